@@ -1,0 +1,72 @@
+"""Deblurring a photograph under a smoothed total-variation penalty."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from xcg_problems.applications.datasets import data_module
+from xcg_problems.arrays import Array, Constant, Namespace, pad
+from xcg_problems.catalogue import CATALOGUE, Definition
+from xcg_problems.problem import Evaluated, Formula
+from xcg_problems.sizes import squares
+
+NOISE = 0.005
+PENALTY = 5e-4
+SMOOTHING = 0.02
+RADIUS = 4
+_BELL = np.exp(-0.5 * (np.arange(-RADIUS, RADIUS + 1) / 2.0) ** 2)
+TAPS = (_BELL / _BELL.sum()).tolist()[RADIUS:]  # from the centre outwards
+
+
+def _blur_columns(xp: Namespace, image: Array) -> Array:
+    top, bottom = xp.flip(image[:RADIUS, :], axis=0), xp.flip(image[-RADIUS:, :], axis=0)
+    padded = xp.concat([top, image, bottom])
+
+    def shifted(offset: int) -> Array:
+        return padded[RADIUS + offset : RADIUS + offset + image.shape[0], :]
+
+    total = TAPS[0] * image
+    for offset in range(1, RADIUS + 1):
+        total = total + TAPS[offset] * (shifted(offset) + shifted(-offset))
+    return total
+
+
+def _blur(xp: Namespace, image: Array) -> Array:
+    """A Gaussian blur. Mirroring the edges makes it its own adjoint."""
+    return _blur_columns(xp, _blur_columns(xp, image).T).T
+
+
+def _build(n: int) -> tuple[Formula, Callable[[], Array]]:
+    side = math.isqrt(n)
+    photograph = data_module("skimage.data", "scikit-image").camera() / 255
+    sharp = data_module("skimage.transform", "scikit-image").resize(photograph, (side, side))
+    noise = NOISE * np.random.default_rng(0).standard_normal((side, side))
+    observed = Constant(_blur(np, sharp) + noise)
+
+    def formula(xp: Namespace, x: Array) -> Evaluated:
+        image = xp.reshape(x, (side, side))
+        misfit = _blur(xp, image) - observed.like(xp, x)
+        down = pad(xp, image[1:, :] - image[:-1, :], after=1, axis=0)
+        across = pad(xp, image[:, 1:] - image[:, :-1], after=1, axis=1)
+        variation = xp.sqrt(down**2 + across**2 + SMOOTHING**2)
+
+        def gradient() -> Array:
+            weight = PENALTY / variation
+            by_down, by_across = weight * down, weight * across
+            total = _blur(xp, misfit) - by_down - by_across
+            total = total + pad(xp, by_down[:-1, :], before=1, axis=0)
+            total = total + pad(xp, by_across[:, :-1], before=1, axis=1)
+            return xp.reshape(total, (n,))
+
+        return xp.sum(misfit**2) / 2 + PENALTY * xp.sum(variation), gradient
+
+    return formula, observed.values.flatten
+
+
+CATALOGUE["deblur"] = Definition(
+    "deblurring a photograph of n pixels, with a smoothed total-variation penalty",
+    "scikit-image's camera photograph",
+    squares(smallest_side=RADIUS, default_side=512),
+    _build,
+)
