@@ -1,0 +1,1 @@
+"""Vector operations and control flow for each array library. Internal to xcg."""

@@ -1,0 +1,106 @@
+"""NumPy: BLAS inner products, and updates in place and in blocks that stay in the cache."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from xcg_backends.array_api import ArrayBackend, Stack
+from xcg_backends.base import Small, Term, Tree, Vector
+from xcg_backends.layout import Layout
+from xcg_backends.scalars import ZERO, Scalar
+
+BLOCK = 32768  # entries; a few blocks fit in a level-2 cache
+
+
+def _sum_into(out: Vector, terms: Sequence[Term]) -> Vector:
+    """The sum of the terms in `out`, which may be the first term's vector, or None."""
+    weight, total = terms[0]
+    if weight != 1:
+        total = out = np.multiply(total, float(weight), out)
+    for weight, vector in terms[1:]:
+        if weight == -1:
+            total = out = np.subtract(total, vector, out)
+        elif weight != 0:
+            total = out = np.add(total, vector * float(weight), out)
+    return total if total is out else np.positive(total, out)
+
+
+class NumpyBackend(ArrayBackend):
+    def __init__(self, layout: Layout) -> None:
+        starts = range(0, layout.size, BLOCK) if layout.size > BLOCK else ()
+        self._blocks = [slice(start, start + BLOCK) for start in starts]
+        is_vector = layout.shapes == [(layout.size,)] and layout.structure.unflatten([0]) == 0
+        self._shape = layout.shapes[0] if is_vector else None  # set if x0 needs no conversion
+        super().__init__(layout)
+        self._double = self.dtype == np.float64
+
+    def unpack(self, vector: Vector) -> Tree:
+        return vector if self._shape else super().unpack(vector)
+
+    def pack(self, tree: Tree, what: str) -> Vector:
+        if type(tree) is np.ndarray and tree.shape == self._shape and tree.dtype == self.dtype:
+            return tree
+        return super().pack(tree, what)
+
+    def zeros_like(self, vector: Vector) -> Vector:
+        return np.zeros(self.size, self.dtype)
+
+    def combine(self, *terms: Term, reuse: bool = False) -> Vector:
+        return self._sum(terms[0][1] if reuse else None, terms)
+
+    def _sum(self, out: Vector, terms: Sequence[Term]) -> Vector:
+        if not self._blocks:
+            return _sum_into(out, terms)
+        if out is None:
+            out = np.empty(self.size, self.dtype)
+        for block in self._blocks:
+            _sum_into(out[block], [(weight, vector[block]) for weight, vector in terms])
+        return out
+
+    def point(self, x: Vector, step: Scalar, direction: Vector, reuse: bool = False) -> Vector:
+        if self._blocks:
+            return super().point(x, step, direction, reuse)
+        shift = direction * float(step)
+        return np.add(x, shift, x if reuse else shift)
+
+    def dot(self, a: Vector, b: Vector) -> Scalar:
+        if self._double:
+            return a.dot(b)
+        if not self._blocks:
+            return np.float64(a.dot(b))
+        # One long float32 sum would stop growing; the blocks' sums are added in float64.
+        return sum((a[block].dot(b[block]) for block in self._blocks), ZERO)
+
+    def max_abs(self, vector: Vector) -> Scalar:
+        if self._blocks:
+            return np.float64(np.maximum(vector.max(), -vector.min()))
+        return np.float64(np.maximum.reduce(np.abs(vector)))
+
+    def measure(
+        self, value: Any, gradient: Vector, scale: Scalar, previous: Vector, direction: Vector
+    ) -> tuple[Scalar, Vector, Scalar, Scalar]:
+        g = gradient.copy() if scale == 1 else gradient * float(scale)
+        return self.as_value(value), g, self.dot(g, g), self.dot(g, direction)
+
+    def zero_rows(self, count: int, like: Vector) -> Stack:
+        return Stack(np.empty((count, self.size), self.dtype))
+
+    def _store(self, data: Any, index: Scalar, terms: tuple[Term, ...]) -> None:
+        self._sum(data[index], terms)
+
+    def _products(self, rows: Any, vector: Vector) -> Any:
+        return rows.dot(vector)
+
+    def mix(self, weights: Small, rows: Stack, extra: Term, scratch: Vector) -> Vector:
+        weights = weights[: rows.used]
+        if not self._double:
+            weights = weights.astype(self.dtype)
+        weights.dot(rows.data[: rows.used], scratch)
+        return self.point(scratch, *extra, reuse=True)
+
+    def to_small(self, vector: Vector) -> Small:
+        return vector.astype(np.float64)
+
+    def from_small(self, values: Small) -> Vector:
+        return values.astype(self.dtype)

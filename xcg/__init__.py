@@ -1,0 +1,12 @@
+"""Nonlinear and spectral conjugate gradients on NumPy, CuPy and JAX."""
+
+from xcg.directions.products import Products
+from xcg.line_searches.catalogue import line_search
+from xcg.methods import method
+from xcg.observer import Info
+from xcg.result import Result
+from xcg.solver import minimize
+from xcg.status import Status
+from xcg_backends.scalars import maximum, minimum, where
+
+__version__ = "0.1.0"

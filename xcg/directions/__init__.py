@@ -1,0 +1,1 @@
+"""Search directions: rules on inner products, and the BFGS memories behind `auto`."""

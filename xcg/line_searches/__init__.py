@@ -1,0 +1,1 @@
+"""Line searches: scalar state machines that never call the objective."""

@@ -1,0 +1,75 @@
+"""Searches that only ever shorten the step."""
+
+import functools
+from dataclasses import dataclass
+
+from xcg.line_searches import interpolation
+from xcg.line_searches.line import (
+    MAX_TRIALS,
+    Line,
+    LineSearch,
+    Sample,
+    Search,
+    decreases,
+    require_fractions,
+)
+from xcg_backends.scalars import FALSE, INF, NONE_YET, ZERO, Scalar, clip, maximum, when, where
+
+
+def _back_off(search: Search, line: Line, sample: Sample) -> Search:
+    fraction = interpolation.inside(Sample(ZERO, ZERO, line.slope), sample, line.noise)
+    least = maximum(0.1 ** (1.0 + search.trials), line.eps)
+    usable = (sample.rise < INF) & (fraction > 0)
+    search.step = sample.step * where(usable, clip(fraction, least, 0.5), least)
+    search.trials = search.trials + 1
+    search.failed = (search.trials >= MAX_TRIALS) | (search.step <= 0)
+    return search
+
+
+@dataclass(frozen=True)
+class Armijo(LineSearch):
+    """f falls by at least c1 step |slope| + quadratic |step d|^2.
+
+    The quadratic term is that of Zhang, Zhou and Li (2006). It has the units of f / x^2.
+    """
+
+    c1: float = 1e-4
+    quadratic: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_fractions(c1=self.c1)
+        if not self.quadratic >= 0:
+            raise ValueError(f"quadratic must not be negative, but is {self.quadratic}")
+
+    def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
+        return Search(step, NONE_YET, FALSE, FALSE, None)
+
+    def advance(self, search: Search, line: Line, sample: Sample) -> Search:
+        distance = sample.step * line.length
+        penalty = self.quadratic * line.scale * distance * distance
+        search.accepted = decreases(line, sample, self.c1, -penalty)
+        return when(~search.accepted, _back_off, search, line, sample)
+
+
+@dataclass(frozen=True)
+class Nonmonotone(LineSearch):
+    """Armijo's condition against the highest of the last `window` values, as in Raydan (1997)."""
+
+    c1: float = 1e-4
+    window: int = 10
+
+    def __post_init__(self) -> None:
+        require_fractions(c1=self.c1)
+        if not isinstance(self.window, int) or self.window < 1:
+            raise ValueError(f"window must be a whole number, at least 1, not {self.window}")
+
+    def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
+        values = (line.value,) * self.window
+        if last is not None:
+            values = where(line.opening, values, (*last.notes[1:], line.value))
+        return Search(step, NONE_YET, FALSE, FALSE, values)
+
+    def advance(self, search: Search, line: Line, sample: Sample) -> Search:
+        allowance = (functools.reduce(maximum, search.notes) - line.value) * line.scale
+        search.accepted = decreases(line, sample, self.c1, allowance)
+        return when(~search.accepted, _back_off, search, line, sample)

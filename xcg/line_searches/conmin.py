@@ -1,0 +1,97 @@
+"""The search of Shanno and Phua's CONMIN, with which the NN paper's table was made."""
+
+from dataclasses import dataclass
+
+from xcg.directions.products import Products
+from xcg.line_searches.first_step import FirstStep, same_length
+from xcg.line_searches.interpolation import mean_slope
+from xcg.line_searches.line import MAX_TRIALS, Line, LineSearch, Sample, Search, decreases
+from xcg.line_searches.wolfe import require_ordered
+from xcg_backends.records import record
+from xcg_backends.scalars import (
+    FALSE,
+    INF,
+    NONE_YET,
+    ZERO,
+    Flag,
+    Scalar,
+    maximum,
+    minimum,
+    when,
+    where,
+)
+
+MAX_REFINEMENTS = 20
+
+
+class SameLength(FirstStep):
+    """A move of length 1, then each as long as the one before."""
+
+    def opening(self, f: Scalar, gg: Scalar, largest_x: Scalar, largest_g: Scalar) -> Scalar:
+        return 1 / gg**0.5
+
+    def following(self, last: Products, slope: Scalar, dd: Scalar) -> Scalar:
+        return same_length(last, dd)
+
+
+@record
+class Notes:
+    previous: Sample
+    refinements: Scalar
+    backed_off: Flag  # such a trial is refined without being tested
+
+
+@dataclass(frozen=True)
+class Conmin(LineSearch):
+    """Strong Wolfe by cubic steps; the first trial must meet 0.5 in place of c2.
+
+    Departure: where the original gives up and keeps its last trial, good or bad, this fails,
+    and the solver goes on from the lowest point.
+    """
+
+    c1: float = 1e-4
+    c2: float = 0.9
+    first_step = SameLength()
+
+    def __post_init__(self) -> None:
+        require_ordered(self.c1, self.c2)
+
+    def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
+        notes = Notes(Sample(ZERO, ZERO, line.slope), NONE_YET, FALSE)
+        return Search(step, NONE_YET, FALSE, FALSE, notes)
+
+    def advance(self, search: Search, line: Line, sample: Sample) -> Search:
+        c2 = where(search.trials == 0, min(0.5, self.c2), self.c2)
+        wolfe = decreases(line, sample, self.c1) & (abs(sample.slope) <= -c2 * line.slope)
+        stationary = (sample.slope == 0) & (sample.rise < 0)
+        search.accepted = (wolfe & ~search.notes.backed_off) | stationary
+        return when(~search.accepted, _refine, search, line, sample)
+
+
+def _refine(search: Search, line: Line, sample: Sample) -> Search:
+    notes: Notes = search.notes
+    past_a_hump = (sample.rise > line.noise) & (sample.slope < 0)
+    back_off = past_a_hump | (sample.rise == INF)
+    step = where(back_off, sample.step / 3, _cubic_step(notes.previous, sample, line.noise))
+    search.step, search.trials = minimum(step, line.longest), search.trials + 1
+    search.notes = Notes(
+        where(back_off, Sample(ZERO, ZERO, line.slope), sample),
+        notes.refinements + ~back_off,
+        back_off,
+    )
+    exhausted = (search.notes.refinements > MAX_REFINEMENTS) | (search.trials >= 4 * MAX_TRIALS)
+    search.failed = exhausted | ~(step > 0)
+    return search
+
+
+def _cubic_step(previous: Sample, last: Sample, noise: Scalar) -> Scalar:
+    bend = previous.slope + last.slope - 3 * mean_slope(previous, last, noise)
+    root = maximum(bend**2 - previous.slope * last.slope, ZERO) ** 0.5
+    fraction = (last.slope + root - bend) / (last.slope - previous.slope + 2 * root)
+    step = last.step - (last.step - previous.step) * fraction
+    low, high = minimum(previous.step, last.step), maximum(previous.step, last.step)
+
+    between = where((step >= 1.01 * low) & (step <= 0.99 * high), step, (low + high) / 2)
+    step = where((last.slope < 0) & ~((step >= 1.01 * high) & (step < INF)), 2 * high, step)
+    step = where(~(step >= 0) | ((last.slope > 0) & (step > 0.99 * low)), low / 2, step)
+    return where(last.slope / previous.slope <= 0, between, step)

@@ -1,0 +1,34 @@
+"""Models of f between two samples. Each gives its minimum as a fraction of the way across."""
+
+from xcg.line_searches.line import Sample
+from xcg_backends.scalars import Scalar, maximum, where
+
+
+def mean_slope(a: Sample, b: Sample, noise: Scalar) -> Scalar:
+    """The slope of the chord, or the mean of the slopes if the two differ only by rounding."""
+    width = b.step - a.step
+    chord, mean = (b.rise - a.rise) / width, (a.slope + b.slope) / 2
+    return where(abs((chord - mean) * width) <= noise, mean, chord)
+
+
+def cubic(a: Sample, b: Sample, chord: Scalar) -> Scalar:
+    """For the cubic through both samples, with a before b; NaN if it has no minimum."""
+    bend = a.slope + b.slope - 3 * chord
+    size = abs(bend) + abs(a.slope) + abs(b.slope)  # keeps the squares in range
+    root = size * ((bend / size) ** 2 - (a.slope / size) * (b.slope / size)) ** 0.5
+    return (root + bend - a.slope) / (2 * root + b.slope - a.slope)
+
+
+def inside(a: Sample, b: Sample, noise: Scalar) -> Scalar:
+    """By a cubic or, where f grows faster than one can, by a line plus a power."""
+    chord = mean_slope(a, b, noise)
+    gain = b.slope - a.slope
+    power = gain / (chord - a.slope)
+    by_power = (-a.slope / gain) ** (1 / maximum(power - 1, 1.0))
+    return where((power > 3) & (b.slope > 0), by_power, cubic(a, b, chord))
+
+
+def beyond(a: Sample, b: Sample, noise: Scalar) -> Scalar:
+    """By a cubic, or else by the secant of the slopes; not above 1 if neither sees a minimum."""
+    by_cubic = cubic(a, b, mean_slope(a, b, noise))
+    return where(by_cubic > 1, by_cubic, a.slope / (a.slope - b.slope))

@@ -1,0 +1,72 @@
+"""What a line search is told, and what it answers."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from xcg.line_searches.first_step import FirstStep
+from xcg_backends.records import record
+from xcg_backends.scalars import Flag, Scalar
+
+MAX_TRIALS = 50
+
+
+@record
+class Line:
+    """The start of a search. Slopes, rises and noise are those of `scale * f`."""
+
+    value: Scalar
+    scale: Scalar
+    slope: Scalar
+    length: Scalar  # of the direction
+    longest: Scalar  # the largest step that cannot overflow x
+    noise: Scalar  # a change in f this small may be rounding
+    eps: Scalar
+    opening: Flag  # no earlier step tells how long this one should be
+
+
+@record
+class Sample:
+    """A trial: how far, how much higher than the start, how steep. Not finite: rise is inf."""
+
+    step: Scalar
+    rise: Scalar
+    slope: Scalar
+
+
+@record
+class Search:
+    """A search under way. Unless it has accepted or failed, `step` is the one to try next."""
+
+    step: Scalar
+    trials: Scalar
+    accepted: Flag
+    failed: Flag
+    notes: Any  # whatever else this kind of search remembers
+
+
+class LineSearch(ABC):
+    """A kind of search with its constants. `xcg.line_search` makes one."""
+
+    noise_exponent: ClassVar[float] = 0.75  # f is trusted to a relative eps ** this
+    first_step: ClassVar[FirstStep] = FirstStep()
+
+    @abstractmethod
+    def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
+        """A search that tries `step` first. `last` is the one before it."""
+
+    @abstractmethod
+    def advance(self, search: Search, line: Line, sample: Sample) -> Search:
+        """Take in the trial at `search.step`."""
+
+
+def decreases(line: Line, sample: Sample, c1: float, allowance: Scalar = 0.0) -> Flag:
+    """Armijo's condition. Where f is lost in rounding, Hager and Zhang's form of it in slopes."""
+    by_value = sample.rise <= allowance + c1 * sample.step * line.slope
+    by_slope = sample.slope <= (2 * c1 - 1) * line.slope
+    return by_value | (by_slope & (abs(sample.rise) <= line.noise))
+
+
+def require_fractions(**constants: float | None) -> None:
+    for name, value in constants.items():
+        if value is not None and not 0 < value < 1:
+            raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}")

@@ -1,0 +1,114 @@
+"""Every method by name: a way to choose directions, with its own search and restart."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from xcg.directions import classical, papers, spectral, variants
+from xcg.directions.auto import Auto
+from xcg.directions.by_rule import ByRule
+from xcg.directions.products import Rule
+from xcg.line_searches.backtracking import Armijo, Nonmonotone
+from xcg.line_searches.catalogue import as_line_search
+from xcg.line_searches.line import LineSearch
+from xcg.line_searches.wolfe import ApproximateWolfe, StrongWolfe, Wolfe
+from xcg.naming import check_parameters, look_up
+
+RESTARTS = {"powell": "powell", "never": "never"}
+RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf)}  # of the built-in rules' parameters
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method with all its settings. `xcg.method` makes one."""
+
+    directions: ByRule | Auto
+    line_search: LineSearch
+    restart: str
+
+
+def _of(rule: Rule, search: LineSearch | None = None, restart: str = "never") -> Method:
+    return Method(ByRule(rule), search or StrongWolfe(), restart)
+
+
+METHODS = {
+    "auto": Method(Auto(), StrongWolfe(c2=0.9, opening_c2=0.1), "never"),
+    "smmar": _of(papers.smmar, StrongWolfe(0.01, 0.1)),
+    "oki2": _of(papers.oki2, Wolfe()),
+    "nn": _of(papers.nn, Wolfe(), "powell"),
+    "mscg": _of(papers.mscg),
+    "isl": _of(papers.isl, StrongWolfe(c2=0.09), "powell"),
+    "sisl": _of(papers.sisl, StrongWolfe(c2=0.09), "powell"),
+    "fr": _of(classical.fr),
+    "prp": _of(classical.prp),
+    "prp+": _of(classical.prp_plus),
+    "hs": _of(classical.hs),
+    "dy": _of(classical.dy),
+    "ls": _of(classical.ls),
+    "cd": _of(classical.cd),
+    "prp3": _of(classical.prp3),
+    "hz": _of(classical.hz, ApproximateWolfe()),
+    "dk": _of(classical.dk, ApproximateWolfe()),
+    "wyl": _of(variants.wyl),
+    "vhs": _of(variants.vhs),
+    "nprp": _of(variants.nprp),
+    "dprp": _of(variants.dprp),
+    "rmil": _of(variants.rmil),
+    "rmil-dg": _of(variants.rmil_dg),
+    "hrm": _of(variants.hrm),
+    "mmar": _of(variants.mmar),
+    "amri": _of(variants.amri),
+    "hassan-y": _of(variants.hassan_y),
+    "hassan-g": _of(variants.hassan_g),
+    "scg": _of(spectral.scg),
+    "scg-prp": _of(spectral.scg_prp),
+    "scg-fr": _of(spectral.scg_fr),
+    "mfr": _of(spectral.mfr),
+    "krmi": _of(spectral.krmi),
+    "sprp": _of(spectral.sprp, Armijo()),
+    "scd": _of(spectral.scd),
+    "srmil": _of(spectral.srmil),
+    "scd-dy": _of(spectral.scd_dy),
+    "smbfgs": _of(spectral.smbfgs),
+    "bb": _of(spectral.bb, Nonmonotone()),
+}
+
+
+def method(
+    name: str | Rule | Method = "auto",
+    /,
+    *,
+    line_search: str | LineSearch | None = None,
+    restart: str | None = None,
+    **parameters: Any,
+) -> Method:
+    """A method with settings of your own: `method("isl", mu=0.3)`, `method("auto", memory=5)`.
+
+    In place of a name, give a rule: a function of `Products`, with any keyword parameters.
+    """
+    if isinstance(name, Method):
+        base = name
+    elif callable(name):
+        base = _of(name)
+    else:
+        base = look_up("method", name, METHODS)
+    return Method(
+        _with_parameters(base.directions, parameters) if parameters else base.directions,
+        base.line_search if line_search is None else as_line_search(line_search),
+        base.restart if restart is None else look_up("restart", restart, RESTARTS),
+    )
+
+
+def _with_parameters(directions: ByRule | Auto, parameters: dict[str, Any]) -> ByRule | Auto:
+    if isinstance(directions, Auto):
+        check_parameters("auto", Auto, parameters)
+        return dataclasses.replace(directions, **parameters)
+    rule = directions.rule
+    check_parameters(getattr(rule, "__name__", "the rule"), rule, parameters, skip=1)
+    if any(known.directions == ByRule(rule) for known in METHODS.values()):
+        for name, value in parameters.items():
+            low, high = RANGES[name]
+            if not low <= value <= high:
+                raise ValueError(f"{name} must lie between {low} and {high}, not {value}")
+    return ByRule(rule, tuple(sorted({**dict(directions.parameters), **parameters}.items())))

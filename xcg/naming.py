@@ -1,0 +1,34 @@
+"""Errors for names and parameters that do not exist."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def look_up(kind: str, name: object, table: Mapping[str, T]) -> T:
+    """The entry for a name in any letter case, with _ standing for -."""
+    if not isinstance(name, str):
+        raise TypeError(f"{name!r} is not a {kind}; choose from {', '.join(table)}")
+    key = name.lower().replace("_", "-")
+    if key not in table:
+        close = difflib.get_close_matches(key, table, n=1)
+        hint = f"did you mean {close[0]!r}? " if close else ""
+        raise ValueError(f"unknown {kind} {name!r}; {hint}choose from {', '.join(table)}")
+    return table[key]
+
+
+def parameters_of(function: Callable[..., Any], skip: int = 0) -> list[str]:
+    return list(inspect.signature(function).parameters)[skip:]
+
+
+def check_parameters(
+    name: str, function: Callable[..., Any], given: Mapping[str, Any], skip: int = 0
+) -> None:
+    for parameter in given:
+        known = parameters_of(function, skip)
+        if parameter not in known:
+            choices = f"it takes {', '.join(known)}" if known else "it takes none"
+            raise TypeError(f"{name} has no parameter {parameter!r}; {choices}")

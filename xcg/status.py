@@ -1,0 +1,50 @@
+"""Why a solve ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    MAXITER = 1
+    MAXFEV = 2
+    STALLED = 3
+    BAD_GRADIENT = 4
+    UNBOUNDED = 5
+    NOT_FINITE = 6
+    BLOCKED = 7
+    BAD_PRECONDITIONER = 8
+    CALLBACK = 9
+
+
+_SHORT = "gradient norm {norm:.3g} > tolerance {tolerance:.3g}"
+ALREADY_CONVERGED = (
+    "The start already met gtol: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}. "
+    "If f is very flat, pass gtol=0 and an rtol."
+)
+MESSAGES = {
+    Status.CONVERGED: "Converged: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}.",
+    Status.MAXITER: f"Reached maxiter = {{nit}} iterations with {_SHORT}. Raise maxiter.",
+    Status.MAXFEV: f"Used {{nfev}} evaluations of maxfev = {{maxfev}} with {_SHORT}. Raise maxfev.",
+    Status.STALLED: (
+        f"Stalled at {_SHORT}: no step makes progress. "
+        "f is noisy or not smooth here, or the tolerance is beyond this dtype."
+    ),
+    Status.BAD_GRADIENT: (
+        f"f rises where the gradient says it falls, at {_SHORT}. "
+        "The gradient is wrong or f is noisy; try xcg.check_gradient."
+    ),
+    Status.UNBOUNDED: "f seems unbounded below: it fell to {fun:.3g} < {floor:.3g}.",
+    Status.NOT_FINITE: (
+        "x0, f or the gradient is not finite (NaN or inf) at the start: f = {fun:.3g}, "
+        "gradient norm {norm:.3g}. Start where all three are finite."
+    ),
+    Status.BLOCKED: (
+        f"f or the gradient is not finite (NaN or inf) just downhill of x, at {_SHORT}. "
+        "If x is at the edge of f's domain, change variables to remove the edge."
+    ),
+    Status.BAD_PRECONDITIONER: (
+        f"g . precondition(g) is not positive and finite, at {_SHORT}. "
+        "The preconditioner must be positive definite."
+    ),
+    Status.CALLBACK: f"The callback stopped the solve at iteration {{nit}}, with {_SHORT}.",
+}
