@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from xcg import points
+from xcg.directions.auto import Auto
 from xcg.line_searches.line import Line, Sample
 from xcg.navigator import Navigator
-from xcg.objective import Objective
+from xcg.objective import Evaluator
 from xcg.observer import Info
 from xcg.points import Point, Spare, is_lower
 from xcg.result import HISTORY_COLUMNS, Result
@@ -40,7 +41,7 @@ class Loop:
     def __init__(
         self,
         backend: Backend,
-        objective: Objective,
+        objective: Evaluator,
         settings: Settings,
         limits: Limits,
         observer: Any,
@@ -51,6 +52,8 @@ class Loop:
         self.navigator = Navigator(backend, settings.method, objective.precondition)
         self.stopping = Stopping(backend, settings, limits, objective.cost)
         self.least_gg, self.most_gg = points.safe_range(self.precision)
+        # The papers' methods test only the points that their searches accept.
+        self.takes_any_solution = isinstance(settings.method.directions, Auto)
         self.eps = ONE * self.precision.eps
         self.rounding = self.precision.eps**self.search.noise_exponent
         self.furthest = self.precision.huge * self.precision.eps
@@ -82,12 +85,16 @@ class Loop:
         first, restarted, scale = state.passes == 0, state.heading.restarted, state.here.scale
         trial, sample = self._evaluate(state)
         state.search = self.search.advance(state.search, state.line, sample)
+        norm = self.stopping.norm_if_near(trial, state.tolerance)
+        if self.takes_any_solution:
+            is_solution = (norm <= state.tolerance) & (sample.rise <= state.line.noise)
+            state.search.accepted = state.search.accepted | is_solution
         accepted = state.search.accepted
         state.watch = when(~accepted, Watch.note_rejection, state.watch, state.line, sample)
 
         if not surely(accepted & (trial.f <= state.here.f) & (state.spare.point.f == INF)):
             state.spare = self._keep_the_lowest(state, trial, sample, first)
-        state = backend.when(accepted, self._move, state, trial, sample)
+        state = backend.when(accepted, self._move, state, trial, sample, norm)
 
         out_of_steam = self.stopping.is_out_of_steam(state)
         out_of_range = (state.here.gg < self.least_gg) | (state.here.gg > self.most_gg)
@@ -110,7 +117,7 @@ class Loop:
 
     def _evaluate(self, state: State) -> tuple[Point, Sample]:
         here, step, d = state.here, state.search.step, state.heading.course.d
-        value, gradient = self.objective.evaluate(state.x, step, d)
+        value, gradient = self.objective.evaluate(lambda: self.backend.point(state.x, step, d))
         f, g, gg, slope = self.backend.measure(value, gradient, here.scale, here.g, d)
         state.passes = state.passes + 1
         rise = (f - state.line.value) * here.scale
@@ -132,10 +139,10 @@ class Loop:
         d = state.heading.course.d
         return backend.when(accepted & spare.on_line, points.take_off_line, spare, backend, state.x, d)
 
-    def _move(self, state: State, trial: Point, sample: Sample) -> State:
+    def _move(self, state: State, trial: Point, sample: Sample, norm: Scalar) -> State:
         state.x = self.backend.point(state.x, sample.step, state.heading.course.d, reuse=True)
         state.nit, state.nrestart = state.nit + 1, state.nrestart + state.heading.restarted
-        state.norm = self.stopping.norm_if_near(trial, state.tolerance)
+        state.norm = norm
         state.watch.note_step(trial, state.passes, self.precision)
         if not surely(state.norm <= state.tolerance):
             state.heading = self.navigator.turn(state.heading, state.here, trial, state.line, sample)
@@ -168,7 +175,7 @@ class Loop:
         here, heading, watch = state.here, state.heading, state.watch
         length = self.navigator.length(heading.course)
         longest = self.furthest / maximum(length, ONE)
-        noise = maximum(self.rounding * watch.level, watch.noise) * here.scale
+        noise = maximum(self.rounding * abs(here.f), watch.noise) * here.scale
         state.line = Line(
             here.f, here.scale, heading.course.slope, length, longest, noise, self.eps, opening
         )
@@ -182,7 +189,7 @@ class Loop:
         backend, here = self.backend, state.here
         if state.log is not None:
             entry = here.f, state.norm, step, state.passes * self.objective.cost, restarted
-            state.log = when(accepted | first, backend.write_log, state.log, state.nit, entry)
+            state.log = backend.write_log(state.log, accepted | first, state.nit, entry)
 
         def news() -> tuple[Info, Scalar]:
             x, jac = None, None

@@ -3,7 +3,7 @@
 import contextvars
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from xcg.differences import SCHEMES, Differences
 from xcg.naming import look_up
@@ -42,7 +42,17 @@ def checked_functions(fun: Any, jac: Any, precondition: Any = None) -> Functions
     return Functions(fun, None if jac is False else jac, precondition)
 
 
-class Objective:
+class Evaluator(Protocol):
+    """What the loop needs of an objective."""
+
+    cost: int  # calls of `fun` in one evaluation
+    precondition: Callable[[Vector], Vector] | None
+
+    def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Any, Vector]:
+        """The value and gradient, both still the user's. Each call of theirs gets a new point."""
+
+
+class Objective(Evaluator):
     """Calls the user's functions on arrays that are theirs to keep or change."""
 
     def __init__(self, backend: Backend, functions: Functions, args: tuple[Any, ...]) -> None:
@@ -54,22 +64,20 @@ class Objective:
         # User code keeps the caller's NumPy error settings, not the solver's.
         self.call = contextvars.copy_context().run
 
-    def evaluate(self, x: Vector, step: Scalar, direction: Vector) -> tuple[Any, Vector]:
-        """The value and gradient at x + step * direction. The gradient is still the user's."""
+    def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Any, Vector]:
         backend, jac = self.backend, self.jac
-        answer = self._call(self.fun, backend.point(x, step, direction))
+        answer = self._call(self.fun, new_point())
         if jac is True:
             if not isinstance(answer, tuple | list) or len(answer) != 2:
                 raise TypeError(
                     f"with jac=True, fun must return (f, gradient), not {type_name(answer)}"
                 )
             return answer[0], backend.pack(answer[1], "the gradient")
-        point = backend.point(x, step, direction)  # again, in case fun wrote to the first
         if isinstance(jac, Differences):
             f = backend.as_value(answer)
-            return f, jac.gradient(backend, self.value, point, f)
+            return f, jac.gradient(backend, self.value, new_point(), f)
         assert callable(jac)
-        return answer, backend.pack(self._call(jac, point), "the gradient")
+        return answer, backend.pack(self._call(jac, new_point()), "the gradient")
 
     def value(self, point: Vector) -> Scalar:
         answer = self._call(self.fun, point)

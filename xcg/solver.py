@@ -74,7 +74,7 @@ def minimize(
         raise TypeError(
             f"the gradient is missing: {GRADIENT_CHOICES}; or make x0 a JAX array, for autodiff"
         )
-    backend = compiled.JaxBackend(x0) if traced else host_backend(x0)
+    backend = compiled.backend_for(x0) if traced else host_backend(x0)
     limits = checked_limits(backend, gtol, rtol, maxiter, maxfev)
     if isinstance(functions.jac, Differences):
         functions.jac.check_budget(backend.size, maxfev)

@@ -6,18 +6,16 @@ from xcg_backends.precision import Precision
 from xcg_backends.records import record
 from xcg_backends.scalars import FALSE, INF, NONE_YET, ZERO, Flag, Scalar, maximum, minimum, where
 
-FORGETTING = 0.7  # Hager and Zhang's decay for the size of f
 STRIKES = 6  # a failed search is one strike if it found a lower point, else three
 PATIENCE = 200  # evaluations without progress that are always allowed
 
 
 @record
 class Watch:
-    level: Scalar = ZERO  # the recent size of f, to which rounding is proportional
-    first_level: Scalar = ZERO
-    noise: Scalar = ZERO  # noise that a failed search has shown, beyond that rounding
+    level: Scalar = ZERO  # the largest |f| of an iterate
+    noise: Scalar = ZERO  # noise that a failed search has shown, beyond the rounding of f
     unexplained: Scalar = ZERO  # the largest rise since the last progress that the slopes deny
-    blocked: Flag = FALSE  # a trial since the last progress was not finite
+    blocked: Flag = FALSE  # what last turned a search back was a value that is not finite
     floor: Scalar = -INF  # below this, f counts as unbounded
     marked_f: Scalar = INF  # at the last progress
     marked_norm: Scalar = INF
@@ -25,7 +23,7 @@ class Watch:
     strikes: Scalar = NONE_YET
 
     def start(self, here: Point, largest_x: Scalar, precision: Precision) -> "Watch":
-        self.level = self.first_level = abs(here.f)
+        self.level = abs(here.f)
         reach = self.level + here.gg**0.5 / here.scale * maximum(largest_x, 1.0)
         self.floor = here.f - minimum(reach / precision.eps**2, precision.huge / 16)
         self.marked_f = here.f
@@ -37,11 +35,11 @@ class Watch:
         finite = sample.rise < INF
         denied = where(straight & finite, sample.rise / line.scale, ZERO)
         self.unexplained = maximum(self.unexplained, denied)
-        self.blocked = self.blocked | ~finite
+        self.blocked = ~finite | (self.blocked & (sample.rise <= line.noise))
         return self
 
     def note_step(self, here: Point, passes: Scalar, precision: Precision) -> None:
-        self.level = maximum(abs(here.f), FORGETTING * self.level)
+        self.level = maximum(abs(here.f), self.level)
         self.strikes = NONE_YET
         norm = here.gg**0.5 / here.scale
         fell = is_lower(here.f, self.marked_f, precision)
@@ -50,7 +48,7 @@ class Watch:
         )
         self.marked_norm, self.deadline = where(
             fell | (norm < 0.99 * self.marked_norm),
-            (norm, PATIENCE + 2 * passes),
+            (norm, PATIENCE + passes + passes // 2),
             (self.marked_norm, self.deadline),
         )
 
@@ -62,7 +60,7 @@ class Watch:
 
     def contradicts_gradient(self, precision: Precision) -> Flag:
         """Whether f rose against its slope by more than rounding could account for."""
-        return self.unexplained > precision.eps**0.5 * maximum(self.level, self.first_level)
+        return self.unexplained > precision.eps**0.5 * self.level
 
     def is_stuck(self, passes: Scalar) -> Flag:
         return (self.strikes >= STRIKES) | (passes > self.deadline)

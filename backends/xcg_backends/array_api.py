@@ -72,8 +72,9 @@ class ArrayBackend(Backend):
     def new_log(self, capacity: int, width: int) -> list[tuple[Scalar, ...]]:
         return []
 
-    def write_log(self, log: Any, index: Scalar, entry: tuple[Scalar, ...]) -> Any:
-        log[index:] = [entry]
+    def write_log(self, log: Any, condition: Flag, index: Scalar, entry: tuple[Scalar, ...]) -> Any:
+        if condition:
+            log[index:] = [entry]
         return log
 
     def read_log(self, log: Any) -> Small:

@@ -64,8 +64,8 @@ class Backend(ABC):
     def new_log(self, capacity: int, width: int) -> Any: ...
 
     @abstractmethod
-    def write_log(self, log: Any, index: Scalar, entry: tuple[Scalar, ...]) -> Any:
-        """Set row `index`, which is the last row or the next."""
+    def write_log(self, log: Any, condition: Flag, index: Scalar, entry: tuple[Scalar, ...]) -> Any:
+        """If the condition holds, set row `index`, which is the last row or the next."""
 
     @abstractmethod
     def read_log(self, log: Any) -> Small:
@@ -89,7 +89,7 @@ class Backend(ABC):
 
     @abstractmethod
     def max_abs(self, vector: Vector) -> Scalar:
-        """The largest magnitude; NaN if any entry is."""
+        """The largest magnitude; not finite if any entry is not."""
 
     @abstractmethod
     def norm(self, vector: Vector, order: float) -> Scalar:

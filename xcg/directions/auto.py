@@ -1,16 +1,15 @@
 """How much memory the default method keeps."""
 
 import numbers
-import os
 from dataclasses import dataclass
 
 from xcg.directions.full_memory import FullMemory
 from xcg.directions.limited_memory import LimitedMemory
 from xcg.directions.steering import Steering
 
-FULL_UP_TO = int(os.environ.get("FULL", 200))  # unknowns
+FULL_UP_TO = 200  # unknowns
 STORED_NUMBERS = 1_000_000  # in each of S and Y, where that leaves a choice
-FEWEST_PAIRS, MOST_PAIRS = 3, int(os.environ.get("MOST", 10))
+FEWEST_PAIRS, MOST_PAIRS = 3, 10
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,10 @@ On a quadratic, pairs so corrected are those that exact searches would have give
 then does the work of a conjugate-gradient iteration in one evaluation.
 """
 
-import os
 from xcg_backends.scalars import ZERO, Scalar, where
 
-ASYMMETRY = float(os.environ.get("ASYM", 1e-2))  # beyond this, f is too far from quadratic for the correction to help
-LEAST_CURVATURE = float(os.environ.get("LEAST", 1e-4))  # the share of s.y that must survive it
+ASYMMETRY = 1e-2  # beyond this, f is too far from quadratic for the correction to help
+LEAST_CURVATURE = 1e-6  # the share of s.y that must survive it
 
 
 def correction(sy: Scalar, s_y0: Scalar, s0_y: Scalar, s0_y0: Scalar) -> tuple[Scalar, ...]:

@@ -1,6 +1,5 @@
 """BFGS with a whole matrix, for few unknowns."""
 
-import os
 from dataclasses import dataclass
 
 from xcg.directions.conjugacy import correction
@@ -8,11 +7,8 @@ from xcg.directions.products import Products
 from xcg.directions.steering import Course, Steering
 from xcg_backends.base import Backend, Small, Vector
 from xcg_backends.records import record
-from xcg_backends.scalars import INF, ZERO, Scalar, maximum, where, clip
+from xcg_backends.scalars import INF, ZERO, Scalar, maximum, where
 
-CORR = float(os.environ.get("CORR", 1))
-TAUMAX = float(os.environ.get("TAUMAX", 1e300))
-TAUMIN = float(os.environ.get("TAUMIN", 1))
 
 @record
 class Matrix:
@@ -40,13 +36,13 @@ class FullMemory(Steering):
         inner = backend.inner
         gradient = backend.to_small(g)
         s, y = p.step * backend.to_small(course.d), gradient - backend.to_small(z_prev)
-        u, v, sy = correction(p.step * p.dy, inner(s, last.y), inner(last.s, y), last.sy * CORR)
+        u, v, sy = correction(p.step * p.dy, inner(s, last.y), inner(last.s, y), last.sy)
         s, y = s - u * last.s, y - v * last.y
 
         # BFGS soon shrinks a matrix that is too large, but is slow to grow one that is too small.
         image = backend.matvec(last.inverse, y)
         ratio = sy / inner(y, image)
-        growth = where(last.sy > 0, clip(ratio, TAUMIN, TAUMAX), ratio)
+        growth = where(last.sy > 0, maximum(ratio, 1.0), ratio)
         half = ((1 + growth / ratio) / (2 * sy)) * s - (growth / sy) * image
         update = s[:, None] * half
         inverse = growth * last.inverse + (update + update.T)

@@ -15,14 +15,14 @@ from xcg_backends.scalars import (
     clip,
     maximum,
     minimum,
-    surely,
     when,
     where,
 )
 
 MARGIN = 1e-4  # of the bracket, kept clear at each end
 SHRINK = 0.66  # what two trials must reduce the bracket to, or the next one bisects
-TRUSTED_GROWTH = 100.0  # how far out a model is believed
+WALL = 0.1
+TRUSTED_GROWTH = 1e4  # how far out a model is believed
 
 
 @record
@@ -57,11 +57,8 @@ def _narrow(search: Search, line: Line, sample: Sample, low_enough: Flag) -> Sea
     too_far = ~low_enough | (sample.slope >= 0) | (sample.rise > old.low.rise + line.noise)
     low, high = where(too_far, (old.low, sample), (sample, old.high))
     closed = high.step < INF
-    if surely(closed):
-        step = _close_in(old, low, high, line)
-    else:
-        step = _step_out(old, low, line)
-        step = when(closed, lambda _: _close_in(old, low, high, line), step)
+    step = when(~too_far, _step_out, ZERO, old, low, line)
+    step = when(closed, _close_in, step, old, low, high, line)
     search.step, search.trials = step, search.trials + 1
     has_room = (step > low.step * (1 + line.eps)) & (step < high.step * (1 - line.eps))
     search.failed = ~has_room | (search.trials >= MAX_TRIALS)
@@ -70,7 +67,7 @@ def _narrow(search: Search, line: Line, sample: Sample, low_enough: Flag) -> Sea
     return search
 
 
-def _step_out(old: Bracket, low: Sample, line: Line) -> Scalar:
+def _step_out(_: Scalar, old: Bracket, low: Sample, line: Line) -> Scalar:
     fraction = interpolation.beyond(old.low, low, line.noise)
     modelled = old.low.step + fraction * (low.step - old.low.step)
     least = low.step * where(old.low.step > 0, 2.0, 1 + MARGIN)  # one short model is enough
@@ -78,10 +75,12 @@ def _step_out(old: Bracket, low: Sample, line: Line) -> Scalar:
     return minimum(where(fraction > 1, modelled, old.stride * low.step), line.longest)
 
 
-def _close_in(old: Bracket, low: Sample, high: Sample, line: Line) -> Scalar:
+def _close_in(outward: Scalar, old: Bracket, low: Sample, high: Sample, line: Line) -> Scalar:
     width = high.step - low.step
     fraction = interpolation.inside(low, high, line.noise)
     modelled = low.step + clip(fraction, MARGIN, 1 - MARGIN) * width
     usable = (high.rise < INF) & (abs(fraction - 0.5) <= 0.5) & (width <= SHRINK * old.older_width)
     middle = where(high.step > 10 * low.step, low.step**0.5 * high.step**0.5, low.step + width / 2)
-    return where(usable, modelled, where(low.step > 0, middle, high.step / old.stride))
+    step = where(usable, modelled, where(low.step > 0, middle, high.step / old.stride))
+    # Against a wall the models creep; the slopes on the near side know better.
+    return where(fraction < WALL, maximum(step, minimum(outward, low.step + width / 2)), step)

@@ -7,7 +7,7 @@ from xcg.line_searches.first_step import FirstStep
 from xcg_backends.records import record
 from xcg_backends.scalars import Flag, Scalar
 
-MAX_TRIALS = 50
+MAX_TRIALS = 40
 
 
 @record
@@ -47,7 +47,7 @@ class Search:
 class LineSearch(ABC):
     """A kind of search with its constants. `xcg.line_search` makes one."""
 
-    noise_exponent: ClassVar[float] = 0.75  # f is trusted to a relative eps ** this
+    noise_exponent: ClassVar[float] = 0.6  # f is trusted to a relative eps ** this
     first_step: ClassVar[FirstStep] = FirstStep()
 
     @abstractmethod

@@ -1,0 +1,1 @@
+"""CuPy: fused kernels, with scalars on the host."""

@@ -1,0 +1,1 @@
+"""JAX: traced scalars, compiled control flow and autodiff."""
