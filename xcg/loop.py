@@ -95,6 +95,7 @@ class Loop:
         if not surely(accepted & (trial.f <= state.here.f) & (state.spare.point.f == INF)):
             state.spare = self._keep_the_lowest(state, trial, sample, first)
         state = backend.when(accepted, self._move, state, trial, sample, norm)
+        state.here = backend.when(accepted, lambda _: trial, state.here)
 
         out_of_steam = self.stopping.is_out_of_steam(state)
         out_of_range = (state.here.gg < self.least_gg) | (state.here.gg > self.most_gg)
@@ -146,7 +147,6 @@ class Loop:
         state.watch.note_step(trial, state.passes, self.precision)
         if not surely(state.norm <= state.tolerance):
             state.heading = self.navigator.turn(state.heading, state.here, trial, state.line, sample)
-        state.here = trial
         return state
 
     def _start_afresh(self, state: State, first: Flag) -> State:

@@ -39,7 +39,7 @@ class Limits:
 
 
 def checked_norm(norm: Any) -> float:
-    if not isinstance(norm, numbers.Real) or not float(norm) >= 1:
+    if not isinstance(norm, numbers.Real) or not (float(norm) >= 1 or norm == -math.inf):
         raise ValueError(f"norm must be math.inf, 2 or another number from 1 up, not {norm!r}")
     return float(norm)
 

@@ -12,7 +12,8 @@ class Stopping:
     def __init__(self, backend: Backend, settings: Settings, limits: Limits, cost: int) -> None:
         self.backend, self.limits, self.order = backend, limits, settings.norm
         self.max_passes = limits.maxfev // cost
-        self._always = settings.history_rows > 0 or settings.has_progress or self.order == 2
+        shown = settings.history_rows > 0 or settings.has_progress
+        self._always = shown or self.order in (2, -INF)
         # The 2-norm is at most this many times the chosen one, with room for rounding.
         self._reach = 2 * max(1.0, backend.size ** (0.5 - 1 / self.order))
         self._least_gg = safe_range(backend.precision)[0]

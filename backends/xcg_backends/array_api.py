@@ -98,9 +98,11 @@ class ArrayBackend(Backend):
 
     def norm(self, vector: Vector, order: float) -> Scalar:
         xp = self.xp
-        if any(self.layout.complex):
+        if True in self.layout.complex:
             leaves = self.layout.leaves(self.layout.cut(vector))
             vector = self._join([xp.abs(leaf) for leaf in leaves])
+        if order == -math.inf:
+            return np.float64(float(xp.min(xp.abs(vector))))
         largest = self.max_abs(vector)
         if order == math.inf or not 0 < largest < math.inf:
             return largest
@@ -113,16 +115,15 @@ class ArrayBackend(Backend):
         rows.used = 0
         return rows
 
-    def row(self, rows: Stack, index: Scalar) -> Vector:
-        return rows.data[index]
-
-    def set_row(self, rows: Stack, index: Scalar, *terms: Term) -> Stack:
-        self._store(rows.data, index, terms)
+    def set_row(self, rows: Stack, index: Scalar, terms: tuple[Term, ...], other: Term) -> Stack:
+        if other[0] != 0:
+            terms = (*terms, (other[0], rows.data[int(other[1])]))
+        self._store(rows.data, int(index), terms)
         if index >= rows.used:
             rows.used = int(index) + 1
         return rows
 
-    def _store(self, data: Any, index: Scalar, terms: tuple[Term, ...]) -> None:
+    def _store(self, data: Any, index: int, terms: tuple[Term, ...]) -> None:
         data[index] = self.combine(*terms)
 
     def project(self, rows: Stack, vector: Vector) -> Small:

@@ -124,11 +124,11 @@ class Backend(ABC):
     def clear_rows(self, rows: Rows) -> Rows: ...
 
     @abstractmethod
-    def row(self, rows: Rows, index: Scalar) -> Vector: ...
+    def set_row(self, rows: Rows, index: Scalar, terms: tuple[Term, ...], other: Term) -> Rows:
+        """Set a row to the sum of the terms and of `other`, a weight and another row's index.
 
-    @abstractmethod
-    def set_row(self, rows: Rows, index: Scalar, *terms: Term) -> Rows:
-        """Put the sum of the terms in a row. Rows are first set in order; no term is that row."""
+        Rows are first set in order.
+        """
 
     @abstractmethod
     def project(self, rows: Rows, vector: Vector) -> Small:

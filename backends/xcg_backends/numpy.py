@@ -86,7 +86,7 @@ class NumpyBackend(ArrayBackend):
     def zero_rows(self, count: int, like: Vector) -> Stack:
         return Stack(np.empty((count, self.size), self.dtype))
 
-    def _store(self, data: Any, index: Scalar, terms: tuple[Term, ...]) -> None:
+    def _store(self, data: Any, index: int, terms: tuple[Term, ...]) -> None:
         self._sum(data[index], terms)
 
     def _products(self, rows: Any, vector: Vector) -> Any:

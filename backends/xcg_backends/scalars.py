@@ -36,9 +36,9 @@ def when(condition: Flag, action: Callable[..., T], state: T, *args: Any) -> T:
         return state
     if condition is TRUE or condition is True:
         return action(state, *args)
-    from xcg_backends.jax.control import select_outcome
+    from xcg_backends.jax.control import Flow
 
-    return select_outcome(condition, action, state, *args)
+    return Flow().when(condition, action, state, *args)
 
 
 def surely(condition: Flag) -> bool:

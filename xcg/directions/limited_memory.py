@@ -36,14 +36,10 @@ class LimitedMemory(Steering):
     well_scaled = True
 
     def new_memory(self, backend: Backend) -> Pairs:
-        return self._empty(backend, backend.zero_rows(2 * self._slots, backend.start))
+        return self._empty(backend, backend.zero_rows(2 * self.pairs, backend.start))
 
     def forget(self, backend: Backend, memory: Pairs) -> Pairs:
         return self._empty(backend, backend.clear_rows(memory.rows))
-
-    @property
-    def _slots(self) -> int:
-        return self.pairs
 
     def _empty(self, backend: Backend, rows: Rows) -> Pairs:
         zeros, m = backend.small.zeros, self.pairs
@@ -67,17 +63,15 @@ class LimitedMemory(Steering):
         assign = backend.assign
         slot, last = memory.count % self.pairs, (memory.count - 1) % self.pairs
         products = backend.project(memory.rows, g)
-        sg, yg = products[0::2], products[1::2]
+        sg, yg = products.reshape(-1, 2).T
 
         # d was -H p, and H y = s for the last pair, so s.y_last needs no pass over memory.
         sy_last = memory.sy[last] * (self.pairs > 1)
         sp_last = memory.t[last] * sy_last
         u, v, sy = correction(p.step * p.dy, -p.step * sp_last, sg[last] - sp_last, sy_last)
-        s_last, y_last = backend.row(memory.rows, 2 * last), backend.row(memory.rows, 2 * last + 1)
-        memory.rows = backend.set_row(memory.rows, 2 * slot, (p.step, course.d), (-u, s_last))
-        memory.rows = backend.set_row(
-            memory.rows, 2 * slot + 1, (1.0, z), (-1.0, z_prev), (-v, y_last)
-        )
+        rows = backend.set_row(memory.rows, 2 * slot, ((p.step, course.d),), (-u, 2 * last))
+        y = (1.0, z), (-1.0, z_prev)
+        memory.rows = backend.set_row(rows, 2 * slot + 1, y, (-v, 2 * last + 1))
 
         with_y = yg - memory.yp - v * memory.yy[last]
         yy = p.yy - v * (with_y[last] + (yg[last] - memory.yp[last]))
@@ -97,6 +91,5 @@ class LimitedMemory(Steering):
     def _weights(self, backend: Backend, memory: Pairs, theta: Scalar) -> tuple[Small, Scalar]:
         t = memory.t
         inner = theta * (memory.yp - backend.matvec(memory.yy, t)) - memory.sy * t
-        weights = backend.small.zeros(2 * self.pairs)
-        weights = backend.assign(weights, slice(0, None, 2), backend.matvec(memory.inverse_r.T, inner))
-        return backend.assign(weights, slice(1, None, 2), theta * t), theta
+        by_s = backend.matvec(memory.inverse_r.T, inner)
+        return backend.small.asarray([by_s, theta * t]).T.ravel(), theta

@@ -52,6 +52,7 @@ class Conmin(LineSearch):
     c1: float = 1e-4
     c2: float = 0.9
     first_step = SameLength()
+    noise_exponent = 0.8  # so close to the original that its printed counts come out
 
     def __post_init__(self) -> None:
         require_ordered(self.c1, self.c2)

@@ -25,13 +25,12 @@ class StrongWolfe(Bracketing):
 
     def __post_init__(self) -> None:
         require_ordered(self.c1, self.c2)
-        if self.opening_c2 is not None:
-            require_ordered(self.c1, self.opening_c2)
+        require_fractions(opening_c2=self.opening_c2)
 
     def is_flat(self, search: Search, line: Line, sample: Sample) -> Flag:
         c2 = self.c2
         if self.opening_c2 is not None:
-            c2 = where(line.opening, min(c2, self.opening_c2), c2)
+            c2 = where(line.opening, min(c2, max(self.opening_c2, 2 * self.c1)), c2)
         return abs(sample.slope) <= -c2 * line.slope
 
 

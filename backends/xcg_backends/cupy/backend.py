@@ -89,11 +89,8 @@ class CupyBackend(PlainCupyBackend):
     def zero_rows(self, count: int, like: Vector) -> Stack:
         return Stack(cupy.empty((count, self.size), self.dtype))
 
-    def row(self, rows: Stack, index: Scalar) -> Vector:
-        return rows.data[int(index)]
-
-    def _store(self, data: Any, index: Scalar, terms: tuple[Term, ...]) -> None:
-        self._sum(data[int(index)], terms)
+    def _store(self, data: Any, index: int, terms: tuple[Term, ...]) -> None:
+        self._sum(data[index], terms)
 
     def _products(self, rows: Any, vector: Vector) -> Any:
         out = cupy.empty((self._blocks, len(rows)), np.float64)

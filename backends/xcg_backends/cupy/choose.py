@@ -48,7 +48,8 @@ def _fused_and_expected(dtype_name: str) -> tuple[Any, Any]:
     backend = CupyBackend(Layout(xp, Structure(on_device[0]), on_device[0], on_device[0].device))
     f, own, gg, gd = backend.measure(on_device[0][0], on_device[0], 1.0, *on_device[1:])
     change = backend.change(own, on_device[1], gg, gg)
-    rows = backend.set_row(backend.zero_rows(1, own), 0, (2.0, on_device[1]), (3.0, on_device[2]))
+    terms = (2.0, on_device[1]), (3.0, on_device[2])
+    rows = backend.set_row(backend.zero_rows(1, own), 0, terms, (0.0, 0))
     mixed = backend.mix(np.array([0.5]), rows, (1.0, own), scratch=on_device[2])
     fused = f, gg, gd, *change, backend.max_abs(own), backend.dot(mixed, own)
     y = g - p

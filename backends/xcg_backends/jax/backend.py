@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from xcg_backends import scalars
 from xcg_backends.base import Backend, Rows, Small, T, Term, Tree, Vector
 from xcg_backends.jax import control
 from xcg_backends.layout import Layout, one_real_number
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.structure import is_plain
-import os
-BRANCH_ABOVE = int(os.environ.get("BRANCH", 2000))  # unknowns; for fewer, computing both outcomes costs less than a branch
+
+SPELLED_OUT = 4  # terms; a sum this short is cheaper as additions than as a reduction
 
 
 def jax_layout(x0: Any) -> Layout:
@@ -43,14 +42,20 @@ def _total(terms: Iterable[Any]) -> Any:
     return functools.reduce(operator.add, terms)
 
 
+def _sum_last(array: Any) -> Any:
+    if not 0 < array.shape[-1] <= SPELLED_OUT:
+        return jnp.sum(array, axis=-1)
+    return _total(lax.index_in_dim(array, k, -1, keepdims=False) for k in range(array.shape[-1]))
+
+
 class JaxBackend(Backend):
     small = jnp
-    loop = staticmethod(control.loop)  # type: ignore[assignment]
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.size, self.precision = layout, layout.size, layout.precision
         self.start = tuple(map(jnp.asarray, layout.start))
         self.sharded = any(map(_is_sharded, self.start))
+        self._flow = control.Flow()
         self._scalar_dtype = jnp.result_type(float)
         self.value_dtype: Any = self._scalar_dtype
 
@@ -85,10 +90,11 @@ class JaxBackend(Backend):
     def _scalar(self, value: Any) -> Scalar:
         return jnp.asarray(value, self._scalar_dtype)
 
+    def loop(self, keep_going: Callable[[T], Flag], advance: Callable[[T], T], state: T) -> T:
+        return self._flow.loop(keep_going, advance, state)
+
     def when(self, condition: Flag, action: Callable[..., T], state: T, *args: Any) -> T:
-        if self.size <= BRANCH_ABOVE or isinstance(condition, bool | np.bool_):
-            return scalars.when(condition, action, state, *args)
-        return control.branch(condition, action, state, *args)
+        return self._flow.when(condition, action, state, *args)
 
     def notify(self, condition: Flag, listener: Any, news: Callable[[], Any]) -> Flag:
         return lax.cond(condition, lambda: listener(condition, news()), lambda: False)
@@ -117,7 +123,9 @@ class JaxBackend(Backend):
 
     def _sum_of_products(self, a: Any, b: Any, leading: int = 0) -> Any:
         """Contract `b` with the trailing axes of `a`."""
-        if self.size <= BRANCH_ABOVE or self.sharded:
+        if b.ndim == 1 and b.size <= SPELLED_OUT and not self.sharded:
+            return self._scalar(_sum_last(a * b))
+        if self.sharded:
             return self._scalar(jnp.sum(a * b, axis=tuple(range(leading, a.ndim))))
         return self._scalar(jnp.tensordot(a, b, b.ndim, precision="highest"))
 
@@ -132,6 +140,8 @@ class JaxBackend(Backend):
 
     def norm(self, vector: Vector, order: float) -> Scalar:
         sizes = [jnp.abs(leaf) for leaf in self.layout.leaves(vector)]
+        if order == -math.inf:
+            return self._scalar(jnp.stack([jnp.min(size, initial=jnp.inf) for size in sizes]).min())
         largest = self.max_abs(sizes)
         if order == math.inf:
             return largest
@@ -149,11 +159,13 @@ class JaxBackend(Backend):
     def clear_rows(self, rows: Rows) -> Rows:
         return self.zeros_like(rows)
 
-    def row(self, rows: Rows, index: Scalar) -> Vector:
-        return tuple(lax.dynamic_index_in_dim(part, index, keepdims=False) for part in rows)
+    def set_row(self, rows: Rows, index: Scalar, terms: tuple[Term, ...], other: Term) -> Rows:
+        def new_row() -> Vector:
+            row = tuple(lax.dynamic_index_in_dim(part, other[1], keepdims=False) for part in rows)
+            return self.combine(*terms, (other[0], row))
 
-    def set_row(self, rows: Rows, index: Scalar, *terms: Term) -> Rows:
-        new = self.combine(*terms)
+        # Fused with its read of the other row, the write would copy the whole stack.
+        new = control.apart(index >= 0, new_row)
         return tuple(
             lax.dynamic_update_index_in_dim(part, row, index, 0)
             for part, row in zip(rows, new, strict=True)
@@ -173,10 +185,14 @@ class JaxBackend(Backend):
         return tuple(map(jnp.astype, self.layout.cut(values), self.layout.part_dtypes))
 
     def matvec(self, matrix: Small, vector: Small) -> Small:
-        return jnp.sum(matrix * vector, axis=1)  # fuses, and under vmap beats a batched product
+        return _sum_last(matrix * vector)  # under vmap this beats a batched product
 
     def inner(self, a: Small, b: Small) -> Scalar:
-        return jnp.sum(a * b)
+        return _sum_last(a * b)
 
     def assign(self, array: Small, index: Any, values: Small) -> Small:
-        return array.at[index].set(values)
+        """By a mask, which fuses with its neighbours where a scatter would not."""
+        axis = len(index) - 1 if isinstance(index, tuple) else 0
+        position = index[-1] if isinstance(index, tuple) else index
+        chosen = lax.broadcasted_iota(int, array.shape, axis) == position
+        return jnp.where(chosen, jnp.expand_dims(values, axis) if axis else values, array)

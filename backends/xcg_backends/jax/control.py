@@ -22,11 +22,6 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     return chosen
 
 
-def select_outcome(condition: Any, action: Callable[..., T], state: T, *args: Any) -> T:
-    """Always act, on a copy of the records, and then choose."""
-    return select(condition, action(jax.tree.map(lambda leaf: leaf, state), *args), state)
-
-
 def _typed_like(new: T, old: T) -> T:
     typed: T = jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
     return typed
@@ -37,15 +32,41 @@ def _as_arrays(state: T) -> T:
     return arrays
 
 
-def loop(keep_going: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
-    start = _as_arrays(state)
-    return lax.while_loop(keep_going, lambda now: _typed_like(advance(now), start), start)
+class Flow:
+    """Loops and branches that XLA must run in the order written.
 
-
-def branch(condition: Any, action: Callable[..., T], state: T, *args: Any) -> T:
-    """Act only if the condition holds, as a loop of at most one trip.
-
-    XLA copies the arrays that a conditional passes through, but updates those of a loop in place.
+    XLA copies an array before updating it unless it can prove that every reader has finished.
+    So each branch is made to depend on the one before, through a flag that is always false.
     """
-    start = condition, state
-    return loop(lambda now: now[0], lambda now: (False, action(now[1], *args)), start)[1]
+
+    def __init__(self) -> None:
+        self._after: Any = False
+
+    def loop(self, keep_going: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
+        start, outside = _as_arrays(state), self._after
+
+        def body(now: T) -> T:
+            self._after = False
+            return _typed_like(advance(now), start)
+
+        try:
+            return lax.while_loop(keep_going, body, start)
+        finally:
+            self._after = outside
+
+    def when(self, condition: Any, action: Callable[..., T], state: T, *args: Any) -> T:
+        """A loop of at most one trip. Unlike a conditional, that updates arrays in place, and
+        under vmap it is skipped when no member needs it. Unlike a select, it keeps XLA from
+        repeating the action's arithmetic in a kernel for each of its results.
+        """
+        start = condition | self._after, state
+        self._after, state = self.loop(
+            lambda now: now[0], lambda now: (False, action(now[1], *args)), start
+        )
+        return state
+
+
+def apart(true: Any, compute: Callable[[], T]) -> T:
+    """`compute()`, stored before it is used. XLA must not be able to tell that `true` is."""
+    result: T = lax.cond(true, compute, lambda: jax.tree.map(jnp.zeros_like, compute()))
+    return result
