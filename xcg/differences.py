@@ -43,7 +43,9 @@ class Differences:
         def add_entry(state: tuple[Scalar, Small]) -> tuple[Scalar, Small]:
             index, gradient = state
             ahead, f_ahead = shifted(index, steps[index])
-            behind, f_behind = shifted(index, -steps[index]) if self.central else (entries[index], f)
+            behind, f_behind = (
+                shifted(index, -steps[index]) if self.central else (entries[index], f)
+            )
             slope = (f_ahead - f_behind) / (ahead - behind)
             return index + 1, backend.assign(gradient, index, slope)
 

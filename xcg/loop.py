@@ -31,6 +31,7 @@ from xcg_backends.scalars import (
     is_finite,
     maximum,
     minimum,
+    not_,
     surely,
     when,
     where,
@@ -60,7 +61,9 @@ class Loop:
 
     def run(self) -> Result:
         with np.errstate(all="ignore"):
-            state = self.backend.loop(lambda s: s.status == RUNNING, self._pass, self._blank_state())
+            state = self.backend.loop(
+                lambda s: s.status == RUNNING, self._pass, self._blank_state()
+            )
             return self._result(state)
 
     def _blank_state(self) -> State:
@@ -90,7 +93,7 @@ class Loop:
             is_solution = (norm <= state.tolerance) & (sample.rise <= state.line.noise)
             state.search.accepted = state.search.accepted | is_solution
         accepted = state.search.accepted
-        state.watch = when(~accepted, Watch.note_rejection, state.watch, state.line, sample)
+        state.watch = when(not_(accepted), Watch.note_rejection, state.watch, state.line, sample)
 
         if not surely(accepted & (trial.f <= state.here.f) & (state.spare.point.f == INF)):
             state.spare = self._keep_the_lowest(state, trial, sample, first)
@@ -101,18 +104,22 @@ class Loop:
         out_of_range = (state.here.gg < self.least_gg) | (state.here.gg > self.most_gg)
         bottomless = (trial.f < state.watch.floor) & (sample.rise < INF)
         afresh = first | state.search.failed | out_of_range | bottomless | out_of_steam
-        afresh = afresh & ~(state.norm <= state.tolerance)
-        if not surely(~afresh):
+        afresh = afresh & not_(state.norm <= state.tolerance)
+        if not surely(not_(afresh)):
             state = backend.when(afresh, self._start_afresh, state, first)
             out_of_steam = self.stopping.is_out_of_steam(state)
         if not surely(state.norm <= state.tolerance):
-            unsound = ~state.heading.course.sound
-            state.heading = backend.when(unsound, self.navigator.downhill, state.heading, state.here)
+            unsound = not_(state.heading.course.sound)
+            state.heading = backend.when(
+                unsound, self.navigator.downhill, state.heading, state.here
+            )
             state = when(accepted | afresh, self._begin_search, state, afresh)
 
         if state.log is not None or self.observer is not None:
-            natural = ~restarted & ~first & self.navigator.steering.well_scaled
-            self._report(state, accepted, first, where(natural, ONE, scale) * sample.step, restarted)
+            natural = not_(restarted) & not_(first) & self.navigator.steering.well_scaled
+            self._report(
+                state, accepted, first, where(natural, ONE, scale) * sample.step, restarted
+            )
         state.status = self.stopping.status(state, out_of_steam)
         return state
 
@@ -127,7 +134,12 @@ class Loop:
 
     def _keep_the_lowest(self, state: State, trial: Point, sample: Sample, first: Flag) -> Spare:
         """Of the trial and the iterate one goes on; the other may be worth coming back to."""
-        backend, here, spare, accepted = self.backend, state.here, state.spare, state.search.accepted
+        backend, here, spare, accepted = (
+            self.backend,
+            state.here,
+            state.spare,
+            state.search.accepted,
+        )
         f, other_f = where(accepted, (trial.f, here.f), (here.f, trial.f))
         lowest = is_lower(other_f, f, self.precision) & (other_f < spare.point.f)
 
@@ -138,7 +150,9 @@ class Loop:
         useful = first | is_lower(spare.point.f, f, self.precision)
         spare.point.f, spare.on_line = where(useful, spare.point.f, INF), spare.on_line & useful
         d = state.heading.course.d
-        return backend.when(accepted & spare.on_line, points.take_off_line, spare, backend, state.x, d)
+        return backend.when(
+            accepted & spare.on_line, points.take_off_line, spare, backend, state.x, d
+        )
 
     def _move(self, state: State, trial: Point, sample: Sample, norm: Scalar) -> State:
         state.x = self.backend.point(state.x, sample.step, state.heading.course.d, reuse=True)
@@ -146,7 +160,9 @@ class Loop:
         state.norm = norm
         state.watch.note_step(trial, state.passes, self.precision)
         if not surely(state.norm <= state.tolerance):
-            state.heading = self.navigator.turn(state.heading, state.here, trial, state.line, sample)
+            state.heading = self.navigator.turn(
+                state.heading, state.here, trial, state.line, sample
+            )
         return state
 
     def _start_afresh(self, state: State, first: Flag) -> State:
@@ -165,10 +181,10 @@ class Loop:
         relative = maximum(self.limits.gtol, self.limits.rtol * state.norm)
         state.tolerance = where(first, relative, state.tolerance)
         state.watch = when(first, Watch.start, state.watch, here, largest_x, self.precision)
-        failed = state.search.failed & ~first
+        failed = state.search.failed & not_(first)
         state.watch = when(failed, Watch.note_failure, state.watch, has_spare, self.precision)
         state.heading = self.navigator.set_out(state.heading, here, largest_x, largest_g)
-        state.heading.restarted = ~first
+        state.heading.restarted = not_(first)
         return state
 
     def _begin_search(self, state: State, opening: Flag) -> State:

@@ -10,7 +10,7 @@ from xcg.methods import Method
 from xcg.points import Point
 from xcg_backends.base import Backend, Vector
 from xcg_backends.records import record
-from xcg_backends.scalars import FALSE, INF, ONE, ZERO, Flag, Scalar, surely, where
+from xcg_backends.scalars import FALSE, INF, ONE, ZERO, Flag, Scalar, not_, surely, where
 
 POWELL = 0.2
 
@@ -43,12 +43,16 @@ class Navigator:
         course = Course(zeros, ZERO, ZERO, ONE, ONE, FALSE, memory)
         return Heading(course, None if self.precondition is None else zeros, ZERO, FALSE)
 
-    def set_out(self, heading: Heading, here: Point, largest_x: Scalar, largest_g: Scalar) -> Heading:
+    def set_out(
+        self, heading: Heading, here: Point, largest_x: Scalar, largest_g: Scalar
+    ) -> Heading:
         """Forget all that went before. `downhill` must follow."""
         heading.course.sound = FALSE
         if self.precondition is None:
             heading.course.gg = here.gg
-            heading.step = self.first_step.opening(here.f * here.scale, here.gg, largest_x, largest_g)
+            heading.step = self.first_step.opening(
+                here.f * here.scale, here.gg, largest_x, largest_g
+            )
         else:
             heading.z = self.precondition(here.g)
             heading.course.gg = self.backend.dot(here.g, heading.z)
@@ -73,10 +77,10 @@ class Navigator:
         )  # fmt: skip
 
         conjugate = abs(gp) <= POWELL * gg if self.powell else gg > 0
-        if not surely(~conjugate):
+        if not surely(not_(conjugate)):
             course = self.steering.turn(self.backend, course, p, new.g, z, z_prev)
         course.gg, course.sound = gg, course.sound & conjugate
-        heading.course, heading.restarted = course, ~course.sound
+        heading.course, heading.restarted = course, not_(course.sound)
         heading.step = self._first_step(p, course)
         return heading
 

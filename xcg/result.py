@@ -63,5 +63,7 @@ def with_plain_numbers(result: Result) -> Result:
     if result.history is not None:
         columns = {name: np.array(rows)[: result.nit + 1] for name, rows in result.history.items()}
         kinds: dict[str, type] = {"nfev": int, "restarted": bool}
-        result.history = {name: rows.astype(kinds.get(name, float)) for name, rows in columns.items()}
+        result.history = {
+            name: rows.astype(kinds.get(name, float)) for name, rows in columns.items()
+        }
     return result

@@ -99,7 +99,9 @@ class GivenSteps(Differences):
         default = super().steps(backend, x)
         if self.relative is None and self.absolute is None:
             return default
-        steps = np.asarray(self.absolute) if self.relative is None else np.asarray(self.relative) * x
+        steps = (
+            np.asarray(self.absolute) if self.relative is None else np.asarray(self.relative) * x
+        )
         moves = backend.from_small(x + steps) != backend.from_small(x)
         return np.where(moves, steps, default)
 

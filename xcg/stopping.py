@@ -5,7 +5,7 @@ from xcg.settings import Limits, Settings
 from xcg.state import RUNNING, State
 from xcg.status import Status
 from xcg_backends.base import Backend
-from xcg_backends.scalars import INF, NONE_YET, Flag, Scalar, when, where
+from xcg_backends.scalars import INF, NONE_YET, Flag, Scalar, not_, when, where
 
 
 class Stopping:
@@ -42,7 +42,7 @@ class Stopping:
             | (state.nit >= self.limits.maxiter)
             | (state.here.f < state.watch.floor)
             | state.called_off
-            | ~(state.finite & state.heading.course.sound)
+            | not_(state.finite & state.heading.course.sound)
         )
         return when(ends, self._reason, RUNNING, state)
 
@@ -50,7 +50,7 @@ class Stopping:
         watch = state.watch
         stuck = watch.is_stuck(state.passes)
         by_priority = (
-            (~state.finite, Status.NOT_FINITE),
+            (not_(state.finite), Status.NOT_FINITE),
             (state.norm <= state.tolerance, Status.CONVERGED),
             (state.here.f < watch.floor, Status.UNBOUNDED),
             (state.called_off, Status.CALLBACK),
@@ -59,7 +59,7 @@ class Stopping:
             (stuck, Status.STALLED),
             (state.nit >= self.limits.maxiter, Status.MAXITER),
             (state.passes >= self.max_passes, Status.MAXFEV),
-            (~state.heading.course.sound, Status.BAD_PRECONDITIONER),
+            (not_(state.heading.course.sound), Status.BAD_PRECONDITIONER),
         )
         for holds, reason in reversed(by_priority):
             status = where(holds, NONE_YET + reason.value, status)

@@ -4,7 +4,18 @@ from xcg.line_searches.line import Line, Sample
 from xcg.points import Point, is_lower
 from xcg_backends.precision import Precision
 from xcg_backends.records import record
-from xcg_backends.scalars import FALSE, INF, NONE_YET, ZERO, Flag, Scalar, maximum, minimum, where
+from xcg_backends.scalars import (
+    FALSE,
+    INF,
+    NONE_YET,
+    ZERO,
+    Flag,
+    Scalar,
+    maximum,
+    minimum,
+    not_,
+    where,
+)
 
 STRIKES = 6  # a failed search is one strike if it found a lower point, else three
 PATIENCE = 200  # evaluations without progress that are always allowed
@@ -35,7 +46,7 @@ class Watch:
         finite = sample.rise < INF
         denied = where(straight & finite, sample.rise / line.scale, ZERO)
         self.unexplained = maximum(self.unexplained, denied)
-        self.blocked = ~finite | (self.blocked & (sample.rise <= line.noise))
+        self.blocked = not_(finite) | (self.blocked & (sample.rise <= line.noise))
         return self
 
     def note_step(self, here: Point, passes: Scalar, precision: Precision) -> None:

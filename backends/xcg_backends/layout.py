@@ -96,7 +96,9 @@ class Layout:
     def _adopt(self, leaf: Any, what: str) -> Any:
         """The leaf as an array of x0's library. Other libraries' arrays are not copied silently."""
         xp = self.xp
-        if is_plain(leaf) or (isinstance(leaf, np.ndarray) and array_api_compat.is_jax_namespace(xp)):
+        if is_plain(leaf) or (
+            isinstance(leaf, np.ndarray) and array_api_compat.is_jax_namespace(xp)
+        ):
             try:
                 return xp.asarray(np.asarray(leaf), device=self.device)
             except ValueError as error:
@@ -127,7 +129,9 @@ class Layout:
                 "reshape it to match"
             )
         if not self.complex[index] and self.xp.isdtype(array.dtype, "complex floating"):
-            raise TypeError(f"{what} is complex, but x0 is real; take .real or start from complex x0")
+            raise TypeError(
+                f"{what} is complex, but x0 is real; take .real or start from complex x0"
+            )
         if self.device is not None and array_api_compat.device(array) != self.device:
             raise ValueError(
                 f"{what} is on {array_api_compat.device(array)}, but x0 is on {self.device}; "

@@ -93,11 +93,13 @@ class NumpyBackend(ArrayBackend):
         return rows.dot(vector)
 
     def mix(self, weights: Small, rows: Stack, extra: Term, scratch: Vector) -> Vector:
-        weights = weights[: rows.used]
-        if not self._double:
-            weights = weights.astype(self.dtype)
-        weights.dot(rows.data[: rows.used], scratch)
-        return self.point(scratch, *extra, reuse=True)
+        weights, used = weights[: rows.used].astype(self.dtype, copy=False), rows.data[: rows.used]
+        weight, vector = float(extra[0]), extra[1]
+        if not self._blocks:
+            return np.add(weights.dot(used), vector * weight, scratch)
+        for block in self._blocks:
+            np.add(weights @ used[:, block], vector[block] * weight, scratch[block])
+        return scratch
 
     def to_small(self, vector: Vector) -> Small:
         return vector.astype(np.float64)

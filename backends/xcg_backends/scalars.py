@@ -1,7 +1,6 @@
 """Scalar operations that work on host numbers and on traced JAX scalars alike.
 
-Host scalars are NumPy's, not Python's: they divide by zero and overflow as traced ones do, and
-`~` negates their truth values.
+Host scalars are NumPy's, not Python's, so they divide by zero and overflow as traced ones do.
 """
 
 import math
@@ -39,6 +38,10 @@ def when(condition: Flag, action: Callable[..., T], state: T, *args: Any) -> T:
     from xcg_backends.jax.control import Flow
 
     return Flow().when(condition, action, state, *args)
+
+
+def not_(condition: Flag) -> Flag:
+    return condition ^ TRUE  # on the host, `~` takes thirty times as long
 
 
 def surely(condition: Flag) -> bool:

@@ -1,0 +1,1 @@
+"""The `xcg` command: solving, benchmarking and comparing. Only the command is public."""

@@ -8,13 +8,16 @@ from xcg.directions.limited_memory import LimitedMemory
 from xcg.directions.steering import Steering
 
 FULL_UP_TO = 200  # unknowns
-STORED_NUMBERS = 1_000_000  # in each of S and Y, where that leaves a choice
+STORED_NUMBERS = 100_000  # in each of S and Y, where that leaves a choice
 FEWEST_PAIRS, MOST_PAIRS = 3, 10
 
 
 @dataclass(frozen=True)
 class Auto:
-    """`memory` is the number of pairs of vectors to keep; None chooses by the size of x."""
+    """The default: conjugate directions, preconditioned by BFGS.
+
+    `memory` is the number of pairs of vectors to keep; None chooses by the size of x.
+    """
 
     memory: int | None = None
 

@@ -6,7 +6,7 @@ from typing import Any
 from xcg.directions.products import Products, Rule
 from xcg.directions.steering import Course, Steering
 from xcg_backends.base import Backend, Vector
-from xcg_backends.scalars import INF, ONE, maximum, surely
+from xcg_backends.scalars import INF, ONE, maximum, not_, surely
 
 
 @dataclass(frozen=True)
@@ -40,5 +40,5 @@ class ByRule(Steering):
         dd = maximum(dd, slope * (slope / p.gg))  # Cauchy-Schwarz, in case dd cancelled
         clearly_downhill = slope < -(backend.precision.eps**0.5) * size
         sound = clearly_downhill & (dd > 0) & (dd < INF)
-        d = course.d if surely(~sound) else backend.combine(*terms, reuse=True)
+        d = course.d if surely(not_(sound)) else backend.combine(*terms, reuse=True)
         return Course(d, slope, dd, p.gg, theta * ONE, sound, None)

@@ -7,7 +7,7 @@ from xcg.directions.products import Products
 from xcg.directions.steering import Course, Steering
 from xcg_backends.base import Backend, Small, Vector
 from xcg_backends.records import record
-from xcg_backends.scalars import INF, ZERO, Scalar, maximum, where
+from xcg_backends.scalars import ZERO, Scalar, maximum, where
 
 
 @record

@@ -49,7 +49,8 @@ class LimitedMemory(Steering):
         self, backend: Backend, course: Course, p: Products, g: Vector, z: Vector, z_prev: Vector
     ) -> Course:
         memory: Pairs = course.memory
-        weights, theta = self._weights(backend, memory, *self._add(backend, course, p, g, z, z_prev))
+        theta = self._add(backend, course, p, g, z, z_prev)
+        weights = self._weights(backend, memory, theta)
         d = backend.mix(weights, memory.rows, (-theta, z), scratch=course.d)
         slope, dd = backend.dot(g, d), backend.dot(d, d)
         sound = (p.dy > 0) & (slope < 0) & (dd > 0) & (dd < INF)
@@ -57,13 +58,13 @@ class LimitedMemory(Steering):
 
     def _add(
         self, backend: Backend, course: Course, p: Products, g: Vector, z: Vector, z_prev: Vector
-    ) -> tuple[Scalar]:
+    ) -> Scalar:
         """Put the new pair in the oldest one's place, and return its s.y / y.y."""
         memory: Pairs = course.memory
         assign = backend.assign
         slot, last = memory.count % self.pairs, (memory.count - 1) % self.pairs
         products = backend.project(memory.rows, g)
-        sg, yg = products.reshape(-1, 2).T
+        sg, yg = products[0::2], products[1::2]
 
         # d was -H p, and H y = s for the last pair, so s.y_last needs no pass over memory.
         sy_last = memory.sy[last] * (self.pairs > 1)
@@ -86,10 +87,10 @@ class LimitedMemory(Steering):
         memory.yp = assign(yg, slot, p.gy - v * yg[last])
         memory.sy = assign(memory.sy, slot, sy)
         memory.count = memory.count + 1
-        return (sy / yy,)
+        return sy / yy
 
-    def _weights(self, backend: Backend, memory: Pairs, theta: Scalar) -> tuple[Small, Scalar]:
+    def _weights(self, backend: Backend, memory: Pairs, theta: Scalar) -> Small:
         t = memory.t
         inner = theta * (memory.yp - backend.matvec(memory.yy, t)) - memory.sy * t
         by_s = backend.matvec(memory.inverse_r.T, inner)
-        return backend.small.asarray([by_s, theta * t]).T.ravel(), theta
+        return backend.small.asarray([by_s, theta * t]).T.ravel()

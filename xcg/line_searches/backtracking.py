@@ -13,7 +13,18 @@ from xcg.line_searches.line import (
     decreases,
     require_fractions,
 )
-from xcg_backends.scalars import FALSE, INF, NONE_YET, ZERO, Scalar, clip, maximum, when, where
+from xcg_backends.scalars import (
+    FALSE,
+    INF,
+    NONE_YET,
+    ZERO,
+    Scalar,
+    clip,
+    maximum,
+    not_,
+    when,
+    where,
+)
 
 
 def _back_off(search: Search, line: Line, sample: Sample) -> Search:
@@ -48,7 +59,7 @@ class Armijo(LineSearch):
         distance = sample.step * line.length
         penalty = self.quadratic * line.scale * distance * distance
         search.accepted = decreases(line, sample, self.c1, -penalty)
-        return when(~search.accepted, _back_off, search, line, sample)
+        return when(not_(search.accepted), _back_off, search, line, sample)
 
 
 @dataclass(frozen=True)
@@ -72,4 +83,4 @@ class Nonmonotone(LineSearch):
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
         allowance = (functools.reduce(maximum, search.notes) - line.value) * line.scale
         search.accepted = decreases(line, sample, self.c1, allowance)
-        return when(~search.accepted, _back_off, search, line, sample)
+        return when(not_(search.accepted), _back_off, search, line, sample)

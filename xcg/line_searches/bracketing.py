@@ -15,6 +15,7 @@ from xcg_backends.scalars import (
     clip,
     maximum,
     minimum,
+    not_,
     when,
     where,
 )
@@ -49,19 +50,19 @@ class Bracketing(LineSearch):
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
         low_enough = decreases(line, sample, self.c1)
         search.accepted = low_enough & self.is_flat(search, line, sample)
-        return when(~search.accepted, _narrow, search, line, sample, low_enough)
+        return when(not_(search.accepted), _narrow, search, line, sample, low_enough)
 
 
 def _narrow(search: Search, line: Line, sample: Sample, low_enough: Flag) -> Search:
     old: Bracket = search.notes
-    too_far = ~low_enough | (sample.slope >= 0) | (sample.rise > old.low.rise + line.noise)
+    too_far = not_(low_enough) | (sample.slope >= 0) | (sample.rise > old.low.rise + line.noise)
     low, high = where(too_far, (old.low, sample), (sample, old.high))
     closed = high.step < INF
-    step = when(~too_far, _step_out, ZERO, old, low, line)
+    step = when(not_(too_far), _step_out, ZERO, old, low, line)
     step = when(closed, _close_in, step, old, low, high, line)
     search.step, search.trials = step, search.trials + 1
     has_room = (step > low.step * (1 + line.eps)) & (step < high.step * (1 - line.eps))
-    search.failed = ~has_room | (search.trials >= MAX_TRIALS)
+    search.failed = not_(has_room) | (search.trials >= MAX_TRIALS)
     stride = where(high.rise < INF, old.stride, minimum(4 * old.stride, 1 / line.eps))
     search.notes = Bracket(low, high, old.high.step - old.low.step, stride)
     return search

@@ -17,6 +17,7 @@ from xcg_backends.scalars import (
     Scalar,
     maximum,
     minimum,
+    not_,
     when,
     where,
 )
@@ -65,8 +66,8 @@ class Conmin(LineSearch):
         c2 = where(search.trials == 0, min(0.5, self.c2), self.c2)
         wolfe = decreases(line, sample, self.c1) & (abs(sample.slope) <= -c2 * line.slope)
         stationary = (sample.slope == 0) & (sample.rise < 0)
-        search.accepted = (wolfe & ~search.notes.backed_off) | stationary
-        return when(~search.accepted, _refine, search, line, sample)
+        search.accepted = (wolfe & not_(search.notes.backed_off)) | stationary
+        return when(not_(search.accepted), _refine, search, line, sample)
 
 
 def _refine(search: Search, line: Line, sample: Sample) -> Search:
@@ -77,11 +78,11 @@ def _refine(search: Search, line: Line, sample: Sample) -> Search:
     search.step, search.trials = minimum(step, line.longest), search.trials + 1
     search.notes = Notes(
         where(back_off, Sample(ZERO, ZERO, line.slope), sample),
-        notes.refinements + ~back_off,
+        notes.refinements + not_(back_off),
         back_off,
     )
     exhausted = (search.notes.refinements > MAX_REFINEMENTS) | (search.trials >= 4 * MAX_TRIALS)
-    search.failed = exhausted | ~(step > 0)
+    search.failed = exhausted | not_(step > 0)
     return search
 
 
@@ -93,6 +94,6 @@ def _cubic_step(previous: Sample, last: Sample, noise: Scalar) -> Scalar:
     low, high = minimum(previous.step, last.step), maximum(previous.step, last.step)
 
     between = where((step >= 1.01 * low) & (step <= 0.99 * high), step, (low + high) / 2)
-    step = where((last.slope < 0) & ~((step >= 1.01 * high) & (step < INF)), 2 * high, step)
-    step = where(~(step >= 0) | ((last.slope > 0) & (step > 0.99 * low)), low / 2, step)
+    step = where((last.slope < 0) & not_((step >= 1.01 * high) & (step < INF)), 2 * high, step)
+    step = where(not_(step >= 0) | ((last.slope > 0) & (step > 0.99 * low)), low / 2, step)
     return where(last.slope / previous.slope <= 0, between, step)

@@ -146,7 +146,9 @@ class JaxBackend(Backend):
         if order == math.inf:
             return largest
         total = _total(jnp.sum((size / largest) ** order) for size in sizes)
-        return jnp.where((largest > 0) & (largest < jnp.inf), largest * total ** (1 / order), largest)
+        return jnp.where(
+            (largest > 0) & (largest < jnp.inf), largest * total ** (1 / order), largest
+        )
 
     def change(self, g: Vector, previous: Vector, gg: Scalar, pp: Scalar) -> tuple[Scalar, ...]:
         y = self.combine((1.0, g), (-1.0, previous))

@@ -8,4 +8,6 @@ def data_module(module: str, package: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(f"this problem's data ships with {package}: pip install {package}") from error
+        raise ImportError(
+            f"this problem's data ships with {package}: pip install {package}"
+        ) from error

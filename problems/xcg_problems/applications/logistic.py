@@ -28,9 +28,9 @@ def _build(n: int) -> tuple[Formula, Callable[[], Array]]:
         odds = xp.exp(scores)
         total = xp.sum(odds, axis=0)
         loss = (xp.sum(xp.log(total)) - xp.sum(labels * scores)) / count
-        return loss + RIDGE / 2 * xp.sum(x**2), lambda: (
-            xp.reshape((odds / total - labels) @ inputs.T, (n,)) / count + RIDGE * x
-        )
+        return loss + RIDGE / 2 * xp.sum(
+            x**2
+        ), lambda: xp.reshape((odds / total - labels) @ inputs.T, (n,)) / count + RIDGE * x
 
     return formula, lambda: np.zeros(n)
 

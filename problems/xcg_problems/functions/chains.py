@@ -72,18 +72,18 @@ def broyden_tridiagonal(xp: Namespace, x: Array) -> Evaluated:
 def gen_tridiagonal2(xp: Namespace, x: Array) -> Evaluated:
     """sum of ((5 - 3x[i] - x[i]^2) x[i] - x[i-1] - 3x[i+1] + 1)^2"""
     r = (5 - 3 * x - x**2) * x - left_of(xp, x) - 3 * right_of(xp, x) + 1
-    return xp.sum(r**2), lambda: (
-        2 * (r * (5 - 6 * x - 3 * x**2) - right_of(xp, r) - 3 * left_of(xp, r))
-    )
+    return xp.sum(
+        r**2
+    ), lambda: 2 * (r * (5 - 6 * x - 3 * x**2) - right_of(xp, r) - 3 * left_of(xp, r))
 
 
 @whole(-1, uncertain="CUTEst's version has no (x[1] - x[2])^2")
 def dixon3dq(xp: Namespace, x: Array) -> Evaluated:
     """(x[1] - 1)^2 + (x[n] - 1)^2 + sum of (u - v)^2"""
     r, first, last = x[:-1] - x[1:], x[0] - 1, x[-1] - 1
-    return first**2 + last**2 + xp.sum(r**2), lambda: (
-        2 * add_to_last(xp, add_to_first(xp, join_neighbours(xp, r, -r), first), last)
-    )
+    return first**2 + last**2 + xp.sum(
+        r**2
+    ), lambda: 2 * add_to_last(xp, add_to_first(xp, join_neighbours(xp, r, -r), first), last)
 
 
 @whole(49, source=COMMON)
@@ -100,9 +100,9 @@ def dixon_price(xp: Namespace, x: Array) -> Evaluated:
 def dqdrtic(xp: Namespace, x: Array) -> Evaluated:
     """sum over i <= n - 2 of x[i]^2 + 100 x[i+1]^2 + 100 x[i+2]^2"""
     a, b, c = x[:-2], x[1:-1], x[2:]
-    return xp.sum(a**2 + 100 * (b**2 + c**2)), lambda: (
-        2 * pad(xp, a, 0, 2) + 200 * (pad(xp, b, 1, 1) + pad(xp, c, 2, 0))
-    )
+    return xp.sum(
+        a**2 + 100 * (b**2 + c**2)
+    ), lambda: 2 * pad(xp, a, 0, 2) + 200 * (pad(xp, b, 1, 1) + pad(xp, c, 2, 0))
 
 
 @whole(1, source=SMMAR, uncertain=RECALLED)

@@ -150,9 +150,9 @@ def partial_perturbed_quadratic(xp: Namespace, x: Array) -> Evaluated:
     """x[1]^2 + sum over i > 1 of i x[i]^2 + 0.01 (x[1] + ... + x[i])^2"""
     weighted = indices(xp, x) * x
     partial = pad(xp, xp.cumulative_sum(x)[1:], before=1)
-    return xp.sum(weighted * x + 0.01 * partial**2), lambda: (
-        2 * weighted + 0.02 * xp.flip(xp.cumulative_sum(xp.flip(partial)))
-    )
+    return xp.sum(
+        weighted * x + 0.01 * partial**2
+    ), lambda: 2 * weighted + 0.02 * xp.flip(xp.cumulative_sum(xp.flip(partial)))
 
 
 def _perturbed(xp: Namespace, x: Array, diagonal: float, coupling: float) -> Evaluated:

@@ -1,0 +1,96 @@
+"""Time the same solves on every backend and device, and write an HTML report."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+from xcg_benchmarks import cases, platforms, report, tables
+from xcg_benchmarks.commands import options as shared
+from xcg_benchmarks.commands.bench import report_errors
+from xcg_benchmarks.errors import UsageError, require
+from xcg_benchmarks.jobs import Job
+from xcg_benchmarks.method_specs import parse_method
+from xcg_benchmarks.reading import read_rows
+from xcg_benchmarks.rows import Row
+from xcg_benchmarks.runner import in_own_process, require_backends, sweep
+from xcg_benchmarks.writing import ResultsFile
+from xcg_problems import applications
+from xcg_problems.catalogue import CATALOGUE
+
+PROBLEMS = ["ext_himmelblau", "gen_tridiagonal1", "ext_psc1"]
+SIZES = [10**power for power in range(2, 7)]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--problems", nargs="+", default=PROBLEMS, help="names, or model.py:objective")
+    add("--n", nargs="+", type=shared.COUNT, help="sizes (default: 100 to 1e6)")
+    add("--methods", nargs="+", default=["auto"], help="as in `xcg solve`")
+    add("--backends", nargs="+", choices=platforms.NAMES, help="default: all that work")
+    add("--dtype", choices=shared.DTYPES, default="float64")
+    shared.add_own_objective(parser)
+    shared.add_goal(parser, maxiter=30_000)
+    add("--repeats", type=shared.COUNT, default=3, help="time each run as the best of this many")
+    add("--out", type=Path, default=Path("compare.csv"), metavar="FILE", help="the CSV")
+    add("--report", type=Path, metavar="FILE", help="the HTML (default: beside the CSV)")
+    add("--merge", nargs="+", type=Path, metavar="CSV", help="run nothing; report on these files")
+    shared.add_sweep(parser, timeout=600)
+
+
+def run(options: argparse.Namespace) -> int:
+    require("matplotlib")
+    page = options.report or options.out.with_suffix(".html")
+    if page.suffix.lower() not in (".html", ".htm") or page == options.out:
+        raise UsageError(f"the report {page} must be an .html file, apart from the CSV")
+    rows = _merged(options.merge) if options.merge else _measured(options)
+    summary = report.Report(rows)
+    page.parent.mkdir(parents=True, exist_ok=True)
+    page.write_text(summary.html(), encoding="utf-8")
+    print(tables.markdown(summary.runs()), *report.notices(rows), sep="\n\n")
+    report_errors(rows)
+    print(f"\nThe report is in {page}")
+    return 0
+
+
+def _merged(paths: list[Path]) -> list[Row]:
+    """Files that use one machine name for different runs are told apart by their own names."""
+    merged: dict[object, Row] = {}
+    for path in paths:
+        rows = read_rows(path)
+        if any(merged.get(row.key(), row) != row for row in rows):
+            rows = [replace(row, machine=f"{row.machine} ({path})") for row in rows]
+        merged |= {row.key(): row for row in rows}
+    return list(merged.values())
+
+
+def _measured(options: argparse.Namespace) -> list[Row]:
+    for method in options.methods:
+        parse_method(method)
+    chosen = [
+        case
+        if options.x0 or not _starts_constant(case)
+        else replace(case, perturbation=cases.SHAKE)
+        for case in shared.named_cases(options, options.n or (None if options.x0 else SIZES))
+    ]
+    require_backends(options.backends or [])
+    goal = shared.goal_from(options)
+    jobs = [
+        Job(case, method, backend, options.dtype, goal, options.machine, options.repeats)
+        for backend in dict.fromkeys(options.backends or _working_backends())
+        for case in chosen
+        for method in dict.fromkeys(options.methods)
+    ]
+    return sweep(jobs, ResultsFile(options.out, options.overwrite), options.timeout)
+
+
+def _starts_constant(case: cases.Case) -> bool:
+    """True of the test functions, but not of the applications or of the user's own."""
+    return case.problem in CATALOGUE and case.problem not in applications.__all__
+
+
+def _working_backends() -> list[str]:
+    problems = {name: in_own_process(name, platforms.problem_with) for name in platforms.DISTINCT}
+    for name, problem in problems.items():
+        if problem:
+            print(f"Skipping {name}: {problem}")
+    return [name for name, problem in problems.items() if not problem]
