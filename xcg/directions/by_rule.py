@@ -16,7 +16,12 @@ class ByRule(Steering):
 
     def coefficients(self, p: Products) -> tuple[Any, ...]:
         """(theta, beta), with gamma if the rule has one."""
-        answer = self.rule(p, **dict(self.parameters))
+        try:
+            answer = self.rule(p, **dict(self.parameters))
+        except TypeError as error:
+            if hasattr(p.gg, "aval"):  # JAX is tracing
+                error.add_note("xcg: in a rule, write xcg.where and xcg.maximum for if and max.")
+            raise
         values = answer if isinstance(answer, tuple) else (ONE, answer)
         if len(values) not in (2, 3) or answer is None:
             raise TypeError(

@@ -3,7 +3,9 @@
 import functools
 from dataclasses import dataclass
 
+from xcg.directions.products import Products
 from xcg.line_searches import interpolation
+from xcg.line_searches.first_step import FirstStep
 from xcg.line_searches.line import (
     MAX_TRIALS,
     Line,
@@ -37,6 +39,13 @@ def _back_off(search: Search, line: Line, sample: Sample) -> Search:
     return search
 
 
+class Overshoot(FirstStep):
+    """Too far on purpose: interpolating back lands near the minimum, as conjugacy needs."""
+
+    def following(self, last: Products, slope: Scalar, dd: Scalar) -> Scalar:
+        return 8 * super().following(last, slope, dd)
+
+
 @dataclass(frozen=True)
 class Armijo(LineSearch):
     """f falls by at least c1 step |slope| + quadratic |step d|^2.
@@ -46,6 +55,7 @@ class Armijo(LineSearch):
 
     c1: float = 1e-4
     quadratic: float = 0.0
+    first_step = Overshoot()
 
     def __post_init__(self) -> None:
         require_fractions(c1=self.c1)

@@ -1,12 +1,13 @@
 """The search of Shanno and Phua's CONMIN, with which the NN paper's table was made."""
 
+import functools
 from dataclasses import dataclass
 
 from xcg.directions.products import Products
 from xcg.line_searches.first_step import FirstStep, same_length
 from xcg.line_searches.interpolation import mean_slope
 from xcg.line_searches.line import MAX_TRIALS, Line, LineSearch, Sample, Search, decreases
-from xcg.line_searches.wolfe import require_ordered
+from xcg.line_searches.wolfe import StrongWolfe, require_ordered
 from xcg_backends.records import record
 from xcg_backends.scalars import (
     FALSE,
@@ -40,14 +41,15 @@ class Notes:
     previous: Sample
     refinements: Scalar
     backed_off: Flag  # such a trial is refined without being tested
+    rescue: Search
 
 
 @dataclass(frozen=True)
 class Conmin(LineSearch):
     """Strong Wolfe by cubic steps; the first trial must meet 0.5 in place of c2.
 
-    Departure: where the original gives up and keeps its last trial, good or bad, this fails,
-    and the solver goes on from the lowest point.
+    Departure: after 20 refinements the original keeps its last trial, good or bad. This goes on
+    with the bracketing search instead.
     """
 
     c1: float = 1e-4
@@ -58,8 +60,13 @@ class Conmin(LineSearch):
     def __post_init__(self) -> None:
         require_ordered(self.c1, self.c2)
 
+    @functools.cached_property
+    def _rescuer(self) -> StrongWolfe:
+        return StrongWolfe(self.c1, self.c2)
+
     def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
-        notes = Notes(Sample(ZERO, ZERO, line.slope), NONE_YET, FALSE)
+        rescue = self._rescuer.begin(line, step, None)
+        notes = Notes(Sample(ZERO, ZERO, line.slope), NONE_YET, FALSE, rescue)
         return Search(step, NONE_YET, FALSE, FALSE, notes)
 
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
@@ -67,7 +74,14 @@ class Conmin(LineSearch):
         wolfe = decreases(line, sample, self.c1) & (abs(sample.slope) <= -c2 * line.slope)
         stationary = (sample.slope == 0) & (sample.rise < 0)
         search.accepted = (wolfe & not_(search.notes.backed_off)) | stationary
-        return when(not_(search.accepted), _refine, search, line, sample)
+        overdue = (search.notes.refinements >= MAX_REFINEMENTS) | (search.trials >= MAX_TRIALS)
+        search = when(not_(search.accepted | overdue), _refine, search, line, sample)
+        return when(not_(search.accepted) & overdue, self._rescue, search, line, sample)
+
+    def _rescue(self, search: Search, line: Line, sample: Sample) -> Search:
+        rescue = search.notes.rescue = self._rescuer.advance(search.notes.rescue, line, sample)
+        search.step, search.accepted, search.failed = rescue.step, rescue.accepted, rescue.failed
+        return search
 
 
 def _refine(search: Search, line: Line, sample: Sample) -> Search:
@@ -76,13 +90,9 @@ def _refine(search: Search, line: Line, sample: Sample) -> Search:
     back_off = past_a_hump | (sample.rise == INF)
     step = where(back_off, sample.step / 3, _cubic_step(notes.previous, sample, line.noise))
     search.step, search.trials = minimum(step, line.longest), search.trials + 1
-    search.notes = Notes(
-        where(back_off, Sample(ZERO, ZERO, line.slope), sample),
-        notes.refinements + not_(back_off),
-        back_off,
-    )
-    exhausted = (search.notes.refinements > MAX_REFINEMENTS) | (search.trials >= 4 * MAX_TRIALS)
-    search.failed = exhausted | not_(step > 0)
+    search.failed = not_(step > 0)
+    previous = where(back_off, Sample(ZERO, ZERO, line.slope), sample)
+    search.notes = Notes(previous, notes.refinements + not_(back_off), back_off, notes.rescue)
     return search
 
 

@@ -1,0 +1,86 @@
+"""Several devices, and several processes."""
+
+import math
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import xcg
+
+COLLECTIVE = re.compile(r"= (.*?) (all-\w+|collective-\w+|reduce-scatter)(?:-start)?\(")
+
+
+def objective(x, weights):
+    return jnp.sum(weights * jnp.cosh(x - 1))
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize(("method", "n"), [("auto", 4096), ("auto", 128), ("mscg", 4096)])
+def test_a_sharded_start_stays_sharded_and_only_scalars_travel(kind, method, n):
+    mesh = jax.make_mesh((4,), ("x",), (kind,), devices=jax.devices("cpu"))
+    sharding = NamedSharding(mesh, PartitionSpec("x"))
+    x0, weights = jax.device_put((np.zeros(n), np.linspace(1, 9, n)), sharding)
+
+    def solve(x0, weights):
+        return xcg.minimize(objective, x0, (weights,), method=method)
+
+    program = jax.jit(solve).lower(x0, weights).compile()
+    for result in (program(x0, weights), *([solve(x0, weights)] if n == 128 else [])):
+        assert result.success
+        np.testing.assert_allclose(result.x, 1, atol=1e-6)
+        assert result.x.sharding.is_equivalent_to(sharding, 1)
+        assert result.jac.sharding.is_equivalent_to(sharding, 1)
+
+    shapes, operations = zip(*COLLECTIVE.findall(program.as_text()), strict=True)
+    assert set(operations) == {"all-reduce"}
+    sizes = [
+        math.prod(map(int, re.findall(r"\d+", s)))
+        for s in re.findall(r"\[(.*?)\]", "".join(shapes))
+    ]
+    assert max(sizes) <= (20 if method == "auto" else 1)  # one number for each stored vector
+    assert f"{n}]" not in program.as_text()  # no device holds a whole vector
+
+
+PROCESS = """
+import sys
+import jax, jax.numpy as jnp, numpy as np, xcg
+from jax.sharding import NamedSharding, PartitionSpec
+
+address = sys.argv[1]
+jax.config.update("jax_enable_x64", True)
+jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+sharding = NamedSharding(jax.make_mesh((2,), ("x",)), PartitionSpec("x"))
+targets = jax.make_array_from_callback((1000,), sharding, lambda part: np.linspace(0, 1, 1000)[part])
+result = xcg.minimize(lambda x, c: jnp.sum(jnp.cosh(x - c)), 0 * targets, (targets,))
+(mine,), (wanted,) = result.x.addressable_shards, targets.addressable_shards
+print("outcome", result.success, mine.data.shape, np.allclose(mine.data, wanted.data, atol=1e-6))
+jax.distributed.shutdown()
+"""
+
+
+def test_two_processes():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-c", PROCESS, address, str(rank)],
+            env=environment | {"JAX_PLATFORMS": "cpu"}, stdout=subprocess.PIPE, text=True,
+        )
+        for rank in range(2)
+    ]  # fmt: skip
+    try:
+        for process in processes:
+            assert "outcome True (500,) True" in process.communicate(timeout=180)[0]
+    finally:
+        for process in processes:
+            process.kill()
+            process.communicate()

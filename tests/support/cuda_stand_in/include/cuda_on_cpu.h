@@ -1,0 +1,136 @@
+// Enough of CUDA C to run a kernel on the CPU. Blocks run one after another. The threads of a
+// block are fibers that hand over at each barrier, in forward or reverse order: a missing barrier
+// shows in one order or the other.
+#include <math.h>
+#include <ucontext.h>
+
+#include <algorithm>
+#include <cassert>
+#include <cstddef>
+#include <cstring>
+#include <functional>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#define __global__
+#define __device__
+#define __host__
+#define __forceinline__ inline
+#define __launch_bounds__(...)
+#define __shared__ static
+#define __popc __builtin_popcount
+#define __popcll __builtin_popcountll
+
+struct dim3 {
+  unsigned x, y, z;
+};
+static dim3 threadIdx, blockIdx, blockDim, gridDim;
+constexpr int warpSize = 32;
+
+template <class Number>
+Number min(Number a, Number b) {
+  if constexpr (std::is_floating_point_v<Number>) return fmin(a, b);
+  return std::min(a, b);
+}
+
+template <class Number>
+Number max(Number a, Number b) {
+  if constexpr (std::is_floating_point_v<Number>) return fmax(a, b);
+  return std::max(a, b);
+}
+
+namespace stand_in {
+
+enum class State { Ready, AtWarpBarrier, AtBlockBarrier, Finished };
+
+struct Fiber {
+  ucontext_t context;
+  State state;
+  char stack[32768];
+};
+
+static ucontext_t scheduler;
+static Fiber fibers[1024];
+static std::function<void()> kernel_call;
+
+static void wait_at(State barrier) {
+  fibers[threadIdx.x].state = barrier;
+  swapcontext(&fibers[threadIdx.x].context, &scheduler);
+}
+
+static bool all_in(State state, unsigned first, unsigned count) {
+  return std::all_of(fibers + first, fibers + first + count,
+                     [=](const Fiber& fiber) { return fiber.state == state; });
+}
+
+// Lets the threads go on if every one of them has reached the barrier.
+static bool open(State barrier, unsigned first, unsigned count) {
+  if (!all_in(barrier, first, count)) return false;
+  for (unsigned k = 0; k < count; k++) fibers[first + k].state = State::Ready;
+  return true;
+}
+
+static void run_warp(unsigned first, bool reverse) {
+  const unsigned count = std::min<unsigned>(warpSize, blockDim.x - first);
+  do {
+    for (unsigned lane = 0; lane < count; lane++) {
+      threadIdx.x = first + (reverse ? count - 1 - lane : lane);
+      Fiber& fiber = fibers[threadIdx.x];
+      if (fiber.state == State::Ready) swapcontext(&scheduler, &fiber.context);
+    }
+  } while (open(State::AtWarpBarrier, first, count));
+}
+
+// False if some threads wait at a barrier that the others never reach.
+static bool run_block(bool reverse) {
+  for (unsigned thread = 0; thread < blockDim.x; thread++) {
+    Fiber& fiber = fibers[thread];
+    fiber.state = State::Ready;
+    getcontext(&fiber.context);
+    fiber.context.uc_stack = {fiber.stack, 0, sizeof fiber.stack};
+    makecontext(&fiber.context, +[] { kernel_call(), wait_at(State::Finished); }, 0);
+  }
+  const unsigned warps = (blockDim.x + warpSize - 1) / warpSize;
+  do {
+    for (unsigned warp = 0; warp < warps; warp++)
+      run_warp(warpSize * (reverse ? warps - 1 - warp : warp), reverse);
+  } while (open(State::AtBlockBarrier, 0, blockDim.x));
+  return all_in(State::Finished, 0, blockDim.x);
+}
+
+template <class... Parameters, size_t... Index>
+void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<Index...>) {
+  kernel(*static_cast<Parameters*>(arguments[Index])...);
+}
+
+template <class... Parameters>
+bool launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, void** arguments,
+            bool has_barriers, bool reverse) {
+  gridDim = {blocks, 1, 1};
+  blockDim = {threads, 1, 1};
+  kernel_call = [=] { call(kernel, arguments, std::index_sequence_for<Parameters...>{}); };
+  for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
+    if (!has_barriers)
+      for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++) kernel_call();
+    else if (!run_block(reverse))
+      return false;
+  }
+  return true;
+}
+
+}  // namespace stand_in
+
+static void __syncthreads() { stand_in::wait_at(stand_in::State::AtBlockBarrier); }
+
+template <class Value>
+static Value __shfl_down_sync(unsigned lanes, Value value, unsigned offset) {
+  assert(lanes == 0xffffffffu);
+  static Value offered[1024];
+  const unsigned thread = threadIdx.x;
+  offered[thread] = value;
+  stand_in::wait_at(stand_in::State::AtWarpBarrier);
+  if (thread % warpSize + offset < warpSize) value = offered[thread + offset];
+  stand_in::wait_at(stand_in::State::AtWarpBarrier);
+  return value;
+}
