@@ -130,7 +130,7 @@ def _observed(observer: Observer, run: Callable[..., Result], *inputs: Any) -> R
 def _program_for(
     backend: JaxBackend, functions: Functions, args: tuple[Any, ...], settings: Settings
 ) -> tuple[Program, Arguments]:
-    """Integers in `args` are inputs too, unless the objective needs their values, as for a shape."""
+    """Integers in `args` are inputs too, unless the objective needs them, as for a shape."""
     ways = [Arguments(args, integers_vary=True), Arguments(args, integers_vary=False)]
     if len(ways[0].numbers) == len(ways[1].numbers):
         del ways[1]

@@ -83,7 +83,7 @@ def _configured(method: methods.Method, options: dict[str, Any]) -> methods.Meth
         method, line_search=options.get("line_search"), restart=options.get("restart")
     )
     search: Any = method.line_search
-    constants = {name: options[name] for name in ("c1", "c2") if name in options}
+    constants: dict[str, Any] = {name: options[name] for name in ("c1", "c2") if name in options}
     check_parameters("this method's line search", type(search), constants)
     return methods.method(method, line_search=dataclasses.replace(search, **constants))
 

@@ -13,7 +13,8 @@ from xcg.loop import Loop
 from xcg.objective import GRADIENT_CHOICES, Objective, checked_functions
 from xcg.observer import Info, Observer
 from xcg.result import Result, with_plain_numbers
-from xcg.settings import Settings, checked_limits, checked_norm, history_rows
+from xcg.settings import Limits, Settings, checked_limits, checked_norm, history_rows
+from xcg_backends.base import Backend
 from xcg_backends.choose import holds_jax_arrays, host_backend
 
 
@@ -67,27 +68,29 @@ def minimize(
     functions = checked_functions(fun, jac, precondition)
     chosen = methods.method(method, line_search=line_search, restart=restart)
     args = args if isinstance(args, tuple) else (args,)
-    traced = holds_jax_arrays(x0)
-    if traced:
-        from xcg import compiled
-    elif functions.jac is None:
-        raise TypeError(
-            f"the gradient is missing: {GRADIENT_CHOICES}; or make x0 a JAX array, for autodiff"
-        )
-    backend = compiled.backend_for(x0) if traced else host_backend(x0)
-    limits = checked_limits(backend, gtol, rtol, maxiter, maxfev)
-    if isinstance(functions.jac, Differences):
-        functions.jac.check_budget(backend.size, maxfev)
-    rows = history_rows(limits) if history else 0
-    settings = Settings(chosen, checked_norm(norm), rows, callback is not None, bool(progress))
+    order = checked_norm(norm)
+
+    def options_for(backend: Backend) -> tuple[Settings, Limits]:
+        limits = checked_limits(backend, gtol, rtol, maxiter, maxfev)
+        if isinstance(functions.jac, Differences):
+            functions.jac.check_budget(backend.size, maxfev)
+        rows = history_rows(limits) if history else 0
+        return Settings(chosen, order, rows, callback is not None, bool(progress)), limits
 
     with contextlib.closing(Observer(callback, progress)) as observer:
         listener = observer if callback is not None or progress else None
-        if traced:
-            result = compiled.solve(backend, functions, args, settings, limits, listener)
+        if holds_jax_arrays(x0):
+            from xcg import compiled
+
+            tracing = compiled.backend_for(x0)
+            result = compiled.solve(tracing, functions, args, *options_for(tracing), listener)
             if result is not None:
                 return result
-            backend = host_backend(x0)
-        with backend.on_device():
-            loop = Loop(backend, Objective(backend, functions, args), settings, limits, listener)
+        elif functions.jac is None:
+            raise TypeError(
+                f"the gradient is missing: {GRADIENT_CHOICES}; or make x0 a JAX array, for autodiff"
+            )
+        host = host_backend(x0)
+        with host.on_device():
+            loop = Loop(host, Objective(host, functions, args), *options_for(host), listener)
             return with_plain_numbers(loop.run())

@@ -31,7 +31,7 @@ class ArrayBackend(Backend):
     """A vector is one flat real array; scalars and control flow stay on the host."""
 
     small = np
-    when = staticmethod(scalars.when)  # type: ignore[assignment]
+    when = staticmethod(scalars.when)
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.xp = layout, layout.xp

@@ -78,7 +78,7 @@ class Backend(ABC):
 
     @abstractmethod
     def combine(self, *terms: Term, reuse: bool = False) -> Vector:
-        """The sum of weight * vector, as a new vector or, with `reuse`, in the first one's place."""
+        """The sum of weight * vector, as a new vector or, with `reuse`, over the first."""
 
     def point(self, x: Vector, step: Scalar, direction: Vector, reuse: bool = False) -> Vector:
         """x + step * direction, rounded the same way with and without `reuse`."""

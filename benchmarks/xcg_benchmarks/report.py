@@ -13,6 +13,10 @@ from xcg_benchmarks.rows import Row
 from xcg_benchmarks.tables import Table, cell, outside_share, percent
 
 AGREEMENT = {"float64": 1e-5, "float32": 1e-2}  # relative, in f and in |x|
+RUN_COLUMNS = (
+    "Problem", "n", "Method", "Backend", "Outcome", "Evaluations", "Seconds", "CPU seconds",
+    "Compile seconds", "In objective", "In solver", "Speed-up", "Agrees",
+)  # fmt: skip
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
 table { border-collapse: collapse; margin: 1em 0; display: block; overflow-x: auto }
@@ -48,6 +52,12 @@ def crossover(base: dict[int, float], other: dict[int, float]) -> str:
         )
     n = sizes[k] * (sizes[k + 1] / sizes[k]) ** (leads[k] / (leads[k] - leads[k + 1]))
     return f"faster from about n = {float(f'{n:.2g}'):,.0f}"
+
+
+def speed_up(row: Row, base: Row | None) -> float | None:
+    if base is None or not (base.solved and row.solved and base.seconds and row.seconds):
+        return None
+    return base.seconds / row.seconds
 
 
 def agreement(row: Row, base: Row | None) -> str:
@@ -95,8 +105,12 @@ class Report:
         known = {
             self.place(row): row for row in sorted(self.rows, key=lambda row: bool(row.device))
         }
-        return [("Backend", "Machine", "Device", "Host CPU", "Versions")] + [
-            (name, row.machine, row.device, row.cpu, row.versions) for name, row in known.items()
+        return [
+            ("Backend", "Machine", "Device", "Host CPU", "Versions"),
+            *(
+                (name, row.machine, row.device, row.cpu, row.versions)
+                for name, row in known.items()
+            ),
         ]
 
     def _profiles(self) -> list[str]:
@@ -127,22 +141,16 @@ class Report:
 
     def runs(self) -> Table:
         bases = {(r.instance(), r.method): r for r in self.rows if self.place(r) == self.base}
-        table: Table = [
-            ("Problem", "n", "Method", "Backend", "Outcome", "Evaluations", "Seconds", "CPU seconds",
-             "Compile seconds", "In objective", "In solver", "Speed-up", "Agrees")
-        ]  # fmt: skip
+        table: Table = [RUN_COLUMNS]
         for row in sorted(self.rows, key=lambda row: (row.problem, row.method, row.dtype, row.n)):
             base, outside = bases.get((row.instance(), row.method)), outside_share(row)
-            both = base is not None and base.solved and row.solved
             table.append(
                 (
                     *(row.problem, row.n, row.method, self.place(row)),
                     "solved" if row.solved else f"{row.status} {row.message}".strip(),
                     *(row.evaluations, row.seconds, row.cpu_seconds, row.compile_seconds),
                     *(percent(None if outside is None else 1 - outside), percent(outside)),
-                    base.seconds / row.seconds
-                    if both and base and base.seconds and row.seconds
-                    else None,
+                    speed_up(row, base),
                     agreement(row, base),
                 )
             )
@@ -166,4 +174,5 @@ def _image(figure: Any, description: str) -> str:
     picture = io.BytesIO()
     figure.savefig(picture, format="svg", metadata={"Date": None})
     encoded = base64.b64encode(picture.getvalue()).decode()
-    return f'<img width="540" alt="{html.escape(description)}" src="data:image/svg+xml;base64,{encoded}">'
+    source = f"data:image/svg+xml;base64,{encoded}"
+    return f'<img width="540" alt="{html.escape(description)}" src="{source}">'

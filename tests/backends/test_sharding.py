@@ -58,7 +58,7 @@ address = sys.argv[1]
 jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
 sharding = NamedSharding(jax.make_mesh((2,), ("x",)), PartitionSpec("x"))
-targets = jax.make_array_from_callback((1000,), sharding, lambda part: np.linspace(0, 1, 1000)[part])
+targets = jax.make_array_from_callback((1000,), sharding, np.linspace(0, 1, 1000).__getitem__)
 result = xcg.minimize(lambda x, c: jnp.sum(jnp.cosh(x - c)), 0 * targets, (targets,))
 (mine,), (wanted,) = result.x.addressable_shards, targets.addressable_shards
 print("outcome", result.success, mine.data.shape, np.allclose(mine.data, wanted.data, atol=1e-6))

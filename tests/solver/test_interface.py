@@ -160,7 +160,8 @@ def test_the_solve_stops_at_the_first_point_within_tolerance(order):
 
 @on("numpy", "strict", "jit")
 @pytest.mark.parametrize(
-    ("scheme", "cost", "dtype", "gtol"), [("2-point", 6, np.float64, 1e-6), ("3-point", 11, np.float32, 1e-3)]
+    ("scheme", "cost", "dtype", "gtol"),
+    [("2-point", 6, np.float64, 1e-6), ("3-point", 11, np.float32, 1e-3)],
 )
 def test_finite_differences(lib, scheme, cost, dtype, gtol):
     calls = []

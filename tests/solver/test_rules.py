@@ -13,8 +13,9 @@ from xcg.methods import METHODS
 
 RULES = [name for name in METHODS if name != "auto"]
 EXACT_DESCENT = ["smmar", "nn", "mfr", "krmi", "sisl", "prp3"]
-CLASSICAL = ["fr", "prp", "prp+", "hs", "dy", "ls", "cd", "hz", "dk", "prp3", "mfr", "wyl", "vhs",
-             "hassan-y", "hassan-g", "nn", "scg", "mscg", "scg-fr", "scg-prp", "smbfgs"]  # fmt: skip
+CLASSICAL = ["fr", "prp", "prp+", "hs", "dy", "ls", "cd", "hz", "dk", "prp3", "mfr", "wyl",
+             "vhs", "hassan-y", "hassan-g", "nn", "scg", "mscg", "scg-fr", "scg-prp",
+             "smbfgs"]  # fmt: skip
 LOOSE = xcg.line_search("strong-wolfe", c2=0.9)
 
 

@@ -80,7 +80,7 @@ def _library(owner: Any) -> str:
 
 def fingerprint(value: Any, depth: int = DEPTH) -> Hashable:
     if value is None or isinstance(value, int | float | complex | str | np.generic):
-        return type(value), repr(value)
+        return type(value).__name__, repr(value)
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.shape, value.dtype, zlib.crc32(value.ravel().view(np.uint8).data)
     is_library_function = isinstance(value, types.FunctionType) and _library(value) in LIBRARIES

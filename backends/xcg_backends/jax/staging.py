@@ -54,4 +54,4 @@ class Arguments:
 
     def with_numbers(self, numbers: list[Any]) -> tuple[Any, ...]:
         sources = {True: iter(numbers), False: iter(self.fixed)}
-        return tuple(self._structure.unflatten([next(sources[kind]) for kind in self._varying]))
+        return tuple(jax.tree.unflatten(self._structure, [next(sources[k]) for k in self._varying]))

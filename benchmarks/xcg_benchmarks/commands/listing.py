@@ -2,7 +2,7 @@
 
 import argparse
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from xcg.directions.by_rule import ByRule
 from xcg.line_searches.catalogue import LINE_SEARCHES
@@ -30,7 +30,7 @@ def _problems() -> Entries:
         yield name, f"{definition.description} (n: {definition.sizes.text}{doubt})"
 
 
-SECTIONS = {
+SECTIONS: dict[str, Callable[[], Entries]] = {
     "methods": _methods,
     "searches": lambda: ((name, _first_line(kind)) for name, kind in LINE_SEARCHES.items()),
     "peers": lambda: ((name, f"on {p.library}; needs {p.package}") for name, p in PEERS.items()),

@@ -3,7 +3,7 @@
 import argparse
 import math
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -66,7 +66,7 @@ def goal_from(options: argparse.Namespace, budget: int | None = None) -> Goal:
     return Goal(gtol, options.norm, options.maxiter, budget)
 
 
-def named_cases(options: argparse.Namespace, sizes: list[int] | None) -> list[Case]:
+def named_cases(options: argparse.Namespace, sizes: Sequence[int | None] | None) -> list[Case]:
     """Each of --problems at each size. Sizes that round to the same n count once."""
     found = (
         cases.case_for(problem, n, options.x0, options.jac)
