@@ -19,7 +19,7 @@ from xcg_backends.jax.backend import JaxBackend, jax_layout
 from xcg_backends.jax.fingerprint import fingerprint
 from xcg_backends.jax.host_calls import Subscription, call_host
 from xcg_backends.jax.implicit import differentiable
-from xcg_backends.jax.staging import TRACING_ERRORS, Arguments, is_traced, stage
+from xcg_backends.jax.staging import TRACING_ERRORS, Arguments, is_traced, stage, ways_to_split
 from xcg_backends.scalars import Scalar
 
 KEPT_PROGRAMS = 16
@@ -130,10 +130,7 @@ def _observed(observer: Observer, run: Callable[..., Result], *inputs: Any) -> R
 def _program_for(
     backend: JaxBackend, functions: Functions, args: tuple[Any, ...], settings: Settings
 ) -> tuple[Program, Arguments]:
-    """Integers in `args` are inputs too, unless the objective needs them, as for a shape."""
-    ways = [Arguments(args, integers_vary=True), Arguments(args, integers_vary=False)]
-    if len(ways[0].numbers) == len(ways[1].numbers):
-        del ways[1]
+    ways = ways_to_split(args)
 
     def key(arguments: Arguments) -> Hashable:
         jac = functions.jac
@@ -146,14 +143,13 @@ def _program_for(
         if (known := key(arguments)) in _programs:
             _programs.move_to_end(known)
             return _programs[known], arguments
-    try:
-        arguments = ways[0]
-        program = Program(backend, functions, arguments, settings)
-    except (TypeError, *TRACING_ERRORS):
-        if len(ways) == 1:
-            raise
-        arguments = ways[1]
-        program = Program(backend, functions, arguments, settings)
+    for arguments in ways:
+        try:
+            program = Program(backend, functions, arguments, settings)
+            break
+        except Exception:  # JAX refuses a traced value in many ways
+            if arguments is ways[-1]:
+                raise
     if not is_traced(program.captured):
         _programs[key(arguments)] = program  # taken again, as tracing may have touched a counter
         if len(_programs) > KEPT_PROGRAMS:

@@ -6,7 +6,6 @@ import pytest
 import xcg
 import xcg_problems
 from tests.support.libraries import on, to_numpy
-from xcg.line_searches.catalogue import LINE_SEARCHES
 from xcg.methods import METHODS
 from xcg_backends import numpy as numpy_backend
 
@@ -35,8 +34,8 @@ def test_auto_with_a_whole_matrix(lib):
 
 
 @on("jit")
-@pytest.mark.parametrize("search", LINE_SEARCHES)
-def test_every_search_compiles(lib, search):
+@pytest.mark.parametrize("search", ["exact", "armijo", "nonmonotone", "conmin"])
+def test_the_other_searches_compile(lib, search):
     assert_same_five_steps(lib, method="smbfgs", line_search=search)
 
 

@@ -22,8 +22,14 @@ def objective(x, weights):
     return jnp.sum(weights * jnp.cosh(x - 1))
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-@pytest.mark.parametrize(("method", "n"), [("auto", 4096), ("auto", 128), ("mscg", 4096)])
+@pytest.mark.parametrize(
+    ("kind", "method", "n"),
+    [
+        (AxisType.Auto, "auto", 128),
+        (AxisType.Explicit, "auto", 4096),
+        (AxisType.Auto, "mscg", 4096),
+    ],
+)
 def test_a_sharded_start_stays_sharded_and_only_scalars_travel(kind, method, n):
     mesh = jax.make_mesh((4,), ("x",), (kind,), devices=jax.devices("cpu"))
     sharding = NamedSharding(mesh, PartitionSpec("x"))

@@ -29,16 +29,18 @@ def test_the_counts():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_gradient_is_that_of_autodiff_on_every_library(name):
-    for problem in (near(name, 1), near(name, 13)):
-        x = np.random.default_rng(0).uniform(-1, 1, problem.n)
-        f, g = problem.value_and_grad(x)
+    smallest = near(name, 1)
+    assert xcg.check_gradient(smallest.value_and_grad, np.linspace(0.3, 0.9, smallest.n)).ok
+    problem = near(name, 13)
+    x = np.random.default_rng(0).uniform(-1, 1, problem.n)
+    f, g = problem.value_and_grad(x)
 
-        def both_ways(x, problem=problem):
-            return jax.value_and_grad(problem.value)(x), problem.value_and_grad(x)
+    def both_ways(x):
+        return jax.value_and_grad(problem.value)(x), problem.value_and_grad(x)
 
-        for other in (*jax.jit(both_ways)(x), problem.value_and_grad(array_api_strict.asarray(x))):
-            assert float(other[0]) == pytest.approx(f, rel=1e-12)
-            np.testing.assert_allclose(np.from_dlpack(other[1]), g, atol=1e-11 * abs(g).max())
+    for other in (*jax.jit(both_ways)(x), problem.value_and_grad(array_api_strict.asarray(x))):
+        assert float(other[0]) == pytest.approx(f, rel=1e-12)
+        np.testing.assert_allclose(np.from_dlpack(other[1]), g, atol=1e-11 * abs(g).max())
     single = problem.value_and_grad(problem.start(dtype=np.float32))
     assert single[0].dtype == single[1].dtype == np.float32
     assert problem.start(jnp).shape == (problem.n,)

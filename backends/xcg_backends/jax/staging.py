@@ -5,6 +5,7 @@ That keeps large arrays out of the compiled program, and lets derivatives flow t
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral, Number
 from typing import Any
 
 import jax
@@ -35,15 +36,15 @@ def stage(function: Callable[..., Any], *inputs: Any) -> tuple[Staged, list[Any]
 class Arguments:
     """`args`, split into the numbers that a compiled program takes and the rest, which it fixes."""
 
-    def __init__(self, args: tuple[Any, ...], integers_vary: bool) -> None:
+    def __init__(self, args: tuple[Any, ...], fixed: tuple[type, ...]) -> None:
         leaves, self._structure = jax.tree.flatten(args)
-        kinds = (float, complex, int) if integers_vary else (float, complex)
 
         def varies(leaf: Any) -> bool:
+            if isinstance(leaf, fixed):
+                return False
             if isinstance(leaf, np.ndarray | np.generic):
-                fixed = isinstance(leaf, np.integer) and not integers_vary
-                return leaf.dtype.kind in "biufc" and not fixed
-            return isinstance(leaf, jax.Array) or type(leaf) in kinds
+                return leaf.dtype.kind in "biufc"
+            return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
 
         self._varying = tuple(map(varies, leaves))
         self.numbers = [leaf for leaf in leaves if varies(leaf)]
@@ -55,3 +56,12 @@ class Arguments:
     def with_numbers(self, numbers: list[Any]) -> tuple[Any, ...]:
         sources = {True: iter(numbers), False: iter(self.fixed)}
         return tuple(jax.tree.unflatten(self._structure, [next(sources[k]) for k in self._varying]))
+
+
+def ways_to_split(args: tuple[Any, ...]) -> list[Arguments]:
+    """From the most reusable to the least: a function may need an integer for a shape, or a float
+    for an `if`.
+    """
+    kinds = (), (Integral,), (Number, np.ndarray)
+    ways = [Arguments(args, fixed) for fixed in kinds]
+    return list({len(way.numbers): way for way in ways}.values())

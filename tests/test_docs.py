@@ -1,0 +1,50 @@
+"""The manual's examples run, and it names everything."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+import xcg
+import xcg_problems
+from tests.support import cuda
+from xcg.line_searches.catalogue import LINE_SEARCHES
+from xcg.methods import METHODS
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+EXAMPLES = {
+    f"{name}-{number}": code
+    for name, path in PAGES.items()
+    for number, code in enumerate(re.findall(r"```python\n(.*?)```", path.read_text(), re.S), 1)
+}
+
+
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_an_example_runs(example):
+    code = EXAMPLES[example]
+    if "import torch" in code:
+        pytest.importorskip("torch")
+    if "import cupy" in code:
+        cuda.cupy()
+    exec(compile(code, example, "exec"), {})
+
+
+@pytest.mark.parametrize(
+    ("page", "names"),
+    [
+        ("reference.md", [*xcg.__all__, *xcg_problems.__all__]),
+        ("methods.md", [*METHODS, *LINE_SEARCHES]),
+        ("problems.md", xcg_problems.names()),
+        ("choosing.md", [status.name for status in xcg.Status]),
+    ],
+)
+def test_every_name_is_documented(page, names):
+    text = PAGES[page].read_text()
+    assert [name for name in names if not re.search(rf"`(xcg\.)?{re.escape(name)}[`(]", text)] == []
+
+
+def test_links_lead_somewhere():
+    for path in PAGES.values():
+        for target in re.findall(r"\]\(([^)#]+)", path.read_text()):
+            assert (path.parent / target).exists(), f"{path.name} links to {target}"
