@@ -1,8 +1,13 @@
 import os
+from importlib import metadata
 
-# Before JAX starts. Most of the tests' time is XLA's, optimising loops that run for milliseconds.
+# Most of the tests' time is XLA's, compiling loops that run for milliseconds. Set XLA_FLAGS to
+# anything, even to nothing, to test with the compiler's usual settings.
+QUICK_COMPILE = "--xla_backend_optimization_level=0"
+if metadata.version("jaxlib").startswith("0.10."):
+    QUICK_COMPILE += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILE)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax

@@ -28,7 +28,7 @@ class Costs:
     solvers: list[str]
     rows: list[list[Row]]
     values: Any
-    left_out: int  # instances that some solver did not run
+    left_out: list[Row]  # one for each instance that some solver did not run
 
     def ratios(self) -> Any:
         """Each cost over the best on its instance.
@@ -102,7 +102,8 @@ def costs_by(
     if not whole:
         raise UsageError(f"no problem was run by all of {', '.join(solvers)}; choose fewer")
     values = np.array([[_cost(row, by) for row in line] for line in whole])
-    return Costs(by, solvers, whole, values, len(table) - len(whole))
+    partial = [next(iter(ran.values())) for ran in table.values() if len(ran) < len(solvers)]
+    return Costs(by, solvers, whole, values, partial)
 
 
 def _cost(row: Row, by: str) -> float:

@@ -10,7 +10,7 @@ from xcg_benchmarks import figures
 from xcg_benchmarks.errors import UsageError
 from xcg_benchmarks.profiles import costs_by, place_labeller
 from xcg_benchmarks.rows import Row
-from xcg_benchmarks.tables import Table, cell, outside_share, percent
+from xcg_benchmarks.tables import Table, cell, left_out, outside_share, percent
 
 AGREEMENT = {"float64": 1e-5, "float32": 1e-2}  # relative, in f and in |x|
 RUN_COLUMNS = (
@@ -121,9 +121,8 @@ class Report:
             ]
         except UsageError as error:
             return [_text(f"No profile: {error}.")]
-        note = f"Left out: {costs[0].left_out} runs that not every backend has."
         images = [_image(figures.profile_figure(each), f"Profile by {each.by}") for each in costs]
-        return images + ([_text(note)] if costs[0].left_out else [])
+        return images + ([_text(left_out(costs[0]))] if costs[0].left_out else [])
 
     def _scaling(self) -> list[str]:
         panels: dict[str, dict[str, dict[int, float]]] = {}

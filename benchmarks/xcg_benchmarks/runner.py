@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import queue
 import signal
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -83,7 +84,10 @@ def sweep(jobs: list[Job], results: ResultsFile, timeout: float, processes: int 
     done = {row.key() for row in results.rows}
     keys = [unsolved_row(job).key() for job in jobs]
     waiting = [job for job, key in zip(jobs, keys, strict=True) if key not in done]
-    with tqdm(total=len(jobs), initial=len(jobs) - len(waiting), unit="run", disable=None) as bar:
+    if kept := len(jobs) - len(waiting):
+        note = f"{results.path} already has {kept} of these runs; --overwrite would redo them"
+        print(f"xcg: {note}", file=sys.stderr)
+    with tqdm(total=len(jobs), initial=kept, unit="run", disable=None) as bar:
 
         def record(row: Row) -> None:
             results.append(row)

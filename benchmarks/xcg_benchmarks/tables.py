@@ -100,12 +100,20 @@ def against_the_best(costs: Costs) -> Table:
     return [*table, ("geometric mean", "", "", "", "", geometric_mean(gains), "")]
 
 
+def left_out(costs: Costs) -> str:
+    row = costs.left_out[0]
+    return (
+        f"Left out: {len(costs.left_out)} runs that not all have, "
+        f"such as {row.problem}, n = {row.n}, by {row.method}."
+    )
+
+
 def summary(costs: Costs, each: bool = False) -> str:
     parts = [markdown(standings(costs))]
     if len(costs.solvers) > 1:
         parts += [markdown(duels(costs)), *([markdown(against_the_best(costs))] if each else [])]
     if costs.left_out:
-        parts.append(f"Left out: {costs.left_out} runs that not every method has.")
+        parts.append(left_out(costs))
     if costs.by == "time" and not all(row.alone for line in costs.rows for row in line):
         parts.append("These runs shared the machine; time them again with --jobs 1.")
     return "\n\n".join(parts)

@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import types
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +55,26 @@ def test_changed_globals_and_captured_data_are_noticed(monkeypatch):
     monkeypatch.undo()
     data["shift"][1] = 2
     assert answer() == [1, 3]
+
+
+def test_a_fingerprint_sees_settings_but_not_counters():
+    class Settings:
+        weight = 1.0
+
+    calls, model = 0, types.SimpleNamespace(shift=2)
+
+    def objective(x):
+        nonlocal calls
+        calls += 1
+        return Settings.weight * x + model.shift
+
+    prints = [fingerprint(objective)]
+    objective(0)
+    assert fingerprint(objective) == prints[0]
+    Settings.weight = 2.0
+    prints.append(fingerprint(objective))
+    model.shift = 3
+    assert len({*prints, fingerprint(objective)}) == 3
 
 
 def test_args_that_must_be_static():

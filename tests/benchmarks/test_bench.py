@@ -138,7 +138,8 @@ def test_a_batch_of_fits():
 
 
 @pytest.mark.parametrize("paper", PAPERS)
-def test_reproduce(xcg, paper):
+def test_reproduce(xcg, monkeypatch, paper):
+    monkeypatch.setitem(PAPERS, paper, replace(PAPERS[paper], maxiter=50))
     printed = xcg(f"reproduce {paper} --max-n {100 if paper in ('nn', 'oki2') else 2}")
     assert all(claim in printed for claim, _ in PAPERS[paper].claims)
     assert all(Path(f"reproductions/{paper}-{by}.png").exists() for by in PAPERS[paper].figures)

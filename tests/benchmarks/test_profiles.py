@@ -44,7 +44,7 @@ def test_failures_ties_and_zero_costs():
 
 
 def test_missing_and_conflicting_rows():
-    assert costs_of(ROWS[1:], "time").left_out == 1
+    assert costs_of(ROWS[1:], "time").left_out == [ROWS[6]]
     with pytest.raises(UsageError, match="two different rows"):
         costs_of([*ROWS, replace(ROWS[0], iterations=1)], "time")
     with pytest.raises(UsageError, match="has no restarts"):

@@ -13,9 +13,8 @@ from typing import Any
 
 import numpy as np
 
-DEPTH = 6
-MOST_ITEMS = 1000
-LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "logging", "builtins")
+MOST_OBJECTS = 2000  # looked into, nearest first
+LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "logging", "builtins", "xcg", "array_api_compat")
 
 
 class Same:
@@ -55,12 +54,15 @@ def _reads(function: types.FunctionType) -> list[Any]:
         except ValueError:  # not assigned yet
             continue
     defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-    return [value for name, value in outside.items() if name not in assigned] + defaults
+    values = [value for name, value in outside.items() if name not in assigned]
+    spaces = [v for v in values if isinstance(v, type | types.ModuleType) and not _in_library(v)]
+    members = [vars(space).get(name) for space in spaces for name in sorted(mentioned - assigned)]
+    return values + defaults + members
 
 
 def _contents(value: Any) -> list[Any]:
     if isinstance(value, types.FunctionType):
-        return _reads(value)
+        return [] if _in_library(value) else _reads(value)
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, functools.partial):
@@ -69,22 +71,29 @@ def _contents(value: Any) -> list[Any]:
         return list(value.values())
     if isinstance(value, list | tuple):
         return list(value)
-    if isinstance(value, type | types.ModuleType) or _library(type(value)) in LIBRARIES:
+    if isinstance(value, type | types.ModuleType) or _in_library(type(value)):
         return []
-    return list(getattr(value, "__dict__", {}).values())
+    methods = [item for item in vars(type(value)).values() if isinstance(item, types.FunctionType)]
+    return [*getattr(value, "__dict__", {}).values(), *methods]
 
 
-def _library(owner: Any) -> str:
-    return str(getattr(owner, "__module__", "")).partition(".")[0]
+def _in_library(owner: Any) -> bool:
+    name = owner.__name__ if isinstance(owner, types.ModuleType) else owner.__module__
+    return str(name).partition(".")[0] in LIBRARIES
 
 
-def fingerprint(value: Any, depth: int = DEPTH) -> Hashable:
+def _mark(value: Any) -> Hashable:
     if value is None or isinstance(value, int | float | complex | str | np.generic):
         return type(value).__name__, repr(value)
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.shape, value.dtype, zlib.crc32(value.ravel().view(np.uint8).data)
-    is_library_function = isinstance(value, types.FunctionType) and _library(value) in LIBRARIES
-    contents = [] if depth == 0 or is_library_function else _contents(value)[:MOST_ITEMS]
-    made_on_access = isinstance(value, types.MethodType) and depth > 0
-    identity = None if made_on_access else Same(value)
-    return identity, *(fingerprint(item, depth - 1) for item in contents)
+    return None if isinstance(value, types.MethodType) else Same(value)  # made anew at each access
+
+
+def fingerprint(value: Any) -> Hashable:
+    found, opened = [value], set()
+    for item in found:  # which grows as it is walked
+        if len(found) < MOST_OBJECTS and id(item) not in opened:
+            opened.add(id(item))
+            found += _contents(item)[:MOST_OBJECTS]
+    return tuple(map(_mark, found))

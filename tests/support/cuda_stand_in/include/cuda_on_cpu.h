@@ -4,14 +4,11 @@
 #include <math.h>
 #include <ucontext.h>
 
-#include <algorithm>
 #include <cassert>
 #include <cstddef>
 #include <cstring>
-#include <functional>
 #include <type_traits>
 #include <utility>
-#include <vector>
 
 #define __global__
 #define __device__
@@ -31,13 +28,13 @@ constexpr int warpSize = 32;
 template <class Number>
 Number min(Number a, Number b) {
   if constexpr (std::is_floating_point_v<Number>) return fmin(a, b);
-  return std::min(a, b);
+  return b < a ? b : a;
 }
 
 template <class Number>
 Number max(Number a, Number b) {
   if constexpr (std::is_floating_point_v<Number>) return fmax(a, b);
-  return std::max(a, b);
+  return a < b ? b : a;
 }
 
 namespace stand_in {
@@ -52,7 +49,7 @@ struct Fiber {
 
 static ucontext_t scheduler;
 static Fiber fibers[1024];
-static std::function<void()> kernel_call;
+static void (*kernel_call)();
 
 static void wait_at(State barrier) {
   fibers[threadIdx.x].state = barrier;
@@ -60,8 +57,9 @@ static void wait_at(State barrier) {
 }
 
 static bool all_in(State state, unsigned first, unsigned count) {
-  return std::all_of(fibers + first, fibers + first + count,
-                     [=](const Fiber& fiber) { return fiber.state == state; });
+  for (unsigned k = 0; k < count; k++)
+    if (fibers[first + k].state != state) return false;
+  return true;
 }
 
 // Lets the threads go on if every one of them has reached the barrier.
@@ -72,7 +70,7 @@ static bool open(State barrier, unsigned first, unsigned count) {
 }
 
 static void run_warp(unsigned first, bool reverse) {
-  const unsigned count = std::min<unsigned>(warpSize, blockDim.x - first);
+  const unsigned count = min<unsigned>(warpSize, blockDim.x - first);
   do {
     for (unsigned lane = 0; lane < count; lane++) {
       threadIdx.x = first + (reverse ? count - 1 - lane : lane);
@@ -109,7 +107,10 @@ bool launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, vo
             bool has_barriers, bool reverse) {
   gridDim = {blocks, 1, 1};
   blockDim = {threads, 1, 1};
-  kernel_call = [=] { call(kernel, arguments, std::index_sequence_for<Parameters...>{}); };
+  static const auto only_kernel = kernel;  // each library holds one
+  static void** current_arguments;
+  current_arguments = arguments;
+  kernel_call = [] { call(only_kernel, current_arguments, std::index_sequence_for<Parameters...>{}); };
   for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
     if (!has_barriers)
       for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++) kernel_call();
