@@ -12,9 +12,9 @@ from xcg.directions.auto import Auto
 from xcg.line_searches.line import Line, Sample
 from xcg.navigator import Navigator
 from xcg.objective import Evaluator
-from xcg.observer import Info
 from xcg.points import Point, Spare, is_lower
-from xcg.result import HISTORY_COLUMNS, Result
+from xcg.reporter import Reporter
+from xcg.result import Result
 from xcg.settings import Limits, Settings
 from xcg.state import RUNNING, State
 from xcg.stopping import Stopping
@@ -47,11 +47,13 @@ class Loop:
         limits: Limits,
         observer: Any,
     ) -> None:
-        self.backend, self.objective, self.observer = backend, objective, observer
-        self.settings, self.limits, self.precision = settings, limits, backend.precision
+        self.backend, self.objective = backend, objective
+        self.limits, self.precision = limits, backend.precision
         self.search = settings.method.line_search
         self.navigator = Navigator(backend, settings.method, objective.precondition)
         self.stopping = Stopping(backend, settings, limits, objective.cost)
+        well_scaled = self.navigator.steering.well_scaled
+        self.reporter = Reporter(backend, settings, self.stopping, observer, well_scaled)
         self.least_gg, self.most_gg = points.safe_range(self.precision)
         # The papers' methods test only the points that their searches accept.
         self.takes_any_solution = isinstance(settings.method.directions, Auto)
@@ -64,14 +66,13 @@ class Loop:
             state = self.backend.loop(
                 lambda s: s.status == RUNNING, self._pass, self._blank_state()
             )
-            return self._result(state)
+            return self.reporter.result(state)
 
     def _blank_state(self) -> State:
         """A state whose first trial is x0, at step 0 of a search that cannot succeed."""
         backend, x0 = self.backend, self.backend.start
         zeros = backend.zeros_like(x0)
         line = Line(ZERO * np.nan, ONE, -ONE, ONE, ONE, ZERO, self.eps, TRUE)
-        rows = self.settings.history_rows
         return State(
             x0,
             Point(INF, zeros, ZERO, ONE),
@@ -80,47 +81,27 @@ class Loop:
             line,
             self.search.begin(line, ZERO, None),
             Watch(),
-            backend.new_log(rows, len(HISTORY_COLUMNS)) if rows else None,
+            self.reporter.new_log(),
         )
 
     def _pass(self, state: State) -> State:
-        backend = self.backend
-        first, restarted, scale = state.passes == 0, state.heading.restarted, state.here.scale
+        first, line, restarted = state.passes == 0, state.line, state.heading.restarted
         trial, sample = self._evaluate(state)
-        state.search = self.search.advance(state.search, state.line, sample)
         norm = self.stopping.norm_if_near(trial, state.tolerance)
-        if self.takes_any_solution:
-            is_solution = (norm <= state.tolerance) & (sample.rise <= state.line.noise)
-            state.search.accepted = state.search.accepted | is_solution
-        accepted = state.search.accepted
-        state.watch = when(not_(accepted), Watch.note_rejection, state.watch, state.line, sample)
+        accepted = self._judge(state, sample, norm)
 
         if not surely(accepted & (trial.f <= state.here.f) & (state.spare.point.f == INF)):
             state.spare = self._keep_the_lowest(state, trial, sample, first)
-        state = backend.when(accepted, self._move, state, trial, sample, norm)
-        state.here = backend.when(accepted, lambda _: trial, state.here)
+        state = self.backend.when(accepted, self._move, state, trial, sample, norm)
+        # A branch of its own, or XLA would copy the old gradient before the move reads it.
+        state.here = self.backend.when(accepted, lambda _: trial, state.here)
 
-        out_of_steam = self.stopping.is_out_of_steam(state)
-        out_of_range = (state.here.gg < self.least_gg) | (state.here.gg > self.most_gg)
-        bottomless = (trial.f < state.watch.floor) & (sample.rise < INF)
-        afresh = first | state.search.failed | out_of_range | bottomless | out_of_steam
-        afresh = afresh & not_(state.norm <= state.tolerance)
-        if not surely(not_(afresh)):
-            state = backend.when(afresh, self._start_afresh, state, first)
-            out_of_steam = self.stopping.is_out_of_steam(state)
         if not surely(state.norm <= state.tolerance):
-            unsound = not_(state.heading.course.sound)
-            state.heading = backend.when(
-                unsound, self.navigator.downhill, state.heading, state.here
-            )
-            state = when(accepted | afresh, self._begin_search, state, afresh)
-
-        if state.log is not None or self.observer is not None:
-            natural = not_(restarted) & not_(first) & self.navigator.steering.well_scaled
-            self._report(
-                state, accepted, first, where(natural, ONE, scale) * sample.step, restarted
-            )
-        state.status = self.stopping.status(state, out_of_steam)
+            bottomless = (trial.f < state.watch.floor) & (sample.rise < INF)
+            state = self._look_ahead(state, first, bottomless)
+        if self.reporter.is_active:
+            self.reporter.after_pass(state, accepted, first, line, sample.step, restarted)
+        state.status = self.stopping.status(state)
         return state
 
     def _evaluate(self, state: State) -> tuple[Point, Sample]:
@@ -132,14 +113,20 @@ class Loop:
         rise = where(is_finite(rise) & (gg < INF) & is_finite(slope), rise, INF)
         return Point(f, g, gg, here.scale), Sample(step, rise, slope)
 
+    def _judge(self, state: State, sample: Sample, norm: Scalar) -> Flag:
+        """Whether to accept the trial."""
+        search = state.search = self.search.advance(state.search, state.line, sample)
+        if self.takes_any_solution:
+            is_solution = (norm <= state.tolerance) & (sample.rise <= state.line.noise)
+            search.accepted = search.accepted | is_solution
+        rejected = not_(search.accepted)
+        state.watch = when(rejected, Watch.note_rejection, state.watch, state.line, sample)
+        return search.accepted
+
     def _keep_the_lowest(self, state: State, trial: Point, sample: Sample, first: Flag) -> Spare:
         """Of the trial and the iterate one goes on; the other may be worth coming back to."""
-        backend, here, spare, accepted = (
-            self.backend,
-            state.here,
-            state.spare,
-            state.search.accepted,
-        )
+        backend, here, spare = self.backend, state.here, state.spare
+        accepted = state.search.accepted
         f, other_f = where(accepted, (trial.f, here.f), (here.f, trial.f))
         lowest = is_lower(other_f, f, self.precision) & (other_f < spare.point.f)
 
@@ -164,6 +151,18 @@ class Loop:
                 state.heading, state.here, trial, state.line, sample
             )
         return state
+
+    def _look_ahead(self, state: State, first: Flag, bottomless: Flag) -> State:
+        """Unless a search is still under way, begin the next."""
+        accepted, gg = state.search.accepted, state.here.gg
+        out_of_range = (gg < self.least_gg) | (gg > self.most_gg)
+        ending = bottomless | self.stopping.is_out_of_steam(state)
+        unsolved = not_(state.norm <= state.tolerance)
+        afresh = (first | state.search.failed | out_of_range | ending) & unsolved
+        state = self.backend.when(afresh, self._start_afresh, state, first)
+        unsound, downhill = not_(state.heading.course.sound), self.navigator.downhill
+        state.heading = self.backend.when(unsound, downhill, state.heading, state.here)
+        return when(accepted | afresh, self._begin_search, state, afresh)
 
     def _start_afresh(self, state: State, first: Flag) -> State:
         """Go to the lowest point seen, and forget the way there."""
@@ -198,44 +197,3 @@ class Loop:
         step = where(heading.step > 0, minimum(heading.step, longest), minimum(1 / length, longest))
         state.search = self.search.begin(state.line, step, state.search)
         return state
-
-    def _report(
-        self, state: State, accepted: Flag, first: Flag, step: Scalar, restarted: Flag
-    ) -> None:
-        backend, here = self.backend, state.here
-        if state.log is not None:
-            entry = here.f, state.norm, step, state.passes * self.objective.cost, restarted
-            state.log = backend.write_log(state.log, accepted | first, state.nit, entry)
-
-        def news() -> tuple[Info, Scalar]:
-            x, jac = None, None
-            if self.settings.has_callback:
-                x, jac = backend.unpack(backend.combine((1.0, state.x))), self._gradient(here)
-            return Info(x, here.f, jac, state.nit, step, restarted), state.norm
-
-        if self.observer is not None:
-            # Under vmap a finished member still runs its pass, to be thrown away.
-            is_news = accepted & (state.status == RUNNING)
-            state.called_off = backend.notify(is_news, self.observer, news)
-
-    def _gradient(self, point: Point) -> Any:
-        return self.backend.unpack(self.backend.combine((1 / point.scale, point.g)))
-
-    def _result(self, state: State) -> Result:
-        backend, here, history = self.backend, state.here, None
-        if state.log is not None:
-            history = dict(zip(HISTORY_COLUMNS, backend.read_log(state.log).T, strict=True))
-        norm = backend.when(state.norm == INF, lambda _: self.stopping.norm(here), state.norm)
-        figures = {"norm": norm, "tolerance": state.tolerance, "floor": state.watch.floor}
-        return Result(
-            backend.unpack(state.x),
-            backend.user_value(here.f),
-            self._gradient(here),
-            state.status,
-            state.nit,
-            state.passes * self.objective.cost,
-            state.passes,
-            state.nrestart,
-            history,
-            figures | {"maxfev": self.limits.maxfev},
-        )

@@ -8,8 +8,6 @@ import numpy as np
 from xcg.status import ALREADY_CONVERGED, MESSAGES, Status
 from xcg_backends.records import record
 
-HISTORY_COLUMNS = ("fun", "gradient_norm", "step", "nfev", "restarted")
-
 
 @record
 class Result:

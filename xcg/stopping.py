@@ -11,7 +11,7 @@ from xcg_backends.scalars import INF, NONE_YET, Flag, Scalar, not_, when, where
 class Stopping:
     def __init__(self, backend: Backend, settings: Settings, limits: Limits, cost: int) -> None:
         self.backend, self.limits, self.order = backend, limits, settings.norm
-        self.max_passes = limits.maxfev // cost
+        self.cost, self.max_passes = cost, limits.maxfev // cost  # cost: calls of fun in a pass
         shown = settings.history_rows > 0 or settings.has_progress
         self._always = shown or self.order in (2, -INF)
         # The 2-norm is at most this many times the chosen one, with room for rounding.
@@ -35,10 +35,10 @@ class Stopping:
         """Whether the solve is about to end in a way that calls for the lowest point seen."""
         return (state.passes >= self.max_passes) | state.watch.is_stuck(state.passes)
 
-    def status(self, state: State, out_of_steam: Flag) -> Scalar:
+    def status(self, state: State) -> Scalar:
         ends = (
             (state.norm <= state.tolerance)
-            | out_of_steam
+            | self.is_out_of_steam(state)
             | (state.nit >= self.limits.maxiter)
             | (state.here.f < state.watch.floor)
             | state.called_off
