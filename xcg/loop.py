@@ -135,7 +135,7 @@ class Loop:
 
         spare = backend.when(first | (lowest & (sample.rise < INF)), keep, spare)
         useful = first | is_lower(spare.point.f, f, self.precision)
-        spare.point.f, spare.on_line = where(useful, spare.point.f, INF), spare.on_line & useful
+        spare = where(useful, spare, points.emptied(spare, backend))
         d = state.heading.course.d
         return backend.when(
             accepted & spare.on_line, points.take_off_line, spare, backend, state.x, d
@@ -171,7 +171,7 @@ class Loop:
         d = state.heading.course.d
         spare = backend.when(spare.on_line, points.take_off_line, spare, backend, state.x, d)
         state.x, here = where(has_spare, (spare.x, spare.point), (state.x, state.here))
-        state.spare = Spare(Point(INF, spare.point.g, ZERO, ONE), spare.x, ZERO, FALSE)
+        state.spare = points.emptied(spare, backend)
         state.here, largest_g = points.rescaled(backend, here)
         here, largest_x = state.here, backend.max_abs(state.x)
 

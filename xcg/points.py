@@ -35,6 +35,11 @@ def keep(spare: Spare, point: Point, step: Scalar) -> Spare:
     return Spare(Point(point.f, point.g, point.gg, point.scale), spare.x, step, TRUE)
 
 
+def emptied(spare: Spare, backend: Backend) -> Spare:
+    point = Point(INF, backend.release(spare.point.g), spare.point.gg, spare.point.scale)
+    return Spare(point, backend.release(spare.x), spare.step, FALSE)
+
+
 def take_off_line(spare: Spare, backend: Backend, x: Vector, direction: Vector) -> Spare:
     spare.x, spare.on_line = backend.point(x, spare.step, direction), FALSE
     return spare

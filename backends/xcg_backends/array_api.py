@@ -80,6 +80,9 @@ class ArrayBackend(Backend):
     def read_log(self, log: Any) -> Small:
         return np.array(log, dtype=float)
 
+    def release(self, vector: Vector) -> None:
+        return None
+
     def zeros_like(self, vector: Vector) -> Vector:
         return self.xp.zeros_like(vector)
 

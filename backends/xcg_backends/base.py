@@ -73,6 +73,10 @@ class Backend(ABC):
 
     # Vectors
 
+    def release(self, vector: Vector) -> Vector:
+        """What to keep in place of a vector that will not be read again."""
+        return vector
+
     @abstractmethod
     def zeros_like(self, vector: Vector) -> Vector: ...
 

@@ -12,6 +12,11 @@ from xcg_backends.scalars import ZERO, Scalar
 
 BLOCK = 32768  # entries; a few blocks fit in a level-2 cache
 
+# glibc gives freed memory back to the system until it has once freed a larger block. Every
+# evaluation would then fault its temporaries in again, which can double its time. This block,
+# near the largest that counts, is never touched.
+np.empty(31 * 2**20, np.uint8)
+
 
 def _sum_into(out: Vector, terms: Sequence[Term]) -> Vector:
     """The sum of the terms in `out`, which may be the first term's vector, or None."""
