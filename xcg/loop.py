@@ -110,7 +110,7 @@ class Loop:
         f, g, gg, slope = self.backend.measure(value, gradient, here.scale, here.g, d)
         state.passes = state.passes + 1
         rise = (f - state.line.value) * here.scale
-        rise = where(is_finite(rise) & (gg < INF) & is_finite(slope), rise, INF)
+        rise = where((abs(rise) < INF) & (gg < INF) & (abs(slope) < INF), rise, INF)
         return Point(f, g, gg, here.scale), Sample(step, rise, slope)
 
     def _judge(self, state: State, sample: Sample, norm: Scalar) -> Flag:
@@ -194,6 +194,6 @@ class Loop:
         state.line = Line(
             here.f, here.scale, heading.course.slope, length, longest, noise, self.eps, opening
         )
-        step = where(heading.step > 0, minimum(heading.step, longest), minimum(1 / length, longest))
+        step = minimum(where(heading.step > 0, heading.step, 1 / length), longest)
         state.search = self.search.begin(state.line, step, state.search)
         return state

@@ -86,19 +86,27 @@ class NumpyBackend(ArrayBackend):
         self, value: Any, gradient: Vector, scale: Scalar, previous: Vector, direction: Vector
     ) -> tuple[Scalar, Vector, Scalar, Scalar]:
         g = gradient.copy() if scale == 1 else gradient * float(scale)
-        return self.as_value(value), g, self.dot(g, g), self.dot(g, direction)
+        f = value if type(value) is np.float64 else self.as_value(value)
+        return f, g, self.dot(g, g), self.dot(g, direction)
 
     def zero_rows(self, count: int, like: Vector) -> Stack:
         return Stack(np.empty((count, self.size), self.dtype))
 
     def _store(self, data: Any, index: int, terms: tuple[Term, ...]) -> None:
-        self._sum(data[index], terms)
+        (self._sum if self._blocks else _sum_into)(data[index], terms)
+
+    def project(self, rows: Stack, vector: Vector) -> Small:
+        if self._double and rows.used == len(rows.data):
+            return rows.data.dot(vector)
+        return super().project(rows, vector)
 
     def _products(self, rows: Any, vector: Vector) -> Any:
         return rows.dot(vector)
 
     def mix(self, weights: Small, rows: Stack, extra: Term, scratch: Vector) -> Vector:
-        weights, used = weights[: rows.used].astype(self.dtype, copy=False), rows.data[: rows.used]
+        used = rows.data
+        if rows.used < len(used) or not self._double:
+            weights, used = weights[: rows.used].astype(self.dtype), used[: rows.used]
         weight, vector = float(extra[0]), extra[1]
         if not self._blocks:
             return np.add(weights.dot(used), vector * weight, scratch)

@@ -32,7 +32,8 @@ def outside_share(row: Row) -> float | None:
     """The share of the time that was not spent in the objective."""
     if row.objective_seconds is None or not row.seconds:
         return None
-    return max(1 - row.objective_seconds / row.seconds, 0)
+    # Timed apart, a cheap objective can seem to take longer than the whole compiled solve.
+    return 1 - row.objective_seconds / row.seconds if row.objective_seconds <= row.seconds else None
 
 
 def each_run(rows: list[Row]) -> Table:

@@ -93,4 +93,4 @@ class LimitedMemory(Steering):
         t = memory.t
         inner = theta * (memory.yp - backend.matvec(memory.yy, t)) - memory.sy * t
         by_s = backend.matvec(memory.inverse_r.T, inner)
-        return backend.small.asarray([by_s, theta * t]).T.ravel()
+        return backend.small.array((by_s, theta * t)).ravel("F")

@@ -22,8 +22,10 @@ from xcg_backends.scalars import (
 
 MARGIN = 1e-4  # of the bracket, kept clear at each end
 SHRINK = 0.66  # what two trials must reduce the bracket to, or the next one bisects
-WALL = 0.1
+WALL = 0.1  # a model minimum this near the low end suggests that the high end hit a wall
 TRUSTED_GROWTH = 1e4  # how far out a model is believed
+FIRST_STRIDE = ZERO + 4
+OPEN_END = Sample(INF, INF, INF)
 
 
 @record
@@ -44,7 +46,7 @@ class Bracketing(LineSearch):
         """The condition on the slope."""
 
     def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
-        bracket = Bracket(Sample(ZERO, ZERO, line.slope), Sample(INF, INF, INF), INF, ZERO + 4)
+        bracket = Bracket(Sample(ZERO, ZERO, line.slope), OPEN_END, INF, FIRST_STRIDE)
         return Search(step, NONE_YET, FALSE, FALSE, bracket)
 
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:

@@ -19,14 +19,11 @@ _BELL = np.exp(-0.5 * (np.arange(-RADIUS, RADIUS + 1) / 2.0) ** 2)
 TAPS = (_BELL / _BELL.sum()).tolist()[RADIUS:]  # from the centre outwards
 
 
-def _blur_columns(xp: Namespace, image: Array) -> Array:
-    top, bottom = xp.flip(image[:RADIUS, :], axis=0), xp.flip(image[-RADIUS:, :], axis=0)
-    padded = xp.concat([top, image, bottom])
-
+def _smooth(window: Callable[[slice], Array], side: int) -> Array:
     def shifted(offset: int) -> Array:
-        return padded[RADIUS + offset : RADIUS + offset + image.shape[0], :]
+        return window(slice(RADIUS + offset, RADIUS + offset + side))
 
-    total = TAPS[0] * image
+    total = TAPS[0] * shifted(0)
     for offset in range(1, RADIUS + 1):
         total = total + TAPS[offset] * (shifted(offset) + shifted(-offset))
     return total
@@ -34,7 +31,13 @@ def _blur_columns(xp: Namespace, image: Array) -> Array:
 
 def _blur(xp: Namespace, image: Array) -> Array:
     """A Gaussian blur. Mirroring the edges makes it its own adjoint."""
-    return _blur_columns(xp, _blur_columns(xp, image).T).T
+    side = image.shape[0]
+    top, bottom = xp.flip(image[:RADIUS, :], axis=0), xp.flip(image[-RADIUS:, :], axis=0)
+    tall = xp.concat([top, image, bottom])
+    left, right = xp.flip(tall[:, :RADIUS], axis=1), xp.flip(tall[:, -RADIUS:], axis=1)
+    framed = xp.concat([left, tall, right], axis=1)  # framing between the passes slows XLA fivefold
+    wide = _smooth(lambda rows: framed[rows, :], side)
+    return _smooth(lambda columns: wide[:, columns], side)
 
 
 def _build(n: int) -> tuple[Formula, Callable[[], Array]]:
