@@ -19,7 +19,7 @@ RUN_COLUMNS = (
 )  # fmt: skip
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
-table { font-size: 13px; border-collapse: collapse; margin: 1em 0; display: block; overflow-x: auto }
+table { font-size: 13px; border-collapse: collapse; margin: 1em 0; display: block; overflow: auto }
 th, td { border-bottom: 1px solid #ccc; padding: .2em .4em; text-align: left }
 img { max-width: 100% }
 .notice { background: #fff3cd; padding: .6em 1em }
