@@ -102,9 +102,10 @@ void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<I
   kernel(*static_cast<Parameters*>(arguments[Index])...);
 }
 
+// Static, or the loader would share its variables between the libraries of different kernels.
 template <class... Parameters>
-bool launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, void** arguments,
-            bool has_barriers, bool reverse) {
+static bool launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads,
+                   void** arguments, bool has_barriers, bool reverse) {
   gridDim = {blocks, 1, 1};
   blockDim = {threads, 1, 1};
   static const auto only_kernel = kernel;  // each library holds one
