@@ -82,7 +82,7 @@ def _judged(trial: Trial, outcome: Outcome, job: Job) -> Figures:
         status = Status(largest(status) or 0).name.lower()
     figures = {
         "claimed": bool(np.all(np.asarray(outcome.claimed))),
-        "status": status or "",
+        "status": status or ("converged" if np.all(np.asarray(outcome.claimed)) else "maxiter"),
         "iterations": largest(outcome.iterations),
         "restarts": largest(outcome.restarts),
     }

@@ -124,6 +124,13 @@ def runs_on(method: str, backend: str) -> bool:
     return method not in PEERS or backend.startswith(PEERS[method].library)
 
 
+def preload(method: str) -> None:
+    """Import a peer now, so that the import is not timed."""
+    if method in PEERS:
+        package = PEERS[method].package
+        require("scipy.optimize" if package == "scipy" else package)
+
+
 def solver_for(method: str) -> Solver:
     if method not in PEERS:
         return functools.partial(_xcg, parse_method(method))

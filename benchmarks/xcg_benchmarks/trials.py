@@ -12,7 +12,7 @@ from xcg_benchmarks.errors import require
 from xcg_benchmarks.jobs import Job, Outcome
 from xcg_benchmarks.meter import GRADIENT, VALUE, Meter, OverBudget
 from xcg_benchmarks.platforms import platform
-from xcg_benchmarks.solvers import solver_for
+from xcg_benchmarks.solvers import preload, solver_for
 from xcg_benchmarks.workloads import workload_for
 
 Figures = dict[str, Any]
@@ -23,6 +23,7 @@ class Trial(ABC):
 
     def __init__(self, job: Job) -> None:
         self.on, self.goal, self.solver = platform(job.backend), job.goal, solver_for(job.method)
+        preload(job.method)
         self.work = workload_for(job.case, job.backend, job.dtype)
         self.x0 = self.on.put(self.work.x0)
 
