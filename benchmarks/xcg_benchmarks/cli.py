@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import xcg
 from xcg_benchmarks.commands import bench, compare, doctor, listing, profile, reproduce, solve
-from xcg_benchmarks.errors import UsageError
+from xcg_benchmarks.errors import INTERRUPTED, WRONG_USE, UsageError
 
 COMMANDS = {
     "solve": solve,
@@ -18,7 +18,6 @@ COMMANDS = {
     "reproduce": reproduce,
     "compare": compare,
 }
-WRONG_USE, INTERRUPTED = 2, 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -3,6 +3,8 @@
 import importlib
 from typing import Any
 
+FAILED, WRONG_USE, INTERRUPTED = 1, 2, 130  # exit codes
+
 
 class UsageError(Exception):
     """The command cannot go on; the message names the cause and the way out."""

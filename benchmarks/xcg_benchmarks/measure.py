@@ -77,12 +77,12 @@ def _judged(trial: Trial, outcome: Outcome, job: Job) -> Figures:
     def largest(counts: Any) -> int | None:
         return None if counts is None else int(np.max(np.asarray(counts)))
 
-    status = outcome.status
+    status, claimed = outcome.status, bool(np.all(np.asarray(outcome.claimed)))
     if status is not None and not isinstance(status, str):
         status = Status(largest(status) or 0).name.lower()
     figures = {
-        "claimed": bool(np.all(np.asarray(outcome.claimed))),
-        "status": status or ("converged" if np.all(np.asarray(outcome.claimed)) else "maxiter"),
+        "claimed": claimed,
+        "status": status or ("converged" if claimed else "maxiter"),
         "iterations": largest(outcome.iterations),
         "restarts": largest(outcome.restarts),
     }

@@ -16,6 +16,7 @@ from xcg_benchmarks import user_code
 from xcg_benchmarks.cases import CURVE_FITS, CUTEST, Case
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.platforms import Platform, platform
+from xcg_benchmarks.reading import is_number
 
 FITS, SAMPLES = 4096, 50
 
@@ -75,11 +76,7 @@ def _floating(x0: Any, dtype: str | None) -> Any:
 
 
 def _is_file(start: str) -> bool:
-    try:
-        float(start)
-    except ValueError:
-        return start != "standard"
-    return False
+    return start != "standard" and not is_number(start)
 
 
 def _catalogued(case: Case, on: Platform) -> Workload:

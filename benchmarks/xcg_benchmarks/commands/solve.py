@@ -15,12 +15,10 @@ import numpy as np
 import xcg
 from xcg_benchmarks import cases, figures, platforms, user_code
 from xcg_benchmarks.commands import options as shared
-from xcg_benchmarks.errors import UsageError
+from xcg_benchmarks.errors import FAILED, INTERRUPTED, UsageError
 from xcg_benchmarks.interruptible import Interruptible
 from xcg_benchmarks.method_specs import parse_method
 from xcg_benchmarks.workloads import workload_for
-
-FAILED, INTERRUPTED = 1, 130
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
