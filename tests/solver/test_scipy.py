@@ -21,8 +21,8 @@ def stop(intermediate_result):
     "arguments",
     [
         {},
-        {"jac": None},
-        {"jac": "3-point"},
+        {"jac": None, "tol": 1e-2},  # far above the error of SciPy's own differences
+        {"jac": "3-point", "tol": 1e-2},
         {"fun": lambda x: (rosen(x), list(rosen_der(x))), "jac": True},
         {"fun": lambda x, c: np.array([rosen(x) + c]), "jac": lambda x, c: rosen_der(x), "args": 2},
         {"options": {"maxiter": 2, "return_all": True}},
