@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from xcg.directions import classical, papers, spectral, variants
-from xcg.directions.auto import Auto
+from xcg.directions.auto import Auto, Schedule
 from xcg.directions.by_rule import ByRule
 from xcg.directions.products import Rule
 from xcg.line_searches.backtracking import Armijo, Nonmonotone
@@ -26,6 +26,11 @@ class Method:
     directions: ByRule | Auto
     line_search: LineSearch
     restart: str
+
+    def schedule(self, size: int, preconditioned: bool, sharded: bool = False) -> Schedule:
+        if isinstance(self.directions, Auto):
+            return self.directions.schedule(size, preconditioned, sharded)
+        return Schedule(self.directions)
 
 
 def _of(rule: Rule, search: LineSearch | None = None, restart: str = "never") -> Method:

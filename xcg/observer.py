@@ -4,6 +4,7 @@ import contextvars
 from collections.abc import Callable
 from typing import Any
 
+from xcg.iteration.outcome import News
 from xcg_backends.records import record
 
 
@@ -17,25 +18,29 @@ class Info:
     nit: Any
     step: Any  # the multiple of the direction just taken
     restarted: Any  # whether that direction was a restart, and not the method's
+    aux: Any = None
 
 
 class Observer:
     """Runs on the host after each step, and answers whether to stop."""
 
-    def __init__(self, callback: Callable[[Info], object] | None, progress: bool) -> None:
+    def __init__(
+        self, callback: Callable[[Info], object] | None, progress: bool, unpack: Callable[..., Any]
+    ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of one argument, not {callback!r}")
-        self._callback, self._progress = callback, progress
+        self._callback, self._progress, self._unpack = callback, progress, unpack
+        self.is_active = callback is not None or progress
         self._bar: Any = None
         self._context = contextvars.copy_context()
 
-    def __call__(self, news: tuple[Info, Any]) -> bool:
-        info, gradient_norm = news
-        info.fun, info.step = float(info.fun), float(info.step)
-        info.nit, info.restarted = int(info.nit), bool(info.restarted)
+    def __call__(self, news: News) -> bool:
         if self._progress:
-            self._show(info.fun, float(gradient_norm))
+            self._show(float(news.f), float(news.norm))
         if self._callback is not None:
+            x, jac = self._unpack(news.x), self._unpack(news.gradient, is_gradient=True)
+            numbers = int(news.nit), float(news.step), bool(news.restarted)
+            info = Info(x, float(news.f), jac, *numbers, news.aux)
             try:
                 self._context.copy().run(self._callback, info)
             except StopIteration:

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xcg.status import ALREADY_CONVERGED, MESSAGES, Status
+from xcg.iteration.outcome import HISTORY_COLUMNS, Outcome
+from xcg.status import ALREADY_CONVERGED, MESSAGES, STALLED_ON_DIFFERENCES, UNCONFIRMED, Status
+from xcg_backends.edge import Edge
 from xcg_backends.records import record
 
 
@@ -26,6 +28,7 @@ class Result:
     nrestart: Any
     history: dict[str, Any] | None
     _figures: dict[str, Any]  # for the message
+    aux: Any = None
 
     @property
     def success(self) -> Any:
@@ -45,12 +48,43 @@ class Result:
         figures = {"fun": self.fun, "nit": self.nit, "nfev": self.nfev, "njev": self.njev}
         figures |= self._figures
         numbers = {name: np.asarray(value).item() for name, value in figures.items()}
-        at_once = self.success and numbers["njev"] == 1
-        return (ALREADY_CONVERGED if at_once else MESSAGES[Status(int(codes))]).format(**numbers)
+        return _template(Status(int(codes)), numbers).format(**numbers)
 
     def __repr__(self) -> str:
         names = ("message", "success", "fun", "x", "nit", "nfev", "njev", "nrestart")
         return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in names)
+
+
+def _template(status: Status, numbers: dict[str, float]) -> str:
+    if status == Status.CONVERGED and numbers["njev"] == 1:
+        return ALREADY_CONVERGED
+    if "doubt" in numbers and status == Status.STALLED:
+        return STALLED_ON_DIFFERENCES
+    if status == Status.MAXFEV and numbers["norm"] <= numbers["tolerance"]:
+        return UNCONFIRMED
+    return MESSAGES[status]
+
+
+def result_of(outcome: Outcome, edge: Edge) -> Result:
+    """The loop's outcome in the form of x0."""
+    history = None
+    if outcome.log is not None:
+        table = np.array(outcome.log, float) if isinstance(outcome.log, list) else outcome.log
+        history = dict(zip(HISTORY_COLUMNS, table.T, strict=True))
+    counts = outcome.counts
+    return Result(
+        edge.unpack(outcome.x),
+        outcome.f,
+        edge.unpack(outcome.gradient, is_gradient=True),
+        outcome.status,
+        counts.nit,
+        counts.nfev,
+        counts.njev,
+        counts.nrestart,
+        history,
+        outcome.figures,
+        outcome.aux,
+    )
 
 
 def with_plain_numbers(result: Result) -> Result:

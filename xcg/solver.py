@@ -1,21 +1,18 @@
 """`minimize`: checks the call, then runs the loop on x0's backend."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
 
 from xcg import methods
-from xcg.differences import Differences
+from xcg.adapters import host
 from xcg.directions.products import Rule
 from xcg.line_searches.line import LineSearch
-from xcg.loop import Loop
-from xcg.objective import GRADIENT_CHOICES, Objective, checked_functions
-from xcg.observer import Info, Observer
-from xcg.result import Result, with_plain_numbers
-from xcg.settings import Limits, Settings, checked_limits, checked_norm, history_rows
-from xcg_backends.base import Backend
-from xcg_backends.choose import holds_jax_arrays, host_backend
+from xcg.objective.gate import GRADIENT_CHOICES, checked_functions
+from xcg.observer import Info
+from xcg.result import Result
+from xcg.settings import Call, checked_norm
+from xcg_backends.choose import holds_jax_arrays, host_layout
 
 
 def minimize(
@@ -24,6 +21,7 @@ def minimize(
     args: Any = (),
     *,
     jac: Callable[..., Any] | bool | str | None = None,
+    bounds: Any = None,
     method: str | methods.Method | Rule = "auto",
     line_search: str | LineSearch | None = None,
     restart: str | None = None,
@@ -32,14 +30,18 @@ def minimize(
     norm: float = math.inf,
     maxiter: int | None = None,
     maxfev: int | None = None,
+    max_step: float | None = None,
+    difference_step: Any = None,
     precondition: Callable[[Any], Any] | None = None,
+    has_aux: bool = False,
     callback: Callable[[Info], object] | None = None,
     history: bool = False,
     progress: bool = False,
 ) -> Result:
     """Minimize the smooth function `fun(x, *args)`, starting from `x0`.
 
-    A solve that does not converge returns a status; a wrong call raises.
+    A solve that does not converge returns a status; a wrong call raises. After Ctrl-C, the
+    `KeyboardInterrupt` has the best point so far as its `result`, unless JAX compiled the loop.
 
     Args:
         fun: Returns a real scalar, or (f, gradient) if `jac` is True.
@@ -48,6 +50,8 @@ def minimize(
         args: More arguments for `fun` and `jac`.
         jac: The gradient function; True; "2-point" or "3-point" for finite differences; or None
             for autodiff under JAX. For complex x the gradient is df/d(real) + i df/d(imag).
+        bounds: (lower, upper), each None, a number or like x0; a `scipy.optimize.Bounds`; or a
+            (low, high) pair for each unknown. The tolerance then applies to the projected gradient.
         method: A name, the result of `xcg.method`, or a rule: a function of `Products`.
         line_search: A name or the result of `xcg.line_search`. None is the method's own.
         restart: "powell" or "never". None is the method's own. Uphill directions always restart.
@@ -56,7 +60,10 @@ def minimize(
         norm: The order of that norm.
         maxiter: The most iterations. None is 200 n, kept between 10,000 and 100,000.
         maxfev: The most evaluations of `fun`.
+        max_step: The most that any unknown may differ between the iterate and a trial.
+        difference_step: The step of finite differences: a number, or like x0.
         precondition: Maps g to about inverse(Hessian) @ g. Linear and positive definite.
+        has_aux: Whether `fun` returns (f, aux) in place of f. See `result.aux`.
         callback: Called with an `Info` after each step. Raise StopIteration in it to stop.
         history: Whether to record each iteration in `result.history`.
         progress: Whether to show a progress bar.
@@ -65,32 +72,26 @@ def minimize(
     >>> xcg.minimize(lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)), [0, 0], jac=True).x.round(6)
     array([2., 2.])
     """
-    functions = checked_functions(fun, jac, precondition)
-    chosen = methods.method(method, line_search=line_search, restart=restart)
-    args = args if isinstance(args, tuple) else (args,)
-    order = checked_norm(norm)
+    call = Call(
+        checked_functions(fun, jac, precondition, has_aux),
+        args if isinstance(args, tuple) else (args,),
+        methods.method(method, line_search=line_search, restart=restart),
+        bounds,
+        difference_step,
+        callback,
+        bool(progress),
+        bool(history),
+        checked_norm(norm),
+        {"gtol": gtol, "rtol": rtol, "maxiter": maxiter, "maxfev": maxfev, "max_step": max_step},
+    )
+    layout = host_layout(x0)
+    if holds_jax_arrays(x0):
+        from xcg.adapters import compiled
 
-    def options_for(backend: Backend) -> tuple[Settings, Limits]:
-        limits = checked_limits(backend, gtol, rtol, maxiter, maxfev)
-        if isinstance(functions.jac, Differences):
-            functions.jac.check_budget(backend.size, maxfev)
-        rows = history_rows(limits) if history else 0
-        return Settings(chosen, order, rows, callback is not None, bool(progress)), limits
-
-    with contextlib.closing(Observer(callback, progress)) as observer:
-        listener = observer if callback is not None or progress else None
-        if holds_jax_arrays(x0):
-            from xcg import compiled
-
-            tracing = compiled.backend_for(x0)
-            result = compiled.solve(tracing, functions, args, *options_for(tracing), listener)
-            if result is not None:
-                return result
-        elif functions.jac is None:
-            raise TypeError(
-                f"the gradient is missing: {GRADIENT_CHOICES}; or make x0 a JAX array, for autodiff"
-            )
-        host = host_backend(x0)
-        with host.on_device():
-            loop = Loop(host, Objective(host, functions, args), *options_for(host), listener)
-            return with_plain_numbers(loop.run())
+        if (result := compiled.solve(call, layout)) is not None:
+            return result
+    elif call.functions.jac is None:
+        raise TypeError(
+            f"the gradient is missing: {GRADIENT_CHOICES}; or make x0 a JAX array, for autodiff"
+        )
+    return host.solve(call, layout)

@@ -14,6 +14,7 @@ class Status(IntEnum):
     BLOCKED = 7
     BAD_PRECONDITIONER = 8
     CALLBACK = 9
+    INTERRUPTED = 10
 
 
 _SHORT = "gradient norm {norm:.3g} > tolerance {tolerance:.3g}"
@@ -36,15 +37,25 @@ MESSAGES = {
     Status.UNBOUNDED: "f seems unbounded below: it fell to {fun:.3g} < {floor:.3g}.",
     Status.NOT_FINITE: (
         "x0, f or the gradient is not finite (NaN or inf) at the start: f = {fun:.3g}, "
-        "gradient norm {norm:.3g}. Start where all three are finite."
+        "gradient norm {norm:.3g}. Start where all three are finite, within bounds that do not cross."
     ),
     Status.BLOCKED: (
         f"f or the gradient is not finite (NaN or inf) just downhill of x, at {_SHORT}. "
-        "If x is at the edge of f's domain, change variables to remove the edge."
+        "If x is at the edge of f's domain, pass bounds or change variables."
     ),
     Status.BAD_PRECONDITIONER: (
         f"g . precondition(g) is not positive and finite, at {_SHORT}. "
         "The preconditioner must be positive definite."
     ),
     Status.CALLBACK: f"The callback stopped the solve at iteration {{nit}}, with {_SHORT}.",
+    Status.INTERRUPTED: f"Interrupted after {{nit}} iterations, with {_SHORT}.",
 }
+STALLED_ON_DIFFERENCES = (
+    "Stalled at gradient norm {norm:.3g}, with tolerance {tolerance:.3g}. The finite differences "
+    "may be off by {doubt:.3g}: f is too noisy or too coarsely rounded for them, or their step does "
+    "not suit x. Set difference_step, raise the tolerance, or give a gradient."
+)
+UNCONFIRMED = (
+    "Used {nfev} evaluations of maxfev = {maxfev}. Finite differences give gradient norm "
+    "{norm:.3g}, but too few evaluations were left to confirm it. Raise maxfev."
+)

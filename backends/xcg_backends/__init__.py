@@ -1,1 +1,1 @@
-"""Vector operations and control flow for each array library. Internal to xcg."""
+"""The sweeps over vectors, once for each array library. Internal to xcg."""

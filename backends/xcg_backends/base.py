@@ -1,160 +1,143 @@
-"""What the solver asks of a backend."""
+"""What the solver asks of a backend: the two sweeps of a pass, a few rare ones, and a loop."""
 
-import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 from xcg_backends.precision import Precision
-from xcg_backends.scalars import Flag, Scalar
+from xcg_backends.scalars import Count, Flag, Scalar
+from xcg_backends.small import Small
+from xcg_backends.sweeps import (
+    Array,
+    BestPoint,
+    Box,
+    Measures,
+    Storage,
+    Survey,
+    Trial,
+    Update,
+    Vector,
+    Vectors,
+)
 
-Vector: TypeAlias = Any  # the unknowns, or anything of their shape, in the backend's own form
-Rows: TypeAlias = Any  # a stack of vectors
-Small: TypeAlias = Any  # an array of the `small` namespace, whose size does not grow with n
-Tree: TypeAlias = Any  # the unknowns in the user's structure
-Term: TypeAlias = tuple[Scalar, Vector]
 T = TypeVar("T")
+DOUBLE_DIAGONAL_UP_TO = 16_384  # unknowns; beyond, the diagonal is stored in float32
 
 
 class Backend(ABC):
-    """Vector operations and control flow for the unknowns of one solve."""
+    """The sweeps for the unknowns of one solve. A sweep may overwrite the vectors it is given."""
 
-    start: Vector  # the solver's own copy of x0
+    name: str
     size: int  # the number of real unknowns
     precision: Precision
-    small: Any  # NumPy or its like
-    sharded = False
+    box: Box | None
+    has_complex: bool
+    small: Any  # the library of small arrays: NumPy or jax.numpy
 
-    def on_device(self) -> contextlib.AbstractContextManager[Any]:
-        """The context in which to use this backend."""
-        return contextlib.nullcontext()
-
-    # The user's side
+    # Every pass
 
     @abstractmethod
-    def unpack(self, vector: Vector) -> Tree:
-        """The vector in x0's structure, shapes and dtypes. It may share the vector's memory."""
+    def trial_point(self, vectors: Vectors, step: Scalar) -> Vector:
+        """x + step d, clipped to the box, in memory that the caller may keep or change."""
 
     @abstractmethod
-    def pack(self, tree: Tree, what: str) -> Vector:
-        """The inverse of `unpack`; raises, naming `what`, unless the tree is like x0."""
+    def measure(
+        self, vectors: Vectors, value: Array, gradient: Vector, z: Vector | None, trial: Trial
+    ) -> Measures:
+        """The first sweep. z is the scaled gradient after the user's preconditioner."""
 
     @abstractmethod
-    def as_value(self, value: Any) -> Scalar:
-        """The objective's value as a scalar; raises unless it is one real number."""
+    def update(
+        self, vectors: Vectors, gradient: Vector, z: Vector | None, update: Update
+    ) -> Vectors:
+        """The second sweep."""
 
     @abstractmethod
-    def user_value(self, value: Scalar) -> Any:
-        """The inverse of `as_value`."""
+    def keep_best(
+        self, vectors: Vectors, gradient: Vector, step: Scalar, best: BestPoint
+    ) -> Vectors:
+        """Store the best point, or let go of it. This comes before the update."""
+
+    # Rare events and options
+
+    @abstractmethod
+    def start(self, x0: Vector, storage: Storage, preconditioned: bool) -> Vectors:
+        """Vectors with x0 clipped to the box, and d = 0."""
+
+    @abstractmethod
+    def go_to_best(self, vectors: Vectors, condition: Flag) -> Vectors: ...
+
+    @abstractmethod
+    def restart(
+        self, vectors: Vectors, z: Vector | None, scale: Scalar, largest: Scalar
+    ) -> tuple[Vectors, Survey]:
+        """Make d the steepest descent, and clear the stored pairs."""
+
+    @abstractmethod
+    def aim(self, vectors: Vectors, step: Scalar) -> Vectors:
+        """Prepare the trial at this step, in place of any that the update prepared."""
+
+    @abstractmethod
+    def without_pairs(self, vectors: Vectors) -> Vectors:
+        """The vectors for a method that goes on with `Storage.whole`."""
+
+    @abstractmethod
+    def norm(self, x: Vector, gradient: Vector, order: float) -> Scalar:
+        """The norm of the projected gradient. A complex entry counts by its modulus."""
+
+    @abstractmethod
+    def largest_entries(self, vectors: Vectors) -> tuple[Scalar, Scalar]:
+        """max |x| and max |d|."""
+
+    @abstractmethod
+    def scaled(self, scale: Scalar, vector: Vector) -> Vector:
+        """A multiple of the vector, in new memory."""
+
+    def copied(self, vector: Vector) -> Vector:
+        return self.scaled(1.0, vector)
+
+    @abstractmethod
+    def as_scalar(self, value: Array) -> Scalar:
+        """The objective's value, without a sweep."""
+
+    @abstractmethod
+    def to_small(self, vector: Vector) -> Small:
+        """A vector or a side of the box as one flat array among the scalars."""
+
+    @abstractmethod
+    def from_small(self, values: Small) -> Vector: ...
+
+    def finish_interrupted(self, update: Update) -> bool:
+        """Whether an interrupted update had begun to overwrite x. If so, it is now complete."""
+        return False
 
     # Control flow
 
     @abstractmethod
-    def loop(self, keep_going: Callable[[T], Flag], advance: Callable[[T], T], state: T) -> T: ...
+    def loop(self, keep_going: Callable[[T], Flag], advance: Callable[[T], T], start: T) -> T: ...
 
     @abstractmethod
-    def when(self, condition: Flag, action: Callable[..., T], state: T, *args: Any) -> T:
-        """As `scalars.when`, for actions that work on vectors."""
+    def nested_loops(
+        self,
+        start: Callable[[], T],
+        outer: Callable[[T], Flag],
+        inner: Callable[[T], Flag],
+        advance: Callable[[T], T],
+        resume: Callable[[T], T],
+    ) -> T:
+        """While `outer` holds: `advance` while `inner` holds, then `resume` once."""
 
     @abstractmethod
-    def notify(self, condition: Flag, listener: Any, news: Callable[[], Any]) -> Flag:
-        """If the condition holds, call `listener(news())` on the host and return its answer."""
+    def branch(self, condition: Flag, action: Callable[[], T], otherwise: T) -> T:
+        """`action()` if the condition holds. Unlike `where`, it skips the work when compiled."""
+
+    def decided(self, decide: Callable[..., T], *arguments: Any) -> T:
+        """`decide(*arguments)`, for a pure function of scalars. A compiler may keep it apart."""
+        return decide(*arguments)
 
     @abstractmethod
     def new_log(self, capacity: int, width: int) -> Any: ...
 
     @abstractmethod
-    def write_log(self, log: Any, condition: Flag, index: Scalar, entry: tuple[Scalar, ...]) -> Any:
+    def write_log(self, log: Any, condition: Flag, index: Count, entry: tuple[Scalar, ...]) -> Any:
         """If the condition holds, set row `index`, which is the last row or the next."""
-
-    @abstractmethod
-    def read_log(self, log: Any) -> Small:
-        """The log as a matrix."""
-
-    # Vectors
-
-    def release(self, vector: Vector) -> Vector:
-        """What to keep in place of a vector that will not be read again."""
-        return vector
-
-    @abstractmethod
-    def zeros_like(self, vector: Vector) -> Vector: ...
-
-    @abstractmethod
-    def combine(self, *terms: Term, reuse: bool = False) -> Vector:
-        """The sum of weight * vector, as a new vector or, with `reuse`, over the first."""
-
-    def point(self, x: Vector, step: Scalar, direction: Vector, reuse: bool = False) -> Vector:
-        """x + step * direction, rounded the same way with and without `reuse`."""
-        return self.combine((1.0, x), (step, direction), reuse=reuse)
-
-    @abstractmethod
-    def dot(self, a: Vector, b: Vector) -> Scalar: ...
-
-    @abstractmethod
-    def max_abs(self, vector: Vector) -> Scalar:
-        """The largest magnitude; not finite if any entry is not."""
-
-    @abstractmethod
-    def norm(self, vector: Vector, order: float) -> Scalar:
-        """The norm of the unpacked vector, in which a complex entry counts by its modulus."""
-
-    def measure(
-        self, value: Any, gradient: Vector, scale: Scalar, previous: Vector, direction: Vector
-    ) -> tuple[Scalar, Vector, Scalar, Scalar]:
-        """Take in an evaluation: f, the solver's own copy g of scale * gradient, g.g and g.d."""
-        g = self.combine((scale, gradient))
-        return self.as_value(value), g, self.dot(g, g), self.dot(g, direction)
-
-    def change(self, g: Vector, previous: Vector, gg: Scalar, pp: Scalar) -> tuple[Scalar, ...]:
-        """g.p, g.y and y.y for y = g - p."""
-        gp = self.dot(g, previous)
-        gy = gg - gp
-        yy = gy + (pp - gp)
-
-        def from_the_difference(_: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
-            y = self.combine((1.0, g), (-1.0, previous))
-            return gp, self.dot(g, y), self.dot(y, y)
-
-        cancels = yy < 0.01 * gg
-        return self.when(cancels, from_the_difference, (gp, gy, yy))
-
-    # Stacks of vectors
-
-    @abstractmethod
-    def zero_rows(self, count: int, like: Vector) -> Rows: ...
-
-    @abstractmethod
-    def clear_rows(self, rows: Rows) -> Rows: ...
-
-    @abstractmethod
-    def set_row(self, rows: Rows, index: Scalar, terms: tuple[Term, ...], other: Term) -> Rows:
-        """Set a row to the sum of the terms and of `other`, a weight and another row's index.
-
-        Rows are first set in order.
-        """
-
-    @abstractmethod
-    def project(self, rows: Rows, vector: Vector) -> Small:
-        """Each row's inner product with the vector."""
-
-    @abstractmethod
-    def mix(self, weights: Small, rows: Rows, extra: Term, scratch: Vector) -> Vector:
-        """The weighted sum of the rows and one more term. It may take the place of `scratch`."""
-
-    @abstractmethod
-    def to_small(self, vector: Vector) -> Small:
-        """A short vector as a flat array of the `small` namespace."""
-
-    @abstractmethod
-    def from_small(self, values: Small) -> Vector: ...
-
-    def matvec(self, matrix: Small, vector: Small) -> Small:
-        return matrix.dot(vector)
-
-    def inner(self, a: Small, b: Small) -> Scalar:
-        return a.dot(b)
-
-    @abstractmethod
-    def assign(self, array: Small, index: Any, values: Small) -> Small:
-        """`array[index] = values`, returning the array."""

@@ -7,9 +7,13 @@ import array_api_compat
 import numpy as np
 
 from xcg_backends.array_api import ArrayBackend
-from xcg_backends.layout import Layout, namespace_of, type_name
+from xcg_backends.edge import CopyingEdge, HostEdge
+from xcg_backends.fused.choose import fused_backend
+from xcg_backends.layout import Layout, is_library_array, namespace_of
 from xcg_backends.numpy import NumpyBackend
-from xcg_backends.structure import Structure, is_plain
+from xcg_backends.stacked import StackedBackend
+from xcg_backends.structure import Structure
+from xcg_backends.sweeps import Box, Storage
 
 
 def holds_jax_arrays(x0: Any) -> bool:
@@ -19,25 +23,40 @@ def holds_jax_arrays(x0: Any) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x0))
 
 
-def host_backend(x0: Any) -> ArrayBackend:
-    """The backend that steps through a solve in Python, also for JAX arrays."""
+def host_layout(x0: Any) -> Layout:
     if holds_jax_arrays(x0):
-        from xcg_backends.jax.backend import jax_layout
+        from xcg_backends.jax.edge import jax_layout
 
-        return ArrayBackend(jax_layout(x0))
+        return jax_layout(x0)
     structure = Structure(x0)
-    arrays = [leaf for leaf in structure.flatten_up_to(x0) if not is_plain(leaf)]
-    for array in arrays:
-        if not array_api_compat.is_array_api_obj(array):
-            raise TypeError(
-                "x0 must be an array, a list of numbers, or a dict, list or tuple of arrays, "
-                f"not {type_name(array)}; convert it with numpy.asarray"
-            )
-    if not arrays or isinstance(arrays[0], np.ndarray):
-        return NumpyBackend(Layout(np, structure, x0))
-    if array_api_compat.is_cupy_array(arrays[0]):
+    array = next(filter(is_library_array, structure.flatten_up_to(x0)), None)
+    if array is None:
+        return Layout(np, structure, x0)
+    device = array_api_compat.device(array)
+    if array_api_compat.is_cupy_array(array):
+        with type(device)(device.id):
+            return Layout(namespace_of(array), structure, x0, device)
+    return Layout(namespace_of(array), structure, x0, device)
+
+
+def host_edge(layout: Layout, needs_matrix: bool = False) -> HostEdge:
+    """A whole matrix lives on the host, and JAX's arrays cannot be changed in place."""
+    copies = needs_matrix or array_api_compat.is_jax_namespace(layout.xp)
+    return CopyingEdge(layout) if copies and layout.xp is not np else HostEdge(layout)
+
+
+def host_backend(
+    edge: HostEdge, box: Box | None, storage: Storage, preconditioned: bool
+) -> ArrayBackend:
+    """The fastest sweeps that cover this solve. Only the reference ones take a preconditioner."""
+    fusable = not (preconditioned or storage.whole)
+    if edge.xp is np:
+        if fusable and (fused := fused_backend(edge, box, storage)):
+            return fused
+        is_stacked = (storage.pairs or storage.diagonal) and not preconditioned
+        return (StackedBackend if is_stacked else NumpyBackend)(edge, box)
+    if fusable and array_api_compat.is_cupy_namespace(edge.xp):
         from xcg_backends.cupy.choose import cupy_backend
 
-        return cupy_backend(structure, x0, arrays[0].device)
-    device = array_api_compat.device(arrays[0])
-    return ArrayBackend(Layout(namespace_of(arrays[0]), structure, x0, device))
+        return cupy_backend(edge, box, storage)
+    return ArrayBackend(edge, box)

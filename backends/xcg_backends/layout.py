@@ -6,25 +6,31 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
+from xcg_backends.look_alikes import as_numpy, is_fixed, type_name
 from xcg_backends.precision import precision_of
 from xcg_backends.structure import is_plain
 
 
-def type_name(value: Any) -> str:
-    return f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}".removeprefix(
-        "builtins."
-    )
+def namespace_of(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
+
+
+def is_library_array(value: Any) -> bool:
+    """Whether this is an array of a library other than NumPy."""
+    is_numpy = isinstance(value, np.ndarray | np.generic)
+    return not is_numpy and bool(array_api_compat.is_array_api_obj(value))
 
 
 def one_real_number(value: Any) -> Any:
-    """The objective's value, unchanged, once it is known to be a single real number."""
+    """The objective's value as an array, once it is known to be a single real number."""
     if isinstance(value, tuple):
         raise TypeError(
-            "the objective returned a tuple, not a scalar; if that is (f, gradient), pass jac=True"
+            "the objective returned a tuple, not a scalar; if that is (f, gradient), pass "
+            "jac=True, and if it is (f, aux), has_aux=True"
         )
-    if not hasattr(value, "shape") and not is_plain(value):
+    if not (hasattr(value, "shape") or hasattr(value, "__array__") or is_plain(value)):
         raise TypeError(f"the objective must return a real scalar, not {type_name(value)}")
-    array = value if hasattr(value, "shape") else np.asarray(value)
+    array = value if is_library_array(value) else as_numpy(value, "the objective's value")
     if math.prod(array.shape) != 1:
         raise ValueError(
             f"the objective must return a scalar, not an array of shape {tuple(array.shape)}; "
@@ -32,15 +38,25 @@ def one_real_number(value: Any) -> Any:
         )
     if "complex" in str(array.dtype):
         raise TypeError("the objective must return a real scalar, not a complex one; take .real")
-    return array
+    return array.detach() if array_api_compat.is_torch_array(array) else array
 
 
 class Layout:
-    """Converts between trees like x0 and their real parts: one for a real array, else two."""
+    """Converts between trees like x0 and their real parts: one for a real array, else two.
+
+    Leaves that are not numbers are no unknowns. They are put back as they were.
+    """
 
     def __init__(self, xp: Any, structure: Any, x0: Any, device: Any = None) -> None:
         self.xp, self.structure, self.device = xp, structure, device
-        leaves = [self._floating(leaf) for leaf in structure.flatten_up_to(x0)]
+        everything = structure.flatten_up_to(x0)
+        self.fixed = {k: leaf for k, leaf in enumerate(everything) if is_fixed(leaf)}
+        if everything and len(self.fixed) == len(everything):
+            raise TypeError(
+                "x0 must be an array, a list of numbers, or a dict, list or tuple of arrays, "
+                f"not {type_name(everything[0])}; convert it with numpy.asarray"
+            )
+        leaves = [self._floating(leaf) for leaf in self.unknowns_in(everything)]
         self.shapes = [tuple(leaf.shape) for leaf in leaves]
         self.dtypes = [leaf.dtype for leaf in leaves]
         self.complex = [xp.isdtype(dtype, "complex floating") for dtype in self.dtypes]
@@ -53,9 +69,12 @@ class Layout:
         self.precision = precision_of(min(xp.finfo(dtype).bits for dtype in self.part_dtypes))
         precision_of(max(xp.finfo(dtype).bits for dtype in self.part_dtypes))
 
+    def unknowns_in(self, leaves: list[Any]) -> list[Any]:
+        return [leaf for k, leaf in enumerate(leaves) if k not in self.fixed]
+
     def parts(self, tree: Any, what: str) -> list[Any]:
         try:
-            leaves = self.structure.flatten_up_to(tree)
+            leaves = self.unknowns_in(self.structure.flatten_up_to(tree))
         except (ValueError, TypeError) as error:
             raise ValueError(f"{what} must have the structure of x0: {error}") from None
         return self._split([self._like_leaf(k, leaf, what) for k, leaf in enumerate(leaves)])
@@ -64,17 +83,27 @@ class Layout:
         remaining = iter(parts)
         leaves = []
         for dtype, is_complex in zip(self.dtypes, self.complex, strict=True):
-            leaf = self._cast(next(remaining), dtype)
+            leaf = self.cast(next(remaining), dtype)
             if is_complex:
-                leaf = self.xp.asarray(leaf + 1j * self._cast(next(remaining), dtype))
+                leaf = self.xp.asarray(leaf + 1j * self.cast(next(remaining), dtype))
             leaves.append(leaf)
         return leaves
 
-    def tree(self, parts: Any) -> Any:
-        return self.structure.unflatten(self.leaves(parts))
+    def tree(self, parts: Any, is_gradient: bool = False) -> Any:
+        """A gradient has None for each fixed leaf."""
+        leaves = self.leaves(parts)
+        for index, leaf in self.fixed.items():
+            leaves.insert(index, None if is_gradient else leaf)
+        return self.structure.unflatten(leaves)
+
+    def join(self, parts: Any) -> Any:
+        """The parts end to end in one flat array, of the widest dtype among them."""
+        dtype = self.xp.result_type(*self.part_dtypes) if len(parts) > 1 else parts[0].dtype
+        flat = [self.cast(self.xp.reshape(part, (-1,)), dtype) for part in parts]
+        return flat[0] if len(flat) == 1 else self.xp.concat(flat)
 
     def cut(self, flat: Any) -> list[Any]:
-        """The parts that lie end to end in a flat array."""
+        """The inverse of `join`, but for dtypes."""
         parts, begin = [], 0
         for shape in self.part_shapes:
             end = begin + math.prod(shape)
@@ -82,8 +111,37 @@ class Layout:
             begin = end
         return parts
 
-    def _cast(self, array: Any, dtype: Any) -> Any:
+    def cast(self, array: Any, dtype: Any) -> Any:
         return array if array.dtype == dtype else self.xp.astype(array, dtype)
+
+    def adopt(self, leaf: Any, what: str, dtype: Any = None) -> Any:
+        """The leaf as an array of x0's library. Other libraries' arrays are not copied silently.
+
+        NumPy and JAX take each other's arrays, as they do in their own functions.
+        """
+        xp = self.xp
+        is_lenient = xp is np or array_api_compat.is_jax_namespace(xp)
+        if is_library_array(leaf):
+            if namespace_of(leaf) is xp:
+                return leaf.detach() if array_api_compat.is_torch_array(leaf) else leaf
+            if xp is np and array_api_compat.is_jax_array(leaf):
+                return np.asarray(leaf)
+        elif is_plain(leaf) or (is_lenient and hasattr(leaf, "__array__")):
+            array = as_numpy(leaf, what)
+            if array.dtype.kind not in "biufc":
+                raise TypeError(f"{what} must hold numbers, not {array.dtype}")
+            if array.dtype.kind == "c" or xp is np:
+                dtype = None
+            elif dtype is None and array.dtype == float and not is_lenient:
+                dtype = self._widest_float()
+            return xp.asarray(array, dtype=dtype, device=self.device)
+        elif hasattr(leaf, "toarray"):
+            as_numpy(leaf, what)
+        library = xp.__name__.removeprefix("array_api_compat.")
+        raise TypeError(
+            f"{what} has the array type {type_name(leaf)}, but the unknowns are {library} "
+            f"arrays; convert it with {library}.asarray"
+        )
 
     def _split(self, leaves: list[Any]) -> list[Any]:
         xp = self.xp
@@ -93,36 +151,20 @@ class Layout:
             for part in ((xp.real(leaf), xp.imag(leaf)) if is_complex else (leaf,))
         ]
 
-    def _adopt(self, leaf: Any, what: str) -> Any:
-        """The leaf as an array of x0's library. Other libraries' arrays are not copied silently."""
-        xp = self.xp
-        if is_plain(leaf) or (
-            isinstance(leaf, np.ndarray) and array_api_compat.is_jax_namespace(xp)
-        ):
-            try:
-                return xp.asarray(np.asarray(leaf), device=self.device)
-            except ValueError as error:
-                raise ValueError(f"{what} is not a rectangular array: {error}") from None
-        if not array_api_compat.is_array_api_obj(leaf) or namespace_of(leaf) is not xp:
-            library = xp.__name__.removeprefix("array_api_compat.")
-            raise TypeError(
-                f"{what} has the array type {type_name(leaf)}, but the unknowns are {library} "
-                f"arrays; convert it with {library}.asarray"
-            )
-        if array_api_compat.is_torch_array(leaf):
-            return leaf.detach()
-        return np.asarray(leaf) if xp is np else leaf
+    def _widest_float(self) -> Any:
+        try:
+            return self.xp.asarray(np.zeros(1), device=self.device).dtype
+        except (TypeError, ValueError, RuntimeError):  # some devices have no float64
+            return self.xp.float32
 
     def _floating(self, leaf: Any) -> Any:
-        array = self._adopt(leaf, "x0")
+        array = self.adopt(leaf, "x0")
         if self.xp.isdtype(array.dtype, ("real floating", "complex floating")):
             return array
-        if not self.xp.isdtype(array.dtype, ("integral", "bool")):
-            raise TypeError(f"x0 must hold numbers, not {array.dtype}")
-        return self.xp.astype(array, self.xp.asarray(np.zeros(1), device=self.device).dtype)
+        return self.xp.astype(array, self._widest_float())
 
     def _like_leaf(self, index: int, leaf: Any, what: str) -> Any:
-        array = self._adopt(leaf, what)
+        array = self.adopt(leaf, what, self.dtypes[index])
         if tuple(array.shape) != self.shapes[index]:
             raise ValueError(
                 f"{what} has shape {tuple(array.shape)}, but x0 has shape {self.shapes[index]}; "
@@ -137,8 +179,4 @@ class Layout:
                 f"{what} is on {array_api_compat.device(array)}, but x0 is on {self.device}; "
                 "keep them on one device"
             )
-        return self._cast(array, self.dtypes[index])
-
-
-def namespace_of(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray) else array_api_compat.array_namespace(array)
+        return self.cast(array, self.dtypes[index])

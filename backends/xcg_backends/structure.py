@@ -11,7 +11,7 @@ def is_plain(node: Any) -> bool:
     """Whether this is a number or a nested list of numbers, which count as one array."""
     if type(node) in (list, tuple):
         return all(map(is_plain, node))
-    return isinstance(node, numbers.Number | np.generic)
+    return isinstance(node, numbers.Number | np.number | np.bool_)
 
 
 def _keys(node: Any) -> Iterable[Any] | None:

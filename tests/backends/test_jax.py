@@ -11,7 +11,6 @@ import pytest
 
 import xcg
 from tests.support.objectives import ROSENBROCK_START, rosenbrock
-from xcg_backends.jax.fingerprint import fingerprint
 
 target = 1.0
 

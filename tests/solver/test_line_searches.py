@@ -71,7 +71,7 @@ CONDITIONS = {
 
 def assert_meets_its_conditions(kind, phi, step):
     f0, s0 = (ONE * value for value in phi(0.0))
-    line = Line(f0, ONE, s0, ONE, 1e100 * ONE, 4 * EPS * abs(f0), EPS * ONE, FALSE)
+    line = Line(f0, ONE, s0, ONE, 0 * ONE, 1e100 * ONE, 4 * EPS * abs(f0), EPS * ONE, FALSE)
     search = kind.begin(line, ONE * step, None)
     with np.errstate(all="ignore"):
         while not search.accepted:

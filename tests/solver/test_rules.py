@@ -208,6 +208,7 @@ def test_an_uphill_or_non_finite_direction_restarts(answer):
 @on("numpy", "strict", "cupy", "jax")
 def test_differences_do_not_cancel_in_float32(lib):
     from xcg.compiled import backend_for
+
     from xcg_backends.choose import host_backend
 
     p = np.random.default_rng(0).uniform(1, 2, 700).astype(np.float32)

@@ -1,27 +1,46 @@
-"""How much memory the default method keeps."""
+"""The default method: how much memory it keeps, and when."""
 
 import numbers
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from xcg.directions.base import Directions
 from xcg.directions.full_memory import FullMemory
 from xcg.directions.limited_memory import LimitedMemory
-from xcg.directions.steering import Steering
 
-FULL_UP_TO = 200  # unknowns
+MATRIX_AT_ONCE = 200  # unknowns
+MATRIX_AT_MOST = 2000
+MATRIX_PRICE = 1000  # entries of the matrix that an iteration with pairs pays for
 STORED_NUMBERS = 100_000  # in each of S and Y, where that leaves a choice
 FEWEST_PAIRS, MOST_PAIRS = 3, 10
 
 
+class Schedule(NamedTuple):
+    """The directions to begin with, and any that take over if the solve goes on long enough."""
+
+    first: Directions
+    later: Directions | None = None
+    switch_at: int = 0  # iterations
+
+    @property
+    def needs_matrix(self) -> bool:
+        return (self.later or self.first).storage.whole
+
+
 @dataclass(frozen=True)
 class Auto:
-    """The default: conjugate directions, preconditioned by BFGS.
+    """The default: BFGS on conjugate pairs, from a learned scale for each unknown.
 
-    `memory` is the number of pairs of vectors to keep; None chooses by the size of x.
+    `memory` is the number of pairs of vectors to use; None chooses by the size of x.
+    `learn_scales=False` gives every unknown the same scale.
     """
 
     memory: int | None = None
+    learn_scales: bool = True
 
     def __post_init__(self) -> None:
+        if self.learn_scales not in (True, False):
+            raise ValueError(f"learn_scales must be True or False, not {self.learn_scales!r}")
         if self.memory is None:
             return
         if not isinstance(self.memory, numbers.Integral) or self.memory < 1:
@@ -30,9 +49,14 @@ class Auto:
                 "for none, use method='dk'"
             )
 
-    def steering(self, size: int, matrix_allowed: bool) -> Steering:
+    def schedule(self, size: int, preconditioned: bool, sharded: bool) -> Schedule:
+        diagonal = bool(self.learn_scales) and not preconditioned
         if self.memory is not None:
-            return LimitedMemory(int(self.memory))
-        if size <= FULL_UP_TO and matrix_allowed:
-            return FullMemory()
-        return LimitedMemory(min(max(STORED_NUMBERS // size, FEWEST_PAIRS), MOST_PAIRS))
+            return Schedule(LimitedMemory(int(self.memory), diagonal))
+        pairs = LimitedMemory(min(max(STORED_NUMBERS // size, FEWEST_PAIRS), MOST_PAIRS), diagonal)
+        if preconditioned or sharded or size > MATRIX_AT_MOST:
+            return Schedule(pairs)
+        if size <= MATRIX_AT_ONCE:
+            return Schedule(FullMemory(size, diagonal))
+        # The matrix needs far fewer evaluations on a hard problem, but an easy one never repays it.
+        return Schedule(pairs, FullMemory(size, diagonal), size**2 // MATRIX_PRICE)

@@ -1,20 +1,20 @@
-"""Directions from a rule's three coefficients."""
+"""Directions from a rule's three coefficients: -theta g + beta d + gamma y."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from xcg.directions.products import Products, Rule
-from xcg.directions.steering import Course, Steering
-from xcg_backends.base import Backend, Vector
-from xcg_backends.scalars import INF, ONE, maximum, not_, surely
+from xcg.directions.base import Directions, Proposal
+from xcg.directions.products import Coefficients, Products, Rule
+from xcg_backends.scalars import FALSE, INF, ONE, Flag, maximum
+from xcg_backends.sweeps import Measures, Weights
 
 
 @dataclass(frozen=True)
-class ByRule(Steering):
+class ByRule(Directions):
     rule: Rule
     parameters: tuple[tuple[str, Any], ...] = ()
 
-    def coefficients(self, p: Products) -> tuple[Any, ...]:
+    def coefficients(self, p: Products) -> Coefficients:
         """(theta, beta), with gamma if the rule has one."""
         try:
             answer = self.rule(p, **dict(self.parameters))
@@ -29,21 +29,18 @@ class ByRule(Steering):
             )
         return values
 
-    def turn(
-        self, backend: Backend, course: Course, p: Products, g: Vector, z: Vector, z_prev: Vector
-    ) -> Course:
-        theta, beta, *third = self.coefficients(p)
-        # The slope and d.d follow by recurrence, which saves two passes over memory.
+    def propose(
+        self, memory: None, p: Products, measures: Measures, use_diagonal: Flag, eps: float
+    ) -> Proposal:
+        theta, beta, *third = (ONE * value for value in self.coefficients(p))
+        # The slope and d.d follow by recurrence. The next sweep measures them.
         slope = beta * p.gd - theta * p.gg
         size = abs(beta * p.gd) + abs(theta * p.gg)
         dd = theta * (theta * p.gg - 2 * beta * p.gd) + beta * (beta * p.dd)
-        terms = [(beta, course.d), (-theta, z)]
         for gamma in third:
             slope, size = slope + gamma * p.gy, size + abs(gamma * p.gy)
             dd = dd + gamma * (gamma * p.yy + 2 * (beta * p.dy - theta * p.gy))
-            terms[1:] = [(gamma - theta, z), (-gamma, z_prev)]
         dd = maximum(dd, slope * (slope / p.gg))  # Cauchy-Schwarz, in case dd cancelled
-        clearly_downhill = slope < -(backend.precision.eps**0.5) * size
-        sound = clearly_downhill & (dd > 0) & (dd < INF)
-        d = course.d if surely(not_(sound)) else backend.combine(*terms, reuse=True)
-        return Course(d, slope, dd, p.gg, theta * ONE, sound, None)
+        descends = (slope < -(eps**0.5) * size) & (dd > 0) & (dd < INF)
+        weights = Weights(-theta, third[0] if third else None, beta, FALSE)
+        return Proposal(weights, slope, dd, theta, descends, None)

@@ -10,7 +10,9 @@ ASYMMETRY = 1e-2  # beyond this, f is too far from quadratic for the correction 
 LEAST_CURVATURE = 1e-6  # the share of s.y that must survive it
 
 
-def correction(sy: Scalar, s_y0: Scalar, s0_y: Scalar, s0_y0: Scalar) -> tuple[Scalar, ...]:
+def correction(
+    sy: Scalar, s_y0: Scalar, s0_y: Scalar, s0_y0: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
     """u and v for the pair (s - u s0, y - v y0), and that pair's s.y. s0.y0 is 0 with no pair."""
     u, v = s_y0 / s0_y0, s0_y / s0_y0
     corrected = sy - u * s0_y

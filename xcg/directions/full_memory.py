@@ -1,54 +1,63 @@
-"""BFGS with a whole matrix, for few unknowns."""
+"""BFGS with every pair so far, for few unknowns.
+
+The inverse Hessian is kept in two parts, H = K + V (theta D) V'. K is what the pairs have shown,
+and V projects onto what they have not. So the guess theta D can be renewed at every step, as in
+limited-memory BFGS. Plain BFGS is stuck with its first guess, and is slow to mend one too small.
+"""
 
 from dataclasses import dataclass
+from typing import Any
 
+from xcg.directions.base import Directions, Proposal
 from xcg.directions.conjugacy import correction
 from xcg.directions.products import Products
-from xcg.directions.steering import Course, Steering
-from xcg_backends.base import Backend, Small, Vector
 from xcg_backends.records import record
-from xcg_backends.scalars import ZERO, Scalar, maximum, where
+from xcg_backends.scalars import INF, ZERO, Flag, Scalar, sqrt, where
+from xcg_backends.small import Small, dot, matvec, plus_outer
+from xcg_backends.sweeps import Measures, Storage, Weights
 
 
 @record
-class Matrix:
-    inverse: Small  # the estimate of the inverse Hessian
+class Matrices:
+    known: Small  # K
+    unknown: Small  # V
     s: Small  # the last pair
     y: Small
     sy: Scalar  # 0 before the first
 
 
 @dataclass(frozen=True)
-class FullMemory(Steering):
-    well_scaled = True
+class FullMemory(Directions):
+    size: int
+    diagonal: bool
+    is_quasi_newton = True
 
-    def new_memory(self, backend: Backend) -> Matrix:
-        xp, n = backend.small, backend.size
-        return Matrix(xp.eye(n), xp.zeros(n), xp.zeros(n), ZERO)
+    @property
+    def storage(self) -> Storage:
+        return Storage(diagonal=self.diagonal, whole=True)
 
-    def forget(self, backend: Backend, memory: Matrix) -> Matrix:
-        return self.new_memory(backend)
+    def new_memory(self, xp: Any) -> Matrices:
+        n = self.size
+        return Matrices(xp.zeros((n, n)), xp.eye(n), xp.zeros(n), xp.zeros(n), ZERO)
 
-    def turn(
-        self, backend: Backend, course: Course, p: Products, g: Vector, z: Vector, z_prev: Vector
-    ) -> Course:
-        last: Matrix = course.memory
-        inner = backend.inner
-        gradient = backend.to_small(g)
-        s, y = p.step * backend.to_small(course.d), gradient - backend.to_small(z_prev)
-        u, v, sy = correction(p.step * p.dy, inner(s, last.y), inner(last.s, y), last.sy)
-        s, y = s - u * last.s, y - v * last.y
+    def propose(
+        self, memory: Matrices, p: Products, measures: Measures, use_diagonal: Flag, eps: float
+    ) -> Proposal:
+        assert measures.whole is not None
+        g, s, y = measures.whole.g, p.step * measures.whole.d, measures.whole.y
+        u, v, sy = correction(p.step * p.dy, dot(s, memory.y), dot(memory.s, y), memory.sy)
+        s, y = s - u * memory.s, y - v * memory.y
 
-        # BFGS soon shrinks a matrix that is too large, but is slow to grow one that is too small.
-        image = backend.matvec(last.inverse, y)
-        ratio = sy / inner(y, image)
-        growth = where(last.sy > 0, maximum(ratio, 1.0), ratio)
-        half = ((1 + growth / ratio) / (2 * sy)) * s - (growth / sy) * image
-        update = s[:, None] * half
-        inverse = growth * last.inverse + (update + update.T)
+        image, along = matvec(memory.known, y), s / sy
+        half = (1 + dot(y, image) / sy) / 2 * s - image
+        known = plus_outer(memory.known, (along, half), (half, along))
+        unknown = plus_outer(memory.unknown, (-along, matvec(memory.unknown.T, y)))
 
-        d = -backend.matvec(inverse, gradient)
-        slope, dd = inner(gradient, d), inner(d, d)
-        sound = (ratio > 0) & (p.dy > 0) & (slope < 0) & (dd > 0) & (dd < backend.precision.huge)
-        memory = Matrix(inverse, s, y, sy)
-        return Course(backend.from_small(d), slope, dd, p.gg, course.theta, sound, memory)
+        # theta is the geometric mean of Barzilai and Borwein's two steps.
+        diagonal = where(use_diagonal, measures.whole.diagonal, 1.0)
+        theta = sqrt(dot(s, s / diagonal)) / sqrt(dot(y, diagonal * y))
+        d = -matvec(known, g) - matvec(unknown, theta * diagonal * matvec(unknown.T, g))
+        slope, dd = dot(g, d), dot(d, d)
+        descends = (p.dy > 0) & (slope < 0) & (dd > 0) & (dd < INF)
+        weights = Weights(ZERO, None, ZERO, use_diagonal, whole=d)
+        return Proposal(weights, slope, dd, theta, descends, Matrices(known, unknown, s, y, sy))

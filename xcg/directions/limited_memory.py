@@ -1,96 +1,105 @@
 """BFGS with the last few pairs, in the compact form of Byrd, Nocedal and Schnabel (1994).
 
-With S and Y the pairs, R the upper triangle of S'Y, D its diagonal and t = inverse(R) S'g,
+With the pairs as rows of S and Y, R the upper triangle of S Y' and E its diagonal,
 
-    H g = theta (g - Y t) + S inverse(R)' (D t + theta Y'(Y t - g)).
+    t = inverse(R) S g,    r = g - Y't,    H g = theta W r + S' inverse(R)' (E t - theta Y W r).
 
-That is one product of the stored rows with g and one sum of them, however many there are.
+The newest pair is not among the stored rows yet: it is made from d and y in the same sweep as the
+direction. So it is wrapped round that formula, as one step of Nocedal's (1980) two loops.
 """
 
+import functools
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+
+from xcg.directions.base import Directions, Proposal
 from xcg.directions.conjugacy import correction
 from xcg.directions.products import Products
-from xcg.directions.steering import Course, Steering
-from xcg_backends.base import Backend, Rows, Small, Vector
 from xcg_backends.records import record
-from xcg_backends.scalars import INF, NONE_YET, Scalar
+from xcg_backends.scalars import INF, Flag, Scalar, possibly
+from xcg_backends.small import Small, any_of, dot, joined, matvec, with_last_column
+from xcg_backends.sweeps import Measures, PairWeights, Storage, Weights
+
+CONTRADICTION = 0.1  # a stored pair goes if (s.Y - S.y)^2 exceeds this times (s.y)(S.Y)
 
 
 @record
 class Pairs:
-    """A ring of pairs. The small arrays are indexed by slot, and zero where a slot is empty."""
+    """The stored pairs, oldest first. One that is missing or dropped has zeros."""
 
-    rows: Rows  # s0, y0, s1, y1, ...; each y is preconditioned
-    count: Scalar  # pairs added so far
     inverse_r: Small
-    yy: Small
     sy: Small
-    t: Small  # for the previous gradient
-    yp: Small
 
 
 @dataclass(frozen=True)
-class LimitedMemory(Steering):
-    pairs: int
-    well_scaled = True
+class LimitedMemory(Directions):
+    pairs: int  # with the newest
+    diagonal: bool
+    is_quasi_newton = True
 
-    def new_memory(self, backend: Backend) -> Pairs:
-        return self._empty(backend, backend.zero_rows(2 * self.pairs, backend.start))
+    @property
+    def storage(self) -> Storage:
+        return Storage(max(self.pairs - 1, 1), self.diagonal)
 
-    def forget(self, backend: Backend, memory: Pairs) -> Pairs:
-        return self._empty(backend, backend.clear_rows(memory.rows))
+    @functools.cached_property
+    def _last(self) -> Small:
+        """The unit vector that picks the last stored pair."""
+        unit: Small = np.eye(self.storage.pairs)[-1]
+        return unit
 
-    def _empty(self, backend: Backend, rows: Rows) -> Pairs:
-        zeros, m = backend.small.zeros, self.pairs
-        return Pairs(rows, NONE_YET, zeros((m, m)), zeros((m, m)), zeros(m), zeros(m), zeros(m))
+    def new_memory(self, xp: Any) -> Pairs:
+        k = self.storage.pairs
+        return Pairs(xp.zeros((k, k)), xp.zeros(k))
 
-    def turn(
-        self, backend: Backend, course: Course, p: Products, g: Vector, z: Vector, z_prev: Vector
-    ) -> Course:
-        memory: Pairs = course.memory
-        theta = self._add(backend, course, p, g, z, z_prev)
-        weights = self._weights(backend, memory, theta)
-        d = backend.mix(weights, memory.rows, (-theta, z), scratch=course.d)
-        slope, dd = backend.dot(g, d), backend.dot(d, d)
-        sound = (p.dy > 0) & (slope < 0) & (dd > 0) & (dd < INF)
-        return Course(d, slope, dd, p.gg, theta, sound, memory)
+    def propose(
+        self, memory: Pairs, p: Products, measures: Measures, use_diagonal: Flag, eps: float
+    ) -> Proposal:
+        stored, last = measures.pairs, self._last
+        assert stored is not None
+        gram, sy, ys = stored.gram, p.step * p.dy, p.step * stored.yd
+        old = _without_contradicted(memory, sy, ys - stored.sy)
 
-    def _add(
-        self, backend: Backend, course: Course, p: Products, g: Vector, z: Vector, z_prev: Vector
-    ) -> Scalar:
-        """Put the new pair in the oldest one's place, and return its s.y / y.y."""
-        memory: Pairs = course.memory
-        assign = backend.assign
-        slot, last = memory.count % self.pairs, (memory.count - 1) % self.pairs
-        products = backend.project(memory.rows, g)
-        sg, yg = products[0::2], products[1::2]
+        # The newest pair becomes (s - u S[-1], y - v Y[-1]).
+        u, v, sy = correction(sy, ys[-1], stored.sy[-1], old.sy[-1])
+        sg = p.step * p.gd - u * stored.sg[-1]
+        theta = sy / (gram[-2, -2] - v * (2 * gram[-3, -2] - v * gram[-3, -3]))
+        column = matvec(old.inverse_r, stored.sy) - v * last  # inverse(R) S y
 
-        # d was -H p, and H y = s for the last pair, so s.y_last needs no pass over memory.
-        sy_last = memory.sy[last] * (self.pairs > 1)
-        sp_last = memory.t[last] * sy_last
-        u, v, sy = correction(p.step * p.dy, -p.step * sp_last, sg[last] - sp_last, sy_last)
-        rows = backend.set_row(memory.rows, 2 * slot, ((p.step, course.d),), (-u, 2 * last))
-        y = (1.0, z), (-1.0, z_prev)
-        memory.rows = backend.set_row(rows, 2 * slot + 1, y, (-v, 2 * last + 1))
+        # The first loop leaves r = g - alpha y - Y't, which is a sum of the rows of Y, y and g.
+        alpha = sg / sy
+        t = matvec(old.inverse_r, stored.sg) - alpha * column
+        of_y = theta * t - (theta * alpha * v) * last
+        with_r = matvec(gram, joined(of_y, theta * alpha, -theta))  # -(Y, y, g) theta W r
 
-        with_y = yg - memory.yp - v * memory.yy[last]
-        yy = p.yy - v * (with_y[last] + (yg[last] - memory.yp[last]))
-        with_y = assign(with_y, slot, yy)
-        memory.yy = assign(assign(memory.yy, slot, with_y), (slice(None), slot), with_y)
+        # The second loop gives the weights of the steps.
+        inner = old.sy * t + with_r[:-2]
+        of_s = -matvec(old.inverse_r.T, inner)
+        of_newest = (dot(column, inner) - with_r[-2] + v * with_r[-3]) / sy - alpha
+        slope = with_r[-1] + dot(of_s, stored.sg) + of_newest * sg
 
-        t = backend.matvec(memory.inverse_r, sg)
-        column = memory.t - t
-        column = assign(assign(column, last, column[last] + v), slot, 1.0) / sy
-        memory.inverse_r = assign(assign(memory.inverse_r, slot, 0.0), (slice(None), slot), column)
-        memory.t = assign(t, slot, 0.0) + (p.step * p.gd - u * sg[last]) * column
-        memory.yp = assign(yg, slot, p.gy - v * yg[last])
-        memory.sy = assign(memory.sy, slot, sy)
-        memory.count = memory.count + 1
-        return sy / yy
+        pairs = PairWeights(of_s - (u * of_newest) * last, of_y, u, v)
+        weights = Weights(-theta, theta * alpha, of_newest * p.step, use_diagonal, pairs)
+        if self.pairs > 1:
+            inverse_r = with_last_column(old.inverse_r[1:, 1:], joined(column[1:], -1.0) / -sy)
+            memory = Pairs(inverse_r, joined(old.sy[1:], sy))
+        descends = (p.dy > 0) & (theta > 0) & (slope < 0) & (slope > -INF)
+        return Proposal(weights, slope, -slope * theta, theta, descends, memory)
 
-    def _weights(self, backend: Backend, memory: Pairs, theta: Scalar) -> Small:
-        t = memory.t
-        inner = theta * (memory.yp - backend.matvec(memory.yy, t)) - memory.sy * t
-        by_s = backend.matvec(memory.inverse_r.T, inner)
-        return backend.small.array((by_s, theta * t)).ravel("F")
+
+def _without_contradicted(memory: Pairs, sy: Scalar, asymmetry: Small) -> Pairs:
+    """Drop each pair that the newest contradicts, with all older ones.
+
+    On a quadratic s.Y = S.y. The lower corner of a triangular inverse is the inverse of the corner.
+    """
+    contradicted: Any = asymmetry * (asymmetry / (CONTRADICTION * sy)) > memory.sy
+    if not possibly(any_of(contradicted)):
+        return memory
+    kept = matvec(_upper_triangle(len(asymmetry)), 1.0 * contradicted) == 0
+    return Pairs(memory.inverse_r * kept[:, None], memory.sy * kept)
+
+
+@functools.cache
+def _upper_triangle(size: int) -> Small:
+    return np.triu(np.ones((size, size)))

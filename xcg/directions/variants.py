@@ -1,17 +1,17 @@
 """Later variations on beta, which the five papers compare with or build on."""
 
 from xcg.directions.products import Products
-from xcg_backends.scalars import Scalar
+from xcg_backends.scalars import Scalar, sqrt
 
 
 def _rescaled_gy(p: Products) -> Scalar:
     """g.y with the previous gradient brought to the length of the new one."""
-    return p.gg - (p.gg / p.pp) ** 0.5 * p.gp
+    return p.gg - sqrt(p.gg / p.pp) * p.gp
 
 
 def _cut_gy(p: Products) -> Scalar:
     """The same with |g.p|, so that it lies between 0 and g.g."""
-    return p.gg - (p.gg / p.pp) ** 0.5 * abs(p.gp)
+    return p.gg - sqrt(p.gg / p.pp) * abs(p.gp)
 
 
 def mixed_square(p: Products, mu: float) -> Scalar:
@@ -59,7 +59,7 @@ def hrm(p: Products, *, mu: float = 0.4) -> Scalar:
 
 def mmar(p: Products) -> Scalar:
     """SMMAR's beta without its theta. It adds a norm to a square, so the scale of f matters."""
-    return _cut_gy(p) / (p.gg**0.5 + p.pp)
+    return _cut_gy(p) / (sqrt(p.gg) + p.pp)
 
 
 def amri(p: Products) -> Scalar:

@@ -3,7 +3,6 @@
 import functools
 from dataclasses import dataclass
 
-from xcg.directions.products import Products
 from xcg.line_searches import interpolation
 from xcg.line_searches.first_step import FirstStep
 from xcg.line_searches.line import (
@@ -19,7 +18,9 @@ from xcg_backends.scalars import (
     FALSE,
     INF,
     NONE_YET,
+    ONE,
     ZERO,
+    Flag,
     Scalar,
     clip,
     maximum,
@@ -31,19 +32,20 @@ from xcg_backends.scalars import (
 
 def _back_off(search: Search, line: Line, sample: Sample) -> Search:
     fraction = interpolation.inside(Sample(ZERO, ZERO, line.slope), sample, line.noise)
-    least = maximum(0.1 ** (1.0 + search.trials), line.eps)
+    least = maximum(0.1 ** (ONE + search.trials), line.eps)
     usable = (sample.rise < INF) & (fraction > 0)
-    search.step = sample.step * where(usable, clip(fraction, least, 0.5), least)
-    search.trials = search.trials + 1
-    search.failed = (search.trials >= MAX_TRIALS) | (search.step <= 0)
-    return search
+    step, trials = sample.step * where(usable, clip(fraction, least, 0.5), least), search.trials + 1
+    return Search(step, trials, FALSE, (trials >= MAX_TRIALS) | (step <= 0), search.notes)
+
+
+def _accept_or_back_off(search: Search, line: Line, sample: Sample, accepted: Flag) -> Search:
+    return when(not_(accepted), _back_off, search.with_verdict(accepted), line, sample)
 
 
 class Overshoot(FirstStep):
     """Too far on purpose: interpolating back lands near the minimum, as conjugacy needs."""
 
-    def following(self, last: Products, slope: Scalar, dd: Scalar) -> Scalar:
-        return 8 * super().following(last, slope, dd)
+    overshoot = 8.0
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,7 @@ class Armijo(LineSearch):
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
         distance = sample.step * line.length
         penalty = self.quadratic * line.scale * distance * distance
-        search.accepted = decreases(line, sample, self.c1, -penalty)
-        return when(not_(search.accepted), _back_off, search, line, sample)
+        return _accept_or_back_off(search, line, sample, decreases(line, sample, self.c1, -penalty))
 
 
 @dataclass(frozen=True)
@@ -92,5 +93,6 @@ class Nonmonotone(LineSearch):
 
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
         allowance = (functools.reduce(maximum, search.notes) - line.value) * line.scale
-        search.accepted = decreases(line, sample, self.c1, allowance)
-        return when(not_(search.accepted), _back_off, search, line, sample)
+        return _accept_or_back_off(
+            search, line, sample, decreases(line, sample, self.c1, allowance)
+        )

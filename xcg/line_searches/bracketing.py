@@ -16,6 +16,7 @@ from xcg_backends.scalars import (
     maximum,
     minimum,
     not_,
+    sqrt,
     when,
     where,
 )
@@ -23,8 +24,9 @@ from xcg_backends.scalars import (
 MARGIN = 1e-4  # of the bracket, kept clear at each end
 SHRINK = 0.66  # what two trials must reduce the bracket to, or the next one bisects
 WALL = 0.1  # a model minimum this near the low end suggests that the high end hit a wall
-TRUSTED_GROWTH = 1e4  # how far out a model is believed
+TRUSTED_GROWTH = 1e4  # the furthest out that a model is believed
 FIRST_STRIDE = ZERO + 4
+GRADUAL_TRIALS = 8  # after these, strides out grow, for an x or f of an extreme scale
 OPEN_END = Sample(INF, INF, INF)
 
 
@@ -35,7 +37,8 @@ class Bracket:
     low: Sample
     high: Sample
     older_width: Scalar
-    stride: Scalar  # the factor for a blind step out or back; it grows with each use
+    stride_out: Scalar  # the factor for a step out that no model vouches for
+    stride_back: Scalar  # the same for a step back from a value that is not finite
 
 
 class Bracketing(LineSearch):
@@ -46,13 +49,15 @@ class Bracketing(LineSearch):
         """The condition on the slope."""
 
     def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
-        bracket = Bracket(Sample(ZERO, ZERO, line.slope), OPEN_END, INF, FIRST_STRIDE)
+        bracket = Bracket(Sample(ZERO, ZERO, line.slope), OPEN_END, INF, FIRST_STRIDE, FIRST_STRIDE)
         return Search(step, NONE_YET, FALSE, FALSE, bracket)
 
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
         low_enough = decreases(line, sample, self.c1)
-        search.accepted = low_enough & self.is_flat(search, line, sample)
-        return when(not_(search.accepted), _narrow, search, line, sample, low_enough)
+        accepted = low_enough & self.is_flat(search, line, sample)
+        return when(
+            not_(accepted), _narrow, search.with_verdict(accepted), line, sample, low_enough
+        )
 
 
 def _narrow(search: Search, line: Line, sample: Sample, low_enough: Flag) -> Search:
@@ -62,20 +67,25 @@ def _narrow(search: Search, line: Line, sample: Sample, low_enough: Flag) -> Sea
     closed = high.step < INF
     step = when(not_(too_far), _step_out, ZERO, old, low, line)
     step = when(closed, _close_in, step, old, low, high, line)
-    search.step, search.trials = step, search.trials + 1
+    trials = search.trials + 1
     has_room = (step > low.step * (1 + line.eps)) & (step < high.step * (1 - line.eps))
-    search.failed = not_(has_room) | (search.trials >= MAX_TRIALS)
-    stride = where(high.rise < INF, old.stride, minimum(4 * old.stride, 1 / line.eps))
-    search.notes = Bracket(low, high, old.high.step - old.low.step, stride)
-    return search
+    out = where(trials < GRADUAL_TRIALS, old.stride_out, minimum(4 * old.stride_out, 1 / line.eps))
+    back = where(high.rise == INF, minimum(4 * old.stride_back, 1 / line.eps), old.stride_back)
+    back = where(closed, back, FIRST_STRIDE)
+    bracket = Bracket(low, high, old.high.step - old.low.step, out, back)
+    return Search(step, trials, FALSE, not_(has_room) | (trials >= MAX_TRIALS), bracket)
 
 
 def _step_out(_: Scalar, old: Bracket, low: Sample, line: Line) -> Scalar:
     fraction = interpolation.beyond(old.low, low, line.noise)
     modelled = old.low.step + fraction * (low.step - old.low.step)
     least = low.step * where(old.low.step > 0, 2.0, 1 + MARGIN)  # one short model is enough
-    modelled = clip(modelled, least, low.step * maximum(old.stride, TRUSTED_GROWTH))
-    return minimum(where(fraction > 1, modelled, old.stride * low.step), line.longest)
+    # A model is believed as far as f's curvature looks constant, or as x has moved before.
+    rounding = 4 * line.eps * abs(line.value) * line.scale
+    believed = maximum(line.trusted, low.step + interpolation.reach(old.low, low, rounding))
+    blind = old.stride_out * low.step
+    modelled = clip(modelled, least, maximum(blind, minimum(believed, TRUSTED_GROWTH * low.step)))
+    return minimum(where(fraction > 1, modelled, blind), line.longest)
 
 
 def _close_in(outward: Scalar, old: Bracket, low: Sample, high: Sample, line: Line) -> Scalar:
@@ -83,7 +93,9 @@ def _close_in(outward: Scalar, old: Bracket, low: Sample, high: Sample, line: Li
     fraction = interpolation.inside(low, high, line.noise)
     modelled = low.step + clip(fraction, MARGIN, 1 - MARGIN) * width
     usable = (high.rise < INF) & (abs(fraction - 0.5) <= 0.5) & (width <= SHRINK * old.older_width)
-    middle = where(high.step > 10 * low.step, low.step**0.5 * high.step**0.5, low.step + width / 2)
-    step = where(usable, modelled, where(low.step > 0, middle, high.step / old.stride))
+    middle = where(
+        high.step > 10 * low.step, sqrt(low.step) * sqrt(high.step), low.step + width / 2
+    )
+    step = where(usable, modelled, where(low.step > 0, middle, high.step / old.stride_back))
     # Against a wall the models creep; the slopes on the near side know better.
     return where(fraction < WALL, maximum(step, minimum(outward, low.step + width / 2)), step)

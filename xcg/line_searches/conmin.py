@@ -8,20 +8,23 @@ from xcg.line_searches.first_step import FirstStep, same_length
 from xcg.line_searches.interpolation import mean_slope
 from xcg.line_searches.line import MAX_TRIALS, Line, LineSearch, Sample, Search, decreases
 from xcg.line_searches.wolfe import StrongWolfe, require_ordered
-from xcg_backends.records import record
+from xcg_backends.records import record, replace
 from xcg_backends.scalars import (
     FALSE,
     INF,
     NONE_YET,
     ZERO,
+    Count,
     Flag,
     Scalar,
     maximum,
     minimum,
     not_,
+    sqrt,
     when,
     where,
 )
+from xcg_backends.sweeps import Survey
 
 MAX_REFINEMENTS = 20
 
@@ -29,17 +32,17 @@ MAX_REFINEMENTS = 20
 class SameLength(FirstStep):
     """A move of length 1, then each as long as the one before."""
 
-    def opening(self, f: Scalar, gg: Scalar, largest_x: Scalar, largest_g: Scalar) -> Scalar:
-        return 1 / gg**0.5
+    def opening(self, f: Scalar, largest_g: Scalar, survey: Survey, eps: float) -> Scalar:
+        return 1 / sqrt(survey.gg)
 
-    def following(self, last: Products, slope: Scalar, dd: Scalar) -> Scalar:
+    def following(self, last: Products, slope: Scalar, dd: Scalar, longest_move: Scalar) -> Scalar:
         return same_length(last, dd)
 
 
 @record
 class Notes:
     previous: Sample
-    refinements: Scalar
+    refinements: Count
     backed_off: Flag  # such a trial is refined without being tested
     rescue: Search
 
@@ -73,15 +76,15 @@ class Conmin(LineSearch):
         c2 = where(search.trials == 0, min(0.5, self.c2), self.c2)
         wolfe = decreases(line, sample, self.c1) & (abs(sample.slope) <= -c2 * line.slope)
         stationary = (sample.slope == 0) & (sample.rise < 0)
-        search.accepted = (wolfe & not_(search.notes.backed_off)) | stationary
+        search = search.with_verdict((wolfe & not_(search.notes.backed_off)) | stationary)
         overdue = (search.notes.refinements >= MAX_REFINEMENTS) | (search.trials >= MAX_TRIALS)
         search = when(not_(search.accepted | overdue), _refine, search, line, sample)
         return when(not_(search.accepted) & overdue, self._rescue, search, line, sample)
 
     def _rescue(self, search: Search, line: Line, sample: Sample) -> Search:
-        rescue = search.notes.rescue = self._rescuer.advance(search.notes.rescue, line, sample)
-        search.step, search.accepted, search.failed = rescue.step, rescue.accepted, rescue.failed
-        return search
+        rescue = self._rescuer.advance(search.notes.rescue, line, sample)
+        notes = replace(search.notes, rescue=rescue)
+        return Search(rescue.step, search.trials, rescue.accepted, rescue.failed, notes)
 
 
 def _refine(search: Search, line: Line, sample: Sample) -> Search:
@@ -89,16 +92,14 @@ def _refine(search: Search, line: Line, sample: Sample) -> Search:
     past_a_hump = (sample.rise > line.noise) & (sample.slope < 0)
     back_off = past_a_hump | (sample.rise == INF)
     step = where(back_off, sample.step / 3, _cubic_step(notes.previous, sample, line.noise))
-    search.step, search.trials = minimum(step, line.longest), search.trials + 1
-    search.failed = not_(step > 0)
     previous = where(back_off, Sample(ZERO, ZERO, line.slope), sample)
-    search.notes = Notes(previous, notes.refinements + not_(back_off), back_off, notes.rescue)
-    return search
+    notes = Notes(previous, notes.refinements + not_(back_off), back_off, notes.rescue)
+    return Search(minimum(step, line.longest), search.trials + 1, FALSE, not_(step > 0), notes)
 
 
 def _cubic_step(previous: Sample, last: Sample, noise: Scalar) -> Scalar:
     bend = previous.slope + last.slope - 3 * mean_slope(previous, last, noise)
-    root = maximum(bend**2 - previous.slope * last.slope, ZERO) ** 0.5
+    root = sqrt(maximum(bend**2 - previous.slope * last.slope, ZERO))
     fraction = (last.slope + root - bend) / (last.slope - previous.slope + 2 * root)
     step = last.step - (last.step - previous.step) * fraction
     low, high = minimum(previous.step, last.step), maximum(previous.step, last.step)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from xcg.line_searches.bracketing import Bracketing
 from xcg.line_searches.line import Line, Sample, Search, require_fractions
-from xcg_backends.scalars import Flag, maximum
+from xcg_backends.scalars import Flag, maximum, sqrt
 
 
 @dataclass(frozen=True)
@@ -20,5 +20,5 @@ class Exact(Bracketing):
     def is_flat(self, search: Search, line: Line, sample: Sample) -> Flag:
         steepness = abs(sample.slope / line.slope)
         width = search.notes.high.step - search.notes.low.step
-        pinned = (width <= line.eps**0.5 * sample.step) & (steepness < 0.5)
+        pinned = (width <= sqrt(line.eps) * sample.step) & (steepness < 0.5)
         return (steepness <= maximum(64 * line.eps, self.tolerance)) | pinned

@@ -1,7 +1,7 @@
 """Models of f between two samples. Each gives its minimum as a fraction of the way across."""
 
 from xcg.line_searches.line import Sample
-from xcg_backends.scalars import Scalar, maximum, where
+from xcg_backends.scalars import Scalar, maximum, sqrt, where
 
 
 def mean_slope(a: Sample, b: Sample, noise: Scalar) -> Scalar:
@@ -15,7 +15,7 @@ def cubic(a: Sample, b: Sample, chord: Scalar) -> Scalar:
     """For the cubic through both samples, with a before b; NaN if it has no minimum."""
     bend = a.slope + b.slope - 3 * chord
     size = abs(bend) + abs(a.slope) + abs(b.slope)  # keeps the squares in range
-    root = size * ((bend / size) ** 2 - (a.slope / size) * (b.slope / size)) ** 0.5
+    root = size * sqrt((bend / size) ** 2 - (a.slope / size) * (b.slope / size))
     return (root + bend - a.slope) / (2 * root + b.slope - a.slope)
 
 
@@ -32,3 +32,10 @@ def beyond(a: Sample, b: Sample, noise: Scalar) -> Scalar:
     """By a cubic, or else by the secant of the slopes; not above 1 if neither sees a minimum."""
     by_cubic = cubic(a, b, mean_slope(a, b, noise))
     return where(by_cubic > 1, by_cubic, a.slope / (a.slope - b.slope))
+
+
+def reach(a: Sample, b: Sample, rounding: Scalar) -> Scalar:
+    """The distance over which the curvature changes by as much as itself: f'' / f'''."""
+    width = b.step - a.step
+    cubic_part = abs(b.rise - a.rise - width * (a.slope + b.slope) / 2) + rounding
+    return width * (width * abs(b.slope - a.slope) / (12 * cubic_part))

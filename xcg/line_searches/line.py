@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from xcg.line_searches.first_step import FirstStep
 from xcg_backends.records import record
-from xcg_backends.scalars import Flag, Scalar
+from xcg_backends.scalars import Count, Flag, Scalar
 
 MAX_TRIALS = 40
 
@@ -18,10 +18,11 @@ class Line:
     scale: Scalar
     slope: Scalar
     length: Scalar  # of the direction
-    longest: Scalar  # the largest step that cannot overflow x
+    trusted: Scalar  # a step this long moves x no further than it has moved before
+    longest: Scalar  # the largest step allowed
     noise: Scalar  # a change in f this small may be rounding
     eps: Scalar
-    opening: Flag  # no earlier step tells how long this one should be
+    opening: Flag  # this is the first search since the start or a failure
 
 
 @record
@@ -38,10 +39,13 @@ class Search:
     """A search under way. Unless it has accepted or failed, `step` is the one to try next."""
 
     step: Scalar
-    trials: Scalar
+    trials: Count
     accepted: Flag
     failed: Flag
     notes: Any  # whatever else this kind of search remembers
+
+    def with_verdict(self, accepted: Flag) -> "Search":
+        return Search(self.step, self.trials, accepted, self.failed, self.notes)
 
 
 class LineSearch(ABC):
@@ -50,13 +54,17 @@ class LineSearch(ABC):
     noise_exponent: ClassVar[float] = 0.6  # f is trusted to a relative eps ** this
     first_step: ClassVar[FirstStep] = FirstStep()
 
+    def is_flat_enough_at_kink(self, line: Line, sample: Sample) -> Flag:
+        """Where a bound bent the path, the weak Wolfe condition: the strong may have no solution."""
+        return sample.slope >= getattr(self, "c2", 0.9) * line.slope
+
     @abstractmethod
     def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
         """A search that tries `step` first. `last` is the one before it."""
 
     @abstractmethod
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
-        """Take in the trial at `search.step`."""
+        """The search after the trial at `search.step`. No argument is changed."""
 
 
 def decreases(line: Line, sample: Sample, c1: float, allowance: Scalar = 0.0) -> Flag:

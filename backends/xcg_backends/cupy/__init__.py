@@ -1,1 +1,1 @@
-"""CuPy: fused kernels, with scalars on the host."""
+"""The sweeps as CUDA kernels, with scalars on the host."""

@@ -1,104 +1,78 @@
-"""CuPy backends: one kernel for each vector update, and one for an evaluation's inner products."""
+"""CuPy arrays: a pass is two launches and one read."""
 
-import contextlib
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import cupy
 import numpy as np
 
-from xcg_backends.array_api import ArrayBackend, Stack, significant
-from xcg_backends.base import Small, Term, Tree, Vector
 from xcg_backends.cupy import kernels
-from xcg_backends.layout import Layout, one_real_number
+from xcg_backends.edge import HostEdge
+from xcg_backends.kernel_backend import KernelBackend, pair_count
 from xcg_backends.scalars import Scalar
+from xcg_backends.small import Small
+from xcg_backends.sweeps import Array, Box, Trial, Update, Vectors
 
 
-class PlainCupyBackend(ArrayBackend):
-    """The generic operations. CuPy works on the current device, whatever device x0 is on."""
+class CupyBackend(KernelBackend):
+    name = "CUDA kernels"
 
-    def on_device(self) -> contextlib.AbstractContextManager[Any]:
-        return cupy.cuda.Device(self.layout.device.id)  # type: ignore[no-any-return]
-
-
-@dataclass(frozen=True)
-class Measured:
-    """What the last `measure` found beyond what it was asked."""
-
-    g: Vector
-    previous_address: int
-    change: tuple[Scalar, ...]
-    largest: Scalar
-
-
-class CupyBackend(PlainCupyBackend):
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
-        self._blocks = min(math.ceil(self.size / kernels.THREADS), kernels.MOST_BLOCKS)
+    def __init__(self, edge: HostEdge, box: Box | None = None) -> None:
+        super().__init__(edge, box)
+        self._grid = min(math.ceil(self.size / kernels.THREADS), kernels.MOST_BLOCKS)
         self._n = np.int64(self.size)
-        self._last: Measured | None = None
+        self._launched = cupy.zeros(1, np.int64)  # also stands in for arrays that are not read
+        self._last_turn: tuple[Update | None, int] = None, 0
+        self._bounds: list[Any] = [self._launched, np.int32(0)] * 2
+        if box is not None:
+            for k, side in ((0, box.lower), (2, box.upper)):
+                self._bounds[k : k + 2] = cupy.ascontiguousarray(side), np.int32(side.ndim)
 
-    def _launch(self, name: str, *arguments: Any) -> None:
-        kernel = kernels.raw_kernel(name, self.dtype.name)
-        kernel((self._blocks,), (kernels.THREADS,), arguments)
-
-    def pack(self, tree: Tree, what: str) -> Vector:
-        return cupy.ascontiguousarray(super().pack(tree, what), self.dtype)  # kernels check nothing
-
-    def combine(self, *terms: Term, reuse: bool = False) -> Vector:
-        return self._sum(terms[0][1] if reuse else cupy.empty(self.size, self.dtype), terms)
-
-    def _sum(self, out: Vector, terms: tuple[Term, ...]) -> Vector:
-        pairs = [(self.dtype.type(weight), vector) for weight, vector in significant(terms)]
-        return kernels.sum_kernel(len(pairs))(*(item for pair in pairs for item in pair), out)
-
-    def measure(
-        self, value: Any, gradient: Vector, scale: Scalar, previous: Vector, direction: Vector
-    ) -> tuple[Scalar, Vector, Scalar, Scalar]:
-        rides_along = (
-            isinstance(value, cupy.ndarray)
-            and one_real_number(value).dtype in (np.float32, np.float64)
-            and value.device == self.layout.device
+    def trial_point(self, vectors: Vectors, step: Scalar) -> Array:
+        if vectors.trial is not None:
+            return super().trial_point(vectors, step)
+        trial = cupy.empty_like(vectors.x)
+        self._launch(
+            "aim", vectors, vectors.x, vectors.d, *self._bounds, self._n, float(step), trial
         )
-        f, f_bytes = (value, value.itemsize) if rides_along else (gradient, 0)
-        g = cupy.empty(self.size, self.dtype)
-        out = cupy.empty(1 + kernels.MEASURES * self._blocks, np.float64)
-        inputs = gradient, float(scale), previous, direction, f, np.int32(f_bytes), self._n
-        self._launch("measure", *inputs, g, out)
+        return trial
+
+    def finish_interrupted(self, update: Update) -> bool:
+        last, serial = self._last_turn
+        return last is update and int(self._launched[0]) == serial
+
+    def _launch(self, name: str, v: Vectors, *arguments: Any) -> None:
+        diagonal = None if v.diagonal is None else v.diagonal.dtype.name
+        variant = kernels.Variant(v.x.dtype.name, diagonal, pair_count(v), self.box is not None)
+        kernels.raw_kernel(name, variant)((self._grid,), (kernels.THREADS,), arguments)
+
+    def _inputs(self, v: Vectors, gradient: Array) -> tuple[Any, ...]:
+        optional = (self._launched if a is None else a for a in (v.s_rows, v.y_rows, v.diagonal))
+        gradient = cupy.ascontiguousarray(gradient, v.x.dtype)  # kernels check nothing
+        return gradient, v.gradient, v.x, v.d, *self._bounds, *optional, self._n
+
+    def _measure(
+        self, vectors: Vectors, value: Array, gradient: Array, trial: Trial
+    ) -> tuple[Scalar, Small]:
+        rides_along = self.edge.is_on_device(value)
+        f, f_bytes = (value, value.itemsize) if rides_along else (self._launched, 0)
+        out = cupy.empty(1 + self.result_count(vectors) * self._grid, np.float64)
+        self._launch(
+            "measure", vectors, *self._inputs(vectors, gradient), float(trial.step),
+            float(trial.scale), np.int32(trial.use_diagonal), f, np.int32(f_bytes), out,
+        )  # fmt: skip
         read = out.get()
-        shares = read[1:].reshape(self._blocks, kernels.MEASURES)
-        gg, gd, *change = shares[:, :-1].sum(axis=0)
-        self._last = Measured(g, previous.data.ptr, tuple(change), shares[:, -1].max())
-        return read[0] if rides_along else self.as_value(value), g, gg, gd
+        return read[0] if rides_along else self.edge.as_scalar(value), read[1:].reshape(
+            self._grid, -1
+        )
 
-    def change(self, g: Vector, previous: Vector, gg: Scalar, pp: Scalar) -> tuple[Scalar, ...]:
-        last = self._last
-        if last is not None and last.g is g and last.previous_address == previous.data.ptr:
-            return last.change
-        return super().change(g, previous, gg, pp)
-
-    def max_abs(self, vector: Vector) -> Scalar:
-        if self._last is not None and self._last.g is vector:
-            return self._last.largest
-        return super().max_abs(vector)
-
-    def dot(self, a: Vector, b: Vector) -> Scalar:
-        return self._products(a[None, :], b)[0]
-
-    def zero_rows(self, count: int, like: Vector) -> Stack:
-        return Stack(cupy.empty((count, self.size), self.dtype))
-
-    def _store(self, data: Any, index: int, terms: tuple[Term, ...]) -> None:
-        self._sum(data[index], terms)
-
-    def _products(self, rows: Any, vector: Vector) -> Any:
-        out = cupy.empty((self._blocks, len(rows)), np.float64)
-        self._launch("project", rows, np.int32(len(rows)), vector, self._n, out)
-        return out.get().sum(axis=0)
-
-    def mix(self, weights: Small, rows: Stack, extra: Term, scratch: Vector) -> Vector:
-        weight, vector = extra
-        inputs = cupy.asarray(weights), rows.data, np.int32(rows.used), float(weight), vector
-        self._launch("mix", *inputs, self._n, scratch)
-        return scratch
+    def _turn(self, vectors: Vectors, gradient: Array, numbers: Small, update: Update) -> Array:
+        trial, serial = cupy.empty_like(vectors.x), self._last_turn[1] + 1
+        by_value = np.append(numbers, 0).view([("numbers", float, len(numbers) + 1)])
+        curvature = self._launched if vectors.curvature is None else vectors.curvature
+        self._last_turn = update, serial
+        self._launch(
+            "turn", vectors, *self._inputs(vectors, gradient), curvature, by_value, trial,
+            np.int64(serial), self._launched,
+        )  # fmt: skip
+        return trial

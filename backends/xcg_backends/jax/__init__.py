@@ -1,1 +1,1 @@
-"""JAX: traced scalars, compiled control flow and autodiff."""
+"""JAX: the sweeps traced into one compiled loop. Every workaround for the compiler is here."""

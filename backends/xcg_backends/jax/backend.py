@@ -1,200 +1,321 @@
-"""The backend for a compiled solve. A vector is a tuple of real arrays, one for each of x0's.
+"""The reference sweeps, traced. A vector is a tuple of real arrays, and a choice is a select."""
 
-Arrays are never flattened, so each keeps its sharding.
-"""
-
-import copy
 import functools
+import itertools
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from xcg_backends.base import Backend, Rows, Small, T, Term, Tree, Vector
-from xcg_backends.jax import control
-from xcg_backends.layout import Layout, one_real_number
-from xcg_backends.scalars import Flag, Scalar
-from xcg_backends.structure import is_plain
+from xcg_backends.base import DOUBLE_DIAGONAL_UP_TO, Backend, T
+from xcg_backends.formulas import Changes, Formulas
+from xcg_backends.jax import loops
+from xcg_backends.jax.reductions import Reducer
+from xcg_backends.jax.select import select
+from xcg_backends.measured import measured
+from xcg_backends.precision import Precision
+from xcg_backends.records import replace
+from xcg_backends.scalars import Count, Flag, Scalar
+from xcg_backends.small import Small
+from xcg_backends.sweeps import (
+    Array,
+    BestPoint,
+    Box,
+    Measures,
+    PairMeasures,
+    Storage,
+    Survey,
+    Trial,
+    Update,
+    Vectors,
+    WholeVectors,
+)
 
-SPELLED_OUT = 4  # terms; a sum this short is cheaper as additions than as a reduction
+FUSED_PAIRS = 4  # up to this many stored pairs, their products join the one reduction
 
 
-def jax_layout(x0: Any) -> Layout:
-    def is_vector(node: Any) -> bool:
-        return is_plain(node) and np.size(node) > 0  # an empty tuple is part of the structure
+class JaxFormulas(Formulas):
+    def number(self, value: Scalar) -> Any:
+        return lax.convert_element_type(value, self.dtype)
 
-    return Layout(jnp, jax.tree.structure(x0, is_leaf=is_vector), x0)
+    def mix(self, weights: Small, rows: Array, oldest: Any) -> Array:
+        terms = (self.number(weights[k]) * row for k, row in enumerate(rows))
+        return functools.reduce(operator.add, terms)
 
-
-def _is_sharded(array: Any) -> bool:
-    sharding = jax.typeof(array).sharding
-    if isinstance(array, jax.core.Tracer):
-        return bool(sharding.mesh.size > 1)
-    return len(array.sharding.device_set) > 1
-
-
-def _total(terms: Iterable[Any]) -> Any:
-    return functools.reduce(operator.add, terms)
-
-
-def _sum_last(array: Any) -> Any:
-    if not 0 < array.shape[-1] <= SPELLED_OUT:
-        return jnp.sum(array, axis=-1)
-    return _total(lax.index_in_dim(array, k, -1, keepdims=False) for k in range(array.shape[-1]))
+    def newest(self, rows: Array, oldest: Any) -> Array:
+        return rows[-1]
 
 
 class JaxBackend(Backend):
+    name = "XLA"
     small = jnp
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.size, self.precision = layout, layout.size, layout.precision
-        self.start = tuple(map(jnp.asarray, layout.start))
-        self.sharded = any(map(_is_sharded, self.start))
-        self._flow = control.Flow()
-        self._scalar_dtype = jnp.result_type(float)
-        self.value_dtype: Any = self._scalar_dtype
+    def __init__(
+        self,
+        x0: Array,
+        box: Box | None,
+        precision: Precision,
+        complex_leaves: Sequence[bool],
+        sharded: bool,
+    ) -> None:
+        self.box, self.precision, self._complex = box, precision, complex_leaves
+        self._shapes, self.has_complex = [part.shape for part in x0], any(complex_leaves)
+        self.size = sum(part.size for part in x0)
+        self._formulas = [JaxFormulas(jnp, part.dtype, precision) for part in x0]
+        self._reduce, self._storage = Reducer(sharded), Storage()
 
-    def signature(self) -> Hashable:
-        """Equal for two backends that trace alike."""
-        layout = self.layout
-        types = *layout.dtypes, *map(jax.typeof, self.start)
-        return layout.structure, types, self.sharded, self._scalar_dtype
+    def _parts(self, vectors: Vectors, *others: Array) -> list[tuple[Any, ...]]:
+        """For each array of x: its formulas, vectors and box, and its share of the others."""
 
-    def without_start(self) -> "JaxBackend":
-        """A copy to keep, which holds on to no array."""
-        kept = copy.copy(self)
-        kept.start, kept.layout = (), copy.copy(self.layout)
-        kept.layout.start = []
-        return kept
+        def share(record: Any, k: int) -> Any:
+            return jax.tree.map(lambda parts: parts[k], record, is_leaf=lambda a: type(a) is tuple)
 
-    def unpack(self, vector: Vector) -> Tree:
-        return self.layout.tree(vector)
+        return [
+            (formulas, *(share(record, k) for record in (vectors, self.box, *others)))
+            for k, formulas in enumerate(self._formulas)
+        ]
 
-    def pack(self, tree: Tree, what: str) -> Vector:
-        return tuple(self.layout.parts(tree, what))
+    # Every pass
 
-    def as_value(self, value: Any) -> Scalar:
-        array = jnp.reshape(one_real_number(value), ())
-        if jnp.issubdtype(array.dtype, jnp.floating):
-            self.value_dtype = array.dtype
-        return self._scalar(array)
+    def trial_point(self, vectors: Vectors, step: Scalar) -> Array:
+        return vectors.trial
 
-    def user_value(self, value: Scalar) -> Any:
-        return value.astype(self.value_dtype)
+    def measure(
+        self, vectors: Vectors, value: Array, gradient: Array, z: Array, trial: Trial
+    ) -> Measures:
+        count = self._storage.pairs if (z is None) == (vectors.z is None) else 0
+        factors, sizes, by_rows = [], [], []
+        for formulas, v, box, gradient_part, z_part in self._parts(vectors, gradient, z):
+            c = formulas.changes(v, box, gradient_part, trial)
+            factors.append(formulas.factors(v, c, z_part))
+            sizes.append(formulas.sizes(box, c, gradient_part))
+            first = len(factors[-1])
+            if count > FUSED_PAIRS:
+                by_rows.append(self._matrix_products(formulas, v, c, z_part, trial.use_diagonal))
+            elif count:
+                factors[-1] += _pair_factors(formulas, v, c, z_part, trial.use_diagonal)
+        sums, largest = self._reduce(factors, sizes)
 
-    def _scalar(self, value: Any) -> Scalar:
-        return jnp.asarray(value, self._scalar_dtype)
+        pairs = whole = None
+        if by_rows:
+            pairs = jax.tree.map(lambda *terms: functools.reduce(operator.add, terms), *by_rows)
+        elif count:
+            pairs = _pair_measures(sums[first:], count)
+        if self._storage.whole:
+            diagonal = jnp.ones_like(c.d) if v.diagonal is None else v.diagonal
+            whole = WholeVectors(*[array.astype(float) for array in (c.d, c.y, c.g, diagonal)])
+        return measured(self.as_scalar(value), sums[:first], largest, pairs, whole)
 
-    def loop(self, keep_going: Callable[[T], Flag], advance: Callable[[T], T], state: T) -> T:
-        return self._flow.loop(keep_going, advance, state)
+    def _matrix_products(
+        self, formulas: Formulas, v: Vectors, c: Changes, z: Array, use_diagonal: Flag
+    ) -> PairMeasures:
+        basis, weighted = map(jnp.stack, _basis(formulas, v, c, z, use_diagonal))
+        products = self._reduce.between_rows
+        sy, sg = products(basis[-2:], jnp.stack(v.s_rows))
+        return PairMeasures(sg, sy, products(basis, c.d[None])[:-2, 0], products(basis, weighted))
 
-    def when(self, condition: Flag, action: Callable[..., T], state: T, *args: Any) -> T:
-        return self._flow.when(condition, action, state, *args)
+    def update(self, vectors: Vectors, gradient: Array, z: Array, update: Update) -> Vectors:
+        parts = [self._update(*part, update) for part in self._parts(vectors, gradient, z)]
+        return self.aim(_together(parts), update.next_step)
 
-    def notify(self, condition: Flag, listener: Any, news: Callable[[], Any]) -> Flag:
-        return lax.cond(condition, lambda: listener(condition, news()), lambda: False)
+    def _update(
+        self, formulas: Formulas, v: Vectors, box: Box, gradient: Array, z: Array, update: Update
+    ) -> Vectors:
+        """In an order that lets each vector be overwritten after its last use."""
+        assert update.weights is not None
 
-    def new_log(self, capacity: int, width: int) -> Any:
-        return jnp.full((capacity, width), jnp.nan, self._scalar_dtype)
+        def accepted_after(*arrays: Array) -> Flag:
+            if self._reduce.sharded or self._storage.whole:
+                return update.accepted
+            flag: Flag = loops.after(update.accepted, update.trial.scale < 0, *arrays)
+            return flag
 
-    def write_log(self, log: Any, condition: Flag, index: Scalar, entry: tuple[Scalar, ...]) -> Any:
-        row = jnp.stack([self._scalar(item) for item in entry])
-        return log.at[jnp.where(condition, index, len(log))].set(row, mode="drop")
+        new, moved, accepted = (
+            formulas.turned(v, box, gradient, z, update),
+            replace(v),
+            update.accepted,
+        )
+        if new.diagonal is not None:
+            dtype = v.diagonal.dtype
+            moved.diagonal = select(accepted, new.diagonal.astype(dtype), v.diagonal)
+            accepted = accepted_after(moved.diagonal)
+            moved.curvature = select(accepted, new.curvature.astype(dtype), v.curvature)
+            accepted = accepted_after(moved.curvature)
+        d = select(accepted, new.d, v.d)
+        written = [d, v.best_x, v.best_gradient]
+        for name, row in zip(("s_rows", "y_rows", "z_rows"), new[1:4], strict=True):
+            if row is not None:  # each row takes the place of the one before it
+                old, shifted = getattr(v, name), []
+                for own, newer in zip(old, [*old[1:], row], strict=True):
+                    shifted.append(select(accepted_after(d, *shifted[-1:]), newer, own))
+                setattr(moved, name, shifted)
+                written.append(shifted[-1])
+        accepted = accepted_after(*written)
+        moved.x, moved.gradient, moved.z = select(
+            accepted, (v.trial, gradient, z), (v.x, v.gradient, v.z)
+        )
+        moved.d = d
+        return moved
 
-    def read_log(self, log: Any) -> Small:
-        return log
+    def keep_best(
+        self, vectors: Vectors, gradient: Array, step: Scalar, best: BestPoint
+    ) -> Vectors:
+        kept = vectors.best_x, vectors.best_gradient
+        kept = select(best.is_iterate, (vectors.x, vectors.gradient), kept)
+        kept = select(best.is_trial, (vectors.trial, gradient), kept)
+        return replace(vectors, best_x=kept[0], best_gradient=kept[1])
 
-    def zeros_like(self, vector: Vector) -> Vector:
-        return tuple(map(jnp.zeros_like, vector))
+    # Rare events and options
 
-    def combine(self, *terms: Term, reuse: bool = False) -> Vector:
-        def scaled(weight: Scalar, part: Any) -> Any:
-            if isinstance(weight, float) and weight == 1:
-                return part
-            return jnp.asarray(weight, part.dtype) * part
+    def start(self, x0: Array, storage: Storage, preconditioned: bool) -> Vectors:
+        self._storage, parts = storage, []
+        for formulas, v, box in self._parts(Vectors(x0, None, None)):
+            x, zeros = formulas.clipped(v.x, box), jnp.zeros_like(v.x)
+            if box is not None:  # traced bounds could not be checked
+                x = jnp.where(box.lower <= box.upper, x, jnp.nan)
+            part = Vectors(x, zeros, zeros, x, zeros, zeros, z=zeros if preconditioned else None)
+            if storage.pairs:
+                part.s_rows = part.y_rows = [zeros] * storage.pairs
+                part.z_rows = part.s_rows if preconditioned else None
+            if storage.diagonal:
+                dtype = jnp.float32 if self.size > DOUBLE_DIAGONAL_UP_TO else x.dtype
+                part.diagonal = part.curvature = jnp.ones_like(x, dtype)
+            parts.append(part)
+        return _together(parts)
 
-        weights, vectors = zip(*terms, strict=True)
-        return tuple(_total(map(scaled, weights, parts)) for parts in zip(*vectors, strict=True))
+    def go_to_best(self, vectors: Vectors, condition: Flag) -> Vectors:
+        best = replace(vectors, x=vectors.best_x, gradient=vectors.best_gradient)
+        return select(condition, best, vectors)
 
-    def _sum_of_products(self, a: Any, b: Any, leading: int = 0) -> Any:
-        """Contract `b` with the trailing axes of `a`."""
-        if b.ndim == 1 and b.size <= SPELLED_OUT and not self.sharded:
-            return self._scalar(_sum_last(a * b))
-        if self.sharded:
-            return self._scalar(jnp.sum(a * b, axis=tuple(range(leading, a.ndim))))
-        return self._scalar(jnp.tensordot(a, b, b.ndim, precision="highest"))
+    def restart(
+        self, vectors: Vectors, z: Array, scale: Scalar, largest: Scalar
+    ) -> tuple[Vectors, Survey]:
+        d, factors, sizes = zip(
+            *(
+                f.steepest(v, box, scale, largest, own)
+                for f, v, box, own in self._parts(vectors, z)
+            ),
+            strict=True,
+        )
+        sums, tops = self._reduce(factors, sizes)
+        # XLA would keep constant zeros in memory of their own for the whole solve.
+        stacks = vectors.s_rows, vectors.y_rows, vectors.z_rows
+        rows = jax.tree.map(lambda stack: jnp.where(scale < 0, stack, 0), stacks)
+        cleared = replace(vectors, d=d, z=z, s_rows=rows[0], y_rows=rows[1], z_rows=rows[2])
+        return cleared, Survey(*sums, *tops)
 
-    def dot(self, a: Vector, b: Vector) -> Scalar:
-        return _total(map(self._sum_of_products, a, b))
+    def aim(self, vectors: Vectors, step: Scalar) -> Vectors:
+        trial = tuple(formulas.point(v, box, step) for formulas, v, box in self._parts(vectors))
+        return replace(vectors, trial=trial)
 
-    def max_abs(self, vector: Vector) -> Scalar:
-        # XLA's maximum can drop a NaN, so NaN is counted as infinite.
-        sizes = (jnp.where(jnp.isnan(part), jnp.inf, jnp.abs(part)) for part in vector)
-        largest = (self._scalar(jnp.max(size, initial=0)) for size in sizes)
-        return functools.reduce(jnp.maximum, largest)
+    def without_pairs(self, vectors: Vectors) -> Vectors:
+        self._storage = Storage(diagonal=self._storage.diagonal, whole=True)
+        return replace(vectors, s_rows=None, y_rows=None)
 
-    def norm(self, vector: Vector, order: float) -> Scalar:
-        sizes = [jnp.abs(leaf) for leaf in self.layout.leaves(vector)]
+    def norm(self, x: Array, gradient: Array, order: float) -> Array:
+        parts = self._parts(Vectors(x, gradient, None))
+        projected = iter([f.projected(v.x, v.gradient, box) for f, v, box in parts])
+        sizes = [
+            jnp.hypot(next(projected), next(projected)) if is_complex else abs(next(projected))
+            for is_complex in self._complex
+        ]
         if order == -math.inf:
-            return self._scalar(jnp.stack([jnp.min(size, initial=jnp.inf) for size in sizes]).min())
-        largest = self.max_abs(sizes)
+            return jnp.stack([size.min(initial=jnp.inf).astype(float) for size in sizes]).min()
+        _, (largest,) = self._reduce([[]] * len(sizes), [[size] for size in sizes])
         if order == math.inf:
             return largest
-        total = _total(jnp.sum((size / largest) ** order) for size in sizes)
-        return jnp.where(
-            (largest > 0) & (largest < jnp.inf), largest * total ** (1 / order), largest
-        )
+        total = sum(jnp.sum((size / largest) ** order) for size in sizes)
+        in_range = (largest > 0) & (largest < jnp.inf)
+        return jnp.where(in_range, largest * total ** (1 / order), largest)
 
-    def change(self, g: Vector, previous: Vector, gg: Scalar, pp: Scalar) -> tuple[Scalar, ...]:
-        y = self.combine((1.0, g), (-1.0, previous))
-        gy = self.dot(g, y)
-        return gg - gy, gy, self.dot(y, y)
+    def largest_entries(self, vectors: Vectors) -> tuple[Scalar, Scalar]:
+        sizes = [[abs(x), abs(d)] for x, d in zip(vectors.x, vectors.d, strict=True)]
+        _, (x, d) = self._reduce([[]] * len(sizes), sizes)
+        return x, d
 
-    def zero_rows(self, count: int, like: Vector) -> Rows:
-        return tuple(jnp.broadcast_to(zero, (count, *zero.shape)) for zero in self.zeros_like(like))
+    def scaled(self, scale: Scalar, vector: Array) -> Array:
+        return tuple(f.number(scale) * part for f, part in zip(self._formulas, vector, strict=True))
 
-    def clear_rows(self, rows: Rows) -> Rows:
-        return self.zeros_like(rows)
+    def as_scalar(self, value: Array) -> Array:
+        return jnp.asarray(value, float)
 
-    def set_row(self, rows: Rows, index: Scalar, terms: tuple[Term, ...], other: Term) -> Rows:
-        def new_row() -> Vector:
-            row = tuple(lax.dynamic_index_in_dim(part, other[1], keepdims=False) for part in rows)
-            return self.combine(*terms, (other[0], row))
+    def to_small(self, vector: Array) -> Array:
+        parts = map(jnp.broadcast_to, vector, self._shapes)
+        return jnp.concatenate([part.astype(float).ravel() for part in parts])
 
-        # Fused with its read of the other row, the write would copy the whole stack.
-        new = control.apart(index >= 0, new_row)
-        return tuple(
-            lax.dynamic_update_index_in_dim(part, row, index, 0)
-            for part, row in zip(rows, new, strict=True)
-        )
+    def from_small(self, values: Small) -> Array:
+        ends = list(itertools.accumulate(map(math.prod, self._shapes)))
+        parts = zip(jnp.split(values, ends[:-1]), self._shapes, self._formulas, strict=True)
+        return tuple(part.reshape(shape).astype(f.dtype) for part, shape, f in parts)
 
-    def project(self, rows: Rows, vector: Vector) -> Small:
-        return _total(self._sum_of_products(a, b, 1) for a, b in zip(rows, vector, strict=True))
+    # Control flow
 
-    def mix(self, weights: Small, rows: Rows, extra: Term, scratch: Vector) -> Vector:
-        terms = [(weights[k], tuple(part[k] for part in rows)) for k in range(len(weights))]
-        return self.combine(extra, *terms)
+    def loop(self, keep_going: Callable[[T], Flag], advance: Callable[[T], T], start: T) -> T:
+        return loops.loop(keep_going, advance, start)
 
-    def to_small(self, vector: Vector) -> Small:
-        return jnp.concatenate([self._scalar(part).ravel() for part in vector])
+    def nested_loops(
+        self,
+        start: Callable[[], T],
+        outer: Callable[[T], Flag],
+        inner: Callable[[T], Flag],
+        advance: Callable[[T], T],
+        resume: Callable[[T], T],
+    ) -> T:
+        return loops.nested_loops(start(), outer, inner, advance, resume)
 
-    def from_small(self, values: Small) -> Vector:
-        return tuple(map(jnp.astype, self.layout.cut(values), self.layout.part_dtypes))
+    def branch(self, condition: Flag, action: Callable[[], T], otherwise: T) -> T:
+        kept = loops.typed_like(otherwise, otherwise)
+        chosen: T = lax.cond(condition, lambda: loops.typed_like(action(), kept), lambda: kept)
+        return chosen
 
-    def matvec(self, matrix: Small, vector: Small) -> Small:
-        return _sum_last(matrix * vector)  # under vmap this beats a batched product
+    def decided(self, decide: Callable[..., T], *arguments: Any) -> T:
+        return loops.computed_once(decide(*arguments))
 
-    def inner(self, a: Small, b: Small) -> Scalar:
-        return _sum_last(a * b)
+    def new_log(self, capacity: int, width: int) -> Any:
+        return jnp.full((capacity, width), jnp.nan, float)
 
-    def assign(self, array: Small, index: Any, values: Small) -> Small:
-        """By a mask, which fuses with its neighbours where a scatter would not."""
-        axis = len(index) - 1 if isinstance(index, tuple) else 0
-        position = index[-1] if isinstance(index, tuple) else index
-        chosen = lax.broadcasted_iota(int, array.shape, axis) == position
-        return jnp.where(chosen, jnp.expand_dims(values, axis) if axis else values, array)
+    def write_log(self, log: Any, condition: Flag, index: Count, entry: tuple[Scalar, ...]) -> Any:
+        row = jnp.stack([jnp.asarray(item, float) for item in entry])
+        return log.at[jnp.where(condition, index, len(log))].set(row, mode="drop")
+
+
+def _together(parts: list[Vectors]) -> Vectors:
+    whole: Vectors = jax.tree.map(lambda *arrays: arrays, *parts)
+    return whole
+
+
+def _basis(
+    formulas: Formulas, v: Vectors, c: Changes, z: Array, use_diagonal: Flag
+) -> tuple[list[Array], list[Array]]:
+    """The rows of Y, y and g; and W times each."""
+    basis = [*v.y_rows, c.y, c.g]
+    if z is not None:
+        return basis, [*v.z_rows, z - v.z, z]
+    if v.diagonal is None:
+        return basis, basis
+    weight = jnp.where(use_diagonal, formulas.widened(v.diagonal), 1)
+    return basis, [weight * row for row in basis]
+
+
+def _pair_factors(
+    formulas: Formulas, v: Vectors, c: Changes, z: Array, use_diagonal: Flag
+) -> list[tuple[Array, Array]]:
+    basis, weighted = _basis(formulas, v, c, z, use_diagonal)
+    s_rows = list(v.s_rows)
+    return [
+        *((row, vector) for vector in (c.g, c.y) for row in s_rows),
+        *((row, c.d) for row in basis[:-2]),
+        *((row, other) for k, row in enumerate(basis) for other in weighted[k:]),
+    ]
+
+
+def _pair_measures(sums: list[Array], count: int) -> PairMeasures:
+    sg, sy, yd = (jnp.stack(sums[k * count : (k + 1) * count]) for k in range(3))
+    remaining, order = iter(sums[3 * count :]), range(count + 2)
+    upper = {(a, b): next(remaining) for a in order for b in order[a:]}
+    gram = jnp.stack([upper[min(a, b), max(a, b)] for a in order for b in order])
+    return PairMeasures(sg, sy, yd, gram.reshape(count + 2, count + 2))  # type: ignore[arg-type]

@@ -1,47 +1,48 @@
 """Calls from a compiled solve to a listener on the host.
 
-The program holds a ticket, not the listener, so a new callback does not compile it again.
+The program takes a ticket, not the listener, so a new callback does not compile it again.
 """
 
 import itertools
+import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-_tickets = itertools.count()
-_subscriptions: dict[int, "Subscription"] = {}
+_numbers = itertools.count()
+_subscriptions: weakref.WeakValueDictionary[int, "Subscription"] = weakref.WeakValueDictionary()
 
 
-@dataclass
 class Subscription:
-    listener: Callable[[Any], bool]
-    ticket: int = 0
-    error: BaseException | None = None
-    awaited: bool = True  # whether someone is there to raise `error` afterwards
+    """It lasts as long as its owner: the call that waits for the solve, or a traced program."""
 
-    def __post_init__(self) -> None:
-        self.ticket = next(_tickets)
-        _subscriptions[self.ticket] = self
+    def __init__(self, listener: Callable[[Any], bool]) -> None:
+        self.listener, self._number = listener, next(_numbers)
+        self.error: BaseException | None = None
+        # Under jit even a constant is traced. The solve then runs later, perhaps many times.
+        self.is_awaited = not isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
+        _subscriptions[self._number] = self
 
-    def close(self) -> None:
-        del _subscriptions[self.ticket]
-        if self.error is not None:
-            raise self.error
+    def ticket(self) -> Any:
+        if self.is_awaited:
+            return np.int32(self._number)
+        kind = jax.ShapeDtypeStruct((), jnp.int32)
+        return jax.pure_callback(lambda: np.int32(self._number), kind)
 
 
 def _deliver(ticket: Any, is_news: Any, news: Any) -> Any:
     if not np.asarray(is_news):
         return np.False_
     subscription = _subscriptions.get(int(np.asarray(ticket)))
-    if subscription is None:  # the caller was interrupted and has gone
+    if subscription is None or subscription.error is not None:  # the caller has gone, or will
         return np.True_
     try:
         return np.bool_(subscription.listener(news))
     except BaseException as error:  # XLA would turn it into an error of its own
-        if not subscription.awaited:
+        if not subscription.is_awaited:
             raise
         subscription.error = error
         return np.True_
@@ -51,3 +52,12 @@ def call_host(ticket: Any, is_news: Any, news: Any) -> Any:
     """The listener's answer. A pure callback, because no other kind runs in a batched loop."""
     answer = jax.ShapeDtypeStruct((), bool)
     return jax.pure_callback(_deliver, answer, ticket, is_news, news, vmap_method="sequential")
+
+
+def keep_running(value: Any) -> None:
+    """Stop JAX from pruning what made `value`, and its callbacks, when the result goes unused."""
+    jax.debug.callback(_ignore, value)
+
+
+def _ignore(value: Any) -> None:
+    """The call itself is the effect."""

@@ -1,17 +1,27 @@
-"""User functions, traced once, with what they capture turned into explicit inputs.
+"""User functions, traced, with what they capture turned into explicit inputs.
 
-That keeps large arrays out of the compiled program, and lets derivatives flow to them.
+That keeps their data out of the compiled program, and lets derivatives flow to it.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from numbers import Integral, Number
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
+
+from xcg_backends.jax.program_key import program_key
 
 TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+CALLS = {  # primitives that only wrap a program, and the parameter that holds it
+    "jit": "jaxpr",
+    "pjit": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
 
 
 def is_traced(tree: Any) -> bool:
@@ -20,6 +30,8 @@ def is_traced(tree: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Staged:
+    """A traced function. Two are equal if they compute the same from the same inputs."""
+
     jaxpr: Any
     output: Any  # the structure of the result
 
@@ -27,10 +39,65 @@ class Staged:
         flat = jax.core.eval_jaxpr(self.jaxpr, captured, *jax.tree.leaves(inputs))
         return self.output.unflatten(flat)
 
+    @functools.cached_property
+    def key(self) -> Hashable:
+        return program_key(self.jaxpr), self.output
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Staged) and self.key == other.key
+
 
 def stage(function: Callable[..., Any], *inputs: Any) -> tuple[Staged, list[Any]]:
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+    # Through a new wrapper, or JAX would answer from its cache on the function's identity.
+    closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*inputs)
     return Staged(closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts)
+
+
+def without_hidden_data(staged: Staged, captured: list[Any]) -> tuple[Staged, list[Any]]:
+    """The same values from a program that is safe to keep. It has lost any custom derivatives.
+
+    An inner `jit` holds its own constants, and a custom derivative its closure. Both are opened.
+    """
+    if not any(map(_hides_data, staged.jaxpr.eqns)):
+        return staged, captured
+    inputs = [variable.aval for variable in staged.jaxpr.invars]
+    opened, captured = stage(lambda *given: _run_opened(staged.jaxpr, captured, given), *inputs)
+    return Staged(opened.jaxpr, staged.output), captured
+
+
+def _hides_data(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name not in CALLS:
+        return False
+    inner = equation.params[CALLS[name]]
+    return bool(name.startswith("custom") or inner.consts or any(map(_hides_data, inner.eqns)))
+
+
+def _run_opened(jaxpr: Any, constants: Any, inputs: Any) -> list[Any]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(variables: Any) -> list[Any]:
+        return [v.val if isinstance(v, core.Literal) else values[v] for v in variables]
+
+    for equation in jaxpr.eqns:
+        primitive, given = equation.primitive, read(equation.invars)
+        if _hides_data(equation):
+            inner = equation.params[CALLS[primitive.name]]
+            results = _run_opened(inner.jaxpr, inner.consts, given)
+        else:
+            results = _run_alone(jaxpr, equation, values)
+        values.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _run_alone(jaxpr: Any, equation: Any, values: dict[Any, Any]) -> list[Any]:
+    """One equation, by JAX's own interpreter, which knows how to bind each primitive."""
+    inputs = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, core.Literal)))
+    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
+    return list(jax.core.eval_jaxpr(alone, [], *(values[v] for v in inputs)))
 
 
 class Arguments:
@@ -48,13 +115,10 @@ class Arguments:
 
         self._varying = tuple(map(varies, leaves))
         self.numbers = [leaf for leaf in leaves if varies(leaf)]
-        self.fixed = [leaf for leaf in leaves if not varies(leaf)]
-
-    def signature(self) -> tuple[Any, ...]:
-        return self._structure, self._varying, *map(jax.typeof, self.numbers)
+        self._fixed = [leaf for leaf in leaves if not varies(leaf)]
 
     def with_numbers(self, numbers: list[Any]) -> tuple[Any, ...]:
-        sources = {True: iter(numbers), False: iter(self.fixed)}
+        sources = {True: iter(numbers), False: iter(self._fixed)}
         return tuple(jax.tree.unflatten(self._structure, [next(sources[k]) for k in self._varying]))
 
 

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcg.differences import Differences
-from xcg.objective import Objective, checked_functions
-from xcg_backends.array_api import ArrayBackend
-from xcg_backends.choose import host_backend
+from xcg.objective.gate import Objective, checked_functions
+from xcg_backends.choose import host_edge, host_layout
+from xcg_backends.edge import HostEdge
 
 ONE_BY_ONE = 500  # components; with more, blocks of them are tested to find the worst
 BLOCKS = 16
@@ -52,24 +51,24 @@ def check_gradient(
     """
     if jac is not True and not callable(jac):
         raise TypeError("jac must be the gradient function, or True if fun returns (f, gradient)")
-    backend = host_backend(x)
+    edge = host_edge(host_layout(x))
     args = args if isinstance(args, tuple) else (args,)
-    objective = Objective(backend, checked_functions(fun, jac), args)
-    with backend.on_device(), np.errstate(all="ignore"):
-        probe = Probe(backend, objective)
+    objective = Objective(edge, checked_functions(fun, jac), args)
+    with edge.on_device(), np.errstate(all="ignore"):
+        probe = Probe(edge, objective)
         parts = sorted(map(probe.component, probe.suspects()), key=lambda part: -part.excess)
     return GradientCheck(parts[0].excess <= 1, parts[:SHOWN])
 
 
 class Probe:
-    def __init__(self, backend: ArrayBackend, objective: Objective) -> None:
-        self.backend, self.objective = backend, objective
-        self.x = backend.to_small(backend.start)
-        value, gradient = objective.evaluate(lambda: backend.from_small(self.x))
-        self.f, self.g = backend.as_value(value), backend.to_small(gradient)
+    def __init__(self, edge: HostEdge, objective: Objective) -> None:
+        self.edge, self.objective = edge, objective
+        self.x = edge.read(edge.from_parts(edge.layout.start))
+        value, gradient, _ = objective.evaluate(lambda: edge.from_small(self.x))
+        self.f, self.g = edge.as_scalar(value), edge.read(gradient)
         if not np.isfinite(self.f):
             raise ValueError(f"f is {self.f} at x; check the gradient where f is finite")
-        self.steps = Differences(central=True).steps(backend, self.x)
+        self.steps = edge.precision.eps ** (1 / 3) * np.maximum(abs(self.x), 1.0)
 
     def suspects(self) -> Any:
         """Every component, or those that remain after narrowing down to the worst block."""
@@ -82,7 +81,7 @@ class Probe:
 
     def component(self, index: int) -> Component:
         change, excess = self._compare(index, 1.0)
-        shapes = self.backend.layout.part_shapes
+        shapes = self.edge.layout.part_shapes
         position = np.unravel_index(index, shapes[0]) if len(shapes) == 1 else (index,)
         estimated = float(change / self.steps[index])
         return Component(tuple(map(int, position)), float(self.g[index]), estimated, excess)
@@ -93,11 +92,11 @@ class Probe:
         def value(multiple: int) -> Any:
             moved = self.x.copy()
             moved[where] += multiple * signs * self.steps[where]
-            return self.objective.value(self.backend.from_small(moved))
+            return self.edge.as_scalar(self.objective.value(self.edge.from_small(moved))[0])
 
         near, far = (value(1) - value(-1)) / 2, (value(2) - value(-2)) / 4
         predicted = np.sum(self.g[where] * signs * self.steps[where])
-        eps = self.backend.precision.eps
+        eps = self.edge.precision.eps
         doubt = 2 * abs(near - far) + 16 * eps * abs(self.f) + eps ** (1 / 3) * abs(near)
-        excess = float(abs(predicted - near) / (doubt + self.backend.precision.tiny))
+        excess = float(abs(predicted - near) / (doubt + self.edge.precision.tiny))
         return near, math.inf if math.isnan(excess) else excess

@@ -1,0 +1,201 @@
+"""The arithmetic of the sweeps, entry by entry, in the array API. This is the reference.
+
+NumPy and other libraries run it on blocks of the vectors, and JAX on each array of a tree.
+The Numba and CUDA kernels restate it, and the tests compare them with it.
+"""
+
+from typing import Any, NamedTuple
+
+from xcg_backends.measured import ring_order
+from xcg_backends.precision import Precision
+from xcg_backends.scalars import Scalar, possibly, where
+from xcg_backends.small import Small
+from xcg_backends.sweeps import Array, Box, DiagonalWeights, Trial, Update, Vectors, Weights
+
+Factors = tuple[Array, Array]
+
+
+class Changes(NamedTuple):
+    """g, y, d and p as `sweeps` defines them, and with bounds the trial and where it was bent."""
+
+    g: Array
+    y: Array
+    d: Array
+    p: Array
+    moved: Array = None
+    bent: Array = None
+
+
+class Turned(NamedTuple):
+    """The new entries of each vector that a new direction changes."""
+
+    d: Array
+    s_row: Array
+    y_row: Array
+    z_row: Array
+    diagonal: Array
+    curvature: Array
+
+
+class Formulas:
+    def __init__(self, xp: Any, dtype: Any, precision: Precision, device: Any = None) -> None:
+        self.xp, self.dtype, self.device = xp, dtype, device
+        self.furthest = precision.huge * precision.eps
+
+    def number(self, value: Scalar) -> Any:
+        """The scalar in a form that does not widen float32."""
+        return float(value)
+
+    def mix(self, weights: Small, rows: Array, oldest: Any) -> Array:
+        by_slot = weights[ring_order(len(weights), -oldest)]
+        return self.xp.asarray(by_slot, dtype=self.dtype, device=self.device) @ rows
+
+    def newest(self, rows: Array, oldest: Any) -> Array:
+        return rows[oldest - 1, :]
+
+    def widened(self, array: Array) -> Array:
+        """The diagonal may be stored in float32."""
+        return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+
+    def scaled(self, scale: Scalar, gradient: Array) -> Array:
+        return self.number(scale) * gradient if possibly(scale != 1.0) else gradient
+
+    def zero_unless(self, kept: Array, array: Array) -> Array:
+        return self.xp.where(kept, array, 0.0)
+
+    # Bounds
+
+    def clipped(self, x: Array, box: Box | None) -> Array:
+        return x if box is None else self.xp.minimum(self.xp.maximum(x, box.lower), box.upper)
+
+    def is_free(self, x: Array, g: Array, box: Box) -> Array:
+        """False where x is on a bound that g pushes against."""
+        return ~(((x <= box.lower) & (g >= 0)) | ((x >= box.upper) & (g <= 0)))
+
+    def points_out(self, x: Array, d: Array, box: Box) -> Array:
+        return ((x <= box.lower) & (d < 0)) | ((x >= box.upper) & (d > 0))
+
+    def within(self, x: Array, g: Array, d: Array, box: Box) -> Array:
+        """The part of d that can be followed from x."""
+        return self.zero_unless(self.is_free(x, g, box) & ~self.points_out(x, d, box), d)
+
+    def masked(self, x: Array, g: Array, box: Box | None) -> Array:
+        return g if box is None else self.zero_unless(self.is_free(x, g, box), g)
+
+    def projected(self, x: Array, g: Array, box: Box | None) -> Array:
+        """Minus the move that the box allows along -g. clip(x - g) - x would round g away."""
+        return g if box is None else self.clipped(g, Box(x - box.upper, x - box.lower))
+
+    # The first sweep
+
+    def point(self, v: Vectors, box: Box | None, step: Scalar) -> Array:
+        return self.clipped(v.x + self.number(step) * v.d, box)
+
+    def changes(self, v: Vectors, box: Box | None, gradient: Array, trial: Trial) -> Changes:
+        g, p = self.scaled(trial.scale, gradient), self.scaled(trial.scale, v.gradient)
+        y = g - p
+        if box is None:
+            return Changes(g, y, v.d, p)
+        moved = self.point(v, box, trial.step) if v.trial is None else v.trial
+        bent, was_free = self.points_out(moved, v.d, box), self.is_free(v.x, v.gradient, box)
+        return Changes(
+            self.zero_unless(self.is_free(moved, gradient, box), g),
+            self.zero_unless(was_free & self.xp.isfinite(y), y),
+            self.xp.where(bent, (moved - v.x) / self.number(trial.step), v.d),
+            self.zero_unless(was_free, p),
+            moved,
+            bent,
+        )
+
+    def factors(self, v: Vectors, c: Changes, z: Array) -> list[Factors]:
+        """The two sides of each inner product, in the order that `measured` reads them."""
+        wg, wy = (c.g, c.y) if z is None else (z, z - v.z)
+        factors = [(c.g, wg), (c.y, wg), (c.y, wy), (c.g, c.d), (c.p, c.d), (c.d, c.d)]
+        if c.bent is not None:
+            factors += self.bounded_factors(v.d, c)
+        if v.diagonal is not None:
+            diagonal = self.widened(v.diagonal)
+            factors += [(c.y, diagonal * c.y), (c.d, c.d / diagonal)]
+        return factors
+
+    def bounded_factors(self, d: Array, c: Changes) -> list[Factors]:
+        straight, lost = self.zero_unless(~c.bent, d), self.zero_unless(c.bent, d)
+        return [(c.y, c.d), (c.g, straight), (c.p, d), (lost, lost)]
+
+    def sizes(self, box: Box | None, c: Changes, gradient: Array) -> list[Array]:
+        """The arrays whose largest entries are `largest` and, with bounds, `residual`."""
+        if box is None:
+            return [abs(gradient)]
+        masked = self.masked(c.moved, gradient, box)
+        return [abs(masked), abs(self.projected(c.moved, masked, box))]
+
+    # The second sweep
+
+    def turned(
+        self, v: Vectors, box: Box | None, gradient: Array, z: Array, update: Update
+    ) -> Turned:
+        c, weights, number = (
+            self.changes(v, box, gradient, update.trial),
+            update.weights,
+            self.number,
+        )
+        assert weights is not None
+        d = self.finite(self.direction(v, c, z, weights))
+        if box is not None:
+            d = self.within(c.moved, gradient, d, box)
+
+        s_row = y_row = z_row = diagonal = curvature = None
+        if v.s_rows is not None and (pairs := weights.pairs) is not None:
+            s_row, y_row = number(update.trial.step) * c.d, c.y
+            z_row = None if z is None else z - v.z
+            if possibly((pairs.u != 0) | (pairs.v != 0)):
+                s_row = s_row - number(pairs.u) * self.newest(v.s_rows, v.oldest)
+                y_row = y_row - number(pairs.v) * self.newest(v.y_rows, v.oldest)
+                if z_row is not None:
+                    z_row = z_row - number(pairs.v) * self.newest(v.z_rows, v.oldest)
+        if weights.diagonal is not None:
+            diagonal, curvature = self.learned(v, c, weights.diagonal)
+        return Turned(d, s_row, y_row, z_row, diagonal, curvature)
+
+    def direction(self, v: Vectors, c: Changes, z: Array, weights: Weights) -> Array:
+        if weights.whole is not None:
+            return self.xp.astype(weights.whole, self.dtype)
+        pairs = None if v.s_rows is None else weights.pairs
+        d = self.number(weights.g) * (c.g if z is None else z)
+        if weights.y is not None:
+            d += self.number(weights.y) * (c.y if z is None else z - v.z)
+        if pairs is not None:
+            d += self.mix(pairs.y, v.y_rows if z is None else v.z_rows, v.oldest)
+        if v.diagonal is not None and possibly(weights.use_diagonal):
+            d = where(weights.use_diagonal, self.widened(v.diagonal) * d, d)
+        d += self.number(weights.d) * c.d
+        if pairs is not None:
+            d += self.mix(pairs.s, v.s_rows, v.oldest)
+        return d
+
+    def finite(self, d: Array) -> Array:
+        """Without the entries that could make a trial overflow."""
+        return self.zero_unless(abs(d) < self.furthest, d)
+
+    def learned(self, v: Vectors, c: Changes, w: DiagonalWeights) -> tuple[Array, Array]:
+        diagonal, b, number = self.widened(v.diagonal), self.widened(v.curvature), self.number
+        a, new_b = number(w.by_d) * c.d, number(w.by_y) * c.y
+        a *= a
+        a += number(w.keep_a) * b * diagonal * diagonal
+        a += number(w.floor)
+        new_b *= new_b
+        new_b += number(w.keep_b) * b
+        new_b += number(w.floor)
+        a /= new_b
+        return self.xp.sqrt(a), new_b
+
+    # Restarts
+
+    def steepest(
+        self, v: Vectors, box: Box | None, scale: Scalar, largest: Scalar, z: Array
+    ) -> tuple[Array, list[Factors], list[Array]]:
+        """The direction -W g, then the factors and sizes of a `Survey`."""
+        g = self.scaled(scale, self.masked(v.x, v.gradient, box))
+        wg = g if z is None else z
+        weighted_x = g * self.number(1 / (scale * largest)) * v.x
+        return self.finite(-wg), [(g, wg), (wg, wg)], [abs(v.x), abs(weighted_x)]

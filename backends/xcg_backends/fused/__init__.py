@@ -1,0 +1,1 @@
+"""The sweeps as fused, threaded loops on NumPy arrays, compiled by Numba."""

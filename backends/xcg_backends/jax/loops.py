@@ -1,0 +1,106 @@
+"""Compiled loops over records, and what keeps XLA from making a kernel for every scalar."""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+T = TypeVar("T")
+Step = Callable[[Any], Any]
+CPU_WIDTH = 8  # the longest concatenation that the CPU compiler fuses into one kernel
+
+
+def typed_like(new: T, old: T) -> T:
+    typed: T = jax.tree.map(lambda a, b: lax.convert_element_type(a, jnp.result_type(b)), new, old)
+    return typed
+
+
+def loop(keep_going: Step, advance: Step, start: T) -> T:
+    start = typed_like(start, start)
+    return lax.while_loop(keep_going, lambda now: typed_like(advance(now), start), start)
+
+
+def nested_loops(start: T, outer: Step, inner: Step, advance: Step, resume: Step) -> T:
+    start = typed_like(start, start)
+    # Through jit, each step is traced once for all platforms.
+    advance_once = jax.jit(lambda now: typed_like(advance(now), start))
+    resume_once = jax.jit(lambda now: typed_like(resume(now), start))
+
+    def run(width: int | None) -> T:
+        packing = Packing(start, width)
+        pack, unpack = packing.pack, packing.unpack
+
+        def one_round(now: Any) -> Any:
+            paused = lax.while_loop(
+                lambda now: inner(unpack(now)), lambda now: pack(advance_once(unpack(now))), now
+            )
+            return pack(resume_once(unpack(paused)))
+
+        return unpack(lax.while_loop(lambda now: outer(unpack(now)), one_round, pack(start)))
+
+    end: T = lax.platform_dependent(cpu=lambda: run(CPU_WIDTH), default=lambda: run(None))
+    return end
+
+
+def computed_once(tree: T) -> T:
+    """The same values. On a GPU they are stored first, or each reader would work them out again."""
+    tree = typed_like(tree, tree)
+
+    def stored() -> T:
+        packing = Packing(tree, None)
+        scalars, others = packing.pack(tree)
+        return packing.unpack((lax.optimization_barrier(scalars), others))
+
+    same: T = lax.platform_dependent(cpu=lambda: tree, default=stored)
+    return same
+
+
+def after(flag: Any, never: Any, *arrays: Any) -> Any:
+    """The flag, but known only once the arrays have been written. `never` is a traced False.
+
+    The CPU compiler copies an array before overwriting it, unless the write waits for every read.
+    """
+
+    def waiting() -> Any:
+        firsts = [lax.slice(a, (0,) * a.ndim, (1,) * a.ndim).reshape(()) for a in arrays if a.size]
+        return flag | (never & (sum(first.astype(float) for first in firsts) > 0))
+
+    return lax.platform_dependent(cpu=waiting, default=lambda: flag)
+
+
+class Packing(Generic[T]):
+    """Converts between trees like an example and (short arrays of its scalars, the other leaves)."""
+
+    def __init__(self, example: T, width: int | None) -> None:
+        leaves, self._structure = jax.tree.flatten(example)
+        self._dtypes, real = [leaf.dtype for leaf in leaves], jnp.result_type(float)
+        by_dtype: dict[Any, list[int]] = {}
+        for index, leaf in enumerate(leaves):
+            if not leaf.ndim and leaf.dtype in (real, bool, jnp.result_type(int)):
+                fits = leaf.dtype == bool or real == jnp.float64  # counts do not fit in a float32
+                by_dtype.setdefault(real if fits else leaf.dtype, []).append(index)
+        width = width or len(leaves)
+        self._groups = [
+            (dtype, members[begin : begin + width])
+            for dtype, members in by_dtype.items()
+            for begin in range(0, len(members), width)
+        ]
+
+    def pack(self, tree: T) -> Any:
+        leaves, groups = jax.tree.leaves(tree), []
+        for dtype, members in self._groups:
+            scalars = (lax.convert_element_type(leaves[k], dtype) for k in members)
+            groups.append(lax.concatenate([lax.broadcast(scalar, (1,)) for scalar in scalars], 0))
+            for k in members:
+                leaves[k] = None
+        return groups, leaves
+
+    def unpack(self, packed: Any) -> T:
+        groups, leaves = packed[0], list(packed[1])
+        for group, (_, members) in zip(groups, self._groups, strict=True):
+            for k, scalar in zip(members, jnp.unstack(group), strict=True):
+                leaves[k] = lax.convert_element_type(scalar, self._dtypes[k])
+        tree: T = self._structure.unflatten(leaves)
+        return tree

@@ -1,0 +1,67 @@
+"""A key that is equal for two jaxprs only if they compute the same thing."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+# Only derivatives read these parameters, and a kept program is never differentiated.
+FOR_DERIVATIVES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy"}
+
+
+class Same:
+    """Equal only for the very same object, which it keeps alive."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value
+
+
+def program_key(jaxpr: Any) -> Hashable:
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    numbers = {variable: k for k, variable in enumerate(inputs)}
+
+    def read(variables: Any) -> tuple[Hashable, ...]:
+        return tuple(
+            (v.aval, _bytes_of(v.val)) if isinstance(v, core.Literal) else numbers[v]
+            for v in variables
+        )
+
+    steps: list[Hashable] = [len(jaxpr.constvars), *(variable.aval for variable in inputs)]
+    for equation in jaxpr.eqns:
+        settings = {k: v for k, v in equation.params.items() if k not in FOR_DERIVATIVES}
+        steps.append((equation.primitive, read(equation.invars), _key_of(settings)))
+        for variable in equation.outvars:
+            numbers[variable] = len(steps), len(numbers)  # type: ignore[assignment]
+    return *steps, read(jaxpr.outvars)
+
+
+def _bytes_of(value: Any) -> Hashable:
+    try:
+        array = np.asarray(value)
+    except TypeError:  # a random key
+        return Same(value)
+    return array.dtype, array.shape, array.tobytes()
+
+
+def _key_of(value: Any) -> Hashable:
+    if hasattr(value, "eqns"):
+        constants = getattr(value, "consts", ())
+        return program_key(getattr(value, "jaxpr", value)), *map(Same, constants)
+    if isinstance(value, dict):
+        return tuple((name, _key_of(item)) for name, item in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(map(_key_of, value))
+    if isinstance(value, np.ndarray | np.generic | float | complex):
+        return _bytes_of(value)
+    try:
+        hash(value)
+    except TypeError:
+        return Same(value)
+    return type(value), value

@@ -1,0 +1,53 @@
+"""Objects that NumPy can convert to an array, such as a pandas Series, if no meaning is lost."""
+
+from collections.abc import Sized
+from typing import Any
+
+import numpy as np
+
+from xcg_backends.structure import is_plain
+
+
+def type_name(value: Any) -> str:
+    return f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}".removeprefix(
+        "builtins."
+    )
+
+
+def is_fixed(leaf: Any) -> bool:
+    """Whether this leaf of x0 holds no unknowns: a function, a name, a random key and the like."""
+    if hasattr(leaf, "dtype"):
+        return str(leaf.dtype).startswith("key<")
+    if is_plain(leaf) or hasattr(leaf, "__array__"):
+        return False
+    return isinstance(leaf, str | bytes) or not isinstance(leaf, Sized)
+
+
+def refuse_lost_meaning(value: Any, what: str) -> None:
+    """Raise if the bare numbers would not say what the object says."""
+    kind = type_name(value)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise TypeError(
+            f"{what} is a masked array with masked entries, and xcg cannot honour a mask; "
+            "use .filled(value) or .compressed(), or fix unknowns with equal bounds"
+        )
+    if hasattr(type(value), "unit") or hasattr(type(value), "units"):
+        raise TypeError(f"{what} is a {kind} with units, which xcg would lose; pass bare numbers")
+    if hasattr(value, "toarray"):
+        raise TypeError(f"{what} is a sparse {kind}; convert it with .toarray()")
+    for labels in value.axes if kind.startswith("pandas.") and hasattr(value, "axes") else ():
+        if labels.dtype.kind in "iu" and not labels.is_monotonic_increasing:
+            raise ValueError(
+                f"{what} is a {kind} whose integer labels are out of order; use .sort_index() "
+                "to go by label, or .to_numpy() to go by position"
+            )
+
+
+def as_numpy(value: Any, what: str) -> Any:
+    if type(value) is np.ndarray:
+        return value
+    refuse_lost_meaning(value, what)
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{what} is not a rectangular array: {error}") from None

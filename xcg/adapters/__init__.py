@@ -1,0 +1,1 @@
+"""Ways into the loop: from the host, compiled by JAX, and from SciPy."""

@@ -1,0 +1,211 @@
+"""xcg as a method of `scipy.optimize.minimize`, in place of CG or L-BFGS-B."""
+
+import dataclasses
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xcg import methods
+from xcg.directions.auto import Auto
+from xcg.directions.products import Rule
+from xcg.naming import check_parameters
+from xcg.objective.differences import RelativeStep
+from xcg.observer import Info
+from xcg.result import Result
+from xcg.solver import minimize
+from xcg.status import Status
+from xcg_backends.box import sides_of_pairs
+from xcg_backends.look_alikes import as_numpy
+
+SCIPY_GTOL = 1e-5
+SCIPY_ITERATIONS_PER_UNKNOWN = 200
+L_BFGS_B_ITERATIONS = 15_000
+PRECISION_LOSS = 2  # SciPy's code for every other failure
+SCIPY_STATUS = {
+    Status.CONVERGED: 0,
+    Status.MAXITER: 1,
+    Status.MAXFEV: 1,
+    Status.NOT_FINITE: 3,
+    Status.CALLBACK: 99,
+}
+PASSED_ON = ("norm", "rtol", "precondition", "progress", "history", "max_step")
+TRANSLATED = (
+    "tol", "gtol", "maxiter", "maxfev", "c1", "c2", "eps", "finite_diff_rel_step", "disp",
+    "return_all", "line_search", "restart", "maxcor", "maxfun", "ftol",
+)  # fmt: skip
+WITHOUT_EFFECT = ("workers", "maxls", "iprint")  # they change how SciPy works, not what it seeks
+OPTIONS = (*TRANSLATED, *PASSED_ON, *WITHOUT_EFFECT)
+
+
+def scipy_method(
+    method: str | methods.Method | Rule = "auto", **options: Any
+) -> Callable[..., Any]:
+    """A replacement for "CG" or "L-BFGS-B" in `scipy.optimize.minimize`, with their options.
+
+    `options` may also hold `line_search`, `restart`, `rtol`, `maxfev`, `max_step`, `precondition`,
+    `history` and `progress`. Options given to SciPy override those given here.
+    """
+    if unknown := [name for name in options if name not in OPTIONS]:
+        raise TypeError(f"scipy_method has no option {unknown[0]!r}; it takes {', '.join(OPTIONS)}")
+    return ScipyMethod(_configured(methods.method(method), options), options)
+
+
+@dataclass(frozen=True, eq=False)
+class ScipyMethod:
+    method: methods.Method
+    options: dict[str, Any]
+
+    def lower(self) -> str:
+        """`shgo` takes any method for a name, and passes each the arguments that its name takes."""
+        return "_custom"
+
+    def __call__(
+        self,
+        fun: Callable[..., Any],
+        x0: Any,
+        args: Any = (),
+        *,
+        jac: Any = None,
+        hess: Any = None,
+        hessp: Any = None,
+        bounds: Any = None,
+        constraints: Any = (),
+        callback: Any = None,
+        **given: Any,
+    ) -> Any:
+        from scipy.optimize import OptimizeWarning
+
+        if constraints:
+            raise ValueError(
+                "xcg handles bounds, but no other constraints; use method='SLSQP' or 'trust-constr'"
+            )
+        if hess is not None or hessp is not None:
+            warnings.warn("xcg does not use Hessian information (hess, hessp)", RuntimeWarning, 3)
+        given = {name: value for name, value in given.items() if value is not None}
+        if unknown := [name for name in given if name not in OPTIONS]:
+            warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, 3)
+        if "tol" in given:
+            given.setdefault("gtol", given["tol"])
+        options, x0 = self.options | given, as_numpy(x0, "x0").ravel()
+        watcher = Watcher(callback, options, x0)
+        result = minimize(
+            fun,
+            x0,
+            args,
+            method=_configured(self.method, given),
+            bounds=_sides(bounds, x0.size),
+            callback=watcher if watcher.is_needed else None,
+            **_gradient(jac, options, x0.size),
+            **_limits(options, x0.size, bounds is not None),
+            **{name: options[name] for name in PASSED_ON if name in options},
+        )
+        translated = watcher.translate(result)
+        if options.get("disp"):
+            if not translated.success:
+                warnings.warn(translated.message, OptimizeWarning, 3)
+            print(result)
+        return translated
+
+
+def _configured(method: methods.Method, options: dict[str, Any]) -> methods.Method:
+    takes_memory = "maxcor" in options and isinstance(method.directions, Auto)
+    method = methods.method(
+        method,
+        line_search=options.get("line_search"),
+        restart=options.get("restart"),
+        **({"memory": options["maxcor"]} if takes_memory else {}),
+    )
+    search: Any = method.line_search
+    constants: dict[str, Any] = {name: options[name] for name in ("c1", "c2") if name in options}
+    check_parameters("this method's line search", type(search), constants)
+    return methods.method(method, line_search=dataclasses.replace(search, **constants))
+
+
+def _sides(bounds: Any, size: int) -> Any:
+    """In SciPy a sequence always holds one pair for each unknown."""
+    if bounds is None or hasattr(bounds, "lb"):
+        return bounds
+    pairs = list(bounds)
+    if len(pairs) not in (1, size) or any(
+        np.ndim(np.array(p, object)) < 1 or len(p) != 2 for p in pairs
+    ):
+        raise ValueError(f"bounds must hold one (low, high) pair for each of the {size} unknowns")
+    return sides_of_pairs(pairs)
+
+
+def _gradient(jac: Any, options: dict[str, Any], size: int) -> dict[str, Any]:
+    if callable(jac):
+        return {"jac": lambda x, *args: np.atleast_1d(as_numpy(jac(x, *args), "the gradient"))}
+    if jac is True:
+        return {"jac": True}
+    step: Any = None
+    if options.get("finite_diff_rel_step") is not None:
+        step = RelativeStep(np.broadcast_to(options["finite_diff_rel_step"], size))
+    elif options.get("eps") is not None:
+        step = np.broadcast_to(options["eps"], size)
+    return {"jac": jac or "2-point", "difference_step": step}
+
+
+def _limits(options: dict[str, Any], size: int, bounded: bool) -> dict[str, Any]:
+    def whole(count: Any) -> Any:
+        return math.ceil(count) if isinstance(count, float) and math.isfinite(count) else count
+
+    usual = max(SCIPY_ITERATIONS_PER_UNKNOWN * size, L_BFGS_B_ITERATIONS * bounded)
+    return {
+        "gtol": options.get("gtol", options.get("tol", SCIPY_GTOL)),
+        "maxiter": whole(options.get("maxiter", usual)),
+        "maxfev": whole(options.get("maxfev", options.get("maxfun"))),
+    }
+
+
+class Watcher:
+    """What SciPy does after each step: its two kinds of callback, `return_all` and `ftol`."""
+
+    def __init__(self, callback: Any, options: dict[str, Any], x0: Any) -> None:
+        self.callback, self.ftol = callback, options.get("ftol") or 0
+        self.iterates = [x0.copy()] if options.get("return_all") else None
+        self.is_needed = callback is not None or self.iterates is not None or self.ftol > 0
+        self.wants_result = callback is not None and _takes_intermediate_result(callback)
+        self.last_f, self.has_levelled = math.nan, False
+
+    def __call__(self, info: Info) -> None:
+        from scipy.optimize import OptimizeResult
+
+        if self.iterates is not None:
+            self.iterates.append(info.x.copy())
+        if self.wants_result:
+            state = OptimizeResult(x=info.x, fun=info.fun, jac=info.jac, nit=info.nit)
+            self.callback(intermediate_result=state)
+        elif self.callback is not None:
+            self.callback(info.x)
+        drop, size = self.last_f - info.fun, max(abs(self.last_f), abs(info.fun), 1)
+        self.last_f, self.has_levelled = info.fun, self.ftol > 0 and 0 <= drop <= self.ftol * size
+        if self.has_levelled:
+            raise StopIteration
+
+    def translate(self, result: Result) -> Any:
+        from scipy.optimize import OptimizeResult
+
+        names = ("x", "fun", "jac", "success", "message", "nit", "nfev", "njev", "nrestart")
+        extras = {"allvecs": self.iterates, "history": result.history}
+        translated = OptimizeResult(
+            status=SCIPY_STATUS.get(result.status, PRECISION_LOSS),
+            **{name: getattr(result, name) for name in names},
+            **{name: value for name, value in extras.items() if value is not None},
+        )
+        if result.status == Status.CALLBACK and self.has_levelled:
+            message = f"f fell by no more than ftol = {self.ftol:g} of itself. gtol is not met."
+            translated.update(status=0, success=True, message=message)
+        return translated
+
+
+def _takes_intermediate_result(callback: Callable[..., Any]) -> bool:
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # some built-ins have no signature
+        return False

@@ -1,0 +1,59 @@
+"""A scale for each unknown: the diagonal D from which BFGS starts, and whether to trust it.
+
+D is sqrt(a / b), where a and b are running sums of s^2 / s.y and y^2 / s.y by entry. If the
+Hessian is diagonal, D is a multiple of its inverse. The vectors a and b are kept at a mean of 1,
+and their true sums are kept here.
+
+Before D takes in a pair, it is tested on it. The misfit of a diagonal is
+log[(y.Dy)(s.(s/D)) / (s.y)^2], which is 0 if Dy is parallel to s. D is used while its misfit is,
+on average, well below that of the identity. Halving the misfit is asked, not merely lowering it:
+on many separate curved or singular blocks a diagonal always helps a little with the next pair,
+but it keeps changing, and that spoils the pairs already stored.
+"""
+
+from xcg.directions.products import Products
+from xcg_backends.records import record
+from xcg_backends.scalars import INF, ONE, ZERO, Flag, Scalar, log, sqrt, where
+from xcg_backends.sweeps import DiagonalMeasures, DiagonalWeights
+
+DECAY = 0.9  # of a and b
+SCORE_DECAY = 0.8
+FLOOR = ONE * 1e-9  # added to a and b, for unknowns that have not moved
+MARGIN = 0.0
+SHARE = 2.0
+
+
+@record
+class Scales:
+    score: Scalar = ZERO
+    a_sum: Scalar = ZERO
+    b_sum: Scalar = ZERO
+
+    @property
+    def are_trusted(self) -> Flag:
+        return self.score > MARGIN
+
+
+def learn(
+    scales: Scales, p: Products, measures: DiagonalMeasures, size: int
+) -> tuple[Scales, DiagonalWeights]:
+    """Score D on the new pair, and give the weights with which a and b take it in."""
+    plain_misfit = log((p.yy / p.dy) * (p.dd / p.dy))
+    misfit = log((measures.yy / p.dy) * (measures.dd / p.dy))
+    score = SCORE_DECAY * scales.score + (1 - SCORE_DECAY) * (plain_misfit - SHARE * misfit)
+
+    old_a, new_a = DECAY * scales.a_sum, p.step * (p.dd / p.dy)
+    old_b, new_b = DECAY * scales.b_sum, p.yy / p.dy / p.step
+    a_sum, b_sum = old_a + new_a, old_b + new_b
+    by_d, by_y = sqrt(size * (new_a / a_sum) / p.dd), sqrt(size * (new_b / b_sum) / p.yy)
+    learned = (
+        Scales(score, a_sum, b_sum),
+        DiagonalWeights(old_a / a_sum, old_b / b_sum, by_d, by_y, FLOOR),
+    )
+    usable = (p.dy > 0) & (abs(score) + by_d + by_y < INF)
+    return where(usable, learned, (scales, DiagonalWeights(ONE, ONE, ZERO, ZERO, ZERO)))
+
+
+def rescaled(scales: Scales, factor: Scalar, failed: Flag) -> Scales:
+    """For a gradient multiplied by the factor. After a failed search, D must earn trust again."""
+    return Scales(where(failed, ZERO, scales.score), scales.a_sum / factor, scales.b_sum * factor)

@@ -1,0 +1,1 @@
+"""The loop, and the scalar decisions that it makes between two sweeps."""

@@ -1,0 +1,27 @@
+"""Evaluated points, and which of two is the better."""
+
+from xcg_backends.records import record
+from xcg_backends.scalars import INF, Flag, Scalar
+
+
+@record
+class Point:
+    f: Scalar
+    norm: Scalar  # of the projected gradient; may be left infinite if it exceeds the tolerance
+    residual: Scalar  # its max-norm, which is always measured
+    largest: Scalar  # max |g|
+    doubt: Scalar | None  # with finite differences, how far the norm may be off; NaN if unknown
+
+    def meets(self, tolerance: Scalar) -> Flag:
+        met = (self.norm <= tolerance) & (abs(self.f) < INF) & (self.largest < INF)
+        return met if self.doubt is None else met & (self.doubt <= tolerance)
+
+
+def no_point(differenced: bool) -> Point:
+    return Point(INF, INF, INF, INF, INF if differenced else None)
+
+
+def is_better(a: Point, b: Point, noise: Scalar) -> Flag:
+    """Lower; or, among values equal within the noise, with the smaller gradient."""
+    flatter = (a.residual < b.residual) | ((a.residual == b.residual) & (a.f < b.f))
+    return (a.f + noise < b.f) | ((a.f - noise <= b.f) & flatter)

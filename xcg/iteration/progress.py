@@ -1,0 +1,111 @@
+"""What the solver learns about f as it goes: its noise, and whether there is still progress."""
+
+from xcg.iteration.points import Point
+from xcg.line_searches.line import Line, Sample
+from xcg_backends.precision import Precision
+from xcg_backends.records import record, replace
+from xcg_backends.scalars import (
+    FALSE,
+    INF,
+    NONE_YET,
+    ZERO,
+    Count,
+    Flag,
+    Scalar,
+    maximum,
+    minimum,
+    not_,
+    where,
+)
+
+MOST_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
+PATIENCE = 200  # evaluations without progress that are always allowed
+ROUNDING = 32  # units in the last place by which any f may be off
+
+
+@record
+class Progress:
+    largest_f: Scalar = ZERO  # |f| at any iterate
+    floor: Scalar = -INF  # below this, f counts as unbounded
+    noise: Scalar = ZERO  # what a failed search has shown, beyond what searches allow anyway
+    scatter: Scalar = ZERO  # the relative changes in f seen over steps too short to cause them
+    unexplained: Scalar = ZERO  # the largest rise since the last progress that the slopes deny
+    blocked: Flag = FALSE  # what last turned a search back was a value that is not finite
+    marked_f: Scalar = INF  # at the last progress
+    marked_norm: Scalar = INF
+    deadline: Count = NONE_YET + PATIENCE  # the gradient by which there must be more
+    failures: Count = NONE_YET
+
+    def blur(self, f: Scalar, eps: Scalar) -> Scalar:
+        """Two values near f that differ by less than this are equal, for all that is known."""
+        return maximum(maximum(4 * self.scatter, ROUNDING * eps) * abs(f), self.noise)
+
+    def contradicts_gradient(self, precision: Precision) -> Flag:
+        """Whether f rose against its slope by more than rounding could account for."""
+        limit: Scalar = precision.eps**0.5 * self.largest_f
+        return self.unexplained > limit
+
+    def is_stuck(self, njev: Count) -> Flag:
+        return (self.failures >= MOST_FAILURES) | (njev > self.deadline)
+
+
+def after_start(
+    old: Progress, f: Scalar, slope_times_size: Scalar, precision: Precision
+) -> Progress:
+    depth = minimum((abs(f) + slope_times_size) / precision.eps**2, precision.huge / 16)
+    return replace(old, largest_f=abs(f), floor=f - depth, marked_f=f)
+
+
+def after_rejection(old: Progress, line: Line, sample: Sample) -> Progress:
+    # Where the slope has hardly changed, f must have fallen.
+    straight = abs(sample.slope - line.slope) <= -0.5 * line.slope
+    finite = sample.rise < INF
+    denied = where(straight & finite, sample.rise / line.scale, ZERO)
+    return replace(
+        old,
+        scatter=_scatter(old, line, sample),
+        unexplained=maximum(old.unexplained, denied),
+        blocked=not_(finite) | (old.blocked & (sample.rise <= line.noise) & (sample.slope < 0)),
+    )
+
+
+def after_step(
+    old: Progress, line: Line, sample: Sample, point: Point, norm: Scalar, njev: Count
+) -> Progress:
+    """`norm` is the 2-norm of the gradient, which falls more steadily than its largest entry."""
+    size = abs(point.f)
+    fell = point.f + ROUNDING * line.eps * size < old.marked_f
+    marked_f, unexplained, blocked = where(
+        fell,
+        (point.f, ZERO, FALSE),
+        (old.marked_f, old.unexplained, old.blocked & (sample.slope < 0)),
+    )
+    marked_norm, deadline = where(
+        fell | (norm < 0.99 * old.marked_norm),
+        (norm, PATIENCE + njev + (njev >> 1)),
+        (old.marked_norm, old.deadline),
+    )
+    return Progress(
+        maximum(size, old.largest_f), old.floor, old.noise, _scatter(old, line, sample),
+        unexplained, blocked, marked_f, marked_norm, deadline, NONE_YET,
+    )  # fmt: skip
+
+
+def after_failure(old: Progress, found_lower: Flag, precision: Precision) -> Progress:
+    noise = where(old.contradicts_gradient(precision), ZERO, 4 * old.unexplained)
+    failures = old.failures + where(found_lower, 1, 3)
+    return replace(old, failures=failures, noise=maximum(old.noise, noise))
+
+
+def with_clean_record(old: Progress, njev: Count) -> Progress:
+    """For a better gradient, which is not to blame for the failures so far."""
+    deadline = PATIENCE + njev + (njev >> 1)
+    return replace(old, failures=NONE_YET, deadline=deadline, unexplained=ZERO, noise=ZERO)
+
+
+def _scatter(old: Progress, line: Line, sample: Sample) -> Scalar:
+    excess = abs(sample.rise) - sample.step * (abs(line.slope) + abs(sample.slope))
+    relative = excess / (abs(line.value) * line.scale)
+    return where(
+        (excess <= line.noise) & (relative > old.scatter) & (relative < 0.01), relative, old.scatter
+    )

@@ -1,0 +1,106 @@
+"""The decisions of the outer loop: at the start, after a failed search, on rescaling, at the end."""
+
+from xcg.directions import scales as diagonal
+from xcg.iteration import progress as watch
+from xcg.iteration import stopping
+from xcg.iteration.plan import Plan
+from xcg.iteration.state import RUNNING, Direction, State
+from xcg.line_searches.first_step import GROWTH
+from xcg_backends.records import replace
+from xcg_backends.scalars import (
+    FALSE,
+    INF,
+    ONE,
+    TRUE,
+    ZERO,
+    Flag,
+    Scalar,
+    clip,
+    is_finite,
+    maximum,
+    minimum,
+    not_,
+    power_of_two_near,
+    sqrt,
+    when,
+    where,
+)
+from xcg_backends.sweeps import Survey, Trial
+
+
+def choose_point(plan: Plan, state: State) -> tuple[State, Flag]:
+    """Where to go on from or end at, and at what scale. The flag says: at the best point."""
+    best, iterate, failed = state.best, state.iterate, state.search.failed
+    lower = best.f + state.progress.blur(best.f, plan.eps) < iterate.f
+    progress = when(failed, watch.after_failure, state.progress, lower, plan.precision)
+    state = replace(state, progress=progress)
+    wanted = stopping.is_giving_up(plan, state) | (failed & (lower | best.meets(state.tolerance)))
+    go_back = wanted & (best.f < INF) & not_(iterate.meets(state.tolerance))
+    state.iterate, state.best = where(go_back, (best, replace(best, f=INF)), (iterate, best))
+
+    largest, old_scale, tiny = state.iterate.largest, state.trial.scale, plan.precision.tiny
+    fitting = 1 / power_of_two_near(clip(ONE * largest, ONE * tiny, ONE / tiny))
+    rescale = stopping.is_out_of_range(plan, state) & (largest > 0) & (largest < INF)
+    scale = where(rescale, fitting, old_scale)
+    state.trial = replace(state.trial, scale=scale)
+    if (scales := state.direction.scales) is not None:
+        scales = diagonal.rescaled(scales, scale / old_scale, failed)
+        state.direction = replace(state.direction, scales=scales)
+    return state, go_back
+
+
+def with_norm(plan: Plan, state: State, norm: Scalar) -> State:
+    """Take in the iterate's exact norm. At the start it sets the tolerance."""
+    doubt = state.iterate.doubt
+    sure = norm if doubt is None else norm - doubt
+    relative = where(state.counts.njev == 1, plan.limits.rtol * sure, ZERO)
+    tolerance = maximum(state.tolerance, where(relative < INF, relative, ZERO))
+    return replace(state, iterate=replace(state.iterate, norm=norm), tolerance=tolerance)
+
+
+def restart(plan: Plan, state: State, survey: Survey) -> State:
+    """Begin anew along the steepest descent, which `survey` describes; or end."""
+    first, point, scale = state.counts.njev == 1, state.iterate, state.trial.scale
+    slope_times_size = sqrt(abs(survey.gg)) / scale * maximum(survey.largest_x, ONE)
+    progress = when(
+        first, watch.after_start, state.progress, point.f, slope_times_size, plan.precision
+    )
+    usable = (survey.gg > 0) & (survey.gg < INF)
+    memory, scales = plan.directions.new_memory(plan.small), state.direction.scales
+    restarted = state.counts.nit > 0
+    direction = Direction(survey.gg, survey.gg, ONE, restarted, TRUE, usable, memory, scales)
+    trial = Trial(_opening_step(plan, state, survey), scale, FALSE)
+    new = replace(state, trial=trial, direction=direction, progress=progress, is_new_line=TRUE)
+
+    if point.doubt is not None:
+        in_trouble = state.search.failed | progress.is_stuck(state.counts.njev) | not_(usable)
+        new = when(in_trouble & not_(point.doubt >= 0), _estimate_again, new)
+    new.search = replace(state.search, failed=FALSE)
+    finite = is_finite(point.f) & (point.largest < INF) & (survey.largest_x < INF)
+    new.status = stopping.status(plan, new, finite)
+    new.is_searching = new.status == RUNNING
+    return new
+
+
+def _opening_step(plan: Plan, state: State, survey: Survey) -> Scalar:
+    point, scale, length = state.iterate, state.trial.scale, sqrt(survey.gg)
+    if plan.preconditioned:
+        step = 1 / scale
+    else:
+        first_step, eps = plan.search.first_step, plan.precision.eps
+        step = first_step.opening(point.f * scale, point.largest * scale, survey, eps)
+    step = where(state.moves.last > 0, minimum(step, GROWTH * state.moves.last / length), step)
+    step = where(step > 0, step, 1 / length)
+    return minimum(step, plan.furthest / maximum(sqrt(survey.dd), ONE))
+
+
+def _estimate_again(state: State) -> State:
+    """Quick finite differences have failed. Take careful ones from now on, first at x itself."""
+    return replace(
+        state,
+        trial=replace(state.trial, step=ZERO),
+        best=replace(state.best, f=INF),
+        progress=watch.with_clean_record(state.progress, state.counts.njev),
+        is_at_iterate=TRUE,
+        is_careful=TRUE,
+    )

@@ -1,0 +1,1 @@
+"""The gate to user code: evaluations, finite differences and the gradient check."""

@@ -1,0 +1,211 @@
+"""Gradients by finite differences: a quick estimate, and a careful one that knows its error.
+
+The quick estimate steers the solve but never ends it. The careful one is taken when the quick one
+meets the tolerance, and at every point once the quick one has proved too coarse.
+"""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xcg.objective.careful_difference import Estimate, careful_slope
+from xcg.objective.gate import Evaluator, own_copy
+from xcg.objective.stencil import Axis
+from xcg_backends.base import Backend
+from xcg_backends.edge import Edge
+from xcg_backends.records import record
+from xcg_backends.scalars import INF, NAN, NONE_YET, Count, Flag, Scalar, where
+from xcg_backends.small import Small, with_entry
+from xcg_backends.sweeps import Array, Vector
+
+COARSE_DTYPES = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23}
+
+
+@dataclass(frozen=True)
+class Differences:
+    central: bool
+
+    def cost(self, size: int) -> int:
+        """Evaluations for a value and a quick gradient."""
+        return 1 + size * (2 if self.central else 1)
+
+    def check_budget(self, size: int, maxfev: object) -> None:
+        if isinstance(maxfev, numbers.Real) and maxfev < self.cost(size):
+            raise ValueError(
+                f"one finite-difference gradient takes {self.cost(size)} evaluations, more than "
+                f"maxfev={maxfev}; raise maxfev or give a gradient"
+            )
+
+
+@dataclass(frozen=True)
+class RelativeStep:
+    """SciPy's `finite_diff_rel_step`, as a value of `difference_step`."""
+
+    factor: Any
+
+
+@record
+class GivenSteps:
+    """The user's steps. Each is a vector or None."""
+
+    absolute: Array
+    relative: Array
+
+
+def checked_steps(step: Any, edge: Edge) -> GivenSteps:
+    if step is None:
+        return GivenSteps(None, None)
+    layout, is_relative = edge.layout, isinstance(step, RelativeStep)
+    step = step.factor if is_relative else step
+    if isinstance(step, numbers.Real) or getattr(step, "shape", None) == ():
+        full = layout.xp.full_like
+        parts = [full(part, 1) * step for part in layout.start]
+    else:
+        parts = layout.parts(step, "difference_step")
+    for part in parts:
+        if not hasattr(part, "aval") or hasattr(part, "is_ready"):  # unless JAX is tracing it
+            if not layout.xp.all(layout.xp.isfinite(part) & ((part != 0) | is_relative)):
+                raise ValueError(f"difference_step must be finite and not zero, but is {step!r}")
+    vector = edge.from_parts(parts)
+    return GivenSteps(None, vector) if is_relative else GivenSteps(vector, None)
+
+
+@record
+class Request:
+    """How good a gradient the solve needs."""
+
+    careful: Flag
+    tolerance: Scalar
+    budget: Count  # evaluations left
+
+
+@record
+class Differenced:
+    value: Array
+    gradient: Vector
+    aux: Any
+    calls: Count
+    doubt: Scalar  # the norm of the gradient's possible error; NaN for a quick estimate
+
+
+class Differencer:
+    def __init__(
+        self,
+        scheme: Differences,
+        backend: Backend,
+        objective: Evaluator,
+        x0: Vector,
+        given: GivenSteps,
+        order: float,
+        max_step: Scalar | None,
+    ) -> None:
+        self.scheme, self.backend, self.objective, self.given = scheme, backend, objective, given
+        self.order, self.max_step = order, INF if max_step is None else max_step
+        xp, box = backend.small, backend.box
+        self.lower: Small = (
+            xp.full(backend.size, -INF) if box is None else backend.to_small(box.lower)
+        )
+        self.upper: Small = (
+            xp.full(backend.size, INF) if box is None else backend.to_small(box.upper)
+        )
+        # An unknown that starts small is taken to be small, but one that starts at zero is not.
+        size = abs(xp.clip(backend.to_small(x0), self.lower, self.upper))
+        self.typical: Small = xp.where(size > 0, xp.clip(size, backend.precision.eps**2, 1), 1)
+
+    def evaluate(self, new_point: Callable[[], Vector], request: Request) -> Differenced:
+        backend, xp = self.backend, self.backend.small
+        value, aux = self.objective.value(new_point())
+        x, f, aux = backend.to_small(new_point()), backend.as_scalar(value), own_copy(aux)
+        eps = max(backend.precision.eps, _eps_of(value))
+
+        def axis(index: Count) -> Axis:
+            def value_at(position: Scalar) -> Scalar:
+                moved = backend.from_small(with_entry(x, index, position))
+                return backend.as_scalar(self.objective.value(moved)[0])
+
+            ends = self.lower[index], self.upper[index]
+            return Axis(value_at, x[index], f, *ends, self.max_step, backend.precision.bits)
+
+        slopes = self._quick(axis, self._steps(x, eps ** (1 / 3 if self.scheme.central else 1 / 2)))
+        sizes = abs(self._projected(x, slopes))
+        is_small = (sizes.min() if self.order == -math.inf else sizes.max()) <= request.tolerance
+        wanted = (request.careful | is_small) & (abs(f) < INF)
+
+        calls = NONE_YET + self.scheme.cost(backend.size)
+        steps = abs(self._steps(x, eps ** (1 / 3)))
+        goal = request.tolerance / (2 * backend.size ** (1 / self.order))
+
+        def refine(state: tuple[Count, Small, Small, Count]) -> tuple[Count, Small, Small, Count]:
+            index, slopes, errors, calls = state
+            quick = Estimate(slopes[index], INF)
+            best, spent = careful_slope(
+                backend,
+                axis(index),
+                steps[index],
+                quick,
+                goal,
+                _eps_of(value),
+                request.budget - calls,
+            )
+            slopes, errors = (
+                with_entry(slopes, index, best.slope),
+                with_entry(errors, index, best.error),
+            )
+            return index + 1, slopes, errors, calls + spent
+
+        start = NONE_YET, slopes, xp.zeros(backend.size), calls
+        _, slopes, errors, calls = backend.loop(
+            lambda state: wanted & (state[0] < backend.size), refine, start
+        )
+        doubt = where(wanted, self._doubt(x, slopes, errors), NAN)
+        return Differenced(f, backend.from_small(slopes), aux, calls, doubt)
+
+    def _steps(self, x: Small, relative: float) -> Small:
+        xp, to_small = self.backend.small, self.backend.to_small
+        steps: Small = relative * xp.maximum(abs(x), self.typical) * xp.where(x < 0, -1.0, 1.0)
+        if self.given.absolute is not None:
+            given = to_small(self.given.absolute)
+        elif self.given.relative is not None:
+            given = to_small(self.given.relative) * x
+        else:
+            return steps
+        steps = xp.where(abs(given) > self.backend.precision.eps * abs(x), given, steps)
+        return steps
+
+    def _quick(self, axis: Callable[[Count], Axis], steps: Small) -> Small:
+        def add_entry(state: tuple[Count, Small]) -> tuple[Count, Small]:
+            index, slopes = state
+            if self.scheme.central:
+                slope = axis(index).parabola(abs(steps[index])).slope
+            else:
+                slope = axis(index).chord(steps[index])
+            return index + 1, with_entry(slopes, index, slope)
+
+        size = self.backend.size
+        start = NONE_YET, self.backend.small.zeros(size)
+        slopes: Small = self.backend.loop(lambda state: state[0] < size, add_entry, start)[1]
+        return slopes
+
+    def _projected(self, x: Small, slopes: Small) -> Small:
+        projected: Small = self.backend.small.clip(slopes, x - self.upper, x - self.lower)
+        return projected
+
+    def _doubt(self, x: Small, slopes: Small, errors: Small) -> Scalar:
+        """An error does not count where the unknown is sure to be held by a bound."""
+        xp, middle = self.backend.small, self._projected(x, slopes)
+        above, below = self._projected(x, slopes + errors), self._projected(x, slopes - errors)
+        errors = xp.nan_to_num(xp.maximum(above - middle, middle - below), nan=INF, posinf=INF)
+        doubt: Scalar = errors.max()
+        if abs(self.order) < math.inf:
+            relative = xp.sum((errors / doubt) ** self.order) ** (1 / self.order)
+            doubt = where((doubt > 0) & (doubt < INF), doubt * relative, doubt)
+        return doubt
+
+
+def _eps_of(value: Array) -> float:
+    name = str(getattr(value, "dtype", "")).rpartition(".")[2]
+    return COARSE_DTYPES.get(name, float(np.finfo(float).eps))
