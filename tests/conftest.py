@@ -16,7 +16,7 @@ import pytest
 from tests.support.libraries import library
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
 
 
 @pytest.fixture(params=["numpy", "strict", "cupy", "jax"])

@@ -37,7 +37,7 @@ MESSAGES = {
     Status.UNBOUNDED: "f seems unbounded below: it fell to {fun:.3g} < {floor:.3g}.",
     Status.NOT_FINITE: (
         "x0, f or the gradient is not finite (NaN or inf) at the start: f = {fun:.3g}, "
-        "gradient norm {norm:.3g}. Start where all three are finite, within bounds that do not cross."
+        "gradient norm {norm:.3g}. Start where all three are finite, in bounds that do not cross."
     ),
     Status.BLOCKED: (
         f"f or the gradient is not finite (NaN or inf) just downhill of x, at {_SHORT}. "
@@ -52,8 +52,8 @@ MESSAGES = {
 }
 STALLED_ON_DIFFERENCES = (
     "Stalled at gradient norm {norm:.3g}, with tolerance {tolerance:.3g}. The finite differences "
-    "may be off by {doubt:.3g}: f is too noisy or too coarsely rounded for them, or their step does "
-    "not suit x. Set difference_step, raise the tolerance, or give a gradient."
+    "may be off by {doubt:.3g}: f is too noisy or too coarsely rounded for them, or their step "
+    "does not suit x. Set difference_step, raise the tolerance, or give a gradient."
 )
 UNCONFIRMED = (
     "Used {nfev} evaluations of maxfev = {maxfev}. Finite differences give gradient norm "

@@ -252,9 +252,11 @@ class ArrayBackend(Backend):
     def _part(self, v: Vectors, block: Block) -> Vectors:
         if block is None:
             return v
-        rest = v.s_rows, v.y_rows, v.diagonal, v.curvature, v.z, v.z_rows
-        cuts = [None if array is None else array[..., block] for array in rest]
-        return Vectors(v.x[block], v.gradient[block], v.d[block], None, None, None, *cuts, v.oldest)
+        return Vectors(
+            v.x[block], v.gradient[block], v.d[block], None, None, None, cut(v.s_rows, block),
+            cut(v.y_rows, block), cut(v.diagonal, block), cut(v.curvature, block),
+            cut(v.z, block), cut(v.z_rows, block), v.oldest,
+        )  # fmt: skip
 
     def _box_in(self, block: Block) -> Box | None:
         if block is None or self.box is None:
@@ -289,7 +291,7 @@ class ArrayBackend(Backend):
         basis = weighted = xp.concat((v.y_rows, c.y[None, :], c.g[None, :]))
         if z is not None:
             weighted = xp.concat((v.z_rows, (z - v.z)[None, :], z[None, :]))
-        elif use_diagonal:
+        elif use_diagonal and v.diagonal is not None:
             weighted = basis * self.formulas.widened(v.diagonal)
         return [basis[count:, :] @ v.s_rows.T, v.y_rows @ c.d, basis @ weighted.T]
 

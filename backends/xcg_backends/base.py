@@ -21,7 +21,7 @@ from xcg_backends.sweeps import (
 )
 
 T = TypeVar("T")
-DOUBLE_DIAGONAL_UP_TO = 16_384  # unknowns; beyond, the diagonal is stored in float32
+DOUBLE_DIAGONAL_UP_TO = 9_999  # unknowns; beyond, the diagonal is stored in float32
 
 
 class Backend(ABC):

@@ -1,12 +1,11 @@
 """The `bounds` argument, checked and brought into the form of x0."""
 
 import math
-import sys
 from typing import Any
 
 import numpy as np
 
-from xcg_backends.layout import Layout, is_library_array
+from xcg_backends.layout import Layout, is_library_array, is_traced
 from xcg_backends.look_alikes import as_numpy, type_name
 from xcg_backends.structure import is_plain
 from xcg_backends.sweeps import Array, Box
@@ -110,7 +109,7 @@ def _for_leaf(lower: Any, upper: Any, index: int, layout: Layout) -> tuple[Array
     if on_host:
         dtype = np.dtype(f"float{layout.xp.finfo(dtype).bits}")
     else:
-        low, high = (layout.adopt(side, "a bound") for side in (low, high))
+        low, high = (layout.moved_in(side) for side in (low, high))
     _refuse_empty(xp, low, high, shape, place)
 
     # Rounded inwards, unless the dtype has no number between the two.
@@ -121,13 +120,11 @@ def _for_leaf(lower: Any, upper: Any, index: int, layout: Layout) -> tuple[Array
         inner_low = xp.where(near_low < low, xp.nextafter(near_low, up), near_low)
         inner_high = xp.where(near_high > high, xp.nextafter(near_high, down), near_high)
         is_empty = inner_low > inner_high
-        if _is_traced(is_empty) or xp.any(is_empty):
+        if is_traced(is_empty) or xp.any(is_empty):
             inner_low = xp.where(is_empty, near_low, inner_low)
             inner_high = xp.where(is_empty, near_high, inner_high)
         near_low, near_high = inner_low, inner_high
-    low, high = (
-        layout.adopt(side, "a bound", layout.dtypes[index]) for side in (near_low, near_high)
-    )
+    low, high = (layout.moved_in(side) for side in (near_low, near_high))
     return _broadcast(low, shape, layout), _broadcast(high, shape, layout)
 
 
@@ -156,14 +153,9 @@ def _array(
     return array
 
 
-def _is_traced(array: Array) -> bool:
-    jax = sys.modules.get("jax")
-    return jax is not None and isinstance(array, jax.core.Tracer)
-
-
 def _refuse_empty(xp: Any, low: Array, high: Array, shape: tuple[int, ...], place: str) -> None:
     empty = ~(low <= high) | (low == math.inf) | (high == -math.inf)
-    if _is_traced(empty) or not xp.any(empty):
+    if is_traced(empty) or not xp.any(empty):
         return
     flat = [xp.reshape(xp.broadcast_to(array, shape), (-1,)) for array in (empty, low, high)]
     first = int(xp.nonzero(flat[0])[0][0])

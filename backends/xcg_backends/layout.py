@@ -1,6 +1,7 @@
 """The form of x0, and the checks that what user code returns has that form."""
 
 import math
+import sys
 from typing import Any
 
 import array_api_compat
@@ -19,6 +20,11 @@ def is_library_array(value: Any) -> bool:
     """Whether this is an array of a library other than NumPy."""
     is_numpy = isinstance(value, np.ndarray | np.generic)
     return not is_numpy and bool(array_api_compat.is_array_api_obj(value))
+
+
+def is_traced(tree: Any) -> bool:
+    jax = sys.modules.get("jax")
+    return jax is not None and any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(tree))
 
 
 def one_real_number(value: Any) -> Any:
@@ -132,9 +138,7 @@ class Layout:
                 raise TypeError(f"{what} must hold numbers, not {array.dtype}")
             if array.dtype.kind == "c" or xp is np:
                 dtype = None
-            elif dtype is None and array.dtype == float and not is_lenient:
-                dtype = self._widest_float()
-            return xp.asarray(array, dtype=dtype, device=self.device)
+            return self.moved_in(array, dtype)
         elif hasattr(leaf, "toarray"):
             as_numpy(leaf, what)
         library = xp.__name__.removeprefix("array_api_compat.")
@@ -142,6 +146,16 @@ class Layout:
             f"{what} has the array type {type_name(leaf)}, but the unknowns are {library} "
             f"arrays; convert it with {library}.asarray"
         )
+
+    def moved_in(self, array: Any, dtype: Any = None) -> Any:
+        """A NumPy array on x0's device. One that is there already stays as it is."""
+        if is_library_array(array):
+            return array
+        if self.xp is not np:
+            array = np.require(array, requirements=["C", "W"]).reshape(np.shape(array))
+            if dtype is None and array.dtype == float:
+                dtype = self._widest_float()
+        return self.xp.asarray(array, dtype=dtype, device=self.device)
 
     def _split(self, leaves: list[Any]) -> list[Any]:
         xp = self.xp

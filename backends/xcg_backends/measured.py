@@ -1,7 +1,7 @@
 """From the sums that a first sweep returns to the record that names them."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ def product_count(bounded: bool, diagonal: bool) -> int:
 
 def measured(
     f: Scalar,
-    products: Sequence[Scalar],
+    products: Iterable[Scalar],
     sizes: Sequence[Scalar],
     pairs: PairMeasures | None = None,
     whole: WholeVectors | None = None,

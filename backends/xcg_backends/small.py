@@ -34,7 +34,7 @@ def dot(a: Small, b: Small) -> Scalar:
 
 
 def any_of(flags: Any) -> Flag:
-    found: Flag = np.count_nonzero(flags) > 0 if type(flags) is np.ndarray else flags.any()
+    found: Flag = bool(np.count_nonzero(flags)) if type(flags) is np.ndarray else flags.any()
     return found
 
 

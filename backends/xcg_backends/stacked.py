@@ -42,7 +42,7 @@ class StackedBackend(NumpyBackend):
     ) -> Measures:
         if vectors.s_rows is None and vectors.diagonal is None:
             return super().measure(vectors, value, gradient, z, trial)
-        k, weighted = self.storage.pairs, bool(trial.use_diagonal)
+        k, weighted = self.storage.pairs, bool(trial.use_diagonal) and vectors.diagonal is not None
         totals, largest = self._measure_block(vectors, gradient, trial, self.blocks[0])
         for block in self.blocks[1:]:
             sums, sizes = self._measure_block(vectors, gradient, trial, block)
@@ -74,7 +74,7 @@ class StackedBackend(NumpyBackend):
             if weights.whole is not None:
                 d[:] = weights.whole
             else:
-                if weights.use_diagonal:
+                if weights.use_diagonal and diagonal is not None:
                     sums[0] *= diagonal
                 np.add(sums[0], sums[1], d)
             if (finite := self.formulas.finite(d)) is not d:
@@ -171,6 +171,6 @@ def _places(k: int, oldest: int, weighted: bool, extras: int) -> Array:
     basis, first_extra = np.append(order, (k, k + 1)), plain.size + weighted * (k + 2) ** 2
     (yy, gy, _), (_, gg, gd), (_, _, dd), (_, _, pd) = plain[-4:, -3:]
     return np.concatenate((
-        plain[order, -2], plain[order, -3], plain[k + order, -1], gram[np.ix_(basis, basis)].ravel(),
-        (gg, gy, yy, gd, pd, dd), first_extra + np.arange(extras),
+        plain[order, -2], plain[order, -3], plain[k + order, -1],
+        gram[np.ix_(basis, basis)].ravel(), (gg, gy, yy, gd, pd, dd), first_extra + np.arange(extras),
     ))  # fmt: skip

@@ -20,6 +20,12 @@ class Definition:
     build: Callable[[int], tuple[Formula, Callable[[], Array]]]
     minimum: Callable[[int], float | None] = lambda n: None
     uncertain: str = ""
+    bounds: Callable[[int], tuple[Array, Array]] | None = None
+
+    @property
+    def is_application(self) -> bool:
+        """As opposed to a test function from the papers."""
+        return ".applications." in self.build.__module__
 
 
 CATALOGUE: dict[str, Definition] = {}
@@ -55,4 +61,5 @@ def get(name: str, n: int | None = None) -> Problem:
         definition.minimum(size),
         definition.uncertain,
         *definition.build(size),
+        None if definition.bounds is None else definition.bounds(size),
     )

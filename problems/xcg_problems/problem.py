@@ -19,6 +19,7 @@ class Problem:
 
     `minimum` is the lowest value known at this size: None if none is, -inf if f is unbounded.
     `uncertain` is empty, or says what is in doubt about the definition.
+    `bounds` is None, or (lower, upper) for `xcg.minimize`.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Problem:
     uncertain: str
     _formula: Formula = field(repr=False)
     _start: Callable[[], Array] = field(repr=False)
+    bounds: tuple[Array, Array] | None = field(default=None, repr=False)
 
     def value(self, x: Array) -> Array:
         return self._evaluate(x)[0]

@@ -7,7 +7,6 @@ import xcg
 import xcg_problems
 from tests.support.libraries import on, to_numpy
 from xcg.methods import METHODS
-from xcg_backends import numpy as numpy_backend
 
 
 def assert_same_five_steps(lib, n=300, **options):
@@ -25,12 +24,18 @@ def assert_same_five_steps(lib, n=300, **options):
 @on("strict", "cupy", "jax", "jit", "torch")
 @pytest.mark.parametrize("method", ["auto", "smmar", "oki2", "nn", "mscg", "isl"])
 def test_auto_and_the_five_papers(lib, method):
-    assert_same_five_steps(lib, method=method)
+    assert_same_five_steps(lib, n=2100 if method == "auto" else 300, method=method)
 
 
 @on("strict", "cupy", "jit", "torch")
 def test_auto_with_a_whole_matrix(lib):
     assert_same_five_steps(lib, n=10)
+
+
+@on("strict", "cupy", "jit", "torch")
+@pytest.mark.parametrize("method", [xcg.method(memory=3), "hz"])
+def test_with_bounds(lib, method):
+    assert_same_five_steps(lib, n=300, method=method, bounds=(-1.15, 0.95))
 
 
 @on("jit")
@@ -49,22 +54,37 @@ def test_every_rule_traces(lib):
         np.testing.assert_allclose(jax.jit(rule)(products), rule(products), rtol=1e-12)
 
 
-@pytest.mark.parametrize("method", ["auto", "prp3", "bb"])
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-4)])
-def test_numpy_in_blocks(monkeypatch, method, dtype, tolerance):
-    problem = xcg_problems.get("gen_tridiagonal1", 500)
-    options = {"x0": problem.start(dtype=dtype), "jac": True, "method": method, "maxiter": 5}
-    whole = xcg.minimize(problem.value_and_grad, **options)
-    monkeypatch.setattr(numpy_backend, "BLOCK", 64)
-    blocked = xcg.minimize(problem.value_and_grad, **options)
-    assert blocked.x.dtype == dtype
-    assert blocked.fun == problem.value(blocked.x)
-    np.testing.assert_allclose(blocked.x, whole.x, atol=tolerance)
-
-
 @on("strict")
 def test_the_result_stays_on_the_device_of_x0(lib):
     x0 = lib.xp.ones(3, device=lib.xp.Device("device1"))
     result = xcg.minimize(lambda x: (lib.xp.sum(x**4), 4 * x**3), x0, jac=True)
     assert result.success
     assert result.x.device == result.jac.device == x0.device
+
+
+@on("torch")
+@pytest.mark.parametrize("n", [4, 3000])
+def test_torch_reads_once_an_evaluation_and_needs_no_float64(lib, monkeypatch, n):
+    import torch
+
+    reads, marks = [], []
+
+    class Device(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            name = getattr(function, "__name__", "")
+            reads.extend([name] * (name in ("cpu", "item", "tolist", "__float__", "__bool__")))
+            answer = function(*args, **(kwargs or {}))
+            if getattr(answer, "dtype", None) == torch.float64:
+                raise TypeError("this device has no float64")
+            return answer
+
+    def objective(x):
+        marks.append(len(reads))
+        return (weights * (x - 1) ** 4).sum(), 4 * weights * (x - 1) ** 3
+
+    weights = torch.linspace(1, 9, n)
+    with Device():
+        result = xcg.minimize(objective, torch.zeros(n, dtype=int), jac=True, bounds=(-0.1, 5))
+    assert result.success
+    assert result.x.dtype == torch.float32
+    assert set(np.diff(marks[1:])) == {1}

@@ -15,6 +15,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import xcg
 
+pytestmark = pytest.mark.skipif(len(jax.devices("cpu")) < 4, reason="needs four devices")
 COLLECTIVE = re.compile(r"= (.*?) (all-\w+|collective-\w+|reduce-scatter)(?:-start)?\(")
 
 
@@ -51,8 +52,20 @@ def test_a_sharded_start_stays_sharded_and_only_scalars_travel(kind, method, n):
         math.prod(map(int, re.findall(r"\d+", s)))
         for s in re.findall(r"\[(.*?)\]", "".join(shapes))
     ]
-    assert max(sizes) <= (20 if method == "auto" else 1)  # one number for each stored vector
+    assert max(sizes) <= (11 * 11 if method == "auto" else 1)  # at most the Gram matrix
     assert f"{n}]" not in program.as_text()  # no device holds a whole vector
+
+
+@pytest.mark.parametrize("devices", [1, 4])
+@pytest.mark.parametrize("shape", [(1024,), (16, 4)])
+def test_explicit_axes_with_bounds_on_any_number_of_devices(devices, shape):
+    mesh = jax.make_mesh((devices,), ("x",), devices=jax.devices("cpu")[:devices])
+    sharding = NamedSharding(mesh, PartitionSpec("x"))
+    x0 = jnp.zeros(shape, device=sharding)
+    upper = jax.device_put(np.linspace(0, 2, x0.size).reshape(shape), sharding)
+    result = xcg.minimize(objective, x0, (1.0,), bounds=(None, upper))
+    np.testing.assert_allclose(result.x, np.minimum(upper, 1), atol=1e-6)
+    assert result.x.sharding.is_equivalent_to(sharding, len(shape))
 
 
 PROCESS = """

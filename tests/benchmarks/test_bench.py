@@ -1,20 +1,22 @@
-"""`xcg bench`, `xcg reproduce` and `xcg compare`."""
+"""`xcg bench` and `xcg reproduce`."""
 
 import importlib.util
+import os
+import subprocess
+import sys
+import time
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.support import cuda
-from xcg_benchmarks import measure, report, trials
-from xcg_benchmarks.cases import Case
-from xcg_benchmarks.jobs import Goal, Job, Outcome
-from xcg_benchmarks.papers import PAPERS
-from xcg_benchmarks.reading import read_rows
-from xcg_benchmarks.rows import Row
-from xcg_benchmarks.writing import ResultsFile
+from xcg_benchmarks.reports.papers import PAPERS
+from xcg_benchmarks.results.reading import read_rows
+from xcg_benchmarks.results.rows import Row
+from xcg_benchmarks.running import measure, trials
+from xcg_benchmarks.running.cases import Case
+from xcg_benchmarks.running.jobs import Goal, Job, Outcome
 
 MODEL = """
 import os, time
@@ -36,6 +38,11 @@ def dies(x):
 
 def hungry(x):
     raise MemoryError
+
+def solve(fun, x0, gtol, rate=0.25):
+    while abs(g := fun(x0)[1]).max() > gtol:
+        x0 = x0 - rate * g
+    return x0
 
 def rule(p, share=1.0):
     return share * p.gg / p.pp
@@ -93,6 +100,9 @@ def test_another_file_is_never_overwritten_unasked(xcg):
     [
         ("", "say what to run"),
         ("--problems sphere --methods frr", "unknown method"),
+        ("--problems obstacle --methods scipy-cg", "takes no bounds"),
+        ("--problems sphere --lower 2 --upper -1e-3", "is not below"),
+        ("--problems sphere --n 1e30", "the limit on this machine"),
         ("--problems sphere --jobs 2 --repeats 2", "timings run alone"),
         ("--problems sphere --methods scipy-cg --backends jax", "only with --backends numpy"),
     ],
@@ -118,6 +128,7 @@ def test_the_runner_judges_success_and_counts_for_itself(monkeypatch):
     [
         ("scipy-cg", "scipy", "numpy"),
         ("scipy-lbfgsb", "scipy", "numpy"),
+        ("scipy-bfgs", "scipy", "numpy"),
         ("cg_descent-m11", "pycgdescent", "numpy"),
         ("optax-lbfgs", "optax", "jax"),
         ("jaxopt-cg", "jaxopt", "jax"),
@@ -146,59 +157,55 @@ def test_reproduce(xcg, monkeypatch, paper):
     assert "error" not in {row.status for row in read_rows(Path(f"reproductions/{paper}.csv"))}
 
 
-def test_compare_finds_every_backend(xcg, monkeypatch):
-    for name, value in cuda.environment().items():
-        monkeypatch.setenv(name, value)
+def test_a_users_solver_and_line_searches(xcg):
     Path("m.py").write_text(MODEL)
-    printed = xcg("compare --problems m.py:bowl --n 300 --repeats 2 --dtype float32")
-    rows = {row.backend: row for row in read_rows(Path("compare.csv"))}
-    assert {"numpy", "jax-cpu", "cupy"} <= set(rows)
-    assert all(row.solved for row in rows.values())
-    if not cuda.has_gpu():
-        assert rows["cupy"].device_kind == "emulated"
-        for text in (printed, Path("compare.html").read_text()):
-            assert "No GPU took part" in text
-            assert "cupy (emulated, not a GPU)" in text
-
-
-def test_merging_two_machines(xcg):
-    laptop = Row(
-        problem="<b>$x", n=10, method="auto", solved=True, f=1.0, seconds=1.0, cpu_seconds=1.0
+    xcg(
+        "bench --problems m.py:bowl --n 3 --methods m.py:solve:rate=0.5 fr --line-search exact wolfe:c2=0.4"
     )
-    files = {
-        "a.csv": [replace(laptop, machine="laptop", n=n, seconds=n / 10) for n in (10, 1000)],
-        "b.csv": [
-            replace(
-                laptop,
-                machine="<script>",
-                backend="cupy",
-                device_kind="gpu",
-                n=n,
-                seconds=10.0,
-                f=f,
-            )
-            for n, f in ((10, 1.0), (1000, 2.0))
-        ],
-    }
-    for name, rows in files.items():
-        results = ResultsFile(Path(name), overwrite=False)
-        for row in rows:
-            results.append(row)
-    xcg("compare --merge a.csv b.csv --report both.html")
-    page = Path("both.html").read_text()
-    for expected in (
-        "cupy @ &lt;script&gt;",
-        "numpy @ laptop",
-        "faster from about n = 100<",
-        "NO (",
-        "yes (",
-    ):
-        assert expected in page
-    for unwanted in ("<script>", "<b>", "No GPU took part", "http"):
-        assert unwanted not in page
+    rows = read_rows(RESULTS)
+    names = ["m.py:solve:rate=0.5", "fr:line_search=exact", "fr:line_search=wolfe,c2=0.4"]
+    assert [(row.method, row.solved) for row in rows] == [(name, True) for name in names]
+    assert rows[0].evaluations == 2
 
 
-def test_crossovers():
-    assert report.crossover({1: 2, 10: 2}, {1: 1, 10: 1}) == "faster at every n measured"
-    assert report.crossover({1: 2, 10: 2}, {1: 3, 10: 3}) == "slower at every n measured"
-    assert report.crossover({1: 2, 10: 2}, {1: 1, 10: 3}) == "slower at the largest n"
+def test_bounds_from_flags_and_from_the_model(xcg):
+    Path("m.py").write_text(MODEL + "bounds = lambda n: (0.5, None)")
+    xcg("bench --problems m.py:bowl --n 4 --methods auto scipy-lbfgsb")
+    xcg("bench --problems m.py:bowl --n 4 --lower -inf --upper -1")
+    found = [(row.solved, row.f, row.outside_box) for row in read_rows(RESULTS)]
+    assert found == [(True, 1, 0), (True, 1, 0), (True, 4, 0)]
+
+
+def test_a_bounded_cutest_problem():
+    if importlib.util.find_spec("sif2jax") is None:
+        pytest.skip("sif2jax is not installed")
+    row = measure.measure(job(problem="cutest:HS4", n=2))
+    assert (row.solved, row.f) == (True, pytest.approx(8 / 3))
+
+
+def test_every_row_an_error_names_the_line(xcg):
+    Path("m.py").write_text("def start(n):\n    return [1.0]\n\ndef f(x):\n    return y\n")
+    assert "m.py, line 5: NameError" in xcg("bench --problems m.py:f --n 1", code=1)
+
+
+def test_cpu_times_are_repeated_past_a_coarse_clock(monkeypatch):
+    monkeypatch.setattr(time, "process_time", lambda fine=time.process_time: fine() // 0.02 * 0.02)
+    monkeypatch.setattr(trials, "cpu_clock_tick", trials.cpu_clock_tick.__wrapped__)
+    assert measure.measure(job(problem="sphere", n=2)).cpu_seconds > 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_worker_ends_with_its_command(tmp_path):
+    model = "import os, time\ndef f(x):\n    print(os.getpid(), flush=True)\n    time.sleep(600)"
+    (tmp_path / "m.py").write_text(model)
+    command = [sys.executable, "-m", "xcg_benchmarks", "bench", "--problems", "m.py:f", "--x0", "1"]
+    with subprocess.Popen(
+        command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+    ) as process:
+        worker = Path(f"/proc/{int(process.stdout.readline())}/cwd")  # a zombie has none
+        process.kill()
+    for _ in range(600):
+        if not os.path.exists(worker):
+            return
+        time.sleep(0.1)
+    pytest.fail("the worker runs on")

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from tests.support import cuda
+from xcg_benchmarks.commands import doctor, saving
 
 COMMAND = [sys.executable, "-m", "xcg_benchmarks"]
 # A test run in the background passes on its own deafness to Ctrl-C.
@@ -57,6 +58,7 @@ def test_summary_json_and_exit_code(xcg):
 
 def test_plots(xcg):
     xcg("solve deblur --n 256 --plot out/picture.png")
+    xcg("solve obstacle --n 256 --plot obstacle.png")
     xcg("solve ext_himmelbh --plot f.pdf")
     assert Path("out/picture.png").read_bytes().startswith(b"\x89PNG")
     assert Path("f.pdf").read_bytes().startswith(b"%PDF")
@@ -79,6 +81,8 @@ def test_your_own_objective(xcg, model, how):
         ("ext_rosenbrock --method smar", "unknown method"),
         ("ext_rosenbrock --method fr:c1=0.5", "c1 < c2"),
         ("ext_rosenbrock --method fr:mu", "name=value"),
+        ("ext_rosenbrock --n 1e12", "the limit on this machine"),
+        ("ext_rosenbrock --out model.py/x.npy", "cannot be written"),
         ("ext_rosenbrock --plot f.txt", "must end in"),
         ("model.py:objective", "give --x0"),
         ("model.py --x0 start.npy", "model.py:objective"),
@@ -99,8 +103,11 @@ def test_a_wrong_command_gives_one_line(xcg, model, command, message):
     assert not np.load("start.npy").any()
 
 
-@pytest.mark.parametrize("how", [["--jac", "3-point"], ["--backend", "jax"]])
-def test_ctrl_c_saves_the_best_point(tmp_path, how):
+@pytest.mark.parametrize(
+    ("how", "ending"),
+    [(["--jac", "3-point"], signal.SIGTERM), (["--backend", "jax"], signal.SIGINT)],
+)
+def test_a_signal_saves_the_best_point(tmp_path, how, ending):
     (tmp_path / "model.py").write_text(ENDLESS)
     np.save(tmp_path / "start.npy", [-1.2, 1.0])
     arguments = "model.py:objective --method model.py:rule --x0 start.npy --out x.npy --maxiter 1e9"
@@ -110,9 +117,9 @@ def test_ctrl_c_saves_the_best_point(tmp_path, how):
     ) as process:  # fmt: skip
         while "f=" not in process.stderr.readline():  # the bar shows a step
             assert process.poll() is None
-        process.send_signal(signal.SIGINT)
+        process.send_signal(ending)
         assert "saved the best point" in process.stderr.read()
-    assert process.returncode == 130
+    assert process.returncode == 128 + ending
     x = np.load(tmp_path / "x.npy")
     assert abs(x[1] - x[0] ** 2) < 0.01
 
@@ -142,3 +149,81 @@ def test_doctor(xcg, monkeypatch):
     lines = dict(line.split(maxsplit=1) for line in xcg("doctor").splitlines())
     assert all(lines[name].startswith("works on") for name in ("numpy", "jax-cpu", "cupy"))
     assert lines["jax-gpu"].startswith("works on") or "pip install" in lines["jax-gpu"]
+
+
+@pytest.mark.parametrize(
+    ("gpu", "state", "code"),
+    [
+        ("", doctor.ABSENT, 0),
+        ("GPU 0", doctor.ABSENT, 1),
+        ("GPU 0", doctor.WORKS, 0),
+        ("", doctor.BROKEN, 1),
+    ],
+)
+def test_doctor_fails_if_a_gpu_cannot_be_used(xcg, monkeypatch, gpu, state, code):
+    def found(backend, check):
+        return state if backend in doctor.GPU_PACKAGES else doctor.WORKS, ""
+
+    monkeypatch.setattr(doctor, "gpu_name", lambda: gpu)
+    monkeypatch.setattr(doctor, "in_own_process", found)
+    assert ("BROKEN" in xcg("doctor", code=code)) == bool(code)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1 -2.5\n3\n", [1, -2.5, 3]),
+        ("x0\n1\n-2.5\n3e0\n", [1, -2.5, 3]),
+        ("1,-2.5,3", [1, -2.5, 3]),
+        ("1;-2,5;3\r\n", [1, -2.5, 3]),
+        (",0\n0,1.0\n1,-2.5\n2,3\n", [1, -2.5, 3]),
+        ("1.0,2\n3,4\n", [[1, 2], [3, 4]]),
+    ],
+)
+def test_a_start_and_an_answer_as_text(xcg, model, text, expected):
+    Path("start.csv").write_text(text)
+    xcg("solve model.py:objective --x0 start.csv --maxiter 0 --out x.csv", code=1)
+    assert np.loadtxt("x.csv", delimiter=",").tolist() == expected
+
+
+def test_a_column_of_decimal_commas_is_not_taken_for_a_matrix(xcg, model):
+    Path("start.csv").write_text("1,5\n2,5\n")
+    assert "one number or two" in xcg("solve model.py:objective --x0 start.csv", code=2)
+
+
+def test_one_number_as_the_start_and_as_bounds(xcg, model):
+    xcg("solve model.py:objective --x0 3 --n 2 --lower 2.5 --out x.txt")
+    assert np.loadtxt("x.txt").tolist() == [2.5, 2.5]
+
+
+def test_an_answer_that_cannot_be_written_is_saved_elsewhere(xcg, model, monkeypatch):
+    def full_disk(x, file, suffix):
+        if "full" in Path(file.name).parent.name:
+            raise OSError(28, "No space left on device")
+        np.save(file, x)
+
+    monkeypatch.setattr(saving, "write_array", full_disk)
+    printed = xcg("solve model.py:objective --x0 start.npy --out full/x.npy", code=1)
+    (spare,) = Path().glob("xcg-*-x.npy")
+    assert spare.name in printed
+    np.testing.assert_allclose(np.load(spare), 2)
+    assert not list(Path("full").iterdir())
+
+
+@pytest.mark.parametrize("name", ["pack/model.py", "pack.model"])
+@pytest.mark.parametrize("centre", [3, 4])
+def test_a_model_in_a_package_that_returns_lists(xcg, name, centre):
+    Path("pack").mkdir()
+    Path("pack/__init__.py").touch()
+    Path("pack/data.py").write_text(f"c = {centre}")
+    model = "from .data import c\ndef f(x):\n    return [sum((x - c) ** 2), list(2 * (x - c))]"
+    Path("pack/model.py").write_text(model)
+    xcg(f"solve {name}:f --x0 0 --n 2 --out x.npy")
+    np.testing.assert_allclose(np.load("x.npy"), centre)
+
+
+def test_a_terminal_that_is_not_utf_8(tmp_path):
+    (tmp_path / "t.csv").write_text("problem,\u03b2,b\np,1,2\n", encoding="utf-8")
+    ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
+    printed = subprocess.check_output([*COMMAND, "profile", "t.csv"], cwd=tmp_path, env=ascii_only)
+    assert b"u03b2" in printed

@@ -8,7 +8,6 @@ import pytest
 
 import xcg
 import xcg_problems
-from xcg_problems import applications
 from xcg_problems.applications.minimal_surface import scherk
 from xcg_problems.catalogue import definition_of
 
@@ -20,7 +19,7 @@ def near(name, n):
 
 
 def test_the_counts():
-    assert len(set(NAMES) - set(applications.__all__)) == 66
+    assert len([name for name in NAMES if not definition_of(name).is_application]) == 66
     sizes = {name: len(xcg_problems.suite(name)) for name in ("smmar", "nn", "mscg", "isl")}
     assert sizes == {"smmar": 118, "nn": 54, "mscg": 240, "isl": 272}
     for name in sizes:
@@ -56,7 +55,9 @@ def test_the_known_minimum_is_the_lowest_found(name):
     starts = [problem.start(), *random.uniform(-2, 2, (0 if problem.n > 12 else 12, problem.n))]
     starts += [np.full(problem.n, 4.5)] if problem.n <= 12 and name != "lennard_jones" else []
     with np.errstate(all="ignore"):
-        results = [xcg.minimize(problem.value_and_grad, x, jac=True, maxiter=500) for x in starts]
+        options = {"jac": True, "bounds": problem.bounds, "maxiter": 3000}
+        starts = starts[: 1 if problem.minimum is None else None]
+        results = [xcg.minimize(problem.value_and_grad, x, **options) for x in starts]
     if problem.minimum in (None, -math.inf):
         assert results[0].success
     else:
@@ -85,3 +86,11 @@ def test_wrong_names_and_sizes():
         xcg_problems.get("ext_rosenbrock", 3)
     with pytest.raises(ValueError, match=r"shape \(4,\)"):
         xcg_problems.get("ext_rosenbrock", 4).value(np.zeros(6))
+
+
+@pytest.mark.parametrize("name", ["nonnegative_deblur", "obstacle"])
+def test_the_bounds_of_an_application_matter(name):
+    problem = xcg_problems.get(name, 48**2)
+    result = xcg.minimize(problem.value_and_grad, problem.start(), jac=True, bounds=problem.bounds)
+    assert result.success
+    assert 0.02 < np.mean(result.x == problem.bounds[0]) < 0.9

@@ -26,12 +26,11 @@ from xcg_backends.jax.staging import (
     TRACING_ERRORS,
     Arguments,
     Staged,
-    is_traced,
     stage,
     ways_to_split,
     without_hidden_data,
 )
-from xcg_backends.layout import Layout
+from xcg_backends.layout import Layout, is_traced
 from xcg_backends.sweeps import Array
 
 
@@ -48,7 +47,7 @@ def solve(call: Call, layout: Layout) -> Result | None:
         steps = checked_steps(call.difference_step, edge)
     try:
         evaluate, captured, numbers = _staged_objective(edge, functions, call.args, x0)
-        precondition, by_preconditioner = None, []
+        precondition, by_preconditioner = None, list[Any]()
         if functions.precondition is not None:
             precondition, by_preconditioner = stage(Objective(edge, functions, ()).precondition, x0)
     except TRACING_ERRORS as error:
@@ -65,7 +64,7 @@ def solve(call: Call, layout: Layout) -> Result | None:
     kept_precondition, for_precondition = (
         (None, []) if precondition is None else without_hidden_data(precondition, by_preconditioner)
     )
-    rule, for_rule = None, []
+    rule, for_rule = None, list[Any]()
     if isinstance(directions := settings.schedule.first, ByRule):
         rule, for_rule = _staged_rule(directions)
         settings = dataclasses.replace(
@@ -78,6 +77,7 @@ def solve(call: Call, layout: Layout) -> Result | None:
         settings,
         layout.precision,
         tuple(layout.complex),
+        tuple(part.size for part in layout.start),
         sharded,
     )
     inputs = Inputs(x0, numbers, for_evaluate, for_precondition, for_rule, box, steps, limits, None)
@@ -93,7 +93,7 @@ def solve(call: Call, layout: Layout) -> Result | None:
 def _staged_objective(
     edge: JaxEdge, functions: Functions, args: tuple[Any, ...], x0: Array
 ) -> tuple[Staged, list[Any], list[Any]]:
-    """From (x, the numbers in args) to f, the gradient and aux. Differences leave the gradient out."""
+    """From (x, the numbers in args) to f, the gradient (None with differences) and aux."""
 
     def evaluate(arguments: Arguments, point: Array, numbers: list[Any]) -> Any:
         objective = Objective(edge, functions, arguments.with_numbers(numbers))

@@ -49,6 +49,7 @@ class Program:
     settings: Settings
     precision: Precision
     complex_leaves: tuple[bool, ...]
+    part_sizes: tuple[int, ...]
     sharded: bool
 
     def run(self, inputs: Inputs) -> tuple[Outcome, Any]:
@@ -64,7 +65,12 @@ class Program:
         # The user's promotion settings have had their say on the user's code.
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             backend = JaxBackend(
-                inputs.x0, inputs.box, self.precision, self.complex_leaves, self.sharded
+                inputs.x0,
+                inputs.box,
+                self.precision,
+                self.complex_leaves,
+                self.part_sizes,
+                self.sharded,
             )
             loop = Loop(backend, objective, settings, _typed(inputs.limits), listener)
             outcome = loop.run(inputs.x0, inputs.steps, jax.tree.map(jnp.zeros_like, aux))

@@ -11,7 +11,7 @@ from xcg.directions.limited_memory import LimitedMemory
 MATRIX_AT_ONCE = 200  # unknowns
 MATRIX_AT_MOST = 2000
 MATRIX_PRICE = 1000  # entries of the matrix that an iteration with pairs pays for
-STORED_NUMBERS = 100_000  # in each of S and Y, where that leaves a choice
+STORED_NUMBERS = 50_000  # in each of S and Y, where that leaves a choice
 FEWEST_PAIRS, MOST_PAIRS = 3, 10
 
 

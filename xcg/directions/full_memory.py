@@ -54,7 +54,7 @@ class FullMemory(Directions):
         unknown = plus_outer(memory.unknown, (-along, matvec(memory.unknown.T, y)))
 
         # theta is the geometric mean of Barzilai and Borwein's two steps.
-        diagonal = where(use_diagonal, measures.whole.diagonal, 1.0)
+        diagonal: Any = where(use_diagonal, measures.whole.diagonal, 1.0)
         theta = sqrt(dot(s, s / diagonal)) / sqrt(dot(y, diagonal * y))
         d = -matvec(known, g) - matvec(unknown, theta * diagonal * matvec(unknown.T, g))
         slope, dd = dot(g, d), dot(d, d)

@@ -96,10 +96,6 @@ def _without_contradicted(memory: Pairs, sy: Scalar, asymmetry: Small) -> Pairs:
     contradicted: Any = asymmetry * (asymmetry / (CONTRADICTION * sy)) > memory.sy
     if not possibly(any_of(contradicted)):
         return memory
-    kept = matvec(_upper_triangle(len(asymmetry)), 1.0 * contradicted) == 0
+    order = np.arange(len(asymmetry))
+    kept = ~(contradicted & (order >= order[:, None])).any(axis=1)
     return Pairs(memory.inverse_r * kept[:, None], memory.sy * kept)
-
-
-@functools.cache
-def _upper_triangle(size: int) -> Small:
-    return np.triu(np.ones((size, size)))

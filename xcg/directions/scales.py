@@ -19,8 +19,8 @@ from xcg_backends.sweeps import DiagonalMeasures, DiagonalWeights
 DECAY = 0.9  # of a and b
 SCORE_DECAY = 0.8
 FLOOR = ONE * 1e-9  # added to a and b, for unknowns that have not moved
-MARGIN = 0.0
-SHARE = 2.0
+SHARE = 2.0  # D's misfit, times this, must be below the identity's
+MARGIN = 0.3  # by this much, so that chance does not switch D on
 
 
 @record

@@ -8,7 +8,7 @@ from xcg.iteration.next_direction import next_direction
 from xcg.iteration.plan import Plan
 from xcg.iteration.points import Point, is_better
 from xcg.iteration.state import Counts, Moves, State
-from xcg.iteration.stopping import must_pause
+from xcg.iteration.stopping import is_near_tolerance, must_pause
 from xcg.line_searches.line import Line, Sample, Search
 from xcg_backends.records import record, replace
 from xcg_backends.scalars import (
@@ -89,6 +89,10 @@ def judge(plan: Plan, state: State, point: Point, m: Measures) -> tuple[Line, Sa
     accepted, failed = search.accepted & (line.slope < 0), search.failed | not_(line.slope < 0)
     if plan.directions.is_quasi_newton:  # the papers' methods test only what their searches accept
         accepted |= point.meets(state.tolerance) & (sample.rise <= line.noise)
+    if possibly(line.opening):
+        # Stalled just short of the tolerance, x may be stuck on a rounding. Step off it.
+        is_retry = (state.progress.failures > 0) & is_near_tolerance(state)
+        accepted |= line.opening & is_retry & (abs(sample.rise) <= line.noise) & (m.dy > 0)
     if possibly(m.bent):
         accepted |= (
             m.bent & _falls(line, sample, m) & plan.search.is_flat_enough_at_kink(line, sample)

@@ -18,7 +18,6 @@ from xcg_backends.scalars import (
     where,
 )
 
-MOST_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
 PATIENCE = 200  # evaluations without progress that are always allowed
 ROUNDING = 32  # units in the last place by which any f may be off
 
@@ -44,9 +43,6 @@ class Progress:
         """Whether f rose against its slope by more than rounding could account for."""
         limit: Scalar = precision.eps**0.5 * self.largest_f
         return self.unexplained > limit
-
-    def is_stuck(self, njev: Count) -> Flag:
-        return (self.failures >= MOST_FAILURES) | (njev > self.deadline)
 
 
 def after_start(

@@ -1,4 +1,4 @@
-"""The decisions of the outer loop: at the start, after a failed search, on rescaling, at the end."""
+"""The outer loop's decisions: at the start, after a failed search, on rescaling, at the end."""
 
 from xcg.directions import scales as diagonal
 from xcg.iteration import progress as watch
@@ -73,7 +73,7 @@ def restart(plan: Plan, state: State, survey: Survey) -> State:
     new = replace(state, trial=trial, direction=direction, progress=progress, is_new_line=TRUE)
 
     if point.doubt is not None:
-        in_trouble = state.search.failed | progress.is_stuck(state.counts.njev) | not_(usable)
+        in_trouble = state.search.failed | stopping.is_stuck(state) | not_(usable)
         new = when(in_trouble & not_(point.doubt >= 0), _estimate_again, new)
     new.search = replace(state.search, failed=FALSE)
     finite = is_finite(point.f) & (point.largest < INF) & (survey.largest_x < INF)

@@ -11,7 +11,7 @@ from xcg_backends.records import record
 from xcg_backends.scalars import FALSE, INF, NONE_YET, ONE, TRUE, ZERO, Count, Flag, Scalar
 from xcg_backends.sweeps import Trial
 
-RUNNING = NONE_YET - 1
+RUNNING: Count = NONE_YET - 1
 
 
 @record

@@ -1,9 +1,14 @@
 """When the inner loop pauses, and whether the solve then ends."""
 
 from xcg.iteration.plan import Plan
+from xcg.iteration.progress import PATIENCE, Progress
 from xcg.iteration.state import RUNNING, State
 from xcg.status import Status
-from xcg_backends.scalars import NONE_YET, Count, Flag, minimum, not_, where
+from xcg_backends.scalars import NONE_YET, Count, Flag, minimum, not_, possibly, where
+
+MOST_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
+NEAR = 100.0  # times the tolerance; from there, a luckier rounding may be all that is missing
+EXTRA_PATIENCE = 1000  # evaluations
 
 
 def is_out_of_evaluations(plan: Plan, state: State) -> Flag:
@@ -14,9 +19,24 @@ def is_unbounded(state: State) -> Flag:
     return minimum(state.iterate.f, state.best.f) < state.progress.floor
 
 
+def is_near_tolerance(state: State) -> Flag:
+    return minimum(state.iterate.residual, state.best.residual) <= NEAR * state.tolerance
+
+
+def is_stuck(state: State) -> Flag:
+    progress: Progress = state.progress
+    njev = state.counts.njev
+    overdue, point = njev > progress.deadline, state.iterate
+    if point.doubt is not None:  # a gradient that is lost in its own error earns little patience
+        overdue |= (point.residual < point.doubt) & (njev > progress.deadline - PATIENCE + 10)
+    elif possibly(overdue):
+        overdue &= not_(is_near_tolerance(state)) | (njev > progress.deadline + EXTRA_PATIENCE)
+    return overdue | (progress.failures >= MOST_FAILURES)
+
+
 def is_giving_up(plan: Plan, state: State) -> Flag:
     """Whether the solve is about to end in a way that calls for the best point seen."""
-    stuck = state.progress.is_stuck(state.counts.njev)
+    stuck = is_stuck(state)
     return is_out_of_evaluations(plan, state) | stuck | is_unbounded(state)
 
 
@@ -43,7 +63,7 @@ def must_pause(plan: Plan, state: State) -> Flag:
 def status(plan: Plan, state: State, finite: Flag) -> Count:
     """RUNNING, or the first of the reasons to end that holds."""
     progress, unusable = state.progress, not_(state.direction.is_usable)
-    stuck = progress.is_stuck(state.counts.njev)
+    stuck = is_stuck(state)
     contradicted = progress.contradicts_gradient(plan.precision) & (not plan.differenced)
     by_priority = (
         (not_(finite), Status.NOT_FINITE),

@@ -20,5 +20,5 @@ class Exact(Bracketing):
     def is_flat(self, search: Search, line: Line, sample: Sample) -> Flag:
         steepness = abs(sample.slope / line.slope)
         width = search.notes.high.step - search.notes.low.step
-        pinned = (width <= sqrt(line.eps) * sample.step) & (steepness < 0.5)
+        pinned: Flag = (width <= sqrt(line.eps) * sample.step) & (steepness < 0.5)
         return (steepness <= maximum(64 * line.eps, self.tolerance)) | pinned

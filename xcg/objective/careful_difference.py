@@ -2,7 +2,7 @@
 
 Two neighbouring steps disagree by about the error of the shorter, whether truncation or noise
 causes it. The ladder is climbed from the usual step, then descended, for as long as that might
-lower the error. Equal values of f are never taken for a zero slope while a longer step can be tried.
+lower the error. Equal values of f are not taken for a zero slope while a longer step remains.
 """
 
 from xcg.objective.stencil import Axis, Parabola
@@ -33,6 +33,7 @@ MOST_CALLS = 160
 class Estimate:
     slope: Scalar
     error: Scalar
+    is_flat: Flag  # f did not change at any step
 
 
 @record
@@ -41,6 +42,7 @@ class Ladder:
     first: Parabola
     previous: Parabola
     best: Estimate
+    noise: Scalar  # in f, as the shorter steps of this climb have shown it
     climbing: Flag
     going_on: Flag
     calls: Count
@@ -65,6 +67,7 @@ def careful_slope(
         short, long = where(climbing, (ladder.previous, new), (new, ladder.previous))
         at_top = climbing & (RATIO * new.step > top * 1.001)
         found = _estimate(short, long, at_top, value_eps * abs(axis.f))
+        found.error = maximum(found.error, ladder.noise / short.step)
         best = where(found.error < ladder.best.error, found, ladder.best)
 
         is_worse = found.error > WORSE * best.error
@@ -73,16 +76,19 @@ def careful_slope(
         is_enough = best.error <= maximum(goal, GOOD_ENOUGH * abs(best.slope))
         previous, climbing = where(climb_ends, first, new), climbing & not_(climb_ends)
         step = previous.step * where(climbing, RATIO, 1 / RATIO)
+        noise = where(climbing & (found.error < INF), found.error * short.step, ZERO)
         going_on = not_(is_enough | descent_ends)
-        return Ladder(step, first, previous, best, climbing, going_on, ladder.calls + 2)
+        return Ladder(step, first, previous, best, noise, climbing, going_on, ladder.calls + 2)
 
     def keep_going(ladder: Ladder) -> Flag:
         return ladder.going_on & (ladder.calls + 2 <= budget) & (ladder.calls < MOST_CALLS)
 
     blank = Parabola(NAN, NAN, NAN, NAN)
-    start = Ladder(minimum(step, top / RATIO), blank, blank, fallback, TRUE, top > 0, NONE_YET)
+    start = Ladder(
+        minimum(step, top / RATIO), blank, blank, fallback, ZERO, TRUE, top > 0, NONE_YET
+    )
     end = backend.loop(keep_going, advance, start)
-    return where(top > 0, end.best, Estimate(ZERO, ZERO)), end.calls
+    return where(top > 0, end.best, Estimate(ZERO, ZERO, TRUE)), end.calls
 
 
 def _estimate(short: Parabola, long: Parabola, at_top: Flag, rounding: Scalar) -> Estimate:
@@ -92,4 +98,4 @@ def _estimate(short: Parabola, long: Parabola, at_top: Flag, rounding: Scalar) -
     # If f did not change at all, its rounding may be as coarse as the next change seen.
     unseen = where((long.change > 0) | at_top, long.change / short.step, INF)
     error = where(short.change == 0, unseen, disagreement) + rounding / short.step
-    return Estimate(short.slope, error)
+    return Estimate(short.slope, error, long.change == 0)

@@ -17,11 +17,13 @@ from xcg.objective.gate import Evaluator, own_copy
 from xcg.objective.stencil import Axis
 from xcg_backends.base import Backend
 from xcg_backends.edge import Edge
+from xcg_backends.layout import is_traced
 from xcg_backends.records import record
-from xcg_backends.scalars import INF, NAN, NONE_YET, Count, Flag, Scalar, where
+from xcg_backends.scalars import FALSE, INF, NAN, NONE_YET, TRUE, Count, Flag, Scalar, where
 from xcg_backends.small import Small, with_entry
 from xcg_backends.sweeps import Array, Vector
 
+Refining = tuple[Count, Small, Small, Count, Flag]  # next index, slopes, errors, calls, all flat
 COARSE_DTYPES = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23}
 
 
@@ -67,9 +69,9 @@ def checked_steps(step: Any, edge: Edge) -> GivenSteps:
     else:
         parts = layout.parts(step, "difference_step")
     for part in parts:
-        if not hasattr(part, "aval") or hasattr(part, "is_ready"):  # unless JAX is tracing it
-            if not layout.xp.all(layout.xp.isfinite(part) & ((part != 0) | is_relative)):
-                raise ValueError(f"difference_step must be finite and not zero, but is {step!r}")
+        is_valid = layout.xp.isfinite(part) & ((part != 0) | is_relative)
+        if not (is_traced(is_valid) or layout.xp.all(is_valid)):
+            raise ValueError(f"difference_step must be finite and not zero, but is {step!r}")
     vector = edge.from_parts(parts)
     return GivenSteps(None, vector) if is_relative else GivenSteps(vector, None)
 
@@ -139,29 +141,23 @@ class Differencer:
         steps = abs(self._steps(x, eps ** (1 / 3)))
         goal = request.tolerance / (2 * backend.size ** (1 / self.order))
 
-        def refine(state: tuple[Count, Small, Small, Count]) -> tuple[Count, Small, Small, Count]:
-            index, slopes, errors, calls = state
-            quick = Estimate(slopes[index], INF)
+        def refine(state: Refining) -> Refining:
+            index, slopes, errors, calls, all_flat = state
+            quick, left = Estimate(slopes[index], INF, FALSE), request.budget - calls
             best, spent = careful_slope(
-                backend,
-                axis(index),
-                steps[index],
-                quick,
-                goal,
-                _eps_of(value),
-                request.budget - calls,
+                backend, axis(index), steps[index], quick, goal, _eps_of(value), left
             )
-            slopes, errors = (
-                with_entry(slopes, index, best.slope),
-                with_entry(errors, index, best.error),
-            )
-            return index + 1, slopes, errors, calls + spent
+            slopes = with_entry(slopes, index, best.slope)
+            errors = with_entry(errors, index, best.error)
+            return index + 1, slopes, errors, calls + spent, all_flat & best.is_flat
 
-        start = NONE_YET, slopes, xp.zeros(backend.size), calls
-        _, slopes, errors, calls = backend.loop(
+        start = NONE_YET, slopes, xp.zeros(backend.size), calls, TRUE
+        _, slopes, errors, calls, all_flat = backend.loop(
             lambda state: wanted & (state[0] < backend.size), refine, start
         )
-        doubt = where(wanted, self._doubt(x, slopes, errors), NAN)
+        # If no step changed f, nothing tells how coarsely it is rounded.
+        is_blind: Any = all_flat & (f != 0) & (self.lower < self.upper).any()
+        doubt = where(wanted, where(is_blind, INF, self._doubt(x, slopes, errors)), NAN)
         return Differenced(f, backend.from_small(slopes), aux, calls, doubt)
 
     def _steps(self, x: Small, relative: float) -> Small:
@@ -173,8 +169,8 @@ class Differencer:
             given = to_small(self.given.relative) * x
         else:
             return steps
-        steps = xp.where(abs(given) > self.backend.precision.eps * abs(x), given, steps)
-        return steps
+        moving: Small = xp.where(abs(given) > self.backend.precision.eps * abs(x), given, steps)
+        return moving
 
     def _quick(self, axis: Callable[[Count], Axis], steps: Small) -> Small:
         def add_entry(state: tuple[Count, Small]) -> tuple[Count, Small]:

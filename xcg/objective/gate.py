@@ -122,10 +122,11 @@ def own_copy(aux: Any) -> Any:
         return aux
     if hasattr(aux, "shape"):
         return aux.clone() if hasattr(aux, "clone") else copy.deepcopy(aux)
-    if dataclasses.is_dataclass(aux) or isinstance(aux, types.SimpleNamespace):
-        copied = copy.copy(aux)
-        is_namespace = isinstance(aux, types.SimpleNamespace)
-        for name in vars(aux) if is_namespace else [f.name for f in dataclasses.fields(aux)]:
-            object.__setattr__(copied, name, own_copy(getattr(aux, name)))
-        return copied
+    if isinstance(aux, types.SimpleNamespace):
+        return types.SimpleNamespace(**own_copy(vars(aux)))
+    if dataclasses.is_dataclass(aux) and not isinstance(aux, type):
+        twin = copy.copy(aux)
+        for field in dataclasses.fields(aux):
+            object.__setattr__(twin, field.name, own_copy(getattr(aux, field.name)))
+        return twin
     return aux

@@ -1,4 +1,4 @@
-"""`formulas` again, in CUDA. No includes, no atomics and 64-bit indices, so bare NVRTC compiles it."""
+"""`formulas` again, in CUDA. It has no includes or atomics, so that bare NVRTC compiles it."""
 
 import functools
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ SOURCE = """
 #define EACH(i, n) for (long long i = (long long)blockIdx.x * THREADS + threadIdx.x; i < n; \\
                         i += (long long)gridDim.x * THREADS)
 #define FOR(k, begin, end) _Pragma("unroll") for (int k = begin; k < end; k++)
+#define WARPS (THREADS / 32)
 #define OF_PAIRS (PAIRS ? 3 * PAIRS + (PAIRS + 2) * (PAIRS + 3) / 2 : 0)
 #define SUMS (6 + 4 * BOUNDED + 2 * DIAGONAL + OF_PAIRS)
 #define RESULTS (SUMS + 1 + BOUNDED)
@@ -68,20 +69,21 @@ __device__ inline double join(double a, double b, bool largest) {
   return largest ? (a > b || a != a ? a : b) : a + b;  // fmax would drop a NaN
 }
 
-// Joins the threads' values into out. Every thread of the block must call it.
+// Joins the threads' values into out, one result to each warp at a time. Every thread of the
+// block must call it.
 __device__ inline void reduce_block(const double* values, double* out) {
-  __shared__ double of_warp[THREADS / 32][RESULTS];
-  FOR(k, 0, RESULTS) {
-    double value = values[k];
+  __shared__ double staged[WARPS][THREADS];
+  const int warp = threadIdx.x / 32, lane = threadIdx.x % 32;
+  FOR(round, 0, (RESULTS + WARPS - 1) / WARPS) {
+    const int first = round * WARPS, own = first + warp;
+    FOR(k, 0, WARPS) staged[k][threadIdx.x] = first + k < RESULTS ? values[first + k] : 0;
+    __syncthreads();
+    double value = staged[warp][lane];
+    FOR(k, 1, WARPS) value = join(value, staged[warp][32 * k + lane], own >= SUMS);
     for (int offset = 16; offset > 0; offset /= 2)
-      value = join(value, __shfl_down_sync(0xffffffffu, value, offset), k >= SUMS);
-    if (threadIdx.x % 32 == 0) of_warp[threadIdx.x / 32][k] = value;
-  }
-  __syncthreads();
-  for (int k = threadIdx.x; k < RESULTS; k += THREADS) {
-    double value = of_warp[0][k];
-    for (int warp = 1; warp < THREADS / 32; warp++) value = join(value, of_warp[warp][k], k >= SUMS);
-    out[k] = value;
+      value = join(value, __shfl_down_sync(0xffffffffu, value, offset), own >= SUMS);
+    if (lane == 0 && own < RESULTS) out[own] = value;
+    __syncthreads();
   }
 }
 
@@ -168,7 +170,8 @@ extern "C" __global__ void __launch_bounds__(THREADS) turn(
     curvature[i] = b;
 #endif
     const T total = inner + outer;
-    const T next = fabs(total) < (T)w.furthest && !c.held && !points_out(c.moved, total, r) ? total : 0;
+    const bool is_free = !c.held && !points_out(c.moved, total, r);
+    const T next = is_free && fabs(total) < (T)w.furthest ? total : 0;
     x[i] = c.moved;
     previous[i] = entry;
     d[i] = next;

@@ -93,4 +93,6 @@ class FusedBackend(KernelBackend, NumpyBackend):
 
 
 def _tiled(bound: Array) -> Array:
-    return np.require(bound, requirements="CW") if bound.ndim else np.full(kernels.TILE, bound)
+    return (
+        np.require(bound, requirements=["C", "W"]) if bound.ndim else np.full(kernels.TILE, bound)
+    )

@@ -8,7 +8,7 @@ from xcg_backends.edge import HostEdge
 from xcg_backends.sweeps import Box, Storage
 
 SWITCH = "XCG_NUMBA"  # 0: never; 1: at any size
-FEWEST_UNKNOWNS = 20_000  # below this, loading Numba takes longer than most solves
+FEWEST_UNKNOWNS = 10_000  # below this, loading Numba takes longer than most solves
 MOST_PAIRS = 20  # above this, BLAS makes the Gram matrix faster
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from xcg_backends.sweeps import Array
 
 CHUNK = 8192
-TILE = 1024
+TILE = 512
 F = TypeVar("F", bound=Callable[..., Any])
 
 

@@ -60,11 +60,12 @@ class JaxBackend(Backend):
         box: Box | None,
         precision: Precision,
         complex_leaves: Sequence[bool],
+        part_sizes: Sequence[int],
         sharded: bool,
     ) -> None:
         self.box, self.precision, self._complex = box, precision, complex_leaves
         self._shapes, self.has_complex = [part.shape for part in x0], any(complex_leaves)
-        self.size = sum(part.size for part in x0)
+        self._part_sizes, self.size = part_sizes, sum(part_sizes)
         self._formulas = [JaxFormulas(jnp, part.dtype, precision) for part in x0]
         self._reduce, self._storage = Reducer(sharded), Storage()
 
@@ -106,7 +107,7 @@ class JaxBackend(Backend):
         elif count:
             pairs = _pair_measures(sums[first:], count)
         if self._storage.whole:
-            diagonal = jnp.ones_like(c.d) if v.diagonal is None else v.diagonal
+            diagonal: Array = jnp.ones_like(c.d) if v.diagonal is None else v.diagonal
             whole = WholeVectors(*[array.astype(float) for array in (c.d, c.y, c.g, diagonal)])
         return measured(self.as_scalar(value), sums[:first], largest, pairs, whole)
 
@@ -119,11 +120,11 @@ class JaxBackend(Backend):
         return PairMeasures(sg, sy, products(basis, c.d[None])[:-2, 0], products(basis, weighted))
 
     def update(self, vectors: Vectors, gradient: Array, z: Array, update: Update) -> Vectors:
-        parts = [self._update(*part, update) for part in self._parts(vectors, gradient, z)]
+        parts = [self._update(update, *part) for part in self._parts(vectors, gradient, z)]
         return self.aim(_together(parts), update.next_step)
 
     def _update(
-        self, formulas: Formulas, v: Vectors, box: Box, gradient: Array, z: Array, update: Update
+        self, update: Update, formulas: Formulas, v: Vectors, box: Box, gradient: Array, z: Array
     ) -> Vectors:
         """In an order that lets each vector be overwritten after its last use."""
         assert update.weights is not None
@@ -149,7 +150,7 @@ class JaxBackend(Backend):
         written = [d, v.best_x, v.best_gradient]
         for name, row in zip(("s_rows", "y_rows", "z_rows"), new[1:4], strict=True):
             if row is not None:  # each row takes the place of the one before it
-                old, shifted = getattr(v, name), []
+                old, shifted = getattr(v, name), list[Array]()
                 for own, newer in zip(old, [*old[1:], row], strict=True):
                     shifted.append(select(accepted_after(d, *shifted[-1:]), newer, own))
                 setattr(moved, name, shifted)
@@ -218,7 +219,10 @@ class JaxBackend(Backend):
 
     def norm(self, x: Array, gradient: Array, order: float) -> Array:
         parts = self._parts(Vectors(x, gradient, None))
-        projected = iter([f.projected(v.x, v.gradient, box) for f, v, box in parts])
+        arrays = [f.projected(v.x, v.gradient, box) for f, v, box in parts]
+        if len(arrays) < len(self._part_sizes):  # they lie end to end
+            arrays = jnp.split(arrays[0], list(itertools.accumulate(self._part_sizes[:-1])))
+        projected = iter(arrays)
         sizes = [
             jnp.hypot(next(projected), next(projected)) if is_complex else abs(next(projected))
             for is_complex in self._complex

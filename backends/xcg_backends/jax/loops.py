@@ -71,7 +71,7 @@ def after(flag: Any, never: Any, *arrays: Any) -> Any:
 
 
 class Packing(Generic[T]):
-    """Converts between trees like an example and (short arrays of its scalars, the other leaves)."""
+    """Converts between trees like an example and (arrays of its scalars, the other leaves)."""
 
     def __init__(self, example: T, width: int | None) -> None:
         leaves, self._structure = jax.tree.flatten(example)
@@ -102,5 +102,5 @@ class Packing(Generic[T]):
         for group, (_, members) in zip(groups, self._groups, strict=True):
             for k, scalar in zip(members, jnp.unstack(group), strict=True):
                 leaves[k] = lax.convert_element_type(scalar, self._dtypes[k])
-        tree: T = self._structure.unflatten(leaves)
+        tree: T = jax.tree.unflatten(self._structure, leaves)
         return tree

@@ -64,4 +64,4 @@ def _key_of(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return Same(value)
-    return type(value), value
+    return type(value).__name__, value

@@ -24,10 +24,6 @@ CALLS = {  # primitives that only wrap a program, and the parameter that holds i
 }
 
 
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 @dataclass(frozen=True, eq=False)
 class Staged:
     """A traced function. Two are equal if they compute the same from the same inputs."""

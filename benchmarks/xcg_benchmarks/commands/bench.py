@@ -1,19 +1,19 @@
 """Run problems x methods x backends into one CSV file."""
 
 import argparse
-import sys
+import itertools
 from pathlib import Path
 
 from xcg.methods import METHODS
-from xcg_benchmarks import cases, platforms, tables
 from xcg_benchmarks.commands import options as shared
 from xcg_benchmarks.errors import UsageError
-from xcg_benchmarks.jobs import Job
-from xcg_benchmarks.profiles import costs_of
-from xcg_benchmarks.rows import Row
-from xcg_benchmarks.runner import require_backends, sweep
-from xcg_benchmarks.solvers import PEERS, runs_on, solver_for
-from xcg_benchmarks.writing import ResultsFile
+from xcg_benchmarks.reports import tables
+from xcg_benchmarks.results.costs import costs_of
+from xcg_benchmarks.results.writing import ResultsFile
+from xcg_benchmarks.running import cases, platforms
+from xcg_benchmarks.running.jobs import Job
+from xcg_benchmarks.running.runner import require_backends, sweep
+from xcg_benchmarks.running.solvers import PEERS, runs_on, solver_for
 
 CUTEST_BUDGET = 30_000
 LISTED_ROWS = 60
@@ -24,14 +24,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--suite", nargs="+", default=[], choices=cases.SUITES)
     add("--problems", nargs="+", default=[], help="names, cutest:NAME or model.py:objective")
     add("--n", nargs="+", type=shared.COUNT, help="sizes for --problems")
-    add("--methods", nargs="+", default=["auto"], help="as in `xcg solve`; also peers, all, a peer")
+    add(
+        "--methods",
+        nargs="+",
+        default=["auto"],
+        help="as in `xcg solve`; also all, peers, a peer or mine.py:solve",
+    )
+    shared.add_line_search(parser)
+    add("--max-n", type=shared.COUNT, help="leave out larger problems")
     add("--backends", nargs="+", default=["numpy"], choices=platforms.NAMES)
     add("--dtype", choices=shared.DTYPES, default="float64")
     add("--perturb", type=shared.number(0), help="relative size of seeded noise on each start")
     shared.add_own_objective(parser)
     shared.add_goal(parser, maxiter=30_000)
     add("--budget", type=shared.COUNT, help="most values + 2 x gradients (30000 for cutest)")
-    add("--repeats", type=shared.COUNT, default=1, help="time each run as the best of this many")
+    add("--repeats", type=shared.REPEATS, default=1, help="time each run as the best of this many")
     add("--memory", action="store_true", help="also measure peak memory beyond the objective's")
     add("--out", type=Path, default=Path("results.csv"), metavar="FILE")
     shared.add_sweep(parser, timeout=600)
@@ -50,14 +57,8 @@ def run(options: argparse.Namespace) -> int:
         counted = all(row.cost is not None for row in own if row.solved)
         costs = costs_of(own, "cost" if counted and not timed else "time")
         print(f"On {backend}:\n\n{tables.summary(costs, each=timed)}\n")
-    report_errors(rows)
     print(f"{len(rows)} rows are in {options.out}; draw them with: xcg profile {options.out}")
-    return 0
-
-
-def report_errors(rows: list[Row]) -> None:
-    for message in dict.fromkeys(row.message for row in rows if row.status == "error"):
-        print(f"xcg: a run ended in an error: {message}", file=sys.stderr)
+    return shared.exit_code(rows)
 
 
 def _jobs(options: argparse.Namespace) -> list[Job]:
@@ -71,26 +72,45 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
         raise UsageError("say what to run: --suite NAME or --problems NAME ...")
     if options.perturb is not None:
         chosen = shared.perturbed(chosen, options.perturb)
-    budget = options.budget or (CUTEST_BUDGET if "cutest" in options.suite else None)
-    goal, methods = shared.goal_from(options, budget), _methods(options.methods, options.backends)
+    chosen = [case for case in chosen if case.n <= (options.max_n or case.n)]
+    has_cutest = any(name.startswith("cutest") for name in options.suite)
+    goal = shared.goal_from(options, options.budget or (CUTEST_BUDGET if has_cutest else None))
+    methods = shared.with_searches(
+        _methods(options.methods, options.backends, chosen), options.line_search
+    )
+    for method in methods:
+        solver_for(method)  # fail now, and not in every row
     how = options.machine, options.repeats, options.memory, options.jobs == 1
-    return [
-        Job(case, method, backend, options.dtype, goal, *how)
+    jobs = [
+        Job(case, method, backend, options.dtype, goal, *how, shared.command_of(options))
         for backend in dict.fromkeys(options.backends)
-        for case in cases.numbered(chosen)
+        for case in cases.numbered(shared.with_bounds(chosen, options))
         for method in methods
-        if runs_on(method, backend)
+        if runs_on(method, backend) and _suits(method, case, method in options.methods)
     ]
+    if not jobs:
+        raise UsageError("nothing is left to run; raise --max-n, or choose other methods")
+    return jobs
 
 
-def _methods(specs: list[str], backends: list[str]) -> list[str]:
+def _methods(specs: list[str], backends: list[str], chosen: list[cases.Case]) -> list[str]:
     def can_run(method: str) -> bool:
         return any(runs_on(method, backend) for backend in backends)
 
-    groups = {"all": list(METHODS), "peers": list(filter(can_run, PEERS))}
+    largest = max((case.n for case in chosen), default=0)
+    peers = [name for name, peer in PEERS.items() if can_run(name) and largest <= peer.largest_n]
+    groups = {"all": list(METHODS), "peers": peers}
     methods = list(dict.fromkeys(name for spec in specs for name in groups.get(spec, [spec])))
-    for method in methods:
-        solver_for(method)  # fail now, and not in every row
-        if not can_run(method):
-            raise UsageError(f"{method} runs only with --backends {PEERS[method].library}")
+    for method in itertools.filterfalse(can_run, methods):
+        library = PEERS[method].library if method in PEERS else "numpy or cupy"
+        raise UsageError(f"{method} runs only with --backends {library}")
     return methods
+
+
+def _suits(method: str, case: cases.Case, is_named: bool) -> bool:
+    """`peers` stands for those that suit the case."""
+    if method not in PEERS or PEERS[method].takes_bounds or not case.is_bounded:
+        return True
+    if is_named:
+        raise UsageError(f"{method} takes no bounds, and {case.problem} has them; use scipy-lbfgsb")
+    return False

@@ -4,17 +4,18 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from xcg_benchmarks import cases, platforms, report, tables
 from xcg_benchmarks.commands import options as shared
-from xcg_benchmarks.commands.bench import report_errors
+from xcg_benchmarks.commands.saving import check_writable
 from xcg_benchmarks.errors import UsageError, require
-from xcg_benchmarks.jobs import Job
-from xcg_benchmarks.method_specs import parse_method
-from xcg_benchmarks.reading import read_rows
-from xcg_benchmarks.rows import Row
-from xcg_benchmarks.runner import in_own_process, require_backends, sweep
-from xcg_benchmarks.writing import ResultsFile
-from xcg_problems import applications
+from xcg_benchmarks.reports import comparison, tables
+from xcg_benchmarks.results.reading import read_rows
+from xcg_benchmarks.results.rows import Row, current
+from xcg_benchmarks.results.writing import ResultsFile
+from xcg_benchmarks.running import cases, platforms
+from xcg_benchmarks.running.jobs import Job
+from xcg_benchmarks.running.method_specs import parse_method
+from xcg_benchmarks.running.runner import in_own_process, require_backends, sweep
+from xcg_benchmarks.running.vector_files import is_file_name
 from xcg_problems.catalogue import CATALOGUE
 
 PROBLEMS = ["ext_himmelblau", "gen_tridiagonal1", "ext_psc1"]
@@ -26,11 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--problems", nargs="+", default=PROBLEMS, help="names, or model.py:objective")
     add("--n", nargs="+", type=shared.COUNT, help="sizes (default: 100 to 1e6)")
     add("--methods", nargs="+", default=["auto"], help="as in `xcg solve`")
+    shared.add_line_search(parser)
     add("--backends", nargs="+", choices=platforms.NAMES, help="default: all that work")
     add("--dtype", choices=shared.DTYPES, default="float64")
     shared.add_own_objective(parser)
     shared.add_goal(parser, maxiter=30_000)
-    add("--repeats", type=shared.COUNT, default=3, help="time each run as the best of this many")
+    add("--repeats", type=shared.REPEATS, default=3, help="time each run as the best of this many")
     add("--out", type=Path, default=Path("compare.csv"), metavar="FILE", help="the CSV")
     add("--report", type=Path, metavar="FILE", help="the HTML (default: beside the CSV)")
     add("--merge", nargs="+", type=Path, metavar="CSV", help="run nothing; report on these files")
@@ -42,21 +44,20 @@ def run(options: argparse.Namespace) -> int:
     page = options.report or options.out.with_suffix(".html")
     if page.suffix.lower() not in (".html", ".htm") or page == options.out:
         raise UsageError(f"the report {page} must be an .html file, apart from the CSV")
+    check_writable(page)
     rows = _merged(options.merge) if options.merge else _measured(options)
-    summary = report.Report(rows)
-    page.parent.mkdir(parents=True, exist_ok=True)
+    summary = comparison.Report(rows)
     page.write_text(summary.html(), encoding="utf-8")
-    print(tables.markdown(summary.runs()), *report.notices(rows), sep="\n\n")
-    report_errors(rows)
+    print(tables.markdown(summary.runs()), *comparison.notices(rows), *summary.answer(), sep="\n\n")
     print(f"\nThe report is in {page}")
-    return 0
+    return 0 if options.merge else shared.exit_code(rows, any_error_fails=True)
 
 
 def _merged(paths: list[Path]) -> list[Row]:
     """Files that use one machine name for different runs are told apart by their own names."""
     merged: dict[object, Row] = {}
     for path in paths:
-        rows = read_rows(path)
+        rows = current(read_rows(path))
         if any(merged.get(row.key(), row) != row for row in rows):
             rows = [replace(row, machine=f"{row.machine} ({path})") for row in rows]
         merged |= {row.key(): row for row in rows}
@@ -64,28 +65,42 @@ def _merged(paths: list[Path]) -> list[Row]:
 
 
 def _measured(options: argparse.Namespace) -> list[Row]:
-    for method in options.methods:
+    methods = shared.with_searches(options.methods, options.line_search)
+    for method in methods:
         parse_method(method)
     chosen = [
         case
         if options.x0 or not _starts_constant(case)
         else replace(case, perturbation=cases.SHAKE)
-        for case in shared.named_cases(options, options.n or (None if options.x0 else SIZES))
+        for case in shared.named_cases(
+            options, options.n or (None if is_file_name(options.x0 or "") else SIZES)
+        )
     ]
     require_backends(options.backends or [])
-    goal = shared.goal_from(options)
+    goal, command = shared.goal_from(options), shared.command_of(options)
     jobs = [
-        Job(case, method, backend, options.dtype, goal, options.machine, options.repeats)
+        Job(
+            case,
+            method,
+            backend,
+            options.dtype,
+            goal,
+            options.machine,
+            options.repeats,
+            True,
+            True,
+            command,
+        )
         for backend in dict.fromkeys(options.backends or _working_backends())
-        for case in chosen
-        for method in dict.fromkeys(options.methods)
+        for case in shared.with_bounds(chosen, options)
+        for method in methods
     ]
     return sweep(jobs, ResultsFile(options.out, options.overwrite), options.timeout)
 
 
 def _starts_constant(case: cases.Case) -> bool:
     """True of the test functions, but not of the applications or of the user's own."""
-    return case.problem in CATALOGUE and case.problem not in applications.__all__
+    return case.problem in CATALOGUE and not CATALOGUE[case.problem].is_application
 
 
 def _working_backends() -> list[str]:

@@ -1,48 +1,83 @@
 """Say which backends and devices work, and what to install for the rest."""
 
 import argparse
+import importlib.util
+import os
+import subprocess
+import warnings
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import xcg
 import xcg_problems
-from xcg_benchmarks import platforms
-from xcg_benchmarks.errors import UsageError, one_line
-from xcg_benchmarks.runner import in_own_process
+from xcg_backends.fused.choose import SWITCH, why_unavailable
+from xcg_benchmarks.errors import FAILED, UsageError, one_line
+from xcg_benchmarks.running import platforms
+from xcg_benchmarks.running.runner import BrokenWorker, in_own_process
+from xcg_benchmarks.running.solvers import sweeps_of
 
-SIZE = 1000  # enough for several CUDA blocks
-AGREEMENT = 1e-5
+SIZE = 300_000  # more entries than all CUDA blocks have threads
+STEPS = 3  # enough to use the stored pairs
+AGREEMENT = 1e-6
+GPU_PACKAGES = {"jax-gpu": "jax", "cupy": "cupy"}
+WORKS, ABSENT, BROKEN = "works", "not available", "BROKEN"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     pass
 
 
-def check(backend: str) -> tuple[bool, str]:
-    """Whether nothing is broken (a backend may be absent), and what was found."""
+def gpu_name() -> str:
+    """What the system says of an NVIDIA GPU, whether or not any library can use it."""
+    try:
+        listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=30)
+        if names := [line for line in listed.stdout.splitlines() if line.startswith("GPU")]:
+            return names[0].partition(" (UUID")[0]
+    except (OSError, subprocess.TimeoutExpired):
+        pass
+    return "an NVIDIA GPU" if any(Path("/dev").glob("nvidia[0-9]*")) else ""
+
+
+def check(backend: str) -> tuple[str, str]:
+    """The backend's state, and the rest of its line."""
     try:
         on = platforms.platform(backend)
     except UsageError as error:
-        return True, f"not available: {error}"
+        return ABSENT, f": {error}"
     problem = xcg_problems.get("ext_himmelblau", SIZE)
     x0 = problem.start() + np.linspace(0, 1, SIZE)
     try:
-        reference, result = (
-            xcg.minimize(problem.value_and_grad, start, jac=True) for start in (x0, on.put(x0))
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "xcg's CUDA kernels")
+            result = xcg.minimize(problem.value_and_grad, on.put(x0), jac=True, maxiter=STEPS)
+            sweeps = sweeps_of(xcg.method(), on, on.put(x0), None)
+        with mock.patch.dict(os.environ, {SWITCH: "0"}):
+            reference = xcg.minimize(problem.value_and_grad, x0, jac=True, maxiter=STEPS)
+        gap = abs(on.get(result.x) - reference.x).max()
     except Exception as error:
-        return False, f"BROKEN on {on.device}: {one_line(error)}"
-    gap = abs(on.get(result.x) - reference.x).max()
-    if not (result.success and gap <= AGREEMENT):
-        return False, f"BROKEN on {on.device}: {gap:.1e} from NumPy's answer. {result.message}"
-    return True, f"works on {on.device}; {gap:.1e} from NumPy's answer"
+        return BROKEN, f" on {on.device}: {one_line(error)}"
+    finding = f" on {on.device}; sweeps: {sweeps}; {gap:.0e} from plain NumPy at n = {SIZE:,}"
+    if backend == "numpy" and (reason := why_unavailable()):
+        finding += f'; large solves are faster with Numba ({reason}): pip install ".[fast]"'
+    return WORKS if result.nit == STEPS and gap <= AGREEMENT else BROKEN, finding
 
 
 def run(options: argparse.Namespace) -> int:
     print(platforms.versions())
-    healthy = True
+    gpu, states = gpu_name(), {}
     for backend in platforms.DISTINCT:
-        sound, finding = in_own_process(backend, check)
-        healthy &= sound
-        print(f"{backend:<9}{finding}", flush=True)
-    return 0 if healthy else 1
+        try:
+            state, finding = in_own_process(backend, check)
+        except BrokenWorker:
+            state, finding = BROKEN, ": the process died while checking it"
+        is_installed = backend in GPU_PACKAGES and importlib.util.find_spec(GPU_PACKAGES[backend])
+        if gpu and state == ABSENT and is_installed:
+            state, finding = BROKEN, f": it cannot use {gpu}{finding}"
+        states[backend] = state
+        print(f"{backend:<9}{state}{finding}", flush=True)
+    is_idle = bool(gpu) and WORKS not in map(states.get, GPU_PACKAGES)
+    if is_idle:
+        print(f"No backend can use {gpu}; {platforms.CUDA_HINT}")
+    return FAILED if is_idle or BROKEN in states.values() else 0

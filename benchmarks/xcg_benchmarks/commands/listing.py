@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from xcg.directions.by_rule import ByRule
 from xcg.line_searches.catalogue import LINE_SEARCHES
 from xcg.methods import METHODS
-from xcg_benchmarks import cases
-from xcg_benchmarks.solvers import PEERS
+from xcg_benchmarks.running import cases
+from xcg_benchmarks.running.solvers import PEERS
 from xcg_problems.catalogue import CATALOGUE
 
 Entries = Iterator[tuple[str, str]]
@@ -36,7 +36,11 @@ SECTIONS: dict[str, Callable[[], Entries]] = {
     "peers": lambda: ((name, f"on {p.library}; needs {p.package}") for name, p in PEERS.items()),
     "problems": _problems,
     "suites": lambda: ((name, f"{len(cases.suite(name))} runs") for name in cases.SUITES),
-    "cutest": lambda: ((case.problem, f"n = {case.n}") for case in cases.suite("cutest")),
+    "cutest": lambda: (
+        (case.problem, f"n = {case.n}")
+        for name in ("cutest", "cutest-bounded")
+        for case in cases.suite(name)
+    ),
 }
 
 
@@ -48,5 +52,5 @@ def run(options: argparse.Namespace) -> int:
     for section in [options.section] if options.section else list(SECTIONS)[:-1]:
         print(f"{section.capitalize()}:")
         for name, text in SECTIONS[section]():
-            print(f"  {name:<28}{text}")
+            print(f"  {name:<32}{text}")
     return 0

@@ -3,6 +3,7 @@
 import argparse
 import math
 import platform
+import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,11 +11,19 @@ from typing import Any
 import numpy as np
 
 from xcg.settings import DEFAULT_GTOL
-from xcg_benchmarks import cases
-from xcg_benchmarks.cases import Case
-from xcg_benchmarks.jobs import Goal
+from xcg_benchmarks.errors import FAILED, UsageError, note
+from xcg_benchmarks.results.rows import Row
+from xcg_benchmarks.results.text import is_number
+from xcg_benchmarks.running import cases
+from xcg_benchmarks.running.cases import Case
+from xcg_benchmarks.running.jobs import Goal
+from xcg_benchmarks.running.method_specs import with_line_search
+from xcg_benchmarks.running.solvers import is_xcg
+from xcg_benchmarks.running.vector_files import is_file_name, load_array
 
 DTYPES = ("float64", "float32")
+MOST_JOBS = 256
+REPEATS_LIMIT = 100_000
 
 
 def number(least: float, whole: bool = False, most: float = 1e300) -> Callable[[str], Any]:
@@ -27,13 +36,17 @@ def number(least: float, whole: bool = False, most: float = 1e300) -> Callable[[
             value = math.nan
         if not least <= value <= most or (whole and not value.is_integer()):
             kind = "whole number" if whole else "number"
-            raise argparse.ArgumentTypeError(f"{text!r} is not a {kind} of at least {least:g}")
+            limit = f", and at most {most:g}" if most < 1e300 else ""
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a {kind} of at least {least:g}{limit}"
+            )
         return int(value) if whole else value
 
     return parse
 
 
 COUNT = number(1, whole=True)
+REPEATS = number(1, whole=True, most=REPEATS_LIMIT)
 
 
 def add_goal(parser: argparse.ArgumentParser, maxiter: int | None) -> None:
@@ -45,8 +58,46 @@ def add_goal(parser: argparse.ArgumentParser, maxiter: int | None) -> None:
 
 def add_own_objective(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--x0", metavar="FILE", help="the start, as a .npy file")
+    add("--x0", help="the start: a .npy, .csv or .txt file, or one number for every entry")
+    add("--lower", default="", help="a lower bound, given as --x0 is")
+    add("--upper", default="", help="an upper bound")
     add("--jac", help="if the objective returns f alone: model.py:gradient, 2-point or 3-point")
+
+
+def add_line_search(parser: argparse.ArgumentParser) -> None:
+    text = "searches for xcg's methods, each a name or name:c2=0.4 (default: each method's own)"
+    parser.add_argument("--line-search", nargs="+", default=[], help=text)
+
+
+def with_searches(methods: list[str], searches: list[str]) -> list[str]:
+    """Each of xcg's methods with each search. Other solvers have their own."""
+    specs = (
+        with_line_search(method, search) if search and is_xcg(method) else method
+        for method in methods
+        for search in searches or [""]
+    )
+    return list(dict.fromkeys(specs))
+
+
+def with_bounds(chosen: list[Case], options: argparse.Namespace) -> list[Case]:
+    for source in filter(is_file_name, (options.lower, options.upper)):
+        load_array(source)  # fail now, and not in every row
+    lower, upper = (repr(float(s)) if is_number(s) else s for s in (options.lower, options.upper))
+    if is_number(lower) and is_number(upper) and not float(lower) <= float(upper):
+        raise UsageError(f"--lower {lower} is not below --upper {upper}")
+    return [replace(case, lower=lower, upper=upper) for case in chosen]
+
+
+def command_of(options: argparse.Namespace) -> str:
+    return shlex.join(options.words)
+
+
+def exit_code(rows: list[Row], any_error_fails: bool = False) -> int:
+    """Report the errors. A sweep of nothing but errors has failed."""
+    errors = [row.status == "error" for row in rows]
+    for message in dict.fromkeys(row.message for row in rows if row.status == "error"):
+        note(f"a run ended in an error: {message}")
+    return FAILED if (any if any_error_fails else all)(errors) else 0
 
 
 def add_sweep(parser: argparse.ArgumentParser, timeout: float) -> None:
@@ -57,7 +108,12 @@ def add_sweep(parser: argparse.ArgumentParser, timeout: float) -> None:
 
 
 def add_jobs(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--jobs", type=COUNT, default=1, help="processes, if only counts matter")
+    parser.add_argument(
+        "--jobs",
+        type=number(1, True, MOST_JOBS),
+        default=1,
+        help="processes, if only counts matter",
+    )
 
 
 def goal_from(options: argparse.Namespace, budget: int | None = None) -> Goal:

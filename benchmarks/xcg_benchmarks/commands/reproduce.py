@@ -4,13 +4,14 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from xcg_benchmarks import cases, figures, papers, tables
 from xcg_benchmarks.commands import options as shared
 from xcg_benchmarks.errors import UsageError
-from xcg_benchmarks.jobs import Goal, Job
-from xcg_benchmarks.profiles import costs_of
-from xcg_benchmarks.runner import sweep
-from xcg_benchmarks.writing import ResultsFile
+from xcg_benchmarks.reports import figures, papers, tables
+from xcg_benchmarks.results.costs import costs_of
+from xcg_benchmarks.results.writing import ResultsFile
+from xcg_benchmarks.running import cases
+from xcg_benchmarks.running.jobs import Goal, Job
+from xcg_benchmarks.running.runner import sweep
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +36,16 @@ def run(options: argparse.Namespace) -> int:
     goal = Goal(papers.GTOL, papers.NORM, paper.maxiter)
     specs = [f"{method}:{paper.settings}".rstrip(":") for method in paper.methods]
     jobs = [
-        Job(case, spec, "numpy", "float64", goal, options.machine, alone=options.jobs == 1)
+        Job(
+            case,
+            spec,
+            "numpy",
+            "float64",
+            goal,
+            options.machine,
+            alone=options.jobs == 1,
+            command=shared.command_of(options),
+        )
         for case in chosen
         for spec in specs
     ]
@@ -56,4 +66,4 @@ def run(options: argparse.Namespace) -> int:
     measured = [(claim, measure(rows)) for claim, measure in paper.claims]
     print(tables.markdown([("The paper's claim", "Measured"), *measured]))
     print(f"\nResults and figures are in {options.out}")
-    return 0
+    return shared.exit_code(rows)

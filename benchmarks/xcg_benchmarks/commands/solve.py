@@ -4,7 +4,6 @@ import argparse
 import json
 import math
 import os
-import sys
 import time
 import warnings
 from pathlib import Path
@@ -13,12 +12,15 @@ from typing import Any
 import numpy as np
 
 import xcg
-from xcg_benchmarks import cases, figures, platforms, user_code
 from xcg_benchmarks.commands import options as shared
-from xcg_benchmarks.errors import FAILED, INTERRUPTED, UsageError
-from xcg_benchmarks.interruptible import Interruptible
-from xcg_benchmarks.method_specs import parse_method
-from xcg_benchmarks.workloads import workload_for
+from xcg_benchmarks.commands.interruptible import Interruptible
+from xcg_benchmarks.commands.saving import check_writable, save
+from xcg_benchmarks.errors import FAILED, UsageError, note, place_in_users_code
+from xcg_benchmarks.reports import figures
+from xcg_benchmarks.running import cases, platforms, user_code
+from xcg_benchmarks.running.method_specs import parse_method, with_line_search
+from xcg_benchmarks.running.solvers import sweeps_of
+from xcg_benchmarks.running.workloads import Workload, workload_for
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,11 +28,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("problem", help="a name from `xcg list`, or model.py:objective")
     add("--n", type=shared.COUNT, help="the number of unknowns")
     add("--method", default="auto", help="a name, name:setting=value,... or mine.py:rule")
+    add("--line-search", help="a name, or name:c2=0.4 (default: the method's own)")
     add("--backend", choices=platforms.NAMES, default="numpy")
     add("--dtype", choices=shared.DTYPES, help="default: that of the start")
     shared.add_own_objective(parser)
     shared.add_goal(parser, maxiter=None)
-    add("--out", type=Path, metavar="FILE", help="save x as .npy; Ctrl-C saves the best so far")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="save x as .npy, .csv or .txt; Ctrl-C saves the best so far",
+    )
     add("--overwrite", action="store_true", help="replace an existing --out")
     add("--plot", type=Path, metavar="FILE", help="draw the convergence as PNG, SVG or PDF")
     add("--json", action="store_true", help="print the summary as JSON")
@@ -39,8 +47,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     _check_outputs(options)
+    if options.line_search:
+        options.method = with_line_search(options.method, options.line_search)
     on, method = platforms.platform(options.backend), parse_method(options.method)
     case = cases.case_for(options.problem, options.n, options.x0, options.jac)
+    (case,) = shared.with_bounds([case], options)
     if options.n not in (None, case.n):
         raise UsageError(f"{case.problem} is not defined for n = {options.n}; try --n {case.n}")
     work = workload_for(case, options.backend, options.dtype)
@@ -54,6 +65,7 @@ def run(options: argparse.Namespace) -> int:
                 fun,
                 on.put(work.x0),
                 jac=jac,
+                bounds=work.bounds,
                 method=method,
                 gtol=options.gtol,
                 norm=options.norm,
@@ -63,7 +75,7 @@ def run(options: argparse.Namespace) -> int:
                 progress=options.progress,
             )
         except (TypeError, ValueError) as error:
-            if user_code.raised_inside(error):
+            if place_in_users_code(error):
                 raise
             raise UsageError(str(error)) from error
 
@@ -76,56 +88,62 @@ def run(options: argparse.Namespace) -> int:
         return _interrupted(solving, on, options.out)
 
     x = on.get(result.x)
-    summary = _summary(options, case.n, result, time.perf_counter() - began, on)
-    if options.out:
-        _save(x, options.out)
+    summary = _summary(options, case.n, result, time.perf_counter() - began, on, work.bounds)
+    summary["sweeps"] = sweeps_of(method, on, result.x, work.bounds)
+    is_misplaced = options.out is not None and save(x, options.out) != options.out
+    print(json.dumps(summary) if options.json else _as_text(summary))
     if options.plot:
         assert result.history is not None
-        shape = (math.isqrt(case.n),) * 2
-        pair = {"Before": work.x0, "After": x} if case.problem == "deblur" else {}
-        pictures = {name: picture.reshape(shape) for name, picture in pair.items()}
+        pictures = _pictures(case.problem, work, x)
         title = f"{case.problem}, n = {case.n}, {options.method}"
         figures.save(figures.solve_figure(title, result.history, pictures), options.plot)
-    print(json.dumps(summary) if options.json else _as_text(summary))
-    return 0 if result.success else FAILED
+    return 0 if result.success and not is_misplaced else FAILED
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
     if options.plot:
         figures.check_target(options.plot)
+        check_writable(options.plot)
     if options.out:
-        if options.out.is_dir():
-            raise UsageError(f"{options.out} is a folder; give --out a file name")
+        check_writable(options.out)
         if options.out.exists() and not options.overwrite:
             raise UsageError(f"{options.out} exists; choose another --out, or pass --overwrite")
-        options.out.parent.mkdir(parents=True, exist_ok=True)
 
 
 def _interrupted(solving: Interruptible, on: platforms.Platform, out: Path | None) -> int:
     saved = ""
     if out:
         f, x = solving.best
-        _save(on.get(x), out)
-        saved = (
-            f"; saved {'the start' if f == math.inf else f'the best point, f = {f:.10g},'} in {out}"
-        )
-    print(f"xcg: interrupted{saved}", file=sys.stderr, flush=True)
+        what = "the start" if f == math.inf else f"the best point, f = {f:.10g},"
+        saved = f"; saved {what} in {save(on.get(x), out)}"
+    note(f"interrupted{saved}")
     if solving.is_running():
-        os._exit(INTERRUPTED)  # an orderly exit would wait for the objective
-    return INTERRUPTED
+        os._exit(solving.exit_code)  # an orderly exit would wait for the objective
+    return solving.exit_code
 
 
-def _save(x: Any, path: Path) -> None:
-    unfinished = path.with_name(f".{path.name}.{os.getpid()}")
-    with unfinished.open("wb") as file:
-        np.save(file, x, allow_pickle=False)
-    unfinished.replace(path)
+def _pictures(problem: str, work: Workload, x: Any) -> dict[str, Any]:
+    """Images between 0 and 1, for the problems that live on a square."""
+    shape = (math.isqrt(x.size),) * 2
+    if problem in ("deblur", "nonnegative_deblur"):
+        return {"Before": work.x0.reshape(shape), "After": x.reshape(shape)}
+    if problem == "obstacle":
+        heights, is_free = (x - x.min()) / (np.ptp(x) or 1), x > work.bounds[0]
+        return {"Height": heights.reshape(shape), "Contact, in black": is_free.reshape(shape)}
+    return {}
 
 
 def _summary(
-    options: argparse.Namespace, n: int, result: xcg.Result, seconds: float, on: platforms.Platform
+    options: argparse.Namespace,
+    n: int,
+    result: xcg.Result,
+    seconds: float,
+    on: platforms.Platform,
+    bounds: Any,
 ) -> dict[str, Any]:
-    norm = np.linalg.norm(abs(on.get(result.jac)).astype(float).ravel(), options.norm)
+    x, g = on.get(result.x), on.get(result.jac)
+    projected = g if bounds is None else np.clip(g, x - bounds[1], x - bounds[0])
+    norm = np.linalg.norm(abs(projected).astype(float).ravel(), options.norm)
     values = {"fun": float(result.fun), "gradient_norm": float(norm)}
     return {
         "problem": options.problem,
@@ -144,6 +162,6 @@ def _summary(
 
 def _as_text(summary: dict[str, Any]) -> str:
     return (
-        "{problem}, n = {n}, by {method} on {backend} ({device})\n{message}\n"
+        "{problem}, n = {n}, by {method} on {backend} ({device}; sweeps: {sweeps})\n{message}\n"
         "f = {fun}; {nit} iterations, {nfev} evaluations, {nrestart} restarts; {seconds:.3g} s"
     ).format(**summary)

@@ -1,5 +1,25 @@
-"""Four applications. Those on real data import their package only when they are built."""
+"""Applications. Those on real data import their package only when they are built."""
 
-from xcg_problems.applications import deblur, lennard_jones, logistic, minimal_surface
+from xcg_problems.applications import (
+    curves,
+    deblur,
+    factorisation,
+    lennard_jones,
+    logistic,
+    minimal_surface,
+    obstacle,
+    regression,
+    word_counts,
+)
 
-__all__ = ["deblur", "lennard_jones", "logistic", "minimal_surface"]
+__all__ = [
+    "curves",
+    "deblur",
+    "factorisation",
+    "lennard_jones",
+    "logistic",
+    "minimal_surface",
+    "obstacle",
+    "regression",
+    "word_counts",
+]

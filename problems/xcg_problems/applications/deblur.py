@@ -15,6 +15,7 @@ NOISE = 0.005
 PENALTY = 5e-4
 SMOOTHING = 0.02
 RADIUS = 4
+BLACK = 0.3  # the non-negative problem's picture is exactly zero below this grey
 _BELL = np.exp(-0.5 * (np.arange(-RADIUS, RADIUS + 1) / 2.0) ** 2)
 TAPS = (_BELL / _BELL.sum()).tolist()[RADIUS:]  # from the centre outwards
 
@@ -40,10 +41,11 @@ def _blur(xp: Namespace, image: Array) -> Array:
     return _smooth(lambda columns: wide[:, columns], side)
 
 
-def _build(n: int) -> tuple[Formula, Callable[[], Array]]:
+def _build(n: int, black: float = 0.0) -> tuple[Formula, Callable[[], Array]]:
     side = math.isqrt(n)
     photograph = data_module("skimage.data", "scikit-image").camera() / 255
     sharp = data_module("skimage.transform", "scikit-image").resize(photograph, (side, side))
+    sharp = np.maximum(sharp - black, 0) / (1 - black)
     noise = NOISE * np.random.default_rng(0).standard_normal((side, side))
     observed = Constant(_blur(np, sharp) + noise)
 
@@ -72,4 +74,11 @@ CATALOGUE["deblur"] = Definition(
     "scikit-image's camera photograph",
     squares(smallest_side=RADIUS, default_side=512),
     _build,
+)
+CATALOGUE["nonnegative_deblur"] = Definition(
+    "the same for a darker picture, with no pixel below zero",
+    "scikit-image's camera photograph",
+    squares(smallest_side=RADIUS, default_side=256),
+    lambda n: _build(n, BLACK),
+    bounds=lambda n: (0.0, None),
 )

@@ -1,0 +1,56 @@
+"""Keeps the answer of a solve from being lost."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from xcg_benchmarks.errors import UsageError, note
+from xcg_benchmarks.running.vector_files import write_array
+
+
+def check_writable(path: Path) -> None:
+    """Fail now, and not after the work."""
+    if path.is_dir():
+        raise UsageError(f"{path} is a folder; give a file name")
+    if path.exists() and not path.is_file():  # a device or a pipe
+        return
+    try:
+        path.resolve().parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=path.resolve().parent):
+            pass
+    except OSError as error:
+        raise UsageError(
+            f"{path} cannot be written ({error.strerror}); choose another folder"
+        ) from error
+
+
+def save(x: Any, path: Path) -> Path:
+    """Where x went: to the path or, failing that, to the first other folder that takes it."""
+    try:
+        _write(x, path.resolve() if path.is_file() or not path.exists() else path)
+        return path
+    except OSError as error:
+        cause = error.strerror or str(error)
+    for folder in (Path.cwd(), Path(tempfile.gettempdir()), Path.home()):
+        spare = folder / f"xcg-{os.getpid()}-{path.name}"
+        try:
+            _write(x, spare)
+        except OSError:
+            continue
+        note(f"{path} could not be written ({cause}), so x is saved in {spare}")
+        return spare
+    raise UsageError(f"x could not be saved in {path} ({cause}), nor in any other folder")
+
+
+def _write(x: Any, path: Path) -> None:
+    is_special = path.exists() and not path.is_file()
+    unfinished = path if is_special else path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with unfinished.open("wb") as file:
+            write_array(x, file, path.suffix)
+        if not is_special:
+            unfinished.replace(path)
+    finally:
+        if not is_special:
+            unfinished.unlink(missing_ok=True)

@@ -1,0 +1,223 @@
+"""The comparison of backends as one self-contained HTML page."""
+
+import base64
+import html
+import io
+from collections.abc import Callable
+from typing import Any
+
+from xcg_benchmarks.errors import UsageError
+from xcg_benchmarks.reports import figures, verdict
+from xcg_benchmarks.reports.tables import Table, cell, left_out, outside_share, percent
+from xcg_benchmarks.results.costs import costs_by, place_labeller, unlike_goals
+from xcg_benchmarks.results.loading import differences_in_code
+from xcg_benchmarks.results.rows import Row
+
+AGREEMENT = {"float64": 1e-5, "float32": 1e-2}  # relative, in f and in |x|
+RUN_COLUMNS = (
+    "Problem", "n", "Method", "Backend", "Outcome", "Evaluations", "Seconds", "Spread",
+    "CPU seconds",
+    "Compile seconds", "Peak MB", "In objective", "Speed-up", "Agrees", "Sweeps",
+)  # fmt: skip
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
+table { font-size: 13px; border-collapse: collapse; margin: 1em 0; display: block; overflow: auto }
+th, td { border-bottom: 1px solid #ccc; padding: .2em .4em; text-align: left }
+img { max-width: 100% }
+.answer { font-size: 18px }
+.notice { background: #fff3cd; padding: .6em 1em }
+"""
+
+
+def notices(rows: list[Row]) -> list[str]:
+    kinds = {row.device_kind for row in rows}
+    found = [] if "gpu" in kinds else ["No GPU took part: this compares CPU backends only."]
+    if "emulated" in kinds:
+        found.append("Rows marked emulated ran on a CPU stand-in. Their times are not a GPU's.")
+    if not all(row.alone for row in rows):
+        found.append("Some runs shared their machine with others, so their times are rough.")
+    if any(row.solved and spread(row) is None for row in rows):
+        found.append("Some runs have no repeats on record, so a small lead may be chance.")
+    failures = dict.fromkeys(f"On {r.backend}: {r.message}" for r in rows if r.message)
+    warnings = (f"Beware: {text}." for text in (*unlike_goals(rows), *differences_in_code(rows)))
+    return [*failures, *found, *warnings]
+
+
+def spread(row: Row) -> float | None:
+    """How much slower the slowest repeat was than the fastest."""
+    return row.slowest_seconds / row.seconds - 1 if row.slowest_seconds and row.seconds else None
+
+
+def megabytes(row: Row) -> float | None:
+    size = 4 if row.dtype == "float32" else 8
+    return None if row.peak_vectors is None else row.peak_vectors * row.n * size / 1e6
+
+
+def seconds_each(row: Row) -> float | None:
+    return row.seconds / row.evaluations if row.seconds and row.evaluations else None
+
+
+QUANTITIES: dict[str, Callable[[Row], float | None]] = {
+    "Seconds for a solve": lambda row: row.seconds,
+    "Seconds for an evaluation": seconds_each,
+    "Peak memory, MB": megabytes,
+}
+
+
+def speed_up(row: Row, base: Row | None) -> float | str | None:
+    if base is None or not (base.solved and row.solved and base.seconds and row.seconds):
+        return None
+    slowest = min(run.slowest_seconds or run.seconds or 0 for run in (row, base))
+    is_tie = row is not base and max(row.seconds, base.seconds) <= slowest
+    return "tie" if is_tie else base.seconds / row.seconds
+
+
+def agreement(row: Row, base: Row | None) -> str:
+    if base is None or base is row or not (row.solved and base.solved):
+        return "-"
+    pairs = (row.f, base.f), (row.x_norm, base.x_norm)
+    gaps = [abs(a - b) / max(abs(b), 1) for a, b in pairs if a is not None and b is not None]
+    if not gaps:
+        return "-"
+    return f"{'yes' if max(gaps) <= AGREEMENT.get(row.dtype, 0) else 'NO'} ({max(gaps):.0e})"
+
+
+class Report:
+    def __init__(self, rows: list[Row]) -> None:
+        self.rows, self.place = rows, place_labeller(rows)
+        self.base = self.place(rows[0])
+
+    def answer(self) -> list[str]:
+        return verdict.sentences(verdict.contests(self.rows, self.place))
+
+    def html(self) -> str:
+        body = [
+            "<h1>xcg: backends compared</h1>",
+            f'<p class="answer">{html.escape(" ".join(self.answer()))}</p>',
+            *(f'<p class="notice">{html.escape(text)}</p>' for text in notices(self.rows)),
+            "<h2>Which backend is fastest</h2>",
+            _text(
+                "A backend ties with the fastest if its best time lies within the spread of the "
+                "fastest one's repeats. Compiling includes loading Numba. It is paid once in a "
+                "process, and by JAX once for each problem and size."
+            ),
+            _table(self._verdicts()),
+            "<h2>Time and memory against n</h2>",
+            _text(
+                "Times leave out compilation. The time for an evaluation includes the solver's own "
+                "work. Peak memory is what a solve needs beyond one evaluation of the objective."
+            ),
+            *self._scaling(),
+            "<h2>Time profiles</h2>",
+            *self._profiles(),
+            "<h2>When, how and where it ran</h2>",
+            _table(self._origin()),
+            _table(self._hardware()),
+            "<h2>Every run</h2>",
+            _text(
+                f"Speed-up and agreement are against {self.base}. Agreement is the larger relative "
+                "difference in f and in the length of x. Times are the best of the repeats, "
+                "without compilation; the spread is how much longer the slowest took. "
+                "Except on NumPy, the objective's time is that of one "
+                "evaluation, timed apart, times their number."
+            ),
+            _table(self.runs()),
+        ]
+        head = f'<meta charset="utf-8"><title>xcg compare</title><style>{STYLE}</style>'
+        return (
+            f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n'
+            + "\n".join(body)
+            + "\n</body></html>\n"
+        )
+
+    def _hardware(self) -> Table:
+        known = {
+            self.place(row): row for row in sorted(self.rows, key=lambda row: bool(row.device))
+        }
+        return [
+            ("Backend", "Machine", "Device", "Host CPU", "Versions"),
+            *(
+                (name, row.machine, row.device, row.cpu, row.versions)
+                for name, row in known.items()
+            ),
+        ]
+
+    def _profiles(self) -> list[str]:
+        try:
+            costs = [
+                costs_by(self.rows, by, self.place, lambda row: (row.instance(), row.method))
+                for by in ("time", "cpu-time")
+            ]
+        except UsageError as error:
+            return [_text(f"No profile: {error}.")]
+        images = [_image(figures.profile_figure(each), f"Profile by {each.by}") for each in costs]
+        return images + ([_text(left_out(costs[0]))] if costs[0].left_out else [])
+
+    def _verdicts(self) -> Table:
+        table: Table = [("Problem", "n", "For one solve", "For many", "Solves to repay compiling")]
+        problems = dict.fromkeys(row.problem for row in self.rows)
+        if len(problems) > 1:
+            table += verdict.table(verdict.contests(self.rows, self.place), "mean of all")
+        for problem in problems:
+            own = [row for row in self.rows if row.problem == problem]
+            table += verdict.table(verdict.contests(own, self.place), problem)
+        return table
+
+    def _origin(self) -> Table:
+        commands: dict[tuple[str, str], list[str]] = {}
+        for row in self.rows:
+            commands.setdefault((row.machine, row.command), []).append(row.date)
+        header: Table = [("Machine", "Date", "Command")]
+        return header + [
+            (machine, max(dates) or "not recorded", command or "not recorded")
+            for (machine, command), dates in commands.items()
+        ]
+
+    def _scaling(self) -> list[str]:
+        plots: dict[str, dict[str, dict[str, dict[int, float]]]] = {}
+        for row in self.rows:
+            for quantity, value_of in QUANTITIES.items():
+                if row.solved and (value := value_of(row) or 0) > 0:
+                    panels = plots.setdefault(f"{row.problem}, {row.method}, {row.dtype}", {})
+                    panels.setdefault(quantity, {}).setdefault(self.place(row), {})[row.n] = value
+        return [_image(figures.scaling_figure(*plot), plot[0]) for plot in plots.items()]
+
+    def runs(self) -> Table:
+        bases = {(r.instance(), r.method): r for r in self.rows if self.place(r) == self.base}
+        table: Table = [RUN_COLUMNS]
+        for row in sorted(self.rows, key=lambda row: (row.problem, row.method, row.dtype, row.n)):
+            base, outside = bases.get((row.instance(), row.method)), outside_share(row)
+            table.append(
+                (
+                    *(row.problem, row.n, row.method, self.place(row)),
+                    "solved" if row.solved else row.status,
+                    *(row.evaluations, row.seconds, percent(spread(row))),
+                    *(row.cpu_seconds, row.compile_seconds, megabytes(row)),
+                    percent(None if outside is None else 1 - outside),
+                    speed_up(row, base),
+                    agreement(row, base),
+                    row.sweeps,
+                )
+            )
+        return table
+
+
+def _text(text: str) -> str:
+    return f"<p>{html.escape(text)}</p>"
+
+
+def _table(table: Table) -> str:
+    def line(values: Any, tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell(v))}</{tag}>" for v in values) + "</tr>"
+
+    return "\n".join(
+        ["<table>", line(table[0], "th"), *(line(v, "td") for v in table[1:]), "</table>"]
+    )
+
+
+def _image(figure: Any, description: str) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="svg", metadata={"Date": None})
+    encoded = base64.b64encode(picture.getvalue()).decode()
+    source = f"data:image/svg+xml;base64,{encoded}"
+    return f'<img alt="{html.escape(description)}" src="{source}">'

@@ -1,0 +1,122 @@
+"""Plots. They use matplotlib's objects alone, so need no display."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xcg_benchmarks.errors import UsageError, require
+from xcg_benchmarks.results.costs import Costs
+
+FORMATS = (".png", ".svg", ".pdf")
+# Okabe and Ito's colours; the dashes and marks tell lines apart in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+MARKERS = "os^vDxP<>*+"
+
+
+def check_target(path: Path) -> None:
+    """Fail now, and not after the work."""
+    if path.suffix.lower() not in FORMATS:
+        raise UsageError(f"{path} must end in {', '.join(FORMATS)}")
+    require("matplotlib")
+
+
+def new_figure(width: float = 6, height: float = 4) -> Any:
+    return require("matplotlib.figure").Figure((width, height), layout="constrained")
+
+
+def save(figure: Any, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with require("matplotlib").rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3
+        figure.savefig(path, dpi=150)
+
+
+def style(index: int) -> dict[str, Any]:
+    colour, dashes, marker = (each[index % len(each)] for each in (COLOURS, DASHES, MARKERS))
+    return {"color": colour, "linestyle": dashes, "marker": marker, "fillstyle": "none"}
+
+
+def literal(text: str) -> str:
+    """Text that matplotlib neither reads as mathematics nor hides from a legend."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def profile_figure(
+    costs: Costs, tau: Any = None, log: bool = True, black_and_white: bool = False, axes: Any = None
+) -> Any:
+    ratios, count = costs.ratios(), len(costs.solvers)
+    if tau is None:
+        finite = ratios[np.isfinite(ratios)]
+        tau = np.unique([1, *finite, max(2.0, 1.15 * finite.max(initial=1))])
+    columns, crowded = math.ceil(count / 20), count > 7 and axes is None
+    if axes is None:
+        axes = new_figure(6 + 1.5 * columns * crowded).subplots()
+    for k, solver in enumerate(costs.solvers):
+        look = style(k) | ({"color": "black"} if black_and_white else {})
+        # Marks are staggered, so that they stay apart where curves coincide.
+        along = (np.geomspace if log else np.linspace)(1, tau[-1], 7 * count + 2)[
+            1 + k : -1 : count
+        ]
+        steps = np.unique([*tau, *along])
+        marks = np.searchsorted(steps, along).tolist()
+        shares = costs.profile(k, steps)
+        axes.step(steps, shares, where="post", label=literal(solver), markevery=marks, **look)
+    if log:
+        axes.set_xscale("log", base=2)
+        if tau[-1] < 4:
+            axes.set_xticks(np.unique(np.round(np.geomspace(1, tau[-1], 6), 2)))
+        axes.xaxis.set_major_formatter("{x:g}")
+    axes.set(xlim=(1, tau[-1]), ylim=(0, 1.02), ylabel=f"Share of {len(ratios)} runs solved")
+    measure = literal(costs.by.replace("cpu-", "CPU "))
+    axes.set_xlabel(rf"Within a factor $\tau$ of the best {measure}")
+    axes.grid(alpha=0.25)
+    if crowded:
+        axes.figure.legend(
+            loc="outside right upper", ncols=columns, fontsize="small", handlelength=3
+        )
+    else:
+        axes.legend(loc="lower right", handlelength=3)
+    return axes.figure
+
+
+def solve_figure(title: str, history: dict[str, Any], pictures: dict[str, Any]) -> Any:
+    """Convergence, after any pictures of x."""
+    figure = new_figure(*((15, 4.6) if pictures else (9, 3.6)))
+    figure.suptitle(literal(title))
+    panels = figure.subplots(1, len(pictures) + (1 if pictures else 2))
+    for axes, (name, picture) in zip(panels, pictures.items(), strict=False):
+        axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
+        axes.set_title(name)
+        axes.set_axis_off()
+    curves = (("gradient_norm", "Gradient norm"), ("fun", "f"))
+    for axes, (column, name) in zip(panels[len(pictures) :], curves, strict=False):
+        values = history[column]
+        axes.plot(values, **style(0) | {"marker": "o" if len(values) == 1 else None})
+        logarithmic = (values >= 0).all() and (values > 0).any()
+        axes.set(xlabel="Iteration", ylabel=name, yscale="log" if logarithmic else "linear")
+        axes.grid(alpha=0.25)
+    return figure
+
+
+def scaling_figure(title: str, panels: dict[str, dict[str, dict[int, float]]]) -> Any:
+    """For each quantity, a curve against n for each place."""
+    figure = new_figure(3.7 * len(panels), 3.4)
+    figure.suptitle(literal(title))
+    places = list(dict.fromkeys(place for curves in panels.values() for place in curves))
+    lines = {}
+    for axes, (quantity, curves) in zip(
+        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
+    ):
+        for place, values in curves.items():
+            sizes = sorted(values)
+            (lines[place],) = axes.plot(
+                sizes, [values[n] for n in sizes], **style(places.index(place))
+            )
+        axes.set(xscale="log", yscale="log", xlabel="n", ylabel=quantity)
+        axes.grid(alpha=0.25)
+    figure.legend(
+        lines.values(), map(literal, lines), loc="outside lower center", ncols=4, frameon=False
+    )
+    return figure

@@ -1,0 +1,136 @@
+"""The tables that the commands print, as Markdown."""
+
+import math
+from collections.abc import Sequence
+
+from xcg_benchmarks.results.costs import Costs, backend_label, geometric_mean
+from xcg_benchmarks.results.rows import Row
+
+Table = list[Sequence[object]]  # the first line is the header
+LATEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "*": "{*}"}
+)
+
+
+def cell(value: object) -> str:
+    if value is None or (isinstance(value, float) and not math.isfinite(value)):
+        return "-"
+    if isinstance(value, float):
+        return f"{value:.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+    return str(value)
+
+
+def markdown(table: Table) -> str:
+    lines = [[cell(value) for value in line] for line in table]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
+def latex(table: Table) -> str:
+    """A tabular that needs no package."""
+    header, *lines = (" & ".join(cell(v).translate(LATEX) for v in line) + r" \\" for line in table)
+    begin = rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}"
+    return "\n".join([begin, r"\hline", header, r"\hline", *lines, r"\hline", r"\end{tabular}"])
+
+
+def percent(share: float | None) -> str:
+    return "-" if share is None else f"{100 * share:.1f}%"
+
+
+def outside_share(row: Row) -> float | None:
+    """The share of the time that was not spent in the objective."""
+    if row.objective_seconds is None or not row.seconds:
+        return None
+    # Timed apart, a cheap objective can seem to take longer than the whole compiled solve.
+    return 1 - row.objective_seconds / row.seconds if row.objective_seconds <= row.seconds else None
+
+
+def each_run(rows: list[Row]) -> Table:
+    header = "problem", "n", "method", "backend", "solved", "iterations", "evaluations", "seconds"
+    extra = [
+        name
+        for name in ("compile_seconds", "peak_vectors", "outside_box", "sweeps")
+        if any(getattr(row, name) for row in rows)
+    ]
+    return [(*header, *extra)] + [
+        (
+            *(row.problem, row.n, row.method, backend_label(row)),
+            "yes" if row.solved else f"no: {row.status}",
+            *(row.iterations, row.evaluations, row.seconds),
+            *(getattr(row, name) for name in extra),
+        )
+        for row in rows
+    ]
+
+
+def standings(costs: Costs) -> Table:
+    """Totals are over the runs that all solve; ratios over those that the pair solves."""
+    totals, first = costs.totals(), costs.solvers[0]
+    table: Table = [
+        ("method", f"solved of {len(costs.rows)}", "false successes", f"total {costs.by}",
+         f"{first} / this, total", f"{first} / this, geometric mean")
+    ]  # fmt: skip
+    for k, solver in enumerate(costs.solvers):
+        rows = [line[k] for line in costs.rows]
+        solved = sum(row.solved for row in rows)
+        false = sum(row.claimed and not row.solved for row in rows)
+        share = percent(totals[0] / totals[k] if totals[k] else None)
+        table.append((solver, solved, false, float(totals[k]), share, costs.mean_ratio(0, k)))
+    return table
+
+
+def duels(costs: Costs) -> Table:
+    return [(f"{costs.solvers[0]} by {costs.by}, against", "wins", "ties", "losses")] + [
+        (solver, *(f"{count} ({percent(count / len(costs.rows))})" for count in costs.duel(0, k)))
+        for k, solver in enumerate(costs.solvers)
+        if k > 0
+    ]
+
+
+def against_the_best(costs: Costs) -> Table:
+    """For each problem, the first solver beside whichever other one did best on it."""
+    first = costs.solvers[0]
+    table: Table = [
+        ("problem", "n", first, "best rival", costs.by, "gain", "outside the objective")
+    ]
+    gains = []
+    for line, values in zip(costs.rows, costs.values, strict=True):
+        rival = 1 + int(values[1:].argmin())
+        own, best = float(values[0]), float(values[rival])
+        comparable = 0 < own < math.inf and 0 < best < math.inf
+        gains += [best / own] if comparable else []
+        table.append(
+            (
+                *(line[0].problem, line[0].n, own),
+                *((costs.solvers[rival], best) if best < math.inf else ("none solves it", None)),
+                best / own if comparable else None,
+                percent(outside_share(line[0])),
+            )
+        )
+    return [*table, ("geometric mean", "", "", "", "", geometric_mean(gains), "")]
+
+
+def left_out(costs: Costs) -> str:
+    row = costs.left_out[0]
+    return (
+        f"Left out: {len(costs.left_out)} runs that not all have, "
+        f"such as {row.problem}, n = {row.n}, by {row.method}."
+    )
+
+
+def summary_tables(costs: Costs, each: bool) -> list[Table]:
+    if len(costs.solvers) == 1:
+        return [standings(costs)]
+    return [standings(costs), duels(costs), *([against_the_best(costs)] if each else [])]
+
+
+def summary(costs: Costs, each: bool = False) -> str:
+    parts = list(map(markdown, summary_tables(costs, each)))
+    if costs.left_out:
+        parts.append(left_out(costs))
+    if costs.by == "time" and not all(row.alone for line in costs.rows for row in line):
+        parts.append("These runs shared the machine; time them again with --jobs 1.")
+    return "\n\n".join(parts)

@@ -1,0 +1,1 @@
+"""Rows on disk, other tables, and the costs that they hold."""

@@ -1,0 +1,87 @@
+"""One line of a results file. docs/reference.md describes the columns."""
+
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+FORMAT = 2
+ITSELF = "xcg"  # among a row's sources
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    problem: str
+    n: int
+    start: str = "standard"
+    perturbation: float = 0.0
+    copy: int = 1
+    method: str
+    backend: str = "numpy"
+    dtype: str = "float64"
+    gtol: float = 1e-6
+    norm: float = math.inf
+    maxiter: int | None = None
+    budget: int | None = None
+    solved: bool = False
+    claimed: bool = False
+    status: str = ""
+    iterations: int | None = None
+    restarts: int | None = None
+    evaluations: int | None = None
+    cost: int | None = None
+    f: float | None = None
+    gradient_norm: float | None = None
+    x_norm: float | None = None
+    seconds: float | None = None
+    cpu_seconds: float | None = None
+    objective_seconds: float | None = None
+    compile_seconds: float | None = None
+    peak_vectors: float | None = None
+    alone: bool = True
+    device: str = ""
+    device_kind: str = ""
+    machine: str = ""
+    cpu: str = ""
+    versions: str = ""
+    message: str = ""
+    bounds: str = ""
+    outside_box: int | None = None
+    slowest_seconds: float | None = None
+    repeats: int | None = None
+    timeout: float | None = None
+    sweeps: str = ""
+    sources: str = ""
+    date: str = ""
+    command: str = ""
+    format: int = FORMAT  # last, so that a line cut short lacks it
+
+    def instance(self) -> tuple[Any, ...]:
+        """What solvers are compared on."""
+        case = self.problem, self.n, self.start, self.perturbation, self.copy, self.bounds
+        return *case, self.dtype, self.gtol, self.norm, self.maxiter, self.budget
+
+    def key(self) -> tuple[Any, ...]:
+        return *self.instance(), self.method, self.backend, self.machine
+
+    def digests(self) -> dict[str, str]:
+        """The state of everything that produced the row. Format 1 does not say."""
+        try:
+            return dict(json.loads(self.sources or "{}"))
+        except (ValueError, TypeError):
+            return {}
+
+
+def current(rows: list[Row]) -> list[Row]:
+    """One file's rows, without those that a later row repeats or shows to be of older user code."""
+    latest: dict[tuple[str, str], str] = {}
+    keys, kept = set(), []
+    for row in reversed(rows):
+        own = {(row.machine, k): digest for k, digest in row.digests().items() if k != ITSELF}
+        is_fresh = all(latest.get(source, digest) == digest for source, digest in own.items())
+        if is_fresh and row.key() not in keys:
+            kept.append(row)
+        if row.sources:  # two rows that were not rerun by xcg are in conflict, not in sequence
+            keys.add(row.key())
+        latest = own | latest
+    return kept[::-1]

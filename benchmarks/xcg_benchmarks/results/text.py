@@ -1,0 +1,83 @@
+"""Tables as text, however a person or a spreadsheet saved them."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from xcg_benchmarks.errors import UsageError, note
+
+MOST_MEGABYTES = 200
+DELIMITERS = ",;\t|"
+GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")  # 1,234 may be either kind of number
+Line = tuple[int, list[str]]  # its number, and its cells
+
+
+def is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def decoded(path: Path) -> str:
+    with path.open("rb") as file:
+        is_small = path.stat().st_size <= MOST_MEGABYTES * 10**6
+        content = file.read(MOST_MEGABYTES * 10**6 + 1) if is_small else b""  # a pipe has no size
+    if not is_small or len(content) > MOST_MEGABYTES * 10**6:
+        raise UsageError(
+            f"{path} is too large: the limit for a text file is {MOST_MEGABYTES} MB; "
+            "split a table, or save a vector as .npy"
+        )
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf")):
+        raise UsageError(f"{path} is a spreadsheet workbook; save it as CSV")
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            note(f"{path} is not UTF-8, so it is read as Windows-1252")
+    if "\0" in text:
+        raise UsageError(f"{path} is not text in a marked encoding; save it as CSV UTF-8")
+    return text
+
+
+def split(text: str, delimiter: str) -> list[Line]:
+    """The lines that are not empty; none if the text cannot be split this way."""
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        lines = [
+            (reader.line_num, [cell.strip(" \t\xa0\ufeff\u200b") for cell in cells])
+            for cells in reader
+        ]
+    except csv.Error:
+        return []
+    return [line for line in lines if any(line[1])]
+
+
+def column_names(cells: list[str]) -> list[str]:
+    return [re.sub(r"[\s-]+", "_", cell.lower()) for cell in cells]
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark of the numbers that leave no doubt, if they agree."""
+    clear = (cell for cell in cells if re.search(r"[.,]\d", cell) and not GROUPED.fullmatch(cell))
+    marks = {re.findall("[.,]", cell)[-1] for cell in clear}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def number(name: str, cell: str, mark: str | None, whole: bool = False) -> float:
+    text = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))", "", cell).replace("\u2212", "-")
+    if mark is None and GROUPED.fullmatch(text) and (whole or "," in text):
+        raise ValueError(f"{name} is {cell!r}, which is ambiguous; remove thousands separators")
+    integral, _, fraction = text.partition(mark) if mark else (text, "", "")
+    if mark and GROUPED.fullmatch(integral):
+        text = f"{re.sub('[.,]', '', integral)}.{fraction}"
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        raise ValueError(f"{name} is {cell!r}; write a plain number") from None

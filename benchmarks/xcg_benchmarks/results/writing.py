@@ -1,0 +1,92 @@
+"""Appends rows to a results file as they finish."""
+
+import csv
+import dataclasses
+import io
+import os
+import shutil
+import threading
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from xcg_benchmarks.errors import UsageError
+from xcg_benchmarks.results.reading import FORMULA_STARTS, read_rows
+from xcg_benchmarks.results.rows import FORMAT, Row
+from xcg_benchmarks.results.text import is_number
+
+
+def safe_cell(value: object) -> object:
+    if isinstance(value, bool):
+        return int(value)
+    if isinstance(value, str) and value.startswith(FORMULA_STARTS) and not is_number(value):
+        return f"'{value}"  # or a spreadsheet would run it
+    return value
+
+
+def _line(cells: Iterable[object]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(map(safe_cell, cells))
+    return text.getvalue().encode()
+
+
+COLUMNS = [field.name for field in dataclasses.fields(Row)]
+HEADER = _line(COLUMNS)
+FORMAT_1_COLUMNS = [*COLUMNS[: COLUMNS.index("message") + 1], "format"]
+FORMAT_1_HEADER = _line(FORMAT_1_COLUMNS)
+
+
+class ResultsFile:
+    """`rows` holds what the file has, old and new."""
+
+    def __init__(self, path: Path, overwrite: bool) -> None:
+        self.path, self._lock = path, threading.Lock()
+        self.rows: list[Row] = []
+        if overwrite or not path.exists() or path.stat().st_size == 0:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(HEADER)
+            return
+        with path.open("rb") as file:
+            header = file.readline(len(HEADER))
+        if header not in (HEADER, FORMAT_1_HEADER):
+            raise UsageError(
+                f"{path} exists and is not a results file as xcg wrote it, so it cannot be "
+                "continued; choose another --out, or pass --overwrite"
+            )
+        self.rows = read_rows(path, may_be_empty=True)
+        _end_last_line(path, header.count(b",") + 1)
+        if header == FORMAT_1_HEADER:
+            _widen(path.resolve())
+
+    def append(self, row: Row) -> None:
+        with self._lock, self.path.open("ab") as file:
+            file.write(_line(dataclasses.astuple(row)))
+            self.rows.append(row)
+
+
+def _end_last_line(path: Path, width: int) -> None:
+    content = path.read_bytes()
+    last = content.rpartition(b"\n")[2]
+    cells = next(csv.reader([last.decode(errors="replace")]), [])
+    with path.open("ab") as file:
+        if len(cells) == width and cells[-1] in ("1", str(FORMAT)):
+            file.write(b"\n")
+        else:
+            file.truncate(len(content) - len(last))  # a line that a kill cut short
+
+
+def _widen(path: Path) -> None:
+    """Give a file of format 1 the new columns. Its rows keep every cell, and their format."""
+    blanks, width = [""] * (len(COLUMNS) - len(FORMAT_1_COLUMNS)), len(FORMAT_1_COLUMNS)
+    unfinished = path.with_name(f".{path.name}.{os.getpid()}")
+    how: dict[str, Any] = {"newline": "", "encoding": "utf-8", "errors": "surrogateescape"}
+    try:
+        with path.open(**how) as old, unfinished.open("w", **how) as new:
+            writer = csv.writer(new, lineterminator="\n")
+            for cells in filter(any, csv.reader(old)):
+                widened = [*cells[: width - 1], *blanks, *cells[width - 1 :]]
+                writer.writerow(COLUMNS if cells == FORMAT_1_COLUMNS else widened)
+        shutil.copymode(path, unfinished)
+        unfinished.replace(path)
+    finally:
+        unfinished.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""From a command to rows: cases, solvers, workers and the judge."""

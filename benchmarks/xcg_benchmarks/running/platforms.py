@@ -1,0 +1,111 @@
+"""An array library on a device, as `--backend` names it."""
+
+import functools
+import platform as system
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from xcg_benchmarks.errors import UsageError, one_line, require
+
+NAMES = ("numpy", "jax", "jax-cpu", "jax-gpu", "cupy")  # "jax" is JAX's default device
+DISTINCT = ("numpy", "jax-cpu", "jax-gpu", "cupy")
+CUDA_HINT = 'with an NVIDIA GPU, pip install ".[cuda13]" or ".[cuda12]" from the xcg folder'
+PACKAGES = (
+    "xcg",
+    "numpy",
+    "numba",
+    "scipy",
+    "jax",
+    "cupy-cuda12x",
+    "cupy-cuda13x",
+    "optax",
+    "jaxopt",
+)
+
+
+@dataclass(frozen=True)
+class Platform:
+    device: str
+    kind: str  # "cpu", "gpu", or "emulated" for a CUDA layer with no GPU behind it
+    put: Callable[[Any], Any] = np.array
+    get: Callable[[Any], Any] = np.asarray
+    wait: Callable[[Any], object] = lambda arrays: None  # until the device has finished
+    compiles: bool = False
+
+
+@functools.cache
+def platform(name: str) -> Platform:
+    """Raises, with what to install, if the backend does not work here."""
+    if name == "numpy":
+        return Platform(cpu_name(), "cpu")
+    return _cupy() if name == "cupy" else _jax(name.partition("-")[2] or None)
+
+
+def _jax(kind: str | None) -> Platform:
+    jax = require("jax")
+    jax.config.update("jax_enable_x64", True)
+    try:
+        device = jax.devices(kind)[0]
+    except RuntimeError as error:
+        raise UsageError(f"JAX finds no {kind or 'device'}; {CUDA_HINT}") from error
+    on_cpu = device.platform == "cpu"
+    return Platform(
+        cpu_name() if on_cpu else device.device_kind,
+        device.platform,
+        put=lambda array: jax.device_put(array, device),
+        wait=jax.block_until_ready,
+        compiles=True,
+    )
+
+
+def _cupy() -> Platform:
+    try:
+        import cupy
+    except ImportError as error:
+        raise UsageError(f"CuPy is not installed; {CUDA_HINT}") from error
+    runtime = cupy.cuda.runtime
+    try:
+        float((cupy.ones(2) * 2).sum())  # counting devices would miss a missing compiler
+    except Exception as error:
+        raise UsageError(
+            f"CuPy has no working GPU ({one_line(error)}); check the NVIDIA driver, "
+            "or use --backend numpy or jax"
+        ) from error
+    if runtime.driverGetVersion() == 0:
+        device, kind = "a CPU stand-in for CUDA", "emulated"
+    else:
+        device, kind = runtime.getDeviceProperties(runtime.getDevice())["name"].decode(), "gpu"
+    return Platform(device, kind, cupy.asarray, cupy.asnumpy, lambda _: runtime.deviceSynchronize())
+
+
+def problem_with(name: str) -> str:
+    """Why the backend does not work, or nothing."""
+    try:
+        platform(name)
+    except UsageError as error:
+        return str(error)
+    return ""
+
+
+@functools.cache
+def cpu_name() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    models = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return f"{models[0]}, {len(models)} threads" if models else system.processor() or "CPU"
+
+
+@functools.cache
+def versions() -> str:
+    found = [f"python {system.python_version()}"]
+    for package in (*PACKAGES, "pycgdescent"):
+        try:
+            found.append(f"{package} {metadata.version(package)}")
+        except metadata.PackageNotFoundError:
+            continue
+    return " / ".join(found)

@@ -1,0 +1,148 @@
+"""Runs jobs in worker processes, so that a hang, a crash or a full GPU costs one row."""
+
+import concurrent.futures
+import contextlib
+import itertools
+import os
+import queue
+import signal
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import joblib
+from joblib.externals import loky
+from tqdm import tqdm
+
+from xcg_benchmarks.errors import UsageError, note
+from xcg_benchmarks.results.rows import Row, current
+from xcg_benchmarks.results.writing import ResultsFile
+from xcg_benchmarks.running.jobs import Job
+from xcg_benchmarks.running.measure import measure, unsolved_row
+from xcg_benchmarks.running.orphans import end_with
+from xcg_benchmarks.running.platforms import problem_with
+from xcg_benchmarks.running.provenance import why_outdated
+
+BrokenWorker = loky.BrokenProcessPool
+LONGEST_WAIT = 1e6  # seconds; some systems cannot wait longer
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+
+
+class Worker:
+    """A process for one backend, started when needed."""
+
+    def __init__(self, backend: str, alone: bool = True) -> None:
+        self.backend = backend
+        self._executor: Any = None
+        self._environment = {} if alone else dict(ONE_THREAD)
+        # Left alone, JAX claims most of a GPU's memory as soon as it starts.
+        if not alone or "XLA_PYTHON_CLIENT_PREALLOCATE" not in os.environ:
+            self._environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+        if backend not in ("jax", "jax-gpu"):
+            self._environment["JAX_PLATFORMS"] = "cpu"
+
+    def call(
+        self, function: Callable[[Any], Any], argument: Any, timeout: float | None = None
+    ) -> Any:
+        if self._executor is None:
+            executor = loky.ProcessPoolExecutor(1, env=self._environment)
+            self._executor = executor
+            executor.submit(_start, self.backend, os.getpid()).result()  # not on the job's clock
+        return self._executor.submit(function, argument).result(timeout)
+
+    def run(self, job: Job, timeout: float) -> Row:
+        try:
+            row: Row = self.call(measure, job, min(timeout, LONGEST_WAIT))
+            return row
+        except concurrent.futures.TimeoutError:
+            self.close()
+            return unsolved_row(job, "timeout", f"stopped after {timeout:g} seconds")
+        except loky.BrokenProcessPool as error:
+            self.close()
+            if "SIGKILL" in str(error):
+                return unsolved_row(job, "out of memory", "the system killed the process")
+            return unsolved_row(job, "error", "the process died")
+
+    def close(self) -> None:
+        executor, self._executor = self._executor, None
+        if executor is not None:
+            executor.shutdown(kill_workers=True)
+
+
+def _start(backend: str, parent: int) -> None:
+    end_with(parent)
+    sys.dont_write_bytecode = True  # for the user's modules; see `user_code`
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+    problem_with(backend)
+
+
+def in_own_process(backend: str, function: Callable[[str], Any]) -> Any:
+    with contextlib.closing(Worker(backend)) as worker:
+        return worker.call(function, backend)
+
+
+def require_backends(backends: list[str]) -> None:
+    for backend in backends:
+        if backend != "numpy" and (problem := in_own_process(backend, problem_with)):
+            raise UsageError(problem)
+
+
+def sweep(jobs: list[Job], results: ResultsFile, timeout: float, processes: int = 1) -> list[Row]:
+    """The jobs' rows. Those that the file has are not run again, unless they are outdated."""
+    latest = {row.key(): row for row in results.rows}
+    holding = {row.key() for row in current(results.rows)}
+    keys, waiting = [unsolved_row(job).key() for job in jobs], []
+    reasons: Counter[str] = Counter()
+    for job, key in zip(jobs, keys, strict=True):
+        if key in latest:
+            reason = why_outdated(latest[key], job, timeout)
+            if not reason and key in holding:
+                continue
+            reasons[reason or "later rows have outdated them"] += 1
+        waiting.append(job)
+    for reason, count in reasons.items():
+        note(f"rerunning {count} runs, because {reason}; their old rows stay in {results.path}")
+    if kept := len(jobs) - len(waiting):
+        note(f"{results.path} already has {kept} of these runs; --overwrite would redo them")
+    with tqdm(total=len(jobs), initial=kept, unit="run", disable=None) as bar:
+
+        def record(row: Row) -> None:
+            results.append(replace(row, timeout=timeout))
+            bar.set_postfix_str(f"{row.problem} {row.n}", refresh=False)
+            bar.update()
+
+        for backend, group in itertools.groupby(waiting, lambda job: job.backend):
+            _run_backend(backend, list(group), record, timeout, processes)
+    by_key = {row.key(): row for row in results.rows}
+    return [by_key[key] for key in keys]
+
+
+def _run_backend(
+    backend: str, jobs: list[Job], record: Callable[[Row], None], timeout: float, processes: int
+) -> None:
+    by_case = [list(group) for _, group in itertools.groupby(jobs, lambda job: job.case)]
+    workers = [Worker(backend, alone=processes == 1) for _ in range(min(processes, len(by_case)))]
+    idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+    for worker in workers:
+        idle.put(worker)
+    ended = threading.Event()
+
+    def run_case(same_case: list[Job]) -> None:
+        worker = idle.get()  # one worker for a case, which it then builds once
+        try:
+            for job in same_case:
+                row = None if ended.is_set() else worker.run(job, timeout)
+                if row is not None and not ended.is_set():
+                    record(row)
+        finally:
+            idle.put(worker)
+
+    try:
+        joblib.Parallel(len(workers), backend="threading")(map(joblib.delayed(run_case), by_case))
+    finally:
+        ended.set()
+        for worker in workers:
+            worker.close()

@@ -1,0 +1,206 @@
+"""A job's solve, ready to be run and timed again and again."""
+
+import functools
+import itertools
+import time
+import tracemalloc
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import xcg
+from xcg_benchmarks.errors import require
+from xcg_benchmarks.running.jobs import Job, Outcome
+from xcg_benchmarks.running.meter import GRADIENT, VALUE, Meter, OverBudget
+from xcg_benchmarks.running.method_specs import parse_method
+from xcg_benchmarks.running.platforms import platform
+from xcg_benchmarks.running.solvers import is_xcg, preload, solver_for, sweeps_of
+from xcg_benchmarks.running.workloads import workload_for
+
+Figures = dict[str, Any]
+TICKS = 20  # of the processor's clock, that a timing must span
+_loading: dict[str, float] = {}  # seconds that each backend's kernels took, once in this process
+
+
+@functools.cache
+def cpu_clock_tick() -> float:
+    """Measured, since systems claim a finer one. It is 16 ms on Windows."""
+    readings = [time.process_time()]
+    while len(readings) < 4:
+        if (now := time.process_time()) != readings[-1]:
+            readings.append(now)
+    return min(later - earlier for earlier, later in itertools.pairwise(readings))
+
+
+class Trial(ABC):
+    compile_seconds: float | None = None
+
+    def __init__(self, job: Job) -> None:
+        self.on, self.goal, self.solver = platform(job.backend), job.goal, solver_for(job.method)
+        preload(job.method)
+        self.work = workload_for(job.case, job.backend, job.dtype)
+        self.x0, self.sweeps = self.on.put(self.work.x0), ""
+        if is_xcg(job.method):
+            self.sweeps = sweeps_of(parse_method(job.method), self.on, self.x0, self.work.bounds)
+
+    def timed(self) -> tuple[Outcome, Figures]:
+        """One solve; or the mean of as many as the processor's clock needs to tell its time."""
+        self.on.wait(self.x0)
+        wall, cpu, count = time.perf_counter(), time.process_time(), 0
+        while not count or time.perf_counter() - wall < TICKS * cpu_clock_tick():
+            outcome, count = self.solve(), count + 1
+            self.on.wait(outcome.x)
+        wall, cpu = (time.perf_counter() - wall) / count, (time.process_time() - cpu) / count
+        return outcome, {"seconds": wall, "cpu_seconds": cpu, **self.usage(outcome)}
+
+    def seconds_for_one_evaluation(self) -> float:
+        """Timed apart, for devices on which timing it inside the solve would change the solve."""
+        times = []
+        for _ in range(3):
+            began = time.perf_counter()
+            self.on.wait(self.evaluate(self.x0))
+            times.append(time.perf_counter() - began)
+        return min(times)
+
+    @abstractmethod
+    def solve(self) -> Outcome: ...
+
+    @abstractmethod
+    def usage(self, outcome: Outcome) -> Figures:
+        """The last solve's evaluations, cost and objective_seconds."""
+
+    @abstractmethod
+    def evaluate(self, x: Any) -> tuple[Any, Any]: ...
+
+    @abstractmethod
+    def peak_bytes(self) -> int:
+        """The solve's peak memory beyond that of one evaluation."""
+
+
+class HostTrial(Trial):
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.fun, self.jac = self.work.for_minimize(self.on)
+        self.meter, bounds = Meter(None), self.work.bounds
+        self._watched = bounds if job.backend == "numpy" and job.repeats == 1 else None
+        self.evaluate(self.x0.copy())  # imports, data and jitted objectives load here
+        if self.sweeps.startswith("Numba") or (self.sweeps and self.on.kind != "cpu"):
+            first, second = self._short_solve(), self._short_solve()
+            _loading[job.backend] = max(first - second, _loading.get(job.backend, 0.0))
+            self.compile_seconds = _loading[job.backend]
+
+    def _short_solve(self) -> float:
+        """Kernels are loaded or compiled on first use."""
+        began = time.perf_counter()
+        self.on.wait(self.solver(self.work, self.on, self.x0, replace(self.goal, maxiter=2)).x)
+        return time.perf_counter() - began
+
+    def solve(self) -> Outcome:
+        self.meter = Meter(self.goal.budget, self._watched)
+        try:
+            return self.solver(self.meter.metered(self.work), self.on, self.x0, self.goal)
+        except OverBudget:
+            return Outcome(None, False, "over budget")
+
+    def usage(self, outcome: Outcome) -> Figures:
+        meter = self.meter
+        on_cpu = self.on.kind == "cpu"
+        seconds = meter.seconds if on_cpu else meter.calls * self.seconds_for_one_evaluation()
+        figures = {"evaluations": meter.calls, "cost": meter.cost, "objective_seconds": seconds}
+        return figures | ({} if self._watched is None else {"outside_box": meter.outside_box})
+
+    def evaluate(self, x: Any) -> tuple[Any, Any]:
+        if self.jac is True:
+            f, g = self.fun(x)
+            return f, g
+        # A relative tolerance makes the first differences careful ones.
+        options = {"jac": self.jac, "bounds": self.work.bounds, "gtol": self.goal.gtol}
+        differenced = xcg.minimize(self.fun, x, rtol=1e-12, maxiter=0, **options)
+        return differenced.fun, differenced.jac
+
+    def peak_bytes(self) -> int:
+        x, peak_of = self.x0.copy(), _traced_peak if self.on.kind == "cpu" else _device_peak
+        return peak_of(self.solve) - peak_of(lambda: self.evaluate(x))
+
+
+def _traced_peak(action: Callable[[], object]) -> int:
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def _device_peak(action: Callable[[], object]) -> int:
+    """The most that CuPy's memory pool lends at once."""
+    lent: dict[int, int] = {}
+    totals = [0]
+
+    def on_allocation(_: object, mem_ptr: int, mem_size: int, **others: object) -> None:
+        lent[mem_ptr] = mem_size
+        totals.append(sum(lent.copy().values()))
+
+    def on_release(_: object, mem_ptr: int, **others: object) -> None:
+        lent.pop(mem_ptr, None)
+
+    methods = {"name": "xcg", "malloc_postprocess": on_allocation, "free_postprocess": on_release}
+    with type("Peak", (require("cupy").cuda.MemoryHook,), methods)():
+        action()
+    return max(totals)
+
+
+class CompiledTrial(Trial):
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        jax, work = require("jax"), self.work
+        self.batch = () if work.batch is None else (self.on.put(work.batch),)
+
+        def solve(x0: Any, *data: Any) -> Outcome:
+            own = replace(work, value=lambda x: work.value(x, *data))
+            return self.solver(own, self.on, x0, self.goal)
+
+        evaluate = work.value_and_grad or jax.value_and_grad(work.value)
+        if self.batch:
+            solve, evaluate = jax.vmap(solve), jax.vmap(evaluate)
+            self.x0 = jax.numpy.broadcast_to(self.x0, (len(work.batch), *self.x0.shape))
+        self._evaluate = jax.jit(evaluate).lower(self.x0, *self.batch).compile()
+        began = time.perf_counter()
+        self._solve = jax.jit(solve).lower(self.x0, *self.batch).compile()
+        self.compile_seconds = time.perf_counter() - began
+        if job.repeats > 1:
+            self.on.wait(self.solve())
+
+    def solve(self) -> Outcome:
+        outcome: Outcome = self._solve(self.x0, *self.batch)
+        return outcome
+
+    def usage(self, outcome: Outcome) -> Figures:
+        """Calls inside a compiled loop cannot be counted from outside: these are the solver's."""
+        if outcome.evaluations is None:
+            return {}
+        calls = int(outcome.evaluations.max())
+        seconds = calls * self.seconds_for_one_evaluation()
+        return {
+            "evaluations": calls,
+            "cost": (VALUE + GRADIENT) * calls,
+            "objective_seconds": seconds,
+        }
+
+    def evaluate(self, x: Any) -> tuple[Any, Any]:
+        f, g = self._evaluate(x, *self.batch)
+        return f, g
+
+    def peak_bytes(self) -> int:
+        solve, evaluate = (program.memory_analysis() for program in (self._solve, self._evaluate))
+        return int(
+            solve.temp_size_in_bytes
+            + solve.output_size_in_bytes
+            - evaluate.temp_size_in_bytes
+            - evaluate.output_size_in_bytes
+        )
+
+
+def trial_for(job: Job) -> Trial:
+    return (CompiledTrial if platform(job.backend).compiles else HostTrial)(job)

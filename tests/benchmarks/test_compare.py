@@ -1,0 +1,98 @@
+"""`xcg compare` and its report."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from tests.support import cuda
+from xcg_benchmarks.reports import verdict
+from xcg_benchmarks.results.reading import read_rows
+from xcg_benchmarks.results.rows import Row
+from xcg_benchmarks.results.writing import ResultsFile
+from xcg_benchmarks.running.runner import Worker
+
+MODEL = """
+import numpy as np
+
+def bowl(x):
+    return (x * x).sum(), 2 * x
+
+def tied(x):
+    return bowl(np.asarray(x))
+"""
+RUN = Row(problem="<b>$x", n=10, method="auto", solved=True, f=1.0, seconds=1.0, cpu_seconds=1.0)
+
+
+def test_compare_finds_every_backend(xcg, monkeypatch):
+    for name, value in cuda.environment().items():
+        monkeypatch.setenv(name, value)
+    Path("m.py").write_text(MODEL)
+    printed = xcg(
+        "compare --problems m.py:bowl --x0 1 --n 300 --methods dk --repeats 2 --dtype float32"
+    )
+    rows = {row.backend: row for row in read_rows(Path("compare.csv"))}
+    assert {"numpy", "jax-cpu", "cupy"} <= set(rows)
+    assert all(row.solved and row.peak_vectors > 0 and row.slowest_seconds for row in rows.values())
+    page = Path("compare.html").read_text()
+    assert "xcg compare --problems m.py:bowl" in page
+    assert rows["numpy"].date in page
+    if not cuda.has_gpu():
+        assert rows["cupy"].device_kind == "emulated"
+        for text in (printed, page):
+            assert "No GPU took part" in text
+            assert "cupy (emulated, not a GPU)" in text
+            assert "use cupy" not in text
+
+
+def test_an_objective_tied_to_numpy_is_explained(xcg):
+    Path("m.py").write_text(MODEL)
+    printed = xcg("compare --problems m.py:tied --x0 1 --n 3 --backends jax-cpu", code=1)
+    for text in (printed, Path("compare.html").read_text()):
+        assert "cannot run on jax-cpu" in text
+        assert "array_namespace" in text
+
+
+def test_merging_two_machines(xcg):
+    gpu = replace(RUN, machine="<script>", backend="cupy", device_kind="gpu", seconds=10.0)
+    files = {
+        "a.csv": [replace(RUN, machine="laptop", n=n, seconds=n / 10) for n in (10, 1000)],
+        "b.csv": [gpu, replace(gpu, n=1000, f=2.0)],
+    }
+    for name, rows in files.items():
+        results = ResultsFile(Path(name), overwrite=False)
+        for row in rows:
+            results.append(row)
+    xcg("compare --merge a.csv b.csv --report both.html")
+    page = Path("both.html").read_text()
+    assert "use numpy @ laptop at n = 10; use cupy @ &lt;script&gt; at n = 1,000." in page
+    assert "NO (" in page and "yes (" in page
+    for unwanted in ("<script>", "<b>", "No GPU took part", "http"):
+        assert unwanted not in page
+
+
+def test_the_answer_counts_compiling_and_calls_a_small_lead_a_tie():
+    times = {100: (1, 0.5), 1000: (1, 0.95), 10**4: (1, 2), 10**5: (2, 1), 10**6: (20, 10)}
+    rows = [
+        replace(
+            RUN, n=n, backend=name, seconds=t, slowest_seconds=1.1 * t, compile_seconds=compiling
+        )
+        for n, pair in times.items()
+        for name, t, compiling in zip(("numpy", "jax"), pair, (None, 4), strict=True)
+    ]
+    assert verdict.sentences(verdict.contests(rows, lambda row: row.backend)) == [
+        "For one solve, counting compilation, use numpy from n = 100 to 100,000; "
+        "use jax at n = 1,000,000.",
+        "For many solves of the same problem, use jax at n = 100; numpy and jax tie at n = 1,000; "
+        "use numpy at n = 10,000; use jax from n = 100,000 to 1,000,000.",
+        "jax repays its compilation after 8 solves at n = 100 and 4 solves at n = 100,000.",
+    ]
+
+
+def test_parallel_workers_do_not_claim_the_gpu(monkeypatch):
+    import os
+
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "true")
+    worker = Worker("numpy", alone=False)
+    try:
+        assert worker.call(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE") == "false"
+    finally:
+        worker.close()

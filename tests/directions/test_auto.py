@@ -1,0 +1,102 @@
+"""The default method: against its formulas in whole matrices, and on what it is meant for."""
+
+import itertools
+
+import numpy as np
+import pytest
+from numpy.linalg import norm
+
+import xcg
+import xcg_problems
+from xcg.directions.scales import MARGIN, SHARE
+
+
+def walk(memory, learn_scales):
+    """(g, d, step) for each step on a curved problem whose unknowns have different units."""
+    problem, units = xcg_problems.get("gen_tridiagonal1", 40), np.logspace(-1.5, 1.5, 40)
+
+    def objective(x):
+        f, g = problem.value_and_grad(units * x)
+        return f, units * g
+
+    x, infos = np.random.default_rng(0).uniform(1, 3, 40) / units, []
+    method = xcg.method(memory=memory, learn_scales=learn_scales)
+    xcg.minimize(objective, x, jac=True, method=method, maxiter=30, callback=infos.append)
+    for info in infos:
+        assert not info.restarted
+        yield objective(x)[1], (info.x - x) / info.step, info.step
+        x = info.x
+
+
+@pytest.mark.parametrize("memory", [None, 1, 2, 3, 20])
+@pytest.mark.parametrize("learn_scales", [True, False])
+def test_auto_is_bfgs_on_corrected_pairs_from_a_learned_diagonal(memory, learn_scales):
+    eye, pairs, score, seen = np.eye(40), [], 0, set()
+    a, b, diagonal = np.zeros(40), np.zeros(40), np.ones(40)
+    for (p, d, step), (g, taken, _) in itertools.pairwise(walk(memory, learn_scales)):
+        s, y = step * d, g - p
+        start = diagonal if learn_scales and score > MARGIN else np.ones(40)
+        seen.add("scaled" if start is diagonal else "plain")
+        plain, misfit = (np.log(y @ (w * y) * (s @ (s / w)) / (s @ y) ** 2) for w in (1, diagonal))
+        score = 0.8 * score + 0.2 * (plain - SHARE * misfit)
+        a, b = 0.9 * a + s * s / (s @ y), 0.9 * b + y * y / (s @ y)
+        a, b = a + 1e-9 * a.mean(), b + 1e-9 * b.mean()
+        diagonal = np.sqrt(a / b)
+
+        if memory is not None:
+            pairs = pairs[len(pairs) - min(memory - 1, len(pairs)) :]
+            while any((s @ y0 - s0 @ y) ** 2 > 0.1 * (s @ y) * (s0 @ y0) for s0, y0 in pairs):
+                pairs = pairs[1:]
+        for s0, y0 in pairs[-1:]:
+            u, v = s @ y0 / (s0 @ y0), s0 @ y / (s0 @ y0)
+            if (u - v) ** 2 * (s0 @ y0) < 1e-2 * (s - u * s0) @ (y - v * y0):
+                s, y = s - u * s0, y - v * y0
+                seen.add("corrected")
+        pairs.append((s, y))
+        theta = (
+            s @ y / (y @ (start * y)) if memory else (s @ (s / start) / (y @ (start * y))) ** 0.5
+        )
+        inverse = np.diag(theta * start)
+        for s, y in pairs:
+            shear = eye - np.outer(s, y) / (s @ y)
+            inverse = shear @ inverse @ shear.T + np.outer(s, s) / (s @ y)
+        assert norm(taken + inverse @ g) <= 1e-5 * norm(taken)
+    assert ("scaled" in seen, "corrected" in seen) == (learn_scales, memory != 1)
+
+
+def evaluations(name, n, method="auto"):
+    problem = xcg_problems.get(name, n)
+    x0 = problem.start()
+    x0 = x0 + 0.1 * np.random.default_rng(0).standard_normal(n) * np.where(x0 == 0, 1, abs(x0))
+    result = xcg.minimize(problem.value_and_grad, x0, jac=True, method=method, gtol=1e-5)
+    assert result.success
+    return result.nfev
+
+
+def test_learned_scales_pay_on_a_badly_scaled_problem():
+    assert 5 * evaluations("raydan1", 5000) < evaluations(
+        "raydan1", 5000, xcg.method(learn_scales=False)
+    )
+
+
+@pytest.mark.parametrize("name", ["ext_powell", "ext_white_holst"])
+def test_many_curved_or_singular_blocks_are_no_trap(name):
+    assert evaluations(name, 4000) < 800  # a diagonal that is trusted too readily takes thousands
+
+
+def test_contradicted_pairs_do_not_mislead():
+    assert evaluations("ext_rosenbrock", 4000) < 400  # over 1000 if they are kept
+
+
+def test_no_cliff_as_n_grows():
+    def per_unknown(n):
+        turn = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0]
+        hessian = turn * np.logspace(0, 6, n) @ turn.T
+        result = xcg.minimize(
+            lambda x: (x @ (hessian @ x / 2 - 1), hessian @ x - 1), np.zeros(n), jac=True
+        )
+        assert result.success
+        return result.nfev / n
+
+    costs = [per_unknown(n) for n in (150, 200, 266, 355)]
+    assert all(after < 2 * before for before, after in itertools.pairwise(costs))

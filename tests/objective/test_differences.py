@@ -1,0 +1,85 @@
+"""Finite differences."""
+
+import numpy as np
+import pytest
+
+import xcg
+from tests.support.libraries import on, to_numpy
+from tests.support.objectives import ROSENBROCK_START, quadratic, rosenbrock
+
+A = np.array([1.0, 2, 3])
+
+
+@on("numpy", "strict", "jit")
+@pytest.mark.parametrize(
+    ("scheme", "dtype", "gtol"), [("2-point", np.float64, 1e-6), ("3-point", np.float32, 1e-3)]
+)
+def test_a_solve_and_its_count_of_calls(lib, scheme, dtype, gtol):
+    calls = []
+
+    def objective(x):
+        calls.append(None)
+        return quadratic(x)[0]
+
+    result = lib.minimize(objective, lib.array(np.zeros(5), dtype), jac=scheme, gtol=gtol)
+    assert result.success
+    assert abs(to_numpy(result.x) - 1).max() < 2 * gtol
+    assert lib.name == "jit" or result.nfev == len(calls)
+
+
+def test_a_gradient_that_would_overrun_maxfev_is_not_begun():
+    result = xcg.minimize(lambda x: rosenbrock(x)[0], ROSENBROCK_START, jac="2-point", maxfev=20)
+    assert result.nfev == 18
+
+
+@pytest.mark.parametrize("scheme", ["2-point", "3-point"])
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        np.float32,
+        lambda f: float(np.float32(f)),
+        lambda f: 1e10 + f,
+        lambda f: (1e10 + f) - 1e10,
+        lambda f: round(f, 5),
+    ],
+)
+def test_a_difference_lost_in_rounding_is_not_a_zero_gradient(scheme, spoil):
+    result = xcg.minimize(lambda x: spoil(np.sum((x - A) ** 2)), np.zeros(3), jac=scheme)
+    assert abs(result.x - A).max() < (2e-6 if result.success else 1e-2)
+    assert result.success or "finite differences" in result.message
+
+
+@on("numpy", "jit")
+def test_a_float32_value_of_float64_unknowns(lib):
+    result = lib.minimize(
+        lambda x: lib.xp.sum((x - A) ** 2).astype(np.float32), lib.array([0, 0, 0]), jac="2-point"
+    )
+    assert abs(to_numpy(result.x) - A).max() < 1e-5
+
+
+@pytest.mark.parametrize("start", [1e-9, 0])
+def test_the_step_suits_a_tiny_unknown(start):
+    result = xcg.minimize(lambda x: (x / 1e-9 - 2) ** 2, start, jac="2-point", gtol=0, rtol=1e-5)
+    assert result.success
+    assert result.x == pytest.approx(2e-9, rel=1e-4, abs=0)
+
+
+def test_a_tiny_start_does_not_hide_an_ordinary_unknown():
+    result = xcg.minimize(lambda x: np.sum((x - A) ** 2), np.full(3, 1e-12), jac="2-point")
+    np.testing.assert_allclose(result.x, A, atol=1e-6)
+
+
+def test_an_unknown_without_effect():
+    assert xcg.minimize(lambda x: 1 + (x[0] - 1) ** 2, np.zeros(2), jac="2-point").success
+
+
+@pytest.mark.parametrize(
+    ("step", "expected"), [(1e-3, [1e-3, 1e-3]), ([1e-2, -1e-4], [1e-2, -1e-4])]
+)
+def test_the_users_step(step, expected):
+    points = []
+    xcg.minimize(
+        lambda x: points.append(x) or x.sum(), np.ones(2), jac="2-point", difference_step=step,
+        maxiter=0,
+    )  # fmt: skip
+    np.testing.assert_allclose(np.array(points[1:]) - 1, np.diag(expected))
