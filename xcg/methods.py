@@ -38,7 +38,7 @@ def _of(rule: Rule, search: LineSearch | None = None, restart: str = "never") ->
 
 
 METHODS = {
-    "auto": Method(Auto(), StrongWolfe(c2=0.9, opening_c2=0.1), "never"),
+    "auto": Method(Auto(), StrongWolfe(c2=0.8, opening_c2=0.1), "never"),
     "smmar": _of(papers.smmar, StrongWolfe(0.01, 0.1)),
     "oki2": _of(papers.oki2, Wolfe()),
     "nn": _of(papers.nn, Wolfe(), "powell"),

@@ -6,7 +6,7 @@ and their true sums are kept here.
 
 Before D takes in a pair, it is tested on it. The misfit of a diagonal is
 log[(y.Dy)(s.(s/D)) / (s.y)^2], which is 0 if Dy is parallel to s. D is used while its misfit is,
-on average, well below that of the identity. Halving the misfit is asked, not merely lowering it:
+on average, well below that of the identity. A fixed gain would not be enough:
 on many separate curved or singular blocks a diagonal always helps a little with the next pair,
 but it keeps changing, and that spoils the pairs already stored.
 """
@@ -19,8 +19,8 @@ from xcg_backends.sweeps import DiagonalMeasures, DiagonalWeights
 DECAY = 0.9  # of a and b
 SCORE_DECAY = 0.8
 FLOOR = ONE * 1e-9  # added to a and b, for unknowns that have not moved
-SHARE = 2.0  # D's misfit, times this, must be below the identity's
-MARGIN = 0.3  # by this much, so that chance does not switch D on
+SHARE = 1.7  # D's misfit, times this, must be below the identity's
+MARGIN = 0.5  # by this much, so that chance does not switch D on
 
 
 @record

@@ -29,6 +29,7 @@ from xcg_backends.scalars import (
 from xcg_backends.sweeps import BestPoint, Measures, Trial, Update
 
 KINK_C1 = 1e-4
+STUCK_TRIALS = 4
 
 
 @record
@@ -89,10 +90,11 @@ def judge(plan: Plan, state: State, point: Point, m: Measures) -> tuple[Line, Sa
     accepted, failed = search.accepted & (line.slope < 0), search.failed | not_(line.slope < 0)
     if plan.directions.is_quasi_newton:  # the papers' methods test only what their searches accept
         accepted |= point.meets(state.tolerance) & (sample.rise <= line.noise)
-    if possibly(line.opening):
-        # Stalled just short of the tolerance, x may be stuck on a rounding. Step off it.
-        is_retry = (state.progress.failures > 0) & is_near_tolerance(state)
-        accepted |= line.opening & is_retry & (abs(sample.rise) <= line.noise) & (m.dy > 0)
+        is_stuck = (search.trials >= STUCK_TRIALS) | (state.progress.failures > 0)
+        if possibly(is_stuck):
+            # Just short of the tolerance, x may be stuck on a rounding. Any other is worth a try.
+            is_level = (abs(sample.rise) <= line.noise) & (m.dy > 0)
+            accepted |= is_stuck & is_level & is_near_tolerance(state)
     if possibly(m.bent):
         accepted |= (
             m.bent & _falls(line, sample, m) & plan.search.is_flat_enough_at_kink(line, sample)

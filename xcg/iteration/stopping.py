@@ -26,7 +26,8 @@ def is_near_tolerance(state: State) -> Flag:
 def is_stuck(state: State) -> Flag:
     progress: Progress = state.progress
     njev = state.counts.njev
-    overdue, point = njev > progress.deadline, state.iterate
+    overdue: Flag = njev > progress.deadline
+    point = state.iterate
     if point.doubt is not None:  # a gradient that is lost in its own error earns little patience
         overdue |= (point.residual < point.doubt) & (njev > progress.deadline - PATIENCE + 10)
     elif possibly(overdue):

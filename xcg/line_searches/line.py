@@ -55,7 +55,7 @@ class LineSearch(ABC):
     first_step: ClassVar[FirstStep] = FirstStep()
 
     def is_flat_enough_at_kink(self, line: Line, sample: Sample) -> Flag:
-        """The weak Wolfe condition. Where a bound bent the path, the strong may have no solution."""
+        """The weak Wolfe condition. Where a bound bent the path, the strong one may never hold."""
         return sample.slope >= getattr(self, "c2", 0.9) * line.slope
 
     @abstractmethod

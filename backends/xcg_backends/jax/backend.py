@@ -35,7 +35,7 @@ from xcg_backends.sweeps import (
     WholeVectors,
 )
 
-FUSED_PAIRS = 4  # up to this many stored pairs, their products join the one reduction
+FUSED_PAIRS = 9  # up to this many stored pairs, their products join the one reduction
 
 
 class JaxFormulas(Formulas):
