@@ -88,8 +88,12 @@ def minimize(
     if holds_jax_arrays(x0):
         from xcg.adapters import compiled
 
-        if (result := compiled.solve(call, layout)) is not None:
-            return result
+        try:
+            if (result := compiled.solve(call, layout)) is not None:
+                return result
+        except KeyboardInterrupt as stop:
+            vars(stop)["result"] = None
+            raise
     elif call.functions.jac is None:
         raise TypeError(
             f"the gradient is missing: {GRADIENT_CHOICES}; or make x0 a JAX array, for autodiff"

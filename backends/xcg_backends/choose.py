@@ -46,10 +46,10 @@ def host_edge(layout: Layout, needs_matrix: bool = False) -> HostEdge:
 
 
 def host_backend(
-    edge: HostEdge, box: Box | None, storage: Storage, preconditioned: bool
+    edge: HostEdge, box: Box | None, storage: Storage, preconditioned: bool, needs_matrix: bool
 ) -> ArrayBackend:
     """The fastest sweeps that cover this solve. Only the reference ones take a preconditioner."""
-    fusable = not (preconditioned or storage.whole)
+    fusable = not (preconditioned or needs_matrix)
     if edge.xp is np:
         if fusable and (fused := fused_backend(edge, box, storage)):
             return fused

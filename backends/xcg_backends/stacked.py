@@ -14,6 +14,7 @@ from xcg_backends.sweeps import (
     Array,
     Measures,
     PairMeasures,
+    Survey,
     Trial,
     Update,
     Vectors,
@@ -28,14 +29,22 @@ class StackedBackend(NumpyBackend):
     gives nearly all inner products, and another all weighted sums.
     """
 
-    def restart(self, vectors: Vectors, z: Array, scale: Scalar, largest: Scalar) -> Any:
+    def restart(
+        self, vectors: Vectors, z: Array, scale: Scalar, largest: Scalar
+    ) -> tuple[Vectors, Survey]:
         vectors, survey = super().restart(vectors, z, scale, largest)
+        return self._with_new_stack(vectors), survey
+
+    def without_pairs(self, vectors: Vectors) -> Vectors:
+        return self._with_new_stack(super().without_pairs(vectors))
+
+    def _with_new_stack(self, vectors: Vectors) -> Vectors:
         k, width = self.storage.pairs, min(self.size, self.block_size)
         self._stack = np.zeros((2 * k + 4, width), self.edge.dtype)
         self._sums = np.empty((max(k + 2, 6), width), self.edge.dtype)
         if k and self.blocks[0] is None:  # the stack can hold the rows for good
             vectors.s_rows, vectors.y_rows = self._stack[:k], self._stack[k : 2 * k]
-        return vectors, survey
+        return vectors
 
     def measure(
         self, vectors: Vectors, value: Array, gradient: Array, z: Array, trial: Trial
@@ -172,5 +181,6 @@ def _places(k: int, oldest: int, weighted: bool, extras: int) -> Array:
     (yy, gy, _), (_, gg, gd), (_, _, dd), (_, _, pd) = plain[-4:, -3:]
     return np.concatenate((
         plain[order, -2], plain[order, -3], plain[k + order, -1],
-        gram[np.ix_(basis, basis)].ravel(), (gg, gy, yy, gd, pd, dd), first_extra + np.arange(extras),
+        gram[np.ix_(basis, basis)].ravel(),
+        (gg, gy, yy, gd, pd, dd), first_extra + np.arange(extras),
     ))  # fmt: skip

@@ -7,17 +7,17 @@ import json
 import os
 import subprocess
 import sys
-from importlib import metadata
 
 import pytest
 
 
 @pytest.fixture(scope="module")
 def counts():
-    if not any(d.name.replace("_", "-").endswith("-pjrt") for d in metadata.distributions()):
-        skip = pytest.fail if os.environ.get("XCG_REQUIRE_GPU_COMPILER") else pytest.skip
-        skip("needs JAX's CUDA plugin: make gpu-counts")
-    environment = os.environ | {"XLA_FLAGS": "", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
+    plugin = os.environ.get("XCG_GPU_COMPILER")
+    if not plugin:
+        pytest.skip("needs JAX's CUDA plugin: make gpu-counts")
+    settings = {"XLA_FLAGS": "", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1", "PYTHONPATH": plugin}
+    environment = os.environ | settings
     command = [sys.executable, "-m", "tests.support.gpu_compiler"]
     return json.loads(subprocess.check_output(command, env=environment | {"JAX_PLATFORMS": "cpu"}))
 

@@ -160,7 +160,8 @@ def test_reproduce(xcg, monkeypatch, paper):
 def test_a_users_solver_and_line_searches(xcg):
     Path("m.py").write_text(MODEL)
     xcg(
-        "bench --problems m.py:bowl --n 3 --methods m.py:solve:rate=0.5 fr --line-search exact wolfe:c2=0.4"
+        "bench --problems m.py:bowl --n 3 --methods m.py:solve:rate=0.5 fr "
+        "--line-search exact wolfe:c2=0.4"
     )
     rows = read_rows(RESULTS)
     names = ["m.py:solve:rate=0.5", "fr:line_search=exact", "fr:line_search=wolfe,c2=0.4"]

@@ -136,7 +136,8 @@ def test_a_file_in_doubt_names_the_cause(path, how, message):
     "table",
     [
         "problem,n,FR,mine\nwood,4,F,70\nb\u00e9ale,2,10,25\nbox,3,8,\n",
-        "Table 1, iterations\n\nNo.;Function;Dim;FR;mine\n1;wood;4;-;70,0\n2;b;2;10,0;25\n3;c;3;8;NaN\n;Total;;18;95",
+        "Table 1, iterations\n\nNo.;Function;Dim;FR;mine\n1;wood;4;-;70,0\n"
+        "2;b;2;10,0;25\n3;c;3;8;NaN\n;Total;;18;95",
         "\tFR\tmine\nwood\tfail\t70\nwood\t10\t25\nbox\t8\t\u2014\n",
         "| problem | FR | mine |\n|---|---|---|\n| a | F | 70 |\n| b | 10 | 25 |\n| c | 8 | F |\n",
         "problem,solver,time\na,FR,\na,mine,7\nb,FR,0.1\nb,mine,0.25\nc,FR,8\nc,mine,fail\n",

@@ -96,6 +96,7 @@ def test_no_cliff_as_n_grows():
             lambda x: (x @ (hessian @ x / 2 - 1), hessian @ x - 1), np.zeros(n), jac=True
         )
         assert result.success
+        assert result.nrestart <= 1  # on going over to the matrices
         return result.nfev / n
 
     costs = [per_unknown(n) for n in (150, 200, 266, 355)]

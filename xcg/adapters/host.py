@@ -3,7 +3,6 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -28,16 +27,15 @@ def solve(call: Call, layout: Layout) -> Result:
     listener = functools.partial(_tell, observer) if observer.is_active else None
     with edge.on_device(), np.errstate(all="ignore"), contextlib.closing(observer):
         box = edge.pack_bounds(call.checked_box(layout))
-        storage = settings.schedule.first.storage
-        backend = host_backend(edge, box, storage, objective.preconditioned)
+        storage, needs_matrix = settings.schedule.first.storage, settings.schedule.needs_matrix
+        backend = host_backend(edge, box, storage, objective.preconditioned, needs_matrix)
         loop = Loop(backend, objective, settings, limits, listener)
         try:
             steps = checked_steps(call.difference_step, edge)
             return _result(loop.run(edge.from_parts(layout.start), steps), edge)
         except KeyboardInterrupt as stop:
             outcome = loop.best_so_far()
-            interrupt: Any = stop
-            interrupt.result = None if outcome is None else _result(outcome, edge)
+            vars(stop)["result"] = None if outcome is None else _result(outcome, edge)
             raise
         finally:
             backend.close()

@@ -106,7 +106,7 @@ class ScipyMethod:
         )
         translated = watcher.translate(result)
         if options.get("disp"):
-            if not translated.success:
+            if not translated.success and result.status != Status.CALLBACK:
                 warnings.warn(translated.message, OptimizeWarning, 3)
             print(result)
         return translated

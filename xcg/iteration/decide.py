@@ -3,10 +3,10 @@
 It is pure, and sees no vector. On the host `where` and `when` are plain choices; traced, selects.
 """
 
-from xcg.iteration import progress as watch
 from xcg.iteration.next_direction import next_direction
 from xcg.iteration.plan import Plan
 from xcg.iteration.points import Point, is_better
+from xcg.iteration.progress import after_rejection, after_step
 from xcg.iteration.state import Counts, Moves, State
 from xcg.iteration.stopping import is_near_tolerance, must_pause
 from xcg.line_searches.line import Line, Sample, Search
@@ -47,9 +47,9 @@ def decide(plan: Plan, state: State, point: Point, measures: Measures, calls: Co
     old, restarted = state.counts, stepped & state.direction.is_restart
     counts = Counts(old.nit + stepped, old.nfev + calls, old.njev + 1, old.nrestart + restarted)
 
-    progress = when(rejected, watch.after_rejection, state.progress, line, sample)
+    progress = when(rejected, after_rejection, state.progress, line, sample)
     norm = sqrt(abs(measures.gg)) / line.scale
-    progress = when(stepped, watch.after_step, progress, line, sample, point, norm, counts.njev)
+    progress = when(stepped, after_step, progress, line, sample, point, norm, counts.njev)
     iterate, left = where(accepted, (point, state.iterate), (state.iterate, point))
     best, is_new_best = _best_point(
         state.best, iterate, left, sample, progress.blur(iterate.f, plan.eps)

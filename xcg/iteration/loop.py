@@ -11,16 +11,17 @@ from typing import Any
 from xcg.directions.base import Directions
 from xcg.iteration import restart
 from xcg.iteration.decide import decide, judge
-from xcg.iteration.outcome import HISTORY_COLUMNS, News, Outcome
+from xcg.iteration.outcome import Outcome
 from xcg.iteration.plan import Plan
 from xcg.iteration.points import Point
-from xcg.iteration.state import RUNNING, State, first_state
-from xcg.objective.differences import Differenced, Differencer, GivenSteps, Request
-from xcg.objective.gate import Evaluator, own_copy
+from xcg.iteration.reporter import Listener, Reporter
+from xcg.iteration.state import RUNNING, Carry, State, first_state
+from xcg.objective.differences import Differencer, GivenSteps, Request
+from xcg.objective.gate import Evaluation, Evaluator, own_copy
 from xcg.settings import Limits, Settings
 from xcg.status import Status
 from xcg_backends.base import Backend
-from xcg_backends.records import record, replace
+from xcg_backends.records import replace
 from xcg_backends.scalars import (
     INF,
     NONE_YET,
@@ -35,18 +36,6 @@ from xcg_backends.scalars import (
 )
 from xcg_backends.sweeps import Measures, Update, Vector, Vectors
 
-# Told whether there is news and how to get it; answers whether to stop.
-Listener = Callable[[Flag, Callable[[], News]], Flag]
-
-
-@record
-class Carry:
-    state: State
-    vectors: Vectors
-    aux: Any  # at the iterate
-    best_aux: Any
-    log: Any
-
 
 class Loop:
     def __init__(
@@ -57,7 +46,8 @@ class Loop:
         limits: Limits,
         listener: Listener | None,
     ) -> None:
-        self.backend, self.objective, self.listener = backend, objective, listener
+        self.backend, self.objective = backend, objective
+        self.reporter = Reporter(backend, settings, limits, listener)
         self.settings, self.limits = settings, limits
         self.plan = self._plan_for(settings.schedule.first)
         self.differencer: Differencer | None = None
@@ -72,8 +62,7 @@ class Loop:
                 settings.differences, backend, self.objective, x0, steps, settings.norm,
                 self.limits.max_step,
             )  # fmt: skip
-        rows = settings.history_rows
-        log = backend.new_log(rows, len(HISTORY_COLUMNS)) if rows else None
+        log = self.reporter.new_log()
         storage, preconditioned = self.plan.directions.storage, self.objective.preconditioned
         carry = self._iterate(
             lambda: Carry(
@@ -83,25 +72,18 @@ class Loop:
         )  # fmt: skip
         later = settings.schedule.later
         if later is None:
-            return self._outcome(carry)
+            return self.reporter.outcome(carry)
         running = carry.state.status == RUNNING
-        return backend.branch(running, lambda: self._go_on_with(later, carry), self._outcome(carry))
+        return backend.branch(
+            running, lambda: self._go_on_with(later, carry), self.reporter.outcome(carry)
+        )
 
     def best_so_far(self) -> Outcome | None:
         """For a host loop that was interrupted. None if no evaluation had finished."""
         carry = self._settled
         if self._pending is not None and self.backend.finish_interrupted(self._pending[1]):
             carry = self._pending[0]
-        if carry is None:
-            return None
-        state, has_best = carry.state, carry.state.best.f < INF
-        vectors = self.backend.go_to_best(carry.vectors, has_best)
-        point, aux = where(has_best, (state.best, carry.best_aux), (state.iterate, carry.aux))
-        norm = self.backend.norm(vectors.x, vectors.gradient, self.settings.norm)
-        point = replace(point, norm=norm)
-        status = Status.CONVERGED if point.meets(state.tolerance) else Status.INTERRUPTED
-        state = replace(state, iterate=point, status=status)
-        return self._outcome(Carry(state, vectors, aux, None, carry.log))
+        return None if carry is None else self.reporter.interrupted(carry)
 
     # The hot pass
 
@@ -112,7 +94,7 @@ class Loop:
         measures = backend.measure(vectors, found.value, found.gradient, None, state.trial)
         point = Point(
             measures.f, self._norm(state, vectors, found.gradient, measures), measures.residual,
-            measures.largest, None if self.differencer is None else found.doubt,
+            measures.largest, found.doubt,
         )  # fmt: skip
         z = None
         if self.objective.preconditioned:
@@ -135,16 +117,16 @@ class Loop:
 
         if self.limits.max_step is not None and possibly(update.accepted):
             new = self._within_max_step(new)
-        if new.log is not None or self.listener is not None:
-            new = self._report(state, new)
+        if self.reporter.is_active:
+            new = self.reporter.after_pass(state, new)
         return new
 
-    def _evaluate(self, state: State, vectors: Vectors) -> Differenced:
+    def _evaluate(self, state: State, vectors: Vectors) -> Evaluation:
         def new_point() -> Vector:
             return self.backend.trial_point(vectors, state.trial.step)
 
         if self.differencer is None:
-            return Differenced(*self.objective.evaluate(new_point), 1, 0.0)
+            return Evaluation(*self.objective.evaluate(new_point))
         # A relative tolerance must not rest on a quick estimate.
         careful = state.is_careful | ((state.counts.njev == 0) & (self.limits.rtol > 0))
         request = Request(careful, state.tolerance, self.limits.maxfev - state.counts.nfev)
@@ -165,7 +147,7 @@ class Loop:
         return backend.norm(x, gradient, order)
 
     def _precondition(
-        self, state: State, vectors: Vectors, found: Differenced, point: Point, plain: Measures
+        self, state: State, vectors: Vectors, found: Evaluation, point: Point, plain: Measures
     ) -> tuple[Vector, Measures]:
         """The user's preconditioner may be costly, so it sees only accepted gradients."""
         backend = self.backend
@@ -190,32 +172,6 @@ class Loop:
         trial = replace(state.trial, step=minimum(state.trial.step, longest))
         state = replace(state, trial=trial, longest_step=longest)
         return replace(carry, state=state, vectors=self.backend.aim(carry.vectors, trial.step))
-
-    def _report(self, before: State, carry: Carry) -> Carry:
-        backend, state, vectors = self.backend, carry.state, carry.vectors
-        point, nit, restarted = state.iterate, state.counts.nit, before.direction.is_restart
-        # Undo the gradient's scale, which a quasi-Newton direction does not have.
-        along_gradient = restarted | before.direction.is_opening
-        is_scaled = along_gradient | (not self.plan.directions.is_quasi_newton)
-        step = before.trial.step * where(is_scaled, before.trial.scale, 1.0)
-        # Under vmap a member that has paused still runs the pass, to be thrown away.
-        stepped = state.search.accepted & before.is_searching
-
-        def news() -> News:
-            told = News(None, None, None, point.f, point.norm, nit, step, restarted)
-            if self.settings.has_callback:
-                told.x, told.gradient = (backend.copied(v) for v in (vectors.x, vectors.gradient))
-                told.aux = own_copy(carry.aux)
-            return told
-
-        if carry.log is not None:
-            entry = point.f, point.norm, step, state.counts.nfev, restarted
-            is_new = stepped | (state.counts.njev == 1)
-            carry = replace(carry, log=backend.write_log(carry.log, is_new, nit, entry))
-        if self.listener is not None:
-            stop = self.listener(stepped, news)
-            state = replace(state, is_called_off=stop, is_searching=state.is_searching & not_(stop))
-        return replace(carry, state=state)
 
     # The outer loop
 
@@ -260,22 +216,13 @@ class Loop:
             replace(carry.state, direction=direction),
             self.backend.without_pairs(carry.vectors),
         )
-        return self._outcome(self._iterate(lambda: replace(carry, state=state, vectors=vectors)))
+        return self.reporter.outcome(
+            self._iterate(lambda: replace(carry, state=state, vectors=vectors))
+        )
 
     def _plan_for(self, directions: Directions) -> Plan:
         backend, preconditioned = self.backend, self.objective.preconditioned
         return Plan(
             directions, self.settings, self.limits, backend.precision, backend.size, preconditioned,
             backend.small,
-        )  # fmt: skip
-
-    def _outcome(self, carry: Carry) -> Outcome:
-        state, vectors, point = carry.state, carry.vectors, carry.state.iterate
-        figures = {"norm": point.norm, "tolerance": state.tolerance, "floor": state.progress.floor}
-        figures["maxfev"] = self.limits.maxfev
-        if point.doubt is not None:
-            figures["doubt"] = point.doubt
-        return Outcome(
-            vectors.x, vectors.gradient, carry.aux, point.f, state.status, state.counts, carry.log,
-            figures,
         )  # fmt: skip

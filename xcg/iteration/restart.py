@@ -1,9 +1,13 @@
 """The outer loop's decisions: at the start, after a failed search, on rescaling, at the end."""
 
 from xcg.directions import scales as diagonal
-from xcg.iteration import progress as watch
 from xcg.iteration import stopping
 from xcg.iteration.plan import Plan
+from xcg.iteration.progress import (
+    after_failure,
+    after_start,
+    with_clean_record,
+)
 from xcg.iteration.state import RUNNING, Direction, State
 from xcg.line_searches.first_step import GROWTH
 from xcg_backends.records import replace
@@ -32,7 +36,7 @@ def choose_point(plan: Plan, state: State) -> tuple[State, Flag]:
     """Where to go on from or end at, and at what scale. The flag says: at the best point."""
     best, iterate, failed = state.best, state.iterate, state.search.failed
     lower = best.f + state.progress.blur(best.f, plan.eps) < iterate.f
-    progress = when(failed, watch.after_failure, state.progress, lower, plan.precision)
+    progress = when(failed, after_failure, state.progress, lower, plan.precision)
     state = replace(state, progress=progress)
     wanted = stopping.is_giving_up(plan, state) | (failed & (lower | best.meets(state.tolerance)))
     go_back = wanted & (best.f < INF) & not_(iterate.meets(state.tolerance))
@@ -62,9 +66,7 @@ def restart(plan: Plan, state: State, survey: Survey) -> State:
     """Begin anew along the steepest descent, which `survey` describes; or end."""
     first, point, scale = state.counts.njev == 1, state.iterate, state.trial.scale
     slope_times_size = sqrt(abs(survey.gg)) / scale * maximum(survey.largest_x, ONE)
-    progress = when(
-        first, watch.after_start, state.progress, point.f, slope_times_size, plan.precision
-    )
+    progress = when(first, after_start, state.progress, point.f, slope_times_size, plan.precision)
     usable = (survey.gg > 0) & (survey.gg < INF)
     memory, scales = plan.directions.new_memory(plan.small), state.direction.scales
     restarted = state.counts.nit > 0
@@ -100,7 +102,7 @@ def _estimate_again(state: State) -> State:
         state,
         trial=replace(state.trial, step=ZERO),
         best=replace(state.best, f=INF),
-        progress=watch.with_clean_record(state.progress, state.counts.njev),
+        progress=with_clean_record(state.progress, state.counts.njev),
         is_at_iterate=TRUE,
         is_careful=TRUE,
     )

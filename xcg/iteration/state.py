@@ -9,7 +9,7 @@ from xcg.iteration.progress import Progress
 from xcg.line_searches.line import Line, Search
 from xcg_backends.records import record
 from xcg_backends.scalars import FALSE, INF, NONE_YET, ONE, TRUE, ZERO, Count, Flag, Scalar
-from xcg_backends.sweeps import Trial
+from xcg_backends.sweeps import Trial, Vectors
 
 RUNNING: Count = NONE_YET - 1
 
@@ -63,6 +63,17 @@ class State:
     is_called_off: Flag = FALSE  # by the callback
     is_careful: Flag = FALSE  # quick finite differences have proved too coarse
     status: Count = RUNNING
+
+
+@record
+class Carry:
+    """The state, with all that goes along with it but is not for `decide` to see."""
+
+    state: State
+    vectors: Vectors
+    aux: Any  # at the iterate
+    best_aux: Any
+    log: Any
 
 
 def first_state(plan: Plan) -> State:

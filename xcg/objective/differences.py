@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from xcg.objective.careful_difference import Estimate, careful_slope
-from xcg.objective.gate import Evaluator, own_copy
+from xcg.objective.gate import Evaluation, Evaluator, own_copy
 from xcg.objective.stencil import Axis
 from xcg_backends.base import Backend
 from xcg_backends.edge import Edge
@@ -85,15 +85,6 @@ class Request:
     budget: Count  # evaluations left
 
 
-@record
-class Differenced:
-    value: Array
-    gradient: Vector
-    aux: Any
-    calls: Count
-    doubt: Scalar  # the norm of the gradient's possible error; NaN for a quick estimate
-
-
 class Differencer:
     def __init__(
         self,
@@ -118,7 +109,7 @@ class Differencer:
         size = abs(xp.clip(backend.to_small(x0), self.lower, self.upper))
         self.typical: Small = xp.where(size > 0, xp.clip(size, backend.precision.eps**2, 1), 1)
 
-    def evaluate(self, new_point: Callable[[], Vector], request: Request) -> Differenced:
+    def evaluate(self, new_point: Callable[[], Vector], request: Request) -> Evaluation:
         backend, xp = self.backend, self.backend.small
         value, aux = self.objective.value(new_point())
         x, f, aux = backend.to_small(new_point()), backend.as_scalar(value), own_copy(aux)
@@ -158,7 +149,7 @@ class Differencer:
         # If no step changed f, nothing tells how coarsely it is rounded.
         is_blind: Any = all_flat & (f != 0) & (self.lower < self.upper).any()
         doubt = where(wanted, where(is_blind, INF, self._doubt(x, slopes, errors)), NAN)
-        return Differenced(f, backend.from_small(slopes), aux, calls, doubt)
+        return Evaluation(f, backend.from_small(slopes), aux, calls, doubt)
 
     def _steps(self, x: Small, relative: float) -> Small:
         xp, to_small = self.backend.small, self.backend.to_small

@@ -14,6 +14,8 @@ from xcg.naming import look_up
 from xcg_backends.edge import Edge
 from xcg_backends.layout import one_real_number
 from xcg_backends.look_alikes import type_name
+from xcg_backends.records import record
+from xcg_backends.scalars import Count, Scalar
 from xcg_backends.sweeps import Array, Vector
 
 Function = Callable[..., Any]
@@ -51,6 +53,15 @@ def checked_functions(
     if not isinstance(has_aux, bool | np.bool_):
         raise TypeError(f"has_aux must be True or False, not {has_aux!r}")
     return Functions(fun, None if jac is False else jac, precondition, bool(has_aux))
+
+
+@record
+class Evaluation:
+    value: Array
+    gradient: Vector
+    aux: Any
+    calls: Count = 1  # of `fun`
+    doubt: Scalar | None = None  # with finite differences: the gradient's error, or NaN if unknown
 
 
 class Evaluator(Protocol):

@@ -89,8 +89,9 @@ def _active_set(x: Array, g: Array, box: Any, dbox: Any) -> tuple[Array, Array]:
         return None, None
     free, moves = [], []
     for k, (part, slope) in enumerate(zip(x, g, strict=True)):
-        low = (slope >= part - box.lower[k]) & ((slope > 0) | (part >= box.upper[k]))
-        high = ~low & (slope < part - box.upper[k]) | ~low & (slope < 0) & (part >= box.upper[k])
+        lower, upper = box.lower[k], box.upper[k]
+        high = (slope < 0) & (slope <= part - upper)
+        low = ((slope > 0) & (slope >= part - lower)) | ((lower == upper) & ~high)
         free.append(~(low | high))
         moves.append(_zero_unless(low, dbox.lower[k]) + _zero_unless(high, dbox.upper[k]))
     return tuple(free), tuple(moves)

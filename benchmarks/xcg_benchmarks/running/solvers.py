@@ -46,7 +46,7 @@ def sweeps_of(method: Method, on: Platform, x0: Any, bounds: Any) -> str:
     schedule = method.schedule(layout.size, preconditioned=False)
     edge = host_edge(layout, schedule.needs_matrix)
     box = edge.pack_bounds(checked_bounds(bounds, layout))
-    return host_backend(edge, box, schedule.first.storage, preconditioned=False).name
+    return host_backend(edge, box, schedule.first.storage, False, schedule.needs_matrix).name
 
 
 def _max_norm_gtol(goal: Goal, size: int) -> float:

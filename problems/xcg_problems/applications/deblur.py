@@ -76,7 +76,7 @@ CATALOGUE["deblur"] = Definition(
     _build,
 )
 CATALOGUE["nonnegative_deblur"] = Definition(
-    "the same for a darker picture, with no pixel below zero",
+    "deblurring a darker picture, with no pixel below zero",
     "scikit-image's camera photograph",
     squares(smallest_side=RADIUS, default_side=256),
     lambda n: _build(n, BLACK),
