@@ -19,6 +19,15 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The CUDA stand-in is slow, so only the backends' own tests use it in the quick run."""
+    for item in items:
+        library_name = getattr(item, "callspec", None) and item.callspec.params.get("lib")
+        if library_name == "cupy" and item.path.parent.name != "backends":
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(params=["numpy", "strict", "cupy", "jax"])
 def lib(request):
     return library(request.param)

@@ -10,6 +10,7 @@ import pytest
 import xcg
 from tests.support.objectives import ROSENBROCK_START, rosenbrock
 from xcg_backends.jax import host_calls
+from xcg_backends.jax.reductions import Reducer
 
 
 def test_args_that_must_be_static():
@@ -119,6 +120,7 @@ def test_a_model_with_leaves_that_are_not_numbers():
     assert result.x.activation is jnp.tanh
 
 
+@pytest.mark.slow
 def test_a_long_solve_goes_on_with_a_matrix_alone_and_in_a_batch():
     random = np.random.default_rng(0)
     turn = np.linalg.qr(random.standard_normal((210, 210)))[0]
@@ -131,3 +133,10 @@ def test_a_long_solve_goes_on_with_a_matrix_alone_and_in_a_batch():
     assert result.success.all()
     assert result.nfev[0] < 1000  # pairs alone need over 3000
     assert result.nit[1] == 0
+
+
+def test_long_float32_sums_keep_their_digits():
+    with jax.enable_x64(False):
+        entries = jnp.full(3_000_001, 0.1)
+        (total,), (top,) = jax.jit(lambda a: Reducer(sharded=False)([[(a, a)]], [[a]]))(entries)
+    assert (float(total), float(top)) == pytest.approx((30_000.01, 0.1), rel=1e-4)

@@ -143,6 +143,7 @@ def test_cupy_without_a_gpu_is_one_clear_line():
     assert "CuPy" in done.stderr
 
 
+@pytest.mark.slow
 def test_doctor(xcg, monkeypatch):
     for name, value in cuda.environment().items():
         monkeypatch.setenv(name, value)

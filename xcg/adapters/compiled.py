@@ -33,13 +33,16 @@ from xcg_backends.jax.staging import (
 from xcg_backends.layout import Layout, is_traced
 from xcg_backends.sweeps import Array
 
+FLAT_UP_TO = 1_000_000  # unknowns; joining a tree's arrays costs a copy, but saves compiling each
+
 
 def solve(call: Call, layout: Layout) -> Result | None:
     """The result, or None if the functions cannot be traced and the host must run the loop."""
     sharded = any(map(is_sharded, layout.start))
     settings, limits = call.options_for(layout, sharded)
     is_vector = layout.part_shapes == [(layout.size,)]
-    edge = JaxEdge(layout, flat=settings.schedule.needs_matrix and not is_vector)
+    is_small_tree = len(layout.start) > 1 and layout.size <= FLAT_UP_TO and not sharded
+    edge = JaxEdge(layout, flat=is_small_tree or (settings.schedule.needs_matrix and not is_vector))
     x0, functions = edge.from_parts(layout.start), call.functions
     observer = Observer(call.callback, call.progress, edge.unpack)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -175,7 +175,8 @@ class JaxBackend(Backend):
     def start(self, x0: Array, storage: Storage, preconditioned: bool) -> Vectors:
         self._storage, parts = storage, []
         for formulas, v, box in self._parts(Vectors(x0, None, None)):
-            x, zeros = formulas.clipped(v.x, box), jnp.zeros_like(v.x)
+            x = formulas.clipped(v.x, box)
+            zeros = jnp.where(False, x, 0)  # zeros_like loses the sharding in some versions of JAX
             if box is not None:  # traced bounds could not be checked
                 x = jnp.where(box.lower <= box.upper, x, jnp.nan)
             part = Vectors(x, zeros, zeros, x, zeros, zeros, z=zeros if preconditioned else None)
@@ -184,7 +185,7 @@ class JaxBackend(Backend):
                 part.z_rows = part.s_rows if preconditioned else None
             if storage.diagonal:
                 dtype = jnp.float32 if self.size > DOUBLE_DIAGONAL_UP_TO else x.dtype
-                part.diagonal = part.curvature = jnp.ones_like(x, dtype)
+                part.diagonal = part.curvature = (zeros + 1).astype(dtype)
             parts.append(part)
         return _together(parts)
 

@@ -134,7 +134,7 @@ def checked_solve(times: Operator, b: Array, precondition: Operator, eps: float)
         new_rz = _dot(r, z)
         return count + 1, x, r, _plus(z, new_rz / rz, d), new_rz, curvature > 0
 
-    start = 0, jax.tree.map(jnp.zeros_like, b), b, z, bz, jnp.array(True)
+    start = 0, tuple(0 * part for part in b), b, z, bz, jnp.array(True)
     _, x, r, _, rz, convex = lax.while_loop(keep_going, advance, start)
     true_r = _plus(b, -jnp.ones(()), times(x))
     solved = convex & is_small(r, rz, eps**0.75) & (_dot(true_r, true_r) <= eps**0.8 * bb)

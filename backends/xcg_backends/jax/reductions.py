@@ -14,6 +14,8 @@ from xcg_backends import small
 from xcg_backends.formulas import Factors
 from xcg_backends.sweeps import Array
 
+RUN = 2048  # terms of a float32 sum that are added in order
+
 
 @dataclass(frozen=True)
 class Reducer:
@@ -53,7 +55,18 @@ class Reducer:
             count = len(terms)
             return *map(lax.add, a[:count], b[:count]), *map(lax.max, a[count:], b[count:])
 
+        def reduce(operands: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
+            results: Sequence[Array] = lax.reduce(
+                tuple(operands), (jnp.zeros((), float),) * len(operands), join, tuple(axes)
+            )
+            return results
+
         operands = (*terms, *sizes)
-        zeros = (jnp.zeros((), float),) * len(operands)
-        results = lax.reduce(operands, zeros, join, tuple(range(len(shape))))
+        if sizes[0].dtype == jnp.float64 or math.prod(shape) <= 4 * RUN:
+            results = reduce(operands, range(len(shape)))
+        else:  # the CPU adds in order, and one long float32 sum would stop growing
+            flat, end = [array.ravel() for array in operands], math.prod(shape) // RUN * RUN
+            results = reduce(reduce([a[:end].reshape(-1, RUN) for a in flat], [1]), [0])
+            if end < math.prod(shape):
+                results = join(results, reduce([array[end:] for array in flat], [0]))
         return results[: len(terms)], results[len(terms) :]

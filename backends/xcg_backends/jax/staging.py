@@ -32,7 +32,7 @@ class Staged:
     output: Any  # the structure of the result
 
     def __call__(self, captured: list[Any], *inputs: Any) -> Any:
-        flat = jax.core.eval_jaxpr(self.jaxpr, captured, *jax.tree.leaves(inputs))
+        flat = jax.core.eval_jaxpr(self.jaxpr, [], *captured, *jax.tree.leaves(inputs))
         return self.output.unflatten(flat)
 
     @functools.cached_property
@@ -49,7 +49,10 @@ class Staged:
 def stage(function: Callable[..., Any], *inputs: Any) -> tuple[Staged, list[Any]]:
     # Through a new wrapper, or JAX would answer from its cache on the function's identity.
     closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*inputs)
-    return Staged(closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts)
+    # Some versions of JAX keep the constants' values in the jaxpr, unless they are made inputs.
+    variables = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=variables)
+    return Staged(jaxpr, jax.tree.structure(shapes)), list(closed.consts)
 
 
 def without_hidden_data(staged: Staged, captured: list[Any]) -> tuple[Staged, list[Any]]:
@@ -59,9 +62,9 @@ def without_hidden_data(staged: Staged, captured: list[Any]) -> tuple[Staged, li
     """
     if not any(map(_hides_data, staged.jaxpr.eqns)):
         return staged, captured
-    inputs = [variable.aval for variable in staged.jaxpr.invars]
-    opened, captured = stage(lambda *given: _run_opened(staged.jaxpr, captured, given), *inputs)
-    return Staged(opened.jaxpr, staged.output), captured
+    inputs = [variable.aval for variable in staged.jaxpr.invars[len(captured) :]]
+    opened, all_captured = stage(lambda *rest: _run_opened(staged.jaxpr, captured, rest), *inputs)
+    return Staged(opened.jaxpr, staged.output), all_captured
 
 
 def _hides_data(equation: Any) -> bool:

@@ -1,4 +1,4 @@
-"""A table typed from a paper: wide, with a column for each method, or long, with a line."""
+"""A table typed from a paper: wide, with a column for each method, or long."""
 
 import math
 import re
@@ -43,7 +43,8 @@ DESCRIBING = ("problem", "n", "start", "copy", "method", "solved", "status")
 FAILURE = re.compile(
     r"|f|fail(ed|s|ure)?|nan|n/?a|#n/a|\+?inf|\u221e|dnf|x|[-*\u2010-\u2015\u2212]+"
 )
-SUMMARY = re.compile(r"(grand )?(totals?|sum|average|mean|median)\b.{0,12}")
+SUMMARY = re.compile(r"(grand )?totals?:?|sum|average|(geometric )?mean|median")
+RULE = re.compile(":?-{3,}:?|")  # under the header of a Markdown table
 GOOD_STATUS = ("ok", "solved", "converged", "success", "optimal", "first_order")
 
 
@@ -112,14 +113,8 @@ class Table:
             self.headings[k]: k for k, m in enumerate(self.meanings) if not m and self.headings[k]
         }
         choices = names or others
-        if by is None:
-            by = (
-                "evaluations"
-                if "evaluations" in names
-                else next(iter(choices))
-                if len(choices) == 1
-                else None
-            )
+        if by is None and ("evaluations" in names or len(choices) == 1):
+            by = "evaluations" if "evaluations" in names else next(iter(choices))
         column = (names | others).get(by or "")
         if by is None or column is None:
             has = ", ".join(names | others) or "no costs"
@@ -202,35 +197,14 @@ def _meaning(name: str) -> str:
 
 
 def _header_and_lines(text: str, path: Path) -> tuple[list[str], list[Line]]:
-    """The header is the first line that is as wide as most, under the delimiter that suits best."""
-    candidates = []
-    for delimiter in DELIMITERS:
-        lines = [line for line in split(text, delimiter) if not line[1][0].startswith("# ")]
-        while lines and not any(cells[0] for _, cells in lines):  # an empty first column
-            lines = [(k, cells[1:]) for k, cells in lines]
-        filled = [sum(map(bool, cells)) for _, cells in lines]
-        usual = max(2, statistics.median_low(filled or [0]) - 1)
-        for index, (_, cells) in enumerate(lines[:50]):
-            filled[index] += not cells[0]  # the corner may be blank
-            names = [cell for cell in cells[1:] if cell]
-            is_known = any(_meaning(name) for name in column_names(cells))
-            if names and (
-                filled[index] > usual
-                or (is_known and filled[index] >= 2)
-                or filled[index] == max(filled)
-            ):
-                rest = [
-                    line
-                    for line in lines[index + 1 :]
-                    if line[1] != cells and not all(re.fullmatch(":?-{3,}:?|", c) for c in line[1])
-                ]
-                candidates.append(((is_known, len(names)), cells, rest))
-                break
+    """Under the delimiter that gives the most convincing header."""
+    candidates = list(filter(None, (_from_header_on(split(text, mark)) for mark in DELIMITERS)))
     if not candidates:
         raise UsageError(
             f"{path} is not a table; separate its columns by commas, semicolons or tabs"
         )
-    _, headings, rest = max(candidates, key=lambda candidate: candidate[0])
+    (_, headings), *lines = max(candidates, key=lambda lines: _merit(lines[0][1]))
+    rest = [line for line in lines if line[1] != headings and not all(map(RULE.fullmatch, line[1]))]
     if numbers := [name for name in headings[1:] if is_number(name)]:
         raise UsageError(
             f"{path} has the number {numbers[0]} for a heading; begin the table with a line such "
@@ -239,3 +213,20 @@ def _header_and_lines(text: str, path: Path) -> tuple[list[str], list[Line]]:
     if twice := [name for name, count in Counter(headings).items() if name and count > 1]:
         raise UsageError(f"{path} has two columns named {twice[0]}; rename or remove one")
     return headings, rest
+
+
+def _merit(headings: list[str]) -> tuple[bool, int]:
+    return any(map(_meaning, column_names(headings))), sum(map(bool, headings))
+
+
+def _from_header_on(lines: list[Line]) -> list[Line]:
+    """The header is the first line that has a known heading, or is as full as most lines."""
+    lines = [line for line in lines if not line[1][0].startswith("# ")]
+    while lines and not any(cells[0] for _, cells in lines):  # an empty first column
+        lines = [(number, cells[1:]) for number, cells in lines]
+    widths = [1 + sum(map(bool, cells[1:])) for _, cells in lines]  # the corner may be blank
+    for index, (_, cells) in enumerate(lines[:50]):
+        is_full = widths[index] >= min(max(3, statistics.median_low(widths)), max(widths))
+        if widths[index] > 1 and (is_full or _merit(cells)[0]):
+            return lines[index:]
+    return []
