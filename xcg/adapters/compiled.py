@@ -26,6 +26,7 @@ from xcg_backends.jax.staging import (
     TRACING_ERRORS,
     Arguments,
     Staged,
+    is_batched,
     stage,
     ways_to_split,
     without_hidden_data,
@@ -82,6 +83,7 @@ def solve(call: Call, layout: Layout) -> Result | None:
         tuple(layout.complex),
         tuple(part.size for part in layout.start),
         sharded,
+        is_batched((x0, numbers, captured, box)),
     )
     inputs = Inputs(x0, numbers, for_evaluate, for_precondition, for_rule, box, steps, limits, None)
     outcome = _run(program, inputs, observer)

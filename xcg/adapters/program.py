@@ -51,6 +51,7 @@ class Program:
     complex_leaves: tuple[bool, ...]
     part_sizes: tuple[int, ...]
     sharded: bool
+    batched: bool
 
     def run(self, inputs: Inputs) -> tuple[Outcome, Any]:
         """The outcome, and something to wait on that vmap does not batch."""
@@ -71,6 +72,7 @@ class Program:
                 self.complex_leaves,
                 self.part_sizes,
                 self.sharded,
+                self.batched,
             )
             loop = Loop(backend, objective, settings, _typed(inputs.limits), listener)
             outcome = loop.run(inputs.x0, inputs.steps, jax.tree.map(jnp.zeros_like, aux))
@@ -105,7 +107,7 @@ def runner(program: Program) -> Callable[[Inputs], tuple[Outcome, Any]]:
     run = jax.custom_batching.custom_vmap(program.run)
 
     @run.def_vmap
-    def batched(members: int, are_batched: Any, inputs: Inputs) -> Any:
+    def run_batch(members: int, are_batched: Any, inputs: Inputs) -> Any:
         """A large batch keeps to pairs: each member would hold a matrix, needed or not."""
         chosen = program
         if members * inputs.x0[0].shape[-1] ** 2 > MOST_BATCHED_ENTRIES:

@@ -62,12 +62,14 @@ class JaxBackend(Backend):
         complex_leaves: Sequence[bool],
         part_sizes: Sequence[int],
         sharded: bool,
+        batched: bool,
     ) -> None:
         self.box, self.precision, self._complex = box, precision, complex_leaves
         self._shapes, self.has_complex = [part.shape for part in x0], any(complex_leaves)
         self._part_sizes, self.size = part_sizes, sum(part_sizes)
         self._formulas = [JaxFormulas(jnp, part.dtype, precision) for part in x0]
         self._reduce, self._storage = Reducer(sharded), Storage()
+        self._batched = batched
 
     def _parts(self, vectors: Vectors, *others: Array) -> list[tuple[Any, ...]]:
         """For each array of x: its formulas, vectors and box, and its share of the others."""
@@ -270,7 +272,7 @@ class JaxBackend(Backend):
         advance: Callable[[T], T],
         resume: Callable[[T], T],
     ) -> T:
-        return loops.nested_loops(start(), outer, inner, advance, resume)
+        return loops.nested_loops(start(), outer, inner, advance, resume, self._batched)
 
     def branch(self, condition: Flag, action: Callable[[], T], otherwise: T) -> T:
         kept = loops.typed_like(otherwise, otherwise)

@@ -22,7 +22,9 @@ def loop(keep_going: Step, advance: Step, start: T) -> T:
     return lax.while_loop(keep_going, lambda now: typed_like(advance(now), start), start)
 
 
-def nested_loops(start: T, outer: Step, inner: Step, advance: Step, resume: Step) -> T:
+def nested_loops(
+    start: T, outer: Step, inner: Step, advance: Step, resume: Step, batched: bool
+) -> T:
     start = typed_like(start, start)
     # Through jit, each step is traced once for all platforms.
     advance_once = jax.jit(lambda now: typed_like(advance(now), start))
@@ -40,7 +42,10 @@ def nested_loops(start: T, outer: Step, inner: Step, advance: Step, resume: Step
 
         return unpack(lax.while_loop(lambda now: outer(unpack(now)), one_round, pack(start)))
 
-    end: T = lax.platform_dependent(cpu=lambda: run(CPU_WIDTH), default=lambda: run(None))
+    # In a batch each scalar is a vector already, and packing would only interleave them.
+    end: T = lax.platform_dependent(
+        cpu=lambda: run(1 if batched else CPU_WIDTH), default=lambda: run(None)
+    )
     return end
 
 
@@ -78,7 +83,7 @@ class Packing(Generic[T]):
         self._dtypes, real = [leaf.dtype for leaf in leaves], jnp.result_type(float)
         by_dtype: dict[Any, list[int]] = {}
         for index, leaf in enumerate(leaves):
-            if not leaf.ndim and leaf.dtype in (real, bool, jnp.result_type(int)):
+            if width != 1 and not leaf.ndim and leaf.dtype in (real, bool, jnp.result_type(int)):
                 fits = leaf.dtype == bool or real == jnp.float64  # counts do not fit in a float32
                 by_dtype.setdefault(real if fits else leaf.dtype, []).append(index)
         width = width or len(leaves)

@@ -24,6 +24,11 @@ CALLS = {  # primitives that only wrap a program, and the parameter that holds i
 }
 
 
+def is_batched(tree: Any) -> bool:
+    """Whether vmap is seen to be at work. An enclosing jit can hide it."""
+    return any(hasattr(type(leaf), "batch_dim") for leaf in jax.tree.leaves(tree))
+
+
 @dataclass(frozen=True, eq=False)
 class Staged:
     """A traced function. Two are equal if they compute the same from the same inputs."""
