@@ -96,6 +96,10 @@ class Backend(ABC):
     def copied(self, vector: Vector) -> Vector:
         return self.scaled(1.0, vector)
 
+    def detached(self, vector: Vector) -> Vector:
+        """The vector, or a copy if holding on to it would keep other vectors in memory."""
+        return vector
+
     @abstractmethod
     def as_scalar(self, value: Array) -> Scalar:
         """The objective's value, without a sweep."""

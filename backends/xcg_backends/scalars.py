@@ -79,7 +79,7 @@ def sqrt(value: Scalar) -> Scalar:
 
 
 def log(value: Scalar) -> Scalar:
-    logarithm: Scalar = library_of(value).log(value)
+    logarithm: Scalar = (np if type(value) is np.float64 else library_of(value)).log(value)
     return logarithm
 
 

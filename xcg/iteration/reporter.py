@@ -64,10 +64,10 @@ class Reporter:
         figures["maxfev"] = self.limits.maxfev
         if point.doubt is not None:
             figures["doubt"] = point.doubt
+        gradient = self.backend.detached(vectors.gradient)
         return Outcome(
-            vectors.x, vectors.gradient, carry.aux, point.f, state.status, state.counts, carry.log,
-            figures,
-        )  # fmt: skip
+            vectors.x, gradient, carry.aux, point.f, state.status, state.counts, carry.log, figures
+        )
 
     def interrupted(self, carry: Carry) -> Outcome:
         state, has_best = carry.state, carry.state.best.f < INF

@@ -98,7 +98,7 @@ def _refine(search: Search, line: Line, sample: Sample) -> Search:
 
 
 def _cubic_step(previous: Sample, last: Sample, noise: Scalar) -> Scalar:
-    bend = previous.slope + last.slope - 3 * mean_slope(previous, last, noise)
+    bend = previous.slope + last.slope - 3 * mean_slope(previous, last, noise)[0]
     root = sqrt(maximum(bend**2 - previous.slope * last.slope, ZERO))
     fraction = (last.slope + root - bend) / (last.slope - previous.slope + 2 * root)
     step = last.step - (last.step - previous.step) * fraction

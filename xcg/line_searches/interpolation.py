@@ -1,14 +1,18 @@
 """Models of f between two samples. Each gives its minimum as a fraction of the way across."""
 
 from xcg.line_searches.line import Sample
-from xcg_backends.scalars import Scalar, maximum, sqrt, where
+from xcg_backends.scalars import Flag, Scalar, maximum, sqrt, where
 
 
-def mean_slope(a: Sample, b: Sample, noise: Scalar) -> Scalar:
-    """The slope of the chord, or the mean of the slopes if the two differ only by rounding."""
+def mean_slope(a: Sample, b: Sample, noise: Scalar) -> tuple[Scalar, Flag]:
+    """The slope of the chord, and whether it tells more than the two slopes do.
+
+    If it differs from their mean only by rounding, the mean takes its place.
+    """
     width = b.step - a.step
     chord, mean = (b.rise - a.rise) / width, (a.slope + b.slope) / 2
-    return where(abs((chord - mean) * width) <= noise, mean, chord)
+    is_telling = abs((chord - mean) * width) > noise
+    return where(is_telling, chord, mean), is_telling
 
 
 def cubic(a: Sample, b: Sample, chord: Scalar) -> Scalar:
@@ -21,7 +25,7 @@ def cubic(a: Sample, b: Sample, chord: Scalar) -> Scalar:
 
 def inside(a: Sample, b: Sample, noise: Scalar) -> Scalar:
     """By a cubic or, where f grows faster than one can, by a line plus a power."""
-    chord = mean_slope(a, b, noise)
+    chord, _ = mean_slope(a, b, noise)
     gain = b.slope - a.slope
     power = gain / (chord - a.slope)
     by_power = (-a.slope / gain) ** (1 / maximum(power - 1, 1.0))
@@ -30,8 +34,9 @@ def inside(a: Sample, b: Sample, noise: Scalar) -> Scalar:
 
 def beyond(a: Sample, b: Sample, noise: Scalar) -> Scalar:
     """By a cubic, or else by the secant of the slopes; not above 1 if neither sees a minimum."""
-    by_cubic = cubic(a, b, mean_slope(a, b, noise))
-    return where(by_cubic > 1, by_cubic, a.slope / (a.slope - b.slope))
+    chord, is_telling = mean_slope(a, b, noise)
+    by_cubic = cubic(a, b, chord)  # for a concave quadratic, its sign would turn on rounding
+    return where(is_telling & (by_cubic > 1), by_cubic, a.slope / (a.slope - b.slope))
 
 
 def reach(a: Sample, b: Sample, rounding: Scalar) -> Scalar:
