@@ -152,7 +152,8 @@ class StackedBackend(NumpyBackend):
             sizes = [np.abs(gradient, spare)]
         else:
             sizes = self.formulas.sizes(self._box_in(block), changes, gradient)
-            singles += [a.dot(b) for a, b in self.formulas.bounded_factors(cut(v.d, block), changes)]
+            factors = self.formulas.bounded_factors(cut(v.d, block), changes)
+            singles += [a.dot(b) for a, b in factors]
         largest: list[Scalar] = [np.float64(size[size.argmax()]) for size in sizes]
         if diagonal is not None:
             diagonal = self.formulas.widened(diagonal)
@@ -163,7 +164,8 @@ class StackedBackend(NumpyBackend):
             sums += (rows @ stack[k:D].T).ravel(), rows @ g
         whole = None
         if self.storage.whole:
-            whole = WholeVectors(*np.array((d, y, g, diagonal), float))
+            scales = np.ones(len(g)) if diagonal is None else diagonal
+            whole = WholeVectors(*np.array((d, y, g, scales), float))
         return np.concatenate((*sums, singles), dtype=float), largest, whole
 
     def _mixer(self, update: Update, oldest: int) -> Array:

@@ -32,6 +32,24 @@ def test_auto_with_a_whole_matrix(lib):
     assert_same_five_steps(lib, n=10)
 
 
+@on("strict", "jax", "jit")
+def test_auto_goes_over_from_pairs_to_matrices(lib):
+    def solve(minimize, array):
+        # With Chebyshev's spacing, conjugate directions do not amplify rounding.
+        weights, steps = array(1001 + 1000 * np.cos(np.linspace(0, np.pi, 210))), []
+        result = minimize(
+            lambda x: (x @ (weights * x) / 2, weights * x), array(np.ones(210)), jac=True,
+            method=xcg.method(learn_scales=False), maxiter=50, history=True,
+            callback=lambda info: steps.append(int(info.nit)),
+        )  # fmt: skip
+        assert steps == list(range(1, 51))
+        assert np.flatnonzero(result.history["restarted"]).tolist() == [210**2 // 1000 + 1]
+        return to_numpy(result.x)
+
+    expected = solve(xcg.minimize, np.asarray)
+    np.testing.assert_allclose(solve(lib.minimize, lib.array), expected, rtol=0, atol=1e-6)
+
+
 @on("strict", "cupy", "jit", "torch")
 @pytest.mark.parametrize("method", [xcg.method(memory=3), "hz"])
 def test_with_bounds(lib, method):

@@ -29,10 +29,10 @@ def solve(call: Call, layout: Layout) -> Result:
         box = edge.pack_bounds(call.checked_box(layout))
         storage, needs_matrix = settings.schedule.first.storage, settings.schedule.needs_matrix
         backend = host_backend(edge, box, storage, objective.preconditioned, needs_matrix)
-        loop = Loop(backend, objective, settings, limits, listener)
+        x0, steps = edge.from_parts(layout.start), checked_steps(call.difference_step, edge)
+        loop = Loop(backend, objective, settings, limits, listener, x0, steps)
         try:
-            steps = checked_steps(call.difference_step, edge)
-            return _result(loop.run(edge.from_parts(layout.start), steps), edge)
+            return _result(loop.run(), edge)
         except KeyboardInterrupt as stop:
             outcome = loop.best_so_far()
             vars(stop)["result"] = None if outcome is None else _result(outcome, edge)

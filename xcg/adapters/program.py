@@ -1,8 +1,9 @@
 """One solve as a compiled JAX program. It is keyed on jaxprs, and all data is among its inputs."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,14 @@ from xcg.directions.auto import Schedule
 from xcg.directions.by_rule import ByRule
 from xcg.iteration.loop import Loop
 from xcg.iteration.outcome import News, Outcome
+from xcg.iteration.state import RUNNING, Carry
 from xcg.objective.differences import GivenSteps
 from xcg.objective.gate import Evaluator
 from xcg.settings import Limits, Settings
 from xcg_backends.jax.backend import JaxBackend
 from xcg_backends.jax.host_calls import call_host
 from xcg_backends.jax.staging import Staged
+from xcg_backends.layout import is_traced
 from xcg_backends.precision import Precision
 from xcg_backends.records import record
 from xcg_backends.scalars import Flag
@@ -26,6 +29,8 @@ from xcg_backends.sweeps import Array, Box, Vector
 
 KEPT_PROGRAMS = 16
 MOST_BATCHED_ENTRIES = 2**24  # of the matrices that a batch may set aside for later
+
+Answer = tuple[Outcome, Any]  # with something to wait on that vmap does not batch
 
 
 @record
@@ -53,15 +58,26 @@ class Program:
     sharded: bool
     batched: bool
 
-    def run(self, inputs: Inputs) -> tuple[Outcome, Any]:
-        """The outcome, and something to wait on that vmap does not batch."""
-        settings = self.settings
+    def run(self, inputs: Inputs) -> Answer:
+        with self._loop(inputs) as loop:
+            return self._answer(loop.run(self._blanks()[1]), inputs)
+
+    def run_first(self, inputs: Inputs) -> tuple[Answer, Carry]:
+        with self._loop(inputs) as loop:
+            carry = loop.run_first(self._blanks()[1])
+            return self._answer(loop.reporter.outcome(carry), inputs), carry
+
+    def run_later(self, inputs: Inputs, carry: Carry) -> Answer:
+        with self._loop(inputs) as loop:
+            return self._answer(loop.run_later(carry), inputs)
+
+    @contextlib.contextmanager
+    def _loop(self, inputs: Inputs) -> Iterator[Loop]:
+        settings, objective = self.settings, StagedObjective(self, inputs)
         if self.rule is not None:
             rule = ByRule(functools.partial(self.rule, inputs.for_rule))
             settings = dataclasses.replace(settings, schedule=Schedule(rule))
         listener = None if inputs.ticket is None else functools.partial(_tell, inputs.ticket)
-        objective = StagedObjective(self, inputs)
-        f, _, aux = self.evaluate.output.unflatten([v.aval for v in self.evaluate.jaxpr.outvars])
 
         # The user's promotion settings have had their say on the user's code.
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -74,9 +90,16 @@ class Program:
                 self.sharded,
                 self.batched,
             )
-            loop = Loop(backend, objective, settings, _typed(inputs.limits), listener)
-            outcome = loop.run(inputs.x0, inputs.steps, jax.tree.map(jnp.zeros_like, aux))
-            outcome.f = jnp.asarray(outcome.f, f.dtype)  # type: ignore[assignment]
+            limits = _typed(inputs.limits)
+            yield Loop(backend, objective, settings, limits, listener, inputs.x0, inputs.steps)
+
+    def _blanks(self) -> tuple[Array, Any]:
+        """Zeros like f and aux."""
+        f, _, aux = self.evaluate.output.unflatten([v.aval for v in self.evaluate.jaxpr.outvars])
+        return jnp.zeros_like(f), jax.tree.map(jnp.zeros_like, aux)
+
+    def _answer(self, outcome: Outcome, inputs: Inputs) -> Answer:
+        outcome.f = jnp.asarray(outcome.f, self._blanks()[0].dtype)  # type: ignore[assignment]
         return outcome, None if inputs.ticket is None else inputs.ticket + 1
 
 
@@ -100,7 +123,7 @@ class StagedObjective(Evaluator):
 
 
 @functools.lru_cache(maxsize=KEPT_PROGRAMS)
-def runner(program: Program) -> Callable[[Inputs], tuple[Outcome, Any]]:
+def runner(program: Program) -> Callable[[Inputs], Answer]:
     schedule = program.settings.schedule
     if schedule.later is None:
         return jax.jit(program.run)
@@ -118,7 +141,19 @@ def runner(program: Program) -> Callable[[Inputs], tuple[Outcome, Any]]:
         flags = jax.tree.map(lambda _: True, outcome), None if receipt is None else False
         return (outcome, receipt), flags
 
-    return jax.jit(run)
+    whole, first, later = jax.jit(run), jax.jit(program.run_first), jax.jit(program.run_later)
+
+    def run_in_parts(inputs: Inputs) -> Answer:
+        """Where the status can be read, a short solve never compiles or allocates the matrices."""
+        if is_traced((inputs, jax.lax.neg(1.0))):  # under jit, even a constant's result is traced
+            answer: Answer = whole(inputs)
+            return answer
+        answer, carry = first(inputs)
+        if int(answer[0].status) == RUNNING:
+            answer = later(inputs, carry)
+        return answer
+
+    return run_in_parts
 
 
 def _tell(ticket: Any, is_news: Flag, news: Callable[[], News]) -> Flag:

@@ -45,38 +45,50 @@ class Loop:
         settings: Settings,
         limits: Limits,
         listener: Listener | None,
+        x0: Vector,
+        steps: GivenSteps,
     ) -> None:
         self.backend, self.objective = backend, objective
         self.reporter = Reporter(backend, settings, limits, listener)
         self.settings, self.limits = settings, limits
         self.plan = self._plan_for(settings.schedule.first)
-        self.differencer: Differencer | None = None
+        self.x0, self.differencer = x0, None
+        if settings.differences is not None:
+            self.differencer = Differencer(
+                settings.differences, backend, objective, x0, steps, settings.norm, limits.max_step
+            )
         # For an interruption: the last consistent carry, and one whose update is under way.
         self._settled: Carry | None = None
         self._pending: tuple[Carry, Update] | None = None
 
-    def run(self, x0: Vector, steps: GivenSteps, blank_aux: Any = None) -> Outcome:
-        backend, settings = self.backend, self.settings
-        if settings.differences is not None:
-            self.differencer = Differencer(
-                settings.differences, backend, self.objective, x0, steps, settings.norm,
-                self.limits.max_step,
-            )  # fmt: skip
-        log = self.reporter.new_log()
-        storage, preconditioned = self.plan.directions.storage, self.objective.preconditioned
-        carry = self._iterate(
-            lambda: Carry(
-                first_state(self.plan), backend.start(x0, storage, preconditioned),
-                blank_aux, blank_aux, log,
-            )
-        )  # fmt: skip
-        later = settings.schedule.later
-        if later is None:
+    def run(self, blank_aux: Any = None) -> Outcome:
+        carry = self.run_first(blank_aux)
+        if self.settings.schedule.later is None:
             return self.reporter.outcome(carry)
         running = carry.state.status == RUNNING
-        return backend.branch(
-            running, lambda: self._go_on_with(later, carry), self.reporter.outcome(carry)
+        return self.backend.branch(
+            running, lambda: self.run_later(carry), self.reporter.outcome(carry)
         )
+
+    def run_first(self, blank_aux: Any) -> Carry:
+        """Until the solve ends, or until the schedule's later directions are due."""
+        storage, preconditioned = self.plan.directions.storage, self.objective.preconditioned
+        return self._iterate(
+            lambda: Carry(
+                first_state(self.plan), self.backend.start(self.x0, storage, preconditioned),
+                blank_aux, blank_aux, self.reporter.new_log(),
+            )
+        )  # fmt: skip
+
+    def run_later(self, carry: Carry) -> Outcome:
+        """The outer loop has just restarted, so only the memory has to change."""
+        later, backend = self.settings.schedule.later, self.backend
+        assert later is not None
+        self.plan = self._plan_for(later)
+        direction = replace(carry.state.direction, memory=later.new_memory(backend.small))
+        state = replace(carry.state, direction=direction)
+        start = replace(carry, state=state, vectors=backend.without_pairs(carry.vectors))
+        return self.reporter.outcome(self._iterate(lambda: start))
 
     def best_so_far(self) -> Outcome | None:
         """For a host loop that was interrupted. None if no evaluation had finished."""
@@ -207,18 +219,6 @@ class Loop:
         state = backend.decided(restart.restart, plan, state, survey)
         carry = replace(carry, state=state, vectors=backend.aim(vectors, state.trial.step))
         return carry if self.limits.max_step is None else self._within_max_step(carry)
-
-    def _go_on_with(self, directions: Directions, carry: Carry) -> Outcome:
-        """The outer loop has just restarted, so only the memory has to change."""
-        self.plan = self._plan_for(directions)
-        direction = replace(carry.state.direction, memory=directions.new_memory(self.backend.small))
-        state, vectors = (
-            replace(carry.state, direction=direction),
-            self.backend.without_pairs(carry.vectors),
-        )
-        return self.reporter.outcome(
-            self._iterate(lambda: replace(carry, state=state, vectors=vectors))
-        )
 
     def _plan_for(self, directions: Directions) -> Plan:
         backend, preconditioned = self.backend, self.objective.preconditioned

@@ -34,5 +34,6 @@ class Plan:
         self.relative_noise = precision.eps**self.search.noise_exponent
         self.furthest = precision.huge * precision.eps  # a move that cannot overflow x
         # Where max |g| must lie for products of two inner products to be safe.
-        self.least_g, self.most_g = precision.tiny**0.25, precision.huge**0.25 / math.sqrt(size)
+        self.least_g: float = precision.tiny**0.25
+        self.most_g: float = precision.huge**0.25 / math.sqrt(size)
         self.overflowing_g = math.sqrt(precision.huge / size) / 2

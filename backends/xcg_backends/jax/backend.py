@@ -217,7 +217,7 @@ class JaxBackend(Backend):
         return replace(vectors, trial=trial)
 
     def without_pairs(self, vectors: Vectors) -> Vectors:
-        self._storage = Storage(diagonal=self._storage.diagonal, whole=True)
+        self._storage = Storage(diagonal=vectors.diagonal is not None, whole=True)
         return replace(vectors, s_rows=None, y_rows=None)
 
     def norm(self, x: Array, gradient: Array, order: float) -> Array:
