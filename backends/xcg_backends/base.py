@@ -40,6 +40,10 @@ class Backend(ABC):
     def trial_point(self, vectors: Vectors, step: Scalar) -> Vector:
         """x + step d, clipped to the box, in memory that the caller may keep or change."""
 
+    def in_memory(self, gradient: Vector, trial: Trial) -> Vector:
+        """The gradient, which a compiler must not work out again inside each sweep."""
+        return gradient
+
     @abstractmethod
     def measure(
         self, vectors: Vectors, value: Array, gradient: Vector, z: Vector | None, trial: Trial

@@ -102,6 +102,7 @@ class Loop:
     def _pass(self, carry: Carry) -> Carry:
         backend, state, vectors = self.backend, carry.state, carry.vectors
         found = self._evaluate(state, vectors)
+        found.gradient = backend.in_memory(found.gradient, state.trial)
 
         measures = backend.measure(vectors, found.value, found.gradient, None, state.trial)
         point = Point(

@@ -87,6 +87,9 @@ class JaxBackend(Backend):
     def trial_point(self, vectors: Vectors, step: Scalar) -> Array:
         return vectors.trial
 
+    def in_memory(self, gradient: Array, trial: Trial) -> Array:
+        return tuple(loops.stored_on_cpu(part, lax.sign(trial.scale)) for part in gradient)
+
     def measure(
         self, vectors: Vectors, value: Array, gradient: Array, z: Array, trial: Trial
     ) -> Measures:

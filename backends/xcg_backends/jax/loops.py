@@ -62,6 +62,17 @@ def computed_once(tree: T) -> T:
     return same
 
 
+def stored_on_cpu(array: Any, one: Any) -> Any:
+    """The same array. `one` is a traced 1.
+
+    The CPU compiler repeats cheap arithmetic in every reader, barrier or not. It does not repeat a
+    division by an array.
+    """
+    return lax.platform_dependent(
+        cpu=lambda: array / jnp.where(array > 0, one.astype(array.dtype), 1), default=lambda: array
+    )
+
+
 def after(flag: Any, never: Any, *arrays: Any) -> Any:
     """The flag, but known only once the arrays have been written. `never` is a traced False.
 
