@@ -138,6 +138,8 @@ def test_a_file_in_doubt_names_the_cause(path, how, message):
         "problem,n,FR,mine\nwood,4,F,70\nb\u00e9ale,2,10,25\nbox,3,8,\n",
         "Table 1, iterations\n\nNo.;Function;Dim;FR;mine\n1;wood;4;-;70,0\n"
         "2;b;2;10,0;25\n3;c;3;8;NaN\n;Total;;18;95",
+        "problem,n,FR,mine,Remarks\na,4,F,70,slow\nb,2,10,25,\nc,3,8,,\nTotal,9,18,95,",
+        "No.,problem,FR,mine\n1,a,F,70\n2,b,10,25\n3,c,8,F\nTotal,,18,95",
         "\tFR\tmine\nwood\tfail\t70\nwood\t10\t25\nbox\t8\t\u2014\n",
         "| problem | FR | mine |\n|---|---|---|\n| a | F | 70 |\n| b | 10 | 25 |\n| c | 8 | F |\n",
         "problem,solver,time\na,FR,\na,mine,7\nb,FR,0.1\nb,mine,0.25\nc,FR,8\nc,mine,fail\n",
@@ -213,3 +215,8 @@ def test_costs_from_python_drawn_on_given_axes():
     assert len({(line.get_linestyle(), line.get_marker()) for line in axes.lines}) == 2
     with pytest.raises(ValueError, match="None for each failure"):
         xcg_benchmarks.profile({"a": [1, 2], "b": [1]})
+
+
+def test_a_misspelt_problem_is_not_left_out_in_silence():
+    with pytest.warns(UserWarning, match="Left out: 2 runs .* WOOD"):
+        xcg_benchmarks.profile({"FR": {"WOOD": 1, "box": 2}, "mine": {"wood": 3, "box": 4}})

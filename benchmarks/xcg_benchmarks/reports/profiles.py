@@ -88,7 +88,8 @@ def profile(
     [0.0, 0.5, 0.5]
     """
     made = profile_of(table, **options)
-    for warning in made.warnings:
+    missing = [tables.left_out(made.costs)] if made.costs.left_out else []
+    for warning in made.warnings + missing:
         warnings.warn(warning, stacklevel=2)
     if ax is not None:
         made.plot(ax, black_and_white=black_and_white)

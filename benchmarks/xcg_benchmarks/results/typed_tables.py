@@ -3,6 +3,7 @@
 import math
 import re
 import statistics
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
@@ -31,6 +32,7 @@ HEADINGS = {  # what each of these columns may be called
     "method": "method solver algorithm",
     "solved": "solved success converged",
     "status": "status",
+    "notes": "notes note remarks remark comments comment source reference",
     "iterations": "iterations iteration iter iters nit ni noi",
     "evaluations": "evaluations evals nfev nf nof",
     "restarts": "restarts",
@@ -39,7 +41,7 @@ HEADINGS = {  # what each of these columns may be called
     "cpu-time": "cpu cpu_time cpu_seconds cpu_s cpu_time_s",
 }
 MEANING = {name: meaning for meaning, names in HEADINGS.items() for name in names.split()}
-DESCRIBING = ("problem", "n", "start", "copy", "method", "solved", "status")
+DESCRIBING = ("problem", "n", "start", "copy", "method", "solved", "status", "notes")
 FAILURE = re.compile(
     r"|f|fail(ed|s|ure)?|nan|n/?a|#n/a|\+?inf|\u221e|dnf|x|[-*\u2010-\u2015\u2212]+"
 )
@@ -50,7 +52,7 @@ GOOD_STATUS = ("ok", "solved", "converged", "success", "optimal", "first_order")
 
 def read_typed(text: str, path: Path, by: str | None) -> tuple[list[Row], str]:
     """A row for each cost, and the name of what the costs measure."""
-    headings, lines = _header_and_lines(text, path)
+    headings, lines = _header_and_lines(unicodedata.normalize("NFC", text), path)
     table = Table(path, headings, [_meaning(name) for name in column_names(headings)])
     if twice := [name for name, count in Counter(table.meanings).items() if name and count > 1]:
         raise UsageError(f"{path} has two columns for {twice[0]}; rename or remove one")
@@ -137,8 +139,8 @@ class Table:
                 "a cell has no heading; name its column, or put quotes round a number with a comma"
             )
         given = dict(zip(self.meanings, line, strict=False))
-        if SUMMARY.fullmatch(given.get("problem", "").lower()) and not given.get("n"):
-            note(f"{self.path}: the line {given['problem']!r} is taken for a summary and left out")
+        if SUMMARY.fullmatch(name := (given.get("problem") or line[0]).lower()):
+            note(f"{self.path}: the line {name!r} is taken for a summary and left out")
             return []
         if len(line) <= max(columns):
             raise ValueError(
@@ -221,7 +223,7 @@ def _merit(headings: list[str]) -> tuple[bool, int]:
 
 def _from_header_on(lines: list[Line]) -> list[Line]:
     """The header is the first line that has a known heading, or is as full as most lines."""
-    lines = [line for line in lines if not line[1][0].startswith("# ")]
+    lines = [line for line in lines if not line[1][0].startswith(("# ", "```"))]
     while lines and not any(cells[0] for _, cells in lines):  # an empty first column
         lines = [(number, cells[1:]) for number, cells in lines]
     widths = [1 + sum(map(bool, cells[1:])) for _, cells in lines]  # the corner may be blank
