@@ -4,6 +4,8 @@ import contextlib
 import dataclasses
 import gc
 import logging
+import subprocess
+import sys
 import weakref
 
 import jax
@@ -42,6 +44,25 @@ def test_new_values_and_equal_closures_compile_once_and_keep_nothing(caplog):
     with no_compiling(caplog):
         live = [solve(float(c)) for c in range(1, 20)]
     assert live[-1] <= live[0]
+
+
+HOST_PROGRAM = """
+import jax, jax.numpy as jnp
+traced = []
+own = jax.jit(lambda x: traced.append(x) or x + 1)
+own(1.0)
+import xcg
+def solved(c):
+    options = {"method": "fr", "callback": lambda info: None}
+    return xcg.minimize(lambda x: (x - c) @ (x - c), jnp.zeros(3), **options).x[0]
+jax.grad(solved)(1.0)
+own(1.0)
+print(len(traced))
+"""
+
+
+def test_the_first_solve_leaves_the_functions_that_the_host_has_compiled():
+    assert subprocess.check_output([sys.executable, "-c", HOST_PROGRAM], text=True) == "1\n"
 
 
 def test_a_changed_global_behind_a_wrapper(monkeypatch):

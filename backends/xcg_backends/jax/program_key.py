@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from jax.extend import core
 
 # Only derivatives read these parameters, and a kept program is never differentiated.
 FOR_DERIVATIVES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy"}
@@ -23,15 +22,17 @@ class Same:
         return isinstance(other, Same) and other.value is self.value
 
 
+def is_literal(atom: Any) -> bool:
+    """Not by its class: importing `jax.extend` makes JAX 0.12 compile the host's functions anew."""
+    return hasattr(atom, "val")
+
+
 def program_key(jaxpr: Any) -> Hashable:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: k for k, variable in enumerate(inputs)}
 
     def read(variables: Any) -> tuple[Hashable, ...]:
-        return tuple(
-            (v.aval, _bytes_of(v.val)) if isinstance(v, core.Literal) else numbers[v]
-            for v in variables
-        )
+        return tuple((v.aval, _bytes_of(v.val)) if is_literal(v) else numbers[v] for v in variables)
 
     steps: list[Hashable] = [len(jaxpr.constvars), *(variable.aval for variable in inputs)]
     for equation in jaxpr.eqns:

@@ -11,9 +11,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from xcg_backends.jax.program_key import program_key
+from xcg_backends.jax.program_key import is_literal, program_key
 
 TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 CALLS = {  # primitives that only wrap a program, and the parameter that holds it
@@ -84,7 +83,7 @@ def _run_opened(jaxpr: Any, constants: Any, inputs: Any) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
 
     def read(variables: Any) -> list[Any]:
-        return [v.val if isinstance(v, core.Literal) else values[v] for v in variables]
+        return [v.val if is_literal(v) else values[v] for v in variables]
 
     for equation in jaxpr.eqns:
         primitive, given = equation.primitive, read(equation.invars)
@@ -99,7 +98,7 @@ def _run_opened(jaxpr: Any, constants: Any, inputs: Any) -> list[Any]:
 
 def _run_alone(jaxpr: Any, equation: Any, values: dict[Any, Any]) -> list[Any]:
     """One equation, by JAX's own interpreter, which knows how to bind each primitive."""
-    inputs = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, core.Literal)))
+    inputs = list(dict.fromkeys(v for v in equation.invars if not is_literal(v)))
     alone = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
     return list(jax.core.eval_jaxpr(alone, [], *(values[v] for v in inputs)))
 
