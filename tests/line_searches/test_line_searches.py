@@ -147,8 +147,8 @@ def test_conmin_gives_the_counts_printed_in_the_nn_paper(name, n):
     assert (result.nit, result.nfev) == (int(row["fr_iterations"]), int(row["fr_evaluations"]))
 
 
-def test_no_rounding_gives_a_concave_quadratic_a_minimum():
+def test_a_concave_quadratic_falls_for_ever_under_any_rounding():
     for first, loss in np.random.default_rng(0).uniform(1, 2, (200, 2)) * [-1000, 0.3]:
         near, far = Sample(0.0, 0.0, first), Sample(1.0, first - loss / 2, first - loss)
         with np.errstate(all="ignore"):
-            assert interpolation.beyond(near, far, 1e-9) < 1
+            assert interpolation.beyond(near, far, 1e-9) == np.inf

@@ -1,7 +1,7 @@
 """Models of f between two samples. Each gives its minimum as a fraction of the way across."""
 
 from xcg.line_searches.line import Sample
-from xcg_backends.scalars import Flag, Scalar, maximum, sqrt, where
+from xcg_backends.scalars import INF, Flag, Scalar, maximum, sqrt, where
 
 
 def mean_slope(a: Sample, b: Sample, noise: Scalar) -> tuple[Scalar, Flag]:
@@ -33,10 +33,15 @@ def inside(a: Sample, b: Sample, noise: Scalar) -> Scalar:
 
 
 def beyond(a: Sample, b: Sample, noise: Scalar) -> Scalar:
-    """By a cubic, or else by the secant of the slopes; not above 1 if neither sees a minimum."""
+    """By a cubic, or else by the secant of the slopes; not above 1 if neither sees a minimum.
+
+    If f looks like a quadratic that is not convex, it falls for ever. The cubic's formula would
+    give that answer a sign that turns on rounding.
+    """
     chord, is_telling = mean_slope(a, b, noise)
-    by_cubic = cubic(a, b, chord)  # for a concave quadratic, its sign would turn on rounding
-    return where(is_telling & (by_cubic > 1), by_cubic, a.slope / (a.slope - b.slope))
+    by_cubic, by_secant = cubic(a, b, chord), a.slope / (a.slope - b.slope)
+    by_quadratic = where(b.slope > a.slope, by_secant, INF)
+    return where(is_telling, where(by_cubic > 1, by_cubic, by_secant), by_quadratic)
 
 
 def reach(a: Sample, b: Sample, rounding: Scalar) -> Scalar:
