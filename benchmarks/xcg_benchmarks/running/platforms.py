@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
+import xcg
 from xcg_benchmarks.errors import UsageError, one_line, require
 
 NAMES = ("numpy", "jax", "jax-cpu", "jax-gpu", "cupy")  # "jax" is JAX's default device
 DISTINCT = ("numpy", "jax-cpu", "jax-gpu", "cupy")
 CUDA_HINT = 'with an NVIDIA GPU, pip install ".[cuda13]" or ".[cuda12]" from the xcg folder'
 PACKAGES = (
-    "xcg",
     "numpy",
     "numba",
     "scipy",
@@ -102,7 +102,7 @@ def cpu_name() -> str:
 
 @functools.cache
 def versions() -> str:
-    found = [f"python {system.python_version()}"]
+    found = [f"python {system.python_version()}", f"xcg {xcg.__version__}"]
     for package in (*PACKAGES, "pycgdescent"):
         try:
             found.append(f"{package} {metadata.version(package)}")
