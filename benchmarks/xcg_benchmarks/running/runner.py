@@ -29,6 +29,9 @@ from xcg_benchmarks.running.provenance import why_outdated
 BrokenWorker = loky.BrokenProcessPool
 LONGEST_WAIT = 1e6  # seconds; some systems cannot wait longer
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+# By default glibc tunes these by what the process has freed. Then a run pays for page faults that
+# the runs after it are spared, and a solver's time depends on its place in the list.
+STEADY_HEAP = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**30)}
 
 
 class Worker:
@@ -37,7 +40,9 @@ class Worker:
     def __init__(self, backend: str, alone: bool = True) -> None:
         self.backend = backend
         self._executor: Any = None
-        self._environment = {} if alone else dict(ONE_THREAD)
+        self._environment = {name: os.environ.get(name, size) for name, size in STEADY_HEAP.items()}
+        if not alone:
+            self._environment |= ONE_THREAD
         # Left alone, JAX claims most of a GPU's memory as soon as it starts.
         if not alone or "XLA_PYTHON_CLIENT_PREALLOCATE" not in os.environ:
             self._environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
@@ -68,8 +73,13 @@ class Worker:
 
     def close(self) -> None:
         executor, self._executor = self._executor, None
-        if executor is not None:
-            executor.shutdown(kill_workers=True)
+        if executor is None:
+            return
+        # loky does not wait for this thread. Cut off at exit, it is reported as a leaked semaphore.
+        feeder = getattr(getattr(executor, "_call_queue", None), "_thread", None)
+        executor.shutdown(kill_workers=True)
+        if feeder is not None:
+            feeder.join(timeout=1)
 
 
 def _start(backend: str, parent: int) -> None:
