@@ -56,6 +56,25 @@ def test_a_sharded_start_stays_sharded_and_only_scalars_travel(kind, method, n):
     assert f"{n}]" not in program.as_text()  # no device holds a whole vector
 
 
+def test_hidden_sharding_gathers_only_partial_sums():
+    mesh = jax.make_mesh((4,), ("x",), (AxisType.Auto,), devices=jax.devices("cpu"))
+    weights = jax.device_put(np.ones(100_000), NamedSharding(mesh, PartitionSpec("x")))
+
+    def solve(weights):
+        return xcg.minimize(objective, jnp.zeros(100_000), (weights,), method="dk").x
+
+    shapes, _ = zip(
+        *COLLECTIVE.findall(jax.jit(solve).lower(weights).compile().as_text()), strict=True
+    )
+    assert (
+        max(
+            math.prod(map(int, re.findall(r"\d+", s)))
+            for s in re.findall(r"\[(.*?)\]", "".join(shapes))
+        )
+        < 100
+    )
+
+
 @pytest.mark.parametrize("devices", [1, 4])
 @pytest.mark.parametrize("shape", [(1024,), (16, 4)])
 def test_explicit_axes_with_bounds_on_any_number_of_devices(devices, shape):

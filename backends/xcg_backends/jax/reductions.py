@@ -3,10 +3,11 @@
 import functools
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -14,7 +15,12 @@ from xcg_backends import small
 from xcg_backends.formulas import Factors
 from xcg_backends.sweeps import Array
 
+Join = Callable[[Array, Array], Array]
+
 RUN = 2048  # terms of a float32 sum that are added in order
+# On the CPU, a kernel with more running sums than registers is half as fast, and a reduction gets
+# several threads only if it is taken in several runs. Short vectors would not repay the compiling.
+CPU_REGISTERS, MOST_RUNS, LONG = 10, 64, 1000
 
 
 @dataclass(frozen=True)
@@ -51,22 +57,53 @@ class Reducer:
             tops = [functools.reduce(jnp.maximum, list(size.ravel())) for size in sizes]
             return [small.total(term.ravel()) for term in terms], tops
 
-        def join(a: Sequence[Array], b: Sequence[Array]) -> tuple[Array, ...]:
-            count = len(terms)
-            return *map(lax.add, a[:count], b[:count]), *map(lax.max, a[count:], b[count:])
+        joins: list[Join] = [*[lax.add] * len(terms), *[lax.max] * len(sizes)]
+        operands, size = [*terms, *sizes], math.prod(shape)
+        # The CPU adds in order, and one long float32 sum would stop growing.
+        run = RUN if sizes[0].dtype != jnp.float64 and size > 4 * RUN else size
 
-        def reduce(operands: Sequence[Array], axes: Sequence[int]) -> Sequence[Array]:
-            results: Sequence[Array] = lax.reduce(
-                tuple(operands), (jnp.zeros((), float),) * len(operands), join, tuple(axes)
-            )
-            return results
+        def anywhere() -> list[Array]:
+            return _reduced(operands, joins, run, len(operands))
 
-        operands = (*terms, *sizes)
-        if sizes[0].dtype == jnp.float64 or math.prod(shape) <= 4 * RUN:
-            results = reduce(operands, range(len(shape)))
-        else:  # the CPU adds in order, and one long float32 sum would stop growing
-            flat, end = [array.ravel() for array in operands], math.prod(shape) // RUN * RUN
-            results = reduce(reduce([a[:end].reshape(-1, RUN) for a in flat], [1]), [0])
-            if end < math.prod(shape):
-                results = join(results, reduce([array[end:] for array in flat], [0]))
+        def on_cpu() -> list[Array]:
+            return _reduced(operands, joins, min(run, _run_for_threads(size)), CPU_REGISTERS)
+
+        results = (
+            lax.platform_dependent(cpu=on_cpu, default=anywhere) if size >= LONG else anywhere()
+        )
         return results[: len(terms)], results[len(terms) :]
+
+
+def _run_for_threads(size: int) -> int:
+    """It divides the size, because XLA would store the terms if a remainder read them too."""
+    if jax.device_count() > 1:  # JAX may hide that x is sharded, and runs would gather it
+        return size
+    return size // max(count for count in range(1, MOST_RUNS + 1) if size % count == 0)
+
+
+def _reduced(operands: list[Array], joins: list[Join], run: int, at_once: int) -> list[Array]:
+    """Each operand reduced to a number by its own join, no more than `at_once` to a kernel."""
+    if run == operands[0].size:
+        return _along(operands, joins, range(operands[0].ndim), at_once)
+    flat, end = [array.ravel() for array in operands], operands[0].size // run * run
+    by_run = _along([array[:end].reshape(-1, run) for array in flat], joins, [1], at_once)
+    results = _along(by_run, joins, [0], len(joins))
+    if end == flat[0].size:
+        return results
+    rest = _along([array[end:] for array in flat], joins, [0], len(joins))
+    return _joined(joins, results, rest)
+
+
+def _along(
+    operands: list[Array], joins: list[Join], axes: Sequence[int], at_once: int
+) -> list[Array]:
+    width, results = math.ceil(len(joins) / math.ceil(len(joins) / at_once)), list[Array]()
+    for begin in range(0, len(joins), width):
+        group = operands[begin : begin + width]
+        join = functools.partial(_joined, joins[begin : begin + width])
+        results += lax.reduce(group, [jnp.zeros((), float)] * len(group), join, tuple(axes))
+    return results
+
+
+def _joined(joins: list[Join], left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+    return [join(a, b) for join, a, b in zip(joins, left, right, strict=True)]
