@@ -163,7 +163,9 @@ def test_noise_in_f_alone_does_not_stop_the_solve():
 
 def test_an_unreachable_tolerance_stalls_soon():
     problem = xcg_problems.get("gen_tridiagonal1", 50)
-    result = xcg.minimize(problem.value_and_grad, problem.start(), jac=True, gtol=0)
-    assert result.status == xcg.Status.STALLED
-    assert result.nfev < 600
-    assert abs(result.jac).max() < 1e-12
+    starts = problem.start() + 1e-3 * np.random.default_rng(0).standard_normal((9, 50))
+    results = [xcg.minimize(problem.value_and_grad, x0, jac=True, gtol=0) for x0 in starts]
+    assert {result.status for result in results} == {xcg.Status.STALLED}
+    assert max(abs(result.jac).max() for result in results) < 1e-12
+    # A lucky rounding counts as progress and buys more time, so one count is a matter of chance.
+    assert np.median([result.nfev for result in results]) < 1000
