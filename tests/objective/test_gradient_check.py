@@ -31,3 +31,18 @@ def test_check_gradient_finds_the_wrong_component(n, slip):
 def test_check_gradient_accepts_a_right_gradient(lib, dtype):
     for point in (ROSENBROCK_START, (1, 1), (0, 0)):
         assert xcg.check_gradient(rosenbrock, lib.array(point, dtype)).ok
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_steep_function_raises_no_false_alarm_and_hides_no_slip(seed):
+    random = np.random.default_rng(seed)
+    weights, x = 10 ** random.uniform(-5, 0, 200), random.uniform(0.5, 1, 200)
+    weights *= 600 / (weights @ x)
+
+    def steep(x, slip):
+        f = np.exp(weights @ x)
+        return f, f * weights * np.where(weights == weights.max(), slip, 1)
+
+    assert xcg.check_gradient(steep, x, (1.0,)).ok
+    check = xcg.check_gradient(steep, x, (1.001,))
+    assert not check.ok and check.worst[0].position == (weights.argmax(),)

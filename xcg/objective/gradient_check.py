@@ -69,6 +69,10 @@ class Probe:
         if not np.isfinite(self.f):
             raise ValueError(f"f is {self.f} at x; check the gradient where f is finite")
         self.steps = edge.precision.eps ** (1 / 3) * np.maximum(abs(self.x), 1.0)
+        # A steep f magnifies the roundings of what it computes from x, beyond its own last bits.
+        shifts = edge.precision.eps * self.g * self.x
+        magnified = np.hypot.reduce(shifts[np.isfinite(shifts)], initial=0.0)
+        self.noise = 16 * edge.precision.eps * abs(self.f) + 4 * magnified
 
     def suspects(self) -> Any:
         """Every component, or those that remain after narrowing down to the worst block."""
@@ -97,6 +101,6 @@ class Probe:
         near, far = (value(1) - value(-1)) / 2, (value(2) - value(-2)) / 4
         predicted = np.sum(self.g[where] * signs * self.steps[where])
         eps = self.edge.precision.eps
-        doubt = 2 * abs(near - far) + 16 * eps * abs(self.f) + eps ** (1 / 3) * abs(near)
+        doubt = 2 * abs(near - far) + self.noise + eps ** (1 / 3) * abs(near)
         excess = float(abs(predicted - near) / (doubt + self.edge.precision.tiny))
         return near, math.inf if math.isnan(excess) else excess
