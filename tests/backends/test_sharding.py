@@ -23,6 +23,16 @@ def objective(x, weights):
     return jnp.sum(weights * jnp.cosh(x - 1))
 
 
+def collectives(program):
+    """The kinds of traffic between devices, and the most numbers in any one array that travels."""
+    shapes, operations = zip(*COLLECTIVE.findall(program.as_text()), strict=True)
+    sizes = [
+        math.prod(map(int, re.findall(r"\d+", s)))
+        for s in re.findall(r"\[(.*?)\]", "".join(shapes))
+    ]
+    return set(operations), max(sizes)
+
+
 @pytest.mark.parametrize(
     ("kind", "method", "n"),
     [
@@ -46,13 +56,9 @@ def test_a_sharded_start_stays_sharded_and_only_scalars_travel(kind, method, n):
         assert result.x.sharding.is_equivalent_to(sharding, 1)
         assert result.jac.sharding.is_equivalent_to(sharding, 1)
 
-    shapes, operations = zip(*COLLECTIVE.findall(program.as_text()), strict=True)
-    assert set(operations) == {"all-reduce"}
-    sizes = [
-        math.prod(map(int, re.findall(r"\d+", s)))
-        for s in re.findall(r"\[(.*?)\]", "".join(shapes))
-    ]
-    assert max(sizes) <= (11 * 11 if method == "auto" else 1)  # at most the Gram matrix
+    operations, largest = collectives(program)
+    assert operations == {"all-reduce"}
+    assert largest <= (11 * 11 if method == "auto" else 1)  # at most the Gram matrix
     assert f"{n}]" not in program.as_text()  # no device holds a whole vector
 
 
@@ -63,16 +69,8 @@ def test_hidden_sharding_gathers_only_partial_sums():
     def solve(weights):
         return xcg.minimize(objective, jnp.zeros(100_000), (weights,), method="dk").x
 
-    shapes, _ = zip(
-        *COLLECTIVE.findall(jax.jit(solve).lower(weights).compile().as_text()), strict=True
-    )
-    assert (
-        max(
-            math.prod(map(int, re.findall(r"\d+", s)))
-            for s in re.findall(r"\[(.*?)\]", "".join(shapes))
-        )
-        < 100
-    )
+    _, largest = collectives(jax.jit(solve).lower(weights).compile())
+    assert largest < 100
 
 
 @pytest.mark.parametrize("devices", [1, 4])
