@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from xcg.iteration.outcome import News
-from xcg_backends.records import record
+from xcg_backends.scalars.records import record
 
 
 @record

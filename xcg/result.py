@@ -7,8 +7,8 @@ import numpy as np
 
 from xcg.iteration.outcome import HISTORY_COLUMNS, Outcome
 from xcg.status import ALREADY_CONVERGED, MESSAGES, STALLED_ON_DIFFERENCES, UNCONFIRMED, Status
-from xcg_backends.edge import Edge
-from xcg_backends.records import record
+from xcg_backends.edge.host import Edge
+from xcg_backends.scalars.records import record
 
 
 @record

@@ -13,10 +13,10 @@ from xcg.line_searches.line import LineSearch
 from xcg.methods import Method
 from xcg.objective.differences import Differences
 from xcg.objective.gate import Functions
-from xcg_backends.box import checked_bounds
-from xcg_backends.layout import Layout
-from xcg_backends.records import record
+from xcg_backends.edge.bounds import checked_bounds
+from xcg_backends.edge.layout import Layout
 from xcg_backends.scalars import Count, Scalar
+from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Box
 
 DEFAULT_GTOL = {64: 1e-6, 32: 3e-4}  # by bits; about eps ** (1/2) for float32

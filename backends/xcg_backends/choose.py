@@ -6,14 +6,12 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from xcg_backends.array_api import ArrayBackend
-from xcg_backends.edge import CopyingEdge, HostEdge
-from xcg_backends.fused.choose import fused_backend
-from xcg_backends.layout import Layout, is_library_array, namespace_of
-from xcg_backends.numpy import NumpyBackend
-from xcg_backends.stacked import StackedBackend
-from xcg_backends.structure import Structure
+from xcg_backends.edge.host import CopyingEdge, HostEdge
+from xcg_backends.edge.layout import Layout, is_library_array, namespace_of
+from xcg_backends.edge.structure import Structure
 from xcg_backends.sweeps import Box, Storage
+from xcg_backends.sweeps.array_api import ArrayBackend
+from xcg_backends.sweeps.numpy import NumpyBackend
 
 
 def holds_jax_arrays(x0: Any) -> bool:
@@ -51,10 +49,7 @@ def host_backend(
     """The fastest sweeps that cover this solve. Only the reference ones take a preconditioner."""
     fusable = not (preconditioned or needs_matrix)
     if edge.xp is np:
-        if fusable and (fused := fused_backend(edge, box, storage)):
-            return fused
-        is_stacked = (storage.pairs or storage.diagonal) and not preconditioned
-        return (StackedBackend if is_stacked else NumpyBackend)(edge, box)
+        return NumpyBackend(edge, box)
     if fusable and array_api_compat.is_cupy_namespace(edge.xp):
         from xcg_backends.cupy.choose import cupy_backend
 

@@ -5,13 +5,12 @@ import pytest
 
 from tests.support import cuda
 from tests.support.libraries import library, on
-from xcg_backends.array_api import ArrayBackend
 from xcg_backends.choose import host_edge, host_layout
-from xcg_backends.numpy import NumpyBackend
-from xcg_backends.sample_pass import sample_pass
 from xcg_backends.scalars import ONE, TRUE
-from xcg_backends.stacked import StackedBackend
 from xcg_backends.sweeps import Box, Storage, Trial
+from xcg_backends.sweeps.array_api import ArrayBackend
+from xcg_backends.sweeps.numpy import NumpyBackend
+from xcg_backends.sweeps.sample_pass import sample_pass
 
 RULE, PAIRS = Storage(), Storage(2, diagonal=True)
 
@@ -51,7 +50,7 @@ def test_the_reference_measures_what_the_names_say():
     np.testing.assert_allclose(m.pairs.gram, basis * diagonal @ basis.T)
 
 
-@pytest.mark.parametrize("kind", [ArrayBackend, NumpyBackend, StackedBackend])
+@pytest.mark.parametrize("kind", [ArrayBackend, NumpyBackend])
 @pytest.mark.parametrize("storage", [RULE, PAIRS, Storage(4), Storage(1, True)])
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize(("n", "dtype"), [(40, np.float64), (150, np.float64), (150, np.float32)])
@@ -63,17 +62,6 @@ def test_numpy_in_blocks(kind, storage, bounded, n, dtype):
 def test_other_libraries_in_blocks(lib):
     kind = type("Blocked", (ArrayBackend,), {"block_size": 64})
     assert_agrees(kind, 150, np.float64, PAIRS, True, lib.name)
-
-
-@pytest.mark.parametrize(
-    ("dtype", "storage", "bounded"),
-    [(np.float64, RULE, False), (np.float64, PAIRS, False), (np.float32, Storage(4, True), True)],
-)
-def test_numba(dtype, storage, bounded):
-    pytest.importorskip("numba")
-    from xcg_backends.fused.backend import FusedBackend
-
-    assert_agrees(FusedBackend, 60_001, dtype, storage, bounded)
 
 
 @pytest.mark.parametrize(

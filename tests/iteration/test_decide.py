@@ -13,9 +13,9 @@ from xcg.iteration.plan import Plan
 from xcg.iteration.points import Point
 from xcg.iteration.state import first_state
 from xcg.settings import Limits, Settings
-from xcg_backends.measured import measured
-from xcg_backends.precision import precision_of
+from xcg_backends.scalars.precision import precision_of
 from xcg_backends.sweeps import Survey
+from xcg_backends.sweeps.measured import measured
 
 METHOD = xcg.method("fr")
 SETTINGS = Settings(

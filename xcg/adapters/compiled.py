@@ -19,6 +19,7 @@ from xcg.observer import Observer
 from xcg.result import Result, result_of, with_plain_numbers
 from xcg.settings import Call
 from xcg.status import Status
+from xcg_backends.edge.layout import Layout, is_traced
 from xcg_backends.jax.edge import JaxEdge, is_sharded
 from xcg_backends.jax.host_calls import Subscription, keep_running
 from xcg_backends.jax.implicit import Minimum
@@ -31,7 +32,6 @@ from xcg_backends.jax.staging import (
     ways_to_split,
     without_hidden_data,
 )
-from xcg_backends.layout import Layout, is_traced
 from xcg_backends.sweeps import Array
 
 FLAT_UP_TO = 1_000_000  # unknowns; joining a tree's arrays costs a copy, but saves compiling each

@@ -14,8 +14,8 @@ from xcg.observer import Observer
 from xcg.result import Result, result_of, with_plain_numbers
 from xcg.settings import Call
 from xcg_backends.choose import host_backend, host_edge
-from xcg_backends.edge import Edge
-from xcg_backends.layout import Layout
+from xcg_backends.edge.host import Edge
+from xcg_backends.edge.layout import Layout
 from xcg_backends.scalars import FALSE, Flag
 
 

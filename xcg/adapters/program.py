@@ -18,13 +18,13 @@ from xcg.iteration.state import RUNNING, Carry
 from xcg.objective.differences import GivenSteps
 from xcg.objective.gate import Evaluator
 from xcg.settings import Limits, Settings
+from xcg_backends.edge.layout import is_traced
 from xcg_backends.jax.backend import JaxBackend
 from xcg_backends.jax.host_calls import call_host
 from xcg_backends.jax.staging import Staged
-from xcg_backends.layout import is_traced
-from xcg_backends.precision import Precision
-from xcg_backends.records import record
 from xcg_backends.scalars import Flag
+from xcg_backends.scalars.precision import Precision
+from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Array, Box, Vector
 
 KEPT_PROGRAMS = 16

@@ -19,8 +19,8 @@ from xcg.observer import Info
 from xcg.result import Result
 from xcg.solver import minimize
 from xcg.status import Status
-from xcg_backends.box import sides_of_pairs
-from xcg_backends.look_alikes import as_numpy
+from xcg_backends.edge.bounds import sides_of_pairs
+from xcg_backends.edge.look_alikes import as_numpy
 
 SCIPY_GTOL = 1e-5
 SCIPY_ITERATIONS_PER_UNKNOWN = 200

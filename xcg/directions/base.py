@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 from xcg.directions.products import Products
-from xcg_backends.records import record
 from xcg_backends.scalars import Flag, Scalar
+from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Measures, Storage, Weights
 
 

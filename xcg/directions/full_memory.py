@@ -11,9 +11,9 @@ from typing import Any
 from xcg.directions.base import Directions, Proposal
 from xcg.directions.conjugacy import correction
 from xcg.directions.products import Products
-from xcg_backends.records import record
 from xcg_backends.scalars import INF, ZERO, Flag, Scalar, sqrt, where
-from xcg_backends.small import Small, dot, matvec, plus_outer
+from xcg_backends.scalars.records import record
+from xcg_backends.scalars.small import Small, dot, matvec, plus_outer
 from xcg_backends.sweeps import Measures, Storage, Weights
 
 

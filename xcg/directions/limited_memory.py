@@ -17,9 +17,9 @@ import numpy as np
 from xcg.directions.base import Directions, Proposal
 from xcg.directions.conjugacy import correction
 from xcg.directions.products import Products
-from xcg_backends.records import record
 from xcg_backends.scalars import INF, Flag, Scalar, possibly
-from xcg_backends.small import Small, any_of, dot, joined, matvec, with_last_column
+from xcg_backends.scalars.records import record
+from xcg_backends.scalars.small import Small, any_of, dot, joined, matvec, with_last_column
 from xcg_backends.sweeps import Measures, PairWeights, Storage, Weights
 
 CONTRADICTION = 0.1  # a stored pair goes if (s.Y - S.y)^2 exceeds this times (s.y)(S.Y)

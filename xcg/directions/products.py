@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from xcg_backends.records import record
 from xcg_backends.scalars import Scalar
+from xcg_backends.scalars.records import record
 
 
 @record

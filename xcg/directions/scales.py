@@ -12,8 +12,8 @@ but it keeps changing, and that spoils the pairs already stored.
 """
 
 from xcg.directions.products import Products
-from xcg_backends.records import record
 from xcg_backends.scalars import INF, ONE, ZERO, Flag, Scalar, log, sqrt, where
+from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import DiagonalMeasures, DiagonalWeights
 
 DECAY = 0.9  # of a and b

@@ -10,7 +10,6 @@ from xcg.iteration.progress import after_rejection, after_step
 from xcg.iteration.state import Counts, Moves, State
 from xcg.iteration.stopping import is_near_tolerance, must_pause
 from xcg.line_searches.line import Line, Sample, Search
-from xcg_backends.records import record, replace
 from xcg_backends.scalars import (
     FALSE,
     INF,
@@ -26,6 +25,7 @@ from xcg_backends.scalars import (
     when,
     where,
 )
+from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import BestPoint, Measures, Trial, Update
 
 KINK_C1 = 1e-4

@@ -20,8 +20,6 @@ from xcg.objective.differences import Differencer, GivenSteps, Request
 from xcg.objective.gate import Evaluation, Evaluator, own_copy
 from xcg.settings import Limits, Settings
 from xcg.status import Status
-from xcg_backends.base import Backend
-from xcg_backends.records import replace
 from xcg_backends.scalars import (
     INF,
     NONE_YET,
@@ -34,7 +32,9 @@ from xcg_backends.scalars import (
     sqrt,
     where,
 )
+from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Measures, Update, Vector, Vectors
+from xcg_backends.sweeps.base import Backend
 
 
 class Loop:

@@ -6,7 +6,6 @@ from xcg.directions.products import Products
 from xcg.iteration.plan import Plan
 from xcg.iteration.state import Direction, Moves, State
 from xcg.line_searches.line import Line, Sample
-from xcg_backends.records import replace
 from xcg_backends.scalars import (
     FALSE,
     INF,
@@ -21,6 +20,7 @@ from xcg_backends.scalars import (
     when,
     where,
 )
+from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Measures, Weights
 
 POWELL = 0.2

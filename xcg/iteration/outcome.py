@@ -3,8 +3,8 @@
 from typing import Any
 
 from xcg.iteration.state import Counts
-from xcg_backends.records import record
 from xcg_backends.scalars import Count, Flag, Scalar
+from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Vector
 
 HISTORY_COLUMNS = ("fun", "gradient_norm", "step", "nfev", "restarted")

@@ -5,8 +5,8 @@ from typing import Any
 
 from xcg.directions.base import Directions
 from xcg.settings import Limits, Settings
-from xcg_backends.precision import Precision
 from xcg_backends.scalars import ONE
+from xcg_backends.scalars.precision import Precision
 
 
 class Plan:

@@ -1,7 +1,7 @@
 """Evaluated points, and which of two is the better."""
 
-from xcg_backends.records import record
 from xcg_backends.scalars import INF, Flag, Scalar
+from xcg_backends.scalars.records import record
 
 
 @record

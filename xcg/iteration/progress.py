@@ -2,8 +2,6 @@
 
 from xcg.iteration.points import Point
 from xcg.line_searches.line import Line, Sample
-from xcg_backends.precision import Precision
-from xcg_backends.records import record, replace
 from xcg_backends.scalars import (
     FALSE,
     INF,
@@ -17,6 +15,8 @@ from xcg_backends.scalars import (
     not_,
     where,
 )
+from xcg_backends.scalars.precision import Precision
+from xcg_backends.scalars.records import record, replace
 
 PATIENCE = 200  # evaluations without progress that are always allowed
 ROUNDING = 32  # units in the last place by which any f may be off

@@ -8,9 +8,9 @@ from xcg.iteration.state import Carry, State
 from xcg.objective.gate import own_copy
 from xcg.settings import Limits, Settings
 from xcg.status import Status
-from xcg_backends.base import Backend
-from xcg_backends.records import replace
 from xcg_backends.scalars import INF, Flag, not_, where
+from xcg_backends.scalars.records import replace
+from xcg_backends.sweeps.base import Backend
 
 # Told whether there is news and how to get it; answers whether to stop.
 Listener = Callable[[Flag, Callable[[], News]], Flag]

@@ -10,7 +10,6 @@ from xcg.iteration.progress import (
 )
 from xcg.iteration.state import RUNNING, Direction, State
 from xcg.line_searches.first_step import GROWTH
-from xcg_backends.records import replace
 from xcg_backends.scalars import (
     FALSE,
     INF,
@@ -29,6 +28,7 @@ from xcg_backends.scalars import (
     when,
     where,
 )
+from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Survey, Trial
 
 

@@ -7,8 +7,8 @@ from xcg.iteration.plan import Plan
 from xcg.iteration.points import Point, no_point
 from xcg.iteration.progress import Progress
 from xcg.line_searches.line import Line, Search
-from xcg_backends.records import record
 from xcg_backends.scalars import FALSE, INF, NONE_YET, ONE, TRUE, ZERO, Count, Flag, Scalar
+from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Trial, Vectors
 
 RUNNING: Count = NONE_YET - 1

@@ -4,7 +4,6 @@ from abc import abstractmethod
 
 from xcg.line_searches import interpolation
 from xcg.line_searches.line import MAX_TRIALS, Line, LineSearch, Sample, Search, decreases
-from xcg_backends.records import record
 from xcg_backends.scalars import (
     FALSE,
     INF,
@@ -20,6 +19,7 @@ from xcg_backends.scalars import (
     when,
     where,
 )
+from xcg_backends.scalars.records import record
 
 MARGIN = 1e-4  # of the bracket, kept clear at each end
 SHRINK = 0.66  # what two trials must reduce the bracket to, or the next one bisects

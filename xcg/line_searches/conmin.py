@@ -8,7 +8,6 @@ from xcg.line_searches.first_step import FirstStep, same_length
 from xcg.line_searches.interpolation import mean_slope
 from xcg.line_searches.line import MAX_TRIALS, Line, LineSearch, Sample, Search, decreases
 from xcg.line_searches.wolfe import StrongWolfe, require_ordered
-from xcg_backends.records import record, replace
 from xcg_backends.scalars import (
     FALSE,
     INF,
@@ -24,6 +23,7 @@ from xcg_backends.scalars import (
     when,
     where,
 )
+from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import Survey
 
 MAX_REFINEMENTS = 20

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 from xcg.line_searches.first_step import FirstStep
-from xcg_backends.records import record
 from xcg_backends.scalars import Count, Flag, Scalar
+from xcg_backends.scalars.records import record
 
 MAX_TRIALS = 40
 

@@ -6,8 +6,6 @@ lower the error. Equal values of f are not taken for a zero slope while a longer
 """
 
 from xcg.objective.stencil import Axis, Parabola
-from xcg_backends.base import Backend
-from xcg_backends.records import record
 from xcg_backends.scalars import (
     INF,
     NAN,
@@ -22,6 +20,8 @@ from xcg_backends.scalars import (
     not_,
     where,
 )
+from xcg_backends.scalars.records import record
+from xcg_backends.sweeps.base import Backend
 
 RATIO = 12.618**0.5  # its square is far from simple fractions, so rounded values cannot mimic it
 WORSE = 8.0  # an error this many times the best ends a climb or descent

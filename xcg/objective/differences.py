@@ -15,13 +15,13 @@ import numpy as np
 from xcg.objective.careful_difference import Estimate, careful_slope
 from xcg.objective.gate import Evaluation, Evaluator, own_copy
 from xcg.objective.stencil import Axis
-from xcg_backends.base import Backend
-from xcg_backends.edge import Edge
-from xcg_backends.layout import is_traced
-from xcg_backends.records import record
+from xcg_backends.edge.host import Edge
+from xcg_backends.edge.layout import is_traced
 from xcg_backends.scalars import FALSE, INF, NAN, NONE_YET, TRUE, Count, Flag, Scalar, where
-from xcg_backends.small import Small, with_entry
+from xcg_backends.scalars.records import record
+from xcg_backends.scalars.small import Small, with_entry
 from xcg_backends.sweeps import Array, Vector
+from xcg_backends.sweeps.base import Backend
 
 Refining = tuple[Count, Small, Small, Count, Flag]  # next index, slopes, errors, calls, all flat
 COARSE_DTYPES = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23}

@@ -11,11 +11,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from xcg.naming import look_up
-from xcg_backends.edge import Edge
-from xcg_backends.layout import one_real_number
-from xcg_backends.look_alikes import type_name
-from xcg_backends.records import record
+from xcg_backends.edge.host import Edge
+from xcg_backends.edge.layout import one_real_number
+from xcg_backends.edge.look_alikes import type_name
 from xcg_backends.scalars import Count, Scalar
+from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Array, Vector
 
 Function = Callable[..., Any]

@@ -9,7 +9,7 @@ import numpy as np
 
 from xcg.objective.gate import Objective, checked_functions
 from xcg_backends.choose import host_edge, host_layout
-from xcg_backends.edge import HostEdge
+from xcg_backends.edge.host import HostEdge
 
 ONE_BY_ONE = 500  # components; with more, blocks of them are tested to find the worst
 BLOCKS = 16

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcg_backends.records import record
 from xcg_backends.scalars import ZERO, Scalar, clip, library_of, maximum, minimum, where
+from xcg_backends.scalars.records import record
 
 
 @record

@@ -7,11 +7,11 @@ import cupy
 import numpy as np
 
 from xcg_backends.cupy import kernels
-from xcg_backends.edge import HostEdge
-from xcg_backends.kernel_backend import KernelBackend, pair_count
+from xcg_backends.edge.host import HostEdge
 from xcg_backends.scalars import Scalar
-from xcg_backends.small import Small
+from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import Array, Box, Trial, Update, Vectors
+from xcg_backends.sweeps.kernel_backend import KernelBackend, pair_count
 
 
 class CupyBackend(KernelBackend):

@@ -8,15 +8,15 @@ import array_api_compat.cupy as xp
 import cupy
 import numpy as np
 
-from xcg_backends.array_api import ArrayBackend
 from xcg_backends.cupy import kernels
 from xcg_backends.cupy.backend import CupyBackend
-from xcg_backends.edge import HostEdge
-from xcg_backends.layout import Layout
-from xcg_backends.numpy import NumpyBackend
-from xcg_backends.sample_pass import sample_pass
-from xcg_backends.structure import Structure
+from xcg_backends.edge.host import HostEdge
+from xcg_backends.edge.layout import Layout
+from xcg_backends.edge.structure import Structure
 from xcg_backends.sweeps import Box, Storage
+from xcg_backends.sweeps.array_api import ArrayBackend
+from xcg_backends.sweeps.numpy import NumpyBackend
+from xcg_backends.sweeps.sample_pass import sample_pass
 
 SWITCH = "XCG_CUPY_KERNELS"
 MOST_PAIRS = 20  # above this, a thread's sums are too many

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import cupy
 
-from xcg_backends.kernel_backend import NUMBERS
+from xcg_backends.sweeps.kernel_backend import NUMBERS
 
 THREADS = 256
 MOST_BLOCKS = 512

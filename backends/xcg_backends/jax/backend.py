@@ -11,16 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from xcg_backends.base import DOUBLE_DIAGONAL_UP_TO, Backend, T
-from xcg_backends.formulas import Changes, Formulas
 from xcg_backends.jax import loops
 from xcg_backends.jax.reductions import Reducer
 from xcg_backends.jax.select import select
-from xcg_backends.measured import measured
-from xcg_backends.precision import Precision
-from xcg_backends.records import replace
 from xcg_backends.scalars import Count, Flag, Scalar
-from xcg_backends.small import Small
+from xcg_backends.scalars.precision import Precision
+from xcg_backends.scalars.records import replace
+from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import (
     Array,
     BestPoint,
@@ -34,6 +31,9 @@ from xcg_backends.sweeps import (
     Vectors,
     WholeVectors,
 )
+from xcg_backends.sweeps.base import DOUBLE_DIAGONAL_UP_TO, Backend, T
+from xcg_backends.sweeps.formulas import Changes, Formulas
+from xcg_backends.sweeps.measured import measured
 
 FUSED_PAIRS = 9  # up to this many stored pairs, their products join the one reduction
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xcg_backends.edge import Edge, Tree
-from xcg_backends.layout import Layout
-from xcg_backends.structure import is_plain
+from xcg_backends.edge.host import Edge, Tree
+from xcg_backends.edge.layout import Layout
+from xcg_backends.edge.structure import is_plain
 from xcg_backends.sweeps import Array
 
 

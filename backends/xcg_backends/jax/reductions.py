@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from xcg_backends import small
-from xcg_backends.formulas import Factors
+from xcg_backends.scalars import small
 from xcg_backends.sweeps import Array
+from xcg_backends.sweeps.formulas import Factors
 
 Join = Callable[[Array, Array], Array]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from xcg_backends.records import register_records
+from xcg_backends.scalars.records import register_records
 
 T = TypeVar("T")
 

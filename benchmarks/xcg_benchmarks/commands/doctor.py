@@ -12,7 +12,6 @@ import numpy as np
 
 import xcg
 import xcg_problems
-from xcg_backends.fused.choose import SWITCH, why_unavailable
 from xcg_benchmarks.errors import FAILED, UsageError, one_line
 from xcg_benchmarks.running import platforms
 from xcg_benchmarks.running.runner import BrokenWorker, in_own_process
@@ -53,14 +52,12 @@ def check(backend: str) -> tuple[str, str]:
             warnings.filterwarnings("error", "xcg's CUDA kernels")
             result = xcg.minimize(problem.value_and_grad, on.put(x0), jac=True, maxiter=STEPS)
             sweeps = sweeps_of(xcg.method(), on, on.put(x0), None)
-        with mock.patch.dict(os.environ, {SWITCH: "0"}):
+        with mock.patch.dict(os.environ, {"XCG_NUMBA": "0"}):
             reference = xcg.minimize(problem.value_and_grad, x0, jac=True, maxiter=STEPS)
         gap = abs(on.get(result.x) - reference.x).max()
     except Exception as error:
         return BROKEN, f" on {on.device}: {one_line(error)}"
     finding = f" on {on.device}; sweeps: {sweeps}; {gap:.0e} from plain NumPy at n = {SIZE:,}"
-    if backend == "numpy" and (reason := why_unavailable()):
-        finding += f'; large solves are faster with Numba ({reason}): pip install ".[fast]"'
     return WORKS if result.nit == STEPS and gap <= AGREEMENT else BROKEN, finding
 
 

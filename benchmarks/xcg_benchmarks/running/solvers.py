@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import xcg
 from xcg.methods import Method
-from xcg_backends.box import checked_bounds
 from xcg_backends.choose import host_backend, host_edge, host_layout
+from xcg_backends.edge.bounds import checked_bounds
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.running.jobs import Goal, Outcome
 from xcg_benchmarks.running.method_specs import parse_method

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xcg_backends.structure import is_plain
+from xcg_backends.edge.structure import is_plain
 
 
 def type_name(value: Any) -> str:

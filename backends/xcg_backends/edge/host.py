@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import array_api_compat
 import numpy as np
 
-from xcg_backends.layout import Layout, is_library_array, namespace_of, one_real_number
+from xcg_backends.edge.layout import Layout, is_library_array, namespace_of, one_real_number
 from xcg_backends.scalars import Scalar
-from xcg_backends.small import Small
+from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import Array, Box, Vector
 
 Tree: TypeAlias = Any  # the unknowns in the user's structure

@@ -4,12 +4,12 @@ from abc import abstractmethod
 
 import numpy as np
 
-from xcg_backends.array_api import ArrayBackend, next_slot
-from xcg_backends.measured import measured, pair_measures, product_count, ring_order
-from xcg_backends.records import replace
 from xcg_backends.scalars import Scalar
-from xcg_backends.small import Small
+from xcg_backends.scalars.records import replace
+from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import Array, Measures, Trial, Update, Vectors
+from xcg_backends.sweeps.array_api import ArrayBackend, next_slot
+from xcg_backends.sweeps.measured import measured, pair_measures, product_count, ring_order
 
 # The numbers of an update, in order. The weights of the rows of S, then of Y, follow them.
 NUMBERS = (

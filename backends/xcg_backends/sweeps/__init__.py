@@ -12,9 +12,9 @@ move that the clip left, divided by the step.
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
-from xcg_backends.records import record
 from xcg_backends.scalars import Flag, Scalar
-from xcg_backends.small import Small
+from xcg_backends.scalars.records import record
+from xcg_backends.scalars.small import Small
 
 Array: TypeAlias = Any  # of whichever library; only backends compute with one
 

@@ -10,13 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from xcg_backends.base import DOUBLE_DIAGONAL_UP_TO, Backend, T
-from xcg_backends.edge import HostEdge
-from xcg_backends.formulas import Changes, Factors, Formulas
-from xcg_backends.measured import measured, pair_measures, product_count
-from xcg_backends.records import replace
+from xcg_backends.edge.host import HostEdge
 from xcg_backends.scalars import Count, Flag, Scalar
-from xcg_backends.small import Small
+from xcg_backends.scalars.records import replace
+from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import (
     Array,
     BestPoint,
@@ -29,6 +26,9 @@ from xcg_backends.sweeps import (
     Vectors,
     WholeVectors,
 )
+from xcg_backends.sweeps.base import DOUBLE_DIAGONAL_UP_TO, Backend, T
+from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
+from xcg_backends.sweeps.measured import measured, pair_measures, product_count
 
 Block = slice | None  # None is the whole vector
 Partial = tuple[list[Array], list[Array]]  # a block's sums, and its largest entries

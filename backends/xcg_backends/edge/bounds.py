@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xcg_backends.layout import Layout, is_library_array, is_traced
-from xcg_backends.look_alikes import as_numpy, type_name
-from xcg_backends.structure import is_plain
+from xcg_backends.edge.layout import Layout, is_library_array, is_traced
+from xcg_backends.edge.look_alikes import as_numpy, type_name
+from xcg_backends.edge.structure import is_plain
 from xcg_backends.sweeps import Array, Box
 
 FORMS = (

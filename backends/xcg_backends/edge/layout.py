@@ -7,9 +7,9 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from xcg_backends.look_alikes import as_numpy, is_fixed, type_name
-from xcg_backends.precision import precision_of
-from xcg_backends.structure import is_plain
+from xcg_backends.edge.look_alikes import as_numpy, is_fixed, type_name
+from xcg_backends.edge.structure import is_plain
+from xcg_backends.scalars.precision import precision_of
 
 
 def namespace_of(array: Any) -> Any:

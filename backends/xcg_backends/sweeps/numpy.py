@@ -4,16 +4,16 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from xcg_backends.array_api import ArrayBackend, Partial
-from xcg_backends.buffers import Buffers
-from xcg_backends.edge import HostEdge
-from xcg_backends.formulas import Changes, Factors, Formulas
+from xcg_backends.edge.host import HostEdge
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.sweeps import (
     Array,
     Box,
     Vectors,
 )
+from xcg_backends.sweeps.array_api import ArrayBackend, Partial
+from xcg_backends.sweeps.buffers import Buffers
+from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
 
 
 class NumpyFormulas(Formulas):

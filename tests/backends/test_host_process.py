@@ -9,10 +9,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from xcg_backends.fused import threads
 
 import xcg
 from tests.support.objectives import Recorder
-from xcg_backends.fused import threads
 
 WEIGHTS = np.linspace(1, 99, 100_000)
 

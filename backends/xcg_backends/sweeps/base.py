@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from xcg_backends.precision import Precision
 from xcg_backends.scalars import Count, Flag, Scalar
-from xcg_backends.small import Small
+from xcg_backends.scalars.precision import Precision
+from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import (
     Array,
     BestPoint,

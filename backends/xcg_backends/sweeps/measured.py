@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from xcg_backends.scalars import FALSE, Scalar
-from xcg_backends.small import Small
+from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import DiagonalMeasures, Measures, PairMeasures, WholeVectors
 
 

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from xcg_backends.array_api import ArrayBackend
-from xcg_backends.edge import HostEdge
+from xcg_backends.edge.host import HostEdge
 from xcg_backends.scalars import ONE, TRUE
-from xcg_backends.small import Small
+from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import (
     Array,
     Box,
@@ -16,6 +15,7 @@ from xcg_backends.sweeps import (
     Update,
     Weights,
 )
+from xcg_backends.sweeps.array_api import ArrayBackend
 
 
 def sample_pass(kind: type[ArrayBackend], edge: HostEdge, storage: Storage, bounded: bool) -> Small:

@@ -6,11 +6,11 @@ The Numba and CUDA kernels restate it, and the tests compare them with it.
 
 from typing import Any, NamedTuple
 
-from xcg_backends.measured import ring_order
-from xcg_backends.precision import Precision
 from xcg_backends.scalars import Scalar, possibly, where
-from xcg_backends.small import Small
+from xcg_backends.scalars.precision import Precision
+from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import Array, Box, DiagonalWeights, Trial, Update, Vectors, Weights
+from xcg_backends.sweeps.measured import ring_order
 
 Factors = tuple[Array, Array]
 

@@ -1,0 +1,1 @@
+"""The user's arrays, trees and bounds, to vectors and back."""

@@ -1,1 +1,0 @@
-"""The sweeps as fused, threaded loops on NumPy arrays, compiled by Numba."""
