@@ -4,10 +4,10 @@ from xcg.adapters.scipy import scipy_method
 from xcg.directions.products import Products
 from xcg.line_searches.catalogue import line_search
 from xcg.methods import method
+from xcg.minimization import minimize
 from xcg.objective.gradient_check import check_gradient
 from xcg.observer import Info
 from xcg.result import Result
-from xcg.solver import minimize
 from xcg.status import Status
 from xcg_backends.scalars import maximum, minimum, where
 

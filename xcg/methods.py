@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from xcg.directions import classical, papers, spectral, variants
 from xcg.directions.auto import Auto, Schedule
-from xcg.directions.by_rule import ByRule
-from xcg.directions.products import Rule
+from xcg.directions.by_rule import THREE_TERMS, ByRule
+from xcg.directions.products import Coefficients, Products, Rule
 from xcg.line_searches.backtracking import Armijo, Nonmonotone
 from xcg.line_searches.catalogue import as_line_search
 from xcg.line_searches.line import LineSearch
@@ -27,10 +28,18 @@ class Method:
     line_search: LineSearch
     restart: str
 
+    def rule(self) -> Callable[[Products], Coefficients]:
+        """The function that `ThreeTerms` asks for coefficients. Other directions ask none."""
+        return _no_rule if isinstance(self.directions, Auto) else self.directions.function()
+
     def schedule(self, size: int, preconditioned: bool, sharded: bool = False) -> Schedule:
         if isinstance(self.directions, Auto):
             return self.directions.schedule(size, preconditioned, sharded)
-        return Schedule(self.directions)
+        return Schedule(THREE_TERMS)
+
+
+def _no_rule(p: Products) -> Coefficients:
+    raise TypeError("auto has no rule")
 
 
 def _of(rule: Rule, search: LineSearch | None = None, restart: str = "never") -> Method:
@@ -98,6 +107,8 @@ def method(
         base = _of(name)
     else:
         base = look_up("method", name, METHODS)
+    if line_search is None and restart is None and not parameters:
+        return base
     return Method(
         _with_parameters(base.directions, parameters) if parameters else base.directions,
         base.line_search if line_search is None else as_line_search(line_search),

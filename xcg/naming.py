@@ -1,6 +1,5 @@
 """Errors for names and parameters that do not exist."""
 
-import difflib
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -14,6 +13,8 @@ def look_up(kind: str, name: object, table: Mapping[str, T]) -> T:
         raise TypeError(f"{name!r} is not a {kind}; choose from {', '.join(table)}")
     key = name.lower().replace("_", "-")
     if key not in table:
+        import difflib
+
         close = difflib.get_close_matches(key, table, n=1)
         hint = f"did you mean {close[0]!r}? " if close else ""
         raise ValueError(f"unknown {kind} {name!r}; {hint}choose from {', '.join(table)}")

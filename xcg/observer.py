@@ -27,20 +27,18 @@ class Observer:
     def __init__(
         self, callback: Callable[[Info], object] | None, progress: bool, unpack: Callable[..., Any]
     ) -> None:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of one argument, not {callback!r}")
         self._callback, self._progress, self._unpack = callback, progress, unpack
-        self.is_active = callback is not None or progress
         self._bar: Any = None
         self._context = contextvars.copy_context()
 
-    def __call__(self, news: News) -> bool:
+    def __call__(self, news: News, x: Any, gradient: Any, aux: Any) -> bool:
+        """The vectors and aux are the callback's to keep. Only a callback needs them."""
         if self._progress:
             self._show(float(news.f), float(news.norm))
         if self._callback is not None:
-            x, jac = self._unpack(news.x), self._unpack(news.gradient, is_gradient=True)
+            x, jac = self._unpack(x), self._unpack(gradient, is_gradient=True)
             numbers = int(news.nit), float(news.step), bool(news.restarted)
-            info = Info(x, float(news.f), jac, *numbers, news.aux)
+            info = Info(x, float(news.f), jac, *numbers, aux)
             try:
                 self._context.copy().run(self._callback, info)
             except StopIteration:

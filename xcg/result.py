@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from xcg.iteration.outcome import HISTORY_COLUMNS, Outcome
+from xcg.iteration.outcome import HISTORY_COLUMNS, Ending
 from xcg.status import ALREADY_CONVERGED, MESSAGES, STALLED_ON_DIFFERENCES, UNCONFIRMED, Status
-from xcg_backends.edge.host import Edge
 from xcg_backends.scalars.records import record
 
 
@@ -58,44 +57,26 @@ class Result:
 def _template(status: Status, numbers: dict[str, float]) -> str:
     if status == Status.CONVERGED and numbers["njev"] == 1:
         return ALREADY_CONVERGED
-    if "doubt" in numbers and status == Status.STALLED:
+    if numbers["differenced"] and status == Status.STALLED:
         return STALLED_ON_DIFFERENCES
     if status == Status.MAXFEV and numbers["norm"] <= numbers["tolerance"]:
         return UNCONFIRMED
     return MESSAGES[status]
 
 
-def result_of(outcome: Outcome, edge: Edge) -> Result:
-    """The loop's outcome in the form of x0."""
-    history = None
-    if outcome.log is not None:
-        table = np.array(outcome.log, float) if isinstance(outcome.log, list) else outcome.log
-        history = dict(zip(HISTORY_COLUMNS, table.T, strict=True))
-    counts = outcome.counts
-    return Result(
-        edge.unpack(outcome.x),
-        outcome.f,
-        edge.unpack(outcome.gradient, is_gradient=True),
-        outcome.status,
-        counts.nit,
-        counts.nfev,
-        counts.njev,
-        counts.nrestart,
-        history,
-        outcome.figures,
-        outcome.aux,
-    )
+def figures_of(ending: Ending, maxfev: Any, differenced: bool) -> dict[str, Any]:
+    return {
+        "norm": ending.norm,
+        "tolerance": ending.tolerance,
+        "floor": ending.floor,
+        "doubt": ending.doubt,
+        "maxfev": maxfev,
+        "differenced": differenced,
+    }
 
 
-def with_plain_numbers(result: Result) -> Result:
-    """Make the counts Python integers and cut the history to length, once they are known."""
-    result.status = Status(int(result.status))
-    result.nit, result.nrestart = int(result.nit), int(result.nrestart)
-    result.nfev, result.njev = int(result.nfev), int(result.njev)
-    if result.history is not None:
-        columns = {name: np.array(rows)[: result.nit + 1] for name, rows in result.history.items()}
-        kinds: dict[str, type] = {"nfev": int, "restarted": bool}
-        result.history = {
-            name: rows.astype(kinds.get(name, float)) for name, rows in columns.items()
-        }
-    return result
+def history_of(rows: Any) -> dict[str, Any]:
+    """The columns of a table on the host, each in its own dtype."""
+    kinds: dict[str, type] = {"nfev": int, "restarted": bool}
+    columns = zip(HISTORY_COLUMNS, np.reshape(rows, (-1, len(HISTORY_COLUMNS))).T, strict=True)
+    return {name: column.astype(kinds.get(name, float)) for name, column in columns}

@@ -1,17 +1,21 @@
-"""The backend for an x0. No array library is imported that the user has not imported."""
+"""The edge and the sweeps for an x0. No array library is imported that the user has not."""
 
+import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
-from xcg_backends.edge.host import CopyingEdge, HostEdge
+from xcg_backends import native
+from xcg_backends.edge import Array, Box
+from xcg_backends.edge.host import CopyingEdge, HostEdge, SharingEdge
 from xcg_backends.edge.layout import Layout, is_library_array, namespace_of
 from xcg_backends.edge.structure import Structure
-from xcg_backends.sweeps import Box, Storage
-from xcg_backends.sweeps.array_api import ArrayBackend
-from xcg_backends.sweeps.numpy import NumpyBackend
+from xcg_backends.native.sweeps import NativeSweeps
+from xcg_backends.sweeps import Storage
+from xcg_backends.sweeps.array_api import ArraySweeps
 
 
 def holds_jax_arrays(x0: Any) -> bool:
@@ -21,7 +25,9 @@ def holds_jax_arrays(x0: Any) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x0))
 
 
-def host_layout(x0: Any) -> Layout:
+def layout_of(x0: Any) -> Layout:
+    if type(x0) is np.ndarray:
+        return _array_layout(x0.shape, x0.dtype)
     if holds_jax_arrays(x0):
         from xcg_backends.jax.edge import jax_layout
 
@@ -37,21 +43,51 @@ def host_layout(x0: Any) -> Layout:
     return Layout(namespace_of(array), structure, x0, device)
 
 
-def host_edge(layout: Layout, needs_matrix: bool = False) -> HostEdge:
-    """A whole matrix lives on the host, and JAX's arrays cannot be changed in place."""
-    copies = needs_matrix or array_api_compat.is_jax_namespace(layout.xp)
-    return CopyingEdge(layout) if copies and layout.xp is not np else HostEdge(layout)
+@functools.lru_cache(maxsize=64)
+def _array_layout(shape: tuple[int, ...], dtype: Any) -> Layout:
+    """Kept, because reading a layout takes longer than many a solve."""
+    like = np.broadcast_to(np.zeros((), float if dtype.kind in "biu" else dtype), shape)
+    return Layout(np, Structure(like), like)
 
 
-def host_backend(
-    edge: HostEdge, box: Box | None, storage: Storage, preconditioned: bool, needs_matrix: bool
-) -> ArrayBackend:
-    """The fastest sweeps that cover this solve. Only the reference ones take a preconditioner."""
-    fusable = not (preconditioned or needs_matrix)
-    if edge.xp is np:
-        return NumpyBackend(edge, box)
-    if fusable and array_api_compat.is_cupy_namespace(edge.xp):
-        from xcg_backends.cupy.choose import cupy_backend
+@functools.lru_cache(maxsize=64)
+def _array_edge(layout: Layout) -> HostEdge:
+    return HostEdge(layout)
 
-        return cupy_backend(edge, box, storage)
-    return ArrayBackend(edge, box)
+
+def host_edge(layout: Layout, x0: Any, needs_matrix: bool = False) -> HostEdge:
+    """The matrices and the native sweeps need NumPy's arrays, and JAX's cannot be changed."""
+    xp = layout.xp
+    if xp is np:
+        return _array_edge(layout) if type(x0) is np.ndarray else HostEdge(layout)
+    if layout.is_jax:
+        from xcg_backends.jax.edge import lender
+
+        return SharingEdge(layout, lender(x0))
+    if (
+        array_api_compat.is_torch_namespace(xp)
+        and layout.device.type == "cpu"
+        and native.is_in_use()
+    ):
+        return SharingEdge(layout, sys.modules["torch"].from_numpy)
+    return CopyingEdge(layout) if needs_matrix else HostEdge(layout)
+
+
+def host_sweeps(
+    edge: HostEdge,
+    x0: Array,
+    box: Box | None,
+    storage: Storage,
+    order: float,
+    preconditioner: Callable[[Array], Array] | None,
+    is_native: bool,
+) -> NativeSweeps | ArraySweeps:
+    """The fastest that cover this solve. Only the reference ones take a preconditioner."""
+    if preconditioner is None:
+        if is_native and edge.xp is np:
+            return NativeSweeps(edge, x0, box, storage, order)
+        if array_api_compat.is_cupy_namespace(edge.xp):
+            from xcg_backends.cupy.choose import cupy_sweeps
+
+            return cupy_sweeps(edge, x0, box, storage, order)
+    return ArraySweeps(edge, x0, box, storage, order, preconditioner)

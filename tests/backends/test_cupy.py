@@ -108,7 +108,7 @@ def test_every_kernel_compiles_with_nvrtc(cupy, dtype):
 
     for variant in ((None, 0, False), ("float32", 2, False), (dtype, 9, True)):
         for architecture in ("75", "90"):
-            source = kernels.source_for(kernels.Variant(dtype, *variant))
+            source = kernels.Variant(dtype, *variant).source()
             program = cupy.cuda.nvrtc.createProgram(source, "xcg.cu", (), ())
-            cupy.cuda.nvrtc.compileProgram(program, [f"-arch=sm_{architecture}", "--std=c++17"])
+            cupy.cuda.nvrtc.compileProgram(program, [f"-arch=sm_{architecture}", *kernels.OPTIONS])
             assert cupy.cuda.nvrtc.getCUBIN(program).startswith(b"\x7fELF")

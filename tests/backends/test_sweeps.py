@@ -5,35 +5,43 @@ import pytest
 
 from tests.support import cuda
 from tests.support.libraries import library, on
-from xcg_backends.choose import host_edge, host_layout
+from tests.support.native import WIDTHS, DirectSweeps, needs_core
+from xcg_backends.choose import layout_of
+from xcg_backends.edge import Box
+from xcg_backends.edge.host import HostEdge
+from xcg_backends.native import sweeps as native_sweeps
 from xcg_backends.scalars import ONE, TRUE
-from xcg_backends.sweeps import Box, Storage, Trial
-from xcg_backends.sweeps.array_api import ArrayBackend
-from xcg_backends.sweeps.numpy import NumpyBackend
+from xcg_backends.scalars.records import replace
+from xcg_backends.sweeps import Storage, Trial, blocks
+from xcg_backends.sweeps.array_api import ArraySweeps
+from xcg_backends.sweeps.measures import measured
 from xcg_backends.sweeps.sample_pass import sample_pass
 
-RULE, PAIRS = Storage(), Storage(2, diagonal=True)
+RULE, PAIRS, MATRICES = Storage(), Storage(2, diagonal=True), Storage(diagonal=True, matrices=True)
 
 
 def edge_for(n, dtype=np.float64, lib="numpy"):
-    return host_edge(host_layout(library(lib).array(np.zeros(n), dtype)))
+    return HostEdge(layout_of(library(lib).array(np.zeros(n), dtype)))
 
 
-def assert_agrees(kind, n, dtype, storage, bounded, lib="numpy"):
-    expected = sample_pass(ArrayBackend, edge_for(n, dtype), storage, bounded)
-    found = sample_pass(kind, edge_for(n, dtype, lib), storage, bounded)
-    tolerance = 1e-4 if dtype is np.float32 or n >= 10_000 else 1e-11  # there D is in float32
+def assert_agrees(kind, n, dtype, storage, bounded, lib="numpy", **options):
+    with np.errstate(all="ignore"):
+        expected = sample_pass(ArraySweeps, edge_for(n, dtype), storage, bounded, **options)
+        found = sample_pass(kind, edge_for(n, dtype, lib), storage, bounded, **options)
+    is_coarse = dtype is np.float32 or n >= 10_000 or options.get("narrow")  # D is in float32
+    tolerance = 1e-4 if is_coarse else 1e-11
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance * n**0.5)
 
 
 def test_the_reference_measures_what_the_names_say():
     x, p, d, g, diagonal, *rows = np.random.default_rng(0).uniform(-1, 1, (9, 50))
-    backend = ArrayBackend(edge_for(50), Box(np.array(-0.5), np.array(0.5)))
-    vectors, _ = backend.restart(backend.start(x, PAIRS, False), None, ONE, ONE)
+    sweeps = ArraySweeps(edge_for(50), x, Box(np.array(-0.5), np.array(0.5)), PAIRS, np.inf)
+    vectors = sweeps.vectors
     x, diagonal, s, y_rows = vectors.x, abs(diagonal), np.array(rows[:2]), np.array(rows[2:])
     vectors.gradient, vectors.d, vectors.diagonal = p, d, diagonal
     vectors.s_rows, vectors.y_rows, vectors.oldest = s[::-1], y_rows[::-1], 1
-    m = backend.measure(vectors, 7.0, g, None, Trial(ONE / 4, ONE * 2, TRUE))
+    sweeps.receive(7.0, g)
+    m = measured(sweeps.measure(Trial(ONE / 4, ONE * 2, TRUE)))
 
     moved = np.clip(x + d / 4, -0.5, 0.5)
     was_free, free = ((abs(at) < 0.5) | (at * slope > 0) for at, slope in ((x, p), (moved, g)))
@@ -50,18 +58,46 @@ def test_the_reference_measures_what_the_names_say():
     np.testing.assert_allclose(m.pairs.gram, basis * diagonal @ basis.T)
 
 
-@pytest.mark.parametrize("kind", [ArrayBackend, NumpyBackend])
+@on("numpy", "strict", "torch")
 @pytest.mark.parametrize("storage", [RULE, PAIRS, Storage(4), Storage(1, True)])
 @pytest.mark.parametrize("bounded", [False, True])
-@pytest.mark.parametrize(("n", "dtype"), [(40, np.float64), (150, np.float64), (150, np.float32)])
-def test_numpy_in_blocks(kind, storage, bounded, n, dtype):
-    assert_agrees(type("Blocked", (kind,), {"block_size": 64}), n, dtype, storage, bounded)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_reference_in_blocks(monkeypatch, lib, storage, bounded, dtype):
+    def in_blocks(*arguments):
+        monkeypatch.setattr(blocks, "NUMPY_BLOCK", 64)
+        monkeypatch.setattr(blocks, "DEVICE_BLOCK", 64)
+        return ArraySweeps(*arguments)
+
+    assert_agrees(in_blocks, 150, dtype, storage, bounded, lib.name)
 
 
-@on("strict", "torch")
-def test_other_libraries_in_blocks(lib):
-    kind = type("Blocked", (ArrayBackend,), {"block_size": 64})
-    assert_agrees(kind, 150, np.float64, PAIRS, True, lib.name)
+@needs_core
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize(
+    "storage", [RULE, PAIRS, Storage(1), Storage(3, True), Storage(9), MATRICES]
+)
+def test_native_at_awkward_lengths(monkeypatch, width, dtype, bounded, storage):
+    monkeypatch.setattr(native_sweeps, "WIDTH", width)
+    for n in (1, 3, 8, 15, 17, 513) + (4097, 30_011) * (not storage.matrices):
+        assert_agrees(DirectSweeps, n, dtype, storage, bounded)
+
+
+@needs_core
+@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_native_with_an_entry_that_is_not_finite(monkeypatch, width, dtype, bounded, bad):
+    monkeypatch.setattr(native_sweeps, "WIDTH", width)
+    for n, place in ((5, 0), (21, 19), (9001, 4100)):
+
+        def spoil(gradient, place=place):
+            gradient[place] = bad
+            return gradient
+
+        assert_agrees(DirectSweeps, n, dtype, PAIRS, bounded, spoil=spoil)
 
 
 @pytest.mark.parametrize(
@@ -77,19 +113,20 @@ def test_other_libraries_in_blocks(lib):
 def test_cuda(monkeypatch, n, dtype, storage, bounded, reverse):
     cuda.cupy()
     from xcg_backends.cupy import kernels
-    from xcg_backends.cupy.backend import CupyBackend
+    from xcg_backends.cupy.sweeps import CudaSweeps
 
     if not cuda.has_gpu():
         monkeypatch.setattr(cuda.stand_in(), "reverse", reverse)
     monkeypatch.setattr(kernels, "MOST_BLOCKS", 3)  # so that threads take several entries
-    assert_agrees(CupyBackend, n, dtype, storage, bounded, "cupy")
+    assert_agrees(CudaSweeps, n, dtype, storage, bounded, "cupy", narrow=n == 33)
 
 
-def test_changes_do_not_cancel_in_float32():
+@pytest.mark.parametrize("kind", [ArraySweeps, pytest.param(DirectSweeps, marks=needs_core)])
+def test_changes_do_not_cancel_in_float32(kind):
     p = np.random.default_rng(0).uniform(1, 2, 700).astype(np.float32)
-    g, backend = p * np.float32(1 + 1e-5), NumpyBackend(edge_for(700, np.float32))
-    vectors = backend.start(p, RULE, False)
-    vectors.gradient = p
-    m = backend.measure(vectors, 0.0, g, None, Trial(ONE, ONE, TRUE))
+    g, sweeps = p * np.float32(1 + 1e-5), kind(edge_for(700, np.float32), p, None, RULE, np.inf)
+    sweeps.vectors = replace(sweeps.vectors, gradient=p)
+    sweeps.receive(0.0, g)
+    m = measured(sweeps.measure(Trial(ONE, ONE, TRUE)))
     y = g.astype(float) - p
     np.testing.assert_allclose([m.gy, m.yy], [g @ y, y @ y], rtol=1e-5)

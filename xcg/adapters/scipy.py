@@ -13,11 +13,11 @@ import numpy as np
 from xcg import methods
 from xcg.directions.auto import Auto
 from xcg.directions.products import Rule
+from xcg.minimization import minimize
 from xcg.naming import check_parameters
 from xcg.objective.differences import RelativeStep
 from xcg.observer import Info
 from xcg.result import Result
-from xcg.solver import minimize
 from xcg.status import Status
 from xcg_backends.edge.bounds import sides_of_pairs
 from xcg_backends.edge.look_alikes import as_numpy

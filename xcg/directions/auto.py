@@ -1,5 +1,6 @@
 """The default method: how much memory it keeps, and when."""
 
+import functools
 import numbers
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 from xcg.directions.base import Directions
 from xcg.directions.full_memory import FullMemory
 from xcg.directions.limited_memory import LimitedMemory
+from xcg_backends.sweeps import Storage
 
 MATRIX_AT_ONCE = 200  # unknowns
 MATRIX_AT_MOST = 2000
@@ -24,7 +26,7 @@ class Schedule(NamedTuple):
 
     @property
     def needs_matrix(self) -> bool:
-        return (self.later or self.first).storage.whole
+        return (self.later or self.first).storage.matrices
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,17 @@ class Auto:
 
     def schedule(self, size: int, preconditioned: bool, sharded: bool) -> Schedule:
         diagonal = bool(self.learn_scales) and not preconditioned
-        if self.memory is not None:
-            return Schedule(LimitedMemory(int(self.memory), diagonal))
-        pairs = LimitedMemory(min(max(STORED_NUMBERS // size, FEWEST_PAIRS), MOST_PAIRS), diagonal)
-        if preconditioned or sharded or size > MATRIX_AT_MOST:
-            return Schedule(pairs)
-        if size <= MATRIX_AT_ONCE:
-            return Schedule(FullMemory(size, diagonal))
-        # The matrix needs far fewer evaluations on a hard problem, but an easy one never repays it.
-        return Schedule(pairs, FullMemory(size, diagonal), size**2 // MATRIX_PRICE)
+        return _schedule(size, self.memory, diagonal, preconditioned or sharded)
+
+
+@functools.lru_cache(maxsize=256)
+def _schedule(size: int, memory: int | None, diagonal: bool, pairs_only: bool) -> Schedule:
+    count = int(memory or min(max(STORED_NUMBERS // size, FEWEST_PAIRS), MOST_PAIRS))
+    pairs = LimitedMemory(Storage(max(count - 1, 1), diagonal), remembers=count > 1)
+    if memory or pairs_only or size > MATRIX_AT_MOST:
+        return Schedule(pairs)
+    matrices = FullMemory(Storage(diagonal=diagonal, matrices=True))
+    if size <= MATRIX_AT_ONCE:
+        return Schedule(matrices)
+    # The matrix needs far fewer evaluations on a hard problem, but an easy one never repays it.
+    return Schedule(pairs, matrices, size**2 // MATRIX_PRICE)

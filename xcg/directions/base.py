@@ -1,12 +1,26 @@
 """What the iteration asks of a way to choose directions."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar
 
-from xcg.directions.products import Products
+from xcg.directions.products import Coefficients, Products
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import record
-from xcg_backends.sweeps import Measures, Storage, Weights
+from xcg_backends.sweeps import Fold, Folded, Storage, Trial, Weights
+from xcg_backends.sweeps.measures import Measures
+
+
+@record
+class Evidence:
+    """What is known after an accepted step, and who can be asked for more."""
+
+    products: Products
+    measures: Measures
+    trial: Trial
+    eps: float
+    rule: Callable[[Products], Coefficients]  # called in Python, even by a tape
+    fold: Callable[[Fold], Folded]  # a sweep over the matrices
 
 
 @record
@@ -23,17 +37,12 @@ class Proposal:
 
 class Directions(ABC):
     is_quasi_newton: ClassVar[bool] = False  # if so, a step of 1 is the one to try
+    storage = Storage()
 
-    @property
-    def storage(self) -> Storage:
-        return Storage()
-
-    def new_memory(self, xp: Any) -> Any:
-        """The memory after a restart. `xp` is NumPy, or jax.numpy in a compiled solve."""
+    def new_memory(self) -> Any:
+        """The scalars and small arrays to carry, as they are after a restart."""
         return None
 
     @abstractmethod
-    def propose(
-        self, memory: Any, p: Products, measures: Measures, use_diagonal: Flag, eps: float
-    ) -> Proposal:
+    def propose(self, memory: Any, evidence: Evidence) -> Proposal:
         """The direction after an accepted step. No argument is changed."""

@@ -6,58 +6,34 @@ limited-memory BFGS. Plain BFGS is stuck with its first guess, and is slow to me
 """
 
 from dataclasses import dataclass
-from typing import Any
 
-from xcg.directions.base import Directions, Proposal
+from xcg.directions.base import Directions, Evidence, Proposal
 from xcg.directions.conjugacy import correction
-from xcg.directions.products import Products
-from xcg_backends.scalars import INF, ZERO, Flag, Scalar, sqrt, where
+from xcg_backends.scalars import INF, TRUE, ZERO, Scalar, not_
 from xcg_backends.scalars.records import record
-from xcg_backends.scalars.small import Small, dot, matvec, plus_outer
-from xcg_backends.sweeps import Measures, Storage, Weights
+from xcg_backends.sweeps import Fold, Storage, Weights
 
 
 @record
-class Matrices:
-    known: Small  # K
-    unknown: Small  # V
-    s: Small  # the last pair
-    y: Small
+class LastPair:
     sy: Scalar  # 0 before the first
 
 
 @dataclass(frozen=True)
 class FullMemory(Directions):
-    size: int
-    diagonal: bool
+    """The matrices are vector work, so `xcg_backends/sweeps/matrices.py` has their formulas."""
+
+    storage: Storage
     is_quasi_newton = True
 
-    @property
-    def storage(self) -> Storage:
-        return Storage(diagonal=self.diagonal, whole=True)
+    def new_memory(self) -> LastPair:
+        return LastPair(ZERO)
 
-    def new_memory(self, xp: Any) -> Matrices:
-        n = self.size
-        return Matrices(xp.zeros((n, n)), xp.eye(n), xp.zeros(n), xp.zeros(n), ZERO)
-
-    def propose(
-        self, memory: Matrices, p: Products, measures: Measures, use_diagonal: Flag, eps: float
-    ) -> Proposal:
-        assert measures.whole is not None
-        g, s, y = measures.whole.g, p.step * measures.whole.d, measures.whole.y
-        u, v, sy = correction(p.step * p.dy, dot(s, memory.y), dot(memory.s, y), memory.sy)
-        s, y = s - u * memory.s, y - v * memory.y
-
-        image, along = matvec(memory.known, y), s / sy
-        half = (1 + dot(y, image) / sy) / 2 * s - image
-        known = plus_outer(memory.known, (along, half), (half, along))
-        unknown = plus_outer(memory.unknown, (-along, matvec(memory.unknown.T, y)))
-
-        # theta is the geometric mean of Barzilai and Borwein's two steps.
-        diagonal: Any = where(use_diagonal, measures.whole.diagonal, 1.0)
-        theta = sqrt(dot(s, s / diagonal)) / sqrt(dot(y, diagonal * y))
-        d = -matvec(known, g) - matvec(unknown, theta * diagonal * matvec(unknown.T, g))
-        slope, dd = dot(g, d), dot(d, d)
-        descends = (p.dy > 0) & (slope < 0) & (dd > 0) & (dd < INF)
-        weights = Weights(ZERO, None, ZERO, use_diagonal, whole=d)
-        return Proposal(weights, slope, dd, theta, descends, Matrices(known, unknown, s, y, sy))
+    def propose(self, memory: LastPair, evidence: Evidence) -> Proposal:
+        p, last, trial = evidence.products, evidence.measures.last_pair, evidence.trial
+        assert last is not None
+        u, v, sy = correction(p.step * p.dy, p.step * last.yd, last.sy, memory.sy)
+        new = evidence.fold(Fold(trial, u, v, sy, is_first=not_(memory.sy > 0)))
+        descends = (p.dy > 0) & (new.slope < 0) & (new.dd > 0) & (new.dd < INF)
+        weights = Weights(ZERO, ZERO, ZERO, trial.use_diagonal, use_matrices=TRUE)
+        return Proposal(weights, new.slope, new.dd, new.theta, descends, LastPair(sy))

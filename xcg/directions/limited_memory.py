@@ -8,19 +8,25 @@ The newest pair is not among the stored rows yet: it is made from d and y in the
 direction. So it is wrapped round that formula, as one step of Nocedal's (1980) two loops.
 """
 
-import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from xcg.directions.base import Directions, Proposal
+from xcg.directions.base import Directions, Evidence, Proposal
 from xcg.directions.conjugacy import correction
-from xcg.directions.products import Products
-from xcg_backends.scalars import INF, Flag, Scalar, possibly
+from xcg_backends.scalars import INF, Scalar
 from xcg_backends.scalars.records import record
-from xcg_backends.scalars.small import Small, any_of, dot, joined, matvec, with_last_column
-from xcg_backends.sweeps import Measures, PairWeights, Storage, Weights
+from xcg_backends.scalars.small import (
+    Small,
+    any_from_here,
+    count_positive,
+    dot,
+    exceeds,
+    joined,
+    matvec,
+    with_last_column,
+)
+from xcg_backends.sweeps import PairWeights, Storage, Weights
 
 CONTRADICTION = 0.1  # a stored pair goes if (s.Y - S.y)^2 exceeds this times (s.y)(S.Y)
 
@@ -35,28 +41,17 @@ class Pairs:
 
 @dataclass(frozen=True)
 class LimitedMemory(Directions):
-    pairs: int  # with the newest
-    diagonal: bool
+    storage: Storage  # its rows are one fewer than the pairs, but at least one
+    remembers: bool = True  # false for the newest pair alone
     is_quasi_newton = True
 
-    @property
-    def storage(self) -> Storage:
-        return Storage(max(self.pairs - 1, 1), self.diagonal)
-
-    @functools.cached_property
-    def _last(self) -> Small:
-        """The unit vector that picks the last stored pair."""
-        unit: Small = np.eye(self.storage.pairs)[-1]
-        return unit
-
-    def new_memory(self, xp: Any) -> Pairs:
+    def new_memory(self) -> Pairs:
         k = self.storage.pairs
-        return Pairs(xp.zeros((k, k)), xp.zeros(k))
+        return Pairs(np.zeros((k, k)), np.zeros(k))
 
-    def propose(
-        self, memory: Pairs, p: Products, measures: Measures, use_diagonal: Flag, eps: float
-    ) -> Proposal:
-        stored, last = measures.pairs, self._last
+    def propose(self, memory: Pairs, evidence: Evidence) -> Proposal:
+        p, stored = evidence.products, evidence.measures.pairs
+        last = np.eye(self.storage.pairs)[-1]  # picks the last stored pair
         assert stored is not None
         gram, sy, ys = stored.gram, p.step * p.dy, p.step * stored.yd
         old = _without_contradicted(memory, sy, ys - stored.sy)
@@ -79,9 +74,10 @@ class LimitedMemory(Directions):
         of_newest = (dot(column, inner) - with_r[-2] + v * with_r[-3]) / sy - alpha
         slope = with_r[-1] + dot(of_s, stored.sg) + of_newest * sg
 
-        pairs = PairWeights(of_s - (u * of_newest) * last, of_y, u, v)
+        pairs = PairWeights(of_s - (u * of_newest) * last, of_y, u, v, count_positive(old.sy))
+        use_diagonal = evidence.trial.use_diagonal
         weights = Weights(-theta, theta * alpha, of_newest * p.step, use_diagonal, pairs)
-        if self.pairs > 1:
+        if self.remembers:
             inverse_r = with_last_column(old.inverse_r[1:, 1:], joined(column[1:], -1.0) / -sy)
             memory = Pairs(inverse_r, joined(old.sy[1:], sy))
         descends = (p.dy > 0) & (theta > 0) & (slope < 0) & (slope > -INF)
@@ -93,9 +89,6 @@ def _without_contradicted(memory: Pairs, sy: Scalar, asymmetry: Small) -> Pairs:
 
     On a quadratic s.Y = S.y. The lower corner of a triangular inverse is the inverse of the corner.
     """
-    contradicted: Any = asymmetry * (asymmetry / (CONTRADICTION * sy)) > memory.sy
-    if not possibly(any_of(contradicted)):
-        return memory
-    order = np.arange(len(asymmetry))
-    kept = ~(contradicted & (order >= order[:, None])).any(axis=1)
+    contradicted = exceeds(asymmetry * (asymmetry / (CONTRADICTION * sy)), memory.sy)
+    kept = ~any_from_here(contradicted)
     return Pairs(memory.inverse_r * kept[:, None], memory.sy * kept)

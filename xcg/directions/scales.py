@@ -14,13 +14,15 @@ but it keeps changing, and that spoils the pairs already stored.
 from xcg.directions.products import Products
 from xcg_backends.scalars import INF, ONE, ZERO, Flag, Scalar, log, sqrt, where
 from xcg_backends.scalars.records import record
-from xcg_backends.sweeps import DiagonalMeasures, DiagonalWeights
+from xcg_backends.sweeps import DiagonalWeights
+from xcg_backends.sweeps.measures import DiagonalMeasures
 
 DECAY = 0.9  # of a and b
 SCORE_DECAY = 0.8
 FLOOR = ONE * 1e-9  # added to a and b, for unknowns that have not moved
 SHARE = 1.7  # D's misfit, times this, must be below the identity's
 MARGIN = 0.5  # by this much, so that chance does not switch D on
+UNCHANGED = DiagonalWeights(keep_a=ONE, keep_b=ONE, by_d=ZERO, by_y=ZERO, floor=ZERO)
 
 
 @record
@@ -35,7 +37,7 @@ class Scales:
 
 
 def learn(
-    scales: Scales, p: Products, measures: DiagonalMeasures, size: int
+    scales: Scales, p: Products, measures: DiagonalMeasures, size: Scalar
 ) -> tuple[Scales, DiagonalWeights]:
     """Score D on the new pair, and give the weights with which a and b take it in."""
     plain_misfit = log((p.yy / p.dy) * (p.dd / p.dy))
@@ -51,7 +53,7 @@ def learn(
         DiagonalWeights(old_a / a_sum, old_b / b_sum, by_d, by_y, FLOOR),
     )
     usable = (p.dy > 0) & (abs(score) + by_d + by_y < INF)
-    return where(usable, learned, (scales, DiagonalWeights(ONE, ONE, ZERO, ZERO, ZERO)))
+    return where(usable, learned, (scales, UNCHANGED))
 
 
 def rescaled(scales: Scales, factor: Scalar, failed: Flag) -> Scales:

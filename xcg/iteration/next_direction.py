@@ -1,84 +1,123 @@
-"""After an accepted step: the next direction, and the step to try along it."""
+"""The second decision of a pass, after a step: the next direction, and the step to try along it."""
+
+import numpy as np
 
 from xcg.directions import scales as diagonal
-from xcg.directions.base import Proposal
+from xcg.directions.base import Evidence, Proposal
 from xcg.directions.products import Products
+from xcg.iteration.judge import Verdict
 from xcg.iteration.plan import Plan
 from xcg.iteration.state import Direction, Moves, State
-from xcg.line_searches.line import Line, Sample
 from xcg_backends.scalars import (
     FALSE,
     INF,
+    NONE_YET,
     ONE,
     TRUE,
     ZERO,
+    Flag,
     Scalar,
+    maximum,
     minimum,
     not_,
-    possibly,
     sqrt,
-    when,
     where,
 )
-from xcg_backends.scalars.records import replace
-from xcg_backends.sweeps import Measures, Weights
+from xcg_backends.scalars.records import record, replace
+from xcg_backends.sweeps import PairWeights, Storage, Weights
+from xcg_backends.sweeps.measures import Measures
 
 POWELL = 0.2
 BOLDEST = 100.0  # a first trial promises at most this many times the drop of any step before it
 
 
-def next_direction(
-    plan: Plan, state: State, line: Line, taken: Sample, m: Measures, moves: Moves
-) -> tuple[Direction, Weights, Scalar]:
-    old, directions = state.direction, plan.directions
-    p = _products(plan, old, line, taken, m)
-    new = directions.propose(old.memory, p, m, state.trial.use_diagonal, plan.precision.eps)
-    restart = not_(new.descends & (abs(p.gp) <= POWELL * p.gg) if plan.powell else new.descends)
-    new = when(restart, _steepest_descent, new, plan, p, m)
-
-    scales, weights = old.scales, new.weights
-    if scales is not None and m.diagonal is not None:
-        scales, learning = diagonal.learn(scales, p, m.diagonal, plan.size)
-        weights = Weights(
-            weights.g,
-            weights.y,
-            weights.d,
-            weights.use_diagonal,
-            weights.pairs,
-            learning,
-            weights.whole,
-        )
-
-    step = ONE
-    if directions.is_quasi_newton:
-        step = minimum(step, BOLDEST * moves.largest_drop * line.scale / -new.slope)
-    if possibly(restart) or not directions.is_quasi_newton:
-        guess = plan.search.first_step.following(p, new.slope, new.dd, moves.longest)
-        guess = minimum(where(guess > 0, guess, 1 / sqrt(new.dd)), plan.furthest / sqrt(1 + new.dd))
-        step = where(restart, guess, step) if directions.is_quasi_newton else guess
-    usable = (p.gg > 0) & (p.gg < INF)
-    return (
-        Direction(p.gg, new.dd, new.theta, restart, FALSE, usable, new.memory, scales),
-        weights,
-        step,
-    )
+@record
+class Turn:
+    direction: Direction
+    weights: Weights
+    step: Scalar
+    moves: Moves
 
 
-def _products(plan: Plan, old: Direction, line: Line, taken: Sample, m: Measures) -> Products:
+def no_turn(plan: Plan, state: State, verdict: Verdict) -> Turn:
+    """The search goes on along d, so the weights will not be used."""
+    weights = _steepest_weights(plan.directions.storage)
+    if state.direction.scales is not None:
+        weights.diagonal = diagonal.UNCHANGED
+    return Turn(state.direction, weights, verdict.search.step, state.moves)
+
+
+def products(plan: Plan, state: State, verdict: Verdict, m: Measures) -> Products:
+    old, taken = state.direction, verdict.sample
     by_slopes = taken.step * (m.pd + m.dy / 2)
-    rise = where(abs(taken.rise - by_slopes) <= line.noise, by_slopes, taken.rise)
-    dd = old.dd if plan.preconditioned else m.dd
+    rise = where(abs(taken.rise - by_slopes) <= verdict.line.noise, by_slopes, taken.rise)
     return Products(
-        m.gg, old.gg, m.gg - m.gy, m.gd, m.pd, dd, m.gy, m.dy, m.yy, taken.step, -rise, old.theta
+        gg=m.gg,
+        pp=old.gg,
+        gp=m.gg - m.gy,
+        gd=m.gd,
+        pd=m.pd,
+        dd=old.dd if plan.shape.preconditioned else m.dd,
+        gy=m.gy,
+        dy=m.dy,
+        yy=m.yy,
+        step=taken.step,
+        drop=-rise,
+        theta_prev=old.theta,
     )
 
 
-def _steepest_descent(failed: Proposal, plan: Plan, p: Products, m: Measures) -> Proposal:
-    """-g, in the form of the proposal that it replaces."""
-    weights = Weights(-ONE, None if failed.weights.y is None else ZERO, ZERO, FALSE)
-    if (pairs := failed.weights.pairs) is not None:
-        zeros = plan.small.zeros(len(pairs.s))
-        weights.pairs = replace(pairs, s=zeros, y=zeros, u=ZERO, v=ZERO)
-    if m.whole is not None:
-        weights.whole = -m.whole.g
-    return Proposal(weights, -p.gg, p.gg, ONE, TRUE, plan.directions.new_memory(plan.small))
+def turn(plan: Plan, state: State, verdict: Verdict, evidence: Evidence) -> Turn:
+    p, scales, moves = evidence.products, state.direction.scales, _moved(plan, state, verdict)
+    new = plan.directions.propose(state.direction.memory, evidence)
+    is_kept = new.descends & (abs(p.gp) <= POWELL * p.gg) if plan.shape.powell else new.descends
+    new = where(is_kept, new, _steepest_descent(plan, p))
+
+    weights = new.weights
+    if scales is not None and (measured := evidence.measures.diagonal) is not None:
+        scales, learning = diagonal.learn(scales, p, measured, plan.numbers.size)
+        weights = replace(weights, diagonal=learning)
+    direction = Direction(
+        gg=p.gg,
+        dd=new.dd,
+        theta=new.theta,
+        is_restart=not_(is_kept),
+        is_opening=FALSE,
+        is_usable=(p.gg > 0) & (p.gg < INF),
+        memory=new.memory,
+        scales=scales,
+    )
+    step = _first_step(plan, p, new, is_kept, moves, verdict.line.scale)
+    return Turn(direction, weights, step, moves)
+
+
+def _first_step(
+    plan: Plan, p: Products, new: Proposal, is_kept: Flag, moves: Moves, scale: Scalar
+) -> Scalar:
+    guess = plan.search.first_step.following(p, new.slope, new.dd, moves.longest)
+    guess = minimum(where(guess > 0, guess, 1 / sqrt(new.dd)), plan.furthest / sqrt(1 + new.dd))
+    if not plan.directions.is_quasi_newton:
+        return guess
+    return where(is_kept, minimum(ONE, BOLDEST * moves.largest_drop * scale / -new.slope), guess)
+
+
+def _moved(plan: Plan, state: State, verdict: Verdict) -> Moves:
+    old, line, step = state.moves, verdict.line, verdict.sample.step
+    length = step * (sqrt(state.direction.dd) if plan.shape.preconditioned else line.length)
+    drop = -step * line.slope / line.scale
+    return Moves(length, maximum(old.longest, length), maximum(old.largest_drop, drop))
+
+
+def _steepest_descent(plan: Plan, p: Products) -> Proposal:
+    weights, memory = _steepest_weights(plan.directions.storage), plan.directions.new_memory()
+    return Proposal(weights, slope=-p.gg, dd=p.gg, theta=ONE, descends=TRUE, memory=memory)
+
+
+def _steepest_weights(storage: Storage) -> Weights:
+    weights = Weights(g=-ONE, y=ZERO, d=ZERO, use_diagonal=FALSE)
+    if storage.pairs:
+        zeros = np.zeros(storage.pairs)
+        weights.pairs = PairWeights(s=zeros, y=zeros, u=ZERO, v=ZERO, in_use=NONE_YET)
+    if storage.matrices:
+        weights.use_matrices = FALSE
+    return weights

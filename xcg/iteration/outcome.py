@@ -1,36 +1,43 @@
-"""What the loop gives out, still in the backend's form."""
+"""What the loop tells whoever runs it."""
 
-from typing import Any
+from typing import NamedTuple
 
-from xcg.iteration.state import Counts
 from xcg_backends.scalars import Count, Flag, Scalar
-from xcg_backends.scalars.records import record
-from xcg_backends.sweeps import Vector
-
-HISTORY_COLUMNS = ("fun", "gradient_norm", "step", "nfev", "restarted")
 
 
-@record
-class News:
-    """A step, for the callback and the progress bar. Only a callback gets the vectors."""
+class News(NamedTuple):
+    """Of a pass, for the callback, the history and the progress bar."""
 
-    x: Vector | None
-    gradient: Vector | None
-    aux: Any
+    stepped: Flag
+    is_start: Flag
     f: Scalar
     norm: Scalar
-    nit: Count
     step: Scalar
+    nit: Count
+    nfev: Count
     restarted: Flag
 
+    def history_row(self) -> dict[str, Scalar]:
+        row = {"fun": self.f, "gradient_norm": self.norm, "step": self.step}
+        return row | {"nfev": self.nfev, "restarted": self.restarted}
 
-@record
-class Outcome:
-    x: Vector
-    gradient: Vector
-    aux: Any
-    f: Scalar
+
+HISTORY_COLUMNS = tuple(News._make(range(len(News._fields))).history_row())
+
+
+class Ending(NamedTuple):
+    """How things stand if the solve stops here."""
+
     status: Count
-    counts: Counts
-    log: Any  # the history's rows
-    figures: dict[str, Any]  # for the message
+    at_best: Flag  # whether the point to return is the best one, and not the iterate
+    serial: Count
+    f: Scalar
+    nit: Count
+    nfev: Count
+    njev: Count
+    nrestart: Count
+    # For the message:
+    norm: Scalar
+    tolerance: Scalar
+    floor: Scalar
+    doubt: Scalar

@@ -1,39 +1,50 @@
-"""What stays the same from pass to pass."""
+"""What stays the same from pass to pass: the shape of a solve, and its numbers."""
 
-import math
-from typing import Any
+from typing import NamedTuple
 
 from xcg.directions.base import Directions
-from xcg.settings import Limits, Settings
-from xcg_backends.scalars import ONE
+from xcg.line_searches.line import SearchShape
+from xcg_backends.scalars import ONE, Count, Scalar, sqrt
 from xcg_backends.scalars.precision import Precision
 
 
-class Plan:
-    def __init__(
-        self,
-        directions: Directions,
-        settings: Settings,
-        limits: Limits,
-        precision: Precision,
-        size: int,
-        preconditioned: bool,
-        small: Any,
-    ) -> None:
-        self.directions, self.search, self.limits = directions, settings.line_search, limits
-        self.precision, self.size, self.preconditioned = precision, size, preconditioned
-        self.small = small  # the library of small arrays
-        self.powell = settings.restart == "powell"
-        self.differenced = settings.differences is not None
-        self.cost = 1 if settings.differences is None else settings.differences.cost(size)
-        schedule = settings.schedule
-        is_handing_over = schedule.later is not None and directions is schedule.first
-        self.switch_at = schedule.switch_at if is_handing_over else None
+class Shape(NamedTuple):
+    """All that decides which operations a pass has. Solves of one shape share a tape."""
 
+    directions: Directions
+    search: SearchShape
+    powell: bool
+    precision: Precision
+    norm: float | None  # its order; None for the largest entry of a real gradient
+    shows_norm: bool  # so it is wanted at every step
+    bounded: bool
+    preconditioned: bool
+    differenced: bool
+    limits_step: bool
+    numbers_points: bool  # so that each can be matched with its aux
+
+
+class Numbers(NamedTuple):
+    """All else. A tape holds these in registers."""
+
+    gtol: Scalar
+    rtol: Scalar
+    max_step: Scalar
+    size: Scalar
+    cost: Count  # evaluations of f for a trial
+    switch_at: Count  # the iteration at which other directions take over
+    constants: tuple[Scalar, ...]  # of the search
+
+
+class Plan:
+    def __init__(self, shape: Shape, numbers: Numbers) -> None:
+        self.shape, self.numbers, self.directions = shape, numbers, shape.directions
+        self.search = shape.search.with_constants(numbers.constants)
+        self.precision = precision = shape.precision
         self.eps = ONE * precision.eps
-        self.relative_noise = precision.eps**self.search.noise_exponent
+        self.relative_noise: float = precision.eps**self.search.noise_exponent
         self.furthest = precision.huge * precision.eps  # a move that cannot overflow x
         # Where max |g| must lie for products of two inner products to be safe.
         self.least_g: float = precision.tiny**0.25
-        self.most_g: float = precision.huge**0.25 / math.sqrt(size)
-        self.overflowing_g = math.sqrt(precision.huge / size) / 2
+        self.most_g: Scalar = precision.huge**0.25 / sqrt(numbers.size)
+        self.overflowing_g = sqrt(precision.huge / numbers.size) / 2

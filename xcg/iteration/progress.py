@@ -78,13 +78,20 @@ def after_step(
     )
     marked_norm, deadline = where(
         fell | (norm < 0.99 * old.marked_norm),
-        (norm, PATIENCE + njev + (njev >> 1)),
+        (norm, _deadline(njev)),
         (old.marked_norm, old.deadline),
     )
-    return Progress(
-        maximum(size, old.largest_f), old.floor, old.noise, _scatter(old, line, sample),
-        unexplained, blocked, marked_f, marked_norm, deadline, NONE_YET,
-    )  # fmt: skip
+    return replace(
+        old,
+        largest_f=maximum(size, old.largest_f),
+        scatter=_scatter(old, line, sample),
+        unexplained=unexplained,
+        blocked=blocked,
+        marked_f=marked_f,
+        marked_norm=marked_norm,
+        deadline=deadline,
+        failures=NONE_YET,
+    )
 
 
 def after_failure(old: Progress, found_lower: Flag, precision: Precision) -> Progress:
@@ -95,8 +102,12 @@ def after_failure(old: Progress, found_lower: Flag, precision: Precision) -> Pro
 
 def with_clean_record(old: Progress, njev: Count) -> Progress:
     """For a better gradient, which is not to blame for the failures so far."""
-    deadline = PATIENCE + njev + (njev >> 1)
+    deadline = _deadline(njev)
     return replace(old, failures=NONE_YET, deadline=deadline, unexplained=ZERO, noise=ZERO)
+
+
+def _deadline(njev: Count) -> Count:
+    return PATIENCE + njev + njev // 2
 
 
 def _scatter(old: Progress, line: Line, sample: Sample) -> Scalar:

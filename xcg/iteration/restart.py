@@ -1,4 +1,4 @@
-"""The outer loop's decisions: at the start, after a failed search, on rescaling, at the end."""
+"""The decisions on rare events: at the start, after a failed search, on rescaling, at the end."""
 
 from xcg.directions import scales as diagonal
 from xcg.iteration import stopping
@@ -8,7 +8,7 @@ from xcg.iteration.progress import (
     after_start,
     with_clean_record,
 )
-from xcg.iteration.state import RUNNING, Direction, State
+from xcg.iteration.state import Direction, State
 from xcg.line_searches.first_step import GROWTH
 from xcg_backends.scalars import (
     FALSE,
@@ -38,7 +38,7 @@ def choose_point(plan: Plan, state: State) -> tuple[State, Flag]:
     lower = best.f + state.progress.blur(best.f, plan.eps) < iterate.f
     progress = when(failed, after_failure, state.progress, lower, plan.precision)
     state = replace(state, progress=progress)
-    wanted = stopping.is_giving_up(plan, state) | (failed & (lower | best.meets(state.tolerance)))
+    wanted = stopping.is_giving_up(state) | (failed & (lower | best.meets(state.tolerance)))
     go_back = wanted & (best.f < INF) & not_(iterate.meets(state.tolerance))
     state.iterate, state.best = where(go_back, (best, replace(best, f=INF)), (iterate, best))
 
@@ -57,7 +57,7 @@ def with_norm(plan: Plan, state: State, norm: Scalar) -> State:
     """Take in the iterate's exact norm. At the start it sets the tolerance."""
     doubt = state.iterate.doubt
     sure = norm if doubt is None else norm - doubt
-    relative = where(state.counts.njev == 1, plan.limits.rtol * sure, ZERO)
+    relative = where(state.counts.njev == 1, plan.numbers.rtol * sure, ZERO)
     tolerance = maximum(state.tolerance, where(relative < INF, relative, ZERO))
     return replace(state, iterate=replace(state.iterate, norm=norm), tolerance=tolerance)
 
@@ -68,10 +68,17 @@ def restart(plan: Plan, state: State, survey: Survey) -> State:
     slope_times_size = sqrt(abs(survey.gg)) / scale * maximum(survey.largest_x, ONE)
     progress = when(first, after_start, state.progress, point.f, slope_times_size, plan.precision)
     usable = (survey.gg > 0) & (survey.gg < INF)
-    memory, scales = plan.directions.new_memory(plan.small), state.direction.scales
-    restarted = state.counts.nit > 0
-    direction = Direction(survey.gg, survey.gg, ONE, restarted, TRUE, usable, memory, scales)
-    trial = Trial(_opening_step(plan, state, survey), scale, FALSE)
+    direction = Direction(
+        gg=survey.gg,
+        dd=survey.gg,
+        theta=ONE,
+        is_restart=state.counts.nit > 0,
+        is_opening=TRUE,
+        is_usable=usable,
+        memory=plan.directions.new_memory(),
+        scales=state.direction.scales,
+    )
+    trial = Trial(_opening_step(plan, state, survey), scale, use_diagonal=FALSE)
     new = replace(state, trial=trial, direction=direction, progress=progress, is_new_line=TRUE)
 
     if point.doubt is not None:
@@ -80,13 +87,13 @@ def restart(plan: Plan, state: State, survey: Survey) -> State:
     new.search = replace(state.search, failed=FALSE)
     finite = is_finite(point.f) & (point.largest < INF) & (survey.largest_x < INF)
     new.status = stopping.status(plan, new, finite)
-    new.is_searching = new.status == RUNNING
+    new.stage = stopping.next_stage(plan, new, must_restart=FALSE)
     return new
 
 
 def _opening_step(plan: Plan, state: State, survey: Survey) -> Scalar:
     point, scale, length = state.iterate, state.trial.scale, sqrt(survey.gg)
-    if plan.preconditioned:
+    if plan.shape.preconditioned:
         step = 1 / scale
     else:
         first_step, eps = plan.search.first_step, plan.precision.eps

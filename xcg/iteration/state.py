@@ -9,9 +9,11 @@ from xcg.iteration.progress import Progress
 from xcg.line_searches.line import Line, Search
 from xcg_backends.scalars import FALSE, INF, NONE_YET, ONE, TRUE, ZERO, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
-from xcg_backends.sweeps import Trial, Vectors
+from xcg_backends.sweeps import Trial
 
-RUNNING: Count = NONE_YET - 1
+RUNNING: Count = NONE_YET - 1  # in place of a status
+# What the loop does next. Whoever runs it is left to hand over to later directions, or to stop.
+PASS, RESTART, HAND_OVER, STOP = (NONE_YET + stage for stage in range(4))
 
 
 @record
@@ -46,6 +48,15 @@ class Counts:
 
 
 @record
+class Budget:
+    """When to stop, whatever else holds. That changes no other state, so a solve can go on."""
+
+    maxiter: Count = NONE_YET
+    maxfev: Count = NONE_YET
+    f_target: Scalar = -INF
+
+
+@record
 class State:
     iterate: Point
     best: Point  # f is infinite unless some point is better than the iterate
@@ -55,40 +66,37 @@ class State:
     progress: Progress
     moves: Moves
     counts: Counts
+    budget: Budget
     tolerance: Scalar
-    longest_step: Scalar  # what `max_step` allows along d
+    longest_step: Scalar = INF  # what `max_step` allows along d
     is_new_line: Flag = TRUE  # the next trial is a search's first
     is_at_iterate: Flag = TRUE  # the next trial is x itself, which is yet to be evaluated
-    is_searching: Flag = TRUE  # false once a rare event needs the outer loop
-    is_called_off: Flag = FALSE  # by the callback
     is_careful: Flag = FALSE  # quick finite differences have proved too coarse
+    stage: Count = PASS
     status: Count = RUNNING
 
 
-@record
-class Carry:
-    """The state, with all that goes along with it but is not for `decide` to see."""
-
-    state: State
-    vectors: Vectors
-    aux: Any  # at the iterate
-    best_aux: Any
-    log: Any
-
-
 def first_state(plan: Plan) -> State:
-    directions, blank = plan.directions, no_point(plan.differenced)
-    scales = Scales() if directions.storage.diagonal else None
-    line = Line(ZERO, ONE, -ONE, ONE, ZERO, ONE, ZERO, plan.eps, TRUE)
+    blank = no_point(plan.shape.differenced, plan.shape.numbers_points)
+    no_line = Line(ZERO, ONE, -ONE, ONE, ZERO, ONE, ZERO, plan.eps, opening=TRUE)
     return State(
-        blank,
-        blank,
-        Trial(ZERO, ONE, FALSE),
-        Direction(ONE, ONE, ONE, FALSE, TRUE, TRUE, directions.new_memory(plan.small), scales),
-        plan.search.begin(line, ZERO, None),
-        Progress(),
-        Moves(),
-        Counts(),
-        plan.limits.gtol,
-        INF,
+        iterate=blank,
+        best=blank,
+        trial=Trial(step=ZERO, scale=ONE, use_diagonal=FALSE),
+        direction=Direction(
+            gg=ONE,
+            dd=ONE,
+            theta=ONE,
+            is_restart=FALSE,
+            is_opening=TRUE,
+            is_usable=TRUE,
+            memory=plan.directions.new_memory(),
+            scales=Scales() if plan.directions.storage.diagonal else None,
+        ),
+        search=plan.search.begin(no_line, ZERO, None),
+        progress=Progress(),
+        moves=Moves(),
+        counts=Counts(),
+        budget=Budget(),
+        tolerance=plan.numbers.gtol,
     )

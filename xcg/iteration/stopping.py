@@ -1,22 +1,14 @@
-"""When the inner loop pauses, and whether the solve then ends."""
+"""When the loop needs a restart, when the solve is over, and when its budget is spent."""
 
 from xcg.iteration.plan import Plan
-from xcg.iteration.progress import PATIENCE, Progress
-from xcg.iteration.state import RUNNING, State
+from xcg.iteration.progress import PATIENCE
+from xcg.iteration.state import HAND_OVER, PASS, RESTART, RUNNING, STOP, State
 from xcg.status import Status
-from xcg_backends.scalars import NONE_YET, Count, Flag, minimum, not_, possibly, where
+from xcg_backends.scalars import NONE_YET, Count, Flag, minimum, not_, where
 
 MOST_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
 NEAR = 100.0  # times the tolerance; from there, a luckier rounding may be all that is missing
 EXTRA_PATIENCE = 1000  # evaluations
-
-
-def is_out_of_evaluations(plan: Plan, state: State) -> Flag:
-    return state.counts.nfev > plan.limits.maxfev - plan.cost
-
-
-def is_unbounded(state: State) -> Flag:
-    return minimum(state.iterate.f, state.best.f) < state.progress.floor
 
 
 def is_near_tolerance(state: State) -> Flag:
@@ -24,21 +16,18 @@ def is_near_tolerance(state: State) -> Flag:
 
 
 def is_stuck(state: State) -> Flag:
-    progress: Progress = state.progress
-    njev = state.counts.njev
-    overdue: Flag = njev > progress.deadline
-    point = state.iterate
-    if point.doubt is not None:  # a gradient that is lost in its own error earns little patience
-        overdue |= (point.residual < point.doubt) & (njev > progress.deadline - PATIENCE + 10)
-    elif possibly(overdue):
-        overdue &= not_(is_near_tolerance(state)) | (njev > progress.deadline + EXTRA_PATIENCE)
-    return overdue | (progress.failures >= MOST_FAILURES)
+    point, njev, deadline = state.iterate, state.counts.njev, state.progress.deadline
+    overdue = njev > deadline
+    if point.doubt is None:
+        overdue &= not_(is_near_tolerance(state)) | (njev > deadline + EXTRA_PATIENCE)
+    else:  # a gradient that is lost in its own error earns little patience
+        overdue |= (point.residual < point.doubt) & (njev > deadline - PATIENCE + 10)
+    return overdue | (state.progress.failures >= MOST_FAILURES)
 
 
-def is_giving_up(plan: Plan, state: State) -> Flag:
+def is_giving_up(state: State) -> Flag:
     """Whether the solve is about to end in a way that calls for the best point seen."""
-    stuck = is_stuck(state)
-    return is_out_of_evaluations(plan, state) | stuck | is_unbounded(state)
+    return is_stuck(state) | (minimum(state.iterate.f, state.best.f) < state.progress.floor)
 
 
 def is_out_of_range(plan: Plan, state: State) -> Flag:
@@ -47,39 +36,53 @@ def is_out_of_range(plan: Plan, state: State) -> Flag:
     return (largest < plan.least_g) | (largest > plan.most_g)
 
 
-def must_pause(plan: Plan, state: State) -> Flag:
-    """Whether the solve may be over, or needs a restart."""
-    nit = state.counts.nit
-    pause = (
+def needs_restart(plan: Plan, state: State) -> Flag:
+    """Whether a rare event has come, or the solve may be over."""
+    return (
         state.iterate.meets(state.tolerance)
         | state.search.failed
-        | (nit >= plan.limits.maxiter)
-        | is_giving_up(plan, state)
+        | is_giving_up(state)
         | is_out_of_range(plan, state)
         | not_(state.direction.is_usable)
+        | (state.counts.nit >= plan.numbers.switch_at)
     )
-    return pause if plan.switch_at is None else pause | (nit >= plan.switch_at)
 
 
 def status(plan: Plan, state: State, finite: Flag) -> Count:
-    """RUNNING, or the first of the reasons to end that holds."""
-    progress, unusable = state.progress, not_(state.direction.is_usable)
-    stuck = is_stuck(state)
-    contradicted = progress.contradicts_gradient(plan.precision) & (not plan.differenced)
-    by_priority = (
+    """RUNNING, or why the solve is over."""
+    progress, stuck, unusable = state.progress, is_stuck(state), not_(state.direction.is_usable)
+    contradicted = progress.contradicts_gradient(plan.precision) & (not plan.shape.differenced)
+    indefinite = unusable & (state.iterate.largest > 0) & plan.shape.preconditioned
+    return _first_that_holds(
         (not_(finite), Status.NOT_FINITE),
         (state.iterate.meets(state.tolerance), Status.CONVERGED),
         (state.iterate.f < progress.floor, Status.UNBOUNDED),
-        (state.is_called_off, Status.CALLBACK),
         (stuck & contradicted, Status.BAD_GRADIENT),
         (stuck & progress.blocked, Status.BLOCKED),
         (stuck, Status.STALLED),
-        (state.counts.nit >= plan.limits.maxiter, Status.MAXITER),
-        (is_out_of_evaluations(plan, state), Status.MAXFEV),
-        (unusable & (state.iterate.largest > 0) & plan.preconditioned, Status.BAD_PRECONDITIONER),
+        (indefinite, Status.BAD_PRECONDITIONER),
         (unusable & not_(state.is_at_iterate), Status.STALLED),
     )
+
+
+def spent(plan: Plan, state: State) -> Count:
+    """RUNNING, or which part of the budget has run out. The start is always evaluated."""
+    budget, counts = state.budget, state.counts
+    reason = _first_that_holds(
+        (counts.nit >= budget.maxiter, Status.MAXITER),
+        (counts.nfev > budget.maxfev - plan.numbers.cost, Status.MAXFEV),
+    )
+    return where(counts.njev > 0, reason, RUNNING)
+
+
+def next_stage(plan: Plan, state: State, must_restart: Flag) -> Count:
+    stage = where(state.counts.nit >= plan.numbers.switch_at, HAND_OVER, PASS)
+    stage = where((state.status == RUNNING) & (spent(plan, state) == RUNNING), stage, STOP)
+    return where(must_restart, RESTART, stage)
+
+
+def _first_that_holds(*reasons: tuple[Flag, Status]) -> Count:
     code = RUNNING
-    for holds, reason in reversed(by_priority):
+    for holds, reason in reversed(reasons):
         code = where(holds, NONE_YET + reason.value, code)
     return code

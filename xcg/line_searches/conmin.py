@@ -64,8 +64,8 @@ class Conmin(LineSearch):
         require_ordered(self.c1, self.c2)
 
     @functools.cached_property
-    def _rescuer(self) -> StrongWolfe:
-        return StrongWolfe(self.c1, self.c2)
+    def _rescuer(self) -> LineSearch:
+        return StrongWolfe().taken_apart[0].with_constants((self.c1, self.c2))
 
     def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
         rescue = self._rescuer.begin(line, step, None)
@@ -73,7 +73,7 @@ class Conmin(LineSearch):
         return Search(step, NONE_YET, FALSE, FALSE, notes)
 
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
-        c2 = where(search.trials == 0, min(0.5, self.c2), self.c2)
+        c2 = where(search.trials == 0, minimum(0.5, self.c2), self.c2)
         wolfe = decreases(line, sample, self.c1) & (abs(sample.slope) <= -c2 * line.slope)
         stationary = (sample.slope == 0) & (sample.rise < 0)
         search = search.with_verdict((wolfe & not_(search.notes.backed_off)) | stationary)

@@ -1,7 +1,9 @@
 """What a line search is told, and what it answers."""
 
+import functools
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from dataclasses import fields
+from typing import Any, ClassVar, NamedTuple
 
 from xcg.line_searches.first_step import FirstStep
 from xcg_backends.scalars import Count, Flag, Scalar
@@ -48,11 +50,32 @@ class Search:
         return Search(self.step, self.trials, accepted, self.failed, self.notes)
 
 
-class LineSearch(ABC):
-    """A kind of search with its constants. `xcg.line_search` makes one."""
+class SearchShape(NamedTuple):
+    """A search without its real constants, which a tape holds in registers."""
 
+    kind: type["LineSearch"]
+    fixed: tuple[tuple[str, int | None], ...]
+    varying: tuple[str, ...]
+
+    def with_constants(self, constants: tuple[Scalar, ...]) -> "LineSearch":
+        search = object.__new__(self.kind)  # they were checked when the user gave them
+        vars(search).update(self.fixed, **dict(zip(self.varying, constants, strict=True)))
+        return search
+
+
+class LineSearch(ABC):
+    """A kind of search, as a frozen dataclass of its constants. `xcg.line_search` makes one."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
     noise_exponent: ClassVar[float] = 0.6  # f is trusted to a relative eps ** this
     first_step: ClassVar[FirstStep] = FirstStep()
+
+    @functools.cached_property
+    def taken_apart(self) -> tuple[SearchShape, tuple[float, ...]]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        fixed = [f.name for f in fields(self) if f.type is int or values[f.name] is None]
+        kept = tuple((name, values.pop(name)) for name in fixed)
+        return SearchShape(type(self), kept, tuple(values)), tuple(map(float, values.values()))
 
     def is_flat_enough_at_kink(self, line: Line, sample: Sample) -> Flag:
         """The weak Wolfe condition. Where a bound bent the path, the strong one may never hold."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from xcg.line_searches.bracketing import Bracketing
 from xcg.line_searches.line import Line, Sample, Search, require_fractions
-from xcg_backends.scalars import Flag, where
+from xcg_backends.scalars import Flag, maximum, minimum, where
 
 
 def require_ordered(c1: float, c2: float) -> None:
@@ -30,7 +30,7 @@ class StrongWolfe(Bracketing):
     def is_flat(self, search: Search, line: Line, sample: Sample) -> Flag:
         c2 = self.c2
         if self.opening_c2 is not None:
-            c2 = where(line.opening, min(c2, max(self.opening_c2, 2 * self.c1)), c2)
+            c2 = where(line.opening, minimum(c2, maximum(self.opening_c2, 2 * self.c1)), c2)
         return abs(sample.slope) <= -c2 * line.slope
 
 

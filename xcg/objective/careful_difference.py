@@ -5,6 +5,7 @@ causes it. The ladder is climbed from the usual step, then descended, for as lon
 lower the error. Equal values of f are not taken for a zero slope while a longer step remains.
 """
 
+from xcg.objective.coordinates import Coordinates
 from xcg.objective.stencil import Axis, Parabola
 from xcg_backends.scalars import (
     INF,
@@ -21,7 +22,6 @@ from xcg_backends.scalars import (
     where,
 )
 from xcg_backends.scalars.records import record
-from xcg_backends.sweeps.base import Backend
 
 RATIO = 12.618**0.5  # its square is far from simple fractions, so rounded values cannot mimic it
 WORSE = 8.0  # an error this many times the best ends a climb or descent
@@ -49,7 +49,7 @@ class Ladder:
 
 
 def careful_slope(
-    backend: Backend,
+    space: Coordinates,
     axis: Axis,
     step: Scalar,
     fallback: Estimate,
@@ -59,7 +59,7 @@ def careful_slope(
 ) -> tuple[Estimate, Count]:
     """The best estimate, and the evaluations spent on it."""
     top = minimum(maximum(maximum(abs(axis.x), 1.0), RATIO * step), axis.room / 2)
-    bottom = 4 * backend.precision.eps * abs(axis.x)
+    bottom = 4 * space.precision.eps * abs(axis.x)
 
     def advance(ladder: Ladder) -> Ladder:
         new, is_first, climbing = axis.parabola(ladder.step), ladder.calls == 0, ladder.climbing
@@ -87,7 +87,7 @@ def careful_slope(
     start = Ladder(
         minimum(step, top / RATIO), blank, blank, fallback, ZERO, TRUE, top > 0, NONE_YET
     )
-    end = backend.loop(keep_going, advance, start)
+    end = space.loop(keep_going, advance, start)
     return where(top > 0, end.best, Estimate(ZERO, ZERO, TRUE)), end.calls
 
 

@@ -13,15 +13,14 @@ from typing import Any
 import numpy as np
 
 from xcg.objective.careful_difference import Estimate, careful_slope
-from xcg.objective.gate import Evaluation, Evaluator, own_copy
+from xcg.objective.coordinates import Coordinates
+from xcg.objective.gate import Evaluator, own_copy
 from xcg.objective.stencil import Axis
-from xcg_backends.edge.host import Edge
+from xcg_backends.edge import Array, Box, Edge, Vector
 from xcg_backends.edge.layout import is_traced
 from xcg_backends.scalars import FALSE, INF, NAN, NONE_YET, TRUE, Count, Flag, Scalar, where
 from xcg_backends.scalars.records import record
 from xcg_backends.scalars.small import Small, with_entry
-from xcg_backends.sweeps import Array, Vector
-from xcg_backends.sweeps.base import Backend
 
 Refining = tuple[Count, Small, Small, Count, Flag]  # next index, slopes, errors, calls, all flat
 COARSE_DTYPES = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23}
@@ -64,8 +63,9 @@ def checked_steps(step: Any, edge: Edge) -> GivenSteps:
     layout, is_relative = edge.layout, isinstance(step, RelativeStep)
     step = step.factor if is_relative else step
     if isinstance(step, numbers.Real) or getattr(step, "shape", None) == ():
-        full = layout.xp.full_like
-        parts = [full(part, 1) * step for part in layout.start]
+        forms = zip(layout.part_shapes, layout.part_dtypes, strict=True)
+        ones = (layout.xp.ones(shape, dtype=dtype, device=layout.device) for shape, dtype in forms)
+        parts = [part * step for part in ones]
     else:
         parts = layout.parts(step, "difference_step")
     for part in parts:
@@ -85,74 +85,80 @@ class Request:
     budget: Count  # evaluations left
 
 
+@record
+class Effort:
+    calls: Count  # of `fun`
+    doubt: Scalar  # the gradient's error, or NaN if unknown
+
+
 class Differencer:
     def __init__(
         self,
         scheme: Differences,
-        backend: Backend,
+        space: Coordinates,
         objective: Evaluator,
         x0: Vector,
+        box: Box | None,
         given: GivenSteps,
         order: float,
-        max_step: Scalar | None,
+        max_step: Scalar,
     ) -> None:
-        self.scheme, self.backend, self.objective, self.given = scheme, backend, objective, given
-        self.order, self.max_step = order, INF if max_step is None else max_step
-        xp, box = backend.small, backend.box
-        self.lower: Small = (
-            xp.full(backend.size, -INF) if box is None else backend.to_small(box.lower)
-        )
-        self.upper: Small = (
-            xp.full(backend.size, INF) if box is None else backend.to_small(box.upper)
-        )
+        self.scheme, self.space, self.objective, self.given = scheme, space, objective, given
+        self.order, self.max_step = order, max_step
+        xp = space.small
+        self.lower: Small = xp.full(space.size, -INF) if box is None else space.to_small(box.lower)
+        self.upper: Small = xp.full(space.size, INF) if box is None else space.to_small(box.upper)
         # An unknown that starts small is taken to be small, but one that starts at zero is not.
-        size = abs(xp.clip(backend.to_small(x0), self.lower, self.upper))
-        self.typical: Small = xp.where(size > 0, xp.clip(size, backend.precision.eps**2, 1), 1)
+        size = abs(xp.clip(space.to_small(x0), self.lower, self.upper))
+        self.typical: Small = xp.where(size > 0, xp.clip(size, space.precision.eps**2, 1), 1)
 
-    def evaluate(self, new_point: Callable[[], Vector], request: Request) -> Evaluation:
-        backend, xp = self.backend, self.backend.small
+    def evaluate(
+        self, new_point: Callable[[], Vector], request: Request
+    ) -> tuple[Scalar, Vector, Any, Effort]:
+        """f, the gradient, aux, and what they took."""
+        space, xp = self.space, self.space.small
         value, aux = self.objective.value(new_point())
-        x, f, aux = backend.to_small(new_point()), backend.as_scalar(value), own_copy(aux)
-        eps = max(backend.precision.eps, _eps_of(value))
+        x, f, aux = space.to_small(new_point()), space.as_scalar(value), own_copy(aux)
+        eps = max(space.precision.eps, _eps_of(value))
 
         def axis(index: Count) -> Axis:
             def value_at(position: Scalar) -> Scalar:
-                moved = backend.from_small(with_entry(x, index, position))
-                return backend.as_scalar(self.objective.value(moved)[0])
+                moved = space.from_small(with_entry(x, index, position))
+                return space.as_scalar(self.objective.value(moved)[0])
 
             ends = self.lower[index], self.upper[index]
-            return Axis(value_at, x[index], f, *ends, self.max_step, backend.precision.bits)
+            return Axis(value_at, x[index], f, *ends, self.max_step, space.precision.bits)
 
         slopes = self._quick(axis, self._steps(x, eps ** (1 / 3 if self.scheme.central else 1 / 2)))
         sizes = abs(self._projected(x, slopes))
         is_small = (sizes.min() if self.order == -math.inf else sizes.max()) <= request.tolerance
         wanted = (request.careful | is_small) & (abs(f) < INF)
 
-        calls = NONE_YET + self.scheme.cost(backend.size)
+        calls = NONE_YET + self.scheme.cost(space.size)
         steps = abs(self._steps(x, eps ** (1 / 3)))
-        goal = request.tolerance / (2 * backend.size ** (1 / self.order))
+        goal = request.tolerance / (2 * space.size ** (1 / self.order))
 
         def refine(state: Refining) -> Refining:
             index, slopes, errors, calls, all_flat = state
             quick, left = Estimate(slopes[index], INF, FALSE), request.budget - calls
             best, spent = careful_slope(
-                backend, axis(index), steps[index], quick, goal, _eps_of(value), left
+                space, axis(index), steps[index], quick, goal, _eps_of(value), left
             )
             slopes = with_entry(slopes, index, best.slope)
             errors = with_entry(errors, index, best.error)
             return index + 1, slopes, errors, calls + spent, all_flat & best.is_flat
 
-        start = NONE_YET, slopes, xp.zeros(backend.size), calls, TRUE
-        _, slopes, errors, calls, all_flat = backend.loop(
-            lambda state: wanted & (state[0] < backend.size), refine, start
+        start = NONE_YET, slopes, xp.zeros(space.size), calls, TRUE
+        _, slopes, errors, calls, all_flat = space.loop(
+            lambda state: wanted & (state[0] < space.size), refine, start
         )
         # If no step changed f, nothing tells how coarsely it is rounded.
         is_blind: Any = all_flat & (f != 0) & (self.lower < self.upper).any()
         doubt = where(wanted, where(is_blind, INF, self._doubt(x, slopes, errors)), NAN)
-        return Evaluation(f, backend.from_small(slopes), aux, calls, doubt)
+        return f, space.from_small(slopes), aux, Effort(calls, doubt)
 
     def _steps(self, x: Small, relative: float) -> Small:
-        xp, to_small = self.backend.small, self.backend.to_small
+        xp, to_small = self.space.small, self.space.to_small
         steps: Small = relative * xp.maximum(abs(x), self.typical) * xp.where(x < 0, -1.0, 1.0)
         if self.given.absolute is not None:
             given = to_small(self.given.absolute)
@@ -160,7 +166,7 @@ class Differencer:
             given = to_small(self.given.relative) * x
         else:
             return steps
-        moving: Small = xp.where(abs(given) > self.backend.precision.eps * abs(x), given, steps)
+        moving: Small = xp.where(abs(given) > self.space.precision.eps * abs(x), given, steps)
         return moving
 
     def _quick(self, axis: Callable[[Count], Axis], steps: Small) -> Small:
@@ -172,18 +178,18 @@ class Differencer:
                 slope = axis(index).chord(steps[index])
             return index + 1, with_entry(slopes, index, slope)
 
-        size = self.backend.size
-        start = NONE_YET, self.backend.small.zeros(size)
-        slopes: Small = self.backend.loop(lambda state: state[0] < size, add_entry, start)[1]
+        size = self.space.size
+        start = NONE_YET, self.space.small.zeros(size)
+        slopes: Small = self.space.loop(lambda state: state[0] < size, add_entry, start)[1]
         return slopes
 
     def _projected(self, x: Small, slopes: Small) -> Small:
-        projected: Small = self.backend.small.clip(slopes, x - self.upper, x - self.lower)
+        projected: Small = self.space.small.clip(slopes, x - self.upper, x - self.lower)
         return projected
 
     def _doubt(self, x: Small, slopes: Small, errors: Small) -> Scalar:
         """An error does not count where the unknown is sure to be held by a bound."""
-        xp, middle = self.backend.small, self._projected(x, slopes)
+        xp, middle = self.space.small, self._projected(x, slopes)
         above, below = self._projected(x, slopes + errors), self._projected(x, slopes - errors)
         errors = xp.nan_to_num(xp.maximum(above - middle, middle - below), nan=INF, posinf=INF)
         doubt: Scalar = errors.max()

@@ -5,18 +5,15 @@ import copy
 import dataclasses
 import types
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from xcg.naming import look_up
-from xcg_backends.edge.host import Edge
+from xcg_backends.edge import Array, Edge, Vector
 from xcg_backends.edge.layout import one_real_number
 from xcg_backends.edge.look_alikes import type_name
-from xcg_backends.scalars import Count, Scalar
-from xcg_backends.scalars.records import record
-from xcg_backends.sweeps import Array, Vector
+from xcg_backends.scalars import Scalar
 
 Function = Callable[..., Any]
 GRADIENT_CHOICES = (
@@ -26,48 +23,35 @@ GRADIENT_CHOICES = (
 SCHEMES = {name: name for name in ("2-point", "3-point")}
 
 
-@dataclass(frozen=True)
-class Functions:
+class Functions(NamedTuple):
     """The user's code. `jac` is True if `fun` returns the gradient too, and None for autodiff."""
 
     fun: Function
     jac: Function | str | bool | None
-    precondition: Function | None = None
     has_aux: bool = False
 
 
-def checked_functions(
-    fun: Any, jac: Any, precondition: Any = None, has_aux: Any = False
-) -> Functions:
+def checked_functions(fun: Any, jac: Any, has_aux: Any = False) -> Functions:
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {type_name(fun)}")
-    if precondition is not None and not callable(precondition):
-        raise TypeError(
-            f"precondition must be a function, not {type_name(precondition)}; "
-            "for a matrix M, pass lambda g: M @ g"
-        )
     if isinstance(jac, str):
         jac = look_up("finite-difference scheme", jac, SCHEMES)
     if not (jac is None or callable(jac) or isinstance(jac, bool | str)):
         raise TypeError(f"jac cannot be a {type_name(jac)}: {GRADIENT_CHOICES}")
     if not isinstance(has_aux, bool | np.bool_):
         raise TypeError(f"has_aux must be True or False, not {has_aux!r}")
-    return Functions(fun, None if jac is False else jac, precondition, bool(has_aux))
+    return Functions(fun, None if jac is False else jac, bool(has_aux))
 
 
-@record
-class Evaluation:
-    value: Array
-    gradient: Vector
-    aux: Any
-    calls: Count = 1  # of `fun`
-    doubt: Scalar | None = None  # with finite differences: the gradient's error, or NaN if unknown
+def require_gradient(functions: Functions) -> None:
+    if functions.jac is None:
+        raise TypeError(
+            f"the gradient is missing: {GRADIENT_CHOICES}; or make x0 a JAX array, for autodiff"
+        )
 
 
 class Evaluator(Protocol):
     """What the loop needs of an objective. Values and gradients may still be the user's arrays."""
-
-    preconditioned: bool
 
     def value(self, point: Vector) -> tuple[Array, Any]:
         """f and aux."""
@@ -75,15 +59,12 @@ class Evaluator(Protocol):
     def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Array, Vector, Any]:
         """f, the gradient and aux. Each call of the user's gets a new point."""
 
-    def precondition(self, gradient: Vector) -> Vector: ...
-
 
 class Objective(Evaluator):
     """Calls the user's functions on arrays that are theirs to keep or change."""
 
     def __init__(self, edge: Edge, functions: Functions, args: tuple[Any, ...]) -> None:
         self.edge, self.functions, self.args = edge, functions, args
-        self.preconditioned = functions.precondition is not None
         # User code keeps the caller's NumPy error settings, not the solver's.
         self._run = contextvars.copy_context().run
 
@@ -97,10 +78,11 @@ class Objective(Evaluator):
             gradient = self._run(jac, self.edge.unpack(new_point()), *self.args)
         return *self.edge.take(value, gradient), aux
 
-    def precondition(self, gradient: Vector) -> Vector:
-        assert self.functions.precondition is not None
-        answer = self._run(self.functions.precondition, self.edge.unpack(gradient, True))
-        return self.edge.pack(answer, "the preconditioner's result")
+    def checked(self, answer: Any) -> tuple[Scalar, Vector]:
+        """f and the gradient, for the native loop, from an answer that it cannot read as it is."""
+        with np.errstate(all="ignore"):
+            value, gradient = self.edge.take(*self._pair(answer))
+            return float(np.asarray(value).item()), gradient
 
     def _call_fun(self, point: Vector) -> tuple[Any, Any, Any]:
         functions, gradient, aux = self.functions, None, None
@@ -119,6 +101,17 @@ class Objective(Evaluator):
         form = "(f, aux)" if with_aux else "f"
         form = f"({form}, gradient)" if with_gradient else form
         raise TypeError(f"with {options}, fun must return {form}, not {type_name(answer)}")
+
+
+def preconditioner(edge: Edge, precondition: Function) -> Callable[[Vector], Vector]:
+    """The user's function, from vector to vector."""
+    context = contextvars.copy_context()
+
+    def apply(gradient: Vector) -> Vector:
+        answer = context.copy().run(precondition, edge.unpack(gradient, True))
+        return edge.pack(answer, "the preconditioner's result")
+
+    return apply
 
 
 def own_copy(aux: Any) -> Any:

@@ -9,35 +9,40 @@ import cupy
 import numpy as np
 
 from xcg_backends.cupy import kernels
-from xcg_backends.cupy.backend import CupyBackend
+from xcg_backends.cupy.sweeps import CudaSweeps
+from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import Layout
 from xcg_backends.edge.structure import Structure
-from xcg_backends.sweeps import Box, Storage
-from xcg_backends.sweeps.array_api import ArrayBackend
-from xcg_backends.sweeps.numpy import NumpyBackend
+from xcg_backends.sweeps import Storage
+from xcg_backends.sweeps.array_api import ArraySweeps
 from xcg_backends.sweeps.sample_pass import sample_pass
+from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO
 
 SWITCH = "XCG_CUPY_KERNELS"
 MOST_PAIRS = 20  # above this, a thread's sums are too many
 
 
-def cupy_backend(edge: HostEdge, box: Box | None, storage: Storage) -> ArrayBackend:
+def cupy_sweeps(
+    edge: HostEdge, x0: Array, box: Box | None, storage: Storage, order: float
+) -> ArraySweeps:
     wanted = os.environ.get(SWITCH) != "0" and storage.pairs <= MOST_PAIRS
-    fused = wanted and kernels_work(edge.device.id, edge.dtype.name, storage, box is not None)
-    return (CupyBackend if fused else ArrayBackend)(edge, box)
+    is_narrow = storage.diagonal and edge.size > DOUBLE_DIAGONAL_UP_TO
+    kind = edge.device.id, edge.dtype.name, storage, box is not None, is_narrow
+    fused = wanted and kernels_work(*kind)
+    return (CudaSweeps if fused else ArraySweeps)(edge, x0, box, storage, order)
 
 
 @functools.cache
-def kernels_work(device_id: int, dtype: str, storage: Storage, bounded: bool) -> bool:
+def kernels_work(device_id: int, dtype: str, storage: Storage, bounded: bool, narrow: bool) -> bool:
+    """It runs the very kernels that such a solve will."""
     x = np.zeros(kernels.THREADS + 35, dtype)  # two blocks, the last one short
     try:
         on_device = cupy.asarray(x)
         edge = HostEdge(Layout(xp, Structure(x), on_device, on_device.device))
-        fused = sample_pass(CupyBackend, edge, storage, bounded)
-        expected = sample_pass(
-            NumpyBackend, HostEdge(Layout(np, Structure(x), x)), storage, bounded
-        )
+        fused = sample_pass(CudaSweeps, edge, storage, bounded, narrow)
+        on_host = HostEdge(Layout(np, Structure(x), x))
+        expected = sample_pass(ArraySweeps, on_host, storage, bounded, narrow)
         np.testing.assert_allclose(fused, expected, rtol=1e-3, atol=1e-3)
     except (AssertionError, RuntimeError, cupy.cuda.compiler.CompileException) as error:
         warnings.warn(

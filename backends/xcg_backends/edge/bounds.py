@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from xcg_backends.edge import Array, Box
 from xcg_backends.edge.layout import Layout, is_library_array, is_traced
 from xcg_backends.edge.look_alikes import as_numpy, type_name
 from xcg_backends.edge.structure import is_plain
-from xcg_backends.sweeps import Array, Box
 
 FORMS = (
     "pass bounds=(lower, upper), each None, a number or like x0; a scipy.optimize.Bounds; or one "

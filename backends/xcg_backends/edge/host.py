@@ -1,80 +1,55 @@
-"""Conversion at the edge: between the user's trees and values, and a backend's vectors."""
+"""Edges for a loop on the host, where a vector is one flat real array."""
 
 import contextlib
-from abc import ABC, abstractmethod
-from typing import Any, TypeAlias
+import math
+from typing import Any
 
 import array_api_compat
 import numpy as np
 
+from xcg_backends.edge import Array, Edge, Tree
 from xcg_backends.edge.layout import Layout, is_library_array, namespace_of, one_real_number
 from xcg_backends.scalars import Scalar
 from xcg_backends.scalars.small import Small
-from xcg_backends.sweeps import Array, Box, Vector
 
-Tree: TypeAlias = Any  # the unknowns in the user's structure
-
-
-class Edge(ABC):
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.size, self.precision = layout, layout.size, layout.precision
-
-    @abstractmethod
-    def unpack(self, vector: Vector, is_gradient: bool = False) -> Tree:
-        """The vector in x0's structure, shapes and dtypes. It may share the vector's memory."""
-
-    @abstractmethod
-    def from_parts(self, parts: list[Array]) -> Vector: ...
-
-    def pack(self, tree: Tree, what: str) -> Vector:
-        """The inverse of `unpack`; raises, naming `what`, unless the tree is like x0."""
-        return self.from_parts(self.layout.parts(tree, what))
-
-    def take(self, value: Any, gradient: Tree) -> tuple[Array, Vector]:
-        """An evaluation, checked. The value may still be on the device."""
-        return one_real_number(value), self.pack(gradient, "the gradient")
-
-    def pack_bounds(self, box: Box | None) -> Box | None:
-        """Checked bounds as vectors, but for a side that is one number."""
-        return None if box is None else Box(self._pack_side(box.lower), self._pack_side(box.upper))
-
-    @abstractmethod
-    def _pack_side(self, leaves: list[Array]) -> Array: ...
+ANY_DEVICE = contextlib.nullcontext()
 
 
 class HostEdge(Edge):
-    """A vector is one flat real array of x0's library, and Python runs the loop."""
+    """Vectors are arrays of x0's own library."""
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
         self.xp, self.device = layout.xp, layout.device
         self.dtype = self.xp.result_type(*layout.part_dtypes)
-        is_vector = layout.shapes == [(layout.size,)] and not layout.fixed
-        is_vector = is_vector and type(layout.structure.unflatten([0])) is int
-        self._shape = layout.shapes[0] if is_vector else None  # set if x0 needs no conversion
+        self._is_cupy = array_api_compat.is_cupy_namespace(layout.xp)
+        self._is_vector = layout.is_one_array and len(layout.shapes[0]) == 1
+        # Set if x0 is one real NumPy array, so that a reshape is all the conversion there is.
+        self.plain_shape = layout.shapes[0] if layout.is_one_array and self.xp is np else None
 
     def on_device(self) -> contextlib.AbstractContextManager[Any]:
         """CuPy works on the current device, whatever device x0 is on."""
-        if not array_api_compat.is_cupy_namespace(self.layout.xp):
-            return contextlib.nullcontext()
+        if not self._is_cupy:
+            return ANY_DEVICE
         import cupy
 
         context: contextlib.AbstractContextManager[Any] = cupy.cuda.Device(self.layout.device.id)
         return context
 
     def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
-        return vector if self._shape else self.layout.tree(self.layout.cut(vector), is_gradient)
+        if self._is_vector:
+            return vector
+        if self.plain_shape is not None:
+            return vector.reshape(self.plain_shape)
+        return self.layout.tree(self.layout.cut(vector), is_gradient)
 
     def from_parts(self, parts: list[Array]) -> Array:
         return self.layout.join(parts)
 
-    def take(self, value: Any, gradient: Tree) -> tuple[Array, Array]:
-        if not isinstance(value, float):
-            value = one_real_number(value)
-        is_ready = type(gradient) is np.ndarray and self.layout.xp is np
-        if is_ready and gradient.shape == self._shape and gradient.dtype == self.dtype:
-            return value, gradient
-        return value, self.pack(gradient, "the gradient")
+    def pack(self, tree: Tree, what: str) -> Array:
+        if type(tree) is np.ndarray and tree.shape == self.plain_shape and tree.dtype == self.dtype:
+            return tree if self._is_vector else tree.ravel()
+        return super().pack(tree, what)
 
     def _pack_side(self, leaves: list[Array]) -> Array:
         layout = self.layout
@@ -122,10 +97,10 @@ class HostEdge(Edge):
 
 
 class CopyingEdge(HostEdge):
-    """The user's arrays stay in their library, but the solver works on NumPy copies.
+    """The user's arrays stay on their device, but the solver works on NumPy copies.
 
     That is for few unknowns, where one launch on a device takes longer than a whole sweep on the
-    host; and for JAX objectives that cannot be traced.
+    host; and for JAX's arrays, which cannot be changed in place.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -159,3 +134,30 @@ class CopyingEdge(HostEdge):
 
     def _download(self, flat: Array) -> Array:
         return self.read(flat).astype(self.dtype, copy=False)
+
+
+class SharingEdge(CopyingEdge):
+    """For PyTorch and JAX on the CPU, whose arrays and NumPy's can be views of each other."""
+
+    def __init__(self, layout: Layout, lend: Any) -> None:
+        super().__init__(layout)
+        self._lend = lend  # from a NumPy array to one of the library's
+
+    def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
+        if self._is_vector:
+            return self._lend(vector)
+        shapes = self.layout.part_shapes
+        flat = np.split(vector, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int))
+        parts = [self._lend(part.reshape(shape)) for part, shape in zip(flat, shapes, strict=True)]
+        return self.layout.tree(parts, is_gradient)
+
+    def from_parts(self, parts: list[Array]) -> Array:
+        flat = [self._download(part).ravel() for part in parts]
+        return flat[0] if len(flat) == 1 else np.concatenate(flat)
+
+    def take(self, value: Any, gradient: Tree) -> tuple[Array, Array]:
+        return one_real_number(value), self.pack(gradient, "the gradient")
+
+    def _download(self, flat: Array) -> Array:
+        is_torch = array_api_compat.is_torch_array(flat)
+        return np.asarray(flat.numpy(force=True) if is_torch else flat, self.dtype)

@@ -23,12 +23,17 @@ def is_library_array(value: Any) -> bool:
 
 
 def is_traced(tree: Any) -> bool:
-    jax = sys.modules.get("jax")
-    return jax is not None and any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(tree))
+    if (jax := sys.modules.get("jax")) is None:
+        return False
+    if type(tree) in (dict, list, tuple):  # JAX would sort a dict's keys, which not all allow
+        return any(map(is_traced, tree.values() if type(tree) is dict else tree))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def one_real_number(value: Any) -> Any:
     """The objective's value as an array, once it is known to be a single real number."""
+    if isinstance(value, float):
+        return value
     if isinstance(value, tuple):
         raise TypeError(
             "the objective returned a tuple, not a scalar; if that is (f, gradient), pass "
@@ -55,6 +60,7 @@ class Layout:
 
     def __init__(self, xp: Any, structure: Any, x0: Any, device: Any = None) -> None:
         self.xp, self.structure, self.device = xp, structure, device
+        self.is_jax = array_api_compat.is_jax_namespace(xp)
         everything = structure.flatten_up_to(x0)
         self.fixed = {k: leaf for k, leaf in enumerate(everything) if is_fixed(leaf)}
         if everything and len(self.fixed) == len(everything):
@@ -66,9 +72,11 @@ class Layout:
         self.shapes = [tuple(leaf.shape) for leaf in leaves]
         self.dtypes = [leaf.dtype for leaf in leaves]
         self.complex = [xp.isdtype(dtype, "complex floating") for dtype in self.dtypes]
-        self.start = self._split(leaves)
-        self.part_shapes = [tuple(part.shape) for part in self.start]
-        self.part_dtypes = [part.dtype for part in self.start]
+        self.has_complex = any(self.complex)
+        parts = self._split(leaves)
+        self.part_shapes = [tuple(part.shape) for part in parts]
+        self.part_dtypes = [part.dtype for part in parts]
+        self.is_one_array = len(parts) == len(everything) == 1 and structure.num_nodes == 1
         self.size = sum(map(math.prod, self.part_shapes))
         if not self.size:
             raise ValueError("x0 is empty; give at least one unknown")
@@ -126,7 +134,7 @@ class Layout:
         NumPy and JAX take each other's arrays, as they do in their own functions.
         """
         xp = self.xp
-        is_lenient = xp is np or array_api_compat.is_jax_namespace(xp)
+        is_lenient = xp is np or self.is_jax
         if is_library_array(leaf):
             if namespace_of(leaf) is xp:
                 return leaf.detach() if array_api_compat.is_torch_array(leaf) else leaf

@@ -29,6 +29,7 @@ class Structure:
         keys = _keys(tree)
         self._kind = type(tree)
         self._children = None if keys is None else {key: Structure(tree[key]) for key in keys}
+        self.num_nodes: int = 1 + sum(child.num_nodes for child in (self._children or {}).values())
 
     def flatten_up_to(self, tree: Any) -> list[Any]:
         if self._children is None:

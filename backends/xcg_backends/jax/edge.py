@@ -1,22 +1,66 @@
 """Between the user's pytrees and a compiled solve's vectors, which are tuples of real arrays."""
 
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xcg_backends.edge.host import Edge, Tree
+from xcg_backends.edge import Array, Edge, Tree
 from xcg_backends.edge.layout import Layout
 from xcg_backends.edge.structure import is_plain
-from xcg_backends.sweeps import Array
+
+
+class PytreeStructure:
+    """JAX's own, but a dict comes back with its keys in the user's order, and not sorted."""
+
+    def __init__(self, tree: Any) -> None:
+        def is_vector(node: Any) -> bool:
+            return is_plain(node) and np.size(node) > 0  # an empty tuple is part of the structure
+
+        self._definition = jax.tree.structure(tree, is_leaf=is_vector)
+        self.num_nodes = self._definition.num_nodes
+        self.flatten_up_to = self._definition.flatten_up_to
+        self._key_orders = [list(node) for node in _dicts_in(tree)]
+
+    def unflatten(self, leaves: Iterable[Any]) -> Any:
+        tree = self._definition.unflatten(leaves)
+        for node, keys in zip(_dicts_in(tree), self._key_orders, strict=False):
+            for key in keys:
+                node[key] = node.pop(key)
+        return tree
+
+
+def _dicts_in(tree: Any) -> list[dict[Any, Any]]:
+    """In JAX's order, which does not depend on their own."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict))
+    dicts = [node for node in nodes if isinstance(node, dict)]
+    children = (jax.tree.leaves(d, is_leaf=lambda node, d=d: node is not d) for d in dicts)  # type: ignore[misc]
+    return dicts + [inner for branch in children for inner in _dicts_in(branch)]
 
 
 def jax_layout(x0: Any) -> Layout:
-    def is_vector(node: Any) -> bool:
-        return is_plain(node) and np.size(node) > 0  # an empty tuple is part of the structure
+    return Layout(jnp, PytreeStructure(x0), x0)
 
-    return Layout(jnp, jax.tree.structure(x0, is_leaf=is_vector), x0)
+
+def arrays_in(tree: Any) -> list[jax.Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+
+
+def is_on_one_cpu(tree: Any) -> bool:
+    """Whether the host can work on these arrays, none of them traced, at no cost."""
+    return all(
+        not is_sharded(array) and next(iter(array.devices())).platform == "cpu"
+        for array in arrays_in(tree)
+    )
+
+
+def lender(x0: Any) -> Callable[[Any], jax.Array]:
+    """A function that takes a NumPy array to where x0 is."""
+    committed = [array for array in arrays_in(x0) if array.committed and not is_sharded(array)]
+    return functools.partial(jax.device_put, device=committed[0].device if committed else None)
 
 
 def is_sharded(array: Any) -> bool:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xcg_backends.jax.staging import is_under_jit
+
 _numbers = itertools.count()
 _subscriptions: weakref.WeakValueDictionary[int, "Subscription"] = weakref.WeakValueDictionary()
 
@@ -19,11 +21,10 @@ _subscriptions: weakref.WeakValueDictionary[int, "Subscription"] = weakref.WeakV
 class Subscription:
     """It lasts as long as its owner: the call that waits for the solve, or a traced program."""
 
-    def __init__(self, listener: Callable[[Any], bool]) -> None:
+    def __init__(self, listener: Callable[..., bool]) -> None:
         self.listener, self._number = listener, next(_numbers)
         self.error: BaseException | None = None
-        # Under jit even a constant is traced. The solve then runs later, perhaps many times.
-        self.is_awaited = not isinstance(jax.lax.neg(np.int32(0)), jax.core.Tracer)
+        self.is_awaited = not is_under_jit()  # there the solve runs later, perhaps many times
         _subscriptions[self._number] = self
 
     def ticket(self) -> Any:
@@ -40,7 +41,7 @@ def _deliver(ticket: Any, is_news: Any, news: Any) -> Any:
     if subscription is None or subscription.error is not None:  # the caller has gone, or will
         return np.True_
     try:
-        return np.bool_(subscription.listener(news))
+        return np.bool_(subscription.listener(*news))
     except BaseException as error:  # XLA would turn it into an error of its own
         if not subscription.is_awaited:
             raise

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from xcg_backends.sweeps import Array, Box
+from xcg_backends.edge import Array, Box
 
 Operator = Callable[[Array], Array]
 

@@ -22,9 +22,8 @@ def loop(keep_going: Step, advance: Step, start: T) -> T:
     return lax.while_loop(keep_going, lambda now: typed_like(advance(now), start), start)
 
 
-def nested_loops(
-    start: T, outer: Step, inner: Step, advance: Step, resume: Step, batched: bool
-) -> T:
+def nested_loops(start: T, goes_on: Step, advance: Step, resume: Step, batched: bool) -> T:
+    """`advance` while `goes_on` holds, then `resume` once; and all again if it then holds."""
     start = typed_like(start, start)
     # Through jit, each step is traced once for all platforms.
     advance_once = jax.jit(lambda now: typed_like(advance(now), start))
@@ -36,11 +35,11 @@ def nested_loops(
 
         def one_round(now: Any) -> Any:
             paused = lax.while_loop(
-                lambda now: inner(unpack(now)), lambda now: pack(advance_once(unpack(now))), now
+                lambda now: goes_on(unpack(now)), lambda now: pack(advance_once(unpack(now))), now
             )
             return pack(resume_once(unpack(paused)))
 
-        return unpack(lax.while_loop(lambda now: outer(unpack(now)), one_round, pack(start)))
+        return unpack(lax.while_loop(lambda now: goes_on(unpack(now)), one_round, pack(start)))
 
     # In a batch each scalar is a vector already, and packing would only interleave them.
     end: T = lax.platform_dependent(

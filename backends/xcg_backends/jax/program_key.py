@@ -1,5 +1,6 @@
 """A key that is equal for two jaxprs only if they compute the same thing."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -38,9 +39,16 @@ def program_key(jaxpr: Any) -> Hashable:
     for equation in jaxpr.eqns:
         settings = {k: v for k, v in equation.params.items() if k not in FOR_DERIVATIVES}
         steps.append((equation.primitive, read(equation.invars), _key_of(settings)))
+        steps.append(_context_key(equation.ctx))
         for variable in equation.outvars:
             numbers[variable] = len(steps), len(numbers)  # type: ignore[assignment]
     return *steps, read(jaxpr.outvars)
+
+
+@functools.lru_cache(maxsize=64)
+def _context_key(context: Any) -> str:
+    """The settings under which an equation was traced. JAX restores them when it compiles it."""
+    return repr(context)
 
 
 def _bytes_of(value: Any) -> Hashable:

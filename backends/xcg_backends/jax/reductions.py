@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from xcg_backends.edge import Array
 from xcg_backends.scalars import small
-from xcg_backends.sweeps import Array
 from xcg_backends.sweeps.formulas import Factors
 
 Join = Callable[[Array, Array], Array]
@@ -38,6 +38,12 @@ class Reducer:
             [functools.reduce(operator.add, terms) for terms in zip(*sums, strict=True)],
             [functools.reduce(jnp.maximum, terms) for terms in zip(*tops, strict=True)],
         )
+
+    def by_name(
+        self, factors: Sequence[dict[Any, Factors]], sizes: Sequence[dict[str, Array]]
+    ) -> dict[Any, Array]:
+        sums, tops = self([[*part.values()] for part in factors], [[*p.values()] for p in sizes])
+        return dict(zip([*factors[0], *sizes[0]], [*sums, *tops], strict=True))
 
     def between_rows(self, a: Array, b: Array) -> Array:
         """The inner product of each row of `a` with each row of `b`."""

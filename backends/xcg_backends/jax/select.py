@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from xcg_backends.scalars import SELECTS
 from xcg_backends.scalars.records import register_records
 
 T = TypeVar("T")
-
-register_records(jax.tree_util.register_dataclass)
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
@@ -26,3 +25,7 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     is_one_flag = np.shape(condition) == () and jnp.result_type(condition) == np.bool_
     chosen: T = jax.tree.map(choose, if_true, if_false)
     return chosen
+
+
+register_records(jax.tree_util.register_dataclass)
+SELECTS[jnp.__name__] = select

@@ -6,21 +6,27 @@ That keeps their data out of the compiled program, and lets derivatives flow to 
 import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from numbers import Integral, Number
 from typing import Any
 
 import jax
 import numpy as np
 
+from xcg_backends.edge.layout import is_traced
 from xcg_backends.jax.program_key import is_literal, program_key
 
 TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+FAST_POWERS = (2, 1, 0.5, -0.5, -1)
 CALLS = {  # primitives that only wrap a program, and the parameter that holds it
     "jit": "jaxpr",
     "pjit": "jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
+
+
+def is_under_jit() -> bool:
+    """There even a constant is traced."""
+    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
 def is_batched(tree: Any) -> bool:
@@ -34,14 +40,17 @@ class Staged:
 
     jaxpr: Any
     output: Any  # the structure of the result
+    lifted: int = 0  # how many of the captured arrays each stand for a run of scalar inputs
 
     def __call__(self, captured: list[Any], *inputs: Any) -> Any:
+        scalars = [scalar for run in captured[: self.lifted] for scalar in jax.numpy.unstack(run)]
+        captured = [*scalars, *captured[self.lifted :]]
         flat = jax.core.eval_jaxpr(self.jaxpr, [], *captured, *jax.tree.leaves(inputs))
         return self.output.unflatten(flat)
 
     @functools.cached_property
     def key(self) -> Hashable:
-        return program_key(self.jaxpr), self.output
+        return program_key(self.jaxpr), self.output, self.lifted
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -103,32 +112,49 @@ def _run_alone(jaxpr: Any, equation: Any, values: dict[Any, Any]) -> list[Any]:
     return list(jax.core.eval_jaxpr(alone, [], *(values[v] for v in inputs)))
 
 
-class Arguments:
-    """`args`, split into the numbers that a compiled program takes and the rest, which it fixes."""
-
-    def __init__(self, args: tuple[Any, ...], fixed: tuple[type, ...]) -> None:
-        leaves, self._structure = jax.tree.flatten(args)
-
-        def varies(leaf: Any) -> bool:
-            if isinstance(leaf, fixed):
-                return False
-            if isinstance(leaf, np.ndarray | np.generic):
-                return leaf.dtype.kind in "biufc"
-            return isinstance(leaf, jax.Array) or type(leaf) in (int, float, complex)
-
-        self._varying = tuple(map(varies, leaves))
-        self.numbers = [leaf for leaf in leaves if varies(leaf)]
-        self._fixed = [leaf for leaf in leaves if not varies(leaf)]
-
-    def with_numbers(self, numbers: list[Any]) -> tuple[Any, ...]:
-        sources = {True: iter(numbers), False: iter(self._fixed)}
-        return tuple(jax.tree.unflatten(self._structure, [next(sources[k]) for k in self._varying]))
-
-
-def ways_to_split(args: tuple[Any, ...]) -> list[Arguments]:
-    """From the most reusable to the least: a function may need an integer for a shape, or a float
-    for an `if`.
+def with_literals_lifted(staged: Staged, captured: list[Any]) -> tuple[Staged, list[Any]]:
+    """The same values from a program that takes its numbers as inputs, so that new ones in `args`
+    do not compile it again. The commonest powers stay, as the compiler has faster ways for them.
     """
-    kinds = (), (Integral,), (Number, np.ndarray)
-    ways = [Arguments(args, fixed) for fixed in kinds]
-    return list({len(way.numbers): way for way in ways}.values())
+    jaxpr, runs = staged.jaxpr, dict[Any, list[tuple[Any, Any]]]()
+
+    def lifted(atom: Any, is_power: bool = False) -> Any:
+        if not is_literal(atom) or atom.aval.shape or np.dtype(atom.aval.dtype).kind not in "iufc":
+            return atom
+        if is_power and np.asarray(atom.val).item() in FAST_POWERS:
+            return atom
+        variable = type(jaxpr.invars[-1])(atom.aval)
+        runs.setdefault(atom.aval.dtype, []).append((variable, np.asarray(atom.val)))
+        return variable
+
+    equations = [
+        e.replace(invars=[lifted(v, e.primitive.name == "pow") for v in e.invars])
+        for e in jaxpr.eqns
+    ]
+    variables = [variable for run in runs.values() for variable, _ in run]
+    values = [np.array([value for _, value in run]).astype(dtype) for dtype, run in runs.items()]
+    inputs, nameless = [*variables, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
+    jaxpr = jaxpr.replace(invars=inputs, eqns=equations, debug_info=nameless)
+    return Staged(jaxpr, staged.output, len(values)), [*values, *captured]
+
+
+class IndexedByTracers(np.ndarray):
+    """A NumPy array that turns into JAX's only for what NumPy's cannot do."""
+
+    def __getitem__(self, index: Any) -> Any:
+        return jax.numpy.asarray(self)[index] if is_traced(index) else super().__getitem__(index)
+
+    @property
+    def at(self) -> Any:
+        return jax.numpy.asarray(self).at
+
+
+def with_indexable_arrays(tree: Any) -> Any:
+    """The same tree, in the same order, for a function that takes its NumPy arrays for JAX's."""
+    if type(tree) is dict:
+        return {key: with_indexable_arrays(item) for key, item in tree.items()}
+    if type(tree) is np.ndarray:
+        return tree.view(IndexedByTracers)
+    branches, structure = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+    is_leaf = len(branches) == 1 and branches[0] is tree
+    return tree if is_leaf else structure.unflatten(map(with_indexable_arrays, branches))

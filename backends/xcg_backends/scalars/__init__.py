@@ -1,14 +1,18 @@
-"""Scalar operations that work on host numbers and on traced JAX scalars alike.
+"""Scalar operations that work alike on host numbers, on a tape's symbols and on JAX's tracers.
 
-Host scalars are NumPy's, not Python's, so they divide by zero and overflow as traced ones do.
+Host scalars are NumPy's, not Python's, so they divide by zero and overflow as the others do.
 The types below name what each behaves like.
 """
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, TypeVarTuple, cast
 
 import numpy as np
+
+from xcg_backends.scalars.records import map_leaves
 
 Scalar: TypeAlias = float
 Count: TypeAlias = int
@@ -23,6 +27,9 @@ INF: Scalar = np.float64(math.inf)
 NAN: Scalar = np.float64(math.nan)
 NONE_YET = cast(Count, np.int64(0))  # where a count starts
 
+# By the name of a library: its own way to choose between two trees, if it has a better one.
+SELECTS: dict[str, Callable[[Any, Any, Any], Any]] = {}
+
 
 def where(condition: Flag, if_true: T, if_false: T) -> T:
     """Choose between two scalars, or two tuples or records of them."""
@@ -30,39 +37,39 @@ def where(condition: Flag, if_true: T, if_false: T) -> T:
         return if_true
     if condition is FALSE or condition is False:
         return if_false
-    from xcg_backends.jax.select import select
-
-    return select(condition, if_true, if_false)
+    xp = library_of(condition)
+    if (select := SELECTS.get(xp.__name__)) is None:
+        return map_leaves(functools.partial(xp.where, condition), if_true, if_false)
+    chosen: T = select(condition, if_true, if_false)
+    return chosen
 
 
 def when(condition: Flag, action: Callable[[T, *Ts], T], value: T, *args: *Ts) -> T:
-    """`action(value, *args)` if the condition holds, else `value`. The action must be pure."""
+    """`action(value, *args)` if the condition holds, else `value`.
+
+    The host and a tape skip a needless action. JAX runs it, and throws its answer away.
+    """
     if condition is FALSE or condition is False:
         return value
     if condition is TRUE or condition is True:
         return action(value, *args)
-    return where(condition, action(value, *args), value)
+    with getattr(condition, "guard", contextlib.nullcontext)():
+        changed = action(value, *args)
+    return where(condition, changed, value)
 
 
 def not_(condition: Flag) -> Flag:
-    return condition ^ TRUE  # on the host, `~` takes thirty times as long
-
-
-def possibly(condition: Flag) -> bool:
-    """False only if the condition is known not to hold. For skipping needless work."""
-    return condition is not FALSE and condition is not False
+    return condition ^ TRUE  # `~` would make -2 of Python's True
 
 
 def maximum(a: Scalar, b: Scalar) -> Scalar:
     """The larger of two scalars; NaN if `a` is."""
-    less = a < b
-    return b if less is TRUE else a if less is FALSE else where(less, b, a)
+    return where(a < b, b, a)
 
 
 def minimum(a: Scalar, b: Scalar) -> Scalar:
     """The smaller of two scalars; NaN if `a` is."""
-    more = a > b
-    return b if more is TRUE else a if more is FALSE else where(more, b, a)
+    return where(a > b, b, a)
 
 
 def clip(value: Scalar, low: Scalar, high: Scalar) -> Scalar:
@@ -74,18 +81,20 @@ def is_finite(value: Scalar) -> Flag:
 
 
 def sqrt(value: Scalar) -> Scalar:
-    root: Scalar = value**0.5 if type(value) is np.float64 else library_of(value).sqrt(value)
+    root: Scalar = library_of(value).sqrt(value)
     return root
 
 
 def log(value: Scalar) -> Scalar:
-    logarithm: Scalar = (np if type(value) is np.float64 else library_of(value)).log(value)
+    logarithm: Scalar = library_of(value).log(value)
     return logarithm
 
 
 def power_of_two_near(value: Scalar) -> Scalar:
     """A power of two within a factor of two of a normal number. Scaling by it does not round."""
     xp = library_of(value)
+    if hasattr(xp, "binade"):
+        return cast(Scalar, xp.binade(value))
     number = xp.asarray(value)
     exponent = np.asarray(math.inf, number.dtype).view(f"i{number.dtype.itemsize}")
     power: Scalar = xp.asarray(number.view(exponent.dtype) & exponent).view(number.dtype)[()]
@@ -93,5 +102,6 @@ def power_of_two_near(value: Scalar) -> Scalar:
 
 
 def library_of(value: Any) -> Any:
-    """NumPy, or jax.numpy for a traced value."""
-    return np if isinstance(value, float | np.ndarray) else value.__array_namespace__()
+    """NumPy; the recorder of a symbol; or jax.numpy for a traced value."""
+    on_host = isinstance(value, (float, int, np.generic, np.ndarray))
+    return np if on_host else value.__array_namespace__()

@@ -1,4 +1,7 @@
-"""Arrays that are small enough to live with the scalars: NumPy's, or traced. Nothing is changed."""
+"""Arrays that are small enough to live with the scalars. Nothing here changes its arguments.
+
+They are NumPy's, of numbers or of a tape's symbols; or traced.
+"""
 
 import functools
 import operator
@@ -7,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from xcg_backends.scalars import Count, Flag, Scalar, library_of
+from xcg_backends.scalars import Count, Scalar, library_of
 
 Small: TypeAlias = NDArray[np.float64]
 
@@ -33,9 +36,22 @@ def dot(a: Small, b: Small) -> Scalar:
     return product
 
 
-def any_of(flags: Any) -> Flag:
-    found: Flag = bool(np.count_nonzero(flags)) if type(flags) is np.ndarray else flags.any()
-    return found
+def exceeds(a: Small, b: Small) -> Any:
+    """a > b, entry by entry. NumPy would ask each symbol whether it is true."""
+    return np.greater(a, b, dtype=object) if a.dtype == object else a > b
+
+
+def count_positive(vector: Small) -> Count:
+    count: Count = exceeds(vector, np.zeros(len(vector))).sum()
+    return count
+
+
+def any_from_here(flags: Any) -> Any:
+    """For each place, whether the flag there or any later one is set."""
+    if type(flags) is np.ndarray:
+        return np.bitwise_or.accumulate(flags[::-1])[::-1]
+    order = np.arange(len(flags))
+    return (flags & (order >= order[:, None])).any(axis=1)
 
 
 def joined(vector: Small, *more: Scalar) -> Small:
@@ -58,7 +74,7 @@ def with_entry(vector: Small, index: Count, value: Scalar) -> Small:
 def with_last_column(triangle: Small, column: Small) -> Small:
     """An upper triangular matrix, grown by a row and this column."""
     if type(triangle) is np.ndarray:
-        grown = np.zeros((len(column), len(column)))
+        grown = np.zeros((len(column), len(column)), column.dtype)
         grown[:-1, :-1], grown[:, -1] = triangle, column
         return grown
     xp, is_last = library_of(triangle), np.arange(len(column)) == len(triangle)

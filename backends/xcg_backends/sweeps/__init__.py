@@ -1,4 +1,4 @@
-"""What the two sweeps of a pass take and give.
+"""What the sweeps take and give, and what the loop asks of them.
 
 Throughout, g is the gradient at the trial, p the one at the iterate, y = g - p and d the direction.
 All gradients are multiplied by `Trial.scale`. S and Y are the stored steps and gradient changes,
@@ -7,58 +7,24 @@ W is the metric: the user's preconditioner, the learned diagonal D, or the ident
 
 With bounds, g and p are zero where they push against one, y is zero where p does, and d is the
 move that the clip left, divided by the step.
+
+The C++ and CUDA sweeps find these numbers by the names that they have here.
 """
 
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
-from xcg_backends.scalars import Flag, Scalar
+from xcg_backends.scalars import Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 from xcg_backends.scalars.small import Small
-
-Array: TypeAlias = Any  # of whichever library; only backends compute with one
-
-
-class Vector(Protocol):
-    """The unknowns, or anything of their size, in a backend's own form. It has no arithmetic."""
-
-    def __len__(self) -> int: ...
+from xcg_backends.sweeps.measures import Sums
 
 
-@dataclass(frozen=True)
-class Storage:
+class Storage(NamedTuple):
     """What a method needs from the sweeps beyond x, g and d."""
 
     pairs: int = 0  # of rows in S and Y
     diagonal: bool = False
-    whole: bool = False  # d, y and g themselves, as small arrays
-
-
-@record
-class Box:
-    """Bounds. Each side is a vector or one number, and infinite where there is no bound."""
-
-    lower: Array
-    upper: Array
-
-
-@record
-class Vectors:
-    """All that a solve stores of the size of x. Gradients are stored unscaled and unmasked."""
-
-    x: Array
-    gradient: Array
-    d: Array
-    trial: Array = None  # x + step d, if the update has made it already
-    best_x: Array = None
-    best_gradient: Array = None
-    s_rows: Array = None
-    y_rows: Array = None
-    diagonal: Array = None  # D = sqrt(a / b), for running means a of s^2 and b of y^2
-    curvature: Array = None  # b
-    z: Array = None  # with a preconditioner M: M p
-    z_rows: Array = None  # M Y
-    oldest: int | None = None  # where the rows begin, if they are a ring
+    matrices: bool = False
 
 
 @record
@@ -71,47 +37,23 @@ class Trial:
 
 
 @record
-class PairMeasures:
-    sg: Small  # S g
-    sy: Small  # S y
-    yd: Small  # Y d
-    gram: Small  # all products in the metric W among the rows of Y, y and g, in that order
+class Fold:
+    """The pair for the matrices to take in: (step d - u s0, y - v y0), for their last pair."""
+
+    trial: Trial
+    u: Scalar
+    v: Scalar
+    sy: Scalar  # of that pair
+    is_first: Flag  # the matrices are to forget all others
 
 
 @record
-class DiagonalMeasures:
-    yy: Scalar  # y . D y
-    dd: Scalar  # d . (d / D)
+class Folded:
+    """Of the direction that the matrices then give."""
 
-
-@record
-class WholeVectors:
-    d: Small
-    y: Small
-    g: Small
-    diagonal: Small
-
-
-@record
-class Measures:
-    """What the first sweep finds. gg, gy and yy are in a preconditioner's metric, if any."""
-
-    f: Scalar
-    gg: Scalar
-    gy: Scalar
-    yy: Scalar
-    gd: Scalar
-    pd: Scalar
-    dy: Scalar
+    slope: Scalar
     dd: Scalar
-    slope: Scalar  # of f along the path, at the trial; g.d unless the clip bent the path
-    first_slope: Scalar  # the same at the iterate
-    bent: Flag
-    largest: Scalar  # max |g|, unscaled
-    residual: Scalar  # max |clip(-g, lower - trial, upper - trial)|, unscaled
-    pairs: PairMeasures | None
-    diagonal: DiagonalMeasures | None
-    whole: WholeVectors | None
+    theta: Scalar
 
 
 @record
@@ -125,6 +67,7 @@ class PairWeights:
     y: Small
     u: Scalar
     v: Scalar
+    in_use: Count  # the newest rows; older ones will never have a weight again
 
 
 @record
@@ -140,25 +83,15 @@ class DiagonalWeights:
 
 @record
 class Weights:
-    """The new direction is W (g g + y y + pairs.y Y) + d d + pairs.s S, or else `whole`."""
+    """The new direction is W (g g + y y + pairs.y Y) + d d + pairs.s S, or else the matrices'."""
 
     g: Scalar
-    y: Scalar | None
+    y: Scalar
     d: Scalar
     use_diagonal: Flag
     pairs: PairWeights | None = None
     diagonal: DiagonalWeights | None = None
-    whole: Small | None = None
-
-
-@record
-class Update:
-    """What the second sweep is to do."""
-
-    trial: Trial  # the one just measured
-    accepted: Flag  # if so, move there and make a new direction; if not, only aim again
-    weights: Weights | None  # None if no direction will be needed
-    next_step: Scalar
+    use_matrices: Flag | None = None
 
 
 @record
@@ -171,6 +104,18 @@ class BestPoint:
 
 
 @record
+class Update:
+    """What the second sweep is to do."""
+
+    trial: Trial  # the one just measured
+    accepted: Flag  # if so, move there; if not, only aim again
+    turns: Flag  # whether a new direction is needed after the move
+    weights: Weights
+    next_step: Scalar
+    best: BestPoint
+
+
+@record
 class Survey:
     """What a restart finds out about the iterate and the direction -W g."""
 
@@ -178,3 +123,40 @@ class Survey:
     dd: Scalar
     largest_x: Scalar
     largest_gx: Scalar  # max |g x|, with g divided by its largest entry
+
+
+@record
+class Extent:
+    largest_x: Scalar
+    largest_d: Scalar
+
+
+class Sweeps(Protocol):
+    """The vectors of one solve, and the work on them. They have been given the trial's f and g."""
+
+    def measure(self, trial: Trial) -> Sums:
+        """The first sweep."""
+
+    def precondition(self, trial: Trial, wanted: Flag) -> Sums:
+        """The first sweep again, in the metric of the user's preconditioner."""
+
+    def fold(self, fold: Fold) -> Folded: ...
+
+    def update(self, update: Update) -> None:
+        """The second sweep."""
+
+    def aim(self, step: Scalar) -> None:
+        """Make this the next trial's step, in place of any that the update named."""
+
+    def go_to_best(self, condition: Flag) -> None: ...
+
+    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag) -> Survey:
+        """Make d the steepest descent, and clear the stored pairs."""
+
+    def extent(self) -> Extent: ...
+
+    def trial_norm(self) -> Scalar:
+        """The norm of the projected gradient. A complex entry counts by its modulus."""
+
+    def norm(self, at_best: Flag) -> Scalar:
+        """The same at the iterate, or at the best point."""

@@ -1,269 +1,214 @@
-"""The reference backend, for any library that follows the array API standard.
+"""The reference sweeps, for any library that follows the array API standard."""
 
-A vector is one flat real array. Scalars and control flow stay on the host, so each sweep gathers
-its results on the device and reads them once.
-"""
-
-import math
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
+from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
-from xcg_backends.scalars import Count, Flag, Scalar
+from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import replace
-from xcg_backends.scalars.small import Small
-from xcg_backends.sweeps import (
-    Array,
-    BestPoint,
-    Box,
-    Measures,
-    Storage,
-    Survey,
-    Trial,
-    Update,
-    Vectors,
-    WholeVectors,
-)
-from xcg_backends.sweeps.base import DOUBLE_DIAGONAL_UP_TO, Backend, T
-from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
-from xcg_backends.sweeps.measured import measured, pair_measures, product_count
-
-Block = slice | None  # None is the whole vector
-Partial = tuple[list[Array], list[Array]]  # a block's sums, and its largest entries
+from xcg_backends.sweeps import Extent, Fold, Folded, Storage, Survey, Trial, Update, matrices
+from xcg_backends.sweeps.blocks import Block, Totals, blocks_of, box_in, cut, vectors_in
+from xcg_backends.sweeps.formulas import Changes, Formulas
+from xcg_backends.sweeps.measures import Sums
+from xcg_backends.sweeps.norms import gradient_norm
+from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, Vectors
 
 
-def cut(array: Array, block: Block) -> Array:
-    return array if block is None or array is None or not array.ndim else array[..., block]
-
-
-def next_slot(vectors: Vectors) -> int | None:
-    return None if vectors.oldest is None else (vectors.oldest + 1) % vectors.s_rows.shape[0]
-
-
-class ArrayBackend(Backend):
-    """x, the gradient and the best point are replaced, never overwritten. So an interrupted
-    sweep leaves them whole.
+class ArraySweeps:
+    """x, the gradient and the best point are replaced, never overwritten. So they are still whole
+    after a sweep that Ctrl-C has cut short.
     """
 
-    name = "array API"
-    small = np
-    block_size = 2**22  # entries; this bounds the memory for temporaries
+    name = "reference"
 
-    def __init__(self, edge: HostEdge, box: Box | None = None) -> None:
-        self.edge, self.box, self.xp = edge, box, edge.xp
-        self.size, self.precision = edge.size, edge.precision
-        self.formulas = Formulas(self.xp, edge.dtype, self.precision, edge.device)
-        self.storage, self.has_complex = Storage(), any(edge.layout.complex)
-        self.blocks: list[Block] = [None]
-        if self.size > self.block_size:
-            starts = range(0, self.size, self.block_size)
-            self.blocks = [slice(k, min(k + self.block_size, self.size)) for k in starts]
+    def __init__(
+        self,
+        edge: HostEdge,
+        x0: Array,
+        box: Box | None,
+        storage: Storage,
+        order: float,
+        preconditioner: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.edge, self.xp, self.order, self.preconditioner = edge, edge.xp, order, preconditioner
+        self.box = box and Box(self._copied(box.lower), self._copied(box.upper))
+        self.formulas = Formulas(edge.xp, edge.dtype, edge.precision, edge.device)
+        self.blocks, self._overwrites = blocks_of(edge), 0
+        self.value: Array = None  # f, g, M g and the matrices' direction, for the pass under way
+        self.gradient: Array = None
+        self._z: Array = None
+        self._whole: Array = None
+        x = self.formulas.clipped(self._copied(x0), box)
+        self.vectors = Vectors(x, gradient=self._zeros(), d=self._zeros(), step=0.0)
+        self.store(storage)
+
+    # For the host
+
+    def trial_point(self) -> Array:
+        v = self.vectors
+        if self.blocks[0] is None:
+            return self.formulas.point(v, self.box, v.step)
+        trial = self.xp.empty_like(v.x)
+        for block in self.blocks:
+            part = Vectors(v.x[block], None, v.d[block])
+            trial[block] = self.formulas.point(part, box_in(self.box, block), v.step)
+        return trial
+
+    def receive(self, value: Array, gradient: Array) -> None:
+        self.value, self.gradient = value, gradient
+
+    def point(self, at_best: bool, is_last: bool = False) -> tuple[Array, Array]:
+        v = self.vectors
+        x, gradient = (v.best_x, v.best_gradient) if at_best else (v.x, v.gradient)
+        return (x, gradient) if is_last else (self._copied(x), self._copied(gradient))
+
+    def store(self, storage: Storage) -> None:
+        v = replace(self.vectors, s_rows=None, y_rows=None, z_rows=None, oldest=None, matrices=None)
+        if pairs := storage.pairs:
+            v.s_rows, v.y_rows, v.oldest = self._zeros(pairs), self._zeros(pairs), 0
+            v.z_rows = None if self.preconditioner is None else self._zeros(pairs)
+        if storage.diagonal and v.diagonal is None:
+            size, device = self.edge.size, self.edge.device
+            dtype = self.xp.float32 if size > DOUBLE_DIAGONAL_UP_TO else self.edge.dtype
+            v.diagonal, v.curvature = (self.xp.ones(size, dtype=dtype, device=device) for _ in "ab")
+        if storage.matrices:
+            v.matrices = matrices.new_matrices(np, self.edge.size)
+        self.vectors = v
+
+    def checkpoint(self) -> tuple[Vectors, int]:
+        return self.vectors, self._overwrites
+
+    def roll_back(self, checkpoint: tuple[Vectors, int]) -> bool:
+        self.vectors, overwrites = checkpoint
+        return overwrites == self._overwrites
+
+    def rest(self) -> None:
+        self.value = self.gradient = None
 
     # Every pass
 
-    def trial_point(self, vectors: Vectors, step: Scalar) -> Array:
-        if vectors.trial is not None:
-            trial, vectors.trial = vectors.trial, None
-            return trial
-        if self.blocks[0] is None:
-            return self.formulas.point(vectors, self.box, step)
-        trial = self.xp.empty_like(vectors.x)
-        for block in self.blocks:
-            part = Vectors(vectors.x[block], None, vectors.d[block])
-            trial[block] = self.formulas.point(part, self._box_in(block), step)
-        return trial
+    def measure(self, trial: Trial) -> Sums:
+        return self._measure(trial, None)
 
-    def measure(
-        self, vectors: Vectors, value: Array, gradient: Array, z: Array, trial: Trial
-    ) -> Measures:
-        formulas, partials = self.formulas, []
-        with_pairs = vectors.s_rows is not None and (z is None) == (vectors.z is None)
-        for block in self.blocks:
-            part, box = self._part(vectors, block), self._box_in(block)
-            gradient_part, z_part = cut(gradient, block), cut(z, block)
-            changes = formulas.changes(part, box, gradient_part, trial)
-            sums, sizes = self._reduce(
-                formulas.factors(part, changes, z_part), formulas.sizes(box, changes, gradient_part)
-            )
-            if with_pairs:
-                sums += self._pair_products(part, changes, z_part, trial.use_diagonal)
-            partials.append((sums, sizes))
-        f, totals, largest = self._read(partials, value)
+    def precondition(self, trial: Trial, wanted: Flag) -> Sums:
+        self._z = self._preconditioned(trial.scale, self.gradient)
+        return self._measure(trial, self._z)
 
-        count = product_count(self.box is not None, vectors.diagonal is not None)
-        pairs = None
-        if with_pairs:
-            pairs = pair_measures(totals[count:], self.storage.pairs, vectors.oldest or 0, False)
-        whole = self._whole(vectors, changes) if self.storage.whole else None
-        return measured(f, totals[:count], largest, pairs, whole)
+    def fold(self, fold: Fold) -> Folded:
+        v = self.vectors
+        assert v.matrices is not None
+        c = self.formulas.changes(v, self.box, self.gradient, fold.trial)
+        g, y, d = (np.asarray(vector, float) for vector in (c.g, c.y, c.d))
+        new, self._whole, found = matrices.folded(v.matrices, fold, g, y, d, v.diagonal)
+        self.vectors = replace(v, matrices=new)
+        return found
 
-    def update(self, vectors: Vectors, gradient: Array, z: Array, update: Update) -> Vectors:
-        if not update.accepted:
-            return vectors
-        x = self.trial_point(vectors, update.trial.step)
-        moved = replace(vectors, x=x, gradient=self.copied(gradient))
-        if update.weights is None:
-            return moved
-        moved.z, slot = z, vectors.oldest
-        moved.oldest = next_slot(vectors)
-        for block in self.blocks:
-            part, box = self._part(vectors, block), self._box_in(block)
-            new = self.formulas.turned(part, box, cut(gradient, block), cut(z, block), update)
-            if new.s_row is not None:
-                part_of = slice(None) if block is None else block
-                moved.s_rows[slot, part_of], moved.y_rows[slot, part_of] = new.s_row, new.y_row
-                if new.z_row is not None:
-                    moved.z_rows[slot, part_of] = new.z_row
-            moved.d = self._store(moved.d, block, new.d)
-            if new.diagonal is not None:
-                moved.diagonal = self._store(moved.diagonal, block, new.diagonal)
-                moved.curvature = self._store(moved.curvature, block, new.curvature)
-        return moved
-
-    def keep_best(
-        self, vectors: Vectors, gradient: Array, step: Scalar, best: BestPoint
-    ) -> Vectors:
+    def update(self, update: Update) -> None:
+        v, best = replace(self.vectors, step=update.next_step), update.best
         if best.is_trial:
-            x = self.trial_point(vectors, step)
-            return replace(vectors, best_x=x, best_gradient=self.copied(gradient))
-        if best.is_iterate:
-            x, gradient = self.copied(vectors.x), self.copied(vectors.gradient)
-            return replace(vectors, best_x=x, best_gradient=gradient)
-        if best.is_held or vectors.best_x is None:
-            return vectors
-        return replace(vectors, best_x=None, best_gradient=None)
+            v.best_x, v.best_gradient = self.trial_point(), self._copied(self.gradient)
+        elif best.is_iterate:
+            v.best_x, v.best_gradient = v.x, v.gradient
+        elif not best.is_held:
+            v.best_x = v.best_gradient = None
+        if update.turns:
+            self._overwrites += 1
+            self._turn(v, update)
+            if v.oldest is not None:
+                v.oldest = (v.oldest + 1) % v.s_rows.shape[0]
+        elif update.accepted:
+            v.x, v.gradient = self.trial_point(), self._copied(self.gradient)
+        self.vectors, self.value, self.gradient = v, None, None
 
     # Rare events and options
 
-    def start(self, x0: Array, storage: Storage, preconditioned: bool) -> Vectors:
-        """The pairs and the diagonal wait for the first restart: the first pass needs neither."""
-        self.storage = storage
-        x = self.formulas.clipped(self.copied(x0), self.box)
-        return Vectors(x, self._zeros(), self._zeros())
+    def aim(self, step: Scalar) -> None:
+        self.vectors = replace(self.vectors, step=step)
 
-    def go_to_best(self, vectors: Vectors, condition: Flag) -> Vectors:
-        if not condition:
-            return vectors
-        x, gradient = vectors.best_x, vectors.best_gradient
-        return replace(vectors, x=x, gradient=gradient, best_x=None, best_gradient=None)
-
-    def restart(
-        self, vectors: Vectors, z: Array, scale: Scalar, largest: Scalar
-    ) -> tuple[Vectors, Survey]:
-        vectors, partials = replace(vectors, z=z, trial=None), []
-        for block in self.blocks:
-            part, box = self._part(vectors, block), self._box_in(block)
-            d, factors, sizes = self.formulas.steepest(part, box, scale, largest, cut(z, block))
-            vectors.d = self._store(vectors.d, block, d)
-            partials.append(self._reduce(factors, sizes))
-        _, products, sizes = self._read(partials)
-
-        if pairs := self.storage.pairs:
-            vectors.oldest = 0
-            vectors.s_rows = self._cleared(vectors.s_rows, pairs)
-            vectors.y_rows = self._cleared(vectors.y_rows, pairs)
-            vectors.z_rows = None if z is None else self._cleared(vectors.z_rows, pairs)
-        if self.storage.diagonal and vectors.diagonal is None:
-            dtype = self.xp.float32 if self.size > DOUBLE_DIAGONAL_UP_TO else self.edge.dtype
-            vectors.diagonal, vectors.curvature = (
-                self.xp.ones(self.size, dtype=dtype, device=self.edge.device) for _ in range(2)
-            )
-        return vectors, Survey(*products, *sizes)
-
-    def aim(self, vectors: Vectors, step: Scalar) -> Vectors:
-        return replace(vectors, trial=None)
-
-    def without_pairs(self, vectors: Vectors) -> Vectors:
-        self.storage = Storage(diagonal=self.storage.diagonal, whole=True)
-        return replace(vectors, s_rows=None, y_rows=None, oldest=None)
-
-    def norm(self, x: Array, gradient: Array, order: float) -> Scalar:
-        xp = self.xp
-        sizes = self.edge.moduli(self.formulas.projected(x, gradient, self.box))
-        if order == -math.inf:
-            return np.float64(float(xp.min(sizes)))
-        largest = np.float64(float(xp.max(sizes)))
-        if order == math.inf or not 0 < largest < math.inf:
-            return largest
-        total = np.float64(float(xp.sum((sizes / float(largest)) ** order)))
-        return np.float64(largest * total ** (1 / order))
-
-    def largest_entries(self, vectors: Vectors) -> tuple[Scalar, Scalar]:
-        _, _, (x, d) = self._read(
-            [
-                self._reduce([], [abs(cut(vector, block)) for vector in (vectors.x, vectors.d)])
-                for block in self.blocks
-            ]
-        )
-        return x, d
-
-    def scaled(self, scale: Scalar, vector: Array) -> Array:
-        return float(scale) * vector
-
-    def as_scalar(self, value: Array) -> Scalar:
-        return self.edge.as_scalar(value)
-
-    def to_small(self, vector: Array) -> Small:
-        return self.edge.read(self.xp.broadcast_to(vector, (self.size,)))
-
-    def from_small(self, values: Small) -> Array:
-        return self.edge.from_small(values)
-
-    def close(self) -> None:
-        """Release what the solve holds, other than memory."""
-
-    # Control flow
-
-    def loop(self, keep_going: Callable[[T], Flag], advance: Callable[[T], T], start: T) -> T:
-        while keep_going(start):
-            start = advance(start)
-        return start
-
-    def nested_loops(
-        self,
-        start: Callable[[], T],
-        outer: Callable[[T], Flag],
-        inner: Callable[[T], Flag],
-        advance: Callable[[T], T],
-        resume: Callable[[T], T],
-    ) -> T:
-        now = start()  # the only name for it, so that replaced vectors are freed
-        while outer(now):
-            while inner(now):
-                now = advance(now)
-            now = resume(now)
-        return now
-
-    def branch(self, condition: Flag, action: Callable[[], T], otherwise: T) -> T:
-        return action() if condition else otherwise
-
-    def new_log(self, capacity: int, width: int) -> list[tuple[Scalar, ...]]:
-        return []
-
-    def write_log(self, log: Any, condition: Flag, index: Count, entry: tuple[Scalar, ...]) -> Any:
+    def go_to_best(self, condition: Flag) -> None:
         if condition:
-            log[index:] = [entry]
-        return log
+            v = self.vectors
+            moved = replace(v, x=v.best_x, gradient=v.best_gradient)
+            self.vectors = replace(moved, best_x=None, best_gradient=None)
 
-    # Blocks
+    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag) -> Survey:
+        z = self._preconditioned(scale, self.vectors.gradient) if precondition else None
+        v, totals = replace(self.vectors, z=z), Totals(self.edge)
+        self._overwrites += 1
+        for block in self.blocks:
+            part, box = vectors_in(v, block), box_in(self.box, block)
+            d, factors, sizes = self.formulas.steepest(part, box, scale, largest, cut(z, block))
+            v.d = self._stored(v.d, block, d)
+            totals.add(factors, sizes)
+        for rows in (v.s_rows, v.y_rows, v.z_rows):
+            if rows is not None:
+                rows[...] = 0.0
+        self.vectors = v
+        return Survey(**totals.read())
 
-    def _part(self, v: Vectors, block: Block) -> Vectors:
-        if block is None:
-            return v
-        return Vectors(
-            v.x[block], v.gradient[block], v.d[block], None, None, None, cut(v.s_rows, block),
-            cut(v.y_rows, block), cut(v.diagonal, block), cut(v.curvature, block),
-            cut(v.z, block), cut(v.z_rows, block), v.oldest,
-        )  # fmt: skip
+    def extent(self) -> Extent:
+        v, totals = self.vectors, Totals(self.edge)
+        for block in self.blocks:
+            totals.add({}, {"largest_x": abs(cut(v.x, block)), "largest_d": abs(cut(v.d, block))})
+        return Extent(**totals.read())
 
-    def _box_in(self, block: Block) -> Box | None:
-        if block is None or self.box is None:
-            return self.box
-        return Box(cut(self.box.lower, block), cut(self.box.upper, block))
+    def trial_norm(self) -> Scalar:
+        x = None if self.box is None else self.trial_point()
+        return gradient_norm(self.edge, self.box, self.order, x, self.gradient)
 
-    def _store(self, array: Array, block: Block, values: Array) -> Array:
+    def norm(self, at_best: Flag) -> Scalar:
+        return gradient_norm(self.edge, self.box, self.order, *self.point(at_best, is_last=True))
+
+    # The two sweeps, block by block
+
+    def _measure(self, trial: Trial, z: Array) -> Sums:
+        v, formulas, totals = self.vectors, self.formulas, Totals(self.edge)
+        with_pairs = v.s_rows is not None and (z is None) == (self.preconditioner is None)
+        for block in self.blocks:
+            part, box = vectors_in(v, block), box_in(self.box, block)
+            gradient, z_part = cut(self.gradient, block), cut(z, block)
+            c = formulas.changes(part, box, gradient, trial)
+            products = self._pair_products(part, c, z_part, trial) if with_pairs else {}
+            if v.matrices is not None:
+                products = matrices.last_pair_sums(v.matrices, c.y, c.d)
+            totals.add(
+                formulas.factors(part, c, z_part), formulas.sizes(box, c, gradient), **products
+            )
+        sums = totals.read(self.value)
+        return oldest_first(sums, v.oldest or 0) if with_pairs else sums
+
+    def _pair_products(self, v: Vectors, c: Changes, z: Array, trial: Trial) -> Sums:
+        basis = weighted = self.xp.concat((v.y_rows, c.y[None, :], c.g[None, :]))
+        if z is not None:
+            weighted = self.xp.concat((v.z_rows, (z - v.z)[None, :], z[None, :]))
+        elif trial.use_diagonal and v.diagonal is not None:
+            weighted = basis * self.formulas.widened(v.diagonal)
+        gram = basis @ weighted.T
+        return {"sg": v.s_rows @ c.g, "sy": v.s_rows @ c.y, "yd": v.y_rows @ c.d, "gram": gram}
+
+    def _turn(self, new: Vectors, update: Update) -> None:
+        """Move to the trial, and give `new` the direction, the pair and the diagonal."""
+        old, z = self.vectors, self._z
+        new.x, new.gradient, new.z = self.trial_point(), self._copied(self.gradient), z
+        for block in self.blocks:
+            part, box = vectors_in(old, block), box_in(self.box, block)
+            gradient, z_part = cut(self.gradient, block), cut(z, block)
+            turned = self.formulas.turned(part, box, gradient, z_part, self._whole, update)
+            for rows, row in zip((new.s_rows, new.y_rows, new.z_rows), turned[1:4], strict=True):
+                if row is not None:
+                    rows[old.oldest, block or slice(None)] = row
+            new.d = self._stored(new.d, block, turned.d)
+            if turned.diagonal is not None:
+                new.diagonal = self._stored(new.diagonal, block, turned.diagonal)
+                new.curvature = self._stored(new.curvature, block, turned.curvature)
+
+    def _preconditioned(self, scale: Scalar, gradient: Array) -> Array:
+        assert self.preconditioner is not None
+        return self._copied(self.preconditioner(float(scale) * gradient))
+
+    def _stored(self, array: Array, block: Block, values: Array) -> Array:
         if values.dtype != array.dtype:
             values = self.xp.astype(values, array.dtype)
         if block is None:
@@ -271,44 +216,18 @@ class ArrayBackend(Backend):
         array[block] = values
         return array
 
+    def _copied(self, vector: Array) -> Array:
+        return self.xp.asarray(1.0 * vector)
+
     def _zeros(self, *leading: int) -> Array:
-        return self.xp.zeros((*leading, self.size), dtype=self.edge.dtype, device=self.edge.device)
+        edge = self.edge
+        return self.xp.zeros((*leading, edge.size), dtype=edge.dtype, device=edge.device)
 
-    def _cleared(self, rows: Array, count: int) -> Array:
-        if rows is None:
-            return self._zeros(count)
-        rows[...] = 0.0
-        return rows
 
-    # Reductions
-
-    def _reduce(self, factors: Iterable[Factors], sizes: Iterable[Array]) -> Partial:
-        return [a @ b for a, b in factors], [self.xp.max(size) for size in sizes]
-
-    def _pair_products(self, v: Vectors, c: Changes, z: Array, use_diagonal: Flag) -> list[Array]:
-        """S (y, g), Y d and the Gram matrix."""
-        xp, count = self.xp, v.s_rows.shape[0]
-        basis = weighted = xp.concat((v.y_rows, c.y[None, :], c.g[None, :]))
-        if z is not None:
-            weighted = xp.concat((v.z_rows, (z - v.z)[None, :], z[None, :]))
-        elif use_diagonal and v.diagonal is not None:
-            weighted = basis * self.formulas.widened(v.diagonal)
-        return [basis[count:, :] @ v.s_rows.T, v.y_rows @ c.d, basis @ weighted.T]
-
-    def _whole(self, v: Vectors, c: Changes) -> WholeVectors:
-        diagonal = np.ones(self.size) if v.diagonal is None else v.diagonal
-        return WholeVectors(*[np.asarray(array, float) for array in (c.d, c.y, c.g, diagonal)])
-
-    def _read(
-        self, partials: Sequence[Partial], value: Array = 0.0
-    ) -> tuple[Scalar, Small, list[Scalar]]:
-        """f, the sums and the largest entries over all blocks, in one transfer."""
-        xp, edge = self.xp, self.edge
-        pieces = [piece for sums, sizes in partials for piece in (*sums, *sizes)]
-        rides_along = edge.is_on_device(value)
-        flat = [xp.reshape(piece, (-1,)) for piece in (*pieces, *[value] * rides_along)]
-        numbers = edge.read(xp.concat(flat))
-        f = numbers[-1] if rides_along else edge.as_scalar(value)
-        table = numbers[: len(numbers) - rides_along].reshape(len(partials), -1)
-        count = len(partials[0][1])
-        return f, table[:, :-count].sum(axis=0), list(table[:, -count:].max(axis=0))
+def oldest_first(sums: Sums, oldest: int) -> Sums:
+    """The products with the rows of a ring, which begins at `oldest`."""
+    count = len(sums["sg"])
+    order = (oldest + np.arange(count)) % count
+    basis = np.append(order, (count, count + 1))
+    ordered = {name: sums[name][order] for name in ("sg", "sy", "yd")}
+    return sums | ordered | {"gram": sums["gram"][basis[:, None], basis]}

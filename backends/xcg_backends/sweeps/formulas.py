@@ -1,16 +1,19 @@
 """The arithmetic of the sweeps, entry by entry, in the array API. This is the reference.
 
 NumPy and other libraries run it on blocks of the vectors, and JAX on each array of a tree.
-The Numba and CUDA kernels restate it, and the tests compare them with it.
+`native/cpp/entry.hpp` restates it for the CPU and for CUDA, and the tests compare the two.
 """
 
 from typing import Any, NamedTuple
 
-from xcg_backends.scalars import Scalar, possibly, where
+import numpy as np
+
+from xcg_backends.edge import Array, Box
+from xcg_backends.scalars import FALSE, Flag, Scalar, where
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.small import Small
-from xcg_backends.sweeps import Array, Box, DiagonalWeights, Trial, Update, Vectors, Weights
-from xcg_backends.sweeps.measured import ring_order
+from xcg_backends.sweeps import DiagonalWeights, Trial, Update, Weights
+from xcg_backends.sweeps.vectors import Vectors
 
 Factors = tuple[Array, Array]
 
@@ -37,6 +40,11 @@ class Turned(NamedTuple):
     curvature: Array
 
 
+def possibly(condition: Flag) -> bool:
+    """False only if the condition is known not to hold, so that a vector's work can be skipped."""
+    return condition is not FALSE and condition is not False
+
+
 class Formulas:
     def __init__(self, xp: Any, dtype: Any, precision: Precision, device: Any = None) -> None:
         self.xp, self.dtype, self.device = xp, dtype, device
@@ -47,7 +55,7 @@ class Formulas:
         return float(value)
 
     def mix(self, weights: Small, rows: Array, oldest: Any) -> Array:
-        by_slot = weights[ring_order(len(weights), -oldest)]
+        by_slot = np.roll(weights, oldest)
         return self.xp.asarray(by_slot, dtype=self.dtype, device=self.device) @ rows
 
     def newest(self, rows: Array, oldest: Any) -> Array:
@@ -107,40 +115,39 @@ class Formulas:
             bent,
         )
 
-    def factors(self, v: Vectors, c: Changes, z: Array) -> list[Factors]:
-        """The two sides of each inner product, in the order that `measured` reads them."""
+    def factors(self, v: Vectors, c: Changes, z: Array) -> dict[str, Factors]:
+        """The two sides of each inner product."""
         wg, wy = (c.g, c.y) if z is None else (z, z - v.z)
-        factors = [(c.g, wg), (c.y, wg), (c.y, wy), (c.g, c.d), (c.p, c.d), (c.d, c.d)]
+        factors = {"gg": (c.g, wg), "gy": (c.y, wg), "yy": (c.y, wy)}
+        factors |= {"gd": (c.g, c.d), "pd": (c.p, c.d), "dd": (c.d, c.d)}
         if c.bent is not None:
-            factors += self.bounded_factors(v.d, c)
+            straight, lost = self.zero_unless(~c.bent, v.d), self.zero_unless(c.bent, v.d)
+            factors |= {"dy": (c.y, c.d), "lost": (lost, lost)}
+            factors |= {"slope": (c.g, straight), "first_slope": (c.p, v.d)}
         if v.diagonal is not None:
             diagonal = self.widened(v.diagonal)
-            factors += [(c.y, diagonal * c.y), (c.d, c.d / diagonal)]
+            factors |= {"diagonal_yy": (c.y, diagonal * c.y), "diagonal_dd": (c.d, c.d / diagonal)}
         return factors
 
-    def bounded_factors(self, d: Array, c: Changes) -> list[Factors]:
-        straight, lost = self.zero_unless(~c.bent, d), self.zero_unless(c.bent, d)
-        return [(c.y, c.d), (c.g, straight), (c.p, d), (lost, lost)]
-
-    def sizes(self, box: Box | None, c: Changes, gradient: Array) -> list[Array]:
-        """The arrays whose largest entries are `largest` and, with bounds, `residual`."""
+    def sizes(self, box: Box | None, c: Changes, gradient: Array) -> dict[str, Array]:
+        """The arrays whose largest entries are wanted."""
         if box is None:
-            return [abs(gradient)]
+            return {"largest": abs(gradient)}
         masked = self.masked(c.moved, gradient, box)
-        return [abs(masked), abs(self.projected(c.moved, masked, box))]
+        return {"largest": abs(masked), "residual": abs(self.projected(c.moved, masked, box))}
 
     # The second sweep
 
     def turned(
-        self, v: Vectors, box: Box | None, gradient: Array, z: Array, update: Update
+        self, v: Vectors, box: Box | None, gradient: Array, z: Array, whole: Array, update: Update
     ) -> Turned:
-        c, weights, number = (
-            self.changes(v, box, gradient, update.trial),
-            update.weights,
-            self.number,
-        )
-        assert weights is not None
-        d = self.finite(self.direction(v, c, z, weights))
+        """z is the preconditioner's image of g, and `whole` the matrices' direction."""
+        c = self.changes(v, box, gradient, update.trial)
+        weights, number = update.weights, self.number
+        d = self.direction(v, c, z, weights)
+        if weights.use_matrices is not None:
+            d = where(weights.use_matrices, self.xp.astype(whole, self.dtype), d)
+        d = self.finite(d)
         if box is not None:
             d = self.within(c.moved, gradient, d, box)
 
@@ -158,11 +165,9 @@ class Formulas:
         return Turned(d, s_row, y_row, z_row, diagonal, curvature)
 
     def direction(self, v: Vectors, c: Changes, z: Array, weights: Weights) -> Array:
-        if weights.whole is not None:
-            return self.xp.astype(weights.whole, self.dtype)
         pairs = None if v.s_rows is None else weights.pairs
         d = self.number(weights.g) * (c.g if z is None else z)
-        if weights.y is not None:
+        if possibly(weights.y != 0):
             d += self.number(weights.y) * (c.y if z is None else z - v.z)
         if pairs is not None:
             d += self.mix(pairs.y, v.y_rows if z is None else v.z_rows, v.oldest)
@@ -193,9 +198,10 @@ class Formulas:
 
     def steepest(
         self, v: Vectors, box: Box | None, scale: Scalar, largest: Scalar, z: Array
-    ) -> tuple[Array, list[Factors], list[Array]]:
+    ) -> tuple[Array, dict[str, Factors], dict[str, Array]]:
         """The direction -W g, then the factors and sizes of a `Survey`."""
         g = self.scaled(scale, self.masked(v.x, v.gradient, box))
         wg = g if z is None else z
         weighted_x = g * self.number(1 / (scale * largest)) * v.x
-        return self.finite(-wg), [(g, wg), (wg, wg)], [abs(v.x), abs(weighted_x)]
+        sizes = {"largest_x": abs(v.x), "largest_gx": abs(weighted_x)}
+        return self.finite(-wg), {"gg": (g, wg), "dd": (wg, wg)}, sizes

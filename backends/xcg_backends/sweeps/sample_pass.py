@@ -1,51 +1,90 @@
-"""Both sweeps on seeded numbers, for checking one backend against another."""
+"""The sweeps on seeded numbers, for checking one kind against another."""
+
+import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
-from xcg_backends.scalars import ONE, TRUE
+from xcg_backends.scalars import FALSE, ONE, TRUE
+from xcg_backends.scalars.records import flattened, named_leaves
 from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import (
-    Array,
-    Box,
+    BestPoint,
     DiagonalWeights,
+    Fold,
     PairWeights,
     Storage,
     Trial,
     Update,
     Weights,
 )
-from xcg_backends.sweeps.array_api import ArrayBackend
+
+NO_BEST = BestPoint(FALSE, FALSE, FALSE)
 
 
-def sample_pass(kind: type[ArrayBackend], edge: HostEdge, storage: Storage, bounded: bool) -> Small:
-    """All that the sweeps measure and write in a few passes, as one flat array."""
-    random, count = np.random.default_rng(0), storage.pairs
+def sample_pass(
+    kind: Callable[..., Any],
+    edge: HostEdge,
+    storage: Storage,
+    bounded: bool,
+    narrow: bool = False,
+    spoil: Callable[[Small], Small] = np.asarray,
+) -> Small:
+    """All that the sweeps measure and write in a few passes, as one flat array.
 
-    def vector() -> Array:
-        return edge.from_small(random.uniform(-1, 1, edge.size))
+    `narrow` keeps the diagonal in float32, as for long vectors. `spoil` gets the last gradient.
+    """
+    random, count, xp = np.random.default_rng(0), storage.pairs, edge.xp
 
-    upper = edge.xp.asarray(0.75, dtype=edge.dtype, device=edge.device)
-    backend = kind(edge, Box(-abs(vector()), upper) if bounded else None)
-    vectors = backend.start(vector(), storage, False)
-    vectors.gradient = vector()
-    vectors, _ = backend.restart(vectors, None, ONE, ONE)
-    trial, results = Trial(ONE / 2, ONE * 2, TRUE), []
-    for _ in range(3):
-        gradient = vector()
-        results.append(edge.read(backend.trial_point(vectors, trial.step)))
-        m = backend.measure(vectors, gradient[0], gradient, None, trial)
-        scalars = [m.f, m.gg, m.gy, m.yy, m.gd, m.pd, m.dy, m.dd, m.slope, m.first_slope]
-        results.append(np.array([*scalars, m.bent, m.largest, m.residual]))
-        weights = Weights(-0.3, 0.1, 0.2, TRUE)
-        if m.pairs is not None:
-            results += [m.pairs.sg, m.pairs.sy, m.pairs.yd, m.pairs.gram.ravel()]
+    def vector(change: Callable[[Small], Small] = np.asarray) -> Array:
+        return edge.from_small(change(random.uniform(-1, 1, edge.size)))
+
+    upper = xp.asarray(0.75, dtype=edge.dtype, device=edge.device)
+    sweeps = kind(
+        edge, vector(), Box(-abs(vector()), upper) if bounded else None, storage, math.inf
+    )
+    if narrow:
+        v = sweeps.vectors
+        v.diagonal, v.curvature = (xp.astype(a, xp.float32) for a in (v.diagonal, v.curvature))
+        sweeps.store(storage)
+    results: list[Any] = []
+
+    def note(found: Any) -> None:
+        results.append(np.array(flattened(leaf for _, leaf in sorted(named_leaves(found).items()))))
+
+    def update(trial: Trial, accepted: bool, turns: bool, best: BestPoint = NO_BEST) -> None:
+        weights = Weights(-0.3 * ONE, 0.1 * ONE, 0.2 * ONE, trial.use_diagonal)
+        if count:
             by_s, by_y = random.uniform(-0.1, 0.1, (2, count))
-            weights.pairs = PairWeights(by_s, by_y, 0.2, 0.3)
-        if m.diagonal is not None:
-            results.append(np.array([m.diagonal.yy, m.diagonal.dd]))
+            weights.pairs = PairWeights(by_s, by_y, 0.2 * ONE, 0.3 * ONE, in_use=count)
+        if storage.diagonal:
             weights.diagonal = DiagonalWeights(0.8, 0.7, 0.6, 0.5, 0.01)
-        vectors = backend.update(vectors, gradient, None, Update(trial, TRUE, weights, trial.step))
-        results += [edge.read(array) for array in (vectors.x, vectors.gradient, vectors.d)]
-    backend.close()
+        if storage.matrices:
+            weights.use_matrices = TRUE
+        sweeps.update(Update(trial, accepted, turns, weights, trial.step, best))
+        results.extend(map(edge.read, (sweeps.trial_point(), *sweeps.point(best.is_held))))
+
+    def measure(trial: Trial, change: Callable[[Small], Small] = np.asarray) -> None:
+        gradient = vector(change)
+        sweeps.receive(gradient[-1], gradient)
+        note(sweeps.measure(trial))
+
+    sweeps.receive(0.0, vector())
+    update(Trial(0 * ONE, ONE, FALSE), TRUE, FALSE)
+    note(sweeps.restart(ONE, ONE, FALSE))
+    sweeps.aim(ONE / 2)
+    for k, use_diagonal in enumerate((FALSE, FALSE, TRUE, TRUE)):
+        trial = Trial(ONE / 2, ONE * 2, use_diagonal)
+        if k == 3:  # a trial that is passed over, but is the best point
+            measure(trial)
+            update(trial, FALSE, FALSE, BestPoint(TRUE, FALSE, TRUE))
+        measure(trial)
+        if storage.matrices:
+            note(sweeps.fold(Fold(trial, 0.2, 0.3, 5.0 * edge.size, is_first=np.bool_(k == 1))))
+        update(trial, TRUE, TRUE, BestPoint(FALSE, np.bool_(k == 1), np.bool_(k in (1, 3))))
+    note(sweeps.extent())
+    measure(trial, spoil)
     return np.concatenate(results)

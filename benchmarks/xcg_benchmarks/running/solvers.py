@@ -7,9 +7,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import xcg
+from xcg.host.solve import Solve
 from xcg.methods import Method
-from xcg_backends.choose import host_backend, host_edge, host_layout
-from xcg_backends.edge.bounds import checked_bounds
+from xcg.settings import checked_settings
+from xcg_backends.choose import layout_of
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.running.jobs import Goal, Outcome
 from xcg_benchmarks.running.method_specs import parse_method
@@ -39,14 +40,12 @@ def _xcg(method: Method, work: Workload, on: Platform, x0: Any, goal: Goal) -> O
 
 
 def sweeps_of(method: Method, on: Platform, x0: Any, bounds: Any) -> str:
-    """Which sweeps a solve from this start runs on."""
+    """Which path a solve from this start runs on."""
     if on.compiles:
         return "XLA"
-    layout = host_layout(x0)
-    schedule = method.schedule(layout.size, preconditioned=False)
-    edge = host_edge(layout, schedule.needs_matrix)
-    box = edge.pack_bounds(checked_bounds(bounds, layout))
-    return host_backend(edge, box, schedule.first.storage, False, schedule.needs_matrix).name
+    layout = layout_of(x0)
+    settings = checked_settings(layout, method, None, 0.0, math.inf, None, None)
+    return Solve(settings, layout, x0, bounds).path
 
 
 def _max_norm_gtol(goal: Goal, size: int) -> float:

@@ -5,14 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 from xcg import methods
-from xcg.adapters import host
 from xcg.directions.products import Rule
+from xcg.host.solve import Solve
 from xcg.line_searches.line import LineSearch
-from xcg.objective.gate import GRADIENT_CHOICES, checked_functions
+from xcg.objective.gate import require_gradient
 from xcg.observer import Info
 from xcg.result import Result
-from xcg.settings import Call, checked_norm
-from xcg_backends.choose import holds_jax_arrays, host_layout
+from xcg.settings import checked_call, checked_settings
+from xcg_backends.choose import layout_of
 
 
 def minimize(
@@ -72,30 +72,25 @@ def minimize(
     >>> xcg.minimize(lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)), [0, 0], jac=True).x.round(6)
     array([2., 2.])
     """
-    call = Call(
-        checked_functions(fun, jac, precondition, has_aux),
-        args if isinstance(args, tuple) else (args,),
-        methods.method(method, line_search=line_search, restart=restart),
-        bounds,
-        difference_step,
-        callback,
-        bool(progress),
-        bool(history),
-        checked_norm(norm),
-        {"gtol": gtol, "rtol": rtol, "maxiter": maxiter, "maxfev": maxfev, "max_step": max_step},
+    layout = layout_of(x0)
+    chosen = methods.method(method, line_search=line_search, restart=restart)
+    settings = checked_settings(layout, chosen, gtol, rtol, norm, max_step, precondition)
+    call = checked_call(
+        layout.size,
+        fun,
+        args,
+        jac,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        difference_step=difference_step,
+        has_aux=has_aux,
+        callback=callback,
+        history=history,
+        progress=progress,
     )
-    layout = host_layout(x0)
-    if holds_jax_arrays(x0):
-        from xcg.adapters import compiled
+    if layout.is_jax:
+        from xcg.adapters import jax_arrays
 
-        try:
-            if (result := compiled.solve(call, layout)) is not None:
-                return result
-        except KeyboardInterrupt as stop:
-            vars(stop)["result"] = None
-            raise
-    elif call.functions.jac is None:
-        raise TypeError(
-            f"the gradient is missing: {GRADIENT_CHOICES}; or make x0 a JAX array, for autodiff"
-        )
-    return host.solve(call, layout)
+        return jax_arrays.solve(settings, call, layout, x0, bounds)
+    require_gradient(call.functions)
+    return Solve(settings, layout, x0, bounds).run(call, is_last=True)

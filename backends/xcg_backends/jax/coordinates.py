@@ -1,0 +1,32 @@
+"""The unknowns of a compiled solve as one flat array, for finite differences."""
+
+import itertools
+import math
+
+import jax.numpy as jnp
+
+from xcg_backends.edge import Array
+from xcg_backends.jax import loops
+from xcg_backends.scalars.precision import Precision
+from xcg_backends.scalars.small import Small
+
+
+class JaxCoordinates:
+    small = jnp
+    loop = staticmethod(loops.loop)
+
+    def __init__(self, x0: Array, precision: Precision) -> None:
+        self._shapes, self._dtypes = [part.shape for part in x0], [part.dtype for part in x0]
+        self.size, self.precision = sum(map(math.prod, self._shapes)), precision
+
+    def as_scalar(self, value: Array) -> Array:
+        return jnp.asarray(value, float)
+
+    def to_small(self, vector: Array) -> Array:
+        parts = map(jnp.broadcast_to, vector, self._shapes)
+        return jnp.concatenate([part.astype(float).ravel() for part in parts])
+
+    def from_small(self, values: Small) -> Array:
+        ends = list(itertools.accumulate(map(math.prod, self._shapes)))
+        parts = zip(jnp.split(values, ends[:-1]), self._shapes, self._dtypes, strict=True)
+        return tuple(part.reshape(shape).astype(dtype) for part, shape, dtype in parts)

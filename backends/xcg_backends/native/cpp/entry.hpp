@@ -1,0 +1,181 @@
+// The work of the sweeps for one entry, as `sweeps/formulas.py` defines it. The CPU and CUDA
+// kernels both include this, and add only their loops.
+//
+// V is a float or a double, or on the CPU several in a vector register. The includer defines
+// XCG_INLINE and, for V, `mul_add`, `magnitude`, `root` and `add_product`. Nothing is included
+// here, so that bare NVRTC compiles it. No multiplication may be fused unless `mul_add` asks for
+// it: every kernel must round a point alike, or f would not belong to x.
+
+// Python reads the names of these three records' fields from this file.
+template <class N>
+struct Sums {
+  N gg, gy, yy, gd, pd, dd;
+  N dy, slope, first_slope, lost;
+  N diagonal_yy, diagonal_dd, diagonal_gy, diagonal_gg;
+  N largest, residual;
+};
+
+template <class N>
+struct RowSums {
+  N sg, sy, yd, with_y, with_g;
+};
+
+template <class N>
+struct Weights {
+  N step, scale, next_step, furthest;
+  N g, y, d, use_diagonal, u, v;
+  N keep_a, keep_b, by_d, by_y, floor;
+};
+
+template <class V>
+struct Range {
+  V low, high;
+};
+
+// What is stored for an unknown, with the gradient at the trial.
+template <class V>
+struct Entry {
+  V gradient, previous, x, d;
+  Range<V> box;
+};
+
+// g, y, d and p as the sweeps' products take them, and where the trial lies.
+template <class V>
+struct Changes {
+  V g, y, d, p, moved;
+};
+
+template <class V>
+XCG_INLINE V clip(V x, V low, V high) {
+  const V above = x < low ? low : x;
+  return above > high ? high : above;
+}
+
+// Unlike fmax, it keeps a NaN.
+template <class V>
+XCG_INLINE V larger(V a, V b) {
+  return (b > a) | (b != b) ? b : a;
+}
+
+template <bool Bounded, class V>
+XCG_INLINE V point(V x, V step, V d, Range<V> box) {
+  const V moved = x + step * d;
+  return Bounded ? clip(moved, box.low, box.high) : moved;
+}
+
+// The value, or 0 where x is on a bound that the gradient pushes against.
+template <bool Bounded, class V>
+XCG_INLINE V unless_held(V value, V x, V gradient, Range<V> box) {
+  if (!Bounded) return value;
+  return ((x <= box.low) & (gradient >= V{})) | ((x >= box.high) & (gradient <= V{})) ? V{} : value;
+}
+
+// One value where x is on a bound that d points out of, and another elsewhere.
+template <class V>
+XCG_INLINE V if_outward(V x, V d, Range<V> box, V outward, V otherwise) {
+  return ((x <= box.low) & (d < V{})) | ((x >= box.high) & (d > V{})) ? outward : otherwise;
+}
+
+template <bool Bounded, class V>
+XCG_INLINE Changes<V> changes(const Entry<V>& e, V step, V scale) {
+  const V g = scale * e.gradient;
+  const V p = scale * e.previous;
+  const V y = g - p;
+  const V moved = point<Bounded>(e.x, step, e.d, e.box);
+  if (!Bounded) return {g, y, e.d, p, moved};
+  const V finite_y = y * V{} == V{} ? y : V{};
+  return {unless_held<true>(g, moved, e.gradient, e.box),
+          unless_held<true>(finite_y, e.x, e.previous, e.box),
+          if_outward(moved, e.d, e.box, (moved - e.x) / step, e.d),
+          unless_held<true>(p, e.x, e.previous, e.box), moved};
+}
+
+// The first sweep
+
+template <bool Bounded, class S, class V>
+XCG_INLINE void add_changes(Sums<S>& sums, const Entry<V>& e, const Changes<V>& c) {
+  add_product(sums.gg, c.g, c.g);
+  add_product(sums.gy, c.g, c.y);
+  add_product(sums.yy, c.y, c.y);
+  add_product(sums.gd, c.g, c.d);
+  add_product(sums.pd, c.p, c.d);
+  add_product(sums.dd, c.d, c.d);
+  const V free = unless_held<Bounded>(e.gradient, c.moved, e.gradient, e.box);
+  sums.largest = larger<S>(sums.largest, magnitude(free));
+  if (!Bounded) return;
+  const V lost = if_outward(c.moved, e.d, e.box, e.d, V{});
+  add_product(sums.dy, c.y, c.d);
+  add_product(sums.slope, c.g, e.d - lost);
+  add_product(sums.first_slope, c.p, e.d);
+  add_product(sums.lost, lost, lost);
+  const V projected = clip(free, c.moved - e.box.high, c.moved - e.box.low);
+  sums.residual = larger<S>(sums.residual, magnitude(projected));
+}
+
+template <class S, class V>
+XCG_INLINE void add_diagonal(Sums<S>& sums, const Changes<V>& c, V diagonal, V inverse) {
+  const V scaled_y = diagonal * c.y;
+  add_product(sums.diagonal_yy, c.y, scaled_y);
+  add_product(sums.diagonal_dd, c.d, c.d * inverse);
+  add_product(sums.diagonal_gy, c.g, scaled_y);
+  add_product(sums.diagonal_gg, c.g, diagonal * c.g);
+}
+
+// For one stored pair. `weighted` is its y times the metric.
+template <class S, class V>
+XCG_INLINE void add_row(RowSums<S>& sums, V g, V y, V d, V row_s, V row_y, V weighted) {
+  add_product(sums.sg, row_s, g);
+  add_product(sums.sy, row_s, y);
+  add_product(sums.yd, row_y, d);
+  add_product(sums.with_y, weighted, y);
+  add_product(sums.with_g, weighted, g);
+}
+
+// The second sweep
+
+// The new direction is metric * inner + outer.
+template <class V>
+struct Mix {
+  V inner, outer;
+
+  XCG_INLINE Mix(const Weights<V>& w, const Changes<V>& c)
+      : inner(mul_add(w.y, c.y, w.g * c.g)), outer(w.d * c.d) {}
+
+  XCG_INLINE void add(V by_s, V row_s, V by_y, V row_y) {
+    outer = mul_add(by_s, row_s, outer);
+    inner = mul_add(by_y, row_y, inner);
+  }
+
+  XCG_INLINE V total(V metric) const { return mul_add(metric, inner, outer); }
+};
+
+// Without the entries that could make a trial overflow.
+template <class V>
+XCG_INLINE V finite(V d, V furthest) {
+  return magnitude(d) < furthest ? d : V{};
+}
+
+// The part of a new direction that can be followed from the trial.
+template <bool Bounded, class V>
+XCG_INLINE V followable(V d, V furthest, const Entry<V>& e, const Changes<V>& c) {
+  const V kept = unless_held<Bounded>(finite(d, furthest), c.moved, e.gradient, e.box);
+  return Bounded ? if_outward(c.moved, kept, e.box, V{}, kept) : kept;
+}
+
+template <class V>
+XCG_INLINE V new_s(const Weights<V>& w, const Changes<V>& c, V last_s) {
+  return w.step * c.d - w.u * last_s;
+}
+
+template <class V>
+XCG_INLINE V new_y(const Weights<V>& w, const Changes<V>& c, V last_y) {
+  return c.y - w.v * last_y;
+}
+
+// s and y are by_d d and by_y y.
+template <class V>
+XCG_INLINE void learn(V& diagonal, V& curvature, V s, V y, V keep_a, V keep_b, V floor) {
+  const V a = mul_add(s, s, mul_add(keep_a * curvature, diagonal * diagonal, floor));
+  curvature = mul_add(y, y, mul_add(keep_b, curvature, floor));
+  diagonal = root(a / curvature);
+}

@@ -1,0 +1,345 @@
+// The CPU's loops around entry.hpp, for registers of XCG_BYTES bytes.
+#include "kernels.hpp"
+
+#include <cmath>
+#include <cstring>
+
+#if XCG_BYTES >= 32
+#include <immintrin.h>
+#endif
+
+namespace xcg {
+namespace {
+namespace wide {
+
+#include "lanes.hpp"
+// lanes.hpp must come first.
+#include "entry.hpp"
+#include "fold.hpp"
+
+// One block of the vectors, as loops over whole registers can read it.
+template <class T>
+class Block {
+ public:
+  using V = Lanes<T>;
+  static constexpr Index WIDTH = LANES<T>;
+
+  Block(const Arrays& arrays, Index begin, T (&spare)[2][BLOCK])
+      : count(arrays.size - begin < BLOCK ? arrays.size - begin : BLOCK),
+        gradient_(padded(arrays.gradient, begin, spare[0])),
+        previous_(padded(arrays.previous, begin, spare[1])),
+        x_(at(arrays.x, begin)),
+        d_(at(arrays.d, begin)),
+        lower_(at(arrays.lower.data, arrays.lower.is_one_block ? 0 : begin)),
+        upper_(at(arrays.upper.data, arrays.upper.is_one_block ? 0 : begin)) {}
+
+  template <bool Bounded>
+  [[nodiscard]] XCG_INLINE Entry<V> entry(Index i) const {
+    const Range<V> box = Bounded ? Range<V>{load<V>(lower_ + i), load<V>(upper_ + i)} : Range<V>{};
+    return {load<V>(gradient_ + i), load<V>(previous_ + i), load<V>(x_ + i), load<V>(d_ + i), box};
+  }
+
+  const Index count;
+
+ private:
+  static const T* at(const void* vector, Index begin) {
+    alignas(64) static const T zeros[BLOCK]{};
+    return vector ? static_cast<const T*>(vector) + begin : zeros;
+  }
+
+  const T* padded(const void* vector, Index begin, T* spare) const {
+    const T* data = at(vector, begin);
+    if (count % WIDTH == 0) return data;
+    store(spare + count / WIDTH * WIDTH, V{});
+    return static_cast<const T*>(std::memcpy(spare, data, count * sizeof(T)));
+  }
+
+  const T *gradient_, *previous_, *x_, *d_, *lower_, *upper_;
+};
+
+// `where` is a vector of T, from the block's first entry on.
+template <class T>
+XCG_INLINE T* from(void* where, Index begin) {
+  return static_cast<T*>(where) + begin;
+}
+
+template <class V>
+XCG_INLINE void raise_to(double& top, V sizes) {
+  for (Index k = 0; k < sizeof(V) / sizeof(lane(sizes, 0)); k++) {
+    top = larger<double>(top, lane(sizes, k));
+  }
+}
+
+template <class V>
+XCG_INLINE void add_lanes(xcg::RowSums<double>& to, const RowSums<V>& sums) {
+  to.sg += total(sums.sg);
+  to.sy += total(sums.sy);
+  to.yd += total(sums.yd);
+  to.with_y += total(sums.with_y);
+  to.with_g += total(sums.with_g);
+}
+
+template <bool Bounded, bool Diagonal, class V>
+XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
+  to.gg += total(sums.gg);
+  to.gy += total(sums.gy);
+  to.yy += total(sums.yy);
+  to.gd += total(sums.gd);
+  to.pd += total(sums.pd);
+  to.dd += total(sums.dd);
+  raise_to(to.largest, sums.largest);
+  if (Bounded) {
+    to.dy += total(sums.dy);
+    to.slope += total(sums.slope);
+    to.first_slope += total(sums.first_slope);
+    to.lost += total(sums.lost);
+    raise_to(to.residual, sums.residual);
+  }
+  if (Diagonal) {
+    to.diagonal_yy += total(sums.diagonal_yy);
+    to.diagonal_dd += total(sums.diagonal_dd);
+    to.diagonal_gy += total(sums.diagonal_gy);
+    to.diagonal_gg += total(sums.diagonal_gg);
+  }
+}
+
+// The sweeps for unknowns of type T. D and b are of type Scale, if there is a diagonal.
+template <class T, class Scale, bool Bounded, bool Diagonal>
+struct Sweep {
+  using V = Lanes<T>;
+  using Scales = Lanes<Scale, T>;
+  static constexpr Index WIDTH = LANES<T>;
+
+  // A block's changes and metric, for each stored row to pass over.
+  struct alignas(64) Scratch {
+    T g[BLOCK], y[BLOCK], d[BLOCK], metric[BLOCK], weighted[BLOCK];
+  };
+
+  static void measure(const Arrays& a, const Measuring& m, Index begin, Index end, Measured out) {
+    alignas(64) T spare[2][BLOCK];
+    Scratch scratch;
+    const V step = filled<T>(m.step);
+    const V scale = filled<T>(m.scale);
+    const bool keeps = a.pair_count > 0 || m.g != nullptr;
+    const bool weighs = Diagonal && m.use_diagonal && a.diagonal != nullptr;
+    for (Index first = begin; first < end; first += BLOCK) {
+      const Block<T> block(a, first, spare);
+      const Scale* diagonals = a.diagonal ? from<Scale>(a.diagonal, first) : nullptr;
+      Sums<V> sums{};
+      for (Index i = 0; i < block.count; i += WIDTH) {
+        const Entry<V> e = block.template entry<Bounded>(i);
+        const Changes<V> c = changes<Bounded>(e, step, scale);
+        add_changes<Bounded>(sums, e, c);
+        if (Diagonal) {
+          const Scales stored = diagonals ? load<Scales>(diagonals + i) : filled<Scale, T>(1);
+          add_diagonal(sums, c, converted<V>(stored), converted<V>(1 / stored));
+          if (weighs) store(scratch.metric + i, converted<V>(stored));
+        }
+        if (keeps) {
+          store(scratch.g + i, c.g);
+          store(scratch.y + i, c.y);
+          store(scratch.d + i, c.d);
+        }
+      }
+      add_lanes<Bounded, Diagonal>(*out.sums, sums);
+      for (Index row = 0; row < a.pair_count; row++) {
+        const bool with_rows = row >= m.known_rows;
+        (weighs ? measure_row<true> : measure_row<false>)(a, row, with_rows, first, block.count,
+                                                          scratch, out);
+      }
+      for (Index i = 0; m.g && i < block.count; i++) {
+        m.g[first + i] = scratch.g[i];
+        m.y[first + i] = scratch.y[i];
+        m.d[first + i] = scratch.d[i];
+      }
+    }
+  }
+
+  template <bool Weighs>
+  static void measure_row(const Arrays& a, Index row, bool with_rows, Index first, Index count,
+                          Scratch& scratch, Measured out) {
+    const T* s = from<T>(a.pairs[row].s, first);
+    const T* y = from<T>(a.pairs[row].y, first);
+    RowSums<V> sums{};
+    V own{};
+    for (Index i = 0; i < count; i += WIDTH) {
+      const V row_y = load<V>(y + i);
+      const V weighted = Weighs ? load<V>(scratch.metric + i) * row_y : row_y;
+      add_row(sums, load<V>(scratch.g + i), load<V>(scratch.y + i), load<V>(scratch.d + i),
+              load<V>(s + i), row_y, weighted);
+      add_product(own, weighted, row_y);
+      if (Weighs) store(scratch.weighted + i, weighted);
+    }
+    add_lanes(out.rows[row], sums);
+    if (!with_rows) return;
+    double* gram = out.gram + row * (row + 1) / 2;
+    gram[row] += total(own);
+    const T* weighted = Weighs ? scratch.weighted : y;
+    Index other = 0;
+    for (; other + 4 <= row; other += 4) dots<4>(weighted, a.pairs + other, first, count, gram + other);
+    for (; other + 2 <= row; other += 2) dots<2>(weighted, a.pairs + other, first, count, gram + other);
+    if (other < row) dots<1>(weighted, a.pairs + other, first, count, gram + other);
+  }
+
+  template <Index Rows>
+  static XCG_INLINE void dots(const T* with, const Pair* pairs, Index first, Index count,
+                              double* out) {
+    V sums[Rows]{};
+    for (Index i = 0; i < count; i += WIDTH) {
+      const V left = load<V>(with + i);
+      for (Index r = 0; r < Rows; r++) add_product(sums[r], left, load<V>(from<T>(pairs[r].y, first + i)));
+    }
+    for (Index r = 0; r < Rows; r++) out[r] += total(sums[r]);
+  }
+
+  static Weights<V> in_lanes(const xcg::Weights<double>& given) {
+    constexpr Index FIELDS = sizeof given / sizeof(double);
+    double numbers[FIELDS];
+    V lanes[FIELDS];
+    std::memcpy(numbers, &given, sizeof given);
+    for (Index k = 0; k < FIELDS; k++) lanes[k] = filled<T>(numbers[k]);
+    return load<Weights<V>>(lanes);
+  }
+
+  static void turn(const Arrays& given, const Turning& turning, Index begin, Index end) {
+    const Arrays a = given;  // copies, which no store below could be taken to change
+    const Turning t = turning;
+    alignas(64) T spare[2][BLOCK];
+    const Weights<V> w = in_lanes(t.weights);
+    const bool weighs = Diagonal && t.weights.use_diagonal != 0;
+    const Scales keep_a = filled<Scale, T>(t.weights.keep_a);
+    const Scales keep_b = filled<Scale, T>(t.weights.keep_b);
+    const Scales floor = filled<Scale, T>(t.weights.floor);
+    for (Index first = begin; first < end; first += BLOCK) {
+      const Block<T> block(a, first, spare);
+      for (Index i = 0; i < block.count; i += WIDTH) {
+        const Index at = first + i;
+        const Entry<V> e = block.template entry<Bounded>(i);
+        const Changes<V> c = changes<Bounded>(e, w.step, w.scale);
+        Mix<V> mix(w, c);
+        V row_s{};
+        V row_y{};
+        for (Index row = 0; row < a.pair_count; row++) {
+          row_s = load<V>(from<T>(a.pairs[row].s, at));
+          row_y = load<V>(from<T>(a.pairs[row].y, at));
+          mix.add(filled<T>(t.by_s[row]), row_s, filled<T>(t.by_y[row]), row_y);
+        }
+        if (t.new_pair.s) {
+          store(from<T>(t.new_pair.s, at), new_s(w, c, row_s));
+          store(from<T>(t.new_pair.y, at), new_y(w, c, row_y));
+        }
+        V metric = filled<T>(1);
+        if (Diagonal) {
+          auto diagonal = load<Scales>(from<Scale>(a.diagonal, at));
+          auto curvature = load<Scales>(from<Scale>(a.curvature, at));
+          if (weighs) metric = converted<V>(diagonal);
+          learn(diagonal, curvature, converted<Scales>(w.by_d * c.d),
+                converted<Scales>(w.by_y * c.y), keep_a, keep_b, floor);
+          store(from<Scale>(a.diagonal, at), diagonal);
+          store(from<Scale>(a.curvature, at), curvature);
+        }
+        const V whole = t.whole ? converted<V>(load<Lanes<double, T>>(t.whole + at)) : mix.total(metric);
+        const V d = followable<Bounded>(whole, w.furthest, e, c);
+        store(from<T>(a.x, at), c.moved);
+        store(from<T>(a.d, at), d);
+        store(from<T>(t.trial, at), point<Bounded>(c.moved, w.next_step, d, e.box));
+        if (t.gradient_copy) store(from<T>(t.gradient_copy, at), e.gradient);
+      }
+    }
+  }
+
+  // `each` gets the place and the entry.
+  template <class Each>
+  static XCG_INLINE void for_entries(const Arrays& a, Index begin, Index end, Each each) {
+    alignas(64) T spare[2][BLOCK];
+    for (Index first = begin; first < end; first += BLOCK) {
+      const Block<T> block(a, first, spare);
+      for (Index i = 0; i < block.count; i += WIDTH) each(first + i, block.template entry<Bounded>(i));
+    }
+  }
+
+  static void aim(const Arrays& a, double step, void* trial, Index begin, Index end) {
+    for_entries(a, begin, end, [trial, by = filled<T>(step)](Index at, const Entry<V>& e) {
+      store(from<T>(trial, at), point<Bounded>(e.x, by, e.d, e.box));
+    });
+  }
+
+  static void steepest(const Arrays& a, double scale, double largest, double furthest, Index begin,
+                       Index end, Surveyed& out) {
+    V gg{};
+    V largest_x{};
+    V largest_gx{};
+    const V by = filled<T>(scale);
+    const V to_one = filled<T>(1 / (scale * largest));
+    const V limit = filled<T>(furthest);
+    for_entries(a, begin, end, [&, d = a.d](Index at, const Entry<V>& e) {
+      const V g = by * unless_held<Bounded>(e.previous, e.x, e.previous, e.box);
+      add_product(gg, g, g);
+      largest_x = larger(largest_x, magnitude(e.x));
+      largest_gx = larger(largest_gx, magnitude(g * to_one * e.x));
+      store(from<T>(d, at), finite(-g, limit));
+    });
+    out.gg = total(gg);
+    raise_to(out.largest_x, largest_x);
+    raise_to(out.largest_gx, largest_gx);
+  }
+
+  static void extent(const Arrays& a, Index begin, Index end, Surveyed& out) {
+    V largest_x{};
+    V largest_d{};
+    for_entries(a, begin, end, [&](Index /*at*/, const Entry<V>& e) {
+      largest_x = larger(largest_x, magnitude(e.x));
+      largest_d = larger(largest_d, magnitude(e.d));
+    });
+    raise_to(out.largest_x, largest_x);
+    raise_to(out.largest_d, largest_d);
+  }
+};
+
+// Calls `use` with the sweeps that suit the arrays.
+template <class T, bool MindsDiagonal, class Use>
+void with_sweep(const Arrays& a, Use use) {
+  const bool bounded = a.lower.data != nullptr;
+  if constexpr (MindsDiagonal) {
+    if (a.has_diagonal && a.is_narrow) {
+      return bounded ? use(Sweep<T, float, true, true>{}) : use(Sweep<T, float, false, true>{});
+    }
+    if (a.has_diagonal) {
+      return bounded ? use(Sweep<T, T, true, true>{}) : use(Sweep<T, T, false, true>{});
+    }
+  }
+  return bounded ? use(Sweep<T, T, true, false>{}) : use(Sweep<T, T, false, false>{});
+}
+
+template <class T>
+constexpr Kernels KERNELS{
+    [](const Arrays& a, const Measuring& m, Index begin, Index end, Measured out) {
+      with_sweep<T, true>(a, [&](auto sweep) { sweep.measure(a, m, begin, end, out); });
+    },
+    [](const Arrays& a, const Turning& t, Index begin, Index end) {
+      with_sweep<T, true>(a, [&](auto sweep) { sweep.turn(a, t, begin, end); });
+    },
+    [](const Arrays& a, double step, void* trial, Index begin, Index end) {
+      with_sweep<T, false>(a, [&](auto sweep) { sweep.aim(a, step, trial, begin, end); });
+    },
+    [](const Arrays& a, double scale, double largest, double furthest, Index begin, Index end,
+       Surveyed& out) {
+      with_sweep<T, false>(
+          a, [&](auto sweep) { sweep.steepest(a, scale, largest, furthest, begin, end, out); });
+    },
+    [](const Arrays& a, Index begin, Index end, Surveyed& out) {
+      with_sweep<T, false>(a, [&](auto sweep) { sweep.extent(a, begin, end, out); });
+    },
+    fold,
+    dot,
+};
+
+}  // namespace wide
+}  // namespace
+
+template <>
+const Kernels& kernels_of_width<XCG_BYTES>(bool is_double) {
+  return is_double ? wide::KERNELS<double> : wide::KERNELS<float>;
+}
+
+}  // namespace xcg

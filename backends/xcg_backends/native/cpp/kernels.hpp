@@ -1,0 +1,96 @@
+// The loops over entries, as the rest of the core sees them. They know nothing of Python.
+#pragma once
+
+#include <cstddef>
+
+namespace xcg {
+
+using Index = std::size_t;
+
+constexpr Index BLOCK = 512;   // entries whose temporaries stay in the first cache
+constexpr Index PADDING = 16;  // the core's own vectors are a multiple of this long
+
+// The records of entry.hpp, for code that calls none of its functions.
+#define XCG_INLINE inline
+#include "entry.hpp"
+#undef XCG_INLINE
+
+// A side of the box: a vector, or one block that stands for every block.
+struct Side {
+  const void* data = nullptr;
+  bool is_one_block = false;
+};
+
+struct Pair {
+  void *s = nullptr, *y = nullptr;
+};
+
+// What a sweep reads and writes. A vector that is missing counts as zeros, and D as ones.
+struct Arrays {
+  Index size = 0;
+  const void *gradient = nullptr, *previous = nullptr;  // these two may have no padding
+  void *x = nullptr, *d = nullptr;
+  Side lower, upper;
+  bool has_diagonal = false, is_narrow = false;  // narrow: D and b are floats
+  void *diagonal = nullptr, *curvature = nullptr;
+  const Pair* pairs = nullptr;  // oldest first
+  Index pair_count = 0;
+};
+
+struct Measuring {
+  double step = 0, scale = 1;
+  bool use_diagonal = false;
+  Index known_rows = 0;  // the products among this many rows of Y are not wanted
+  double *g = nullptr, *y = nullptr, *d = nullptr;  // if given, the changes are written here
+};
+
+// Where a stretch of entries adds its share. `gram` is the lower triangle, row by row.
+struct Measured {
+  Sums<double>* sums;
+  RowSums<double>* rows;
+  double* gram;
+};
+
+struct Turning {
+  Weights<double> weights{};
+  const double *by_s = nullptr, *by_y = nullptr;  // for each pair
+  const double* whole = nullptr;                  // the direction, if the matrices gave it
+  Pair new_pair;                                  // may be one of the stored ones
+  void* gradient_copy = nullptr;                  // may be `previous`
+  void* trial = nullptr;
+};
+
+struct Surveyed {
+  double gg = 0, largest_x = 0, largest_gx = 0, largest_d = 0;
+};
+
+// K and V, with rows of `stride` entries, and their vectors. All are padded with zeros.
+struct Folding {
+  Index size = 0, stride = 0;
+  double *known = nullptr, *unknown = nullptr, *last_s = nullptr, *last_y = nullptr;
+  const double *g = nullptr, *y = nullptr, *d = nullptr, *diagonal = nullptr;
+  double *scratch = nullptr, *whole = nullptr;  // 4 vectors, and 1
+  double step = 0, u = 0, v = 0, sy = 0;
+};
+
+struct Folded {
+  double slope, dd, theta;
+};
+
+// For one dtype and vector width. Each sweep covers the entries from `begin` to `end`.
+struct Kernels {
+  void (*measure)(const Arrays&, const Measuring&, Index begin, Index end, Measured);
+  void (*turn)(const Arrays&, const Turning&, Index begin, Index end);
+  void (*aim)(const Arrays&, double step, void* trial, Index begin, Index end);
+  void (*steepest)(const Arrays&, double scale, double largest, double furthest, Index begin,
+                   Index end, Surveyed&);
+  void (*extent)(const Arrays&, Index begin, Index end, Surveyed&);
+  Folded (*fold)(const Folding&);
+  double (*dot)(const double*, const double*, Index stride);
+};
+
+// kernels.cpp is compiled once for each width, in bytes.
+template <int Bytes>
+const Kernels& kernels_of_width(bool is_double);
+
+}  // namespace xcg

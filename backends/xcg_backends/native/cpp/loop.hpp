@@ -1,0 +1,74 @@
+// The hot loop, for an objective on one NumPy array: `Solve._advance` with no Python in between.
+#pragma once
+
+#include "machine.hpp"
+
+namespace xcg {
+
+class Objective {
+ public:
+  // `jac` is None if `fun` gives the gradient too. `check` is given any answer that is not a number
+  // and an array like x. It raises, or returns those.
+  Objective(nb::handle fun, nb::handle jac, const nb::tuple& args, nb::handle check, Shape shape)
+      : fun_(fun), jac_(jac), check_(check), shape_(std::move(shape)), arguments_(2) {
+    for (const nb::handle argument : args) arguments_.push_back(argument.ptr());
+  }
+
+  [[nodiscard]] bool fits(const Sweeps& sweeps) const {
+    double size = 1;
+    for (const npy_intp length : shape_) size *= length > 0 ? static_cast<double>(length) : 0;
+    return size == static_cast<double>(sweeps.size());
+  }
+
+  void evaluate(Sweeps& sweeps) {
+    nb::object answer = at_trial(fun_, sweeps);
+    if (!jac_.is_none()) answer = nb::make_tuple(answer, at_trial(jac_, sweeps));
+    if (!is_ready(answer, sweeps.type())) answer = check_(answer);
+    const double value = PyFloat_AsDouble(nb::object(answer[0]).ptr());
+    if (value == -1 && PyErr_Occurred() != nullptr) throw nb::python_error();
+    const Claim claim(sweeps.is_busy);
+    sweeps.receive(value, nb::object(answer[1]));
+  }
+
+ private:
+  // Each call gets a point of its own, which it may keep or change.
+  nb::object at_trial(nb::handle function, Sweeps& sweeps) {
+    nb::object x;
+    {
+      const Claim claim(sweeps.is_busy);
+      x = sweeps.trial_point(shape_);
+    }
+    arguments_[1] = x.ptr();
+    const Index count = (arguments_.size() - 1) | PY_VECTORCALL_ARGUMENTS_OFFSET;
+    return checked(PyObject_Vectorcall(function.ptr(), arguments_.data() + 1, count, nullptr));
+  }
+
+  [[nodiscard]] bool is_ready(nb::handle answer, int type) const {
+    if (!PyTuple_CheckExact(answer.ptr()) || PyTuple_GET_SIZE(answer.ptr()) != 2) return false;
+    PyObject* value = PyTuple_GET_ITEM(answer.ptr(), 0);
+    const nb::handle gradient = PyTuple_GET_ITEM(answer.ptr(), 1);
+    return (PyFloat_Check(value) || PyArray_IsScalar(value, Float)) && is_readable(gradient, type) &&
+           static_cast<Index>(PyArray_NDIM(as_array(gradient))) == shape_.size() &&
+           std::equal(shape_.begin(), shape_.end(), PyArray_DIMS(as_array(gradient)));
+  }
+
+  nb::handle fun_, jac_, check_;
+  Shape shape_;
+  std::vector<PyObject*> arguments_;  // a slot for the callee's use, x, and args
+};
+
+// Stage 0 follows an evaluation and stage 1 needs none. Any other is left to Python.
+inline void run(Machine& machine, const Callees& callees, Objective& objective) {
+  if (!objective.fits(*callees.sweeps)) throw nb::value_error("the shape does not fit x");
+  while (machine.stage() == 0 || machine.stage() == 1) {
+    const bool evaluates = machine.stage() == 0;
+    if (evaluates) objective.evaluate(*callees.sweeps);
+    {
+      const Claim claim(machine.is_busy);
+      machine.replay(evaluates ? 0 : 1, callees);
+    }
+    if (PyErr_CheckSignals() != 0) throw nb::python_error();
+  }
+}
+
+}  // namespace xcg

@@ -1,0 +1,62 @@
+"""Sweeps that do no work, but write each call to a tape; and how Python answers such a call."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from xcg_backends.native.recorder import Recorder, Site
+from xcg_backends.scalars import ZERO, Flag, Scalar
+from xcg_backends.scalars.records import builder, flattened, named_leaves
+from xcg_backends.sweeps import Extent, Fold, Folded, Storage, Survey, Trial, Update
+from xcg_backends.sweeps.measures import Sums, blank_sums
+
+
+class RecordedSweeps:
+    def __init__(
+        self, recorder: Recorder, storage: Storage, bounded: bool, preconditioned: bool
+    ) -> None:
+        self._call = recorder.call
+        self._sums = blank_sums(bounded, *storage)
+        # The pairs are of use only in the preconditioner's metric.
+        self._plain_sums = blank_sums(bounded, *Storage()) if preconditioned else self._sums
+
+    def measure(self, trial: Trial) -> Sums:
+        return self._call("measure", {"trial": trial}, self._plain_sums)
+
+    def precondition(self, trial: Trial, wanted: Flag) -> Sums:
+        return self._call("precondition", {"trial": trial, "wanted": wanted}, self._sums)
+
+    def fold(self, fold: Fold) -> Folded:
+        return self._call("fold", {"fold": fold}, Folded(ZERO, ZERO, ZERO))
+
+    def update(self, update: Update) -> None:
+        self._call("update", {"update": update}, None)
+
+    def aim(self, step: Scalar) -> None:
+        self._call("aim", {"step": step}, None)
+
+    def go_to_best(self, condition: Flag) -> None:
+        self._call("go_to_best", {"condition": condition}, None)
+
+    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag) -> Survey:
+        arguments = {"scale": scale, "largest": largest, "precondition": precondition}
+        return self._call("restart", arguments, Survey(ZERO, ZERO, ZERO, ZERO))
+
+    def extent(self) -> Extent:
+        return self._call("extent", {}, Extent(ZERO, ZERO))
+
+    def trial_norm(self) -> Scalar:
+        return self._call("trial_norm", {}, ZERO)
+
+    def norm(self, at_best: Flag) -> Scalar:
+        return self._call("norm", {"at_best": at_best}, ZERO)
+
+
+def answerer(site: Site) -> Callable[..., Sequence[float]]:
+    """A function of sweeps in Python and the site's numbers, which calls the sweeps."""
+    name, build, outputs = site.name, builder(site.argument), list(site.outputs)
+
+    def answer(sweeps: Any, *numbers: float) -> Sequence[float]:
+        leaves = named_leaves(getattr(sweeps, name)(**build(iter(numbers))))
+        return flattened(leaves[path] for path in outputs)
+
+    return answer

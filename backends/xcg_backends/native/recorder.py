@@ -1,0 +1,193 @@
+"""Records what a pure function does with its scalars, as a tape for the core to replay.
+
+Every input, constant and result has a register of its own. The tapes of one recorder share them.
+"""
+
+import contextlib
+import itertools
+import operator
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from xcg_backends import native
+from xcg_backends.native.symbol import Op, Symbol
+from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
+
+T = TypeVar("T")
+Wires = dict[str, list[int]]  # the registers of each leaf, by its path
+# (depth, operation, result, operands). A SKIP has its own steps for a result, and a CALL its site.
+# A step needs only shallower ones, so those of one depth can be put in any order.
+Step = tuple[int, Op, Any, tuple[int, ...]]
+
+
+class Site(NamedTuple):
+    """A place where a tape calls out."""
+
+    name: str
+    argument: Any  # a tree of symbols and numbers
+    inputs: Wires
+    outputs: Wires
+
+
+class Tape(NamedTuple):
+    code: list[int]
+    inputs: list[int]
+    outputs: list[int]
+
+
+class Recorder:
+    __name__ = "tape"  # to `scalars`, it is the library of its symbols
+
+    def __init__(self) -> None:
+        self.registers: list[float] = []  # as they start
+        self.sites: list[Site] = []
+        self._depths: list[int] = []
+        self._constants: dict[str, int] = {}
+        self._steps: list[Step] = []
+        self._known: dict[tuple[int, ...], Symbol] = {}
+        self._call_depth = 0
+        self._one = self._register_of(1.0)
+
+    def inputs_like(self, tree: T) -> T:
+        """A symbol for each number in the tree, in registers that follow each other."""
+
+        def fresh(leaf: Any) -> Any:
+            if type(leaf) is not np.ndarray:
+                return self._new(0)
+            return np.array([self._new(0) for _ in range(leaf.size)]).reshape(leaf.shape)
+
+        return map_leaves(fresh, tree)
+
+    def wires(self, tree: Any) -> Wires:
+        leaves = named_leaves(tree).items()
+        return {path: list(map(self._register_of, flattened([leaf]))) for path, leaf in leaves}
+
+    # Operations
+
+    def apply(self, op: Op, *operands: int) -> Symbol:
+        key = op, *operands
+        if (symbol := self._known.get(key)) is None:
+            depth = max(map(self._depths.__getitem__, operands)) + 1
+            symbol = self._known[key] = self._new(depth)
+            self._steps.append((depth, op, symbol.register, operands))
+        return symbol
+
+    def binary(self, op: Op, a: Any, b: Any) -> Any:
+        if type(a) is np.ndarray or type(b) is np.ndarray:
+            return _entry_by_entry(lambda p, q: self.binary(op, p, q), a, b)
+        left, right = self._register_of(a), self._register_of(b)
+        if op is Op.MULTIPLY and self._one in (left, right):
+            return b if left == self._one else a
+        return self.apply(op, left, right)
+
+    def where(self, condition: Symbol, a: Any, b: Any) -> Any:
+        if a is b:
+            return a
+        if type(a) is np.ndarray or type(b) is np.ndarray:
+            return _entry_by_entry(lambda p, q: self.where(condition, p, q), a, b)
+        left, right = self._register_of(a), self._register_of(b)
+        return a if left == right else self.apply(Op.SELECT, condition.register, left, right)
+
+    def sqrt(self, value: Symbol) -> Symbol:
+        return self.apply(Op.SQRT, value.register)
+
+    def log(self, value: Symbol) -> Symbol:
+        return self.apply(Op.LOG, value.register)
+
+    def binade(self, value: Symbol) -> Symbol:
+        return self.apply(Op.BINADE, value.register)
+
+    def call(self, name: str, argument: Any, answer_like: T) -> T:
+        """Calls are never dropped, and keep their order."""
+        inputs, first = self.wires(argument), len(self.registers)
+        operands = tuple(itertools.chain(*inputs.values()))
+        depth = max([self._call_depth, *map(self._depths.__getitem__, operands)]) + 1
+        answer = self.inputs_like(answer_like)
+        self._depths[first:] = [depth] * (len(self._depths) - first)
+        self._steps.append((depth, Op.CALL, len(self.sites), operands))
+        self.sites.append(Site(name, argument, inputs, self.wires(answer)))
+        self._call_depth = depth
+        return answer
+
+    @contextlib.contextmanager
+    def only_if(self, flag: Symbol) -> Iterator[None]:
+        """Steps that a replay skips unless the flag is set. Their results are then stale."""
+        outer, first = self._steps, len(self.registers)
+        known, sites = len(self._known), len(self.sites)
+        self._steps = inner = []
+        yield
+        self._steps = outer
+        while len(self._known) > known:
+            self._known.popitem()
+        depth = max([self._depths[flag.register] + 1, *(step[0] for step in inner)])
+        self._depths[first:] = [depth if old else 0 for old in self._depths[first:]]  # 0: constant
+        if len(self.sites) > sites:
+            self._call_depth = depth
+        outer.append((depth, Op.SKIP, inner, (flag.register,)))
+
+    # Finishing
+
+    def finish(self, argument: Any, carried: T, new: T, output: Any) -> Tape:
+        """The steps since the last tape. At its very end it gives `carried` the values of `new`."""
+        inputs, targets, sources, outputs = (
+            list(itertools.chain(*self.wires(tree).values()))
+            for tree in (argument, carried, new, output)
+        )
+        moves = {to: source for to, source in zip(targets, sources, strict=True) if to != source}
+
+        def safe(register: int) -> int:
+            return self.apply(Op.COPY, register).register if register in moves else register
+
+        outputs, sources = list(map(safe, outputs)), list(map(safe, moves.values()))
+        code = _encoded(self._steps, {*outputs, *sources})
+        code += Op.COPY, len(moves), *itertools.chain(*zip(moves, sources, strict=True))
+        self._steps, self._known, self._call_depth = [], {}, 0
+        return Tape(code, inputs, outputs)
+
+    def program(self, tapes: list[Tape], stage: Any) -> "native.core.Program":
+        """`stage` is the symbol that names the tape that is due."""
+        sites = [(s.name, list(s.inputs.items()), list(s.outputs.items())) for s in self.sites]
+        return native.core.Program(self.registers, list(tapes), sites, stage.register)
+
+    def _new(self, depth: int, value: float = 0.0) -> Symbol:
+        self.registers.append(value)
+        self._depths.append(depth)
+        return Symbol(self, len(self._depths) - 1)
+
+    def _register_of(self, value: Any) -> int:
+        if type(value) is Symbol:
+            return value.register
+        key = float(value).hex()  # tells -0 from 0, and NaN equals itself
+        if (register := self._constants.get(key)) is None:
+            register = self._constants[key] = self._new(0, float(value)).register
+        return register
+
+
+def _entry_by_entry(function: Any, a: Any, b: Any) -> Any:
+    return np.frompyfunc(function, 2, 1)(np.asarray(a, object), np.asarray(b, object))
+
+
+def _encoded(steps: list[Step], needed: set[int]) -> list[int]:
+    """The steps that lead to the needed registers, in runs of one operation, which predict well."""
+    kept: list[Step] = []
+    for depth, op, result, operands in reversed(steps):
+        if op is Op.SKIP:
+            result = _encoded(result, needed)
+        if result if op is Op.SKIP else op is Op.CALL or result in needed:
+            needed.update(operands)
+            kept.append((depth, op, result, operands))
+    kept.sort(key=operator.itemgetter(0, 1))
+
+    code: list[int] = []
+    for op, group in itertools.groupby(kept, operator.itemgetter(1)):
+        run = list(group)
+        if op < Op.SKIP:
+            code += op, len(run)
+        for _, _, result, operands in run:
+            if op is Op.SKIP:
+                code += op, *operands, len(result), *result
+            else:
+                code += (op, result) if op is Op.CALL else (result, *operands)
+    return code

@@ -1,0 +1,86 @@
+"""What the first sweep finds: its sums by name, and the record that `decide` reads."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from xcg_backends.scalars import FALSE, ZERO, Flag, Scalar
+from xcg_backends.scalars.records import record
+from xcg_backends.scalars.small import Small
+
+Sums: TypeAlias = dict[str, Any]
+
+
+@record
+class PairMeasures:
+    sg: Small  # S g
+    sy: Small  # S y
+    yd: Small  # Y d
+    gram: Small  # all products in the metric W among the rows of Y, y and g, in that order
+
+
+@record
+class DiagonalMeasures:
+    yy: Scalar  # y . D y
+    dd: Scalar  # d . (d / D)
+
+
+@record
+class LastPairMeasures:
+    """With the pair (s0, y0) that the matrices took in last."""
+
+    sy: Scalar  # s0 . y
+    yd: Scalar  # y0 . d
+
+
+@record
+class Measures:
+    """After a preconditioner, gg, gy and yy are in its metric."""
+
+    f: Scalar
+    gg: Scalar
+    gy: Scalar
+    yy: Scalar
+    gd: Scalar
+    pd: Scalar
+    dd: Scalar
+    dy: Scalar
+    slope: Scalar  # of f along the path, at the trial; g.d unless the clip bent the path
+    first_slope: Scalar  # the same at the iterate
+    bent: Flag
+    largest: Scalar  # max |g|, unscaled
+    residual: Scalar  # max |clip(-g, lower - trial, upper - trial)|, unscaled
+    pairs: PairMeasures | None
+    diagonal: DiagonalMeasures | None
+    last_pair: LastPairMeasures | None
+
+
+def blank_sums(bounded: bool, pairs: int, diagonal: bool, matrices: bool) -> Sums:
+    """Zeros under every name that a first sweep of this kind gives."""
+    names = ["f", "gg", "gy", "yy", "gd", "pd", "dd", "largest"]
+    names += ["dy", "slope", "first_slope", "lost", "residual"] * bounded
+    names += ["diagonal_yy", "diagonal_dd"] * diagonal + ["last_sy", "last_yd"] * matrices
+    sums: Sums = dict.fromkeys(names, ZERO)
+    if pairs:
+        sums |= {name: np.zeros(pairs) for name in ("sg", "sy", "yd")}
+        sums["gram"] = np.zeros((pairs + 2, pairs + 2))
+    return sums
+
+
+def measured(sums: Sums) -> Measures:
+    """Without bounds the path is straight, so some measures follow from others."""
+    return Measures(
+        **{name: sums[name] for name in ("f", "gg", "gy", "yy", "gd", "pd", "dd", "largest")},
+        dy=sums["dy"] if "dy" in sums else sums["gd"] - sums["pd"],
+        slope=sums.get("slope", sums["gd"]),
+        first_slope=sums.get("first_slope", sums["pd"]),
+        bent=sums["lost"] > 0 if "lost" in sums else FALSE,
+        residual=sums.get("residual", sums["largest"]),
+        pairs=_group(PairMeasures, sums, "sg", "sy", "yd", "gram"),
+        diagonal=_group(DiagonalMeasures, sums, "diagonal_yy", "diagonal_dd"),
+        last_pair=_group(LastPairMeasures, sums, "last_sy", "last_yd"),
+    )
+
+
+def _group(kind: Any, sums: Sums, *names: str) -> Any:
+    return kind(*[sums[name] for name in names]) if names[0] in sums else None

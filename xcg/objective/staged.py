@@ -1,0 +1,122 @@
+"""The user's functions as JAX traces them; and compiled on their own, for a loop on the host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xcg.objective.gate import GRADIENT_CHOICES, Objective
+from xcg.settings import Call
+from xcg_backends.edge import Array, Vector
+from xcg_backends.jax.edge import JaxEdge
+from xcg_backends.jax.staging import (
+    TRACING_ERRORS,
+    Staged,
+    is_under_jit,
+    stage,
+    with_indexable_arrays,
+    with_literals_lifted,
+    without_hidden_data,
+)
+
+KEPT_OBJECTIVES = 64
+
+
+class StagedCall(NamedTuple):
+    staged: Staged  # from x to f, the gradient (None with differences) and aux
+    captured: list[Any]
+    has_numbers: bool  # whether `args` holds anything but arrays
+
+    def kept(self) -> tuple[Staged, list[Any]]:
+        """In a form that holds none of the user's data, so that it can serve the next call too."""
+        kept = without_hidden_data(self.staged, self.captured)
+        return with_literals_lifted(*kept) if self.has_numbers and not is_under_jit() else kept
+
+
+def stage_call(edge: JaxEdge, call: Call, x: Any) -> StagedCall:
+    """`fun` gets the very `args`. Were they traced, JAX would round, cast and reorder them."""
+    functions = call.functions
+
+    def evaluate(args: tuple[Any, ...], point: Array) -> Any:
+        objective = Objective(edge, functions, args)
+
+        def value(point: Array) -> tuple[Array, Any]:
+            f, aux = objective.value(point)
+            return _floating(f), aux
+
+        if functions.jac is None:
+            (f, aux), gradient = jax.value_and_grad(value, has_aux=True)(point)
+        elif isinstance(functions.jac, str):
+            (f, aux), gradient = value(point), None
+        else:
+            f, gradient, aux = objective.evaluate(lambda: point)
+        return _floating(f), gradient, _numbers_only(aux)
+
+    leaves = _leaves(call.args)
+    try:
+        try:
+            staged = stage(functools.partial(evaluate, call.args), x)
+        except (*TRACING_ERRORS, AttributeError):
+            if not any(type(leaf) is np.ndarray for leaf in leaves):
+                raise
+            staged = stage(functools.partial(evaluate, with_indexable_arrays(call.args)), x)
+    except TRACING_ERRORS as error:
+        error.add_note(
+            "xcg: JAX cannot trace the objective. Write it in jax.numpy; or, outside jit and "
+            f"vmap, {GRADIENT_CHOICES}."
+        )
+        raise
+    return StagedCall(*staged, has_numbers=not all(isinstance(a, jax.Array) for a in leaves))
+
+
+def _leaves(args: Any) -> list[Any]:
+    try:
+        return jax.tree.leaves(args)
+    except (TypeError, ValueError):  # JAX sorts a dict's keys, which not all keys allow
+        return [args]
+
+
+def _floating(value: Array) -> Array:
+    array = jnp.reshape(value, ())
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def _numbers_only(aux: Any) -> Any:
+    for leaf in jax.tree.leaves(aux):
+        if not (hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)):
+            raise TypeError(
+                f"under JAX, aux must be a pytree of arrays and numbers, but it holds {leaf!r:.60}"
+            )
+    return aux
+
+
+class CompiledObjective:
+    """It takes and gives flat NumPy vectors, which JAX reads and writes in place on the CPU."""
+
+    def __init__(self, objective: StagedCall, lend: Callable[[Any], Any]) -> None:
+        staged, captured = objective.kept()
+        self._call, self._captured = _compiled(staged), [lend(array) for array in captured]
+        self.value_dtype = staged.jaxpr.outvars[0].aval.dtype
+        # Left to itself, a compiled function runs on JAX's default device.
+        anchor = lend(np.zeros((), np.float32))
+        self._anchor = anchor if anchor.committed else None
+
+    def value(self, point: Vector) -> tuple[Array, Any]:
+        f, _, aux = self._call(self._captured, point, self._anchor)
+        return np.asarray(f), aux
+
+    def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Array, Vector, Any]:
+        f, gradient, aux = self._call(self._captured, new_point(), self._anchor)
+        return np.asarray(f), np.asarray(gradient[0]), aux
+
+
+@functools.lru_cache(maxsize=KEPT_OBJECTIVES)
+def _compiled(staged: Staged) -> Callable[..., Any]:
+    def objective(captured: list[Any], point: Array, anchor: Any) -> Any:
+        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+            return staged(captured, point)
+
+    return jax.jit(objective, keep_unused=True)

@@ -1,0 +1,75 @@
+"""Compiles a program, keeps it, and runs it: whole, or in pieces where xcg owns the call."""
+
+import functools
+import time
+
+import jax
+import numpy as np
+
+from xcg.iteration.state import HAND_OVER, PASS
+from xcg.traced.program import Carry, Inputs, Outcome, Program
+from xcg_backends.edge.layout import is_traced
+from xcg_backends.jax.staging import is_under_jit
+
+KEPT_PROGRAMS = 16
+MOST_BATCHED_ENTRIES = 2**24  # of the matrices that a batch may set aside for later
+PIECE_SECONDS = 0.25  # how long Ctrl-C may have to wait
+SHARED_PIECE = 16  # evaluations; several processes must agree, so they cannot go by the clock
+
+
+class Runner:
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self._whole = jax.jit(program.run if program.later is None else _batchable(program))
+        self._start, self._finish = jax.jit(program.start), jax.jit(program.finish)
+        self._take_over = jax.jit(program.take_over)
+        self._advance = jax.jit(program.advance, donate_argnums=1)
+
+    def __call__(self, inputs: Inputs) -> Outcome:
+        if is_traced(inputs) or is_under_jit():
+            outcome: Outcome = self._whole(inputs)
+            return outcome
+        return self._in_pieces(inputs, self._start(inputs))
+
+    def _in_pieces(self, inputs: Inputs, carry: Carry) -> Outcome:
+        """Python sees Ctrl-C between two. A short solve never compiles the matrices' part."""
+        is_alone = jax.process_count() == 1
+        length = 1 if is_alone else SHARED_PIECE
+        while (stage := _stage_of(carry)) == PASS:
+            began, until = time.perf_counter(), np.int32(int(carry.state.counts.njev) + length)
+            carry = jax.block_until_ready(self._advance(inputs, carry, until))
+            if is_alone:
+                growth = min(PIECE_SECONDS / (time.perf_counter() - began), 8)
+                length = min(max(int(length * growth), 1), 2**20)
+        if stage == HAND_OVER:
+            later = runner(self._program.handed_over())
+            return later._in_pieces(inputs, later._take_over(inputs, carry))
+        outcome: Outcome = self._finish(inputs, carry)
+        return outcome
+
+
+runner = functools.lru_cache(maxsize=KEPT_PROGRAMS)(Runner)
+
+
+def _stage_of(carry: Carry) -> int | None:
+    return None if carry.is_called_off else int(carry.state.stage)
+
+
+def _batchable(program: Program) -> jax.custom_batching.custom_vmap:
+    run = jax.custom_batching.custom_vmap(program.run)
+
+    @run.def_vmap
+    def run_batch(
+        members: int, are_batched: list[Inputs], inputs: Inputs
+    ) -> tuple[Outcome, Outcome]:
+        """A large batch keeps to pairs: each member would hold a matrix, needed or not."""
+        is_large = members * inputs.x0[0].shape[-1] ** 2 > MOST_BATCHED_ENTRIES
+        chosen = program.only(program.shape.directions) if is_large else program
+        axes = jax.tree.map(lambda flag: 0 if flag else None, are_batched[0])
+        out_axes = Outcome(0, 0, 0, 0, 0, receipt=None)  # type: ignore[arg-type]
+        outcome = jax.vmap(chosen.run, (axes,), out_axes, axis_size=members)(inputs)
+        flags = jax.tree.map(lambda _: True, outcome)
+        flags.receipt = None if outcome.receipt is None else False
+        return outcome, flags
+
+    return run

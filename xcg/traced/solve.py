@@ -1,0 +1,169 @@
+"""A solve whose loop is traced: from the staged objective to the result and its derivatives."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from xcg.directions.by_rule import ByRule
+from xcg.directions.products import Products
+from xcg.iteration.outcome import HISTORY_COLUMNS
+from xcg.iteration.state import Budget
+from xcg.objective.differences import checked_steps
+from xcg.objective.gate import preconditioner
+from xcg.objective.staged import StagedCall, stage_call
+from xcg.observer import Observer
+from xcg.result import Result, figures_of, history_of
+from xcg.settings import Call, Settings
+from xcg.status import Status
+from xcg.traced.program import Inputs, Outcome, Program
+from xcg.traced.runner import runner
+from xcg_backends.edge import Array, Box
+from xcg_backends.edge.layout import Layout, is_traced
+from xcg_backends.jax.edge import JaxEdge, is_sharded
+from xcg_backends.jax.host_calls import Subscription, keep_running
+from xcg_backends.jax.implicit import Minimum
+from xcg_backends.jax.staging import TRACING_ERRORS, Staged, is_batched, stage, without_hidden_data
+from xcg_backends.jax.sweeps import Form
+from xcg_backends.scalars.records import replace
+
+FLAT_UP_TO = 1_000_000  # unknowns; joining a tree's arrays costs a copy, but saves compiling each
+MOST_HISTORY = 1_000_000  # iterations that a compiled solve sets room aside for
+
+
+def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) -> Result:
+    parts, size = layout.parts(x0, "x0"), layout.size
+    sharded = any(map(is_sharded, parts))
+    schedule = settings.method.schedule(size, settings.precondition is not None, sharded)
+    is_small_tree = len(parts) > 1 and size <= FLAT_UP_TO and not sharded
+    needs_vector = schedule.needs_matrix and layout.part_shapes != [(size,)]
+    edge = JaxEdge(layout, flat=is_small_tree or needs_vector)
+    start = edge.from_parts(parts)
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        box = edge.pack_bounds(settings.checked_box(bounds, layout))
+        steps = checked_steps(call.difference_step, edge)
+
+    objective, times_m = stage_call(edge, call, start), None
+    if settings.precondition is not None:
+        times_m = stage(preconditioner(edge, settings.precondition), start)
+    # What is kept for the next call holds none of the user's code or data.
+    evaluate, for_evaluate = objective.kept()
+    precondition, for_precondition = (
+        (None, []) if times_m is None else without_hidden_data(*times_m)
+    )
+    rule, for_rule = _staged_rule(settings.method.directions)
+
+    is_differenced, is_watched = call.differences is not None, call.history or call.progress
+    shape = settings.shape(schedule.first, layout, box is not None, is_differenced, is_watched)
+    numbers = settings.numbers(schedule, size, call.differences)
+    tolerances = {name: getattr(numbers, name) for name in ("gtol", "rtol", "max_step")}
+    part_sizes = tuple(part.size for part in parts)
+    program = Program(
+        evaluate=evaluate,
+        precondition=precondition,
+        rule=rule,
+        shape=shape._replace(numbers_points=call.functions.has_aux),
+        numbers=numbers._replace(**dict.fromkeys(tolerances, math.inf)),  # type: ignore[arg-type]
+        later=schedule.later,
+        differences=call.differences,
+        form=Form(layout.precision, tuple(layout.complex), part_sizes, sharded, settings.norm),
+        history_rows=_history_rows(call.maxiter) if call.history else 0,
+        has_callback=call.callback is not None,
+        batched=is_batched((start, objective.captured, box)),
+    )
+    budget = Budget(call.maxiter, call.maxfev)
+    inputs = Inputs(
+        start, for_evaluate, for_precondition, for_rule, box, steps, tolerances, budget, ticket=None
+    )
+    outcome = _run(program, inputs, call, edge)
+    if is_traced((objective.captured, times_m and times_m[1], box)):
+        outcome = _differentiable(outcome, objective, times_m, box, edge)
+    return _result(outcome, call, edge)
+
+
+def _history_rows(maxiter: Any) -> int:
+    if is_traced(maxiter):
+        raise TypeError("history=True sets aside maxiter rows, so maxiter cannot be traced")
+    return min(int(maxiter), MOST_HISTORY) + 1
+
+
+def _staged_rule(directions: object) -> tuple[Staged | None, list[Any]]:
+    """A rule may read data too, so it is traced on every call like the objective."""
+    if not isinstance(directions, ByRule):
+        return None, []
+    scalar: Any = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    try:
+        with jax.numpy_dtype_promotion("standard"):
+            return without_hidden_data(*stage(directions.function(), Products(*[scalar] * 12)))
+    except TRACING_ERRORS as error:
+        error.add_note(
+            "xcg: here JAX traces the rule. Write xcg.where, xcg.maximum and xcg.minimum for if, "
+            "max and min, `** 0.5` for math.sqrt, and jax.numpy's functions for NumPy's."
+        )
+        raise
+
+
+def _run(program: Program, inputs: Inputs, call: Call, edge: JaxEdge) -> Outcome:
+    if is_traced(inputs):
+        inputs = jax.lax.stop_gradient(inputs)
+    if call.callback is None and not call.progress:
+        return runner(program)(inputs)
+    observer = Observer(call.callback, call.progress, edge.unpack)
+    subscription = Subscription(observer)
+    inputs.ticket = subscription.ticket()
+    try:
+        outcome = runner(program)(inputs)
+        if subscription.is_awaited and not is_traced(outcome.receipt):
+            outcome.receipt.block_until_ready()
+        else:
+            keep_running(outcome.ending.nit)
+    finally:
+        observer.close()
+    if subscription.error is not None:
+        raise subscription.error
+    return outcome
+
+
+def _differentiable(
+    outcome: Outcome,
+    objective: StagedCall,
+    times_m: tuple[Staged, list[Any]] | None,
+    box: Box | None,
+    edge: JaxEdge,
+) -> Outcome:
+    def evaluate(x: Array, parameters: Any) -> tuple[Array, Array, Any]:
+        at = functools.partial(objective.staged, parameters[0])
+        f, gradient, aux = at(x)
+        return f, jax.grad(lambda x: at(x)[0])(x) if gradient is None else gradient, aux
+
+    precondition = None if times_m is None else lambda v, given: times_m[0](given[1], v)
+    found = outcome.x, outcome.ending.f, outcome.gradient, outcome.aux
+    converged = outcome.ending.status == Status.CONVERGED.value
+    parameters = objective.captured, times_m and times_m[1]
+    minimum = Minimum(evaluate, precondition, edge.precision.eps)
+    x, f, gradient, aux = minimum.differentiable(found, converged, parameters, box)
+    return replace(outcome, x=x, gradient=gradient, aux=aux, ending=outcome.ending._replace(f=f))
+
+
+def _result(outcome: Outcome, call: Call, edge: JaxEdge) -> Result:
+    """Once they are known, the counts are Python's integers and the history is cut to length."""
+    ending, log, history = outcome.ending, outcome.log, None
+    counts = {name: getattr(ending, name) for name in ("status", "nit", "nfev", "njev", "nrestart")}
+    if is_traced(ending.status):
+        history = None if log is None else dict(zip(HISTORY_COLUMNS, log.T, strict=True))
+    else:
+        counts = {name: int(count) for name, count in counts.items()}
+        counts["status"] = Status(counts["status"])
+        history = None if log is None else history_of(np.asarray(log)[: counts["nit"] + 1])
+    return Result(
+        x=edge.unpack(outcome.x),
+        fun=ending.f,
+        jac=edge.unpack(outcome.gradient, is_gradient=True),
+        history=history,
+        _figures=figures_of(ending, call.maxfev, call.differences is not None),
+        aux=outcome.aux,
+        **counts,
+    )
