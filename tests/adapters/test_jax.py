@@ -1,6 +1,7 @@
 """Compilation, tracing and differentiation."""
 
 import gc
+import math
 
 import jax
 import jax.numpy as jnp
@@ -34,9 +35,26 @@ def test_an_objective_that_cannot_be_traced():
         xcg.minimize(lambda x: objective(x)[0], jnp.zeros(2))
 
 
-def test_a_rule_with_a_python_branch_is_explained():
-    with pytest.raises(TypeError, match=r"xcg\.where"):
-        xcg.minimize(rosenbrock, jnp.zeros(2), jac=True, method=lambda p: max(0, p.gy / p.pp))
+@pytest.mark.parametrize(
+    "rule", [lambda p: max(0, p.gy / p.pp), lambda p: p.gy / math.sqrt(p.pp * p.pp)]
+)
+def test_a_rule_in_plain_python_runs_on_the_host_and_is_explained_under_jit(rule):
+    def solve(x0):
+        return xcg.minimize(rosenbrock, x0, jac=True, method=rule)
+
+    assert solve(jnp.zeros(2)).success
+    with pytest.raises(TypeError, match=r"xcg\.where.*math\.sqrt"):
+        jax.jit(solve)(jnp.zeros(2))
+
+
+def test_a_rule_or_preconditioner_that_holds_what_vmap_traces():
+    def steps(c):
+        weights, x0 = jnp.array([1.0, 50, 7]), jnp.zeros(3)
+        choices = {"method": lambda p: c * p.gg / p.pp}, {"precondition": lambda g: g / weights**c}
+        return [xcg.minimize(lambda x: weights @ (x - 1) ** 2, x0, **own).nit for own in choices]
+
+    for without, with_it in jax.vmap(steps)(jnp.array([0.0, 1])):
+        assert with_it < without
 
 
 def test_without_64_bit_mode():

@@ -85,6 +85,7 @@ def test_the_result_stays_on_the_device_of_x0(lib):
 def test_torch_reads_once_an_evaluation_and_needs_no_float64(lib, monkeypatch, n):
     import torch
 
+    monkeypatch.setenv("XCG_NATIVE", "0")  # so that the CPU's tensors are treated as a device's
     reads, marks = [], []
 
     class Device(torch.overrides.TorchFunctionMode):

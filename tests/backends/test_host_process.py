@@ -1,18 +1,20 @@
-"""The Numba sweeps inside a host program, and what xcg leaves alone in it."""
+"""The native core inside a host program, and what xcg leaves alone in it."""
 
 import concurrent.futures
 import os
 import subprocess
 import sys
-import threading
+import time
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
-from xcg_backends.fused import threads
 
 import xcg
+from tests.support.native import needs_core
 from tests.support.objectives import Recorder
+from xcg_backends import native
 
 WEIGHTS = np.linspace(1, 99, 100_000)
 
@@ -32,36 +34,61 @@ def printed_by(code):
     )
 
 
-@pytest.fixture
-def numba():
-    return pytest.importorskip("numba")
+def test_the_core_was_built():
+    if not os.environ.get("XCG_REQUIRE_NATIVE"):
+        pytest.skip("a machine with no compiler runs the reference path")
+    assert native.is_in_use(), native.LOAD_ERROR
 
 
-def test_the_same_bits_for_any_number_of_threads_and_none_is_left(numba, monkeypatch):
-    before, answers, helpers = threading.active_count(), set(), []
-    for count in (1, 2, 3):
+@needs_core
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("options", [{}, {"bounds": (None, 0.9)}, {"method": "hz"}])
+def test_the_same_bits_for_any_number_of_threads_and_none_is_left(monkeypatch, options):
+    def threads():
+        return set(os.listdir("/proc/self/task"))
+
+    answers = set()
+    for count in (1, 2, 3, 5):
         monkeypatch.setenv("XCG_NUM_THREADS", str(count))
-        seen = []
-        answers.add(solve(callback=lambda _, s=seen: s.append(threading.active_count())).tobytes())
-        helpers.append(max(seen) - before)
+        before, seen = threads(), set()
+        answers.add(solve(callback=lambda _, s=seen: s.update(threads()), **options).tobytes())
+        assert len(seen - before) == count - 1
+        for _ in range(1000):  # a thread that has been joined may still be listed for a moment
+            time.sleep(0.005 * bool(threads() - before))
+        assert not threads() - before
     assert len(answers) == 1
-    assert helpers[:2] == [0, 1]
-    assert threading.active_count() == before
 
 
-def test_the_iterates_of_numpy(numba, monkeypatch):
-    fused = solve()
-    monkeypatch.setenv("XCG_NUMBA", "0")
-    np.testing.assert_allclose(fused, solve(), atol=1e-6)
+@pytest.mark.parametrize("switch", ["XCG_NATIVE", "XCG_NUMBA"])
+def test_the_reference_path_takes_the_same_steps(monkeypatch, switch):
+    fast = solve()
+    monkeypatch.setenv(switch, "0")
+    assert not native.is_in_use()
+    np.testing.assert_allclose(fast, solve(), atol=1e-6)
 
 
-def test_solves_in_several_threads(numba):
+def test_solves_in_several_threads():
     with concurrent.futures.ThreadPoolExecutor(3) as pool:
         assert len(set(pool.map(lambda _: solve().tobytes(), range(3)))) == 1
 
 
+def test_a_solve_inside_an_objective_and_inside_a_rule():
+    def inner(c):
+        return xcg.minimize(lambda u: (np.cosh(u - c).sum(), np.sinh(u - c)), 0 * c, jac=True).x
+
+    def outer(x):
+        gap = inner(x) - [1, 2]
+        return gap @ (gap * [1, 5]), 2 * gap * [1, 5]
+
+    def rule(p):
+        return inner(np.ones(1))[0] * p.gy / p.pp
+
+    result = xcg.minimize(outer, np.zeros(2), jac=True, method=rule, gtol=1e-4)
+    np.testing.assert_allclose(result.x, [1, 2], atol=1e-4)
+
+
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_fork_in_the_middle_of_a_solve(numba):
+def test_a_fork_in_the_middle_of_a_solve():
     code = """
 import os, numpy as np, xcg
 os.environ["XCG_NUM_THREADS"] = "2"
@@ -74,33 +101,83 @@ print(result.success)
     assert printed_by(code) == "True\nTrue\n"
 
 
-def test_a_small_solve_never_loads_numba():
+def test_a_solve_in_a_thread_that_outlives_the_main_one():
     code = """
-import sys, numpy as np, xcg
-xcg.minimize(lambda x: (x @ x, 2 * x), np.ones(9000), jac=True)
-print("numba" in sys.modules)
+import threading, numpy as np, xcg
+def late():
+    threading.main_thread().join()
+    w = np.linspace(1, 99, 100_000)
+    print(xcg.minimize(lambda x: (np.sum(w * x * x), 2 * w * x), w, jac=True).success)
+threading.Thread(target=late).start()
 """
-    assert printed_by(code) == "False\n"
+    assert printed_by(code) == "True\n"
 
 
 def test_a_wrong_thread_limit(monkeypatch):
     monkeypatch.setenv("XCG_NUM_THREADS", "many")
     with pytest.raises(ValueError, match="XCG_NUM_THREADS must be a whole number"):
-        threads.thread_limit()
+        native.thread_limit()
 
 
 @pytest.mark.parametrize("switch", ["0", "1"])
 def test_a_point_that_the_objective_keeps_is_never_used_again(monkeypatch, switch):
-    monkeypatch.setenv("XCG_NUMBA", switch)
+    monkeypatch.setenv("XCG_NATIVE", switch)
     recorder = Recorder(objective)
     solve(lambda x: recorder(x[:]))
     assert [objective(x)[0] for x in recorder.points] == recorder.values
 
 
-@pytest.mark.parametrize("switch", ["0", "1"])
-@pytest.mark.parametrize(("method", "most"), [("auto", 14), ("dk", 7)])
-def test_how_many_vectors_a_solve_holds(monkeypatch, switch, method, most):
-    monkeypatch.setenv("XCG_NUMBA", switch)
+def test_an_objective_that_remembers_points_by_identity():
+    known = {}
+
+    def remembering(x):
+        if id(x) not in known:
+            known[id(x)] = objective(x)
+            weakref.finalize(x, known.pop, id(x))
+        return known[id(x)]
+
+    assert solve(remembering).tobytes() == solve().tobytes()
+
+
+@pytest.mark.parametrize("reach", [lambda g: lambda: g, weakref.ref])
+@pytest.mark.parametrize("is_view", [False, True])
+def test_a_gradient_that_the_objective_can_reach_is_not_taken_over(reach, is_view):
+    earlier = []
+
+    def spoiling(x):
+        for old in (get() for get in earlier[-3:]):
+            if old is not None:
+                old[:] = np.nan
+        f, g = objective(x)
+        earlier.append(reach(g))
+        return f, g[:] if is_view else g
+
+    assert solve(spoiling).tobytes() == solve().tobytes()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda g: np.repeat(g, 2)[::2],
+        lambda g: g[::-1].copy()[::-1],
+        lambda g: g.astype(">f8"),
+        lambda g: g.astype(np.longdouble),
+        lambda g: np.frombuffer(b"." + g.tobytes(), offset=1),  # neither aligned nor writable
+        lambda g: np.ma.array(g),
+        lambda g: g.tolist(),
+    ],
+)
+def test_a_gradient_in_any_form_of_memory(change):
+    def changed(x):
+        f, g = objective(x)
+        return np.array([f]), change(g)
+
+    assert solve(changed).tobytes() == solve().tobytes()
+
+
+@needs_core
+@pytest.mark.parametrize(("method", "most"), [("auto", 11), ("dk", 7)])
+def test_how_many_vectors_a_solve_holds(method, most):
     weights = np.linspace(1, 99, 1_000_000)
     x0, g, held = np.ones_like(weights), np.empty_like(weights), []
 
@@ -108,7 +185,6 @@ def test_how_many_vectors_a_solve_holds(monkeypatch, switch, method, most):
         held.append(tracemalloc.get_traced_memory()[0] / x.nbytes)
         return x @ np.multiply(weights, x, g) / 2, g
 
-    xcg.minimize(counting, x0, jac=True, method=method, maxiter=1)  # loads Numba
     tracemalloc.start()
     try:
         xcg.minimize(counting, x0, jac=True, method=method, maxiter=8)

@@ -1,55 +1,159 @@
-"""The decision between the sweeps, with no array at all."""
+"""The decisions between the sweeps, with no vector at all: run by Python, and replayed."""
 
 import copy
+import math
 
-import jax
 import numpy as np
+import pytest
 
 import xcg
-import xcg_backends.jax.select  # noqa: F401  (makes records pytrees)
-from xcg.iteration import restart
-from xcg.iteration.decide import decide
-from xcg.iteration.plan import Plan
-from xcg.iteration.points import Point
-from xcg.iteration.state import first_state
-from xcg.settings import Limits, Settings
-from xcg_backends.scalars.precision import precision_of
-from xcg_backends.sweeps import Survey
-from xcg_backends.sweeps.measured import measured
-
-METHOD = xcg.method("fr")
-SETTINGS = Settings(
-    METHOD.schedule(1, False), METHOD.line_search, "never", None, np.inf, 0, False, False
-)
-LIMITS = Limits(np.float64(1e-6), np.float64(0), np.int64(99), np.int64(99), None)
-PLAN = Plan(METHOD.directions, SETTINGS, LIMITS, precision_of(64), 1, False, np)
+from tests.support.native import needs_core
+from xcg.host.interpreted import Interpreted
+from xcg.host.replayed import Replayed, recording_of
+from xcg.host.routines import Routine
+from xcg.iteration.state import PASS, RESTART, STOP
+from xcg.line_searches.catalogue import LINE_SEARCHES
+from xcg.objective.differences import Differences
+from xcg.settings import checked_settings
+from xcg_backends.choose import layout_of
+from xcg_backends.scalars import ZERO
+from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
+from xcg_backends.sweeps import Extent, Folded, Survey
+from xcg_backends.sweeps.measures import blank_sums
 
 
-def on_a_parabola(state, x, d):
-    """The decision after the trial from x along d, for f = (x - 1)^2 / 2."""
-    p, g = np.float64(x - 1), x - 1 + state.trial.step * d
-    products = [g * g, g * (g - p), (g - p) ** 2, g * d, p * d, np.float64(d * d)]
-    point = Point(g * g / 2, abs(g), abs(g), abs(g), None)
-    with np.errstate(all="ignore"):
-        return decide(PLAN, state, point, measured(point.f, products, [abs(g)]), 1)
+class Canned:
+    """Sweeps that give prepared answers, and note what they are asked."""
+
+    def __init__(self):
+        self.answers, self.asked = {}, []
+
+    def __getattr__(self, name):
+        def sweep(*arguments, **named):
+            self.asked.append((name, (*arguments, *named.values())))
+            return self.answers.get(name)
+
+        return sweep
+
+
+def engine(kind, method, n=1, dtype=float, bounded=False, differenced=False, **options):
+    layout = layout_of(np.zeros(n, dtype))
+    options = {"gtol": None, "rtol": 0, "norm": math.inf, "max_step": None} | options
+    settings = checked_settings(layout, method, **{"precondition": None} | options)
+    schedule, sweeps = method.schedule(n, "precondition" in options), Canned()
+    shape = settings.shape(schedule.first, layout, bounded, differenced, False)
+    numbers = settings.numbers(schedule, n, Differences(True) if differenced else None)
+    return kind(shape, numbers, sweeps, method.rule()), sweeps, shape
 
 
 def test_a_whole_search_and_nothing_given_is_changed():
-    start = on_a_parabola(first_state(PLAN), 0, 0)
-    assert start.update.accepted
-    assert not start.state.is_searching
-    state = restart.restart(PLAN, start.state, Survey(*np.array([1.0, 1, 0, 0])))
-    assert state.trial.step == 0.1
+    loop, sweeps, _ = engine(Interpreted, xcg.method("fr"))
 
-    before = copy.deepcopy(state)
-    short = on_a_parabola(state, 0, 1)
-    np.testing.assert_array_equal(jax.tree.leaves(state), jax.tree.leaves(before))
-    assert not short.update.accepted
-    assert short.best.is_trial
-    np.testing.assert_allclose(short.update.next_step, 1)
+    def on_a_parabola(d):
+        """The update after the trial from 0 along d, for f = (x - 1)^2 / 2."""
+        p, g = np.float64(-1), loop.state.trial.step * d - 1
+        sums = {"gg": g * g, "gy": g * (g - p), "yy": (g - p) ** 2, "gd": g * d, "pd": p * d}
+        sweeps.answers["measure"] = sums | {"f": g * g / 2, "dd": p * p * d * d, "largest": abs(g)}
+        loop.call(Routine.one_pass)
+        return sweeps.asked[-1][1][0]
 
-    exact = on_a_parabola(short.state, 0, 1)
-    assert exact.update.accepted
-    assert not exact.best.is_held
-    assert not exact.state.is_searching
-    assert (exact.state.counts.nit, exact.state.counts.nfev) == (1, 3)
+    loop.call(Routine.allow, 99, 99, -math.inf)
+    assert on_a_parabola(0).accepted
+    assert loop.stage == RESTART
+    sweeps.answers["restart"] = Survey(*np.array([1.0, 1, 0, 0]))
+    loop.call(Routine.restart)
+    assert (loop.stage, loop.state.trial.step) == (PASS, 0.1)
+
+    state, before = loop.state, copy.deepcopy(loop.state)
+    short = on_a_parabola(1)
+    np.testing.assert_equal(named_leaves(state), named_leaves(before))
+    assert (short.accepted, short.best.is_trial) == (False, True)
+    np.testing.assert_allclose(short.next_step, 1)
+
+    exact = on_a_parabola(1)
+    assert (exact.accepted, exact.best.is_held) == (True, False)
+    loop.call(Routine.restart)
+    assert (loop.stage, loop.state.counts.nit, loop.state.counts.nfev) == (STOP, 1, 3)
+
+
+def randomised(tree, random, wildness):
+    def number(_=None):
+        if random.random() < wildness:
+            return np.float64(random.choice([np.nan, np.inf, -np.inf, 0]))
+        return np.float64(random.choice([-1, 1, 1, 1]) * random.lognormal(0, 2))
+
+    def leaf(old):
+        if isinstance(old, np.ndarray):
+            return np.vectorize(number)(old)
+        if isinstance(old, np.bool_):
+            return np.bool_(random.random() < 0.4)
+        return (
+            np.int64(random.choice([0, 1, 2, 5, 45, 300]))
+            if isinstance(old, np.int64)
+            else number()
+        )
+
+    return map_leaves(leaf, tree)
+
+
+def numbers_in(tree):
+    return np.array(flattened(named_leaves(tree).values()), float)
+
+
+SHAPES = [
+    *({"method": xcg.method("prp3", line_search=search)} for search in LINE_SEARCHES),
+    {"method": xcg.method("nn"), "bounded": True, "norm": 2, "dtype": np.float32},
+    {"method": xcg.method(), "differenced": True, "max_step": 0.5, "rtol": 1e-3},
+    {"method": xcg.method(), "n": 300, "bounded": True, "norm": 3},
+    {"method": xcg.method(memory=1), "norm": 2},
+    {"method": xcg.method(memory=3), "precondition": abs},
+]
+
+
+@needs_core
+@pytest.mark.parametrize("options", SHAPES)
+def test_the_tape_does_what_python_does_from_random_states(options):
+    (python, told, shape), (tape, heard, _) = (
+        engine(k, **options) for k in (Interpreted, Replayed)
+    )
+    sums, first, seen = blank_sums(shape.bounded, *shape.directions.storage), python.state, set()
+    blanks = {"measure": sums, "precondition": sums, "fold": Folded(ZERO, ZERO, ZERO)}
+    blanks |= {"restart": Survey(*[ZERO] * 4), "extent": Extent(ZERO, ZERO)}
+    blanks |= {"norm": ZERO, "trial_norm": ZERO}
+    for seed in range(300):
+        random = np.random.default_rng(seed)
+        wildness = random.choice([0, 0.02, 0.3])
+        python.state = tape.state = randomised(first, random, wildness)
+        told.answers = heard.answers = answers = randomised(blanks, random, wildness)
+        if seed % 2:  # a trial that a search might well accept
+            flat = {
+                "f": python.state.iterate.f - 1,
+                "gd": ZERO,
+                "pd": -abs(answers["measure"]["pd"]),
+            }
+            answers["measure"] |= (
+                flat | {"slope": ZERO, "first_slope": flat["pd"]} if shape.bounded else flat
+            )
+        routine = Routine(random.choice([0, 0, 0, 0, 0, 1, 1, *Routine]))
+        given = numbers_in(randomised(routine.argument(shape), random, 0)).round()
+        outcomes = []
+        for each, sweeps in ((python, told), (tape, heard)):
+            sweeps.asked.clear()
+            answer = each.call(routine, *given)
+            outcomes.append(numbers_in((tuple(answer), each.state, *(a for _, a in sweeps.asked))))
+        assert [name for name, _ in heard.asked] == [name for name, _ in told.asked]
+        np.testing.assert_allclose(outcomes[1], outcomes[0], rtol=1e-7, err_msg=f"seed {seed}")
+        seen |= {(bool(a[0].accepted), bool(a[0].turns)) for k, a in told.asked if k == "update"}
+    assert seen == {(False, False), (True, False), (True, True)}
+
+
+@needs_core
+def test_a_loop_of_solves_records_once():
+    recording_of.cache_clear()
+    for k in range(1, 6):
+        search = xcg.line_search("strong-wolfe", c1=1e-3 / k, c2=0.5 / k)
+        xcg.minimize(
+            lambda x: (x @ x, 2 * x), np.ones(k), jac=True, gtol=10.0**-k, maxiter=k, max_step=k,
+            method=lambda p, k=k: p.gy / p.pp / k, line_search=search,
+        )  # fmt: skip
+    assert recording_of.cache_info().misses == 1

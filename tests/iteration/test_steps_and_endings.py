@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -139,15 +140,22 @@ def test_ctrl_c_carries_the_best_point(lib, method):
         assert float(rosenbrock(result.x)[0]) == result.fun
 
 
-@pytest.mark.parametrize(("n", "numba"), [(30, "0"), (20_001, "0"), (20_001, "1")])
-def test_ctrl_c_at_any_line_leaves_a_point_with_its_own_value_and_gradient(monkeypatch, n, numba):
-    import sys
-
-    monkeypatch.setenv("XCG_NUMBA", numba)
-    options = {"jac": True, "method": xcg.method(memory=3), "maxiter": 3}
+@pytest.mark.parametrize(
+    ("n", "switch", "lines_of_interest"),
+    [
+        (30, "0", range(300, 20_000, 131)),
+        (20_001, "0", range(300, 20_000, 197)),
+        (30, "1", range(700)),
+    ],
+)
+def test_ctrl_c_at_any_line_leaves_a_point_with_its_own_value_and_gradient(
+    monkeypatch, n, switch, lines_of_interest
+):
+    monkeypatch.setenv("XCG_NATIVE", switch)
+    options = {"jac": True, "method": xcg.method(memory=3), "maxiter": 3, "history": True}
     xcg.minimize(quadratic, np.zeros(n), **options)  # loads all code
     checked = 0
-    for fatal in range(300, 4000, 23):
+    for fatal in lines_of_interest:
         lines = itertools.count()
 
         def trace(frame, event, argument, lines=lines, fatal=fatal):

@@ -42,7 +42,7 @@ struct Arrays {
 // The rows' weights are in the order of their slots.
 struct Turning {
   Weights<T> weights;
-  T by_s[ROWS], by_y[ROWS];
+  T of_s[ROWS], of_y[ROWS];
 };
 
 XCG_INLINE Index first_entry() { return (Index)blockIdx.x * THREADS + threadIdx.x; }
@@ -108,7 +108,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     const Changes<T> c = changes<BOUNDED>(e, w.step, w.scale);
     Mix<T> mix(w, c);
     UNROLLED for (int row = 0; row < PAIRS; row++) {
-      mix.add(t.by_s[row], a.s_rows[row * a.n + i], t.by_y[row], a.y_rows[row * a.n + i]);
+      mix.add(t.of_s[row], a.s_rows[row * a.n + i], t.of_y[row], a.y_rows[row * a.n + i]);
     }
     if (PAIRS > 0) {
       const Index last = (slot + ROWS - 1) % ROWS * a.n + i;

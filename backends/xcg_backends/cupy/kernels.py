@@ -53,7 +53,7 @@ class Variant(NamedTuple):
     def turning_dtype(self) -> Any:
         weights = [(name, self.dtype) for name in field_names("Weights")]
         return np.dtype(
-            weights + [(k, self.dtype, (max(self.pairs, 1),)) for k in ("by_s", "by_y")]
+            weights + [(k, self.dtype, (max(self.pairs, 1),)) for k in ("of_s", "of_y")]
         )
 
 

@@ -70,7 +70,7 @@ class CudaSweeps(ArraySweeps):
         numbers |= named_leaves(w.diagonal)
         if w.pairs is not None:
             numbers |= {"u": w.pairs.u, "v": w.pairs.v}
-            turning["by_s"], turning["by_y"] = np.roll((w.pairs.s, w.pairs.y), slot, axis=1)
+            turning["of_s"], turning["of_y"] = np.roll((w.pairs.s, w.pairs.y), slot, axis=1)
         for name, number in numbers.items():
             turning[name] = number
         new.x, new.gradient, trial = (cupy.empty_like(new.x) for _ in range(3))

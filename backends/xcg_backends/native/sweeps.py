@@ -44,7 +44,7 @@ class NativeSweeps:
     def point(self, at_best: bool, is_last: bool = False) -> tuple[Array, Array]:
         if is_last:
             self.core.release_memory()
-        x, gradient = self.core.point(at_best)
+        x, gradient = self.core.point(bool(at_best))
         return x.copy(), gradient.copy()
 
     def store(self, storage: Storage) -> None:

@@ -1,0 +1,91 @@
+"""Whatever Python hands the core itself ends in an answer or an error, and never in a crash."""
+
+import contextlib
+
+import numpy as np
+import pytest
+
+from tests.support.native import DirectSweeps, needs_core
+from xcg_backends import native
+from xcg_backends.choose import layout_of
+from xcg_backends.edge.host import HostEdge
+from xcg_backends.native.symbol import Op
+from xcg_backends.scalars import ONE, TRUE
+from xcg_backends.sweeps import Fold, Storage, Trial
+
+pytestmark = needs_core
+X = np.ones(5)
+
+
+def new_sweeps(x0=X, lower=None, upper=None, width=0):
+    return native.core.Sweeps(x0, lower, upper, 2, width)
+
+
+def machine(code, sites=()):
+    return native.core.Machine(native.core.Program([1.0, 2, 3], [(code, [], [0])], list(sites), 0))
+
+
+@pytest.mark.parametrize(
+    "misuse",
+    [
+        lambda: new_sweeps([1.0]),
+        lambda: new_sweeps(np.ones(0)),
+        lambda: new_sweeps(np.ones(3, int)),
+        lambda: new_sweeps(lower=np.ones(4), upper=X),
+        lambda: new_sweeps(lower=X),
+        lambda: new_sweeps(width=7),
+        lambda: new_sweeps().store(10**9, False, False, False),
+        lambda: new_sweeps().receive(0.0, np.ones(6)),
+        lambda: new_sweeps().receive(0.0, "abcde"),
+        lambda: new_sweeps().trial_and_gradient(),
+        lambda: new_sweeps().restore({}),
+        lambda: new_sweeps().restore(new_sweeps().vectors() | {"d": np.ones(2)}),
+        lambda: new_sweeps().restore(new_sweeps().vectors() | {"best_x": X}),
+        lambda: new_sweeps().restore(new_sweeps().vectors() | {"s_rows": [X], "y_rows": [X]}),
+        lambda: machine([Op.ADD, 1, 0, 1, 3]),
+        lambda: machine([Op.SKIP, 0, 9]),
+        lambda: machine([Op.CALL, 0]),
+        lambda: machine([], [("aim", [("step", [7])], [])]),
+        lambda: machine([], [("aim", [("stride", [1])], [])]),
+        lambda: machine([]).call(None, (), 1, ()),
+        lambda: machine([]).call(None, (), 0, (1.0,)),
+        lambda: machine([]).read(2, 2),
+        lambda: machine([]).write(9, [1.0]),
+        lambda: machine([Op.CALL, 0], [("aim", [], [])]).call(None, (None,), 0, ()),
+        lambda: machine([Op.CALL, 0], [("own", [], [("", [1])])]).call(None, (list,), 0, ()),
+        lambda: machine([]).run(new_sweeps(), (), abs, None, (), abs, (6,)),
+    ],
+)
+def test_misuse_raises(misuse):
+    with pytest.raises((TypeError, ValueError, KeyError, IndexError, RuntimeError)):
+        misuse()
+
+
+def test_sweeps_out_of_order():
+    sweeps = DirectSweeps(HostEdge(layout_of(X)), X, None, Storage(2, True), np.inf)
+    trial = Trial(ONE, ONE, TRUE)
+    with pytest.raises(RuntimeError, match="not been given a gradient"):
+        sweeps.measure(trial)
+    with pytest.raises(RuntimeError, match="no matrices"):
+        sweeps.fold(Fold(trial, ONE, ONE, ONE, TRUE))
+    sweeps.go_to_best(TRUE)
+    assert sweeps.point(at_best=True)[0].tolist() == X.tolist()
+
+
+def test_a_machine_cannot_be_entered_twice():
+    busy = machine([Op.CALL, 0], [("own", [], [])])
+    with pytest.raises(RuntimeError, match="in the middle of a step"):
+        busy.call(None, (lambda: busy.call(None, (list,), 0, ()),), 0, ())
+    assert busy.call(None, (list,), 0, ()) == (1.0,)
+
+
+def test_random_code_is_refused_or_stays_within_its_registers():
+    random, replayed = np.random.default_rng(0), 0
+    for _ in range(20_000):
+        code = [
+            int(random.integers(len(Op) + 1)),
+            *random.integers(4, size=random.integers(6)).tolist(),
+        ]
+        with contextlib.suppress(ValueError):
+            replayed += len(machine(code).call(None, (), 0, ()))
+    assert 100 < replayed < 10_000
