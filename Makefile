@@ -10,8 +10,10 @@ EXTRAS ?= dev
 endif
 
 PYTEST = .venv/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+CPP = backends/xcg_backends/native/cpp
+BUILD_INPUTS = pyproject.toml CMakeLists.txt $(wildcard $(CPP)/*)
 
-.PHONY: demo test test-slow gpu-counts lint
+.PHONY: demo test test-slow gpu-counts lint lint-cpp
 
 demo: .venv-demo/installed
 	.venv-demo/bin/xcg solve deblur --progress --plot out/deblur.png
@@ -36,12 +38,22 @@ lint: .venv/installed
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
-.venv/installed: pyproject.toml
+# The format, clang-tidy, and the compiler's warnings as errors.
+lint-cpp: .venv/installed
+	.venv/bin/pip install --quiet "clang-format==23.*" "clang-tidy==23.*" cmake nanobind
+	.venv/bin/clang-format --dry-run --Werror $$(git ls-files '*.cpp' '*.hpp' '*.h' '*.cu')
+	.venv/bin/cmake -S . -B build/lint -DCMAKE_BUILD_TYPE=Release -DXCG_STRICT=ON \
+		-DPython_EXECUTABLE=$(CURDIR)/.venv/bin/python \
+		-Dnanobind_DIR=$$(.venv/bin/python -m nanobind --cmake_dir)
+	.venv/bin/cmake --build build/lint --parallel 2
+	ls $(CPP)/*.cpp | xargs -n 1 -P 2 .venv/bin/clang-tidy --quiet -p build/lint
+
+.venv/installed: $(BUILD_INPUTS)
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@
 
-.venv-demo/installed: pyproject.toml
+.venv-demo/installed: $(BUILD_INPUTS)
 	$(PYTHON) -m venv .venv-demo
-	.venv-demo/bin/pip install --quiet --editable ".[bench,fast]"
+	.venv-demo/bin/pip install --quiet --editable ".[bench]"
 	touch $@

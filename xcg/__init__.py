@@ -11,7 +11,7 @@ from xcg.result import Result
 from xcg.status import Status
 from xcg_backends.scalars import maximum, minimum, where
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Info",
     "Products",

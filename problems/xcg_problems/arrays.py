@@ -60,6 +60,8 @@ class Constant:
         self._copies: dict[tuple[object, ...], Array] = {}
 
     def like(self, xp: Namespace, x: Array) -> Array:
+        if xp is np and x.dtype == self.values.dtype:
+            return self.values
         if array_api_compat.is_jax_array(x):  # a copy made while tracing must not outlive the trace
             return xp.asarray(self.values, dtype=x.dtype)
         device = array_api_compat.device(x)

@@ -36,7 +36,9 @@ struct Arrays {
     return BOUNDED ? Range<T>{lower[i * lower_stride], upper[i * upper_stride]} : Range<T>{};
   }
 
-  XCG_INLINE Entry<T> entry(Index i) const { return {gradient[i], previous[i], x[i], d[i], box(i)}; }
+  XCG_INLINE Entry<T> entry(Index i) const {
+    return {gradient[i], previous[i], x[i], d[i], box(i)};
+  }
 };
 
 // The rows' weights are in the order of their slots.
@@ -63,7 +65,8 @@ XCG_INLINE void reduce_block(const double* values, double* out) {
     }
     __syncthreads();
     double value = staged[warp][lane];
-    UNROLLED for (int k = 1; k < WARPS; k++) value = join(value, staged[warp][32 * k + lane], own);
+    UNROLLED for (int k = 1; k < WARPS; k++)
+      value = join(value, staged[warp][32 * k + lane], own);
     for (int offset = 16; offset > 0; offset /= 2) {
       value = join(value, __shfl_down_sync(0xffffffffu, value, offset), own);
     }
@@ -96,7 +99,8 @@ extern "C" __global__ void __launch_bounds__(THREADS)
   double values[RESULTS];
   memcpy(values, &found, sizeof found);
   reduce_block(values, out + 1 + RESULTS * blockIdx.x);
-  if (first_entry() == 0) out[0] = f_bytes == 8 ? *(const double*)f : f_bytes == 4 ? *(const float*)f : 0.0;
+  if (first_entry() == 0)
+    out[0] = f_bytes == 8 ? *(const double*)f : f_bytes == 4 ? *(const float*)f : 0.0;
 }
 
 // x and the gradient go to new arrays, so that the old ones outlast an interruption.

@@ -12,6 +12,8 @@ import numpy as np
 
 import xcg
 import xcg_problems
+from xcg_backends import native
+from xcg_backends.native.sweeps import WIDTH, WIDTH_NAMES
 from xcg_benchmarks.errors import FAILED, UsageError, one_line
 from xcg_benchmarks.running import platforms
 from xcg_benchmarks.running.runner import BrokenWorker, in_own_process
@@ -22,6 +24,7 @@ STEPS = 3  # enough to use the stored pairs
 AGREEMENT = 1e-6
 GPU_PACKAGES = {"jax-gpu": "jax", "cupy": "cupy"}
 WORKS, ABSENT, BROKEN = "works", "not available", "BROKEN"
+REINSTALL = "run pip install --force-reinstall --no-deps --no-cache-dir . in the xcg folder"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,17 +55,36 @@ def check(backend: str) -> tuple[str, str]:
             warnings.filterwarnings("error", "xcg's CUDA kernels")
             result = xcg.minimize(problem.value_and_grad, on.put(x0), jac=True, maxiter=STEPS)
             sweeps = sweeps_of(xcg.method(), on, on.put(x0), None)
-        with mock.patch.dict(os.environ, {"XCG_NUMBA": "0"}):
+        with mock.patch.dict(os.environ, {native.SWITCHES[0]: "0"}):
             reference = xcg.minimize(problem.value_and_grad, x0, jac=True, maxiter=STEPS)
         gap = abs(on.get(result.x) - reference.x).max()
     except Exception as error:
         return BROKEN, f" on {on.device}: {one_line(error)}"
-    finding = f" on {on.device}; sweeps: {sweeps}; {gap:.0e} from plain NumPy at n = {SIZE:,}"
+    finding = (
+        f" on {on.device}; sweeps: {sweeps}; {gap:.0e} from the reference path at n = {SIZE:,}"
+    )
     return WORKS if result.nit == STEPS and gap <= AGREEMENT else BROKEN, finding
+
+
+def core_report() -> str:
+    if native.is_in_use():
+        return f"{WORKS}, with {WIDTH_NAMES[WIDTH]} vectors"
+    if not native.LOAD_ERROR:
+        return (
+            f"is switched off by {' or '.join(native.SWITCHES)}, so solves take the reference path"
+        )
+    if importlib.util.find_spec("xcg_backends.native.core"):
+        return f"{ABSENT}: it was built, but does not load ({native.LOAD_ERROR}); {REINSTALL}"
+    return (
+        f"{ABSENT}: a working C++ compiler was missing when xcg was installed, so solves take the "
+        "slower reference path. For the fast path, install a compiler and Python's headers (g++ "
+        f"and python3-dev, Xcode's command line tools, or Visual Studio's build tools); then {REINSTALL}"
+    )
 
 
 def run(options: argparse.Namespace) -> int:
     print(platforms.versions())
+    print(f"{'core':<9}{core_report()}")
     gpu, states = gpu_name(), {}
     for backend in platforms.DISTINCT:
         try:

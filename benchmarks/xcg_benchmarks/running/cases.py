@@ -55,6 +55,41 @@ SPEED = [
     Case("gen_tridiagonal1", 1_000_000, perturbation=SHAKE),
     Case("ext_himmelblau", 1_000_000, perturbation=SHAKE),
 ]
+TIMED_SUITES = {
+    "speed": SPEED,
+    "everyday": [
+        Case("ext_rosenbrock", 2),
+        Case("fit_decay", 3),
+        Case("fit_peak", 5),
+        Case("softmax_iris", 15),
+        Case("classifier", 20),
+        Case("lennard_jones", 90),
+        Case("ext_rosenbrock", 100, perturbation=SHAKE),
+        Case("classifier", 300),
+        Case("springs", 500),
+        Case("ext_rosenbrock", 1000, perturbation=SHAKE),
+        Case("minimal_surface", 2500),
+        Case("denoise", 10_000),
+        Case("springs", 20_000),
+    ],
+    "everyday-bounded": [
+        Case("fit_decay", 3, lower="0.6"),
+        Case("nonnegative_least_squares", 20),
+        Case("ext_rosenbrock", 100, perturbation=SHAKE, upper="0.9"),
+        Case("nonnegative_least_squares", 300),
+        Case("obstacle", 1024),
+        Case("nonnegative_deblur", 4096),
+        Case("springs", 20_000, lower="-0.5", upper="0.5"),
+    ],
+    "large": [  # none of them favours the learned scales
+        Case("logistic", 650),
+        Case("minimal_surface", 40_000),
+        Case("deblur", 65_536),
+        Case("springs", 100_000),
+        Case("denoise", 262_144),
+        Case("gen_tridiagonal1", 300_000, perturbation=SHAKE),
+    ],
+}
 REAL = (
     *(
         name
@@ -65,7 +100,7 @@ REAL = (
     "factorisation",
     "lennard_jones",
 )
-SUITES = (*PAPER_SUITES, "papers", "cutest", "cutest-bounded", "real", "speed")
+SUITES = (*PAPER_SUITES, "papers", "cutest", "cutest-bounded", "real", *TIMED_SUITES)
 LEAST_VECTORS = 4  # that any solve holds in the host's memory
 
 
@@ -75,8 +110,8 @@ def data_rows(name: str) -> list[dict[str, str]]:
 
 
 def suite(name: str) -> list[Case]:
-    if name == "speed":
-        return list(SPEED)
+    if name in TIMED_SUITES:
+        return list(TIMED_SUITES[name])
     if name == "real":
         return [Case(problem, CATALOGUE[problem].sizes.default) for problem in REAL]
     if name.startswith("cutest"):

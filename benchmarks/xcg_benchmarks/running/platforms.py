@@ -18,7 +18,6 @@ DISTINCT = ("numpy", "jax-cpu", "jax-gpu", "cupy")
 CUDA_HINT = 'with an NVIDIA GPU, pip install ".[cuda13]" or ".[cuda12]" from the xcg folder'
 PACKAGES = (
     "numpy",
-    "numba",
     "scipy",
     "jax",
     "cupy-cuda12x",

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from xcg_backends import native
 from xcg_benchmarks.errors import OWN_FOLDERS, is_users
 from xcg_benchmarks.results.rows import ITSELF, Row
 from xcg_benchmarks.running import platforms, user_code
@@ -25,7 +26,8 @@ SYSTEM_FOLDERS = (
     "/run",
     "/var/cache",
 )
-SWITCHES = ("XCG_NUMBA", "XCG_NUM_THREADS", "XCG_CUPY_KERNELS")
+SWITCHES = ("XCG_NATIVE", "XCG_NUMBA", "XCG_NUM_THREADS", "XCG_CUPY_KERNELS")
+SOURCE_SUFFIXES = (".py", ".cpp", ".hpp", ".cu")
 
 
 def digest_of(path: str) -> str:
@@ -38,8 +40,9 @@ def digest_of(path: str) -> str:
 
 @functools.cache
 def _digest_of_code() -> str:
-    files = [file for folder in OWN_FOLDERS for file in sorted(folder.rglob("*.py"))]
-    return "".join(digest_of(str(file)) for file in files) + platforms.versions()
+    found = (file for folder in OWN_FOLDERS for file in sorted(folder.rglob("*")))
+    digests = [digest_of(str(file)) for file in found if file.suffix in SOURCE_SUFFIXES]
+    return "".join(digests) + platforms.versions() + native.LOAD_ERROR
 
 
 def known_in_advance(job: Job) -> dict[str, str]:

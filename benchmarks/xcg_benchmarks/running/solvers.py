@@ -132,7 +132,7 @@ PEERS = {
     "scipy-lbfgsb": Peer(
         functools.partial(_scipy, "L-BFGS-B"), "numpy", "scipy", takes_bounds=True
     ),
-    "scipy-bfgs": Peer(functools.partial(_scipy, "BFGS"), "numpy", "scipy", largest_n=500),
+    "scipy-bfgs": Peer(functools.partial(_scipy, "BFGS"), "numpy", "scipy", largest_n=200),
     "cg_descent-m0": Peer(functools.partial(_cg_descent, 0), "numpy", "pycgdescent"),
     "cg_descent-m11": Peer(functools.partial(_cg_descent, 11), "numpy", "pycgdescent"),
     "optax-lbfgs": Peer(_optax, "jax", "optax"),

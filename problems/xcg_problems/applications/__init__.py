@@ -3,6 +3,7 @@
 from xcg_problems.applications import (
     curves,
     deblur,
+    everyday,
     factorisation,
     lennard_jones,
     logistic,
@@ -15,6 +16,7 @@ from xcg_problems.applications import (
 __all__ = [
     "curves",
     "deblur",
+    "everyday",
     "factorisation",
     "lennard_jones",
     "logistic",

@@ -30,14 +30,16 @@ struct Workspace {
 class Wiring {
  public:
   // The addresses in `example` stand for those in any workspace.
-  Wiring(const Wires& wires, Workspace& example,
-         const std::map<std::string, double*>& numbers,
+  Wiring(const Wires& wires, Workspace& example, const std::map<std::string, double*>& numbers,
          const std::map<std::string, std::vector<double>*>& arrays = {}) {
-    const auto offset = [&](void* field) { return static_cast<char*>(field) - reinterpret_cast<char*>(&example); };
+    const auto offset = [&](void* field) {
+      return static_cast<char*>(field) - reinterpret_cast<char*>(&example);
+    };
     for (const auto& [name, registers] : wires) {
       if (const auto array = arrays.find(name); array != arrays.end()) {
         arrays_.emplace_back(offset(array->second), registers);
-      } else if (const auto number = numbers.find(name); number == numbers.end() || registers.size() != 1) {
+      } else if (const auto number = numbers.find(name);
+                 number == numbers.end() || registers.size() != 1) {
         throw std::invalid_argument("the native sweeps know no number called " + name);
       } else if (number->second != nullptr) {
         numbers_.emplace_back(offset(number->second), registers[0]);
@@ -58,7 +60,8 @@ class Wiring {
     for (const auto& [offset, to] : numbers_) r[to] = field<double>(from, offset);
     for (const auto& [offset, to] : arrays_) {
       const auto& array = field<std::vector<double>>(from, offset);
-      if (array.size() != to.size()) throw std::invalid_argument("the tape does not fit the storage");
+      if (array.size() != to.size())
+        throw std::invalid_argument("the tape does not fit the storage");
       for (Index k = 0; k < to.size(); k++) r[to[k]] = array[k];
     }
   }
@@ -81,22 +84,45 @@ struct NativeCall {
 inline NativeCall measure_call(const Wires& in, const Wires& out, Workspace& w) {
   Measures& m = w.measures;
   Sums<double>& s = m.sums;
-  return {{in, w, {{"trial.step", &w.trial.step}, {"trial.scale", &w.trial.scale}, {"trial.use_diagonal", &w.trial.use_diagonal}}},
-          {out, w,
-           {{"f", &m.f}, {"gg", &s.gg}, {"gy", &s.gy}, {"yy", &s.yy}, {"gd", &s.gd}, {"pd", &s.pd}, {"dd", &s.dd},
-            {"dy", &s.dy}, {"slope", &s.slope}, {"first_slope", &s.first_slope}, {"lost", &s.lost},
-            {"diagonal_yy", &s.diagonal_yy}, {"diagonal_dd", &s.diagonal_dd}, {"largest", &s.largest},
-            {"residual", &s.residual}, {"last_sy", &m.last_sy}, {"last_yd", &m.last_yd}},
+  return {{in,
+           w,
+           {{"trial.step", &w.trial.step},
+            {"trial.scale", &w.trial.scale},
+            {"trial.use_diagonal", &w.trial.use_diagonal}}},
+          {out,
+           w,
+           {{"f", &m.f},
+            {"gg", &s.gg},
+            {"gy", &s.gy},
+            {"yy", &s.yy},
+            {"gd", &s.gd},
+            {"pd", &s.pd},
+            {"dd", &s.dd},
+            {"dy", &s.dy},
+            {"slope", &s.slope},
+            {"first_slope", &s.first_slope},
+            {"lost", &s.lost},
+            {"diagonal_yy", &s.diagonal_yy},
+            {"diagonal_dd", &s.diagonal_dd},
+            {"largest", &s.largest},
+            {"residual", &s.residual},
+            {"last_sy", &m.last_sy},
+            {"last_yd", &m.last_yd}},
            {{"sg", &m.sg}, {"sy", &m.sy}, {"yd", &m.yd}, {"gram", &m.gram}}},
           [](Sweeps& sweeps, Workspace& at) { sweeps.measure(at.trial, at.measures); }};
 }
 
 inline NativeCall fold_call(const Wires& in, const Wires& out, Workspace& w) {
   Fold& f = w.fold;
-  return {{in, w,
-           {{"fold.trial.step", &f.trial.step}, {"fold.trial.scale", &f.trial.scale},
-            {"fold.trial.use_diagonal", &f.trial.use_diagonal}, {"fold.u", &f.u}, {"fold.v", &f.v},
-            {"fold.sy", &f.sy}, {"fold.is_first", &f.is_first}}},
+  return {{in,
+           w,
+           {{"fold.trial.step", &f.trial.step},
+            {"fold.trial.scale", &f.trial.scale},
+            {"fold.trial.use_diagonal", &f.trial.use_diagonal},
+            {"fold.u", &f.u},
+            {"fold.v", &f.v},
+            {"fold.sy", &f.sy},
+            {"fold.is_first", &f.is_first}}},
           {out, w, {{"slope", &w.folded.slope}, {"dd", &w.folded.dd}, {"theta", &w.folded.theta}}},
           [](Sweeps& sweeps, Workspace& at) { at.folded = sweeps.fold(at.fold); }};
 }
@@ -104,18 +130,29 @@ inline NativeCall fold_call(const Wires& in, const Wires& out, Workspace& w) {
 inline NativeCall update_call(const Wires& in, const Wires& out, Workspace& w) {
   Update& u = w.update;
   Weights<double>& by = u.weights;
-  return {{in, w,
-           {{"update.trial.step", &by.step}, {"update.trial.scale", &by.scale},
-            {"update.trial.use_diagonal", nullptr}, {"update.accepted", &u.accepted},
-            {"update.turns", &u.turns}, {"update.next_step", &by.next_step},
-            {"update.weights.g", &by.g}, {"update.weights.y", &by.y}, {"update.weights.d", &by.d},
-            {"update.weights.use_diagonal", &by.use_diagonal}, {"update.weights.use_matrices", &u.use_matrices},
-            {"update.weights.pairs.u", &by.u}, {"update.weights.pairs.v", &by.v},
+  return {{in,
+           w,
+           {{"update.trial.step", &by.step},
+            {"update.trial.scale", &by.scale},
+            {"update.trial.use_diagonal", nullptr},
+            {"update.accepted", &u.accepted},
+            {"update.turns", &u.turns},
+            {"update.next_step", &by.next_step},
+            {"update.weights.g", &by.g},
+            {"update.weights.y", &by.y},
+            {"update.weights.d", &by.d},
+            {"update.weights.use_diagonal", &by.use_diagonal},
+            {"update.weights.use_matrices", &u.use_matrices},
+            {"update.weights.pairs.u", &by.u},
+            {"update.weights.pairs.v", &by.v},
             {"update.weights.pairs.in_use", &u.in_use},
-            {"update.weights.diagonal.keep_a", &by.keep_a}, {"update.weights.diagonal.keep_b", &by.keep_b},
-            {"update.weights.diagonal.by_d", &by.by_d}, {"update.weights.diagonal.by_y", &by.by_y},
+            {"update.weights.diagonal.keep_a", &by.keep_a},
+            {"update.weights.diagonal.keep_b", &by.keep_b},
+            {"update.weights.diagonal.by_d", &by.by_d},
+            {"update.weights.diagonal.by_y", &by.by_y},
             {"update.weights.diagonal.floor", &by.floor},
-            {"update.best.is_trial", &u.best_is_trial}, {"update.best.is_iterate", &u.best_is_iterate},
+            {"update.best.is_trial", &u.best_is_trial},
+            {"update.best.is_iterate", &u.best_is_iterate},
             {"update.best.is_held", &u.best_is_held}},
            {{"update.weights.pairs.s", &u.by_s}, {"update.weights.pairs.y", &u.by_y}}},
           {out, w, {}},
@@ -123,15 +160,20 @@ inline NativeCall update_call(const Wires& in, const Wires& out, Workspace& w) {
 }
 
 // Nothing if only Python can answer the call.
-inline std::optional<NativeCall> native_call(const std::string& name, const Wires& in, const Wires& out) {
+inline std::optional<NativeCall> native_call(const std::string& name, const Wires& in,
+                                             const Wires& out) {
   Workspace w;
   if (name == "measure") return measure_call(in, out, w);
   if (name == "fold") return fold_call(in, out, w);
   if (name == "update") return update_call(in, out, w);
   // With no preconditioner, d is -g.
-  const std::map<std::string, double*> surveyed{{"gg", &w.survey.gg}, {"dd", &w.survey.gg},
-      {"largest_x", &w.survey.largest_x}, {"largest_gx", &w.survey.largest_gx}, {"largest_d", &w.survey.largest_d}};
-  const auto rare = [&](const std::map<std::string, double*>& arguments, void (*run)(Sweeps&, Workspace&)) {
+  const std::map<std::string, double*> surveyed{{"gg", &w.survey.gg},
+                                                {"dd", &w.survey.gg},
+                                                {"largest_x", &w.survey.largest_x},
+                                                {"largest_gx", &w.survey.largest_gx},
+                                                {"largest_d", &w.survey.largest_d}};
+  const auto rare = [&](const std::map<std::string, double*>& arguments,
+                        void (*run)(Sweeps&, Workspace&)) {
     return NativeCall{{in, w, arguments}, {out, w, surveyed}, run};
   };
   if (name == "aim") {
@@ -143,8 +185,9 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Wire
     });
   }
   if (name == "restart") {
-    return rare({{"scale", &w.first}, {"largest", &w.second}, {"precondition", nullptr}},
-                [](Sweeps& sweeps, Workspace& at) { at.survey = sweeps.restart(at.first, at.second); });
+    return rare(
+        {{"scale", &w.first}, {"largest", &w.second}, {"precondition", nullptr}},
+        [](Sweeps& sweeps, Workspace& at) { at.survey = sweeps.restart(at.first, at.second); });
   }
   if (name == "extent") {
     return rare({}, [](Sweeps& sweeps, Workspace& at) { at.survey = sweeps.extent(); });

@@ -68,7 +68,8 @@ inline void update(const Folding& m, const double* along, const double* half, co
       const auto guess_j = load<Doubles>(guess + j);
       for (Index r = 0; r < ROWS_AT_ONCE; r++) {
         const Index at = r * stride + j;
-        const Doubles k = load<Doubles>(known + at) + mul_add(along_r[r], half_j, half_r[r] * along_j);
+        const Doubles k =
+            load<Doubles>(known + at) + mul_add(along_r[r], half_j, half_r[r] * along_j);
         const Doubles v = mul_add(along_r[r], minus_of_y, load<Doubles>(unknown + at));
         store(known + at, k);
         store(unknown + at, v);

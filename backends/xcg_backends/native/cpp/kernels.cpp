@@ -176,8 +176,10 @@ struct Sweep {
     gram[row] += total(own);
     const T* weighted = Weighs ? scratch.weighted : y;
     Index other = 0;
-    for (; other + 4 <= row; other += 4) dots<4>(weighted, a.pairs + other, first, count, gram + other);
-    for (; other + 2 <= row; other += 2) dots<2>(weighted, a.pairs + other, first, count, gram + other);
+    for (; other + 4 <= row; other += 4)
+      dots<4>(weighted, a.pairs + other, first, count, gram + other);
+    for (; other + 2 <= row; other += 2)
+      dots<2>(weighted, a.pairs + other, first, count, gram + other);
     if (other < row) dots<1>(weighted, a.pairs + other, first, count, gram + other);
   }
 
@@ -187,7 +189,8 @@ struct Sweep {
     V sums[Rows]{};
     for (Index i = 0; i < count; i += WIDTH) {
       const V left = load<V>(with + i);
-      for (Index r = 0; r < Rows; r++) add_product(sums[r], left, load<V>(from<T>(pairs[r].y, first + i)));
+      for (Index r = 0; r < Rows; r++)
+        add_product(sums[r], left, load<V>(from<T>(pairs[r].y, first + i)));
     }
     for (Index r = 0; r < Rows; r++) out[r] += total(sums[r]);
   }
@@ -238,7 +241,8 @@ struct Sweep {
           store(from<Scale>(a.diagonal, at), diagonal);
           store(from<Scale>(a.curvature, at), curvature);
         }
-        const V whole = t.whole ? converted<V>(load<Lanes<double, T>>(t.whole + at)) : mix.total(metric);
+        const V whole =
+            t.whole ? converted<V>(load<Lanes<double, T>>(t.whole + at)) : mix.total(metric);
         const V d = followable<Bounded>(whole, w.furthest, e, c);
         store(from<T>(a.x, at), c.moved);
         store(from<T>(a.d, at), d);
@@ -254,7 +258,8 @@ struct Sweep {
     alignas(64) T spare[2][BLOCK];
     for (Index first = begin; first < end; first += BLOCK) {
       const Block<T> block(a, first, spare);
-      for (Index i = 0; i < block.count; i += WIDTH) each(first + i, block.template entry<Bounded>(i));
+      for (Index i = 0; i < block.count; i += WIDTH)
+        each(first + i, block.template entry<Bounded>(i));
     }
   }
 

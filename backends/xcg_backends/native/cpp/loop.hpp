@@ -47,7 +47,8 @@ class Objective {
     if (!PyTuple_CheckExact(answer.ptr()) || PyTuple_GET_SIZE(answer.ptr()) != 2) return false;
     PyObject* value = PyTuple_GET_ITEM(answer.ptr(), 0);
     const nb::handle gradient = PyTuple_GET_ITEM(answer.ptr(), 1);
-    return (PyFloat_Check(value) || PyArray_IsScalar(value, Float)) && is_readable(gradient, type) &&
+    return (PyFloat_Check(value) || PyArray_IsScalar(value, Float)) &&
+           is_readable(gradient, type) &&
            static_cast<Index>(PyArray_NDIM(as_array(gradient))) == shape_.size() &&
            std::equal(shape_.begin(), shape_.end(), PyArray_DIMS(as_array(gradient)));
   }

@@ -28,7 +28,8 @@ struct Program {
           const std::vector<GivenSite>& given_sites, Word stage_register)
       : registers(std::move(start)), stage(checked({stage_register})[0]) {
     for (const auto& [name, in, out] : given_sites) {
-      sites.push_back({joined(in), joined(out), native_call(name, {in.begin(), in.end()}, {out.begin(), out.end()})});
+      sites.push_back({joined(in), joined(out),
+                       native_call(name, {in.begin(), in.end()}, {out.begin(), out.end()})});
     }
     for (const auto& [code, in, out] : given_routines) {
       routines.push_back({Tape(code, registers.size(), sites.size()), checked(in), checked(out)});
@@ -67,7 +68,8 @@ class Machine {
   explicit Machine(const Program& program) : program_(program), registers_(program.registers) {}
 
   void replay(Index routine, const Callees& callees) {
-    if (callees.functions.size() != program_.sites.size()) throw nb::value_error("a site has no callee");
+    if (callees.functions.size() != program_.sites.size())
+      throw nb::value_error("a site has no callee");
     program_.routines.at(routine).tape.replay(registers_.data(), [&](Word k) {
       const Program::Site& site = program_.sites[k];
       const nb::handle function = PyTuple_GET_ITEM(callees.functions.ptr(), k);
@@ -105,7 +107,8 @@ class Machine {
 
  private:
   void require_range(Index begin, Index count) const {
-    if (begin > registers_.size() || count > registers_.size() - begin) throw std::out_of_range("no such registers");
+    if (begin > registers_.size() || count > registers_.size() - begin)
+      throw std::out_of_range("no such registers");
   }
 
   // NumPy's, which divide by zero as the tape does.
@@ -115,8 +118,10 @@ class Machine {
     return scalar;
   }
 
-  [[nodiscard]] nb::tuple numbers_in(const Program::Registers& places, PyObject* (*make)(double)) const {
-    auto numbers = nb::steal<nb::tuple>(checked(PyTuple_New(static_cast<Py_ssize_t>(places.size()))).release());
+  [[nodiscard]] nb::tuple numbers_in(const Program::Registers& places,
+                                     PyObject* (*make)(double)) const {
+    auto numbers = nb::steal<nb::tuple>(
+        checked(PyTuple_New(static_cast<Py_ssize_t>(places.size()))).release());
     for (Index k = 0; k < places.size(); k++) {
       PyTuple_SET_ITEM(numbers.ptr(), k, checked(make(registers_[places[k]])).release().ptr());
     }
@@ -125,7 +130,8 @@ class Machine {
 
   void assign(const Program::Registers& places, nb::handle numbers) {
     const nb::object items = checked(PySequence_Tuple(numbers.ptr()));
-    if (nb::len(items) != places.size()) throw nb::value_error("the tape expects another count of numbers");
+    if (nb::len(items) != places.size())
+      throw nb::value_error("the tape expects another count of numbers");
     for (Index k = 0; k < places.size(); k++) {
       const double value = PyFloat_AsDouble(PyTuple_GET_ITEM(items.ptr(), k));
       if (value == -1 && PyErr_Occurred() != nullptr) throw nb::python_error();

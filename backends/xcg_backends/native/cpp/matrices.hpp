@@ -11,9 +11,21 @@ class Matrices {
  public:
   Matrices() = default;
   explicit Matrices(Index size)
-      : size_(size), stride_(padded(size)), vectors_(Vector::filled(COUNT * stride_, NPY_DOUBLE, 0)) {}
+      : size_(size),
+        stride_(padded(size)),
+        vectors_(Vector::filled(COUNT * stride_, NPY_DOUBLE, 0)) {}
 
-  enum Row : std::uint8_t { G, Y, D, DIAGONAL, LAST_S, LAST_Y, WHOLE, SCRATCH, COUNT = SCRATCH + 4 };
+  enum Row : std::uint8_t {
+    G,
+    Y,
+    D,
+    DIAGONAL,
+    LAST_S,
+    LAST_Y,
+    WHOLE,
+    SCRATCH,
+    COUNT = SCRATCH + 4
+  };
 
   [[nodiscard]] double* operator[](Row row) const { return vectors_.doubles() + row * stride_; }
   explicit operator bool() const { return size_ > 0; }
@@ -34,8 +46,8 @@ class Matrices {
   [[nodiscard]] Folding folding() {
     if (!known_) clear();
     const Matrices& m = *this;
-    return {size_, stride_, known_.doubles(), unknown_.doubles(), m[LAST_S], m[LAST_Y],
-            m[G],  m[Y],    m[D],             m[DIAGONAL],        m[SCRATCH], m[WHOLE]};
+    return {size_, stride_, known_.doubles(), unknown_.doubles(), m[LAST_S], m[LAST_Y], m[G],
+            m[Y],  m[D],    m[DIAGONAL],      m[SCRATCH],         m[WHOLE]};
   }
 
   // Views of K, V and the last pair, padding and all.
@@ -44,7 +56,8 @@ class Matrices {
     const auto stride = static_cast<npy_intp>(stride_);
     const Shape shape{static_cast<npy_intp>(size_), stride};
     const nb::object rows = vectors_.view({COUNT, stride});
-    return nb::make_tuple(known_.view(shape), unknown_.view(shape), rows[int{LAST_S}], rows[int{LAST_Y}]);
+    return nb::make_tuple(known_.view(shape), unknown_.view(shape), rows[int{LAST_S}],
+                          rows[int{LAST_Y}]);
   }
 
  private:

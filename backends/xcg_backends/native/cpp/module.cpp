@@ -60,15 +60,16 @@ NB_MODULE(core, module) {  // NOLINT: the macro is nanobind's
       .def("write", &Machine::write)
       .def(
           "call",
-          [](Machine& machine, Sweeps* sweeps, const nb::tuple& functions, Index routine, nb::handle arguments) {
+          [](Machine& machine, Sweeps* sweeps, const nb::tuple& functions, Index routine,
+             nb::handle arguments) {
             const Claim claim(machine.is_busy);
             return machine.call(routine, arguments, {sweeps, functions});
           },
           nb::arg().none(), nb::arg(), nb::arg(), nb::arg())
       .def(
           "run",
-          [](Machine& machine, Sweeps& sweeps, const nb::tuple& functions, nb::handle fun, nb::handle jac,
-             const nb::tuple& args, nb::handle check, xcg::Shape shape) {
+          [](Machine& machine, Sweeps& sweeps, const nb::tuple& functions, nb::handle fun,
+             nb::handle jac, const nb::tuple& args, nb::handle check, xcg::Shape shape) {
             xcg::Objective objective(fun, jac, args, check, std::move(shape));
             xcg::run(machine, {&sweeps, functions}, objective);
           },

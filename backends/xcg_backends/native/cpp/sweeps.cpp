@@ -9,7 +9,7 @@ namespace {
 
 // The unit of summation and of a thread's work, so the number of threads changes no bit.
 constexpr Index CHUNK = 8 * BLOCK;
-constexpr Index RELEASES_GIL_FROM = 20'000;  // entries
+constexpr Index RELEASES_GIL_FROM = 20'000;             // entries
 constexpr Index HOLDS_GRADIENT_UP_TO = Index{1} << 25;  // bytes; malloc maps larger arrays anyway
 constexpr Index SUMS = sizeof(Sums<double>) / sizeof(double);
 constexpr Index ROW_SUMS = sizeof(RowSums<double>) / sizeof(double);
@@ -82,7 +82,8 @@ Vector Sweeps::side(nb::handle bound, Side& described) const {
 }
 
 void Sweeps::store(Index pairs, bool diagonal, bool is_narrow, bool matrices) {
-  if (pairs > CHUNK || (matrices && size_ > CHUNK)) throw nb::value_error("the storage is too large");
+  if (pairs > CHUNK || (matrices && size_ > CHUNK))
+    throw nb::value_error("the storage is too large");
   drop_rows(rows_.size());
   spare_rows_.clear();
   most_rows_ = pairs;
@@ -93,12 +94,18 @@ void Sweeps::store(Index pairs, bool diagonal, bool is_narrow, bool matrices) {
 }
 
 Arrays Sweeps::arrays() const {
-  return {size_,           has_gradient_ ? gradient_.data() : nullptr,
-          previous_.data(), x_.data(),
-          d_.data(),       lower_side_,
-          upper_side_,     has_diagonal_,
-          diagonal_type_ == NPY_FLOAT, diagonal_.data(),
-          curvature_.data(), pairs_.data(),
+  return {size_,
+          has_gradient_ ? gradient_.data() : nullptr,
+          previous_.data(),
+          x_.data(),
+          d_.data(),
+          lower_side_,
+          upper_side_,
+          has_diagonal_,
+          diagonal_type_ == NPY_FLOAT,
+          diagonal_.data(),
+          curvature_.data(),
+          pairs_.data(),
           pairs_.size()};
 }
 
@@ -116,7 +123,8 @@ template <class Work>
 void Sweeps::in_chunks(const Work& work) {
   std::optional<nb::gil_scoped_release> released;
   if (size_ >= RELEASES_GIL_FROM) released.emplace();
-  team_.share([&](Index chunk) { work(chunk, chunk * CHUNK, std::min(size_, (chunk + 1) * CHUNK)); });
+  team_.share(
+      [&](Index chunk) { work(chunk, chunk * CHUNK, std::min(size_, (chunk + 1) * CHUNK)); });
 }
 
 // For the host
@@ -152,7 +160,8 @@ nb::tuple Sweeps::point(bool at_best) {
   if (at_best) settle(best_);
   const bool is_best = at_best && best_.x;
   if (!previous_) previous_ = Vector::filled(size_, type_, 0);
-  return nb::make_tuple((is_best ? best_.x : x_).view(), (is_best ? best_.gradient : previous_).view());
+  return nb::make_tuple((is_best ? best_.x : x_).view(),
+                        (is_best ? best_.gradient : previous_).view());
 }
 
 nb::tuple Sweeps::trial_and_gradient() {
@@ -259,9 +268,12 @@ void Sweeps::measure(const Trial& trial, Measures& out) {
   const auto share = [&](Index chunk) {
     double* first = shares_.data() + chunk * length;
     return Measured{reinterpret_cast<Sums<double>*>(first),
-                    reinterpret_cast<RowSums<double>*>(first + SUMS), first + SUMS + ROW_SUMS * rows};
+                    reinterpret_cast<RowSums<double>*>(first + SUMS),
+                    first + SUMS + ROW_SUMS * rows};
   };
-  in_chunks([&](Index chunk, Index begin, Index end) { kernels_.measure(a, job, begin, end, share(chunk)); });
+  in_chunks([&](Index chunk, Index begin, Index end) {
+    kernels_.measure(a, job, begin, end, share(chunk));
+  });
 
   const Measured all = share(0);
   double largest = all.sums->largest;
@@ -304,7 +316,8 @@ void Sweeps::gather_rows(const Trial& trial, const Measured& found, Measures& ou
     out.yd[at] = sums.yd;
     put(at, y, sums.with_y);
     put(at, g, sums.with_g);
-    for (Index other = 0; other <= row; other++) put(at, missing + other, gram_[triangle(row) + other]);
+    for (Index other = 0; other <= row; other++)
+      put(at, missing + other, gram_[triangle(row) + other]);
   }
   const bool weighs = trial.use_diagonal != 0 && has_diagonal_;
   put(y, y, weighs ? out.sums.diagonal_yy : out.sums.yy);
@@ -419,7 +432,8 @@ void Sweeps::drop_rows(Index count) {
   for (const Rows& rows : rows_) pairs_.push_back({rows.s.data(), rows.y.data()});
   known_rows_ -= std::min(known_rows_, count);
   for (Index row = 0; count > 0 && row < known_rows_; row++) {
-    std::copy_n(gram_.data() + triangle(row + count) + count, row + 1, gram_.data() + triangle(row));
+    std::copy_n(gram_.data() + triangle(row + count) + count, row + 1,
+                gram_.data() + triangle(row));
   }
 }
 

@@ -1,4 +1,5 @@
-// The vectors of one solve on the CPU. The methods are those of `Sweeps` and `HostSweeps` in Python.
+// The vectors of one solve on the CPU. The methods are those of `Sweeps` and `HostSweeps` in
+// Python.
 #pragma once
 
 #include <optional>
@@ -125,7 +126,8 @@ class Sweeps {
 class Claim {
  public:
   explicit Claim(bool& is_busy) : is_busy_(is_busy) {
-    if (is_busy) throw std::runtime_error("the solver is in the middle of a step; use it from one thread");
+    if (is_busy)
+      throw std::runtime_error("the solver is in the middle of a step; use it from one thread");
     is_busy = true;
   }
   Claim(const Claim&) = delete;

@@ -14,9 +14,25 @@ namespace xcg {
 // As `Op` in symbol.py. The code holds runs: an operation, a count, and for each use its result
 // and operands. But SKIP is followed by a flag and a number of words, and CALL by a site.
 enum class Op : std::uint8_t {
-  COPY, NEGATE, ABS, SQRT, LOG, FLOOR, BINADE,
-  ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, LESS, AT_MOST, EQUAL, OR,
-  SELECT, SKIP, CALL
+  COPY,
+  NEGATE,
+  ABS,
+  SQRT,
+  LOG,
+  FLOOR,
+  BINADE,
+  ADD,
+  SUBTRACT,
+  MULTIPLY,
+  DIVIDE,
+  POWER,
+  LESS,
+  AT_MOST,
+  EQUAL,
+  OR,
+  SELECT,
+  SKIP,
+  CALL
 };
 
 using Word = std::uint32_t;
@@ -77,7 +93,8 @@ class Tape {
   // NOLINTNEXTLINE(misc-no-recursion): as deep as skips are nested
   void check(Index at, Index end, Index registers, Index sites, int depth) const {
     const auto next = [&](Index limit) {
-      if (at >= end || code_[at] >= limit || depth > DEEPEST) throw std::invalid_argument("the tape is damaged");
+      if (at >= end || code_[at] >= limit || depth > DEEPEST)
+        throw std::invalid_argument("the tape is damaged");
       return code_[at++];
     };
     while (at < end) {
@@ -90,7 +107,8 @@ class Tape {
         check(at, at + length, registers, sites, depth + 1);
         at += length;
       } else {
-        const Index words = 2 + static_cast<Index>(op >= Op::ADD) + static_cast<Index>(op == Op::SELECT);
+        const Index words =
+            2 + static_cast<Index>(op >= Op::ADD) + static_cast<Index>(op == Op::SELECT);
         for (Index left = next(end) * words; left > 0; left--) next(registers);
       }
     }

@@ -24,7 +24,8 @@ namespace xcg {
 // its core, holds nothing up.
 class Team {
  public:
-  Team(Index chunks, Index threads) : chunks_(chunks), threads_(threads < chunks ? threads : chunks) {}
+  Team(Index chunks, Index threads)
+      : chunks_(chunks), threads_(threads < chunks ? threads : chunks) {}
   Team(const Team&) = delete;
   Team(Team&&) = delete;
   Team& operator=(const Team&) = delete;

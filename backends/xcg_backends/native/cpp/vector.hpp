@@ -89,9 +89,11 @@ class Vector {
 
   // A new array object each time, so that nothing can mistake it for an earlier one.
   [[nodiscard]] nb::object view(const Shape& shape) const {
-    nb::object array = checked(PyArray_New(&PyArray_Type, static_cast<int>(shape.size()), shape.data(),
-                                           type_, nullptr, data_, 0, NPY_ARRAY_CARRAY, nullptr));
-    if (PyArray_SetBaseObject(as_array(array), owner_.inc_ref().ptr()) < 0) throw nb::python_error();
+    nb::object array =
+        checked(PyArray_New(&PyArray_Type, static_cast<int>(shape.size()), shape.data(), type_,
+                            nullptr, data_, 0, NPY_ARRAY_CARRAY, nullptr));
+    if (PyArray_SetBaseObject(as_array(array), owner_.inc_ref().ptr()) < 0)
+      throw nb::python_error();
     return array;
   }
 
@@ -117,7 +119,9 @@ class Vector {
   // Whether a sweep may overwrite it, padding and all.
   [[nodiscard]] bool is_writable() const { return is_own_ && owner_ && !is_shared(); }
 
-  [[nodiscard]] double get(Index i) const { return type_ == NPY_DOUBLE ? doubles()[i] : floats()[i]; }
+  [[nodiscard]] double get(Index i) const {
+    return type_ == NPY_DOUBLE ? doubles()[i] : floats()[i];
+  }
 
   void set(Index i, double value) const {
     if (type_ == NPY_DOUBLE) {

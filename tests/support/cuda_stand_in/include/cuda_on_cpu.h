@@ -111,7 +111,9 @@ static bool launch(void (*kernel)(Parameters...), unsigned blocks, unsigned thre
   static const auto only_kernel = kernel;  // each library holds one
   static void** current_arguments;
   current_arguments = arguments;
-  kernel_call = [] { call(only_kernel, current_arguments, std::index_sequence_for<Parameters...>{}); };
+  kernel_call = [] {
+    call(only_kernel, current_arguments, std::index_sequence_for<Parameters...>{});
+  };
   for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
     if (!has_barriers)
       for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++) kernel_call();

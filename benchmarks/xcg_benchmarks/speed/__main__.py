@@ -1,0 +1,36 @@
+import argparse
+import functools
+import os
+import subprocess
+import sys
+
+from xcg_benchmarks.reports.tables import markdown
+from xcg_benchmarks.running.platforms import cpu_name, versions
+from xcg_benchmarks.running.runner import STEADY_HEAP
+from xcg_benchmarks.speed import fresh, own_time, races
+
+PARTS = {
+    **{
+        name: functools.partial(races.race, name)
+        for name in ("everyday", "everyday-bounded", "large")
+    },
+    "first-solve": fresh.first_solve,
+    "own-time": own_time.own_time,
+    "at-the-answer": races.at_the_answer,
+    "own-rule": races.own_rule,
+    "page-faults": fresh.page_faults,
+    "vectors": own_time.vectors_held,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m xcg_benchmarks.speed")
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)} (default: all)")
+    names = parser.parse_args().parts or list(PARTS)
+    if unknown := [name for name in names if name not in PARTS]:
+        parser.error(f"there is no part {unknown[0]}; choose from {', '.join(PARTS)}")
+    if not STEADY_HEAP.keys() <= os.environ.keys():  # glibc reads them only when a process starts
+        command = [sys.executable, "-m", "xcg_benchmarks.speed", *names]
+        sys.exit(subprocess.call(command, env=STEADY_HEAP | dict(os.environ)))
+    print(f"{cpu_name()}\n{versions()}")
+    for name in names:
+        print(f"\n## {name}\n\n{markdown(PARTS[name]())}", flush=True)
