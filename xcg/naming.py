@@ -9,6 +9,8 @@ T = TypeVar("T")
 
 def look_up(kind: str, name: object, table: Mapping[str, T]) -> T:
     """The entry for a name in any letter case, with _ standing for -."""
+    if type(name) is str and name in table:
+        return table[name]
     if not isinstance(name, str):
         raise TypeError(f"{name!r} is not a {kind}; choose from {', '.join(table)}")
     key = name.lower().replace("_", "-")

@@ -26,7 +26,7 @@ class Result:
     njev: Any
     nrestart: Any
     history: dict[str, Any] | None
-    _figures: dict[str, Any]  # for the message
+    _ending: Ending  # for the message
     aux: Any = None
 
     @property
@@ -44,9 +44,7 @@ class Result:
         if codes.ndim:
             counts = Counter(Status(code).name for code in codes.ravel())
             return ", ".join(f"{count} {name}" for name, count in counts.most_common())
-        figures = {"fun": self.fun, "nit": self.nit, "nfev": self.nfev, "njev": self.njev}
-        figures |= self._figures
-        numbers = {name: np.asarray(value).item() for name, value in figures.items()}
+        numbers = {name: np.asarray(value).item() for name, value in self._ending._asdict().items()}
         return _template(Status(int(codes)), numbers).format(**numbers)
 
     def __repr__(self) -> str:
@@ -62,17 +60,6 @@ def _template(status: Status, numbers: dict[str, float]) -> str:
     if status == Status.MAXFEV and numbers["norm"] <= numbers["tolerance"]:
         return UNCONFIRMED
     return MESSAGES[status]
-
-
-def figures_of(ending: Ending, maxfev: Any, differenced: bool) -> dict[str, Any]:
-    return {
-        "norm": ending.norm,
-        "tolerance": ending.tolerance,
-        "floor": ending.floor,
-        "doubt": ending.doubt,
-        "maxfev": maxfev,
-        "differenced": differenced,
-    }
 
 
 def history_of(rows: Any) -> dict[str, Any]:

@@ -158,7 +158,7 @@ def _number(name: str, value: Any) -> float | None:
 
 
 def _tolerance(name: str, value: Any) -> Any:
-    number = _number(name, value)
+    number = value if type(value) is float else _number(name, value)
     if number is None:
         return value
     if not 0 <= number < math.inf:

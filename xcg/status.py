@@ -24,8 +24,8 @@ ALREADY_CONVERGED = (
 )
 MESSAGES = {
     Status.CONVERGED: "Converged: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}.",
-    Status.MAXITER: f"Reached maxiter = {{nit}} iterations with {_SHORT}. Raise maxiter.",
-    Status.MAXFEV: f"Used {{nfev}} evaluations of maxfev = {{maxfev}} with {_SHORT}. Raise maxfev.",
+    Status.MAXITER: f"Reached maxiter after {{nit:.0f}} iterations, with {_SHORT}. Raise maxiter.",
+    Status.MAXFEV: f"Reached maxfev after {{nfev:.0f}} evaluations, with {_SHORT}. Raise maxfev.",
     Status.STALLED: (
         f"Stalled at {_SHORT}: no step makes progress. "
         "f is noisy or not smooth here, or the tolerance is beyond this dtype."
@@ -34,9 +34,9 @@ MESSAGES = {
         f"f rises where the gradient says it falls, at {_SHORT}. "
         "The gradient is wrong or f is noisy; try xcg.check_gradient."
     ),
-    Status.UNBOUNDED: "f seems unbounded below: it fell to {fun:.3g} < {floor:.3g}.",
+    Status.UNBOUNDED: "f seems unbounded below: it fell to {f:.3g} < {floor:.3g}.",
     Status.NOT_FINITE: (
-        "x0, f or the gradient is not finite (NaN or inf) at the start: f = {fun:.3g}, "
+        "x0, f or the gradient is not finite (NaN or inf) at the start: f = {f:.3g}, "
         "gradient norm {norm:.3g}. Start where all three are finite, in bounds that do not cross."
     ),
     Status.BLOCKED: (
@@ -47,8 +47,8 @@ MESSAGES = {
         f"g . precondition(g) is not positive and finite, at {_SHORT}. "
         "The preconditioner must be positive definite."
     ),
-    Status.CALLBACK: f"The callback stopped the solve at iteration {{nit}}, with {_SHORT}.",
-    Status.INTERRUPTED: f"Interrupted after {{nit}} iterations, with {_SHORT}.",
+    Status.CALLBACK: f"The callback stopped the solve at iteration {{nit:.0f}}, with {_SHORT}.",
+    Status.INTERRUPTED: f"Interrupted after {{nit:.0f}} iterations, with {_SHORT}.",
 }
 STALLED_ON_DIFFERENCES = (
     "Stalled at gradient norm {norm:.3g}, with tolerance {tolerance:.3g}. The finite differences "
@@ -56,6 +56,6 @@ STALLED_ON_DIFFERENCES = (
     "does not suit x. Set difference_step, raise the tolerance, or give a gradient."
 )
 UNCONFIRMED = (
-    "Used {nfev} evaluations of maxfev = {maxfev}. Finite differences give gradient norm "
+    "Reached maxfev after {nfev:.0f} evaluations. Finite differences give gradient norm "
     "{norm:.3g}, but too few evaluations were left to confirm it. Raise maxfev."
 )

@@ -34,7 +34,7 @@ def test_compare_finds_every_backend(xcg, monkeypatch):
     assert all(row.solved and row.peak_vectors > 0 and row.slowest_seconds for row in rows.values())
     page = Path("compare.html").read_text()
     assert "xcg compare --problems m.py:bowl" in page
-    assert rows["numpy"].date in page
+    assert max(row.date for row in rows.values()) in page
     if not cuda.has_gpu():
         assert rows["cupy"].device_kind == "emulated"
         for text in (printed, page):

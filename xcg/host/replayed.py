@@ -101,14 +101,15 @@ class Replayed:
     def call(self, routine: Routine, *numbers: float) -> Sequence[float]:
         return self._machine.call(self._core, self._callees, routine, numbers)
 
-    def run(self, objective: Objective, shape: tuple[int, ...]) -> None:
-        """Evaluate and replay in C++, for as long as a pass or a restart is due."""
+    def run(self, objective: Objective, shape: tuple[int, ...]) -> float:
+        """Evaluate and replay in C++, while a pass or a restart is due. Returns the next stage."""
         assert self._core is not None
         fun, jac, _ = objective.functions
         separate = jac if callable(jac) else None
         self._machine.run(
             self._core, self._callees, fun, separate, objective.args, objective.checked, shape
         )
+        return self._machine.stage
 
 
 def _three_coefficients(rule: Callable[[Products], Coefficients], *numbers: float) -> Coefficients:

@@ -1,5 +1,6 @@
 """A solve on the host: its sweeps, its engine, and the loop that hands them evaluations."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from xcg.objective.coordinates import HostCoordinates
 from xcg.objective.differences import Differencer, Differences, Request, checked_steps
 from xcg.objective.gate import Evaluator, Objective, own_copy, preconditioner
 from xcg.observer import Observer
-from xcg.result import Result, figures_of, history_of
+from xcg.result import Result, history_of
 from xcg.settings import Call, Settings
 from xcg.status import Status
 from xcg_backends import native
@@ -65,16 +66,17 @@ class Solve:
             self.engine.call(Routine.allow, call.maxiter, call.maxfev, -math.inf)
             reason = RUNNING
             if not self._run_natively(call, objective):
-                with self.edge.on_device(), np.errstate(all="ignore"):
-                    reason = self._run_in_python(call, objective)
-            return self.result(reason, call.maxfev, is_last)
+                observer = Observer(call.callback, call.progress, self.edge.unpack)
+                with self.edge.on_device(), np.errstate(all="ignore"), contextlib.closing(observer):
+                    reason = self._run_in_python(call, objective, observer)
+            return self.result(reason, is_last)
         except KeyboardInterrupt as error:
-            vars(error)["result"] = self._interrupted(call.maxfev)
+            vars(error)["result"] = self._interrupted()
             raise
         finally:
             self.sweeps.rest()
 
-    def result(self, reason: int, maxfev: int, is_last: bool = False) -> Result:
+    def result(self, reason: int, is_last: bool = False) -> Result:
         edge = self.edge
         with edge.on_device():
             ending = Ending._make(self.engine.call(Routine.ending, reason))
@@ -89,7 +91,7 @@ class Solve:
                 njev=int(ending.njev),
                 nrestart=int(ending.nrestart),
                 history=None if self._history is None else history_of(self._history),
-                _figures=figures_of(ending, maxfev, self._differences is not None),
+                _ending=ending,
                 aux=own_copy(self._aux.get(int(ending.serial))) if self._aux else None,
             )
 
@@ -102,24 +104,18 @@ class Solve:
             return False
         if call.differences or call.functions.has_aux or call.callback or self._is_watched:
             return False
-        self.engine.run(objective, shape)
-        while self.engine.stage == HAND_OVER:
+        while self.engine.run(objective, shape) == HAND_OVER:
             self._hand_over()
-            self.engine.run(objective, shape)
         return True
 
-    def _run_in_python(self, call: Call, objective: Evaluator) -> int:
+    def _run_in_python(self, call: Call, objective: Evaluator, observer: Observer) -> int:
         evaluate = self._evaluation(call, objective)
-        observer = Observer(call.callback, call.progress, self.edge.unpack)
         is_observed = call.callback is not None or call.progress
-        try:
-            while self.settle() == PASS:
-                news = self.one_pass(*evaluate())
-                if is_observed and news.stepped and self._tell(observer, news, call):
-                    self.settle()
-                    return Status.CALLBACK
-        finally:
-            observer.close()
+        while self.settle() == PASS:
+            news = self.one_pass(*evaluate())
+            if is_observed and news.stepped and self._tell(observer, news, call):
+                self.settle()
+                return Status.CALLBACK
         return RUNNING
 
     def settle(self) -> int:
@@ -186,9 +182,9 @@ class Solve:
                 engine.state = with_leaves(engine.state, {"stage": stages.RESTART})
             raise
 
-    def _interrupted(self, maxfev: int) -> Result | None:
+    def _interrupted(self) -> Result | None:
         has_point = self.engine.state.counts.njev > 0
-        return self.result(Status.INTERRUPTED, maxfev) if has_point else None
+        return self.result(Status.INTERRUPTED) if has_point else None
 
     def _hand_over(self) -> None:
         """The loop has just restarted, so only the memory has to change."""

@@ -129,6 +129,7 @@ class Loop:
             tolerance=state.tolerance,
             floor=state.progress.floor,
             doubt=NAN if point.doubt is None else point.doubt,
+            differenced=FALSE | self.plan.shape.differenced,
         )
 
     def _turn(self, _: Turn, state: State, verdict: Verdict, measures: Measures) -> Turn:

@@ -41,3 +41,4 @@ class Ending(NamedTuple):
     tolerance: Scalar
     floor: Scalar
     doubt: Scalar
+    differenced: Flag

@@ -16,7 +16,7 @@ from xcg.objective.differences import checked_steps
 from xcg.objective.gate import preconditioner
 from xcg.objective.staged import StagedCall, stage_call
 from xcg.observer import Observer
-from xcg.result import Result, figures_of, history_of
+from xcg.result import Result, history_of
 from xcg.settings import Call, Settings
 from xcg.status import Status
 from xcg.traced.program import Inputs, Outcome, Program
@@ -81,7 +81,7 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
     outcome = _run(program, inputs, call, edge)
     if is_traced((objective.captured, times_m and times_m[1], box)):
         outcome = _differentiable(outcome, objective, times_m, box, edge)
-    return _result(outcome, call, edge)
+    return _result(outcome, edge)
 
 
 def _history_rows(maxiter: Any) -> int:
@@ -148,7 +148,7 @@ def _differentiable(
     return replace(outcome, x=x, gradient=gradient, aux=aux, ending=outcome.ending._replace(f=f))
 
 
-def _result(outcome: Outcome, call: Call, edge: JaxEdge) -> Result:
+def _result(outcome: Outcome, edge: JaxEdge) -> Result:
     """Once they are known, the counts are Python's integers and the history is cut to length."""
     ending, log, history = outcome.ending, outcome.log, None
     counts = {name: getattr(ending, name) for name in ("status", "nit", "nfev", "njev", "nrestart")}
@@ -163,7 +163,7 @@ def _result(outcome: Outcome, call: Call, edge: JaxEdge) -> Result:
         fun=ending.f,
         jac=edge.unpack(outcome.gradient, is_gradient=True),
         history=history,
-        _figures=figures_of(ending, call.maxfev, call.differences is not None),
+        _ending=ending,
         aux=outcome.aux,
         **counts,
     )

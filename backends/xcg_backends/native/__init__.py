@@ -16,8 +16,12 @@ MOST_PAIRS = 100  # a tape grows with their square
 
 
 def is_in_use() -> bool:
-    environ = os.environ
-    return not LOAD_ERROR and (environ.get(SWITCHES[0]) or environ.get(SWITCHES[1])) != "0"
+    if LOAD_ERROR:
+        return False
+    for name in SWITCHES:
+        if core.is_set(name) and (value := os.environ.get(name)):
+            return value != "0"
+    return True
 
 
 def thread_limit() -> int:

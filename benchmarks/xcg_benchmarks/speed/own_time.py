@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import xcg
+import xcg_problems
 from xcg_benchmarks.errors import require
 from xcg_benchmarks.reports.tables import Table
 from xcg_benchmarks.speed.timing import best_times
@@ -19,26 +20,26 @@ ITERATIONS = 40
 
 
 class Chain:
-    """A cheap function that takes many iterations at any size, with a clock for its own time."""
+    """A cheap quadratic that takes many iterations at any size, with a clock for its own time.
+
+    It writes the gradient in place, which spares CG_DESCENT a copy and costs xcg one.
+    """
 
     def __init__(self, n: int) -> None:
-        self.x0, self.seconds = np.random.default_rng(0).uniform(-2, 2, n), 0.0
-
-    def __call__(self, x: Any) -> tuple[float, Any]:
-        began = time.perf_counter()
-        head, gap = x[:-1] - 1, x[1:] - x[:-1] * x[:-1]
-        g = np.zeros_like(x)
-        g[:-1] = 2 * head - 400 * x[:-1] * gap
-        g[1:] += 200 * gap
-        f = float(100 * (gap @ gap) + head @ head)
-        del head, gap
-        self.seconds += time.perf_counter() - began
-        return f, g
+        self.load = np.random.default_rng(0).uniform(1, 2, n) / n
+        self.x0, self.g, self.seconds = np.zeros(n), np.empty(n), 0.0
 
     def fill(self, g: Any, x: Any) -> float:
-        """For CG_DESCENT, which is charged for the copy as xcg is for its own."""
-        f, g[:] = self(x)
+        began = time.perf_counter()
+        np.subtract(np.add(x, x, g), self.load, g)
+        g[1:] -= x[:-1]
+        g[:-1] -= x[1:]
+        f = float(x @ g - x @ self.load) / 2
+        self.seconds += time.perf_counter() - began
         return f
+
+    def __call__(self, x: Any) -> tuple[float, Any]:
+        return self.fill(self.g, x), self.g
 
     def time_outside(self, solve: Callable[[], int]) -> float:
         self.seconds, began = 0.0, time.perf_counter()
@@ -56,7 +57,7 @@ def _line(n: int) -> tuple[object, ...]:
 
     def theirs() -> int:
         result = cg_descent.minimize(
-            lambda x: chain(x)[0],
+            lambda x: chain.fill(chain.g, x),
             chain.x0.copy(),
             jac=lambda g, x: chain.fill(g, x) and None,
             funjac=chain.fill,
@@ -90,8 +91,9 @@ def vectors_held(n: int = 10**7) -> Table:
         finally:
             tracemalloc.stop()
 
-    chain = Chain(n)
-    alone = peak(lambda: chain(chain.x0))
-    solve = functools.partial(xcg.minimize, chain, chain.x0, jac=True, maxiter=10)
+    problem = xcg_problems.get("springs", n)
+    fun, x0 = problem.value_and_grad, problem.start()
+    alone = peak(lambda: fun(x0))
+    solve = functools.partial(xcg.minimize, fun, x0, jac=True, maxiter=10)
     held = [peak(functools.partial(solve, method=name)) - alone for name in METHODS]
     return [("n", *METHODS), (n, *held)]

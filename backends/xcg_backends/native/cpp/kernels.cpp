@@ -120,6 +120,8 @@ struct Sweep {
     Scratch scratch;
     const V step = filled<T>(m.step);
     const V scale = filled<T>(m.scale);
+    // The rows of long vectors come from memory, so they are sent for while other work goes on.
+    const Index fetched = a.size < 32 * BLOCK ? 0 : a.pair_count < 4 ? a.pair_count : 4;
     const bool keeps = a.pair_count > 0 || m.g != nullptr;
     const bool weighs = Diagonal && m.use_diagonal && a.diagonal != nullptr;
     for (Index first = begin; first < end; first += BLOCK) {
@@ -130,6 +132,10 @@ struct Sweep {
         const Entry<V> e = block.template entry<Bounded>(i);
         const Changes<V> c = changes<Bounded>(e, step, scale);
         add_changes<Bounded>(sums, e, c);
+        for (Index row = 0; row < fetched; row++) {
+          prefetch(from<T>(a.pairs[row].s, first + i));
+          prefetch(from<T>(a.pairs[row].y, first + i));
+        }
         if (Diagonal) {
           const Scales stored = diagonals ? load<Scales>(diagonals + i) : filled<Scale, T>(1);
           add_diagonal(sums, c, converted<V>(stored), converted<V>(1 / stored));

@@ -21,6 +21,8 @@ XCG_INLINE To converted(From from) {
   return __builtin_convertvector(from, To);
 }
 
+XCG_INLINE void prefetch(const void* address) { __builtin_prefetch(address, 0, 2); }
+
 template <class V>
 XCG_INLINE auto lane(V v, Index k) {
   return v[k];
@@ -57,6 +59,8 @@ template <class To, class From>
 To converted(From from) {
   return static_cast<To>(from);
 }
+
+inline void prefetch(const void* /*address*/) {}
 
 template <class V>
 V lane(V v, Index /*k*/) {

@@ -30,6 +30,10 @@ NB_MODULE(core, module) {  // NOLINT: the macro is nanobind's
   if (PyArray_ImportNumPyAPI() < 0) throw nb::python_error();
   nb::set_leak_warnings(false);  // a daemon thread may still be solving at exit
   module.def("widths", &xcg::widths);
+  // `os.environ` takes several microseconds to find that a name is not set.
+  module.def("is_set", [](const char* name) {
+    return std::getenv(name) != nullptr;  // NOLINT(concurrency-mt-unsafe): the GIL is held
+  });
 
   nb::class_<Sweeps>(module, "Sweeps")
       .def(nb::init<nb::handle, nb::handle, nb::handle, Index, int>(), nb::arg(), nb::arg().none(),

@@ -120,11 +120,12 @@ void Sweeps::require_gradient() const {
 }
 
 template <class Work>
-void Sweeps::in_chunks(const Work& work) {
+void Sweeps::in_chunks(const Work& work, bool backwards) {
   std::optional<nb::gil_scoped_release> released;
   if (size_ >= RELEASES_GIL_FROM) released.emplace();
   team_.share(
-      [&](Index chunk) { work(chunk, chunk * CHUNK, std::min(size_, (chunk + 1) * CHUNK)); });
+      [&](Index chunk) { work(chunk, chunk * CHUNK, std::min(size_, (chunk + 1) * CHUNK)); },
+      backwards);
 }
 
 // For the host
@@ -412,7 +413,7 @@ void Sweeps::turn(const Update& update) {
   job.gradient_copy = is_copied ? kept.data() : nullptr;
   job.trial = trial_.data();
   const Arrays a = arrays();
-  in_chunks([&](Index, Index begin, Index end) { kernels_.turn(a, job, begin, end); });
+  in_chunks([&](Index, Index begin, Index end) { kernels_.turn(a, job, begin, end); }, true);
 
   previous_ = std::move(kept);
   if (is_gram_weighted_) known_rows_ = 0;  // D has changed

@@ -73,7 +73,7 @@ class Sweeps {
   };
 
   template <class Work>
-  void in_chunks(const Work& work);
+  void in_chunks(const Work& work, bool backwards = false);
   template <class Work>
   Surveyed surveyed(const Work& work);
   [[nodiscard]] Arrays arrays() const;

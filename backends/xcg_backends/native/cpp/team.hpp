@@ -32,18 +32,20 @@ class Team {
   Team& operator=(Team&&) = delete;
   ~Team() { rest(); }
 
-  // Returns once `work` has been called for every chunk. It must not throw.
+  // Returns once `work` has been called for every chunk. It must not throw. Going backwards, a
+  // sweep begins with what the last one left in the cache.
   template <class Work>
-  void share(const Work& work) {
+  void share(const Work& work, bool backwards) {
     if (threads_ < 2) {
-      for (Index chunk = 0; chunk < chunks_; chunk++) work(chunk);
+      for (Index chunk = 0; chunk < chunks_; chunk++) work(backwards ? chunks_ - 1 - chunk : chunk);
       return;
     }
     if (!crew_ || crew_->process != process()) hire();
     Crew& crew = *crew_;
     crew.work = std::cref(work);
+    crew.backwards = backwards;
     crew.finished = 0;
-    for (Index k = 0; k < threads_; k++) crew.runs[k].next = chunks_ * k / threads_;
+    for (Index k = 0; k < threads_; k++) crew.runs[k].next = crew.runs[k].begin;
     {
       const std::scoped_lock lock(crew.mutex);
       crew.round++;
@@ -75,14 +77,15 @@ class Team {
 
   struct alignas(64) Run {
     std::atomic<Index> next{0};
-    Index end = 0;
+    Index begin = 0, end = 0;
   };
 
   struct Crew {
     long process = 0;
     std::vector<Run> runs;
     std::vector<std::thread> helpers;
-    std::function<void(Index)> work;  // read only after a chunk has been claimed
+    std::function<void(Index)> work;  // these two are read only after a chunk has been claimed
+    bool backwards = false;
     std::atomic<Index> finished{0}, round{0};
     std::atomic<bool> is_dismissed{false};
     std::mutex mutex;
@@ -92,7 +95,7 @@ class Team {
       for (Index k = 0; k < runs.size(); k++) {
         Run& run = runs[(own + k) % runs.size()];
         for (Index chunk = run.next++; chunk < run.end; chunk = run.next++) {
-          work(chunk);
+          work(backwards ? run.begin + run.end - 1 - chunk : chunk);
           finished++;
         }
       }
@@ -125,6 +128,7 @@ class Team {
     crew_->process = process();
     crew_->runs = std::vector<Run>(threads_);
     for (Index k = 0; k < threads_; k++) {
+      crew_->runs[k].begin = chunks_ * k / threads_;
       crew_->runs[k].next = crew_->runs[k].end = chunks_ * (k + 1) / threads_;
     }
     try {
