@@ -40,8 +40,8 @@ def minimize(
 ) -> Result:
     """Minimize the smooth function `fun(x, *args)`, starting from `x0`.
 
-    A solve that does not converge returns a status; a wrong call raises. After Ctrl-C, the
-    `KeyboardInterrupt` has the best point so far as its `result`, unless JAX compiled the loop.
+    A solve that does not converge returns a status; a wrong call raises. An exception that
+    ends a solve, such as Ctrl-C, has the best point so far as its `result`.
 
     Args:
         fun: Returns a real scalar, or (f, gradient) if `jac` is True.

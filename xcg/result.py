@@ -1,13 +1,21 @@
 """What a solve returns."""
 
+import contextlib
+import math
+import textwrap
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from xcg.iteration.outcome import HISTORY_COLUMNS, Ending
 from xcg.status import ALREADY_CONVERGED, MESSAGES, STALLED_ON_DIFFERENCES, UNCONFIRMED, Status
+from xcg_backends.edge.layout import is_traced
 from xcg_backends.scalars.records import record
+
+SHOWN = 3  # entries at each end of an array
+WIDEST = 200  # letters
 
 
 @record
@@ -49,7 +57,39 @@ class Result:
 
     def __repr__(self) -> str:
         names = ("message", "success", "fun", "x", "nit", "nfev", "njev", "nrestart")
-        return "\n".join(f"{name:>8}: {getattr(self, name)}" for name in names)
+        return "\n".join(f"{name:>8}: {_brief(getattr(self, name))}" for name in names)
+
+
+def _brief(value: Any) -> str:
+    """On one line. Of a long array, only the first and last entries are read."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, dict | list | tuple):
+        is_dict = isinstance(value, dict)
+        items = list(value.items() if isinstance(value, dict) else enumerate(value))
+        shown = [f"{key!r}: " * is_dict + _brief(item) for key, item in items[:SHOWN]]
+        text = ", ".join(shown + ["..."] * (len(items) > SHOWN))
+        return textwrap.shorten(
+            f"{{{text}}}" if is_dict else f"[{text}]", WIDEST, placeholder=" ..."
+        )
+    if not hasattr(value, "shape") or is_traced(value):
+        return textwrap.shorten(str(value), WIDEST, placeholder=" ...")
+    shape = tuple(value.shape)
+    size, kind = (
+        math.prod(shape),
+        next((k for k in (bool, complex) if k.__name__ in str(value.dtype)), float),
+    )
+    places = range(size) if size <= 2 * SHOWN else [*range(SHOWN), *range(size - SHOWN, size)]
+    try:
+        numbers = [kind(value[tuple(map(int, np.unravel_index(k, shape)))]) for k in places]
+    except (RuntimeError, TypeError, ValueError):  # it lies on other machines, say
+        return f"an array of shape {shape}"
+    entries = [str(number) if kind is bool else f"{number:.6g}" for number in numbers]
+    if not shape:
+        return entries[0]
+    if size > 2 * SHOWN:
+        entries.insert(SHOWN, "...")
+    return f"[{' '.join(entries)}]" + f", shape {shape}" * (len(shape) > 1 or size > 2 * SHOWN)
 
 
 def _template(status: Status, numbers: dict[str, float]) -> str:
@@ -60,6 +100,16 @@ def _template(status: Status, numbers: dict[str, float]) -> str:
     if status == Status.MAXFEV and numbers["norm"] <= numbers["tolerance"]:
         return UNCONFIRMED
     return MESSAGES[status]
+
+
+def attach_result(error: BaseException, make: Callable[[], Result | None]) -> None:
+    """Give the exception the best point so far, unless it has a `result` of its own."""
+    if isinstance(getattr(error, "result", None), Result | None) and not hasattr(
+        type(error), "result"
+    ):
+        vars(error)["result"] = None
+        with contextlib.suppress(Exception):  # memory may have run out, say
+            vars(error)["result"] = make()
 
 
 def history_of(rows: Any) -> dict[str, Any]:

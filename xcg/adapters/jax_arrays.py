@@ -9,7 +9,7 @@ import numpy as np
 
 from xcg.host.solve import Solve
 from xcg.objective.staged import CompiledObjective, StagedCall, stage_call
-from xcg.result import Result
+from xcg.result import Result, attach_result
 from xcg.settings import Call, Settings
 from xcg_backends.edge.layout import Layout, is_traced
 from xcg_backends.jax.edge import JaxEdge, is_on_one_cpu, lender
@@ -17,6 +17,15 @@ from xcg_backends.jax.staging import TRACING_ERRORS, is_under_jit
 
 
 def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) -> Result:
+    try:
+        return _solve(settings, call, layout, x0, bounds)
+    except BaseException as error:
+        if not hasattr(error, "result"):  # it came before any point had been evaluated
+            attach_result(error, lambda: None)
+        raise
+
+
+def _solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) -> Result:
     given = x0, bounds, getattr(bounds, "__dict__", None), settings[1:], call[3:]
     is_concrete = not is_traced(given)
     if is_concrete and is_on_one_cpu(given) and not is_under_jit():

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import math
+import types
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,16 +16,17 @@ from xcg.directions.auto import Auto
 from xcg.directions.products import Rule
 from xcg.minimization import minimize
 from xcg.naming import check_parameters
-from xcg.objective.differences import RelativeStep
+from xcg.objective.differences import Differences, RelativeStep
 from xcg.observer import Info
 from xcg.result import Result
 from xcg.status import Status
-from xcg_backends.edge.bounds import sides_of_pairs
+from xcg_backends.edge.bound_forms import sides_of_pairs
 from xcg_backends.edge.look_alikes import as_numpy
 
 SCIPY_GTOL = 1e-5
 SCIPY_ITERATIONS_PER_UNKNOWN = 200
 L_BFGS_B_ITERATIONS = 15_000
+PASSES_FOR = "SLSQP"
 PRECISION_LOSS = 2  # SciPy's code for every other failure
 SCIPY_STATUS = {
     Status.CONVERGED: 0,
@@ -36,7 +38,7 @@ SCIPY_STATUS = {
 PASSED_ON = ("norm", "rtol", "precondition", "progress", "history", "max_step")
 TRANSLATED = (
     "tol", "gtol", "maxiter", "maxfev", "c1", "c2", "eps", "finite_diff_rel_step", "disp",
-    "return_all", "line_search", "restart", "maxcor", "maxfun", "ftol",
+    "return_all", "line_search", "restart", "maxcor", "maxfun", "ftol", "bounds",
 )  # fmt: skip
 WITHOUT_EFFECT = ("workers", "maxls", "iprint")  # they change how SciPy works, not what it seeks
 OPTIONS = (*TRANSLATED, *PASSED_ON, *WITHOUT_EFFECT)
@@ -47,7 +49,7 @@ def scipy_method(
 ) -> Callable[..., Any]:
     """A replacement for "CG" or "L-BFGS-B" in `scipy.optimize.minimize`, with their options.
 
-    `options` may also hold `line_search`, `restart`, `rtol`, `maxfev`, `max_step`, `precondition`,
+    `options` may also hold `bounds`, `line_search`, `restart`, `rtol`, `maxfev`, `max_step`, `precondition`,
     `history` and `progress`. Options given to SciPy override those given here.
     """
     if unknown := [name for name in options if name not in OPTIONS]:
@@ -63,6 +65,13 @@ class ScipyMethod:
     def lower(self) -> str:
         """`shgo` takes any method for a name, and passes each the arguments that its name takes."""
         return "_custom"
+
+    def __eq__(self, other: object) -> bool:
+        """statsmodels drops bounds and constraints, and adds a Hessian, for all but a few names."""
+        return other is self or (isinstance(other, str) and other == PASSES_FOR)
+
+    def __hash__(self) -> int:
+        return hash(PASSES_FOR)
 
     def __call__(
         self,
@@ -92,16 +101,17 @@ class ScipyMethod:
         if "tol" in given:
             given.setdefault("gtol", given["tol"])
         options, x0 = self.options | given, as_numpy(x0, "x0").ravel()
+        bounds = options.get("bounds") if bounds is None else bounds
         watcher = Watcher(callback, options, x0)
         result = minimize(
-            fun,
+            _with_flat_gradient(fun) if jac is True else fun,
             x0,
             args,
             method=_configured(self.method, given),
             bounds=_sides(bounds, x0.size),
             callback=watcher if watcher.is_needed else None,
             **_gradient(jac, options, x0.size),
-            **_limits(options, x0.size, bounds is not None),
+            **_limits(options, x0.size, bounds is not None, jac),
             **{name: options[name] for name in PASSED_ON if name in options},
         )
         translated = watcher.translate(result)
@@ -128,19 +138,32 @@ def _configured(method: methods.Method, options: dict[str, Any]) -> methods.Meth
 
 def _sides(bounds: Any, size: int) -> Any:
     """In SciPy a sequence always holds one pair for each unknown."""
-    if bounds is None or hasattr(bounds, "lb"):
+    if bounds is None or (hasattr(bounds, "lb") and not hasattr(bounds, "axes")):
         return bounds
-    pairs = list(bounds)
-    if len(pairs) not in (1, size) or any(
-        np.ndim(np.array(p, object)) < 1 or len(p) != 2 for p in pairs
-    ):
+    lower, upper = sides_of_pairs(bounds)
+    if np.size(lower) not in (1, size):
         raise ValueError(f"bounds must hold one (low, high) pair for each of the {size} unknowns")
-    return sides_of_pairs(pairs)
+    return types.SimpleNamespace(lb=lower, ub=upper)
+
+
+def _flat(gradient: Any) -> Any:
+    """SciPy lets a row, a column or one number stand for a vector."""
+    array = as_numpy(gradient, "the gradient")
+    return array.ravel() if array.size == max(array.shape, default=1) else array
+
+
+def _with_flat_gradient(fun: Callable[..., Any]) -> Callable[..., Any]:
+    def both(x: Any, *args: Any) -> Any:
+        answer = fun(x, *args)
+        is_pair = isinstance(answer, tuple | list) and len(answer) == 2
+        return (answer[0], _flat(answer[1])) if is_pair else answer
+
+    return both
 
 
 def _gradient(jac: Any, options: dict[str, Any], size: int) -> dict[str, Any]:
     if callable(jac):
-        return {"jac": lambda x, *args: np.atleast_1d(as_numpy(jac(x, *args), "the gradient"))}
+        return {"jac": lambda x, *args: _flat(jac(x, *args))}
     if jac is True:
         return {"jac": True}
     step: Any = None
@@ -151,15 +174,19 @@ def _gradient(jac: Any, options: dict[str, Any], size: int) -> dict[str, Any]:
     return {"jac": jac or "2-point", "difference_step": step}
 
 
-def _limits(options: dict[str, Any], size: int, bounded: bool) -> dict[str, Any]:
+def _limits(options: dict[str, Any], size: int, bounded: bool, jac: Any) -> dict[str, Any]:
     def whole(count: Any) -> Any:
         return math.ceil(count) if isinstance(count, float) and math.isfinite(count) else count
 
     usual = max(SCIPY_ITERATIONS_PER_UNKNOWN * size, L_BFGS_B_ITERATIONS * bounded)
+    maxfev = whole(options.get("maxfev", options.get("maxfun")))
+    if maxfev is not None:  # L-BFGS-B takes one gradient, whatever it costs
+        is_given = callable(jac) or jac is True
+        maxfev = max(maxfev, 1 if is_given else Differences(jac == "3-point").cost(size))
     return {
         "gtol": options.get("gtol", options.get("tol", SCIPY_GTOL)),
         "maxiter": whole(options.get("maxiter", usual)),
-        "maxfev": whole(options.get("maxfev", options.get("maxfun"))),
+        "maxfev": maxfev,
     }
 
 

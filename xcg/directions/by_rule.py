@@ -1,6 +1,7 @@
 """Directions from a rule's three coefficients: -theta g + beta d + gamma y."""
 
 import functools
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -28,12 +29,21 @@ class ByRule:
 
 def _coefficients(rule: Rule, p: Products) -> Coefficients:
     answer = rule(p)
-    values = answer if isinstance(answer, tuple) else (ONE, answer)
-    if len(values) not in (2, 3) or answer is None:
+    if isinstance(answer, float):
+        return 1.0, answer
+    values = answer if isinstance(answer, tuple) else (1.0, answer)
+    if len(values) not in (2, 3) or not all(map(_is_number, values)):
         raise TypeError(
-            f"a rule must return beta, (theta, beta) or (theta, beta, gamma), not {answer!r}"
+            "a rule must return beta, or a tuple (theta, beta) or (theta, beta, gamma), of real "
+            f"numbers; not the {type(answer).__name__} {answer!r:.80}"
         )
     return values
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, float | numbers.Real):
+        return True
+    return getattr(value, "shape", None) == () and "complex" not in str(value.dtype)
 
 
 class ThreeTerms(Directions):

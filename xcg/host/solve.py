@@ -16,7 +16,7 @@ from xcg.objective.coordinates import HostCoordinates
 from xcg.objective.differences import Differencer, Differences, Request, checked_steps
 from xcg.objective.gate import Evaluator, Objective, own_copy, preconditioner
 from xcg.observer import Observer
-from xcg.result import Result, history_of
+from xcg.result import Result, attach_result, history_of
 from xcg.settings import Call, Settings
 from xcg.status import Status
 from xcg_backends import native
@@ -70,8 +70,8 @@ class Solve:
                 with self.edge.on_device(), np.errstate(all="ignore"), contextlib.closing(observer):
                     reason = self._run_in_python(call, objective, observer)
             return self.result(reason, is_last)
-        except KeyboardInterrupt as error:
-            vars(error)["result"] = self._interrupted()
+        except BaseException as error:
+            attach_result(error, self._interrupted)
             raise
         finally:
             self.sweeps.rest()

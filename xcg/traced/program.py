@@ -138,10 +138,10 @@ class Program:
             one_pass = functools.partial(self._pass, inputs)
             return loops.nested_loops(carry, goes_on, one_pass, restart, self.batched)
 
-    def finish(self, inputs: Inputs, carry: Carry) -> Outcome:
+    def finish(self, inputs: Inputs, carry: Carry, reason: Count = RUNNING) -> Outcome:
         with self._loop(inputs, carry.vectors) as (loop, sweeps):
             called_off = FALSE if carry.is_called_off is None else carry.is_called_off
-            reason = where(called_off, NONE_YET + Status.CALLBACK.value, RUNNING)
+            reason = where(called_off, NONE_YET + Status.CALLBACK.value, reason)
             _, ending = loop.ending(carry.state, reason)
             ending = ending._replace(f=jnp.asarray(ending.f, self._output()[0].dtype))  # type: ignore[arg-type]
             aux = select(ending.at_best, carry.aux[1], carry.aux[0])

@@ -2,11 +2,13 @@
 
 import functools
 import time
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from xcg.iteration.state import HAND_OVER, PASS
+from xcg.status import Status
 from xcg.traced.program import Carry, Inputs, Outcome, Program
 from xcg_backends.edge.layout import is_traced
 from xcg_backends.jax.staging import is_under_jit
@@ -25,25 +27,33 @@ class Runner:
         self._take_over = jax.jit(program.take_over)
         self._advance = jax.jit(program.advance, donate_argnums=1)
 
-    def __call__(self, inputs: Inputs) -> Outcome:
+    def __call__(self, inputs: Inputs, on_interruption: Callable[..., None]) -> Outcome:
+        """`on_interruption` gets an exception, and a function that gives the outcome so far."""
         if is_traced(inputs) or is_under_jit():
             outcome: Outcome = self._whole(inputs)
             return outcome
-        return self._in_pieces(inputs, self._start(inputs))
+        return self._in_pieces(inputs, self._start(inputs), on_interruption)
 
-    def _in_pieces(self, inputs: Inputs, carry: Carry) -> Outcome:
+    def _in_pieces(
+        self, inputs: Inputs, carry: Carry, on_interruption: Callable[..., None]
+    ) -> Outcome:
         """Python sees Ctrl-C between two. A short solve never compiles the matrices' part."""
         is_alone = jax.process_count() == 1
         length = 1 if is_alone else SHARED_PIECE
-        while (stage := _stage_of(carry)) == PASS:
-            began, until = time.perf_counter(), np.int32(int(carry.state.counts.njev) + length)
-            carry = jax.block_until_ready(self._advance(inputs, carry, until))
-            if is_alone:
-                growth = min(PIECE_SECONDS / (time.perf_counter() - began), 8)
-                length = min(max(int(length * growth), 1), 2**20)
+        try:
+            while (stage := _stage_of(carry)) == PASS:
+                began, until = time.perf_counter(), np.int32(int(carry.state.counts.njev) + length)
+                carry = self._advance(inputs, carry, until)
+                jax.block_until_ready(carry)
+                if is_alone:
+                    growth = min(PIECE_SECONDS / (time.perf_counter() - began), 8)
+                    length = min(max(int(length * growth), 1), 2**20)
+        except BaseException as error:
+            on_interruption(error, lambda: self._finish(inputs, carry, Status.INTERRUPTED.value))
+            raise
         if stage == HAND_OVER:
             later = runner(self._program.handed_over())
-            return later._in_pieces(inputs, later._take_over(inputs, carry))
+            return later._in_pieces(inputs, later._take_over(inputs, carry), on_interruption)
         outcome: Outcome = self._finish(inputs, carry)
         return outcome
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from xcg.objective.differences import checked_steps
 from xcg.objective.gate import preconditioner
 from xcg.objective.staged import StagedCall, stage_call
 from xcg.observer import Observer
-from xcg.result import Result, history_of
+from xcg.result import Result, attach_result, history_of
 from xcg.settings import Call, Settings
 from xcg.status import Status
 from xcg.traced.program import Inputs, Outcome, Program
@@ -107,15 +108,18 @@ def _staged_rule(directions: object) -> tuple[Staged | None, list[Any]]:
 
 
 def _run(program: Program, inputs: Inputs, call: Call, edge: JaxEdge) -> Outcome:
+    def keep_result(error: BaseException, outcome: Callable[[], Outcome]) -> None:
+        attach_result(error, lambda: found if (found := _result(outcome(), edge)).njev else None)
+
     if is_traced(inputs):
         inputs = jax.lax.stop_gradient(inputs)
     if call.callback is None and not call.progress:
-        return runner(program)(inputs)
+        return runner(program)(inputs, keep_result)
     observer = Observer(call.callback, call.progress, edge.unpack)
     subscription = Subscription(observer)
     inputs.ticket = subscription.ticket()
     try:
-        outcome = runner(program)(inputs)
+        outcome = runner(program)(inputs, keep_result)
         if subscription.is_awaited and not is_traced(outcome.receipt):
             outcome.receipt.block_until_ready()
         else:
@@ -123,6 +127,8 @@ def _run(program: Program, inputs: Inputs, call: Call, edge: JaxEdge) -> Outcome
     finally:
         observer.close()
     if subscription.error is not None:
+        if not is_traced(outcome):
+            keep_result(subscription.error, lambda: outcome)
         raise subscription.error
     return outcome
 
@@ -142,9 +148,10 @@ def _differentiable(
     precondition = None if times_m is None else lambda v, given: times_m[0](given[1], v)
     found = outcome.x, outcome.ending.f, outcome.gradient, outcome.aux
     converged = outcome.ending.status == Status.CONVERGED.value
+    tolerance = jnp.where(converged, outcome.ending.tolerance, jnp.nan)
     parameters = objective.captured, times_m and times_m[1]
     minimum = Minimum(evaluate, precondition, edge.precision.eps)
-    x, f, gradient, aux = minimum.differentiable(found, converged, parameters, box)
+    x, f, gradient, aux = minimum.differentiable(found, tolerance, parameters, box)
     return replace(outcome, x=x, gradient=gradient, aux=aux, ending=outcome.ending._replace(f=f))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from xcg_backends.edge.look_alikes import as_numpy, is_fixed, type_name
+from xcg_backends.edge.look_alikes import as_numpy, is_fixed, is_pandas, type_name
 from xcg_backends.edge.structure import is_plain
 from xcg_backends.scalars.precision import precision_of
 
@@ -62,6 +62,11 @@ class Layout:
         self.xp, self.structure, self.device = xp, structure, device
         self.is_jax = array_api_compat.is_jax_namespace(xp)
         everything = structure.flatten_up_to(x0)
+        if modules := [leaf for leaf in everything if hasattr(leaf, "named_parameters")]:
+            raise TypeError(
+                f"x0 holds a {type_name(modules[0])}, which is a module and not an array; train it "
+                "with xcg.torch_optimizer(module.parameters()), or pass dict(module.named_parameters())"
+            )
         self.fixed = {k: leaf for k, leaf in enumerate(everything) if is_fixed(leaf)}
         if everything and len(self.fixed) == len(everything):
             raise TypeError(
@@ -69,6 +74,9 @@ class Layout:
                 f"not {type_name(everything[0])}; convert it with numpy.asarray"
             )
         leaves = [self._floating(leaf) for leaf in self.unknowns_in(everything)]
+        self._labels = [
+            leaf.axes if is_pandas(leaf) else () for leaf in self.unknowns_in(everything)
+        ]
         self.shapes = [tuple(leaf.shape) for leaf in leaves]
         self.dtypes = [leaf.dtype for leaf in leaves]
         self.complex = [xp.isdtype(dtype, "complex floating") for dtype in self.dtypes]
@@ -85,6 +93,19 @@ class Layout:
 
     def unknowns_in(self, leaves: list[Any]) -> list[Any]:
         return [leaf for k, leaf in enumerate(leaves) if k not in self.fixed]
+
+    def skeleton(self) -> Any:
+        """A tree like x0, with the number of each leaf in its place."""
+        return self.structure.unflatten(range(len(self.shapes) + len(self.fixed)))
+
+    def refuse_other_order(self, index: int, axes: Any, what: str) -> None:
+        """Raise if the labels are those of this array of x0, but in another order."""
+        for own, given in zip(self._labels[index], axes, strict=False):
+            if not own.equals(given) and set(own) == set(given):
+                raise ValueError(
+                    f"{what} has the labels of x0 in another order; use .reindex_like(x0) or "
+                    ".loc[x0.index] to go by label, or .to_numpy() to go by position"
+                )
 
     def parts(self, tree: Any, what: str) -> list[Any]:
         try:
@@ -186,6 +207,13 @@ class Layout:
         return self.xp.astype(array, self._widest_float())
 
     def _like_leaf(self, index: int, leaf: Any, what: str) -> Any:
+        if leaf is None:
+            raise TypeError(
+                f"{what} holds None where x0 has an array; if f does not depend on that array, "
+                "pass zeros like it (torch.autograd.grad gives them with materialize_grads=True)"
+            )
+        if self._labels[index] and is_pandas(leaf):
+            self.refuse_other_order(index, leaf.axes, what)
         array = self.adopt(leaf, what, self.dtypes[index])
         if tuple(array.shape) != self.shapes[index]:
             raise ValueError(

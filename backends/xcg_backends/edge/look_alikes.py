@@ -14,6 +14,11 @@ def type_name(value: Any) -> str:
     )
 
 
+def is_pandas(value: Any) -> bool:
+    """Whether this is a Series or a DataFrame, whose labels may mean something."""
+    return type(value).__module__.startswith("pandas") and hasattr(value, "axes")
+
+
 def is_fixed(leaf: Any) -> bool:
     """Whether this leaf of x0 holds no unknowns: a function, a name, a random key and the like."""
     if hasattr(leaf, "dtype"):
@@ -35,7 +40,7 @@ def refuse_lost_meaning(value: Any, what: str) -> None:
         raise TypeError(f"{what} is a {kind} with units, which xcg would lose; pass bare numbers")
     if hasattr(value, "toarray"):
         raise TypeError(f"{what} is a sparse {kind}; convert it with .toarray()")
-    for labels in value.axes if kind.startswith("pandas.") and hasattr(value, "axes") else ():
+    for labels in value.axes if is_pandas(value) else ():
         if labels.dtype.kind in "iu" and not labels.is_monotonic_increasing:
             raise ValueError(
                 f"{what} is a {kind} whose integer labels are out of order; use .sort_index() "
@@ -44,10 +49,11 @@ def refuse_lost_meaning(value: Any, what: str) -> None:
 
 
 def as_numpy(value: Any, what: str) -> Any:
-    if type(value) is np.ndarray:
-        return value
-    refuse_lost_meaning(value, what)
-    try:
-        return np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{what} is not a rectangular array: {error}") from None
+    """In this machine's byte order."""
+    if type(value) is not np.ndarray:
+        refuse_lost_meaning(value, what)
+        try:
+            value = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{what} is not a rectangular array: {error}") from None
+    return value if value.dtype.isnative else value.astype(value.dtype.newbyteorder("="))

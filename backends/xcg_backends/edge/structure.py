@@ -1,7 +1,8 @@
 """Dicts, lists and tuples of arrays, taken apart and put together again."""
 
 import numbers
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,30 @@ def _keys(node: Any) -> Iterable[Any] | None:
     return None
 
 
+def branches_beside(skeleton: Any, tree: Any) -> list[tuple[Any, Any]]:
+    """Each branch of the skeleton, with the tree's. A `ValueError` says where they differ."""
+    if isinstance(skeleton, dict):
+        if not isinstance(tree, Mapping) or tree.keys() != skeleton.keys():
+            raise ValueError(f"expected a dict with the keys {list(skeleton)}")
+        return [(branch, tree[key]) for key, branch in skeleton.items()]
+    if isinstance(skeleton, list | tuple):
+        fields = getattr(skeleton, "_fields", ())
+        if fields and set(getattr(tree, "_fields", ())) == set(fields):
+            tree = [getattr(tree, name) for name in fields]
+        if not isinstance(tree, list | tuple) or len(tree) != len(skeleton):
+            raise ValueError(f"expected a list or tuple of {len(skeleton)} items")
+        return list(zip(skeleton, tree, strict=True))
+    if type(skeleton) is int:
+        raise ValueError("expected a pair")
+    # Any other node is one that JAX knows.
+    branches, nesting = sys.modules["jax"].tree.flatten(skeleton, lambda node: node is not skeleton)
+    if skeleton is None or not branches:
+        return []
+    return list(
+        zip(branches, tree if type(tree) is list else nesting.flatten_up_to(tree), strict=True)
+    )
+
+
 class Structure:
     """The nesting of a tree. The methods are named as in JAX's PyTreeDef, which can stand in."""
 
@@ -34,14 +59,8 @@ class Structure:
     def flatten_up_to(self, tree: Any) -> list[Any]:
         if self._children is None:
             return [tree]
-        if issubclass(self._kind, dict):
-            if not isinstance(tree, dict) or tree.keys() != self._children.keys():
-                raise ValueError(f"expected a dict with the keys {list(self._children)}")
-        elif not isinstance(tree, list | tuple) or len(tree) != len(self._children):
-            raise ValueError(f"expected a list or tuple of {len(self._children)} items")
-        return [
-            leaf for key, child in self._children.items() for leaf in child.flatten_up_to(tree[key])
-        ]
+        branches = branches_beside(self._node(self._children), tree)
+        return [leaf for child, branch in branches for leaf in child.flatten_up_to(branch)]
 
     def unflatten(self, leaves: Iterable[Any]) -> Any:
         return self._build(iter(leaves))
@@ -49,7 +68,9 @@ class Structure:
     def _build(self, leaves: Iterator[Any]) -> Any:
         if self._children is None:
             return next(leaves)
-        parts = {key: child._build(leaves) for key, child in self._children.items()}
+        return self._node({key: child._build(leaves) for key, child in self._children.items()})
+
+    def _node(self, parts: dict[Any, Any]) -> Any:
         if issubclass(self._kind, dict):
             return parts if hasattr(self._kind, "default_factory") else self._kind(parts)
         return getattr(self._kind, "_make", self._kind)(parts.values())  # _make: a named tuple

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import xcg
+from xcg.line_searches.catalogue import LINE_SEARCHES
 from xcg.methods import Method
 from xcg_benchmarks.errors import UsageError
 from xcg_benchmarks.running import user_code
@@ -31,6 +32,11 @@ def parse_method(spec: str) -> Method:
 
 def with_line_search(spec: str, search: str) -> str:
     """The method with this search, given as `name` or `name:c2=0.4`, unless it names its own."""
+    if ".py:" in search or search.endswith(".py"):
+        raise UsageError(
+            f"a line search cannot come from a file, as {search} would; write one of "
+            f"{', '.join(LINE_SEARCHES)}, with any constants as in wolfe:c2=0.4"
+        )
     if "line_search=" in spec:
         return spec
     name, _, constants = search.partition(":")
