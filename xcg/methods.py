@@ -8,7 +8,9 @@ from typing import Any
 
 from xcg.directions import classical, papers, spectral, variants
 from xcg.directions.auto import Auto, Schedule
+from xcg.directions.base import Directions
 from xcg.directions.by_rule import THREE_TERMS, ByRule
+from xcg.directions.limited_memory import LimitedMemory
 from xcg.directions.products import Coefficients, Products, Rule
 from xcg.line_searches.backtracking import Armijo, Nonmonotone
 from xcg.line_searches.catalogue import as_line_search
@@ -16,6 +18,7 @@ from xcg.line_searches.line import LineSearch
 from xcg.line_searches.wolfe import ApproximateWolfe, StrongWolfe, Wolfe
 from xcg.naming import check_parameters, look_up
 
+AUTO_SEARCH, LENIENT_SEARCH = StrongWolfe(c2=0.8, opening_c2=0.1), Wolfe(first_c2=None)
 RESTARTS = {"powell": "powell", "never": "never"}
 RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf)}  # of the built-in rules' parameters
 
@@ -32,9 +35,16 @@ class Method:
         """The function that `ThreeTerms` asks for coefficients. Other directions ask none."""
         return _no_rule if isinstance(self.directions, Auto) else self.directions.function()
 
-    def schedule(self, size: int, preconditioned: bool, sharded: bool = False) -> Schedule:
+    def search_for(self, directions: Directions) -> LineSearch:
+        """Among many curved valleys, a step past the minimum along the line is no loss."""
+        is_grown = isinstance(directions, LimitedMemory) and directions.theta_growth is not None
+        return LENIENT_SEARCH if is_grown and self.line_search == AUTO_SEARCH else self.line_search
+
+    def schedule(
+        self, size: int, preconditioned: bool, sharded: bool = False, grows: bool = True
+    ) -> Schedule:
         if isinstance(self.directions, Auto):
-            return self.directions.schedule(size, preconditioned, sharded)
+            return self.directions.schedule(size, preconditioned, sharded, grows)
         return Schedule(THREE_TERMS)
 
 
@@ -47,7 +57,7 @@ def _of(rule: Rule, search: LineSearch | None = None, restart: str = "never") ->
 
 
 METHODS = {
-    "auto": Method(Auto(), StrongWolfe(c2=0.8, opening_c2=0.1), "never"),
+    "auto": Method(Auto(), AUTO_SEARCH, "never"),
     "smmar": _of(papers.smmar, StrongWolfe(0.01, 0.1)),
     "oki2": _of(papers.oki2, Wolfe()),
     "nn": _of(papers.nn, Wolfe(), "powell"),

@@ -65,7 +65,7 @@ class Settings(NamedTuple):
         is_residual = self.norm == math.inf and not layout.has_complex
         return Shape(
             directions=directions,
-            search=self.method.line_search.taken_apart[0],
+            search=self.method.search_for(directions).taken_apart[0],
             powell=self.method.restart == "powell",
             precision=layout.precision,
             norm=None if is_residual else self.norm,
@@ -85,7 +85,7 @@ class Settings(NamedTuple):
             size=size,
             cost=1 if differences is None else differences.cost(size),
             switch_at=NO_LIMIT if schedule.later is None else schedule.switch_at,
-            constants=self.method.line_search.taken_apart[1],
+            constants=self.method.search_for(schedule.first).taken_apart[1],
         )
 
 

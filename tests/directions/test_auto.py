@@ -8,7 +8,7 @@ from numpy.linalg import norm
 
 import xcg
 import xcg_problems
-from xcg.directions.scales import MARGIN, SHARE
+from xcg.directions.scales import MARGIN
 
 
 def walk(memory, learn_scales):
@@ -38,7 +38,7 @@ def test_auto_is_bfgs_on_corrected_pairs_from_a_learned_diagonal(memory, learn_s
         start = diagonal if learn_scales and score > MARGIN else np.ones(40)
         seen.add("scaled" if start is diagonal else "plain")
         plain, misfit = (np.log(y @ (w * y) * (s @ (s / w)) / (s @ y) ** 2) for w in (1, diagonal))
-        score = 0.8 * score + 0.2 * (plain - SHARE * misfit)
+        score = 0.8 * score + 0.2 * (plain - 1.7 * misfit)
         a, b = 0.9 * a + s * s / (s @ y), 0.9 * b + y * y / (s @ y)
         a, b = a + 1e-9 * a.mean(), b + 1e-9 * b.mean()
         diagonal = np.sqrt(a / b)

@@ -1,5 +1,6 @@
 """The default method: how much memory it keeps, and when."""
 
+import dataclasses
 import functools
 import numbers
 from dataclasses import dataclass
@@ -16,13 +17,20 @@ MATRIX_PRICE = 1000  # entries of the matrix that an iteration with pairs pays f
 STORED_NUMBERS = 50_000  # in each of S and Y, where that leaves a choice
 FEWEST_PAIRS, MOST_PAIRS = 3, 10
 
+# For many unknowns, once f has proved far from quadratic.
+SHORT_SOLVE = 20  # iterations
+MISFITS = 4
+GROWN_NUMBERS, GROWN_PAIRS = 5_000_000, 8
+THETA_GROWTH = 1.2
+GROWN_WARINESS = 3.0
+
 
 class Schedule(NamedTuple):
     """The directions to begin with, and any that take over if the solve goes on long enough."""
 
     first: Directions
     later: Directions | None = None
-    switch_at: int = 0  # iterations
+    switch_at: int = 0  # iterations, at the least
 
     @property
     def needs_matrix(self) -> bool:
@@ -51,19 +59,31 @@ class Auto:
                 "for none, use method='dk'"
             )
 
-    def schedule(self, size: int, preconditioned: bool, sharded: bool) -> Schedule:
+    def schedule(self, size: int, preconditioned: bool, sharded: bool, grows: bool) -> Schedule:
         diagonal = bool(self.learn_scales) and not preconditioned
-        return _schedule(size, self.memory, diagonal, preconditioned or sharded)
+        return _schedule(size, self.memory, diagonal, not (preconditioned or sharded), grows)
 
 
 @functools.lru_cache(maxsize=256)
-def _schedule(size: int, memory: int | None, diagonal: bool, pairs_only: bool) -> Schedule:
+def _schedule(
+    size: int, memory: int | None, diagonal: bool, matrices: bool, grows: bool
+) -> Schedule:
     count = int(memory or min(max(STORED_NUMBERS // size, FEWEST_PAIRS), MOST_PAIRS))
     pairs = LimitedMemory(Storage(max(count - 1, 1), diagonal), remembers=count > 1)
-    if memory or pairs_only or size > MATRIX_AT_MOST:
+    if memory:
         return Schedule(pairs)
-    matrices = FullMemory(Storage(diagonal=diagonal, matrices=True))
-    if size <= MATRIX_AT_ONCE:
-        return Schedule(matrices)
-    # The matrix needs far fewer evaluations on a hard problem, but an easy one never repays it.
-    return Schedule(pairs, matrices, size**2 // MATRIX_PRICE)
+    if matrices and size <= MATRIX_AT_MOST:
+        full = FullMemory(Storage(diagonal=diagonal, matrices=True))
+        # A matrix needs far fewer evaluations on a hard problem, but an easy one never repays it.
+        return (
+            Schedule(full)
+            if size <= MATRIX_AT_ONCE
+            else Schedule(pairs, full, size**2 // MATRIX_PRICE)
+        )
+    more = max(min(GROWN_NUMBERS // size, GROWN_PAIRS), count)
+    if not grows or more == FEWEST_PAIRS:
+        return Schedule(pairs)
+    grown = LimitedMemory(
+        Storage(more - 1, diagonal), theta_growth=THETA_GROWTH, wariness=GROWN_WARINESS
+    )
+    return Schedule(dataclasses.replace(pairs, patience=MISFITS), grown, SHORT_SOLVE)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 from xcg.directions.products import Coefficients, Products
-from xcg_backends.scalars import Flag, Scalar
+from xcg_backends.scalars import TRUE, Flag, Scalar
 from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Fold, Folded, Storage, Trial, Weights
 from xcg_backends.sweeps.measures import Measures
@@ -38,6 +38,11 @@ class Proposal:
 class Directions(ABC):
     is_quasi_newton: ClassVar[bool] = False  # if so, a step of 1 is the one to try
     storage = Storage()
+    wariness = 1.7  # a learned scale must fit this many times better than none; see `scales`
+
+    def wants_relief(self, memory: Any) -> Flag:
+        """Whether a schedule's later directions should take over, once it allows them to."""
+        return TRUE
 
     def new_memory(self) -> Any:
         """The scalars and small arrays to carry, as they are after a restart."""

@@ -14,8 +14,8 @@ import numpy as np
 
 from xcg.directions.base import Directions, Evidence, Proposal
 from xcg.directions.conjugacy import correction
-from xcg_backends.scalars import INF, Scalar
-from xcg_backends.scalars.records import record
+from xcg_backends.scalars import INF, NONE_YET, Count, Flag, Scalar, minimum, where
+from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import (
     Small,
     any_from_here,
@@ -37,17 +37,24 @@ class Pairs:
 
     inverse_r: Small
     sy: Small
+    misfits: Count  # new pairs that were far from conjugate to the one before
 
 
 @dataclass(frozen=True)
 class LimitedMemory(Directions):
     storage: Storage  # its rows are one fewer than the pairs, but at least one
     remembers: bool = True  # false for the newest pair alone
+    patience: int = 0  # the misfits that it puts up with before it wants relief
+    theta_growth: float | None = None  # the most that theta may grow by in one step
+    wariness: float = Directions.wariness
     is_quasi_newton = True
+
+    def wants_relief(self, memory: Pairs) -> Flag:
+        return memory.misfits >= self.patience
 
     def new_memory(self) -> Pairs:
         k = self.storage.pairs
-        return Pairs(np.zeros((k, k)), np.zeros(k))
+        return Pairs(np.zeros((k, k)), np.zeros(k), misfits=NONE_YET)
 
     def propose(self, memory: Pairs, evidence: Evidence) -> Proposal:
         p, stored = evidence.products, evidence.measures.pairs
@@ -60,6 +67,9 @@ class LimitedMemory(Directions):
         u, v, sy = correction(sy, ys[-1], stored.sy[-1], old.sy[-1])
         sg = p.step * p.gd - u * stored.sg[-1]
         theta = sy / (gram[-2, -2] - v * (2 * gram[-3, -2] - v * gram[-3, -3]))
+        has_pair = memory.sy[-1] > 0
+        if self.theta_growth is not None:
+            theta = where(has_pair, minimum(theta, self.theta_growth * p.theta_prev), theta)
         column = matvec(old.inverse_r, stored.sy) - v * last  # inverse(R) S y
 
         # The first loop leaves r = g - alpha y - Y't, which is a sum of the rows of Y, y and g.
@@ -79,7 +89,8 @@ class LimitedMemory(Directions):
         weights = Weights(-theta, theta * alpha, of_newest * p.step, use_diagonal, pairs)
         if self.remembers:
             inverse_r = with_last_column(old.inverse_r[1:, 1:], joined(column[1:], -1.0) / -sy)
-            memory = Pairs(inverse_r, joined(old.sy[1:], sy))
+            misfits = memory.misfits + (has_pair & (u == 0) & (ys[-1] != stored.sy[-1]))
+            memory = Pairs(inverse_r, joined(old.sy[1:], sy), misfits)
         descends = (p.dy > 0) & (theta > 0) & (slope < 0) & (slope > -INF)
         return Proposal(weights, slope, -slope * theta, theta, descends, memory)
 
@@ -91,4 +102,4 @@ def _without_contradicted(memory: Pairs, sy: Scalar, asymmetry: Small) -> Pairs:
     """
     contradicted = exceeds(asymmetry * (asymmetry / (CONTRADICTION * sy)), memory.sy)
     kept = ~any_from_here(contradicted)
-    return Pairs(memory.inverse_r * kept[:, None], memory.sy * kept)
+    return replace(memory, inverse_r=memory.inverse_r * kept[:, None], sy=memory.sy * kept)

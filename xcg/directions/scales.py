@@ -20,8 +20,7 @@ from xcg_backends.sweeps.measures import DiagonalMeasures
 DECAY = 0.9  # of a and b
 SCORE_DECAY = 0.8
 FLOOR = ONE * 1e-9  # added to a and b, for unknowns that have not moved
-SHARE = 1.7  # D's misfit, times this, must be below the identity's
-MARGIN = 0.5  # by this much, so that chance does not switch D on
+MARGIN = 0.5  # of the score, so that chance does not switch D on
 UNCHANGED = DiagonalWeights(keep_a=ONE, keep_b=ONE, by_d=ZERO, by_y=ZERO, floor=ZERO)
 
 
@@ -37,12 +36,12 @@ class Scales:
 
 
 def learn(
-    scales: Scales, p: Products, measures: DiagonalMeasures, size: Scalar
+    scales: Scales, p: Products, measures: DiagonalMeasures, size: Scalar, wariness: float
 ) -> tuple[Scales, DiagonalWeights]:
     """Score D on the new pair, and give the weights with which a and b take it in."""
     plain_misfit = log((p.yy / p.dy) * (p.dd / p.dy))
     misfit = log((measures.yy / p.dy) * (measures.dd / p.dy))
-    score = SCORE_DECAY * scales.score + (1 - SCORE_DECAY) * (plain_misfit - SHARE * misfit)
+    score = SCORE_DECAY * scales.score + (1 - SCORE_DECAY) * (plain_misfit - wariness * misfit)
 
     old_a, new_a = DECAY * scales.a_sum, p.step * (p.dd / p.dy)
     old_b, new_b = DECAY * scales.b_sum, p.yy / p.dy / p.step

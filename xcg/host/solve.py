@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from xcg.directions.auto import Schedule
 from xcg.host.interpreted import Interpreted
 from xcg.host.replayed import Replayed
 from xcg.host.routines import Routine
@@ -187,11 +188,9 @@ class Solve:
         return self.result(Status.INTERRUPTED) if has_point else None
 
     def _hand_over(self) -> None:
-        """The loop has just restarted, so only the memory has to change."""
         later = self.schedule.later
         assert later is not None
-        self.schedule = type(self.schedule)(later)
-        self.sweeps.store(later.storage)
+        self.schedule = Schedule(later)
         self._new_engine(keeps_memory=False)
 
     def _fit_engine(self, differences: Differences | None, is_watched: bool) -> None:
@@ -214,6 +213,7 @@ class Solve:
             leaves = named_leaves(self.engine.state)
             if not keeps_memory:
                 leaves = {k: v for k, v in leaves.items() if not k.startswith("direction.memory")}
-                leaves["stage"] = stages.PASS
+                leaves["stage"] = stages.RESTART
+                self.sweeps.store(first.storage)
             new.state = with_leaves(new.state, leaves)
         self.engine = new

@@ -75,7 +75,9 @@ def turn(plan: Plan, state: State, verdict: Verdict, evidence: Evidence) -> Turn
 
     weights = new.weights
     if scales is not None and (measured := evidence.measures.diagonal) is not None:
-        scales, learning = diagonal.learn(scales, p, measured, plan.numbers.size)
+        scales, learning = diagonal.learn(
+            scales, p, measured, plan.numbers.size, plan.directions.wariness
+        )
         weights = replace(weights, diagonal=learning)
     direction = Direction(
         gg=p.gg,

@@ -44,7 +44,6 @@ def needs_restart(plan: Plan, state: State) -> Flag:
         | is_giving_up(state)
         | is_out_of_range(plan, state)
         | not_(state.direction.is_usable)
-        | (state.counts.nit >= plan.numbers.switch_at)
     )
 
 
@@ -76,7 +75,10 @@ def spent(plan: Plan, state: State) -> Count:
 
 
 def next_stage(plan: Plan, state: State, must_restart: Flag) -> Count:
-    stage = where(state.counts.nit >= plan.numbers.switch_at, HAND_OVER, PASS)
+    """Later directions take over between two lines, and begin with a restart."""
+    wants_relief = plan.directions.wants_relief(state.direction.memory)
+    is_due = state.is_new_line & (state.counts.nit >= plan.numbers.switch_at) & wants_relief
+    stage = where(is_due, HAND_OVER, PASS)
     stage = where((state.status == RUNNING) & (spent(plan, state) == RUNNING), stage, STOP)
     return where(must_restart, RESTART, stage)
 

@@ -1,6 +1,7 @@
 """One solve as a JAX program. It is keyed on jaxprs, and all data is among its inputs."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from xcg.directions.base import Directions
 from xcg.iteration.loop import Loop
 from xcg.iteration.outcome import HISTORY_COLUMNS, Ending, News
 from xcg.iteration.plan import Numbers, Plan, Shape
@@ -70,7 +70,7 @@ class Program:
     rule: Staged | None
     shape: Shape
     numbers: Numbers  # but for those that are inputs
-    later: Directions | None
+    later: "Program | None"  # for the directions that may take over
     differences: Differences | None
     form: Form
     history_rows: int
@@ -79,11 +79,10 @@ class Program:
 
     def run(self, inputs: Inputs) -> Outcome:
         carry = self.advance(inputs, self.start(inputs))
-        if self.later is None:
+        if (later := self.later) is None:
             return self.finish(inputs, carry)
 
         def go_on() -> Outcome:
-            later = self.handed_over()
             return later.finish(inputs, later.advance(inputs, later.take_over(inputs, carry)))
 
         ended = loops.typed_like(*[self.finish(inputs, carry)] * 2)
@@ -92,15 +91,11 @@ class Program:
         )
         return outcome
 
-    def handed_over(self) -> "Program":
-        """The program for the later directions."""
-        assert self.later is not None
-        return self.only(self.later)
-
-    def only(self, directions: Directions) -> "Program":
-        shape = self.shape._replace(directions=directions)
-        numbers = self.numbers._replace(switch_at=NO_LIMIT)
-        return Program(**vars(self) | {"shape": shape, "numbers": numbers, "later": None})
+    def alone(self) -> "Program":
+        """The same with its first directions throughout."""
+        return dataclasses.replace(
+            self, later=None, numbers=self.numbers._replace(switch_at=NO_LIMIT)
+        )
 
     def start(self, inputs: Inputs) -> Carry:
         with self._loop(inputs, Vectors(inputs.x0, None, None)) as (loop, sweeps):
@@ -114,13 +109,13 @@ class Program:
             return loops.typed_like(carry, carry)
 
     def take_over(self, inputs: Inputs, carry: Carry) -> Carry:
-        """The loop has just restarted, so only the memory has to change."""
+        """Go on from the earlier directions, with a restart."""
         with self._loop(inputs, carry.vectors) as (_, sweeps):
             sweeps.store(self.shape.directions.storage)
             direction = replace(carry.state.direction, memory=self.shape.directions.new_memory())
-            state = replace(carry.state, direction=direction, stage=PASS)
+            state = replace(carry.state, direction=direction)
             carry = replace(carry, state=state, vectors=sweeps.vectors)
-            return loops.typed_like(carry, carry)
+            return loops.typed_like(self._restart(inputs, loops.typed_like(carry, carry)), carry)
 
     def advance(self, inputs: Inputs, carry: Carry, until: Count | None = None) -> Carry:
         """Until no pass is due; or, if that is given, until so many gradients have been taken."""
@@ -131,8 +126,12 @@ class Program:
 
         def restart(carry: Carry) -> Carry:
             new = self._restart(inputs, carry)
-            # Out of budget, a needless restart is harmless, unless the solve is to go on later.
-            return new if until is None else select(carry.state.stage == RESTART, new, carry)
+            is_needed = carry.state.stage == RESTART
+            if until is not None:
+                return select(is_needed, new, carry)
+            # A needless restart is harmless here: the solve is over, or another restart follows.
+            new.state.stage = select(carry.state.stage == HAND_OVER, HAND_OVER, new.state.stage)
+            return new
 
         with self._own_promotion():
             one_pass = functools.partial(self._pass, inputs)

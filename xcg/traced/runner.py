@@ -52,7 +52,7 @@ class Runner:
             on_interruption(error, lambda: self._finish(inputs, carry, Status.INTERRUPTED.value))
             raise
         if stage == HAND_OVER:
-            later = runner(self._program.handed_over())
+            later = runner(self._program.later)
             return later._in_pieces(inputs, later._take_over(inputs, carry), on_interruption)
         outcome: Outcome = self._finish(inputs, carry)
         return outcome
@@ -74,7 +74,7 @@ def _batchable(program: Program) -> jax.custom_batching.custom_vmap:
     ) -> tuple[Outcome, Outcome]:
         """A large batch keeps to pairs: each member would hold a matrix, needed or not."""
         is_large = members * inputs.x0[0].shape[-1] ** 2 > MOST_BATCHED_ENTRIES
-        chosen = program.only(program.shape.directions) if is_large else program
+        chosen = program.alone() if is_large else program
         axes = jax.tree.map(lambda flag: 0 if flag else None, are_batched[0])
         out_axes = Outcome(0, 0, 0, 0, 0, receipt=None)  # type: ignore[arg-type]
         outcome = jax.vmap(chosen.run, (axes,), out_axes, axis_size=members)(inputs)

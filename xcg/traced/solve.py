@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xcg.directions.auto import Schedule
 from xcg.directions.by_rule import ByRule
 from xcg.directions.products import Products
 from xcg.iteration.outcome import HISTORY_COLUMNS
@@ -27,7 +28,14 @@ from xcg_backends.edge.layout import Layout, is_traced
 from xcg_backends.jax.edge import JaxEdge, is_sharded
 from xcg_backends.jax.host_calls import Subscription, keep_running
 from xcg_backends.jax.implicit import Minimum
-from xcg_backends.jax.staging import TRACING_ERRORS, Staged, is_batched, stage, without_hidden_data
+from xcg_backends.jax.staging import (
+    TRACING_ERRORS,
+    Staged,
+    is_batched,
+    is_under_jit,
+    stage,
+    without_hidden_data,
+)
 from xcg_backends.jax.sweeps import Form
 from xcg_backends.scalars.records import replace
 
@@ -38,7 +46,9 @@ MOST_HISTORY = 1_000_000  # iterations that a compiled solve sets room aside for
 def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) -> Result:
     parts, size = layout.parts(x0, "x0"), layout.size
     sharded = any(map(is_sharded, parts))
-    schedule = settings.method.schedule(size, settings.precondition is not None, sharded)
+    # Memory that might grow would have to be compiled for, and set aside, in every solve.
+    grows = not (is_under_jit() or is_traced((x0, call.args)))
+    schedule = settings.method.schedule(size, settings.precondition is not None, sharded, grows)
     is_small_tree = len(parts) > 1 and size <= FLAT_UP_TO and not sharded
     needs_vector = schedule.needs_matrix and layout.part_shapes != [(size,)]
     edge = JaxEdge(layout, flat=is_small_tree or needs_vector)
@@ -58,23 +68,27 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
     rule, for_rule = _staged_rule(settings.method.directions)
 
     is_differenced, is_watched = call.differences is not None, call.history or call.progress
-    shape = settings.shape(schedule.first, layout, box is not None, is_differenced, is_watched)
-    numbers = settings.numbers(schedule, size, call.differences)
-    tolerances = {name: getattr(numbers, name) for name in ("gtol", "rtol", "max_step")}
-    part_sizes = tuple(part.size for part in parts)
-    program = Program(
-        evaluate=evaluate,
-        precondition=precondition,
-        rule=rule,
-        shape=shape._replace(numbers_points=call.functions.has_aux),
-        numbers=numbers._replace(**dict.fromkeys(tolerances, math.inf)),  # type: ignore[arg-type]
-        later=schedule.later,
-        differences=call.differences,
-        form=Form(layout.precision, tuple(layout.complex), part_sizes, sharded, settings.norm),
-        history_rows=_history_rows(call.maxiter) if call.history else 0,
-        has_callback=call.callback is not None,
-        batched=is_batched((start, objective.captured, box)),
-    )
+    part_sizes, tolerances = tuple(part.size for part in parts), dict[str, Any]()
+
+    def program_for(schedule: Schedule) -> Program:
+        shape = settings.shape(schedule.first, layout, box is not None, is_differenced, is_watched)
+        numbers = settings.numbers(schedule, size, call.differences)
+        tolerances.update(gtol=numbers.gtol, rtol=numbers.rtol, max_step=numbers.max_step)
+        return Program(
+            evaluate=evaluate,
+            precondition=precondition,
+            rule=rule,
+            shape=shape._replace(numbers_points=call.functions.has_aux),
+            numbers=numbers._replace(gtol=math.inf, rtol=math.inf, max_step=math.inf),
+            later=schedule.later and program_for(Schedule(schedule.later)),
+            differences=call.differences,
+            form=Form(layout.precision, tuple(layout.complex), part_sizes, sharded, settings.norm),
+            history_rows=_history_rows(call.maxiter) if call.history else 0,
+            has_callback=call.callback is not None,
+            batched=is_batched((start, objective.captured, box)),
+        )
+
+    program = program_for(schedule)
     budget = Budget(call.maxiter, call.maxfev)
     inputs = Inputs(
         start, for_evaluate, for_precondition, for_rule, box, steps, tolerances, budget, ticket=None
