@@ -83,3 +83,36 @@ def test_the_users_step(step, expected):
         maxiter=0,
     )  # fmt: skip
     np.testing.assert_allclose(np.array(points[1:]) - 1, np.diag(expected))
+
+
+def ripple(xp, u):
+    return xp.sum(0.05 * u**2 + xp.sin(3 * u))
+
+
+def ripple_slope(u):
+    return 0.1 * u + 3 * np.cos(3 * u)
+
+
+@on("numpy", "jax", "jit")
+@pytest.mark.parametrize(
+    ("far", "jac", "maxfev"), [(1e6, "2-point", None), (1e6, "2-point", 150), (1e8, "3-point", None)]
+)
+def test_far_from_the_origin(lib, far, jac, maxfev):
+    x0 = lib.array([far + 2])
+    result = lib.minimize(lambda x: ripple(lib.xp, x - far), x0, jac=jac, maxfev=maxfev)
+    u = to_numpy(result.x) - far
+    assert float(result.fun) == pytest.approx(ripple(np, u), rel=1e-12)
+    assert result.nfev <= (maxfev or 20_000)
+    assert not result.success or abs(ripple_slope(u)) < 1e-5
+
+
+@on("numpy", "jit")
+@pytest.mark.parametrize("jac", ["2-point", "3-point"])
+@pytest.mark.parametrize(("far", "dtype"), [(1e6, np.float32), (1e4, np.float32), (1e10, float)])
+def test_a_step_over_the_feature_is_no_success(lib, jac, far, dtype):
+    def dip(x):
+        return lib.xp.sum(0.001 * (x - far) ** 2 - lib.xp.exp(-((x - far - 1) ** 2)))
+
+    result = lib.minimize(dip, lib.array([far + 2], dtype), jac=jac)
+    u = float(result.x[0]) - far
+    assert not result.success or abs(0.002 * u + 2 * (u - 1) * np.exp(-((u - 1) ** 2))) < 1e-2

@@ -10,7 +10,9 @@ import pytest
 import xcg
 from tests.support import cuda
 
-MODULES = {"numpy": "numpy", "strict": "array_api_strict", "jax": "jax.numpy", "jit": "jax.numpy"}
+# "jax" is an untraced call on the CPU. "device" is one as on a GPU, where the loop is compiled.
+MODULES = {"numpy": "numpy", "strict": "array_api_strict"}
+MODULES |= dict.fromkeys(("jax", "jit", "device"), "jax.numpy")
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ FEWEST_PAIRS, MOST_PAIRS = 3, 10
 SHORT_SOLVE = 20  # iterations
 MISFITS = 4
 GROWN_NUMBERS, GROWN_PAIRS = 5_000_000, 8
-THETA_GROWTH = 1.2
+THETA_GROWTH = 1.3
 GROWN_WARINESS = 3.0
 
 
@@ -80,8 +80,8 @@ def _schedule(
             if size <= MATRIX_AT_ONCE
             else Schedule(pairs, full, size**2 // MATRIX_PRICE)
         )
-    more = max(min(GROWN_NUMBERS // size, GROWN_PAIRS), count)
-    if not grows or more == FEWEST_PAIRS:
+    more = min(GROWN_NUMBERS // size, GROWN_PAIRS)
+    if not grows or more <= count:
         return Schedule(pairs)
     grown = LimitedMemory(
         Storage(more - 1, diagonal), theta_growth=THETA_GROWTH, wariness=GROWN_WARINESS

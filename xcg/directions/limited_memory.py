@@ -14,7 +14,7 @@ import numpy as np
 
 from xcg.directions.base import Directions, Evidence, Proposal
 from xcg.directions.conjugacy import correction
-from xcg_backends.scalars import INF, NONE_YET, Count, Flag, Scalar, minimum, where
+from xcg_backends.scalars import INF, NONE_YET, Count, Flag, Scalar, minimum, not_, where
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import (
     Small,
@@ -67,9 +67,10 @@ class LimitedMemory(Directions):
         u, v, sy = correction(sy, ys[-1], stored.sy[-1], old.sy[-1])
         sg = p.step * p.gd - u * stored.sg[-1]
         theta = sy / (gram[-2, -2] - v * (2 * gram[-3, -2] - v * gram[-3, -3]))
-        has_pair = memory.sy[-1] > 0
+        has_pair, use_diagonal = memory.sy[-1] > 0, evidence.trial.use_diagonal
         if self.theta_growth is not None:
-            theta = where(has_pair, minimum(theta, self.theta_growth * p.theta_prev), theta)
+            held_back = minimum(theta, self.theta_growth * p.theta_prev)
+            theta = where(has_pair & not_(use_diagonal), held_back, theta)
         column = matvec(old.inverse_r, stored.sy) - v * last  # inverse(R) S y
 
         # The first loop leaves r = g - alpha y - Y't, which is a sum of the rows of Y, y and g.
@@ -85,11 +86,11 @@ class LimitedMemory(Directions):
         slope = with_r[-1] + dot(of_s, stored.sg) + of_newest * sg
 
         pairs = PairWeights(of_s - (u * of_newest) * last, of_y, u, v, count_positive(old.sy))
-        use_diagonal = evidence.trial.use_diagonal
         weights = Weights(-theta, theta * alpha, of_newest * p.step, use_diagonal, pairs)
         if self.remembers:
             inverse_r = with_last_column(old.inverse_r[1:, 1:], joined(column[1:], -1.0) / -sy)
-            misfits = memory.misfits + (has_pair & (u == 0) & (ys[-1] != stored.sy[-1]))
+            is_misfit = (u == 0) & (ys[-1] != stored.sy[-1]) & not_(evidence.measures.bent)
+            misfits = memory.misfits + (has_pair & is_misfit)
             memory = Pairs(inverse_r, joined(old.sy[1:], sy), misfits)
         descends = (p.dy > 0) & (theta > 0) & (slope < 0) & (slope > -INF)
         return Proposal(weights, slope, -slope * theta, theta, descends, memory)

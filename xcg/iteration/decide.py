@@ -10,7 +10,7 @@ from xcg.iteration.points import Point, is_better
 from xcg.iteration.progress import after_rejection, after_step
 from xcg.iteration.state import Counts, State
 from xcg.iteration.stopping import needs_restart, next_stage
-from xcg_backends.scalars import FALSE, INF, Count, Flag, Scalar, not_, sqrt, when, where
+from xcg_backends.scalars import FALSE, INF, Count, Flag, Scalar, is_finite, not_, sqrt, when, where
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import BestPoint, Update
 from xcg_backends.sweeps.measures import Measures
@@ -40,6 +40,15 @@ def decide(
     progress = when(rejected, after_rejection, state.progress, line, sample)
     progress = when(stepped, after_step, progress, line, sample, point, norm, counts.njev)
 
+    must_restart = state.is_at_iterate
+    if plan.shape.bounded:
+        is_unfit = is_finite(point.f) & not_(point.largest < INF) & (state.inset == 0)
+        is_unfit &= measures.bent | state.is_at_iterate
+        progress, must_restart = (
+            replace(progress, hit_unfit_bound=is_unfit),
+            must_restart | is_unfit,
+        )
+
     iterate, left = where(accepted, (point, state.iterate), (state.iterate, point))
     noise = progress.blur(iterate.f, plan.eps)
     is_rival = (sample.rise < INF) & not_(state.is_at_iterate)
@@ -62,7 +71,7 @@ def decide(
     )
     if point.doubt is not None:  # a careful estimate that did not end the solve
         new.is_careful = state.is_careful | ((point.doubt >= 0) & (state.counts.njev > 0))
-    new.stage = next_stage(plan, new, state.is_at_iterate | needs_restart(plan, new))
+    new.stage = next_stage(plan, new, must_restart | needs_restart(plan, new))
 
     stored = BestPoint(
         is_trial=is_new_best & rejected, is_iterate=is_new_best & stepped, is_held=best.f < INF

@@ -66,7 +66,7 @@ class Loop:
     def request(self, state: State) -> tuple[State, Request]:
         """What the next trial needs of finite differences."""
         # A relative tolerance must not rest on a quick estimate.
-        careful = state.is_careful | ((state.counts.njev == 0) & (self.plan.numbers.rtol > 0))
+        careful = state.is_careful | (state.progress.is_at_start & (self.plan.numbers.rtol > 0))
         return state, Request(careful, state.tolerance, state.budget.maxfev - state.counts.nfev)
 
     def serials(self, state: State) -> tuple[State, tuple[Count | None, ...]]:
@@ -82,6 +82,7 @@ class Loop:
             norm=self._trial_norm(state, measures),
             residual=measures.residual,
             largest=measures.largest,
+            fall=measures.fall if plan.shape.minds_fall else None,
             doubt=None if effort is None else effort.doubt,
             serial=state.counts.njev + 1 if plan.shape.numbers_points else None,
         )
@@ -102,7 +103,7 @@ class Loop:
         state = restart.with_norm(self.plan, state, self._norm(state.iterate, go_back))
         self.sweeps.go_to_best(go_back)
         # Even a start that meets the tolerance is surveyed, since x may not be finite.
-        goes_on = not_(state.iterate.meets(state.tolerance)) | (state.counts.njev == 1)
+        goes_on = not_(state.iterate.meets(state.tolerance)) | state.progress.is_at_start
         return when(
             goes_on, self._begin_anew, replace(state, status=CONVERGED, stage=STOP), state
         ), None
@@ -115,7 +116,7 @@ class Loop:
         at_best = is_open & (state.best.f < INF) & not_(keeps_iterate)
         point = where(at_best, state.best, state.iterate)
         norm = when(is_open, lambda _: self._norm(point, at_best), point.norm)
-        reason = where(replace(point, norm=norm).meets(state.tolerance), CONVERGED, reason)
+        reason = where(stopping.may_end_solved(state, replace(point, norm=norm)), CONVERGED, reason)
         return state, Ending(
             status=where(is_open, reason, state.status),
             at_best=at_best,
@@ -142,9 +143,11 @@ class Loop:
 
     def _begin_anew(self, _: State, state: State) -> State:
         point, shape = state.iterate, self.plan.shape
+        if shape.bounded:
+            state = restart.off_unfit_bounds(self.plan, state)
         needs_metric = not_(point.meets(state.tolerance)) & (point.largest < INF)
         precondition = needs_metric if shape.preconditioned else FALSE
-        survey = self.sweeps.restart(state.trial.scale, point.largest, precondition)
+        survey = self.sweeps.restart(state.trial.scale, point.largest, precondition, state.inset)
         new: State = self._stored(restart.restart(self.plan, state, survey))
         self.sweeps.aim(new.trial.step)
         return self._within_max_step(new) if shape.limits_step else new

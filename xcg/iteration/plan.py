@@ -1,5 +1,6 @@
 """What stays the same from pass to pass: the shape of a solve, and its numbers."""
 
+import math
 from typing import NamedTuple
 
 from xcg.directions.base import Directions
@@ -22,6 +23,11 @@ class Shape(NamedTuple):
     differenced: bool
     limits_step: bool
     numbers_points: bool  # so that each can be matched with its aux
+
+    @property
+    def minds_fall(self) -> bool:
+        """The smallest entry, as a norm, says nothing of the others."""
+        return self.bounded and self.norm != -math.inf
 
 
 class Numbers(NamedTuple):

@@ -1,7 +1,10 @@
 """Evaluated points, and which of two is the better."""
 
-from xcg_backends.scalars import INF, NONE_YET, Count, Flag, Scalar
+from xcg.iteration.plan import Shape
+from xcg_backends.scalars import INF, NONE_YET, Count, Flag, Scalar, minimum
 from xcg_backends.scalars.records import record
+
+UNSEEN_FALL = 1e-10  # of f
 
 
 @record
@@ -10,17 +13,35 @@ class Point:
     norm: Scalar  # of the projected gradient; may be left infinite if it exceeds the tolerance
     residual: Scalar  # its max-norm, which is always measured
     largest: Scalar  # max |g|
+    fall: Scalar | None  # what f stands to lose on the way to the bounds that are that near
     doubt: Scalar | None  # with finite differences, how far the norm may be off; NaN if unknown
     serial: Count | None  # which evaluation it was
 
-    def meets(self, tolerance: Scalar) -> Flag:
+    def passes_gradient_test(self, tolerance: Scalar) -> Flag:
         met = (self.norm <= tolerance) & (abs(self.f) < INF) & (self.largest < INF)
         return met if self.doubt is None else met & (self.doubt <= tolerance)
 
+    def meets(self, tolerance: Scalar, small_fall: Scalar | None = None) -> Flag:
+        """The gradient test; but a bound that is merely near does not excuse a steep slope, unless
+        f has next to nothing to gain on the way there.
+        """
+        met = self.passes_gradient_test(tolerance)
+        if self.fall is None:
+            return met
+        small_fall = UNSEEN_FALL * abs(self.f) if small_fall is None else small_fall
+        return met & ((self.largest <= tolerance) | (self.fall <= minimum(tolerance, small_fall)))
 
-def no_point(differenced: bool, numbered: bool) -> Point:
-    doubt, serial = INF if differenced else None, NONE_YET if numbered else None
-    return Point(f=INF, norm=INF, residual=INF, largest=INF, doubt=doubt, serial=serial)
+
+def no_point(shape: Shape) -> Point:
+    return Point(
+        f=INF,
+        norm=INF,
+        residual=INF,
+        largest=INF,
+        fall=INF if shape.minds_fall else None,
+        doubt=INF if shape.differenced else None,
+        serial=NONE_YET if shape.numbers_points else None,
+    )
 
 
 def is_better(a: Point, b: Point, noise: Scalar) -> Flag:

@@ -30,10 +30,15 @@ class Progress:
     scatter: Scalar = ZERO  # the relative changes in f seen over steps too short to cause them
     unexplained: Scalar = ZERO  # the largest rise since the last progress that the slopes deny
     blocked: Flag = FALSE  # what last turned a search back was a value that is not finite
+    hit_unfit_bound: Flag = FALSE  # a trial on a bound had a finite f, but no finite gradient
     marked_f: Scalar = INF  # at the last progress
     marked_norm: Scalar = INF
     deadline: Count = NONE_YET + PATIENCE  # the gradient by which there must be more
     failures: Count = NONE_YET
+
+    @property
+    def is_at_start(self) -> Flag:
+        return self.marked_f == INF
 
     def blur(self, f: Scalar, eps: Scalar) -> Scalar:
         """Two values near f that differ by less than this are equal, for all that is known."""
@@ -103,7 +108,14 @@ def after_failure(old: Progress, found_lower: Flag, precision: Precision) -> Pro
 def with_clean_record(old: Progress, njev: Count) -> Progress:
     """For a better gradient, which is not to blame for the failures so far."""
     deadline = _deadline(njev)
-    return replace(old, failures=NONE_YET, deadline=deadline, unexplained=ZERO, noise=ZERO)
+    return replace(
+        old,
+        failures=NONE_YET,
+        deadline=deadline,
+        unexplained=ZERO,
+        noise=ZERO,
+        hit_unfit_bound=FALSE,
+    )
 
 
 def _deadline(njev: Count) -> Count:

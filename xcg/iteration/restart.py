@@ -3,6 +3,7 @@
 from xcg.directions import scales as diagonal
 from xcg.iteration import stopping
 from xcg.iteration.plan import Plan
+from xcg.iteration.points import UNSEEN_FALL
 from xcg.iteration.progress import (
     after_failure,
     after_start,
@@ -31,6 +32,8 @@ from xcg_backends.scalars import (
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Survey, Trial
 
+INSET_SHARE = 0.01
+
 
 def choose_point(plan: Plan, state: State) -> tuple[State, Flag]:
     """Where to go on from or end at, and at what scale. The flag says: at the best point."""
@@ -57,14 +60,36 @@ def with_norm(plan: Plan, state: State, norm: Scalar) -> State:
     """Take in the iterate's exact norm. At the start it sets the tolerance."""
     doubt = state.iterate.doubt
     sure = norm if doubt is None else norm - doubt
-    relative = where(state.counts.njev == 1, plan.numbers.rtol * sure, ZERO)
+    relative = where(state.progress.is_at_start, plan.numbers.rtol * sure, ZERO)
     tolerance = maximum(state.tolerance, where(relative < INF, relative, ZERO))
     return replace(state, iterate=replace(state.iterate, norm=norm), tolerance=tolerance)
 
 
+def off_unfit_bounds(plan: Plan, state: State) -> State:
+    """If g is not finite on a bound, as that of p log p is not at 0, keep a little inside them.
+
+    The inset is too small to matter to the gradient test, or to f. A start on such a bound is
+    evaluated again.
+    """
+    point, progress = state.iterate, state.progress
+    is_due = progress.hit_unfit_bound | (
+        state.search.failed & progress.blocked & (state.inset == 0)
+    )
+    unseen = UNSEEN_FALL * abs(point.f) / point.largest
+    inset = where(unseen > 0, minimum(unseen, state.tolerance), state.tolerance)
+    inset = where(inset > 0, inset / plan.numbers.size, plan.eps) * INSET_SHARE
+    return replace(
+        state,
+        inset=where(is_due, maximum(inset, ONE * plan.least_g), state.inset),
+        progress=where(is_due, with_clean_record(progress, state.counts.njev), progress),
+        is_at_iterate=is_due & not_(point.largest < INF),
+    )
+
+
 def restart(plan: Plan, state: State, survey: Survey) -> State:
     """Begin anew along the steepest descent, which `survey` describes; or end."""
-    first, point, scale = state.counts.njev == 1, state.iterate, state.trial.scale
+    point, scale = state.iterate, state.trial.scale
+    first = state.progress.is_at_start & not_(state.is_at_iterate)
     slope_times_size = sqrt(abs(survey.gg)) / scale * maximum(survey.largest_x, ONE)
     progress = when(first, after_start, state.progress, point.f, slope_times_size, plan.precision)
     usable = (survey.gg > 0) & (survey.gg < INF)
@@ -78,14 +103,19 @@ def restart(plan: Plan, state: State, survey: Survey) -> State:
         memory=plan.directions.new_memory(),
         scales=state.direction.scales,
     )
-    trial = Trial(_opening_step(plan, state, survey), scale, use_diagonal=FALSE)
+    step = where(state.is_at_iterate, ZERO, _opening_step(plan, state, survey))
+    trial = Trial(step, scale, use_diagonal=FALSE)
     new = replace(state, trial=trial, direction=direction, progress=progress, is_new_line=TRUE)
 
     if point.doubt is not None:
         in_trouble = state.search.failed | stopping.is_stuck(state) | not_(usable)
         new = when(in_trouble & not_(point.doubt >= 0), _estimate_again, new)
     new.search = replace(state.search, failed=FALSE)
-    finite = is_finite(point.f) & (point.largest < INF) & (survey.largest_x < INF)
+    finite = (
+        is_finite(point.f)
+        & ((point.largest < INF) | state.is_at_iterate)
+        & (survey.largest_x < INF)
+    )
     new.status = stopping.status(plan, new, finite)
     new.stage = stopping.next_stage(plan, new, must_restart=FALSE)
     return new

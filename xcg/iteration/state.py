@@ -69,6 +69,7 @@ class State:
     budget: Budget
     tolerance: Scalar
     longest_step: Scalar = INF  # what `max_step` allows along d
+    inset: Scalar = ZERO  # how far trials keep inside the bounds, once one has proved unfit
     is_new_line: Flag = TRUE  # the next trial is a search's first
     is_at_iterate: Flag = TRUE  # the next trial is x itself, which is yet to be evaluated
     is_careful: Flag = FALSE  # quick finite differences have proved too coarse
@@ -77,7 +78,7 @@ class State:
 
 
 def first_state(plan: Plan) -> State:
-    blank = no_point(plan.shape.differenced, plan.shape.numbers_points)
+    blank = no_point(plan.shape)
     no_line = Line(ZERO, ONE, -ONE, ONE, ZERO, ONE, ZERO, plan.eps, opening=TRUE)
     return State(
         iterate=blank,

@@ -1,6 +1,7 @@
 """When the loop needs a restart, when the solve is over, and when its budget is spent."""
 
 from xcg.iteration.plan import Plan
+from xcg.iteration.points import Point
 from xcg.iteration.progress import PATIENCE
 from xcg.iteration.state import HAND_OVER, PASS, RESTART, RUNNING, STOP, State
 from xcg.status import Status
@@ -9,10 +10,16 @@ from xcg_backends.scalars import NONE_YET, Count, Flag, minimum, not_, where
 MOST_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
 NEAR = 100.0  # times the tolerance; from there, a luckier rounding may be all that is missing
 EXTRA_PATIENCE = 1000  # evaluations
+SLIGHT_FALL = 1e-3  # of the largest |f| so far
 
 
 def is_near_tolerance(state: State) -> Flag:
     return minimum(state.iterate.residual, state.best.residual) <= NEAR * state.tolerance
+
+
+def may_end_solved(state: State, point: Point) -> Flag:
+    """For a solve that goes no further, f may have a little more left to gain at a bound."""
+    return point.meets(state.tolerance, SLIGHT_FALL * state.progress.largest_f)
 
 
 def is_stuck(state: State) -> Flag:
@@ -55,6 +62,7 @@ def status(plan: Plan, state: State, finite: Flag) -> Count:
     return _first_that_holds(
         (not_(finite), Status.NOT_FINITE),
         (state.iterate.meets(state.tolerance), Status.CONVERGED),
+        (stuck & may_end_solved(state, state.iterate), Status.CONVERGED),
         (state.iterate.f < progress.floor, Status.UNBOUNDED),
         (stuck & contradicted, Status.BAD_GRADIENT),
         (stuck & progress.blocked, Status.BLOCKED),

@@ -3,11 +3,15 @@
 Two neighbouring steps disagree by about the error of the shorter, whether truncation or noise
 causes it. The ladder is climbed from the usual step, then descended, for as long as that might
 lower the error. Equal values of f are not taken for a zero slope while a longer step remains.
+
+Long steps can agree on a smooth trend, and miss a narrow feature that x lies in. So far shorter
+steps are tried too. Where they agree with each other but not with the trend, they are believed.
 """
 
 from xcg.objective.coordinates import Coordinates
 from xcg.objective.stencil import Axis, Parabola
 from xcg_backends.scalars import (
+    FALSE,
     INF,
     NAN,
     NONE_YET,
@@ -21,17 +25,21 @@ from xcg_backends.scalars import (
     not_,
     where,
 )
-from xcg_backends.scalars.records import record
+from xcg_backends.scalars.records import record, replace
 
 RATIO = 12.618**0.5  # its square is far from simple fractions, so rounded values cannot mimic it
 WORSE = 8.0  # an error this many times the best ends a climb or descent
 GOOD_ENOUGH = 1e-4  # of the slope itself
 MOST_CALLS = 160
+CLEARLY = 4.0  # times their own disagreement, by which short steps must differ from the trend
+PROBES = NONE_YET + 2  # midway to the spacing of floats, and at it
+BLANK = Parabola(NAN, NAN, NAN, NAN)
 
 
 @record
 class Estimate:
     slope: Scalar
+    curvature: Scalar
     error: Scalar
     is_flat: Flag  # f did not change at any step
 
@@ -48,6 +56,14 @@ class Ladder:
     calls: Count
 
 
+@record
+class Probe:
+    level: Count
+    short: Parabola  # the first of this level's two, once it has been taken
+    best: Estimate
+    calls: Count
+
+
 def careful_slope(
     space: Coordinates,
     axis: Axis,
@@ -57,7 +73,40 @@ def careful_slope(
     value_eps: float,
     budget: Count,
 ) -> tuple[Estimate, Count]:
-    """The best estimate, and the evaluations spent on it."""
+    """The best estimate, and the evaluations spent on it. A budget cut short leaves it in doubt."""
+    rounding, eps = value_eps * abs(axis.f), space.precision.eps
+
+    def look_closer(probe: Probe) -> Probe:
+        """One parabola; and if the trend does not explain it, a second one to check it."""
+        short = probe.short
+        is_second = short.step > 0
+        length = maximum(step * eps ** ((1 + probe.level) / 3), eps * abs(axis.x))
+        new = axis.parabola(where(is_second, RATIO * short.step, length))
+        short = where(is_second, short, new)
+        slope_gap, trend = abs(short.slope - probe.best.slope), probe.best
+        gap = slope_gap + 2 * short.step * abs(short.curvature - trend.curvature)
+        noise = trend.error + goal + CLEARLY * rounding / short.step
+        is_odd = (gap > noise) & (short.change > 0)
+        found = _estimate(short, new, FALSE, rounding)
+        best = where(is_second & (gap > CLEARLY * found.error), found, trend)
+        goes_on = is_odd & not_(is_second)
+        return Probe(probe.level + not_(goes_on), where(goes_on, new, BLANK), best, probe.calls + 2)
+
+    best, calls = _climbed(space, axis, step, fallback, goal, value_eps, budget)
+    start = Probe(where((axis.room > 0) & (best.error < INF), NONE_YET, PROBES), BLANK, best, calls)
+    end = space.loop(lambda p: (p.level < PROBES) & (p.calls + 2 <= budget), look_closer, start)
+    return replace(end.best, error=where(end.level < PROBES, INF, end.best.error)), end.calls
+
+
+def _climbed(
+    space: Coordinates,
+    axis: Axis,
+    step: Scalar,
+    fallback: Estimate,
+    goal: Scalar,
+    value_eps: float,
+    budget: Count,
+) -> tuple[Estimate, Count]:
     top = minimum(maximum(maximum(abs(axis.x), 1.0), RATIO * step), axis.room / 2)
     bottom = 4 * space.precision.eps * abs(axis.x)
 
@@ -83,12 +132,11 @@ def careful_slope(
     def keep_going(ladder: Ladder) -> Flag:
         return ladder.going_on & (ladder.calls + 2 <= budget) & (ladder.calls < MOST_CALLS)
 
-    blank = Parabola(NAN, NAN, NAN, NAN)
     start = Ladder(
-        minimum(step, top / RATIO), blank, blank, fallback, ZERO, TRUE, top > 0, NONE_YET
+        minimum(step, top / RATIO), BLANK, BLANK, fallback, ZERO, TRUE, top > 0, NONE_YET
     )
     end = space.loop(keep_going, advance, start)
-    return where(top > 0, end.best, Estimate(ZERO, ZERO, TRUE)), end.calls
+    return where(top > 0, end.best, Estimate(ZERO, ZERO, ZERO, TRUE)), end.calls
 
 
 def _estimate(short: Parabola, long: Parabola, at_top: Flag, rounding: Scalar) -> Estimate:
@@ -98,4 +146,4 @@ def _estimate(short: Parabola, long: Parabola, at_top: Flag, rounding: Scalar) -
     # If f did not change at all, its rounding may be as coarse as the next change seen.
     unseen = where((long.change > 0) | at_top, long.change / short.step, INF)
     error = where(short.change == 0, unseen, disagreement) + rounding / short.step
-    return Estimate(short.slope, error, long.change == 0)
+    return Estimate(short.slope, short.curvature, error, long.change == 0)

@@ -140,7 +140,7 @@ class Differencer:
 
         def refine(state: Refining) -> Refining:
             index, slopes, errors, calls, all_flat = state
-            quick, left = Estimate(slopes[index], INF, FALSE), request.budget - calls
+            quick, left = Estimate(slopes[index], NAN, INF, FALSE), request.budget - calls
             best, spent = careful_slope(
                 space, axis(index), steps[index], quick, goal, _eps_of(value), left
             )

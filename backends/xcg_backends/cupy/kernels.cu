@@ -1,4 +1,4 @@
-// CUDA's loops around entry.hpp. Python defines T, Scale, THREADS, PAIRS, DIAGONAL and BOUNDED, so
+// CUDA's loops around entry.hpp. Python defines T, Scale and the constants of a solve, so
 // that a thread's sums stay in registers. No includes or atomics, so that bare NVRTC compiles it.
 #define XCG_INLINE __device__ inline
 #define UNROLLED _Pragma("unroll")
@@ -31,9 +31,12 @@ struct Arrays {
   Scale *diagonal, *curvature;
   const T *lower, *upper;
   Index lower_stride, upper_stride, n;
+  double inset;
 
-  XCG_INLINE Range<T> box(Index i) const {
-    return BOUNDED ? Range<T>{lower[i * lower_stride], upper[i * upper_stride]} : Range<T>{};
+  XCG_INLINE Bounds<T> box(Index i) const {
+    if (!BOUNDED) return {};
+    const Inset<T> keep{(T)inset, 4 * EPS, (T)KEPT_DISTANCE, CAP, inset > 0};
+    return keep.of({lower[i * lower_stride], upper[i * upper_stride]});
   }
 
   XCG_INLINE Entry<T> entry(Index i) const {
@@ -131,7 +134,7 @@ extern "C" __global__ void __launch_bounds__(THREADS)
     x[i] = c.moved;
     gradient[i] = e.gradient;
     a.d[i] = d;
-    trial[i] = point<BOUNDED>(c.moved, w.next_step, d, e.box);
+    trial[i] = point<BOUNDED>(c.moved, w.next_step, d, e.bounds);
   }
 }
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
+from xcg_backends.sweeps.formulas import KEPT_DISTANCE
+
 THREADS = 256
 MOST_BLOCKS = 512
 OPTIONS = ("--std=c++17", "--fmad=false")  # see entry.hpp on fusing
@@ -24,7 +26,9 @@ def field_names(record: str) -> list[str]:
     return re.findall(r"(\w+)\s*[,;]", body)
 
 
-ARRAYS = np.dtype([(name, np.int64) for name in field_names("Arrays")])  # pointers and counts
+ARRAYS = np.dtype(
+    [(name, float if name == "inset" else np.int64) for name in field_names("Arrays")]
+)
 
 
 class Variant(NamedTuple):
@@ -36,10 +40,13 @@ class Variant(NamedTuple):
     bounded: bool
 
     def source(self) -> str:
+        info = np.finfo(self.dtype)
         lines = [
             f"typedef {C_TYPES[self.dtype]} T;",
             f"typedef {C_TYPES[self.diagonal_dtype or self.dtype]} Scale;",
             f"constexpr int THREADS = {THREADS}, PAIRS = {self.pairs};",
+            f"constexpr T EPS = {float(info.eps)}, CAP = {float(info.max * info.eps)};",
+            f"constexpr double KEPT_DISTANCE = {KEPT_DISTANCE};",
             f"constexpr bool DIAGONAL = {self.diagonal_dtype is not None:d};",
             f"constexpr bool BOUNDED = {self.bounded:d};",
         ]

@@ -82,7 +82,7 @@ class CudaSweeps(ArraySweeps):
         arrays = {"gradient": self.gradient, "previous": v.gradient, "x": v.x, "d": v.d}
         arrays |= {"s_rows": v.s_rows, "y_rows": v.y_rows}
         arrays |= {"diagonal": v.diagonal, "curvature": v.curvature}
-        fields = {"n": self.edge.size}
+        fields = {"n": self.edge.size, "inset": v.inset}
         if box is not None:
             arrays |= {"lower": box.lower, "upper": box.upper}
             fields |= {"lower_stride": box.lower.ndim, "upper_stride": box.upper.ndim}

@@ -15,7 +15,7 @@ from xcg_backends.edge import Array, Box
 from xcg_backends.jax import loops, pair_products
 from xcg_backends.jax.reductions import Reducer
 from xcg_backends.jax.select import select
-from xcg_backends.scalars import Flag, Scalar
+from xcg_backends.scalars import ZERO, Flag, Scalar
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import replace
 from xcg_backends.scalars.small import Small
@@ -72,10 +72,15 @@ class JaxSweeps:
         def share(record: Any, k: int) -> Any:
             return jax.tree.map(lambda parts: parts[k], record, is_leaf=lambda a: type(a) is tuple)
 
-        records = replace(self.vectors, matrices=None), self._box, *others
+        inset = self.vectors.inset
+        arrays = replace(self.vectors, matrices=None, inset=None)
         return [
-            (formulas, *(share(record, k) for record in records))
-            for k, formulas in enumerate(self._formulas)
+            (
+                f,
+                replace(share(arrays, k), inset=inset),
+                *(share(r, k) for r in (self._box, *others)),
+            )
+            for k, f in enumerate(self._formulas)
         ]
 
     def start(self, storage: Storage) -> None:
@@ -92,7 +97,7 @@ class JaxSweeps:
                 dtype = jnp.float32 if size > DOUBLE_DIAGONAL_UP_TO else x.dtype
                 part.diagonal = part.curvature = (zeros + 1).astype(dtype)
             parts.append(part)
-        self.vectors = _together(parts)
+        self.vectors = _together(parts, inset=None if self._box is None else ZERO)
         self.store(storage)
 
     def store(self, storage: Storage) -> None:
@@ -125,8 +130,9 @@ class JaxSweeps:
         count, factors, sizes, more = len(rows or ()), [], [], []
         for formulas, v, box, gradient, z_part in self._parts(self._gradient, z):
             c = formulas.changes(v, box, gradient, trial)
-            factors.append(formulas.factors(v, c, z_part))
-            sizes.append(formulas.sizes(box, c, gradient))
+            own_factors, own_sizes = formulas.terms(v, box, c, gradient, z_part)
+            factors.append(own_factors)
+            sizes.append(own_sizes)
             if count:
                 basis = pair_products.basis(formulas, v, c, z_part, trial.use_diagonal)
                 if count <= pair_products.MOST_FUSED:
@@ -156,7 +162,7 @@ class JaxSweeps:
         kept = select(best.is_trial, (v.trial, self._gradient), kept)
         self.vectors = replace(v, best_x=kept[0], best_gradient=kept[1])
         parts = [self._update(update, *part) for part in self._parts(self._gradient, self._z)]
-        self.vectors = _together(parts)
+        self.vectors = _together(parts, v.inset)
         self.vectors.matrices = select(update.turns, self._matrices, v.matrices)
         self.aim(update.next_step)
 
@@ -212,8 +218,8 @@ class JaxSweeps:
         x, gradient = self.point(condition)
         self.vectors = replace(self.vectors, x=x, gradient=gradient)
 
-    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag) -> Survey:
-        v = self.vectors
+    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag, inset: Scalar) -> Survey:
+        v = self.vectors = replace(self.vectors, inset=None if self._box is None else inset)
         z = None if self._times_m is None else self._preconditioned(scale, v.gradient)
         found = (f.steepest(part, box, scale, largest, own) for f, part, box, own in self._parts(z))
         d, factors, sizes = zip(*found, strict=True)
@@ -257,6 +263,6 @@ class JaxSweeps:
         return self._times_m(tuple(f.number(scale) * part for f, part in pairs))
 
 
-def _together(parts: list[Vectors]) -> Vectors:
-    whole: Vectors = jax.tree.map(lambda *arrays: arrays, *parts)
-    return whole
+def _together(parts: list[Vectors], inset: Scalar | None) -> Vectors:
+    whole: Vectors = jax.tree.map(lambda *arrays: arrays, *(replace(v, inset=None) for v in parts))
+    return replace(whole, inset=inset)

@@ -37,8 +37,13 @@ class RecordedSweeps:
     def go_to_best(self, condition: Flag) -> None:
         self._call("go_to_best", {"condition": condition}, None)
 
-    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag) -> Survey:
-        arguments = {"scale": scale, "largest": largest, "precondition": precondition}
+    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag, inset: Scalar) -> Survey:
+        arguments = {
+            "scale": scale,
+            "largest": largest,
+            "precondition": precondition,
+            "inset": inset,
+        }
         return self._call("restart", arguments, Survey(ZERO, ZERO, ZERO, ZERO))
 
     def extent(self) -> Extent:

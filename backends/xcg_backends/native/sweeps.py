@@ -62,7 +62,10 @@ class NativeSweeps:
     @vectors.setter
     def vectors(self, new: Vectors) -> None:
         names = "x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature"
-        given = {name: getattr(new, name) for name in names} | {"step": float(new.step)}
+        given = {name: getattr(new, name) for name in names} | {
+            "step": float(new.step),
+            "inset": float(new.inset),
+        }
         self.core.restore(given | {"s_rows": new.s_rows or [], "y_rows": new.y_rows or []})
         if (own := self.vectors.matrices) and (matrices := new.matrices):
             own.known[:], own.unknown[:] = matrices.known, matrices.unknown

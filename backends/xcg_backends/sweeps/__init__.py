@@ -150,8 +150,11 @@ class Sweeps(Protocol):
 
     def go_to_best(self, condition: Flag) -> None: ...
 
-    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag) -> Survey:
-        """Make d the steepest descent, and clear the stored pairs."""
+    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag, inset: Scalar) -> Survey:
+        """Make d the steepest descent, and clear the stored pairs.
+
+        From now on, trials keep `inset` inside the bounds, since g is not finite on one of them.
+        """
 
     def extent(self) -> Extent: ...
 

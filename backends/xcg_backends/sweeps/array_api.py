@@ -52,7 +52,7 @@ class ArraySweeps:
             return self.formulas.point(v, self.box, v.step)
         trial = self.xp.empty_like(v.x)
         for block in self.blocks:
-            part = Vectors(v.x[block], None, v.d[block])
+            part = Vectors(v.x[block], None, v.d[block], inset=v.inset)
             trial[block] = self.formulas.point(part, box_in(self.box, block), v.step)
         return trial
 
@@ -133,9 +133,9 @@ class ArraySweeps:
             moved = replace(v, x=v.best_x, gradient=v.best_gradient)
             self.vectors = replace(moved, best_x=None, best_gradient=None)
 
-    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag) -> Survey:
+    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag, inset: Scalar) -> Survey:
         z = self._preconditioned(scale, self.vectors.gradient) if precondition else None
-        v, totals = replace(self.vectors, z=z), Totals(self.edge)
+        v, totals = replace(self.vectors, z=z, inset=inset), Totals(self.edge)
         self._overwrites += 1
         for block in self.blocks:
             part, box = vectors_in(v, block), box_in(self.box, block)
@@ -173,9 +173,7 @@ class ArraySweeps:
             products = self._pair_products(part, c, z_part, trial) if with_pairs else {}
             if v.matrices is not None:
                 products = matrices.last_pair_sums(v.matrices, c.y, c.d)
-            totals.add(
-                formulas.factors(part, c, z_part), formulas.sizes(box, c, gradient), **products
-            )
+            totals.add(*formulas.terms(part, box, c, gradient, z_part), **products)
         sums = totals.read(self.value)
         return oldest_first(sums, v.oldest or 0) if with_pairs else sums
 

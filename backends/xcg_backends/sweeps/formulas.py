@@ -16,6 +16,7 @@ from xcg_backends.sweeps import DiagonalWeights, Trial, Update, Weights
 from xcg_backends.sweeps.vectors import Vectors
 
 Factors = tuple[Array, Array]
+KEPT_DISTANCE = 0.1  # the share of its distance from a bound that an unknown keeps; see `reach`
 
 
 class Changes(NamedTuple):
@@ -48,7 +49,7 @@ def possibly(condition: Flag) -> bool:
 class Formulas:
     def __init__(self, xp: Any, dtype: Any, precision: Precision, device: Any = None) -> None:
         self.xp, self.dtype, self.device = xp, dtype, device
-        self.furthest = precision.huge * precision.eps
+        self.precision, self.furthest = precision, precision.huge * precision.eps
 
     def number(self, value: Scalar) -> Any:
         """The scalar in a form that does not widen float32."""
@@ -76,6 +77,32 @@ class Formulas:
     def clipped(self, x: Array, box: Box | None) -> Array:
         return x if box is None else self.xp.minimum(self.xp.maximum(x, box.lower), box.upper)
 
+    def edges(self, box: Box, inset: Scalar) -> Box:
+        """Where an unknown counts as on a bound: `inset` inside it, or a rounding if that is more."""
+        if not possibly(inset > 0):
+            return box
+        xp, half_width = self.xp, (box.upper - box.lower) / 2
+
+        def margin(side: Array) -> Array:
+            rounding = 4 * self.precision.eps * self._capped(abs(side))
+            least = xp.where(rounding < self.number(inset), self.number(inset), rounding)
+            return xp.minimum(least, half_width) * self.number(inset > 0)
+
+        return Box(box.lower + margin(box.lower), box.upper - margin(box.upper))
+
+    def reach(self, x: Array, box: Box | None, inset: Scalar) -> Box | None:
+        """Where a trial from x may lie. With an inset, it only goes part of the way to a bound."""
+        if box is None or not possibly(inset > 0):
+            return box
+        edges, kept = self.edges(box, inset), self.number((inset > 0) * KEPT_DISTANCE)
+        return Box(
+            self.xp.maximum(edges.lower, box.lower + kept * self._capped(x - box.lower)),
+            self.xp.minimum(edges.upper, box.upper - kept * self._capped(box.upper - x)),
+        )
+
+    def _capped(self, size: Array) -> Array:
+        return self.xp.where(size < self.furthest, size, self.furthest)
+
     def is_free(self, x: Array, g: Array, box: Box) -> Array:
         """False where x is on a bound that g pushes against."""
         return ~(((x <= box.lower) & (g >= 0)) | ((x >= box.upper) & (g <= 0)))
@@ -87,8 +114,8 @@ class Formulas:
         """The part of d that can be followed from x."""
         return self.zero_unless(self.is_free(x, g, box) & ~self.points_out(x, d, box), d)
 
-    def masked(self, x: Array, g: Array, box: Box | None) -> Array:
-        return g if box is None else self.zero_unless(self.is_free(x, g, box), g)
+    def masked(self, x: Array, g: Array, box: Box | None, inset: Scalar) -> Array:
+        return g if box is None else self.zero_unless(self.is_free(x, g, self.edges(box, inset)), g)
 
     def projected(self, x: Array, g: Array, box: Box | None) -> Array:
         """Minus the move that the box allows along -g. clip(x - g) - x would round g away."""
@@ -97,7 +124,7 @@ class Formulas:
     # The first sweep
 
     def point(self, v: Vectors, box: Box | None, step: Scalar) -> Array:
-        return self.clipped(v.x + self.number(step) * v.d, box)
+        return self.clipped(v.x + self.number(step) * v.d, self.reach(v.x, box, v.inset))
 
     def changes(self, v: Vectors, box: Box | None, gradient: Array, trial: Trial) -> Changes:
         g, p = self.scaled(trial.scale, gradient), self.scaled(trial.scale, v.gradient)
@@ -105,9 +132,10 @@ class Formulas:
         if box is None:
             return Changes(g, y, v.d, p)
         moved = self.point(v, box, trial.step) if v.trial is None else v.trial
-        bent, was_free = self.points_out(moved, v.d, box), self.is_free(v.x, v.gradient, box)
+        edges, reach = self.edges(box, v.inset), self.reach(v.x, box, v.inset) or box
+        bent, was_free = self.points_out(moved, v.d, reach), self.is_free(v.x, v.gradient, edges)
         return Changes(
-            self.zero_unless(self.is_free(moved, gradient, box), g),
+            self.zero_unless(self.is_free(moved, gradient, edges), g),
             self.zero_unless(was_free & self.xp.isfinite(y), y),
             self.xp.where(bent, (moved - v.x) / self.number(trial.step), v.d),
             self.zero_unless(was_free, p),
@@ -129,12 +157,17 @@ class Formulas:
             factors |= {"diagonal_yy": (c.y, diagonal * c.y), "diagonal_dd": (c.d, c.d / diagonal)}
         return factors
 
-    def sizes(self, box: Box | None, c: Changes, gradient: Array) -> dict[str, Array]:
-        """The arrays whose largest entries are wanted."""
+    def terms(
+        self, v: Vectors, box: Box | None, c: Changes, gradient: Array, z: Array
+    ) -> tuple[dict[str, Factors], dict[str, Array]]:
+        """The factors; and the arrays whose largest entries are wanted."""
+        factors = self.factors(v, c, z)
         if box is None:
-            return {"largest": abs(gradient)}
-        masked = self.masked(c.moved, gradient, box)
-        return {"largest": abs(masked), "residual": abs(self.projected(c.moved, masked, box))}
+            return factors, {"largest": abs(gradient)}
+        masked = self.masked(c.moved, gradient, box, v.inset)
+        projected = self.projected(c.moved, gradient, box)
+        factors["fall"] = self.zero_unless(projected != masked, masked), projected
+        return factors, {"largest": abs(masked), "residual": abs(projected)}
 
     # The second sweep
 
@@ -149,7 +182,7 @@ class Formulas:
             d = where(weights.use_matrices, self.xp.astype(whole, self.dtype), d)
         d = self.finite(d)
         if box is not None:
-            d = self.within(c.moved, gradient, d, box)
+            d = self.within(c.moved, gradient, d, self.edges(box, v.inset))
 
         s_row = y_row = z_row = diagonal = curvature = None
         if v.s_rows is not None and (pairs := weights.pairs) is not None:
@@ -200,7 +233,7 @@ class Formulas:
         self, v: Vectors, box: Box | None, scale: Scalar, largest: Scalar, z: Array
     ) -> tuple[Array, dict[str, Factors], dict[str, Array]]:
         """The direction -W g, then the factors and sizes of a `Survey`."""
-        g = self.scaled(scale, self.masked(v.x, v.gradient, box))
+        g = self.scaled(scale, self.masked(v.x, v.gradient, box, v.inset))
         wg = g if z is None else z
         weighted_x = g * self.number(1 / (scale * largest)) * v.x
         sizes = {"largest_x": abs(v.x), "largest_gx": abs(weighted_x)}

@@ -50,6 +50,7 @@ class Measures:
     bent: Flag
     largest: Scalar  # max |g|, unscaled
     residual: Scalar  # max |clip(-g, lower - trial, upper - trial)|, unscaled
+    fall: Scalar | None  # what g promises for the moves that the bounds cut short in `residual`
     pairs: PairMeasures | None
     diagonal: DiagonalMeasures | None
     last_pair: LastPairMeasures | None
@@ -58,7 +59,7 @@ class Measures:
 def blank_sums(bounded: bool, pairs: int, diagonal: bool, matrices: bool) -> Sums:
     """Zeros under every name that a first sweep of this kind gives."""
     names = ["f", "gg", "gy", "yy", "gd", "pd", "dd", "largest"]
-    names += ["dy", "slope", "first_slope", "lost", "residual"] * bounded
+    names += ["dy", "slope", "first_slope", "lost", "fall", "residual"] * bounded
     names += ["diagonal_yy", "diagonal_dd"] * diagonal + ["last_sy", "last_yd"] * matrices
     sums: Sums = dict.fromkeys(names, ZERO)
     if pairs:
@@ -76,6 +77,7 @@ def measured(sums: Sums) -> Measures:
         first_slope=sums.get("first_slope", sums["pd"]),
         bent=sums["lost"] > 0 if "lost" in sums else FALSE,
         residual=sums.get("residual", sums["largest"]),
+        fall=sums.get("fall"),
         pairs=_group(PairMeasures, sums, "sg", "sy", "yd", "gram"),
         diagonal=_group(DiagonalMeasures, sums, "diagonal_yy", "diagonal_dd"),
         last_pair=_group(LastPairMeasures, sums, "last_sy", "last_yd"),

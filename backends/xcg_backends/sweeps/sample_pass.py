@@ -74,9 +74,10 @@ def sample_pass(
 
     sweeps.receive(0.0, vector())
     update(Trial(0 * ONE, ONE, FALSE), TRUE, FALSE)
-    note(sweeps.restart(ONE, ONE, FALSE))
-    sweeps.aim(ONE / 2)
-    for k, use_diagonal in enumerate((FALSE, FALSE, TRUE, TRUE)):
+    for k, use_diagonal in enumerate((FALSE, FALSE, TRUE, TRUE, FALSE, FALSE)):
+        if k in (0, 4):
+            note(sweeps.restart(ONE, ONE, FALSE, ONE * k / 100))
+            sweeps.aim(ONE / 2)
         trial = Trial(ONE / 2, ONE * 2, use_diagonal)
         if k == 3:  # a trial that is passed over, but is the best point
             measure(trial)

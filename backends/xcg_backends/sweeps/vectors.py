@@ -18,6 +18,7 @@ class Vectors:
     gradient: Array
     d: Array
     step: Any = None  # of the next trial, on the host
+    inset: Any = 0.0  # how far the trials keep inside the bounds
     trial: Array = None  # x + step d itself, under JAX
     best_x: Array = None
     best_gradient: Array = None

@@ -23,7 +23,7 @@ struct Workspace {
   Folded folded{};
   Update update{};
   Surveyed survey{};
-  double first = 0, second = 0;
+  double first = 0, second = 0, third = 0;
 };
 
 // Copies between registers and a workspace.
@@ -102,6 +102,7 @@ inline NativeCall measure_call(const Wires& in, const Wires& out, Workspace& w) 
             {"slope", &s.slope},
             {"first_slope", &s.first_slope},
             {"lost", &s.lost},
+            {"fall", &s.fall},
             {"diagonal_yy", &s.diagonal_yy},
             {"diagonal_dd", &s.diagonal_dd},
             {"largest", &s.largest},
@@ -185,9 +186,13 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Wire
     });
   }
   if (name == "restart") {
-    return rare(
-        {{"scale", &w.first}, {"largest", &w.second}, {"precondition", nullptr}},
-        [](Sweeps& sweeps, Workspace& at) { at.survey = sweeps.restart(at.first, at.second); });
+    return rare({{"scale", &w.first},
+                 {"largest", &w.second},
+                 {"precondition", nullptr},
+                 {"inset", &w.third}},
+                [](Sweeps& sweeps, Workspace& at) {
+                  at.survey = sweeps.restart(at.first, at.second, at.third);
+                });
   }
   if (name == "extent") {
     return rare({}, [](Sweeps& sweeps, Workspace& at) { at.survey = sweeps.extent(); });

@@ -10,7 +10,7 @@
 template <class N>
 struct Sums {
   N gg, gy, yy, gd, pd, dd;
-  N dy, slope, first_slope, lost;
+  N dy, slope, first_slope, lost, fall;
   N diagonal_yy, diagonal_dd, diagonal_gy, diagonal_gg;
   N largest, residual;
 };
@@ -32,11 +32,20 @@ struct Range {
   V low, high;
 };
 
+// The bounds of an unknown, and where it counts as on one. They differ only with an inset.
+template <class V>
+struct Bounds {
+  Range<V> box, edges;
+  V kept;  // the share of its distance from a bound that it keeps in one step
+  V cap;   // a size that stands for infinity
+  bool is_inset;
+};
+
 // What is stored for an unknown, with the gradient at the trial.
 template <class V>
 struct Entry {
   V gradient, previous, x, d;
-  Range<V> box;
+  Bounds<V> bounds;
 };
 
 // g, y, d and p as the sweeps' products take them, and where the trial lies.
@@ -57,10 +66,39 @@ XCG_INLINE V larger(V a, V b) {
   return (b > a) | (b != b) ? b : a;
 }
 
+template <class V>
+XCG_INLINE V smaller(V a, V b) {
+  return a < b ? a : b;
+}
+
+// How to keep off the bounds: the numbers of `Formulas.edges` and `Formulas.reach`.
+template <class V>
+struct Inset {
+  V least, rounding, kept, cap;
+  bool is_on;
+
+  XCG_INLINE Bounds<V> of(Range<V> box) const {
+    if (!is_on) return {box, box, kept, cap, false};
+    const V half_width = (box.high - box.low) / 2;
+    const V low = smaller(larger(least, rounding * smaller(magnitude(box.low), cap)), half_width);
+    const V high = smaller(larger(least, rounding * smaller(magnitude(box.high), cap)), half_width);
+    return {box, {box.low + low, box.high - high}, kept, cap, true};
+  }
+};
+
+template <class V>
+XCG_INLINE Range<V> reach(V x, const Bounds<V>& b) {
+  if (!b.is_inset) return b.box;
+  return {larger(b.edges.low, b.box.low + b.kept * smaller(x - b.box.low, b.cap)),
+          smaller(b.edges.high, b.box.high - b.kept * smaller(b.box.high - x, b.cap))};
+}
+
 template <bool Bounded, class V>
-XCG_INLINE V point(V x, V step, V d, Range<V> box) {
+XCG_INLINE V point(V x, V step, V d, const Bounds<V>& bounds) {
   const V moved = x + step * d;
-  return Bounded ? clip(moved, box.low, box.high) : moved;
+  if (!Bounded) return moved;
+  const Range<V> range = reach(x, bounds);
+  return clip(moved, range.low, range.high);
 }
 
 // The value, or 0 where x is on a bound that the gradient pushes against.
@@ -81,13 +119,13 @@ XCG_INLINE Changes<V> changes(const Entry<V>& e, V step, V scale) {
   const V g = scale * e.gradient;
   const V p = scale * e.previous;
   const V y = g - p;
-  const V moved = point<Bounded>(e.x, step, e.d, e.box);
+  const V moved = point<Bounded>(e.x, step, e.d, e.bounds);
   if (!Bounded) return {g, y, e.d, p, moved};
   const V finite_y = y * V{} == V{} ? y : V{};
-  return {unless_held<true>(g, moved, e.gradient, e.box),
-          unless_held<true>(finite_y, e.x, e.previous, e.box),
-          if_outward(moved, e.d, e.box, (moved - e.x) / step, e.d),
-          unless_held<true>(p, e.x, e.previous, e.box), moved};
+  return {unless_held<true>(g, moved, e.gradient, e.bounds.edges),
+          unless_held<true>(finite_y, e.x, e.previous, e.bounds.edges),
+          if_outward(moved, e.d, reach(e.x, e.bounds), (moved - e.x) / step, e.d),
+          unless_held<true>(p, e.x, e.previous, e.bounds.edges), moved};
 }
 
 // The first sweep
@@ -100,15 +138,16 @@ XCG_INLINE void add_changes(Sums<S>& sums, const Entry<V>& e, const Changes<V>& 
   add_product(sums.gd, c.g, c.d);
   add_product(sums.pd, c.p, c.d);
   add_product(sums.dd, c.d, c.d);
-  const V free = unless_held<Bounded>(e.gradient, c.moved, e.gradient, e.box);
+  const V free = unless_held<Bounded>(e.gradient, c.moved, e.gradient, e.bounds.edges);
   sums.largest = larger<S>(sums.largest, magnitude(free));
   if (!Bounded) return;
-  const V lost = if_outward(c.moved, e.d, e.box, e.d, V{});
+  const V lost = if_outward(c.moved, e.d, reach(e.x, e.bounds), e.d, V{});
   add_product(sums.dy, c.y, c.d);
   add_product(sums.slope, c.g, e.d - lost);
   add_product(sums.first_slope, c.p, e.d);
   add_product(sums.lost, lost, lost);
-  const V projected = clip(free, c.moved - e.box.high, c.moved - e.box.low);
+  const V projected = clip(e.gradient, c.moved - e.bounds.box.high, c.moved - e.bounds.box.low);
+  add_product(sums.fall, projected != free ? free : V{}, projected);
   sums.residual = larger<S>(sums.residual, magnitude(projected));
 }
 
@@ -158,8 +197,8 @@ XCG_INLINE V finite(V d, V furthest) {
 // The part of a new direction that can be followed from the trial.
 template <bool Bounded, class V>
 XCG_INLINE V followable(V d, V furthest, const Entry<V>& e, const Changes<V>& c) {
-  const V kept = unless_held<Bounded>(finite(d, furthest), c.moved, e.gradient, e.box);
-  return Bounded ? if_outward(c.moved, kept, e.box, V{}, kept) : kept;
+  const V kept = unless_held<Bounded>(finite(d, furthest), c.moved, e.gradient, e.bounds.edges);
+  return Bounded ? if_outward(c.moved, kept, e.bounds.edges, V{}, kept) : kept;
 }
 
 template <class V>

@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <cstring>
+#include <limits>
 
 #if XCG_BYTES >= 32
 #include <immintrin.h>
@@ -31,17 +32,23 @@ class Block {
         x_(at(arrays.x, begin)),
         d_(at(arrays.d, begin)),
         lower_(at(arrays.lower.data, arrays.lower.is_one_block ? 0 : begin)),
-        upper_(at(arrays.upper.data, arrays.upper.is_one_block ? 0 : begin)) {}
+        upper_(at(arrays.upper.data, arrays.upper.is_one_block ? 0 : begin)),
+        inset_{filled<T>(arrays.inset), filled<T>(4 * EPS), filled<T>(KEPT_DISTANCE),
+               filled<T>(CAP), arrays.inset > 0} {}
 
   template <bool Bounded>
   [[nodiscard]] XCG_INLINE Entry<V> entry(Index i) const {
     const Range<V> box = Bounded ? Range<V>{load<V>(lower_ + i), load<V>(upper_ + i)} : Range<V>{};
-    return {load<V>(gradient_ + i), load<V>(previous_ + i), load<V>(x_ + i), load<V>(d_ + i), box};
+    return {load<V>(gradient_ + i), load<V>(previous_ + i), load<V>(x_ + i), load<V>(d_ + i),
+            Bounded ? inset_.of(box) : Bounds<V>{}};
   }
 
   const Index count;
 
  private:
+  static constexpr double EPS = std::numeric_limits<T>::epsilon();
+  static constexpr double CAP = std::numeric_limits<T>::max() * EPS;
+
   static const T* at(const void* vector, Index begin) {
     alignas(64) static const T zeros[BLOCK]{};
     return vector ? static_cast<const T*>(vector) + begin : zeros;
@@ -55,6 +62,7 @@ class Block {
   }
 
   const T *gradient_, *previous_, *x_, *d_, *lower_, *upper_;
+  Inset<V> inset_;
 };
 
 // `where` is a vector of T, from the block's first entry on.
@@ -93,6 +101,7 @@ XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
     to.slope += total(sums.slope);
     to.first_slope += total(sums.first_slope);
     to.lost += total(sums.lost);
+    to.fall += total(sums.fall);
     raise_to(to.residual, sums.residual);
   }
   if (Diagonal) {
@@ -252,7 +261,7 @@ struct Sweep {
         const V d = followable<Bounded>(whole, w.furthest, e, c);
         store(from<T>(a.x, at), c.moved);
         store(from<T>(a.d, at), d);
-        store(from<T>(t.trial, at), point<Bounded>(c.moved, w.next_step, d, e.box));
+        store(from<T>(t.trial, at), point<Bounded>(c.moved, w.next_step, d, e.bounds));
         if (t.gradient_copy) store(from<T>(t.gradient_copy, at), e.gradient);
       }
     }
@@ -271,7 +280,7 @@ struct Sweep {
 
   static void aim(const Arrays& a, double step, void* trial, Index begin, Index end) {
     for_entries(a, begin, end, [trial, by = filled<T>(step)](Index at, const Entry<V>& e) {
-      store(from<T>(trial, at), point<Bounded>(e.x, by, e.d, e.box));
+      store(from<T>(trial, at), point<Bounded>(e.x, by, e.d, e.bounds));
     });
   }
 
@@ -284,7 +293,7 @@ struct Sweep {
     const V to_one = filled<T>(1 / (scale * largest));
     const V limit = filled<T>(furthest);
     for_entries(a, begin, end, [&, d = a.d](Index at, const Entry<V>& e) {
-      const V g = by * unless_held<Bounded>(e.previous, e.x, e.previous, e.box);
+      const V g = by * unless_held<Bounded>(e.previous, e.x, e.previous, e.bounds.edges);
       add_product(gg, g, g);
       largest_x = larger(largest_x, magnitude(e.x));
       largest_gx = larger(largest_gx, magnitude(g * to_one * e.x));

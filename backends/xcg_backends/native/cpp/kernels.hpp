@@ -7,8 +7,9 @@ namespace xcg {
 
 using Index = std::size_t;
 
-constexpr Index BLOCK = 512;   // entries whose temporaries stay in the first cache
-constexpr Index PADDING = 16;  // the core's own vectors are a multiple of this long
+constexpr Index BLOCK = 512;           // entries whose temporaries stay in the first cache
+constexpr Index PADDING = 16;          // the core's own vectors are a multiple of this long
+constexpr double KEPT_DISTANCE = 0.1;  // as in formulas.py
 
 // The records of entry.hpp, for code that calls none of its functions.
 #define XCG_INLINE inline
@@ -31,6 +32,7 @@ struct Arrays {
   const void *gradient = nullptr, *previous = nullptr;  // these two may have no padding
   void *x = nullptr, *d = nullptr;
   Side lower, upper;
+  double inset = 0;
   bool has_diagonal = false, is_narrow = false;  // narrow: D and b are floats
   void *diagonal = nullptr, *curvature = nullptr;
   const Pair* pairs = nullptr;  // oldest first

@@ -101,6 +101,7 @@ Arrays Sweeps::arrays() const {
           d_.data(),
           lower_side_,
           upper_side_,
+          inset_,
           has_diagonal_,
           diagonal_type_ == NPY_FLOAT,
           diagonal_.data(),
@@ -178,6 +179,7 @@ nb::dict Sweeps::vectors() {
   all["gradient"] = iterate[1];
   all["d"] = (d_ ? d_ : Vector::filled(size_, type_, 0)).view();
   all["step"] = step_;
+  all["inset"] = inset_;
   all["best_x"] = best_.x.view();
   all["best_gradient"] = best_.gradient.view();
   all["diagonal"] = diagonal_.view();
@@ -226,7 +228,9 @@ void Sweeps::restore(const nb::dict& vectors) {
   }
   previous_ = own(vectors["gradient"], type_);
   d_ = own(vectors["d"], type_);
-  aim(nb::cast<double>(vectors["step"]));
+  step_ = nb::cast<double>(vectors["step"]);
+  inset_ = nb::cast<double>(vectors["inset"]);
+  is_aimed_ = false;
   x_ = std::move(x);
   best_ = {std::move(best_x), std::move(best_gradient), {}};
   diagonal_ = std::move(diagonal);
@@ -468,9 +472,10 @@ Surveyed Sweeps::surveyed(const Work& work) {
   return all;
 }
 
-Surveyed Sweeps::restart(double scale, double largest) {
+Surveyed Sweeps::restart(double scale, double largest, double inset) {
   settle(best_);
   if (!d_) d_ = Vector(size_, type_);
+  inset_ = inset;
   drop_rows(rows_.size());
   is_aimed_ = false;
   return surveyed([&, limit = furthest()](const Arrays& a, Index begin, Index end, Surveyed& out) {

@@ -53,7 +53,7 @@ class Sweeps {
   void update(const Update& update);
   void aim(double step);
   void go_to_best();
-  Surveyed restart(double scale, double largest);
+  Surveyed restart(double scale, double largest, double inset);
   Surveyed extent();
 
   [[nodiscard]] Index size() const { return size_; }
@@ -96,7 +96,7 @@ class Sweeps {
 
   Vector x_, d_, previous_, lower_, upper_;
   Side lower_side_, upper_side_;
-  double step_ = 0;
+  double step_ = 0, inset_ = 0;
   Vector trial_;
   bool is_aimed_ = false;  // `trial_` holds the next trial, and nobody has seen it
 
