@@ -14,7 +14,7 @@ find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 set(CPP backends/xcg_backends/native/cpp)
-nanobind_add_module(core NOMINSIZE NOSTRIP NB_SUPPRESS_WARNINGS ${CPP}/module.cpp ${CPP}/sweeps.cpp)
+nanobind_add_module(core NOMINSIZE NB_SUPPRESS_WARNINGS ${CPP}/module.cpp ${CPP}/sweeps.cpp)
 target_link_libraries(core PRIVATE Python::NumPy Threads::Threads)
 
 # The kernels are compiled for each width of vector, in bytes, and chosen at run time.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +21,8 @@ from xcg.naming import check_parameters, look_up
 
 AUTO_SEARCH, LENIENT_SEARCH = StrongWolfe(c2=0.8, opening_c2=0.1), Wolfe(first_c2=None)
 RESTARTS = {"powell": "powell", "never": "never"}
-RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf)}  # of the built-in rules' parameters
+LONGEST_PERIOD = 2**31 - 1
+RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf), "t": (0.0, math.inf)}  # of parameters
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Method:
     directions: ByRule | Auto
     line_search: LineSearch
     restart: str
+    period: int = 0  # a restart also follows every so many iterations; 0 for none
 
     def rule(self) -> Callable[[Products], Coefficients]:
         """The function that `ThreeTerms` asks for coefficients. Other directions ask none."""
@@ -71,6 +74,8 @@ METHODS = {
     "dy": _of(classical.dy),
     "ls": _of(classical.ls),
     "cd": _of(classical.cd),
+    "dl": _of(classical.dl),
+    "sd": _of(classical.sd),
     "prp3": _of(classical.prp3),
     "hz": _of(classical.hz, ApproximateWolfe()),
     "dk": _of(classical.dk, ApproximateWolfe()),
@@ -104,7 +109,7 @@ def method(
     /,
     *,
     line_search: str | LineSearch | None = None,
-    restart: str | None = None,
+    restart: str | int | None = None,
     **parameters: Any,
 ) -> Method:
     """A method with settings of your own: `method("isl", mu=0.3)`, `method("auto", memory=5)`.
@@ -122,8 +127,22 @@ def method(
     return Method(
         _with_parameters(base.directions, parameters) if parameters else base.directions,
         base.line_search if line_search is None else as_line_search(line_search),
-        base.restart if restart is None else look_up("restart", restart, RESTARTS),
+        *_restarts(base, restart),
     )
+
+
+def _restarts(base: Method, restart: Any) -> tuple[str, int]:
+    if restart is None:
+        return base.restart, base.period
+    if isinstance(restart, str):
+        name = look_up("restart", restart, RESTARTS)
+        return name, 0 if name == "never" else base.period
+    if isinstance(restart, bool) or not isinstance(restart, numbers.Integral) or restart < 1:
+        raise (ValueError if isinstance(restart, numbers.Real) else TypeError)(
+            "restart must be 'powell', 'never', or a whole number of iterations, at least 1; "
+            f"not {restart!r}"
+        )
+    return base.restart, min(int(restart), LONGEST_PERIOD)
 
 
 def _with_parameters(directions: ByRule | Auto, parameters: dict[str, Any]) -> ByRule | Auto:

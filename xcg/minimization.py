@@ -24,12 +24,14 @@ def minimize(
     bounds: Any = None,
     method: str | methods.Method | Rule = "auto",
     line_search: str | LineSearch | None = None,
-    restart: str | None = None,
+    restart: str | int | None = None,
     gtol: float | None = None,
     rtol: float = 0.0,
     norm: float = math.inf,
     maxiter: int | None = None,
     maxfev: int | None = None,
+    max_time: float | None = None,
+    f_target: float | None = None,
     max_step: float | None = None,
     difference_step: Any = None,
     precondition: Callable[[Any], Any] | None = None,
@@ -54,12 +56,15 @@ def minimize(
             (low, high) pair for each unknown. The tolerance then applies to the projected gradient.
         method: A name, the result of `xcg.method`, or a rule: a function of `Products`.
         line_search: A name or the result of `xcg.line_search`. None is the method's own.
-        restart: "powell" or "never". None is the method's own. Uphill directions always restart.
+        restart: "powell" or "never"; or N, to restart every N iterations as well. None is the
+            method's own. Uphill directions always restart.
         gtol: Stop at norm(g) <= max(gtol, rtol * norm(g0)). None is 1e-6, or 3e-4 in float32.
         rtol: See `gtol`.
         norm: The order of that norm.
         maxiter: The most iterations. None is 200 n, kept between 10,000 and 100,000.
         maxfev: The most evaluations of `fun`.
+        max_time: The most seconds. The evaluation under way is finished.
+        f_target: Stop as soon as f is no higher than this.
         max_step: The most that any unknown may differ between the iterate and a trial.
         difference_step: The step of finite differences: a number, or like x0.
         precondition: Maps g to about inverse(Hessian) @ g. Linear and positive definite.
@@ -82,6 +87,8 @@ def minimize(
         jac,
         maxiter=maxiter,
         maxfev=maxfev,
+        max_time=max_time,
+        f_target=f_target,
         difference_step=difference_step,
         has_aux=has_aux,
         callback=callback,
@@ -93,4 +100,4 @@ def minimize(
 
         return jax_arrays.solve(settings, call, layout, x0, bounds)
     require_gradient(call.functions)
-    return Solve(settings, layout, x0, bounds).run(call, is_last=True)
+    return Solve.of(settings, layout, x0, bounds).run(call, is_last=True)

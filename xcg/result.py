@@ -10,12 +10,21 @@ from typing import Any
 import numpy as np
 
 from xcg.iteration.outcome import HISTORY_COLUMNS, Ending
-from xcg.status import ALREADY_CONVERGED, MESSAGES, STALLED_ON_DIFFERENCES, UNCONFIRMED, Status
+from xcg.status import (
+    ALREADY_CONVERGED,
+    MESSAGES,
+    STALLED_ON_DIFFERENCES,
+    SUSPECT_GRADIENT,
+    UNCONFIRMED,
+    Status,
+)
 from xcg_backends.edge.layout import is_traced
 from xcg_backends.scalars.records import record
 
 SHOWN = 3  # entries at each end of an array
 WIDEST = 200  # letters
+MANY_DENIALS = 10  # in number, and as one in so many evaluations
+OUT_OF_BUDGET = Status.MAXITER, Status.MAXFEV, Status.MAX_TIME
 
 
 @record
@@ -99,6 +108,9 @@ def _template(status: Status, numbers: dict[str, float]) -> str:
         return STALLED_ON_DIFFERENCES
     if status == Status.MAXFEV and numbers["norm"] <= numbers["tolerance"]:
         return UNCONFIRMED
+    is_suspect = numbers["denials"] >= max(MANY_DENIALS, numbers["njev"] / MANY_DENIALS)
+    if is_suspect and status in OUT_OF_BUDGET and not numbers["differenced"]:
+        return MESSAGES[status].rpartition(" Raise")[0] + SUSPECT_GRADIENT
     return MESSAGES[status]
 
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +20,10 @@ from xcg_backends.scalars import Count, Scalar
 
 DEFAULT_GTOL = {64: 1e-6, 32: 3e-4}  # by bits; about eps ** (1/2) for float32
 NO_LIMIT = 2**31 - 1  # counts must fit JAX's default integers
+NO_CLOCK = (
+    "max_time needs a clock, which a solve under jit, vmap or grad, or one shared by several "
+    "processes, does not have; limit it with maxiter or maxfev"
+)
 
 
 class Call(NamedTuple):
@@ -30,6 +35,8 @@ class Call(NamedTuple):
     difference_step: Any
     maxiter: Count
     maxfev: Count
+    deadline: float | None  # on `time.monotonic`
+    f_target: Scalar
     callback: Callable[[Any], object] | None
     history: bool
     progress: bool
@@ -44,6 +51,11 @@ class Settings(NamedTuple):
     norm: float
     max_step: Scalar | None
     precondition: Callable[[Any], Any] | None
+    keeps_curvature: bool = False  # for `hess_inv` and warm starts
+
+    def schedule(self, size: int) -> Schedule:
+        """For a loop on the host."""
+        return self.method.schedule(size, self.precondition is not None)
 
     def checked_box(self, bounds: Any, layout: Layout) -> Box | None:
         box = checked_bounds(bounds, layout)
@@ -67,6 +79,7 @@ class Settings(NamedTuple):
             directions=directions,
             search=self.method.search_for(directions).taken_apart[0],
             powell=self.method.restart == "powell",
+            periodic=self.method.period > 0,
             precision=layout.precision,
             norm=None if is_residual else self.norm,
             shows_norm=is_watched and not is_residual,
@@ -75,6 +88,7 @@ class Settings(NamedTuple):
             differenced=differenced,
             limits_step=self.max_step is not None,
             numbers_points=True,
+            keeps_curvature=self.keeps_curvature and directions.is_quasi_newton,
         )
 
     def numbers(self, schedule: Schedule, size: int, differences: Differences | None) -> Numbers:
@@ -85,6 +99,7 @@ class Settings(NamedTuple):
             size=size,
             cost=1 if differences is None else differences.cost(size),
             switch_at=NO_LIMIT if schedule.later is None else schedule.switch_at,
+            period=self.method.period,
             constants=self.method.search_for(schedule.first).taken_apart[1],
         )
 
@@ -114,13 +129,15 @@ def checked_call(
     args: Any,
     jac: Any,
     *,
-    maxiter: Any,
-    maxfev: Any,
-    difference_step: Any,
-    has_aux: Any,
-    callback: Any,
-    history: Any,
-    progress: Any,
+    maxiter: Any = None,
+    maxfev: Any = None,
+    max_time: Any = None,
+    f_target: Any = None,
+    difference_step: Any = None,
+    has_aux: Any = False,
+    callback: Any = None,
+    history: Any = False,
+    progress: Any = False,
 ) -> Call:
     functions, differences = checked_functions(fun, jac, has_aux), None
     if maxiter is None:
@@ -136,8 +153,26 @@ def checked_call(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")
     args = args if isinstance(args, tuple) else (args,)
+    deadline = None if max_time is None else _deadline(max_time)
+    limits = maxiter, maxfev, deadline, -math.inf if f_target is None else _target(f_target)
     shown = callback, bool(history), bool(progress)
-    return Call(functions, args, differences, difference_step, maxiter, maxfev, *shown)
+    return Call(functions, args, differences, difference_step, *limits, *shown)
+
+
+def _deadline(max_time: Any) -> float | None:
+    seconds = _number("max_time", max_time)
+    if seconds is None:
+        raise TypeError(NO_CLOCK)
+    if not seconds >= 0:
+        raise ValueError(f"max_time must be a number of seconds, not negative, but is {max_time!r}")
+    return None if seconds == math.inf else time.monotonic() + seconds
+
+
+def _target(value: Any) -> Any:
+    number = _number("f_target", value)
+    if number is not None and math.isnan(number):
+        raise ValueError("f_target is NaN; give a number, or None for no target")
+    return value if number is None else number
 
 
 def _order(norm: Any) -> float:

@@ -15,6 +15,9 @@ class Status(IntEnum):
     BAD_PRECONDITIONER = 8
     CALLBACK = 9
     INTERRUPTED = 10
+    MAX_TIME = 11
+    TARGET = 12
+    RUNNING = -1  # a `Solver` that is being stepped
 
 
 _SHORT = "gradient norm {norm:.3g} > tolerance {tolerance:.3g}"
@@ -49,7 +52,14 @@ MESSAGES = {
     ),
     Status.CALLBACK: f"The callback stopped the solve at iteration {{nit:.0f}}, with {_SHORT}.",
     Status.INTERRUPTED: f"Interrupted after {{nit:.0f}} iterations, with {_SHORT}.",
+    Status.MAX_TIME: f"Reached max_time after {{nit:.0f}} iterations, with {_SHORT}. Raise max_time.",
+    Status.TARGET: f"Reached f_target at f = {{f:.8g}}, with {_SHORT}.",
+    Status.RUNNING: "Still running after {nit:.0f} iterations, at gradient norm {norm:.3g}.",
 }
+SUSPECT_GRADIENT = (
+    " At {denials:.0f} points f rose where the gradient says it falls. "
+    "The gradient may be wrong or f noisy; try xcg.check_gradient."
+)
 STALLED_ON_DIFFERENCES = (
     "Stalled at gradient norm {norm:.3g}, with tolerance {tolerance:.3g}. The finite differences "
     "may be off by {doubt:.3g}: f is too noisy or too coarsely rounded for them, or their step "

@@ -91,3 +91,36 @@ def test_derivatives_respect_active_bounds_and_pass_through_them():
     by_t, by_upper = jax.jit(jax.jacrev(solve, (0, 1)))(3.0, 1.0)  # x = (upper, t + upper)
     np.testing.assert_allclose(by_t, [0, 1, 4, 8], atol=1e-5)
     np.testing.assert_allclose(by_upper, [1, 1, -4, 8], atol=1e-5)
+
+
+def is_right_or_nan(found, right):
+    return (np.isnan(found) | np.isclose(found, right, rtol=1e-2, atol=0)).all()
+
+
+def test_the_derivative_of_a_soft_unknown():
+    def solution(t):
+        weights = jnp.array([1e7, 1.0])
+        return xcg.minimize(lambda x: weights @ (x - t) ** 2 / 2, jnp.array([2.0, 0.0])).x
+
+    with jax.enable_x64(False):
+        assert is_right_or_nan(jax.jacfwd(solution)(2.0), [1, 1])
+
+
+def test_the_derivative_near_an_idle_bound():
+    def solution(t):
+        def objective(x):
+            return 1e-4 * jnp.cosh(x / 1e-4 - t)
+
+        return xcg.minimize(objective, jnp.array(5e-4), bounds=(0, None)).x
+
+    with jax.enable_x64(False):
+        assert is_right_or_nan(jax.grad(solution)(1.0), 1e-4)
+
+
+@pytest.mark.parametrize("dtypes", [(jnp.float32, jnp.float64), (jnp.float64, jnp.float32)])
+def test_the_derivative_by_a_bound_of_another_precision(dtypes):
+    def solution(lower):
+        x0 = jnp.array([3.0, 3.0], dtypes[1])
+        return xcg.minimize(lambda x: jnp.sum((x - 1) ** 2), x0, bounds=(lower, None)).x.sum()
+
+    assert jax.grad(solution)(jnp.array([2.1, 0.1], dtypes[0])).tolist() == [1, 0]

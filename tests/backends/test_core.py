@@ -53,7 +53,7 @@ def machine(code, sites=()):
         lambda: machine([]).write(9, [1.0]),
         lambda: machine([Op.CALL, 0], [("aim", [], [])]).call(None, (None,), 0, ()),
         lambda: machine([Op.CALL, 0], [("own", [], [("", [1])])]).call(None, (list,), 0, ()),
-        lambda: machine([]).run(new_sweeps(), (), abs, None, (), abs, (6,)),
+        lambda: machine([]).run(new_sweeps(), (), abs, None, (), abs, (6,), 1),
     ],
 )
 def test_misuse_raises(misuse):

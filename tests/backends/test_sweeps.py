@@ -125,7 +125,7 @@ def test_cuda(monkeypatch, n, dtype, storage, bounded, reverse):
 def test_changes_do_not_cancel_in_float32(kind):
     p = np.random.default_rng(0).uniform(1, 2, 700).astype(np.float32)
     g, sweeps = p * np.float32(1 + 1e-5), kind(edge_for(700, np.float32), p, None, RULE, np.inf)
-    sweeps.vectors = replace(sweeps.vectors, gradient=p)
+    sweeps.restore(replace(sweeps.contents(), gradient=p))
     sweeps.receive(0.0, g)
     m = measured(sweeps.measure(Trial(ONE, ONE, TRUE)))
     y = g.astype(float) - p

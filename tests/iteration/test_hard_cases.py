@@ -311,3 +311,17 @@ def test_one_bad_member_under_vmap(capfd):
     np.testing.assert_allclose(result.x, [1, 0, 0, -40], atol=1e-6)
     assert result.message == "3 CONVERGED, 1 NOT_FINITE"
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("budget", [{"maxiter": 300}, {"maxfev": 60}])
+def test_a_spent_budget_points_to_an_inexact_gradient(budget):
+    def inexact(x):
+        f, g = rosenbrock(x)
+        return f, g + 30 * np.sin(7 * x)
+
+    wrong, right = (
+        xcg.minimize(objective, np.tile(ROSENBROCK_START, 3), jac=True, method="sd", **budget)
+        for objective in (inexact, rosenbrock)
+    )
+    assert "check_gradient" not in right.message
+    assert "check_gradient" in wrong.message

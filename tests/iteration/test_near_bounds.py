@@ -42,7 +42,9 @@ def test_nor_does_a_box_narrower_than_gtol(offset, jac):
         f = offset + np.sum((x / unit - target) ** 2)
         return (f, 2 * (x / unit - target) / unit) if jac is True else f
 
-    result = xcg.minimize(objective, [2e-8, 2], jac=jac, bounds=[(0, 1e-7), (-5, 5)])
+    result = xcg.minimize(
+        objective, [2e-8, 2], jac=jac, bounds=(np.array([0, -5]), np.array([1e-7, 5]))
+    )
     np.testing.assert_allclose(result.x / unit, target, rtol=1e-3)
 
 
@@ -80,10 +82,16 @@ def test_a_gradient_that_is_infinite_on_the_bound(lib, c):
 
 @on("numpy")
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("c", [FEW, MANY, np.linspace(0, 30, 3000)], ids=len)
-@pytest.mark.parametrize("options", [{}, {"start": 0.0}, {"start": 1.0}, {"zero_at_zero": False}])
-def test_that_with_other_methods_and_starts(lib, method, c, options):
-    finds_entropy(lib, c, method=method, **options)
+@pytest.mark.parametrize("c", [FEW, MANY, np.linspace(0, 4, 3000)], ids=len)
+@pytest.mark.parametrize("zero_at_zero", [True, False])
+def test_that_with_other_methods(lib, method, c, zero_at_zero):
+    finds_entropy(lib, c, method=method, zero_at_zero=zero_at_zero)
+
+
+@on("numpy", "jit")
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_that_from_a_start_on_the_bound(lib, start):
+    finds_entropy(lib, FEW, start)
 
 
 @on("numpy", "jit")

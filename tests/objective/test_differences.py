@@ -95,7 +95,8 @@ def ripple_slope(u):
 
 @on("numpy", "jax", "jit")
 @pytest.mark.parametrize(
-    ("far", "jac", "maxfev"), [(1e6, "2-point", None), (1e6, "2-point", 150), (1e8, "3-point", None)]
+    ("far", "jac", "maxfev"),
+    [(1e6, "2-point", None), (1e6, "2-point", 150), (1e8, "3-point", None)],
 )
 def test_far_from_the_origin(lib, far, jac, maxfev):
     x0 = lib.array([far + 2])

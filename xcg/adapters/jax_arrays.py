@@ -11,8 +11,9 @@ from xcg.host.solve import Solve
 from xcg.objective.staged import CompiledObjective, StagedCall, stage_call
 from xcg.result import Result, attach_result
 from xcg.settings import Call, Settings
+from xcg_backends.edge.host import SharingEdge
 from xcg_backends.edge.layout import Layout, is_traced
-from xcg_backends.jax.edge import JaxEdge, is_on_one_cpu, lender
+from xcg_backends.jax.edge import JaxEdge, is_on_one_cpu
 from xcg_backends.jax.staging import TRACING_ERRORS, is_under_jit
 
 
@@ -33,7 +34,7 @@ def _solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any)
         captured = objective and objective.captured
         if not is_traced(captured) and is_on_one_cpu(captured):
             try:
-                return run_on_host(Solve(settings, layout, x0, bounds), call, objective, x0, True)
+                return run_on_host(Solve.of(settings, layout, x0, bounds), call, objective, True)
             except TRACING_ERRORS:  # a rule or preconditioner may hold what vmap or grad traces
                 if objective is None:
                     raise
@@ -48,7 +49,7 @@ def _solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any)
         objective = staged_for_host(call, layout)
         if objective is not None and is_traced(objective.captured):
             raise
-    return run_on_host(Solve(settings, layout, x0, bounds), call, objective, x0, True)
+    return run_on_host(Solve.of(settings, layout, x0, bounds), call, objective, True)
 
 
 def staged_for_host(call: Call, layout: Layout) -> StagedCall | None:
@@ -64,12 +65,11 @@ def staged_for_host(call: Call, layout: Layout) -> StagedCall | None:
         return None
 
 
-def run_on_host(
-    solve: Solve, call: Call, objective: StagedCall | None, x0: Any, is_last: bool
-) -> Result:
+def run_on_host(solve: Solve, call: Call, objective: StagedCall | None, is_last: bool) -> Result:
     if objective is None:
         return solve.run(call, is_last=is_last)
-    lend = lender(x0)
+    assert isinstance(solve.edge, SharingEdge)
+    lend = solve.edge.lend
     compiled = CompiledObjective(objective, lend)
     result = solve.run(call, compiled, is_last)
     result.fun = lend(np.asarray(result.fun, compiled.value_dtype))

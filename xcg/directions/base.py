@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 from xcg.directions.products import Coefficients, Products
-from xcg_backends.scalars import TRUE, Flag, Scalar
+from xcg_backends.scalars import NONE_YET, TRUE, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Fold, Folded, Storage, Trial, Weights
 from xcg_backends.sweeps.measures import Measures
@@ -47,6 +47,10 @@ class Directions(ABC):
     def new_memory(self) -> Any:
         """The scalars and small arrays to carry, as they are after a restart."""
         return None
+
+    def pairs_in(self, memory: Any) -> Count:
+        """How many pairs the stored estimate of the inverse Hessian rests on."""
+        return NONE_YET
 
     @abstractmethod
     def propose(self, memory: Any, evidence: Evidence) -> Proposal:

@@ -39,6 +39,16 @@ def cd(p: Products) -> Scalar:
     return -p.gg / p.pd
 
 
+def dl(p: Products, t: float = 0.1) -> Scalar:
+    """Dai and Liao (2001): (g.y - t g.s) / d.y, which is HS when t is 0."""
+    return (p.gy - t * p.step * p.gd) / p.dy
+
+
+def sd(p: Products) -> Scalar:
+    """Steepest descent."""
+    return 0.0
+
+
 def prp3(p: Products) -> Coefficients:
     """Zhang, Zhou and Li's three-term PRP."""
     return 1.0, prp(p), -p.gd / p.pp

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from xcg.directions.base import Directions, Evidence, Proposal
 from xcg.directions.conjugacy import correction
-from xcg_backends.scalars import INF, TRUE, ZERO, Scalar, not_
+from xcg_backends.scalars import INF, NONE_YET, TRUE, ZERO, Count, Scalar, not_
 from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Fold, Storage, Weights
 
@@ -17,6 +17,7 @@ from xcg_backends.sweeps import Fold, Storage, Weights
 @record
 class LastPair:
     sy: Scalar  # 0 before the first
+    count: Count  # of all pairs in the matrices
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,10 @@ class FullMemory(Directions):
     is_quasi_newton = True
 
     def new_memory(self) -> LastPair:
-        return LastPair(ZERO)
+        return LastPair(ZERO, NONE_YET)
+
+    def pairs_in(self, memory: LastPair) -> Count:
+        return memory.count
 
     def propose(self, memory: LastPair, evidence: Evidence) -> Proposal:
         p, last, trial = evidence.products, evidence.measures.last_pair, evidence.trial
@@ -36,4 +40,5 @@ class FullMemory(Directions):
         new = evidence.fold(Fold(trial, u, v, sy, is_first=not_(memory.sy > 0)))
         descends = (p.dy > 0) & (new.slope < 0) & (new.dd > 0) & (new.dd < INF)
         weights = Weights(ZERO, ZERO, ZERO, trial.use_diagonal, use_matrices=TRUE)
-        return Proposal(weights, new.slope, new.dd, new.theta, descends, LastPair(sy))
+        memory = LastPair(sy, memory.count + 1)
+        return Proposal(weights, new.slope, new.dd, new.theta, descends, memory)

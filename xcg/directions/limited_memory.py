@@ -56,6 +56,9 @@ class LimitedMemory(Directions):
         k = self.storage.pairs
         return Pairs(np.zeros((k, k)), np.zeros(k), misfits=NONE_YET)
 
+    def pairs_in(self, memory: Pairs) -> Count:
+        return count_positive(memory.sy)
+
     def propose(self, memory: Pairs, evidence: Evidence) -> Proposal:
         p, stored = evidence.products, evidence.measures.pairs
         last = np.eye(self.storage.pairs)[-1]  # picks the last stored pair

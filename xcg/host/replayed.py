@@ -101,15 +101,12 @@ class Replayed:
     def call(self, routine: Routine, *numbers: float) -> Sequence[float]:
         return self._machine.call(self._core, self._callees, routine, numbers)
 
-    def run(self, objective: Objective, shape: tuple[int, ...]) -> float:
-        """Evaluate and replay in C++, while a pass or a restart is due. Returns the next stage."""
+    def run(self, objective: Objective, shape: tuple[int, ...], last_stage: int) -> None:
+        """Evaluate and replay in C++, while the stage is a pass, or a restart if that is allowed."""
         assert self._core is not None
         fun, jac, _ = objective.functions
-        separate = jac if callable(jac) else None
-        self._machine.run(
-            self._core, self._callees, fun, separate, objective.args, objective.checked, shape
-        )
-        return self._machine.stage
+        given = fun, jac if callable(jac) else None, objective.args, objective.checked
+        self._machine.run(self._core, self._callees, *given, shape, last_stage)
 
 
 def _three_coefficients(rule: Callable[[Products], Coefficients], *numbers: float) -> Coefficients:

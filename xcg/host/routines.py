@@ -6,7 +6,7 @@ from typing import Any
 from xcg.iteration.plan import Shape
 from xcg.iteration.state import PASS, RESTART, Budget
 from xcg.objective.differences import Effort
-from xcg_backends.scalars import NONE_YET, ZERO
+from xcg_backends.scalars import FALSE, NONE_YET, ZERO
 
 
 class Routine(IntEnum):
@@ -18,9 +18,12 @@ class Routine(IntEnum):
     request = 3
     serials = 4
     ending = 5
+    warm_start = 6
 
     def argument(self, shape: Shape) -> dict[str, Any]:
         """Blanks, in the order in which an engine takes the numbers."""
         if self is Routine.one_pass:
             return {"effort": Effort(NONE_YET, ZERO) if shape.differenced else None}
-        return {"allow": {"more": Budget()}, "ending": {"reason": ZERO}}.get(self.name, {})
+        if self is Routine.ending:
+            return {"reason": ZERO, "is_last": FALSE}
+        return {"more": Budget()} if self is Routine.allow else {}

@@ -48,7 +48,8 @@ def judge(plan: Plan, state: State, point: Point, m: Measures) -> Verdict:
     accepted &= not_(state.is_at_iterate)
     failed &= not_(accepted | state.is_at_iterate)
     search = replace(search, accepted=accepted, failed=failed)
-    return Verdict(point, line, sample, search, turns=accepted & not_(solved))
+    turns = accepted if plan.shape.keeps_curvature else accepted & not_(solved)
+    return Verdict(point, line, sample, search, turns)
 
 
 def _line(plan: Plan, state: State, m: Measures) -> Line:

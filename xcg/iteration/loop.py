@@ -27,6 +27,7 @@ from xcg_backends.scalars import (
     INF,
     NAN,
     NONE_YET,
+    ONE,
     Count,
     Flag,
     Scalar,
@@ -108,15 +109,34 @@ class Loop:
             goes_on, self._begin_anew, replace(state, status=CONVERGED, stage=STOP), state
         ), None
 
-    def ending(self, state: State, reason: Count) -> tuple[State, Ending]:
-        """`reason` is the status for a stop that came from outside, or else RUNNING."""
-        reason = where(reason == RUNNING, stopping.spent(self.plan, state), reason)
+    def warm_start(self, state: State) -> tuple[State, None]:
+        """The first direction has been replaced by one from an earlier solve's curvature."""
+        direction = replace(state.direction, is_opening=FALSE)
+        new = replace(state, direction=direction, trial=replace(state.trial, step=ONE))
+        self.sweeps.aim(ONE)
+        return self._within_max_step(new) if self.plan.shape.limits_step else new, None
+
+    def ending(self, state: State, reason: Count, is_last: Flag) -> tuple[State, Ending]:
+        """`reason` is the status for a stop that came from outside, or else RUNNING.
+
+        A solve that is cut short succeeds if its best point happens to pass. But not if it may go
+        on, which it would from elsewhere: then the iterate stands for it.
+        """
+        spent = stopping.spent(self.plan, state)
+        reason = where((reason == RUNNING) | (spent == Status.TARGET.value), spent, reason)
         is_open = state.status == RUNNING
         keeps_iterate = (reason == Status.MAXITER.value) | (reason == Status.CALLBACK.value)
+        keeps_iterate |= state.iterate.f <= state.budget.f_target
+        keeps_iterate |= (
+            not_(is_last)
+            & (reason != Status.TARGET.value)
+            & (state.best.residual <= state.tolerance)
+        )
         at_best = is_open & (state.best.f < INF) & not_(keeps_iterate)
         point = where(at_best, state.best, state.iterate)
         norm = when(is_open, lambda _: self._norm(point, at_best), point.norm)
-        reason = where(stopping.may_end_solved(state, replace(point, norm=norm)), CONVERGED, reason)
+        passes = stopping.may_end_solved(state, replace(point, norm=norm))
+        reason = where(passes & (is_last | (reason == Status.TARGET.value)), CONVERGED, reason)
         return state, Ending(
             status=where(is_open, reason, state.status),
             at_best=at_best,
@@ -130,6 +150,7 @@ class Loop:
             tolerance=state.tolerance,
             floor=state.progress.floor,
             doubt=NAN if point.doubt is None else point.doubt,
+            denials=state.progress.denials,
             differenced=FALSE | self.plan.shape.differenced,
         )
 

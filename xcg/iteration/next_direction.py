@@ -70,7 +70,14 @@ def products(plan: Plan, state: State, verdict: Verdict, m: Measures) -> Product
 def turn(plan: Plan, state: State, verdict: Verdict, evidence: Evidence) -> Turn:
     p, scales, moves = evidence.products, state.direction.scales, _moved(plan, state, verdict)
     new = plan.directions.propose(state.direction.memory, evidence)
-    is_kept = new.descends & (abs(p.gp) <= POWELL * p.gg) if plan.shape.powell else new.descends
+    is_kept = new.descends
+    if plan.shape.powell:
+        is_kept &= abs(p.gp) <= POWELL * p.gg
+    if plan.shape.periodic:
+        nit, period = state.counts.nit + 1, plan.numbers.period
+        is_kept &= nit // period * period < nit
+    if plan.shape.keeps_curvature:  # at the answer no way is down, and yet the pair is good
+        is_kept |= verdict.point.meets(state.tolerance) & (p.dy > 0) & (new.theta > 0)
     new = where(is_kept, new, _steepest_descent(plan, p))
 
     weights = new.weights

@@ -41,4 +41,5 @@ class Ending(NamedTuple):
     tolerance: Scalar
     floor: Scalar
     doubt: Scalar
+    denials: Count
     differenced: Flag

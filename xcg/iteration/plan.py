@@ -15,6 +15,7 @@ class Shape(NamedTuple):
     directions: Directions
     search: SearchShape
     powell: bool
+    periodic: bool  # in its restarts
     precision: Precision
     norm: float | None  # its order; None for the largest entry of a real gradient
     shows_norm: bool  # so it is wanted at every step
@@ -23,6 +24,7 @@ class Shape(NamedTuple):
     differenced: bool
     limits_step: bool
     numbers_points: bool  # so that each can be matched with its aux
+    keeps_curvature: bool  # for after the solve, so the last pair is wanted too
 
     @property
     def minds_fall(self) -> bool:
@@ -39,6 +41,7 @@ class Numbers(NamedTuple):
     size: Scalar
     cost: Count  # evaluations of f for a trial
     switch_at: Count  # the iteration at which other directions take over
+    period: Count  # of restarts
     constants: tuple[Scalar, ...]  # of the search
 
 

@@ -29,6 +29,7 @@ class Progress:
     noise: Scalar = ZERO  # what a failed search has shown, beyond what searches allow anyway
     scatter: Scalar = ZERO  # the relative changes in f seen over steps too short to cause them
     unexplained: Scalar = ZERO  # the largest rise since the last progress that the slopes deny
+    denials: Count = NONE_YET  # all trials so far that had such a rise, beyond the noise
     blocked: Flag = FALSE  # what last turned a search back was a value that is not finite
     hit_unfit_bound: Flag = FALSE  # a trial on a bound had a finite f, but no finite gradient
     marked_f: Scalar = INF  # at the last progress
@@ -66,6 +67,7 @@ def after_rejection(old: Progress, line: Line, sample: Sample) -> Progress:
         old,
         scatter=_scatter(old, line, sample),
         unexplained=maximum(old.unexplained, denied),
+        denials=old.denials + (denied * line.scale > line.noise),
         blocked=not_(finite) | (old.blocked & (sample.rise <= line.noise) & (sample.slope < 0)),
     )
 

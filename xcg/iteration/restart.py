@@ -3,7 +3,6 @@
 from xcg.directions import scales as diagonal
 from xcg.iteration import stopping
 from xcg.iteration.plan import Plan
-from xcg.iteration.points import UNSEEN_FALL
 from xcg.iteration.progress import (
     after_failure,
     after_start,
@@ -32,7 +31,8 @@ from xcg_backends.scalars import (
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Survey, Trial
 
-INSET_SHARE = 0.01
+INSET_SHARE = 0.1  # of the tolerance
+INSET_FALL = 1e-7  # of f
 
 
 def choose_point(plan: Plan, state: State) -> tuple[State, Flag]:
@@ -68,21 +68,21 @@ def with_norm(plan: Plan, state: State, norm: Scalar) -> State:
 def off_unfit_bounds(plan: Plan, state: State) -> State:
     """If g is not finite on a bound, as that of p log p is not at 0, keep a little inside them.
 
-    The inset is too small to matter to the gradient test, or to f. A start on such a bound is
-    evaluated again.
+    The inset is too small to matter to the gradient test, or to f. An iterate that may lie outside
+    it already is moved in, and evaluated again.
     """
     point, progress = state.iterate, state.progress
-    is_due = progress.hit_unfit_bound | (
-        state.search.failed & progress.blocked & (state.inset == 0)
-    )
-    unseen = UNSEEN_FALL * abs(point.f) / point.largest
-    inset = where(unseen > 0, minimum(unseen, state.tolerance), state.tolerance)
-    inset = where(inset > 0, inset / plan.numbers.size, plan.eps) * INSET_SHARE
+    is_blocked = state.search.failed & progress.blocked & (state.inset == 0)
+    is_due = progress.hit_unfit_bound | is_blocked
+    within = INSET_SHARE * state.tolerance / (ONE if plan.shape.norm is None else plan.numbers.size)
+    harmless = INSET_FALL * abs(point.f) / point.largest
+    inset = minimum(where(within > 0, within, plan.eps), where(harmless > 0, harmless, plan.eps))
     return replace(
         state,
         inset=where(is_due, maximum(inset, ONE * plan.least_g), state.inset),
         progress=where(is_due, with_clean_record(progress, state.counts.njev), progress),
-        is_at_iterate=is_due & not_(point.largest < INF),
+        best=replace(state.best, f=where(is_blocked, INF, state.best.f)),
+        is_at_iterate=is_blocked | (is_due & not_(point.largest < INF)),
     )
 
 

@@ -76,6 +76,7 @@ def spent(plan: Plan, state: State) -> Count:
     """RUNNING, or which part of the budget has run out. The start is always evaluated."""
     budget, counts = state.budget, state.counts
     reason = _first_that_holds(
+        (minimum(state.iterate.f, state.best.f) <= budget.f_target, Status.TARGET),
         (counts.nit >= budget.maxiter, Status.MAXITER),
         (counts.nfev > budget.maxfev - plan.numbers.cost, Status.MAXFEV),
     )

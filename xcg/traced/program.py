@@ -24,7 +24,7 @@ from xcg_backends.jax.host_calls import call_host
 from xcg_backends.jax.select import select
 from xcg_backends.jax.staging import Staged
 from xcg_backends.jax.sweeps import Form, JaxSweeps
-from xcg_backends.scalars import FALSE, NONE_YET, Count, Flag, Scalar, not_, where
+from xcg_backends.scalars import FALSE, NONE_YET, TRUE, Count, Flag, Scalar, not_, where
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps.vectors import Vectors
 
@@ -141,7 +141,7 @@ class Program:
         with self._loop(inputs, carry.vectors) as (loop, sweeps):
             called_off = FALSE if carry.is_called_off is None else carry.is_called_off
             reason = where(called_off, NONE_YET + Status.CALLBACK.value, reason)
-            _, ending = loop.ending(carry.state, reason)
+            _, ending = loop.ending(carry.state, reason, is_last=TRUE)
             ending = ending._replace(f=jnp.asarray(ending.f, self._output()[0].dtype))  # type: ignore[arg-type]
             aux = select(ending.at_best, carry.aux[1], carry.aux[0])
             receipt = None if inputs.ticket is None else inputs.ticket + 1

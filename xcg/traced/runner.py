@@ -27,33 +27,46 @@ class Runner:
         self._take_over = jax.jit(program.take_over)
         self._advance = jax.jit(program.advance, donate_argnums=1)
 
-    def __call__(self, inputs: Inputs, on_interruption: Callable[..., None]) -> Outcome:
+    def __call__(
+        self, inputs: Inputs, deadline: float | None, on_interruption: Callable[..., None]
+    ) -> Outcome:
         """`on_interruption` gets an exception, and a function that gives the outcome so far."""
         if is_traced(inputs) or is_under_jit():
             outcome: Outcome = self._whole(inputs)
             return outcome
-        return self._in_pieces(inputs, self._start(inputs), on_interruption)
+        return self._in_pieces(inputs, self._start(inputs), deadline, on_interruption)
 
     def _in_pieces(
-        self, inputs: Inputs, carry: Carry, on_interruption: Callable[..., None]
+        self,
+        inputs: Inputs,
+        carry: Carry,
+        deadline: float | None,
+        on_interruption: Callable[..., None],
     ) -> Outcome:
         """Python sees Ctrl-C between two. A short solve never compiles the matrices' part."""
         is_alone = jax.process_count() == 1
         length = 1 if is_alone else SHARED_PIECE
         try:
             while (stage := _stage_of(carry)) == PASS:
-                began, until = time.perf_counter(), np.int32(int(carry.state.counts.njev) + length)
-                carry = self._advance(inputs, carry, until)
+                began, njev = time.monotonic(), int(carry.state.counts.njev)
+                if deadline is not None and began >= deadline and njev > 0:
+                    late: Outcome = self._finish(inputs, carry, Status.MAX_TIME.value)
+                    return late
+                carry = self._advance(inputs, carry, np.int32(njev + length))
                 jax.block_until_ready(carry)
                 if is_alone:
-                    growth = min(PIECE_SECONDS / (time.perf_counter() - began), 8)
+                    now = time.monotonic()
+                    left = PIECE_SECONDS if deadline is None else min(PIECE_SECONDS, deadline - now)
+                    growth = min(left / max(now - began, 1e-6), 8)
                     length = min(max(int(length * growth), 1), 2**20)
         except BaseException as error:
             on_interruption(error, lambda: self._finish(inputs, carry, Status.INTERRUPTED.value))
             raise
         if stage == HAND_OVER:
             later = runner(self._program.later)
-            return later._in_pieces(inputs, later._take_over(inputs, carry), on_interruption)
+            return later._in_pieces(
+                inputs, later._take_over(inputs, carry), deadline, on_interruption
+            )
         outcome: Outcome = self._finish(inputs, carry)
         return outcome
 

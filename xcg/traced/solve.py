@@ -19,7 +19,7 @@ from xcg.objective.gate import preconditioner
 from xcg.objective.staged import StagedCall, stage_call
 from xcg.observer import Observer
 from xcg.result import Result, attach_result, history_of
-from xcg.settings import Call, Settings
+from xcg.settings import NO_CLOCK, Call, Settings
 from xcg.status import Status
 from xcg.traced.program import Inputs, Outcome, Program
 from xcg.traced.runner import runner
@@ -89,14 +89,27 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
         )
 
     program = program_for(schedule)
-    budget = Budget(call.maxiter, call.maxfev)
+    budget = Budget(call.maxiter, call.maxfev, _rounded_down(call.f_target))
     inputs = Inputs(
         start, for_evaluate, for_precondition, for_rule, box, steps, tolerances, budget, ticket=None
     )
+    if call.deadline is not None and (
+        is_traced(inputs) or is_under_jit() or jax.process_count() > 1
+    ):
+        raise ValueError(NO_CLOCK)
     outcome = _run(program, inputs, call, edge)
     if is_traced((objective.captured, times_m and times_m[1], box)):
         outcome = _differentiable(outcome, objective, times_m, box, edge)
     return _result(outcome, edge)
+
+
+def _rounded_down(f_target: Any) -> Any:
+    """In JAX's precision, so that an f which reaches it has reached the user's."""
+    if is_traced(f_target):
+        return f_target
+    with np.errstate(over="ignore"):
+        near = np.asarray(f_target, jnp.result_type(float))
+    return np.nextafter(near, np.asarray(-np.inf, near.dtype)) if float(near) > f_target else near
 
 
 def _history_rows(maxiter: Any) -> int:
@@ -128,12 +141,12 @@ def _run(program: Program, inputs: Inputs, call: Call, edge: JaxEdge) -> Outcome
     if is_traced(inputs):
         inputs = jax.lax.stop_gradient(inputs)
     if call.callback is None and not call.progress:
-        return runner(program)(inputs, keep_result)
+        return runner(program)(inputs, call.deadline, keep_result)
     observer = Observer(call.callback, call.progress, edge.unpack)
     subscription = Subscription(observer)
     inputs.ticket = subscription.ticket()
     try:
-        outcome = runner(program)(inputs, keep_result)
+        outcome = runner(program)(inputs, call.deadline, keep_result)
         if subscription.is_awaited and not is_traced(outcome.receipt):
             outcome.receipt.block_until_ready()
         else:

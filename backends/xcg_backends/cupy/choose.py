@@ -26,11 +26,17 @@ MOST_PAIRS = 20  # above this, a thread's sums are too many
 def cupy_sweeps(
     edge: HostEdge, x0: Array, box: Box | None, storage: Storage, order: float
 ) -> ArraySweeps:
-    wanted = os.environ.get(SWITCH) != "0" and storage.pairs <= MOST_PAIRS
-    is_narrow = storage.diagonal and edge.size > DOUBLE_DIAGONAL_UP_TO
-    kind = edge.device.id, edge.dtype.name, storage, box is not None, is_narrow
-    fused = wanted and kernels_work(*kind)
-    return (CudaSweeps if fused else ArraySweeps)(edge, x0, box, storage, order)
+    def are_trusted(storage: Storage) -> bool:
+        wanted = os.environ.get(SWITCH) != "0" and storage.pairs <= MOST_PAIRS
+        is_narrow = storage.diagonal and edge.size > DOUBLE_DIAGONAL_UP_TO
+        kind = edge.device.id, edge.dtype.name, storage, box is not None, is_narrow
+        return wanted and kernels_work(*kind)
+
+    if not are_trusted(storage):
+        return ArraySweeps(edge, x0, box, storage, order)
+    sweeps = CudaSweeps(edge, x0, box, storage, order)
+    sweeps.kernels_work = are_trusted
+    return sweeps
 
 
 @functools.cache

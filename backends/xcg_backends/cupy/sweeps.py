@@ -1,6 +1,7 @@
 """CuPy arrays: a pass is two launches and one read. Rare sweeps are the reference ones."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import cupy
@@ -20,9 +21,12 @@ SIZES = ("largest", "residual")
 class CudaSweeps(ArraySweeps):
     name = "CUDA kernels"
     _aimed: tuple[Vectors, Array] | None = None  # the trial that the last turn made for its vectors
+    is_fused = True  # false once the kernels for a later storage have failed their check
+    kernels_work: Callable[[Storage], bool] | None = None
 
     def store(self, storage: Storage) -> None:
         super().store(storage)
+        self.is_fused = self.kernels_work is None or self.kernels_work(storage)
         diagonal = self.vectors.diagonal
         self.variant = kernels.Variant(
             dtype=self.edge.dtype.name,
@@ -41,11 +45,15 @@ class CudaSweeps(ArraySweeps):
         aimed, self._aimed = self._aimed, None
         if aimed is not None and aimed[0] is self.vectors:
             return aimed[1]
+        if not self.is_fused:
+            return super().trial_point()
         trial = cupy.empty_like(self.vectors.x)
         self._launch("aim", float(self.vectors.step), trial)
         return trial
 
     def measure(self, trial: Trial) -> Sums:
+        if not self.is_fused:
+            return super().measure(trial)
         out = cupy.empty(1 + self._found.itemsize // 8 * self._grid, np.float64)
         rides_along = self.edge.is_on_device(self.value)
         f, f_bytes = (self.value, self.value.itemsize) if rides_along else (out, 0)
@@ -63,6 +71,9 @@ class CudaSweeps(ArraySweeps):
         return oldest_first(sums | _pair_sums(found, is_weighted), self.vectors.oldest)
 
     def _turn(self, new: Vectors, update: Update) -> None:
+        if not self.is_fused:
+            super()._turn(new, update)
+            return
         w, slot, turning = update.weights, new.oldest or 0, np.zeros(1, self._turning)
         numbers = {"step": update.trial.step, "scale": update.trial.scale}
         numbers |= {"next_step": update.next_step, "furthest": self.formulas.furthest}

@@ -141,14 +141,14 @@ class SharingEdge(CopyingEdge):
 
     def __init__(self, layout: Layout, lend: Any) -> None:
         super().__init__(layout)
-        self._lend = lend  # from a NumPy array to one of the library's
+        self.lend = lend  # from a NumPy array to one of the library's
 
     def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
         if self._is_vector:
-            return self._lend(vector)
+            return self.lend(vector)
         shapes = self.layout.part_shapes
         flat = np.split(vector, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int))
-        parts = [self._lend(part.reshape(shape)) for part, shape in zip(flat, shapes, strict=True)]
+        parts = [self.lend(part.reshape(shape)) for part, shape in zip(flat, shapes, strict=True)]
         return self.layout.tree(parts, is_gradient)
 
     def from_parts(self, parts: list[Array]) -> Array:

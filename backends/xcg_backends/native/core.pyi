@@ -49,5 +49,6 @@ class Machine:
         args: tuple[Any, ...],
         check: Callable[[Any], tuple[float, Any]],
         shape: tuple[int, ...],
+        last_stage: int,
         /,
     ) -> None: ...

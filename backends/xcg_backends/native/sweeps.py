@@ -51,23 +51,18 @@ class NativeSweeps:
         self.storage, is_narrow = storage, self.edge.size > DOUBLE_DIAGONAL_UP_TO
         self.core.store(storage.pairs, storage.diagonal, is_narrow, storage.matrices)
 
-    @property
-    def vectors(self) -> Vectors:
-        """Views, which the next sweep may overwrite. Rows that are not in use are left out."""
+    def contents(self) -> Vectors:
         found, size = self.core.vectors(), self.edge.size
         if padded := found["matrices"]:
             found["matrices"] = Matrices(*(part[..., :size] for part in padded))
         return Vectors(**found)
 
-    @vectors.setter
-    def vectors(self, new: Vectors) -> None:
+    def restore(self, new: Vectors) -> None:
         names = "x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature"
-        given = {name: getattr(new, name) for name in names} | {
-            "step": float(new.step),
-            "inset": float(new.inset),
-        }
+        given = {name: getattr(new, name) for name in names}
+        given |= {"step": float(new.step), "inset": float(new.inset)}
         self.core.restore(given | {"s_rows": new.s_rows or [], "y_rows": new.y_rows or []})
-        if (own := self.vectors.matrices) and (matrices := new.matrices):
+        if (matrices := new.matrices) and (own := self.contents().matrices):
             own.known[:], own.unknown[:] = matrices.known, matrices.unknown
             own.s[:], own.y[:] = matrices.s, matrices.y
 

@@ -42,10 +42,10 @@ def replace(old: T, **changes: Any) -> T:
 
 
 def _branches(tree: Any) -> dict[Any, Any] | None:
-    """What a record, dict or tuple holds, by name. None for a leaf: a number or an array."""
+    """What a record, dict, list or tuple holds, by name. None for a leaf: a number or an array."""
     if (names := _FIELDS.get(type(tree))) is not None:
         return {name: getattr(tree, name) for name in names}
-    if isinstance(tree, tuple):
+    if isinstance(tree, tuple | list):
         return dict(enumerate(tree))
     return tree if type(tree) is dict else None
 
@@ -53,7 +53,7 @@ def _branches(tree: Any) -> dict[Any, Any] | None:
 def _rebuilt(tree: Any, branches: list[Any]) -> Any:
     if type(tree) is dict:
         return dict(zip(tree, branches, strict=True))
-    return tuple(branches) if type(tree) is tuple else type(tree)(*branches)
+    return type(tree)(branches) if type(tree) in (tuple, list) else type(tree)(*branches)
 
 
 def map_leaves(function: Callable[..., Any], tree: T, *others: T) -> T:
@@ -103,7 +103,7 @@ def builder(tree: Any, annotation: Any = float) -> Builder:
         size, shape = tree.size, tree.shape
         return lambda numbers: np.fromiter(numbers, float, size).reshape(shape)
     if (branches := _branches(tree)) is None:
-        convert = _HOST_KINDS.get(annotation, np.float64)
+        convert = np.bool_ if type(tree) is np.bool_ else _HOST_KINDS.get(annotation, np.float64)
         return lambda numbers: convert(next(numbers))
     annotations = _FIELDS.get(type(tree), {})
     builders = [builder(branch, annotations.get(name)) for name, branch in branches.items()]

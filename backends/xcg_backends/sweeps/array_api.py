@@ -7,13 +7,13 @@ import numpy as np
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.scalars import Flag, Scalar
-from xcg_backends.scalars.records import replace
+from xcg_backends.scalars.records import map_leaves, replace
 from xcg_backends.sweeps import Extent, Fold, Folded, Storage, Survey, Trial, Update, matrices
 from xcg_backends.sweeps.blocks import Block, Totals, blocks_of, box_in, cut, vectors_in
 from xcg_backends.sweeps.formulas import Changes, Formulas
 from xcg_backends.sweeps.measures import Sums
 from xcg_backends.sweeps.norms import gradient_norm
-from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, Vectors
+from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
 
 
 class ArraySweeps:
@@ -76,6 +76,33 @@ class ArraySweeps:
         if storage.matrices:
             v.matrices = matrices.new_matrices(np, self.edge.size)
         self.vectors = v
+
+    def contents(self) -> Vectors:
+        v = replace(self.vectors)
+        for name in ROWS:
+            if (ring := getattr(v, name)) is not None:
+                setattr(v, name, [ring[slot, :] for slot in self._slots(v.oldest)])
+        return v
+
+    def restore(self, new: Vectors) -> None:
+        old, v = self.vectors, map_leaves(self._own, replace(new, **dict.fromkeys(ROWS)))
+        if old.oldest is not None:  # the order of the slots is that of a sum, so it is kept
+            slots = self._slots(v.oldest)
+            v.oldest = slots[0]
+            for name in (name for name in ROWS if getattr(old, name) is not None):
+                setattr(v, name, ring := self._zeros(len(slots)))
+                for slot, row in zip(slots[::-1], (getattr(new, name) or [])[::-1], strict=False):
+                    ring[slot, :] = row
+        if v.diagonal is None:
+            v.diagonal, v.curvature = old.diagonal, old.curvature
+        self.vectors = replace(v, matrices=v.matrices or old.matrices)
+
+    def _slots(self, oldest: int | None) -> list[int]:
+        count = self.vectors.s_rows.shape[0]
+        return [(int(oldest or 0) + k) % count for k in range(count)]
+
+    def _own(self, leaf: Array) -> Array:
+        return self._copied(leaf) if getattr(leaf, "ndim", 0) else leaf
 
     def checkpoint(self) -> tuple[Vectors, int]:
         return self.vectors, self._overwrites

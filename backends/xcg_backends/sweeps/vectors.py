@@ -8,6 +8,7 @@ from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
 
 DOUBLE_DIAGONAL_UP_TO = 9_999  # unknowns; beyond, the diagonal is stored in float32
+ROWS = ("s_rows", "y_rows", "z_rows")
 
 
 @record
@@ -49,6 +50,12 @@ class HostSweeps(Protocol):
 
     def store(self, storage: Storage) -> None:
         """Go over to this storage. The stored pairs are lost."""
+
+    def contents(self) -> Vectors:
+        """Views, which the next sweep may overwrite. The rows are lists, with the oldest first."""
+
+    def restore(self, new: Vectors) -> None:
+        """Take copies of such contents, which must fit the storage. Old rows may be missing."""
 
     def checkpoint(self) -> Any: ...
 

@@ -45,7 +45,7 @@ def sweeps_of(method: Method, on: Platform, x0: Any, bounds: Any) -> str:
         return "XLA"
     layout = layout_of(x0)
     settings = checked_settings(layout, method, None, 0.0, math.inf, None, None)
-    return Solve(settings, layout, x0, bounds).path
+    return Solve.of(settings, layout, x0, bounds).path
 
 
 def _max_norm_gtol(goal: Goal, size: int) -> float:

@@ -1,4 +1,4 @@
-// The hot loop, for an objective on one NumPy array: `Solve._advance` with no Python in between.
+// The hot loop, for an objective on one NumPy array: `Solve` with no Python in between.
 #pragma once
 
 #include "machine.hpp"
@@ -58,10 +58,10 @@ class Objective {
   std::vector<PyObject*> arguments_;  // a slot for the callee's use, x, and args
 };
 
-// Stage 0 follows an evaluation and stage 1 needs none. Any other is left to Python.
-inline void run(Machine& machine, const Callees& callees, Objective& objective) {
+// Stage 0 follows an evaluation and stage 1 needs none. Any beyond `last_stage` is left to Python.
+inline void run(Machine& machine, const Callees& callees, Objective& objective, int last_stage) {
   if (!objective.fits(*callees.sweeps)) throw nb::value_error("the shape does not fit x");
-  while (machine.stage() == 0 || machine.stage() == 1) {
+  while (machine.stage() == 0 || (machine.stage() == 1 && last_stage > 0)) {
     const bool evaluates = machine.stage() == 0;
     if (evaluates) objective.evaluate(*callees.sweeps);
     {

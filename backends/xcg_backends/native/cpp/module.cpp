@@ -73,9 +73,11 @@ NB_MODULE(core, module) {  // NOLINT: the macro is nanobind's
       .def(
           "run",
           [](Machine& machine, Sweeps& sweeps, const nb::tuple& functions, nb::handle fun,
-             nb::handle jac, const nb::tuple& args, nb::handle check, xcg::Shape shape) {
+             nb::handle jac, const nb::tuple& args, nb::handle check, xcg::Shape shape,
+             int last_stage) {
             xcg::Objective objective(fun, jac, args, check, std::move(shape));
-            xcg::run(machine, {&sweeps, functions}, objective);
+            xcg::run(machine, {&sweeps, functions}, objective, last_stage);
           },
-          nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg());
+          nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(),
+          nb::arg());
 }
