@@ -1,0 +1,1 @@
+"""Saved solvers: the file, and what it holds."""

@@ -1,0 +1,154 @@
+"""A method and the form of x0, in words that JSON can hold."""
+
+import dataclasses
+import importlib
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from xcg import methods
+from xcg.directions.auto import Auto
+from xcg.directions.by_rule import ByRule
+from xcg.line_searches.catalogue import LINE_SEARCHES, as_line_search
+from xcg.saving.archive import Unusable
+from xcg_backends.edge.layout import Layout
+
+# A file may name these to be imported, and no others.
+LIBRARIES = ("numpy", "cupy", "jax.numpy", "torch", "array_api_strict")
+DTYPES = ("float32", "float64", "complex64", "complex128")
+RULES = {
+    name: method.directions.rule
+    for name, method in methods.METHODS.items()
+    if isinstance(method.directions, ByRule)
+}
+OWN = "(your own)"
+
+
+def of_method(method: methods.Method) -> dict[str, Any]:
+    """None stands for parameters that are not plain numbers."""
+    directions, search = method.directions, method.line_search
+    if isinstance(directions, Auto):
+        name, parameters = "auto", dataclasses.asdict(directions)
+    else:
+        name = next((name for name, rule in RULES.items() if rule is directions.rule), OWN)
+        parameters = dict(directions.parameters)
+    kind = next((name for name, kind in LINE_SEARCHES.items() if kind is type(search)), OWN)
+    return {
+        "name": name,
+        "parameters": _plain(parameters),
+        "line_search": kind,
+        "constants": _plain({f.name: getattr(search, f.name) for f in dataclasses.fields(search)}),
+        "restart": method.restart,
+        "period": method.period,
+    }
+
+
+def _plain(values: dict[str, Any]) -> dict[str, Any] | None:
+    values = {name: v.item() if isinstance(v, np.generic) else v for name, v in values.items()}
+    is_plain = all(v is None or type(v) in (bool, int, float, str) for v in values.values())
+    return values if is_plain else None
+
+
+def method_from(words: dict[str, Any], given: Any, given_search: Any) -> methods.Method:
+    try:
+        own = None if given is None else methods.method(given)
+        search = own and own.line_search if given_search is None else as_line_search(given_search)
+    except (TypeError, ValueError) as error:
+        raise Unusable(str(error)) from None
+    if own is None and (words["name"] == OWN or words["parameters"] is None):
+        raise Unusable("it was made with a rule of your own; pass that again, as load(method=...)")
+    if words["line_search"] != OWN and words["constants"] is not None and given_search is None:
+        search = LINE_SEARCHES[words["line_search"]](**words["constants"])
+    if search is None:
+        raise Unusable("it was made with a search of your own; pass it as load(line_search=...)")
+
+    base = own or methods.METHODS[words["name"]]
+    if words["parameters"] and not isinstance(given, methods.Method):
+        base = methods.method(base, **words["parameters"])
+    restart = methods.RESTARTS[words["restart"]]
+    method = methods.Method(base.directions, search, restart, int(words["period"]))
+    if (found := of_method(method)) != words:
+        part = next(key for key in found if found[key] != words[key])
+        raise Unusable(
+            f"its method has {part} {words[part]}, not {found[part]}; a solve goes on with the "
+            "method and the line_search that it began with"
+        )
+    return method
+
+
+def of_layout(layout: Layout) -> dict[str, Any]:
+    """The tree or the library is None if a file cannot name it."""
+    library = layout.xp.__name__.removeprefix("array_api_compat.")
+    try:
+        tree = None if layout.fixed else _nesting(layout.skeleton())
+    except TypeError:
+        tree = None
+    return {
+        "shapes": [list(map(int, shape)) for shape in layout.shapes],
+        "dtypes": [str(dtype).rpartition(".")[2] for dtype in layout.dtypes],
+        "tree": tree,
+        "library": library if library in LIBRARIES else None,
+        "device": str(layout.device) if library == "torch" else None,
+    }
+
+
+def _nesting(node: Any) -> Any:
+    if node is None or type(node) is int:
+        return node
+    if type(node) in (list, tuple):
+        return {type(node).__name__: list(map(_nesting, node))}
+    if type(node) is dict and all(type(key) in (str, int) for key in node):
+        return {"dict": [[key, _nesting(branch)] for key, branch in node.items()]}
+    raise TypeError
+
+
+def needs_example(words: dict[str, Any]) -> bool:
+    return words["tree"] is None or words["library"] is None
+
+
+def size_of(words: dict[str, Any]) -> int:
+    leaves = zip(words["shapes"], words["dtypes"], strict=True)
+    if not all(isinstance(k, numbers.Integral) and k >= 0 for s in words["shapes"] for k in s):
+        raise ValueError("a shape is not one")
+    return sum(math.prod(shape) * (2 if "complex" in dtype else 1) for shape, dtype in leaves)
+
+
+def example_from(words: dict[str, Any]) -> Any:
+    """Zeros like x0."""
+    if needs_example(words):
+        raise Unusable("its x0 was of a kind that a file cannot hold; pass load(like=x0)")
+    if words["library"] not in LIBRARIES or not set(words["dtypes"]) <= set(DTYPES):
+        raise ValueError("it names an unknown library or dtype")
+    try:
+        xp = importlib.import_module(words["library"])
+    except ImportError as error:
+        raise Unusable(f"{error}; install it, or pass load(like=x0) in another library") from None
+    if xp.__name__ == "jax.numpy":  # it would round them, with a warning
+        widest = xp.result_type(float).itemsize
+        if any(np.finfo(dtype).dtype.itemsize > widest for dtype in words["dtypes"]):
+            raise Unusable("it is in float64; first call jax.config.update('jax_enable_x64', True)")
+    place = {} if words["device"] is None else {"device": str(words["device"])}
+    forms = zip(words["shapes"], words["dtypes"], strict=True)
+    leaves = [xp.zeros(tuple(shape), dtype=getattr(xp, dtype), **place) for shape, dtype in forms]
+
+    def built(node: Any) -> Any:
+        if node is None or type(node) is int:
+            return None if node is None else leaves[node]
+        ((kind, branches),) = node.items()
+        if kind == "dict":
+            return {key: built(branch) for key, branch in branches}
+        return {"list": list, "tuple": tuple}[kind](map(built, branches))
+
+    return built(words["tree"])
+
+
+def check_example(words: dict[str, Any], layout: Layout) -> None:
+    found = of_layout(layout)
+    for part in ("shapes", "dtypes", "tree"):
+        if found[part] != words[part]:
+            raise Unusable(
+                f"its x0 had the {part} {words[part]!s:.200}, not {found[part]!s:.200}; `like` "
+                "must have the structure, order, shapes and dtypes of that x0"
+            )

@@ -1,0 +1,206 @@
+"""All that a solve holds, as a description and named arrays; and a solve again from those."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xcg.directions.auto import Auto, Schedule
+from xcg.host.curvature import Curvature
+from xcg.host.solve import STOP, Solve
+from xcg.iteration.outcome import HISTORY_COLUMNS
+from xcg.objective.differences import Differences
+from xcg.objective.journal import Journal
+from xcg.saving import described
+from xcg.saving.archive import FORMAT, Arrays, Unusable, check_version
+from xcg.settings import Settings, checked_settings
+from xcg.status import Status
+from xcg_backends.choose import host_edge, layout_of
+from xcg_backends.edge import Array, Box
+from xcg_backends.edge.host import HostEdge
+from xcg_backends.scalars.records import builder, flattened, named_leaves, replace
+from xcg_backends.sweeps import Storage
+from xcg_backends.sweeps.matrices import Matrices
+from xcg_backends.sweeps.vectors import ROWS, Vectors
+
+Description = dict[str, Any]
+SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature", "z")
+NUMBERS = ("step", "inset", "oldest")
+
+
+class Given(NamedTuple):
+    """What a file cannot hold."""
+
+    method: Any
+    line_search: Any
+    precondition: Any
+    like: Any
+
+
+def taken(solve: Solve, has_asked: bool) -> tuple[Description, Arrays]:
+    """The arrays may be views of the solve's own."""
+    settings, edge, kept = solve.settings, solve.edge, solve.kept
+    contents, journal = solve.sweeps.contents(), solve.evaluations.journal
+    differences, is_watched = solve.form
+    description = {
+        "x0": described.of_layout(edge.layout),
+        "method": described.of_method(settings.method),
+        "options": {name: getattr(settings, name) for name in ("gtol", "rtol", "norm", "max_step")},
+        "is_preconditioned": settings.precondition is not None,
+        "has_handed_over": solve.schedule.first != settings.schedule(edge.size).first,
+        "switch_at": solve.schedule.switch_at,
+        "central_differences": differences and differences.central,
+        "is_watched": is_watched,
+        "state": _as_lists(named_leaves(solve.engine.state)),
+        "vectors": _as_lists({name: getattr(contents, name) for name in NUMBERS}),
+        "kept": kept and [kept.storage, kept.pairs, _as_lists(kept.leaves)],
+        "is_warm": solve.is_warm,
+        "reason": solve.reason.value,
+        "has_asked": has_asked,
+        "journal_dtype": journal and journal.dtype,
+    }
+    held = {
+        "vectors": contents,
+        "kept": kept and kept.vectors,
+        "box": solve.sweeps.box,
+        "origin": solve.evaluations.origin,
+    }
+    leaves = named_leaves(held).items()
+    arrays = {k: _on_host(v, edge) for k, v in leaves if k.rpartition(".")[2] not in NUMBERS}
+    if journal is not None:
+        arrays["journal"] = np.array(journal.values, float)
+    if solve.history is not None:
+        arrays["history"] = np.array(solve.history, float).reshape(-1, len(HISTORY_COLUMNS))
+    return description | {"arrays": sorted(arrays)}, arrays
+
+
+def revived(description: Description, arrays: Arrays, given: Given) -> tuple[Solve, bool]:
+    """The solve, and whether it waits for `tell`."""
+    if sorted(arrays) != description["arrays"]:
+        raise ValueError("it does not hold the arrays that it lists")
+    if arrays["vectors.x"].shape != (described.size_of(description["x0"]),):
+        raise ValueError("x does not have the size that it claims")
+    like = described.example_from(description["x0"]) if given.like is None else given.like
+    layout = layout_of(like)
+    described.check_example(description["x0"], layout)
+    settings = _settings(description, layout, given)
+    schedule = settings.schedule(layout.size)._replace(switch_at=int(description["switch_at"]))
+    edge = host_edge(layout, like, schedule.needs_matrix)
+    if description["has_handed_over"]:
+        schedule = Schedule(schedule.later)  # type: ignore[arg-type]
+
+    with edge.on_device():
+        reader = Reader(arrays, edge)
+        contents = replace(reader.vectors("vectors"), **description["vectors"])
+        sides = reader.vector("box.lower", ()), reader.vector("box.upper", ())
+        box = Box(*sides) if "box.lower" in arrays else None
+        solve = Solve(settings, schedule, edge, contents.x, box)
+        solve.sweeps.restore(contents)
+        central = description["central_differences"]
+        differences = None if central is None else Differences(bool(central))
+        solve.fit_engine(differences, bool(description["is_watched"]))
+        solve.engine.state = _state(solve.engine.state, description["state"])
+        if description["kept"] is not None:
+            storage, pairs, leaves = description["kept"]
+            own = named_leaves(solve.engine.state)
+            leaves = {name: _like(own.get(name), value) for name, value in leaves.items()}
+            solve.kept = Curvature(Storage(*storage), int(pairs), leaves, reader.vectors("kept"))
+        solve.evaluations.origin = reader.vector("origin")
+    solve.is_warm, solve.reason = bool(description["is_warm"]), Status(description["reason"])
+    if "journal" in arrays:
+        solve.evaluations.journal = journal = Journal(edge.as_scalar)
+        journal.values, journal.dtype = arrays["journal"].tolist(), description["journal_dtype"]
+    if "history" in arrays:
+        solve.history = list(map(tuple, arrays["history"].tolist()))
+    return solve, bool(description["has_asked"])
+
+
+def pickled(solve: Solve, has_asked: bool) -> tuple[Any, ...]:
+    """A pickle can also hold the user's functions, trees and aux."""
+    description, arrays = taken(solve, has_asked)
+    like, settings = None, solve.settings
+    if described.needs_example(description["x0"]):
+        like = solve.edge.unpack(solve.sweeps.point(at_best=False)[0])
+    given = Given(settings.method, None, settings.precondition, like)
+    evaluations = solve.evaluations
+    aux = dict(evaluations.aux), evaluations.journal and evaluations.journal.aux
+    return FORMAT, description, {k: v.copy() for k, v in arrays.items()}, tuple(given), aux
+
+
+def unpickled(state: tuple[Any, ...]) -> tuple[Solve, bool]:
+    check_version(state[0])
+    _, description, arrays, given, (aux, trial_aux) = state
+    solve, has_asked = revived(description, arrays, Given(*given))
+    solve.evaluations.aux = aux
+    if solve.evaluations.journal is not None:
+        solve.evaluations.journal.aux = trial_aux
+    return solve, has_asked
+
+
+def _settings(description: Description, layout: Any, given: Given) -> Settings:
+    if description["is_preconditioned"] and not callable(given.precondition):
+        raise Unusable(
+            "it was made with a preconditioner; pass that again, as load(precondition=...)"
+        )
+    if given.precondition is not None and not description["is_preconditioned"]:
+        raise Unusable("it was made with no preconditioner, so leave out precondition")
+    method = described.method_from(description["method"], given.method, given.line_search)
+    if isinstance(method.directions, Auto) and (memory := method.directions.memory):
+        rows = description["state"]["direction.memory.inverse_r"]
+        if np.shape(rows) != (max(memory - 1, 1),) * 2:
+            raise ValueError("it does not hold the memory that it claims")
+    options = description["options"]
+    settings = checked_settings(layout, method, **options, precondition=given.precondition)
+    return settings._replace(keeps_curvature=True)
+
+
+def _as_lists(leaves: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(leaf).tolist() for name, leaf in leaves.items()}
+
+
+def _like(leaf: Any, value: Any) -> Any:
+    return np.array(value, getattr(leaf, "dtype", float))[()]
+
+
+def _state(blank: Any, saved: dict[str, Any]) -> Any:
+    leaves = {name: np.array(saved[name], float) for name in named_leaves(blank)}
+    if any(leaves[name].shape != np.shape(leaf) for name, leaf in named_leaves(blank).items()):
+        raise ValueError("its state does not fit its method")
+    if saved["stage"] not in range(STOP + 1):
+        raise ValueError("it is at no known stage")
+    return builder(blank)(iter(flattened(leaves.values())))
+
+
+def _on_host(array: Array, edge: HostEdge) -> Any:
+    if isinstance(array, np.ndarray):
+        return array
+    flat = edge.read(edge.xp.reshape(array, (-1,)))
+    return flat.astype(f"float{edge.xp.finfo(array.dtype).bits}").reshape(array.shape)
+
+
+class Reader:
+    """Checks each array, and takes it to where the sweeps are."""
+
+    def __init__(self, arrays: Arrays, edge: HostEdge) -> None:
+        self._arrays, self._edge = arrays, edge
+
+    def vector(self, name: str, *other_shapes: tuple[int, ...]) -> Array:
+        if (array := self._arrays.get(name)) is None:
+            return None
+        edge = self._edge
+        dtypes = [np.dtype(f"float{edge.xp.finfo(edge.dtype).bits}")]
+        dtypes += [np.dtype("float32")] * name.endswith(("diagonal", "curvature"))
+        if array.shape not in ((edge.size,), *other_shapes) or array.dtype not in dtypes:
+            raise ValueError(f"{name} does not fit x")
+        return edge.xp.asarray(array, device=edge.device)
+
+    def vectors(self, group: str) -> Vectors:
+        found = Vectors(**{name: self.vector(f"{group}.{name}") for name in SINGLE})
+        for name in ROWS:
+            count = sum(key.startswith(f"{group}.{name}.") for key in self._arrays)
+            setattr(found, name, [self.vector(f"{group}.{name}.{k}") for k in range(count)] or None)
+        if f"{group}.matrices.s" in self._arrays:
+            parts = [self._arrays[f"{group}.matrices.{k}"] for k in ("known", "unknown", "s", "y")]
+            if [part.shape for part in parts] != [(self._edge.size,) * k for k in (2, 2, 1, 1)]:
+                raise ValueError("the matrices do not fit x")
+            found.matrices = Matrices(*parts)
+        return found
