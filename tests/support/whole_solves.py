@@ -1,0 +1,234 @@
+"""Seeded whole solves that cross the options with each other, each judged from outside.
+
+`python -m tests.support.whole_solves 0 100000` runs the seeds from 0 up to 100,000.
+"""
+
+import collections
+import contextlib
+import importlib
+import os
+import sys
+import warnings
+from dataclasses import dataclass, replace
+from unittest import mock
+
+import numpy as np
+
+import xcg
+from tests.support.libraries import library, to_numpy
+from xcg import Status
+
+# A compiled loop takes seconds, and so is rare.
+BACKENDS = {"numpy": 900, "reference": 40, "strict": 8, "torch": 30, "jax": 20, "jit": 1, "cupy": 1}
+METHODS = ["auto"] * 5 + ["pairs"] * 2 + ["mscg", "hz", "dk", "prp+", "nn", "bb", "dl", "oki2"]
+SEARCHES = [None] * 12 + ["wolfe", "approximate-wolfe", "armijo", "conmin", "exact", "nonmonotone"]
+
+
+@dataclass(frozen=True)
+class Case:
+    """f(x) = offset + height * F((x - origin) / unit), and F has curvature 1 or more if convex."""
+
+    seed: int
+    backend: str
+    dtype: str
+    n: int
+    shape: str
+    form: str  # of x0
+    bounds: str
+    jac: object
+    unit: float
+    origin: float
+    height: float
+    offset: float
+    method: str
+    options: dict
+
+
+def drawn(seed, backends=BACKENDS):
+    rng = np.random.default_rng([seed, 0])
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    weights = np.array(list(backends.values()))
+    backend, dtype = (
+        str(rng.choice(list(backends), p=weights / weights.sum())),
+        pick(*["f8"] * 3, "f4"),
+    )
+    jac, reach = pick(*[True] * 5, "separate", "2-point", "3-point"), 1 if dtype == "f8" else 0.35
+    is_quick = backend == "numpy" and jac in (True, "separate")
+    unit, height = (10 ** (reach * pick(0, 0, rng.uniform(-most, most))) for most in (10, 12))
+    options = {"line_search": pick(*SEARCHES), "restart": pick(*[None] * 8, "powell", 5)}
+    options |= {"gtol": pick(None, None, *[height / unit * 10 ** (-7 * reach)] * 2, 1e-3)}
+    options |= {"rtol": pick(0, 0, 0, 1e-4), "norm": pick(np.inf, np.inf, np.inf, 2, 1)}
+    options |= {"max_step": pick(*[None] * 7, unit / 2), "maxiter": pick(*[300] * 7, 0, 1, 4)}
+    n = pick(1, 2, 3, 5) if not is_quick else pick(1, 2, 3, 5, 9, 17, 40, 40, pick(17, 230, 2100))
+    options |= {
+        "maxfev": pick(*[3000] * 5, (1 if jac is True else 2 * n + 1) + int(rng.integers(25)))
+    }
+    return Case(
+        seed, backend, dtype, n, pick("quadratic", "soft", "quartic", "ripple"),
+        pick("vector", "vector", "matrix", "tree"),
+        pick("none", "none", "idle", "idle side", "active", "active", "pinned"), jac, unit,
+        unit * pick(0, 0, 10 ** (6 * reach * rng.random())), height,
+        height * pick(0, 0, -1, 10 ** (8 * reach * rng.random())), pick(*METHODS), options,
+    )  # fmt: skip
+
+
+class Problem:
+    def __init__(self, case):
+        rng, n = np.random.default_rng([case.seed, 1]), case.n
+        self.case, self.centre = case, rng.uniform(1, 5, n)
+        self.weights = 10 ** (rng.uniform(0, 2.5) * rng.random(n))
+        self.x0 = self.in_x(rng.uniform(0.1, 9, n))
+        low, high = np.full(n, -np.inf), np.full(n, np.inf)
+        if case.bounds.startswith("idle"):
+            low, high = (
+                np.zeros(n) - (case.shape == "ripple"),
+                high if "side" in case.bounds else np.full(n, 10),
+            )
+        elif case.bounds != "none":
+            low = np.where(rng.random(n) < 0.7, rng.uniform(0, 4, n), low)
+            width = rng.uniform(0.1, 4, n) * (
+                rng.random(n) < (0.7 if case.bounds == "pinned" else 1)
+            )
+            high = np.where(rng.random(n) < 0.7, np.maximum(low, 0) + width, high)
+        self.lower, self.upper, self.calls = self.in_x(low), self.in_x(high), []
+
+    def in_x(self, u):
+        return (self.case.origin + self.case.unit * u).astype(self.case.dtype)
+
+    def plain(self, xp, x, centre):
+        """F and its gradient. It is a sum over the unknowns, and one term that couples them."""
+        case = self.case
+        u, w = (x - case.origin) / case.unit - centre, xp.asarray(self.weights, dtype=x.dtype)
+        f, g = w * u * u / 2 + xp.mean(u) ** 2 * 2, w * u + 4 * xp.mean(u)
+        if case.shape == "soft":
+            f, g = f + 9 * xp.sqrt(0.1 + u * u), g + 9 * u / xp.sqrt(0.1 + u * u)
+        elif case.shape == "quartic":
+            f, g = f + u * u * u * u, g + 4 * u * u * u
+        elif case.shape == "ripple":
+            f, g = f + 2 * xp.sin(3 * u), g + 6 * xp.cos(3 * u)
+        return xp.sum(f), g
+
+    def exact(self, x):
+        """In float64, with the sizes of the errors that the case's own dtype may make in them."""
+        case, eps, x = self.case, np.finfo(self.case.dtype).eps, x.astype(float)
+        f, g = self.plain(np, x, self.centre)
+        blur = eps * (10 + (abs(x).max() + abs(case.origin)) / case.unit)
+        size = abs((x - case.origin) / case.unit - self.centre).max()
+        g_error = 8 * (blur * (self.weights.max() + 40 + 12 * size**2) + eps * abs(g).max())
+        f_error = 8 * (blur * (abs(g).sum() + g_error * case.n) + eps * (abs(f) + 5 * case.n))
+        f_error = case.height * f_error + 8 * eps * abs(case.offset)
+        slope = case.height / case.unit
+        return case.offset + case.height * f, slope * g, f_error, slope * g_error
+
+    def solved(self):
+        case = self.case
+        lib = library("numpy" if case.backend == "reference" else case.backend)
+        xp, centre = lib.xp, lib.array(self.centre, case.dtype)
+
+        def tree(x):
+            if case.form == "tree" and case.n > 1:
+                return {"z": x[:1], "a": [x[1:]]}
+            return xp.reshape(x, (1, -1)) if case.form == "matrix" else x
+
+        def flat(x):
+            return xp.concat((x["z"], x["a"][0])) if isinstance(x, dict) else xp.reshape(x, (-1,))
+
+        def both(x, centre, scales):
+            if case.backend not in ("jax", "jit"):
+                self.calls.append(to_numpy(flat(x)).copy())
+            f, g = self.plain(xp, flat(x), centre)
+            return case.offset + scales["height"] * f, tree(scales["height"] / case.unit * g)
+
+        fun = both if case.jac is True else lambda *given: both(*given)[0]
+        jac = (lambda *given: both(*given)[1]) if case.jac == "separate" else case.jac
+        x0, *sides = (tree(lib.array(a, case.dtype)) for a in (self.x0, self.lower, self.upper))
+        method = xcg.method(memory=3) if case.method == "pairs" else case.method
+        switch = {"XCG_NATIVE": "0"} if case.backend == "reference" else {}
+        with mock.patch.dict(os.environ, switch) if switch else contextlib.nullcontext():
+            result = lib.minimize(
+                fun, x0, (centre, {"height": case.height}), jac=jac, method=method,
+                bounds=None if case.bounds == "none" else tuple(sides), **case.options,
+            )  # fmt: skip
+        assert flat(result.x).dtype == flat(x0).dtype, "the dtype changed"
+        return result, to_numpy(flat(result.x)), to_numpy(flat(result.jac))
+
+    def residual(self, x, g):
+        x = x.astype(float)
+        return np.linalg.norm(np.clip(g, x - self.upper, x - self.lower), self.case.options["norm"])
+
+    def tolerance(self):
+        options, start = self.case.options, np.clip(self.x0, self.lower, self.upper)
+        gtol = options["gtol"] or (1e-6 if self.case.dtype == "f8" else 3e-4)
+        return max(gtol, options["rtol"] * self.residual(start, self.exact(start)[1]))
+
+
+def judge(case):
+    """Raises if the solve is wrong. Returns its status."""
+    problem = Problem(case)
+    result, x, jac = problem.solved()
+    f, g, f_error, g_error = problem.exact(x)
+    is_differenced, status = case.jac in ("2-point", "3-point"), Status(int(result.status))
+    tolerance = problem.tolerance()
+
+    for point in (x, *problem.calls):
+        assert ((problem.lower <= point) & (point <= problem.upper)).all(), "outside the box"
+    assert abs(float(result.fun) - f) <= f_error, "fun does not belong to x"
+    assert is_differenced or abs(jac - g).max() <= g_error, "jac does not belong to x"
+    assert result.nfev <= case.options["maxfev"] and result.nit <= case.options["maxiter"], (
+        "over budget"
+    )
+    if problem.calls:
+        assert len(problem.calls) == result.nfev * (1 + (case.jac == "separate")), "miscounted"
+    start = problem.exact(np.clip(problem.x0, problem.lower, problem.upper))
+    assert f <= start[0] + 100 * (start[2] + f_error) or case.method == "bb", (
+        "higher than the start"
+    )
+    wrong = Status.UNBOUNDED, Status.NOT_FINITE, Status.BLOCKED, Status.BAD_PRECONDITIONER
+    assert status not in wrong and (status != Status.BAD_GRADIENT), f"a false {status.name}"
+    if not result.success:
+        return status
+
+    # Differences promise the tolerance, and an error no larger again.
+    allowed = tolerance * (2 if is_differenced else 1.001) + g_error * case.n
+    assert problem.residual(x, g) <= allowed, "success, but the test fails"
+    if case.shape != "ripple":
+        least = _least_f(case)
+        # With curvature c, f is within g.g / 2c of its minimum. A near bound may hide a little more.
+        gap = case.n * (allowed * case.unit) ** 2 / case.height + f_error
+        gap += min(allowed, 1e-3 * max(abs(start[0]), abs(f))) * (case.bounds != "none")
+        assert f - least <= 2 * gap, "success, far above the minimum"
+    return status
+
+
+def _least_f(case):
+    """By SciPy, in the plain units. Idle bounds are left out, since they must change nothing."""
+    problem = Problem(case)
+    sides = [
+        (side.astype(float) - case.origin) / case.unit for side in (problem.lower, problem.upper)
+    ]
+    problem.case = replace(case, unit=1.0, origin=0.0)
+    optimize = importlib.import_module("scipy.optimize")
+    found = optimize.minimize(
+        lambda u: problem.plain(np, u, problem.centre), np.clip(problem.centre, *sides), jac=True,
+        method="L-BFGS-B", bounds=None if "idle" in case.bounds else optimize.Bounds(*sides),
+        options={"ftol": 0, "gtol": 1e-9},
+    )  # fmt: skip
+    return case.offset + case.height * found.fun
+
+
+if __name__ == "__main__":
+    importlib.import_module("tests.conftest")
+    warnings.simplefilter("error")
+    tally = collections.Counter()
+    for case in map(drawn, range(*map(int, sys.argv[1:]))):
+        try:
+            tally[judge(case).name] += 1
+        except Exception as error:
+            tally["WRONG"] += 1
+            print(f"{type(error).__name__}: {error}: {case}", flush=True)
+        tally[case.backend] += 1
+    print(dict(tally))
+    sys.exit(tally["WRONG"] > 0)

@@ -1,0 +1,16 @@
+"""A quick share of the seeded whole solves."""
+
+import collections
+
+from tests.support.libraries import on
+from tests.support.whole_solves import drawn, judge
+from xcg import Status
+
+COUNTS = {"numpy": 600, "strict": 12, "torch": 40, "jax": 25, "jit": 3, "cupy": 3}
+
+
+@on(*COUNTS)
+def test_seeded_solves_are_right(lib):
+    backends = {"numpy": 9, "reference": 1} if lib.name == "numpy" else {lib.name: 1}
+    endings = collections.Counter(judge(drawn(seed, backends)) for seed in range(COUNTS[lib.name]))
+    assert endings[Status.CONVERGED] >= COUNTS[lib.name] // 3
