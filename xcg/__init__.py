@@ -1,6 +1,7 @@
 """Nonlinear and spectral conjugate gradients on NumPy, CuPy and JAX."""
 
 from xcg.adapters.scipy import scipy_method
+from xcg.adapters.torch_entry import torch_optimizer
 from xcg.directions.products import Products
 from xcg.line_searches.catalogue import line_search
 from xcg.methods import method
@@ -8,6 +9,7 @@ from xcg.minimization import minimize
 from xcg.objective.gradient_check import check_gradient
 from xcg.observer import Info
 from xcg.result import Result
+from xcg.solver import Solver
 from xcg.status import Status
 from xcg_backends.scalars import maximum, minimum, where
 
@@ -16,6 +18,7 @@ __all__ = [
     "Info",
     "Products",
     "Result",
+    "Solver",
     "Status",
     "check_gradient",
     "line_search",
@@ -24,5 +27,6 @@ __all__ = [
     "minimize",
     "minimum",
     "scipy_method",
+    "torch_optimizer",
     "where",
 ]

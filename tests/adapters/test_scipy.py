@@ -193,3 +193,30 @@ def test_fitting_a_gaussian_process():
         for how in ({"optimizer": optimizer}, {})
     )
     assert ours == pytest.approx(theirs, abs=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(3, 1), (1, 3)])
+def test_a_gradient_as_a_row_or_a_column(shape):
+    def objective(x):
+        return x @ x, np.reshape(2 * x, shape)
+
+    assert minimize(objective, np.ones(3), jac=True, method=xcg.scipy_method()).success
+
+
+def test_too_few_evaluations_for_one_gradient():
+    result = minimize(
+        lambda x: x @ x, np.ones(20), method=xcg.scipy_method(), options={"maxfun": 10}
+    )
+    assert (result.status, result.nfev) == (1, 21)
+
+
+@pytest.mark.parametrize("given_to", ["xcg", "statsmodels"])
+def test_statsmodels_keeps_the_bounds(given_to):
+    logit = pytest.importorskip("statsmodels.discrete.discrete_model").Logit
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(300, 3))
+    model = logit(rng.random(300) < 1 / (1 + np.exp(-features @ [2, -2, 0.3])), features)
+    box = {"bounds": [(-1, 1)] * 3}
+    ours, theirs = (box, {}) if given_to == "xcg" else ({}, box)
+    fit = model.fit(method="minimize", min_method=xcg.scipy_method(**ours), disp=0, **theirs)
+    assert fit.params[:2].tolist() == [1, -1]

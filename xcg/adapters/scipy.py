@@ -14,12 +14,14 @@ import numpy as np
 from xcg import methods
 from xcg.directions.auto import Auto
 from xcg.directions.products import Rule
-from xcg.minimization import minimize
+from xcg.host.solve import Solve
 from xcg.naming import check_parameters
 from xcg.objective.differences import Differences, RelativeStep
 from xcg.observer import Info
 from xcg.result import Result
+from xcg.settings import checked_call, checked_settings
 from xcg.status import Status
+from xcg_backends.choose import layout_of
 from xcg_backends.edge.bound_forms import sides_of_pairs
 from xcg_backends.edge.look_alikes import as_numpy
 
@@ -32,10 +34,21 @@ SCIPY_STATUS = {
     Status.CONVERGED: 0,
     Status.MAXITER: 1,
     Status.MAXFEV: 1,
+    Status.MAX_TIME: 1,
     Status.NOT_FINITE: 3,
     Status.CALLBACK: 99,
 }
-PASSED_ON = ("norm", "rtol", "precondition", "progress", "history", "max_step")
+PASSED_ON = (
+    "norm",
+    "rtol",
+    "precondition",
+    "progress",
+    "history",
+    "max_step",
+    "max_time",
+    "f_target",
+)
+SETTINGS = {"gtol": None, "rtol": 0.0, "norm": math.inf, "max_step": None, "precondition": None}
 TRANSLATED = (
     "tol", "gtol", "maxiter", "maxfev", "c1", "c2", "eps", "finite_diff_rel_step", "disp",
     "return_all", "line_search", "restart", "maxcor", "maxfun", "ftol", "bounds",
@@ -49,8 +62,9 @@ def scipy_method(
 ) -> Callable[..., Any]:
     """A replacement for "CG" or "L-BFGS-B" in `scipy.optimize.minimize`, with their options.
 
-    `options` may also hold `bounds`, `line_search`, `restart`, `rtol`, `maxfev`, `max_step`, `precondition`,
-    `history` and `progress`. Options given to SciPy override those given here.
+    `options` may also hold `bounds`, `line_search`, `restart`, `rtol`, `maxfev`, `max_time`,
+    `f_target`, `max_step`, `precondition`, `history` and `progress`. Options given to SciPy
+    override those given here. With `auto`, the result has `hess_inv`, which is an estimate.
     """
     if unknown := [name for name in options if name not in OPTIONS]:
         raise TypeError(f"scipy_method has no option {unknown[0]!r}; it takes {', '.join(OPTIONS)}")
@@ -103,18 +117,24 @@ class ScipyMethod:
         options, x0 = self.options | given, as_numpy(x0, "x0").ravel()
         bounds = options.get("bounds") if bounds is None else bounds
         watcher = Watcher(callback, options, x0)
-        result = minimize(
-            _with_flat_gradient(fun) if jac is True else fun,
-            x0,
-            args,
-            method=_configured(self.method, given),
-            bounds=_sides(bounds, x0.size),
-            callback=watcher if watcher.is_needed else None,
-            **_gradient(jac, options, x0.size),
-            **_limits(options, x0.size, bounds is not None, jac),
-            **{name: options[name] for name in PASSED_ON if name in options},
+        passed = {name: options[name] for name in PASSED_ON if name in options}
+        passed |= _gradient(jac, options, x0.size) | _limits(
+            options, x0.size, bounds is not None, jac
         )
+        passed["callback"] = watcher if watcher.is_needed else None
+        layout, method = layout_of(x0), _configured(self.method, given)
+        chosen = [passed.pop(name, default) for name, default in SETTINGS.items()]
+        settings = checked_settings(layout, method, *chosen)._replace(keeps_curvature=True)
+        call = checked_call(
+            x0.size, _with_flat_gradient(fun) if jac is True else fun, args, **passed
+        )
+        solve = Solve.of(settings, layout, x0, _sides(bounds, x0.size))
+        result = solve.run(call, is_last=True)
         translated = watcher.translate(result)
+        if solve.keeps_curvature:
+            from xcg.adapters.inverse_hessian import InverseHessian
+
+            translated.hess_inv = InverseHessian(solve.curvature(), settings.precondition, x0.size)
         if options.get("disp"):
             if not translated.success and result.status != Status.CALLBACK:
                 warnings.warn(translated.message, OptimizeWarning, 3)
