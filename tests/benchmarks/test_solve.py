@@ -12,6 +12,7 @@ import pytest
 
 from tests.support import cuda
 from xcg_benchmarks.commands import doctor, saving
+from xcg_benchmarks.running.vector_files import load_array
 
 COMMAND = [sys.executable, "-m", "xcg_benchmarks"]
 # A test run in the background passes on its own deafness to Ctrl-C.
@@ -228,3 +229,33 @@ def test_a_terminal_that_is_not_utf_8(tmp_path):
     ascii_only = os.environ | {"PYTHONIOENCODING": "ascii"}
     printed = subprocess.check_output([*COMMAND, "profile", "t.csv"], cwd=tmp_path, env=ascii_only)
     assert b"u03b2" in printed
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1.0D+00\n2.5d-1\n", [1, 0.25]),
+        ('"1,200.5"\n"3"\n', [1200.5, 3]),
+        ('"1.200,5";-2,5\n', [1200.5, -2.5]),
+        ("1,5\t2,5\n", [1.5, 2.5]),
+        ("Start of run 2\nx1,x2\n[1, 2]\n", [1, 2]),
+        ("(1+2j)\n3\n", [1 + 2j, 3]),
+        ("n/a\n1\n2\n", "line 1: 'n/a' is not"),
+        ("#DIV/0!\n1\n", "line 1"),
+        ("1.5x\n2\n", "line 1"),
+        ("$5\n2\n", "line 1"),
+        (",2.5\n3.0,4\n", "line 1"),
+        ("1\n(2.25)\n", "line 2: .* may or may not be negative"),
+        ('"1,200"\n3\n', "line 1: .* ambiguous"),
+        ("1,200.5\n3.5\n", "line 1: .* one number or two"),
+        ("1,5 2,5\n", "line 1: .* one number or two"),
+        ("1,,3\n", "line 1"),
+    ],
+)
+def test_a_start_is_read_or_refused_with_its_line(text, expected, tmp_path):
+    (tmp_path / "x0.txt").write_text(text)
+    if isinstance(expected, str):
+        with pytest.raises(ValueError, match=expected):
+            load_array(str(tmp_path / "x0.txt"))
+    else:
+        assert load_array(str(tmp_path / "x0.txt")).tolist() == expected

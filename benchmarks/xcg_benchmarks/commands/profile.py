@@ -10,6 +10,7 @@ from xcg_benchmarks.reports import figures, tables
 from xcg_benchmarks.reports.profiles import profile_of
 from xcg_benchmarks.results.costs import MEASURES
 from xcg_benchmarks.results.text import MOST_MEGABYTES
+from xcg_benchmarks.typed.hints import COLUMN_ROLES, LINE_ROLES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,9 +19,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "results",
         nargs="+",
         type=Path,
-        help=f"CSV files, xcg's or typed; {MOST_MEGABYTES} MB at most",
+        help=f"results, or tables as CSV, text, Markdown, LaTeX or .xlsx; {MOST_MEGABYTES} MB at most",
     )
-    add("--by", help=f"{', '.join(MEASURES)} or a column of yours (default: evaluations)")
+    add("--by", help=f"{', '.join(MEASURES)} or a heading such as NOI (default: evaluations)")
     add("--methods", nargs="+", help="only these, in this order; the first is set against the rest")
     add("--labels", nargs="+", help="a name for each method, in order")
     add("--problems", nargs="+", help="only these; * stands for any letters")
@@ -40,10 +41,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--curves", type=Path, metavar="FILE", help="also write the curves as CSV")
     add("--latex", type=Path, metavar="FILE", help="also write the tables as LaTeX")
 
+    add = parser.add_argument_group("where a table is misread").add_argument
+    for name, roles, what in (("columns", COLUMN_ROLES, "HEADING"), ("lines", LINE_ROLES, "NAME")):
+        text = f"a role is {', '.join(roles[:-1])} or {roles[-1]}"
+        add(f"--{name}", nargs="+", type=_pair, default=[], metavar=f"{what}=ROLE", help=text)
+    add("--measures", nargs="+", help="your words for measures, in the order that a cell has them")
+    add("--failures", nargs="+", help="more cells that stand for a failure, such as 10000")
+    add("--decimal-mark", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    add("--sheet", help="which of several tables in a workbook or a LaTeX file, by name or number")
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, equals, role = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write {text!r} with its role, as in {text}=ignore")
+    return name, role
+
 
 def run(options: argparse.Namespace) -> int:
     chosen = "by", "methods", "labels", "problems", "min_n", "max_n", "ties", "tau_max"
-    settings = {name: getattr(options, name) for name in chosen}
+    hints = "measures", "failures", "decimal_mark", "sheet"
+    settings = {name: getattr(options, name) for name in (*chosen, *hints)}
+    settings |= {"columns": dict(options.columns), "lines": dict(options.lines)}
     profile = profile_of(options.results, log=options.scale == "log", **settings)
     first = options.results[0]
     out = options.out or first.with_name(f"{first.stem}-{profile.costs.by.replace('/', '-')}.png")
@@ -52,6 +71,10 @@ def run(options: argparse.Namespace) -> int:
         if target.exists() and any(map(target.samefile, options.results)):
             raise UsageError(f"{target} is one of the tables; write to another file")
         check_writable(target)
+    if profile.reading:
+        print(
+            f"{profile.reading}\n  If that is wrong, `xcg profile --help` has flags to correct it.\n"
+        )
     print(tables.summary(profile.costs, options.each))
     figures.save(profile.plot(black_and_white=options.black_and_white), out)
     if options.curves:

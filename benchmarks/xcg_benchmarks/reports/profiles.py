@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcg_benchmarks.errors import UsageError
+from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.reports import figures, tables
 from xcg_benchmarks.results.costs import Costs, costs_of, field_for, unlike_goals
-from xcg_benchmarks.results.loading import load
+from xcg_benchmarks.results.loading import Loaded, load
 from xcg_benchmarks.results.rows import Row
-from xcg_benchmarks.results.typed_tables import cost_in
 from xcg_benchmarks.results.writing import safe_cell
+from xcg_benchmarks.typed.entries import cost_in
+from xcg_benchmarks.typed.hints import Hints
+from xcg_benchmarks.typed.reading import Reading
 
 
 class Curve(NamedTuple):
@@ -36,6 +38,12 @@ class Profile(Mapping[str, Curve]):
     tau: Any
     log: bool
     warnings: list[str]
+    _readings: Sequence[Reading] = ()
+
+    @property
+    def reading(self) -> str:
+        """How each typed table was read: its methods, its measure, and what was left out."""
+        return "\n".join(reading.account for reading in self._readings)
 
     def __getitem__(self, name: str) -> Curve:
         if name not in self.costs.solvers:
@@ -49,7 +57,7 @@ class Profile(Mapping[str, Curve]):
         return len(self.costs.solvers)
 
     def __repr__(self) -> str:
-        return tables.summary(self.costs)
+        return f"{self.reading}\n\n{tables.summary(self.costs)}".lstrip()
 
     def plot(self, ax: Any = None, *, black_and_white: bool = False) -> Any:
         """Draw on matplotlib axes, or on a new figure. Returns the figure."""
@@ -66,7 +74,11 @@ class Profile(Mapping[str, Curve]):
 
     def to_latex(self, each: bool = False) -> str:
         """The totals and the wins, ties and losses; with `each`, every problem too."""
-        return "\n\n".join(map(tables.latex, tables.summary_tables(self.costs, each))) + "\n"
+        parts = map(tables.latex, tables.summary_tables(self.costs, each))
+        return (
+            "\n\n".join([f"% {' '.join(tables.what_totals_cover(self.costs).split())}", *parts])
+            + "\n"
+        )
 
 
 def profile(
@@ -77,17 +89,23 @@ def profile(
     A cost of None, NaN or infinity is a failure. Anything in doubt is a `ValueError` or a warning.
 
     Args:
-        table: CSV files from `xcg bench` or typed by hand; or costs in a list or by problem.
+        table: Files from `xcg bench`, or tables as CSV, aligned text, Markdown, LaTeX or .xlsx; or
+            costs in a list or by problem.
         ax: Matplotlib axes to draw on.
         black_and_white: Whether to draw without colour.
         **options: `by`, the measure. `methods`, which to show and in what order, and their
             `labels`. `problems`, as names or patterns, and `min_n` and `max_n`. `ties`, the
             relative difference within which costs are equal. `tau_max`, and `log` for its axis.
+            Where a table is misread: `columns` and `lines`, from a name to its role; `measures`;
+            `failures`; `decimal_mark`; and `sheet`.
 
     >>> profile({"a": [10, 30], "b": [20, None]})["b"].share.tolist()
     [0.0, 0.5, 0.5]
     """
     made = profile_of(table, **options)
+    for reading in made._readings:
+        if not reading.is_plain:
+            note(reading.account)
     missing = [tables.left_out(made.costs)] if made.costs.left_out else []
     for warning in made.warnings + missing:
         warnings.warn(warning, stacklevel=2)
@@ -108,16 +126,24 @@ def profile_of(
     ties: float = 0.0,
     tau_max: float | None = None,
     log: bool = True,
+    columns: Mapping[str, str] | None = None,
+    lines: Mapping[str, str] | None = None,
+    measures: Sequence[str] | None = None,
+    failures: Sequence[str] | None = None,
+    decimal_mark: str | None = None,
+    sheet: str | int | None = None,
 ) -> Profile:
     if not 0 <= ties < math.inf:
         raise UsageError(f"ties must be a relative difference, 0 or more, not {ties!r}")
     if tau_max is not None and not 1 < tau_max < math.inf:
         raise UsageError(f"the largest tau must be a number above 1, not {tau_max!r}")
     if hasattr(table, "items"):
-        rows, by, found = _rows_of(table, by or "cost"), by or "cost", list[str]()
+        rows, by, found, readings = Loaded(_rows_of(table, by or "cost"), by or "cost", [], [])
     else:
         paths = [table] if isinstance(table, str | os.PathLike) else table
-        rows, by, found = load([Path(path) for path in paths], by)
+        words = [list(map(str, _listed(names) or ())) for names in (measures, failures)]
+        hints = Hints(columns or {}, lines or {}, words[0], words[1], decimal_mark, sheet)
+        rows, by, found, readings = load([Path(path) for path in paths], by, hints)
     rows = _filtered(_of_methods(rows, _listed(methods)), _listed(problems), min_n, max_n)
     costs = replace(costs_of(rows, by), ties=ties)
     costs = replace(costs, solvers=_labelled(costs.solvers, labels))
@@ -126,7 +152,7 @@ def profile_of(
     finite = ratios[np.isfinite(ratios)]
     widest = tau_max or max(2.0, 1.15 * finite.max(initial=1))
     tau = np.unique([1, *finite[finite < widest], widest])
-    return Profile(costs, tau, log, found + unlike_goals(rows))
+    return Profile(costs, tau, log, found + unlike_goals(rows), readings)
 
 
 def _listed(names: Iterable[str] | None) -> list[str] | None:
@@ -156,12 +182,12 @@ def _rows_of(table: Any, by: str) -> list[Row]:
 
 
 def _of_methods(rows: list[Row], methods: list[str] | None) -> list[Row]:
-    present = list(dict.fromkeys(row.method for row in rows))
+    present: dict[str, list[Row]] = {}
+    for row in rows:
+        present.setdefault(row.method, []).append(row)
     if absent := [method for method in methods or () if method not in present]:
         raise UsageError(f"the results have no {absent[0]}; they have {', '.join(present)}")
-    return [
-        row for method in dict.fromkeys(methods or present) for row in rows if row.method == method
-    ]
+    return [row for method in dict.fromkeys(methods or present) for row in present[method]]
 
 
 def _filtered(

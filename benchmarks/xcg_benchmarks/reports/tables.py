@@ -67,7 +67,6 @@ def each_run(rows: list[Row]) -> Table:
 
 
 def standings(costs: Costs) -> Table:
-    """Totals are over the runs that all solve; ratios over those that the pair solves."""
     totals, first = costs.totals(), costs.solvers[0]
     table: Table = [
         ("method", f"solved of {len(costs.rows)}", "false successes", f"total {costs.by}",
@@ -77,9 +76,21 @@ def standings(costs: Costs) -> Table:
         rows = [line[k] for line in costs.rows]
         solved = sum(row.solved for row in rows)
         false = sum(row.claimed and not row.solved for row in rows)
-        share = percent(totals[0] / totals[k] if totals[k] else None)
+        share = percent(totals[0] / totals[k] if totals[k] > 0 and totals[0] >= 0 else None)
         table.append((solver, solved, false, float(totals[k]), share, costs.mean_ratio(0, k)))
     return table
+
+
+def what_totals_cover(costs: Costs) -> str:
+    solvers, instances = costs.coverage
+    if not solvers.any():
+        return "No method solves any run, so there are no totals."
+    without = [name for name, has in zip(costs.solvers, solvers, strict=True) if not has]
+    who = f"all but {', '.join(without)} solve" if without else "every method solves"
+    return (
+        f"Totals are over the {instances.sum()} of {len(instances)} runs that {who}. "
+        "A geometric mean is over the runs that both methods solve."
+    )
 
 
 def duels(costs: Costs) -> Table:
@@ -129,6 +140,7 @@ def summary_tables(costs: Costs, each: bool) -> list[Table]:
 
 def summary(costs: Costs, each: bool = False) -> str:
     parts = list(map(markdown, summary_tables(costs, each)))
+    parts.insert(1, what_totals_cover(costs))
     if costs.left_out:
         parts.append(left_out(costs))
     if costs.by == "time" and not all(row.alone for line in costs.rows for row in line):

@@ -1,5 +1,6 @@
 """Costs by solver and instance, and what follows from them."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -38,6 +39,10 @@ class Costs:
     ties: float = 0.0  # costs within this relative difference are equal
 
     def ratios(self) -> Any:
+        return self._ratios
+
+    @functools.cached_property
+    def _ratios(self) -> Any:
         """Each cost over the best on its instance.
 
         Where the best is zero, one unit is added to every cost there, so that a solver with a
@@ -67,9 +72,22 @@ class Costs:
         pairs = pairs[(np.isfinite(pairs) & (pairs > 0)).all(axis=1)]
         return geometric_mean(pairs[:, 0] / pairs[:, 1])
 
+    @functools.cached_property
+    def coverage(self) -> tuple[Any, Any]:
+        """Which solvers have a total, and which instances it is over: those that they all solve.
+
+        While there is no such instance, the solver that solves the fewest is left out.
+        """
+        solved = np.isfinite(self.values)
+        order = np.argsort(-solved.sum(axis=0), kind="stable")
+        shared = np.logical_and.accumulate(solved[:, order], axis=1)
+        count = int(shared.any(axis=0).sum())
+        return np.isin(np.arange(len(order)), order[:count]), shared[:, max(count - 1, 0)]
+
     def totals(self) -> Any:
-        """Over the instances that every solver solves."""
-        return self.values[np.isfinite(self.values).all(axis=1)].sum(axis=0)
+        """NaN for a solver that has none."""
+        solvers, instances = self.coverage
+        return np.where(solvers, self.values[instances].sum(axis=0), math.nan)
 
 
 def geometric_mean(numbers: Iterable[float]) -> float:

@@ -1,25 +1,49 @@
 """The rows of one or more files, whoever wrote them."""
 
+import csv
+import io
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 from xcg_benchmarks.errors import UsageError
 from xcg_benchmarks.results.costs import GOAL, MEASURES
 from xcg_benchmarks.results.reading import is_results, read_rows
 from xcg_benchmarks.results.rows import ITSELF, Row, current
-from xcg_benchmarks.results.text import decoded
-from xcg_benchmarks.results.typed_tables import read_typed
+from xcg_benchmarks.results.text import ZIP, content_of, decoded
+from xcg_benchmarks.typed import finding
+from xcg_benchmarks.typed.cells import Grid, workbook
+from xcg_benchmarks.typed.hints import Hints
+from xcg_benchmarks.typed.reading import Reading, read_typed
 
 
-def load(paths: Sequence[Path], by: str | None) -> tuple[list[Row], str, list[str]]:
-    """The rows that still hold, what they are compared by, and anything to warn of."""
+class Loaded(NamedTuple):
+    rows: list[Row]  # that still hold
+    by: str
+    warnings: list[str]
+    readings: list[Reading]  # of the typed tables
+
+
+def _opened(path: Path, hints: Hints) -> str | Grid:
+    """The text of a results file, or the cells of any other table."""
+    if not (content := content_of(path)).startswith(ZIP):
+        text = decoded(path, content)
+        return (
+            text if is_results(text) else finding.chosen(finding.tables_in(text), hints.sheet, path)
+        )
+    grid, resaved = finding.chosen(workbook.sheets(content, path), hints.sheet, path), io.StringIO()
+    csv.writer(resaved).writerows(cells for _, cells in grid.lines)
+    return resaved.getvalue() if is_results(resaved.getvalue()) else grid
+
+
+def load(paths: Sequence[Path], by: str | None, hints: Hints) -> Loaded:
     own: list[Row] = []
-    typed: list[Row] = []
+    readings: list[Reading] = []
     warnings = []
-    texts = {path: decoded(path) for path in paths}
+    texts = {path: _opened(path, hints) for path in paths}
     for path, text in texts.items():
-        if is_results(text):
+        if isinstance(text, str):
             by, rows = by or "evaluations", read_rows(path, text=text)
             if by not in MEASURES:
                 raise UsageError(f"{path} has no {by}; choose from {', '.join(MEASURES)}")
@@ -28,15 +52,16 @@ def load(paths: Sequence[Path], by: str | None) -> tuple[list[Row], str, list[st
                 warnings.append(
                     f"{outdated} rows of {path} are outdated by later ones, and left out"
                 )
-    for path, text in texts.items():
-        if not is_results(text):
-            rows, by = read_typed(text, path, by)
-            typed += rows
+    for path, grid in texts.items():
+        if isinstance(grid, Grid):
+            readings.append(read_typed(grid, path, by, hints))
+            by = readings[-1].by
+    typed = [row for reading in readings for row in reading.rows]
     if own and typed:  # a typed table does not say how it was run
         place = {name: getattr(own[0], name) for name in (*GOAL, "backend", "machine")}
         typed = [replace(row, **place) for row in typed]
     assert by is not None
-    return own + typed, by, warnings + differences_in_code(own)
+    return Loaded(own + typed, by, warnings + differences_in_code(own), readings)
 
 
 def differences_in_code(rows: list[Row]) -> list[str]:

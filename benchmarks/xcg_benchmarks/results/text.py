@@ -10,8 +10,12 @@ from pathlib import Path
 from xcg_benchmarks.errors import UsageError, note
 
 MOST_MEGABYTES = 200
+ZIP = b"PK\x03\x04"  # how an .xlsx file begins
 DELIMITERS = ",;\t|"
 GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")  # 1,234 may be either kind of number
+POWER_OF_TEN = re.compile(
+    r"(?<=[\d.])( ?[\u00d7x*] ?10\^|[dD])(?=[-+]?\d)"
+)  # as printed, or by Fortran
 Line = tuple[int, list[str]]  # its number, and its cells
 
 
@@ -23,17 +27,22 @@ def is_number(text: str) -> bool:
     return True
 
 
-def decoded(path: Path) -> str:
+def content_of(path: Path) -> bytes:
     with path.open("rb") as file:
         is_small = path.stat().st_size <= MOST_MEGABYTES * 10**6
         content = file.read(MOST_MEGABYTES * 10**6 + 1) if is_small else b""  # a pipe has no size
     if not is_small or len(content) > MOST_MEGABYTES * 10**6:
         raise UsageError(
-            f"{path} is too large: the limit for a text file is {MOST_MEGABYTES} MB; "
+            f"{path} is too large: the limit is {MOST_MEGABYTES} MB; "
             "split a table, or save a vector as .npy"
         )
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf")):
-        raise UsageError(f"{path} is a spreadsheet workbook; save it as CSV")
+    return content
+
+
+def decoded(path: Path, content: bytes | None = None) -> str:
+    content = content_of(path) if content is None else content
+    if content.startswith((ZIP, b"\xd0\xcf")):
+        raise UsageError(f"{path} is a workbook of a kind that cannot be read here; save it as CSV")
     wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = content.decode("utf-16" if wide else "utf-8-sig")
@@ -72,6 +81,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def number(name: str, cell: str, mark: str | None, whole: bool = False) -> float:
     text = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))", "", cell).replace("\u2212", "-")
+    text = POWER_OF_TEN.sub("e", f"1\u00d7{text}" if text.startswith("10^") else text)
     if mark is None and GROUPED.fullmatch(text) and (whole or "," in text):
         raise ValueError(f"{name} is {cell!r}, which is ambiguous; remove thousands separators")
     integral, _, fraction = text.partition(mark) if mark else (text, "", "")
@@ -80,4 +90,4 @@ def number(name: str, cell: str, mark: str | None, whole: bool = False) -> float
     try:
         return float(text.replace(",", "."))
     except ValueError:
-        raise ValueError(f"{name} is {cell!r}; write a plain number") from None
+        raise ValueError(f"{name} is {cell!r:.60}; write a plain number") from None

@@ -1,0 +1,55 @@
+"""Cells between commas, semicolons, tabs or the bars of Markdown."""
+
+import re
+
+from xcg_benchmarks.results.text import Line, split
+from xcg_benchmarks.typed.cells import Grid
+
+NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+RULE = re.compile(r"[-=_:+|\s\u2500-\u257f]*")
+EMPHASIS = re.compile(r"(\*{1,3}|_{1,3}|`|\$)([^*_`$]|[^*_`$].{0,200}[^*_`$])\1")
+MARKUP = re.compile(r"</?(b|strong|i|em|u|ins)>|\\(?=[*_|>#-])")
+BOLD_PART = re.compile(r"\*\*([^*]{1,200})\*\*")
+
+
+def is_rule(text: str) -> bool:
+    """A line drawn across the table."""
+    return bool(RULE.fullmatch(text)) and sum(not letter.isspace() for letter in text) > 2
+
+
+def plain(cell: str) -> str:
+    """Without the marks of bold or italic type."""
+    if cell.isalnum():
+        return cell
+    cell = BOLD_PART.sub(r"\1", MARKUP.sub("", cell.replace("<br>", " ").replace("&gt;", ">")))
+    for _ in range(2):
+        if found := EMPHASIS.fullmatch(cell):
+            cell = found[2]
+    return cell.strip()
+
+
+def delimited(text: str, delimiter: str) -> Grid:
+    if delimiter == "|":
+        text = re.sub("[\u2502\u2503]", "|", text).replace("\\|", "\u2223")
+    lines: list[Line] = []
+    for number, cells in split(text, delimiter):
+        first = cells[0] or (delimiter == "|" and cells[1])  # with no name, dashes are failures
+        is_drawn = first and all(map(RULE.fullmatch, cells))
+        if not (is_drawn or cells[0].startswith(("# ", "```"))):
+            lines.append(
+                (number, list(map(plain, _rejoined(cells) if delimiter == "," else cells)))
+            )
+    return Grid(f"cells between {NAMES[delimiter]}", lines)
+
+
+def _rejoined(cells: list[str]) -> list[str]:
+    """A point such as (1,2) is one cell, though it was typed with no quotes."""
+    joined: list[str] = []
+    opened = None
+    for cell in cells:
+        if cell.startswith(("(", "[")) and not cell.endswith((")", "]")):
+            opened = len(joined)
+        joined.append(cell)
+        if opened is not None and ("(" not in cell and (")" in cell or "]" in cell)):
+            joined[opened:], opened = [",".join(joined[opened:])], None
+    return joined
