@@ -1,10 +1,12 @@
-"""What commit 1f1e14f released. A program written against it must keep working."""
+"""What commits 1f1e14f and d37ede6 released. A program written against them must keep working."""
 
 import dataclasses
 import inspect
 import math
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,7 +31,8 @@ KEYWORDS = {
     xcg.minimize: {
         "jac": None, "method": "auto", "line_search": None, "restart": None, "gtol": None,
         "rtol": 0, "norm": math.inf, "maxiter": None, "maxfev": None, "precondition": None,
-        "callback": None, "history": False, "progress": False,
+        "callback": None, "history": False, "progress": False, "bounds": None, "max_step": None,
+        "difference_step": None, "has_aux": False,
     },
     xcg.check_gradient: {"jac": True},
     xcg.method: {"line_search": None, "restart": None},
@@ -37,7 +40,7 @@ KEYWORDS = {
 METHODS = """auto smmar oki2 nn mscg isl sisl fr prp prp+ hs dy ls cd prp3 hz dk wyl vhs nprp dprp
 rmil rmil-dg hrm mmar amri hassan-y hassan-g scg scg-prp scg-fr mfr krmi sprp scd srmil scd-dy
 smbfgs bb"""
-PARAMETERS = {"auto": {"memory": 4}, "dprp": {"w": 2}} | {
+PARAMETERS = {"auto": {"memory": 4, "learn_scales": False}, "dprp": {"w": 2}} | {
     name: {"mu": 0.3} for name in ("isl", "sisl", "hrm")
 }
 SEARCHES = {
@@ -50,19 +53,21 @@ SEARCHES = {
     "conmin": {"c1": 1e-3, "c2": 0.4},
 }
 STATUSES = """CONVERGED MAXITER MAXFEV STALLED BAD_GRADIENT UNBOUNDED NOT_FINITE BLOCKED
-BAD_PRECONDITIONER CALLBACK"""
+BAD_PRECONDITIONER CALLBACK INTERRUPTED"""
 FLAGS = {
     "solve": "--backend --dtype --gtol --jac --json --maxiter --method --n --norm --out "
-        "--overwrite --plot --progress --x0",
+        "--overwrite --plot --progress --x0 --line-search --lower --upper",
     "list": "",
     "doctor": "",
     "bench": "--backends --budget --dtype --gtol --jac --jobs --machine --maxiter --memory "
         "--methods --n --norm --out --overwrite --perturb --problems --repeats --suite "
-        "--timeout --x0",
-    "profile": "--by --each --methods --out",
+        "--timeout --x0 --line-search --lower --upper --max-n",
+    "profile": "--by --each --methods --out --labels --problems --min-n --max-n --ties "
+        "--tau-max --scale --black-and-white --curves --latex",
     "reproduce": "--format --jobs --machine --max-n --out --overwrite --timeout",
     "compare": "--backends --dtype --gtol --jac --machine --maxiter --merge --methods --n "
-        "--norm --out --overwrite --problems --repeats --report --timeout --x0",
+        "--norm --out --overwrite --problems --repeats --report --timeout --x0 "
+        "--line-search --lower --upper",
 }  # fmt: skip
 
 
@@ -93,7 +98,7 @@ def test_methods_and_searches_take_their_settings():
 
 
 def test_status_codes():
-    assert [xcg.Status[name].value for name in STATUSES.split()] == list(range(10))
+    assert [xcg.Status[name].value for name in STATUSES.split()] == list(range(11))
 
 
 def test_what_results_callbacks_and_rules_hold():
@@ -134,3 +139,9 @@ def test_the_flags_of_a_command(command):
     call = [sys.executable, "-m", "xcg_benchmarks", command, "--help"]
     words = subprocess.check_output(call, text=True).replace("[", " ").replace("]", " ").split()
     assert set(FLAGS[command].split()) <= {"", *words}
+
+
+def test_the_extras():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    released = {"fast", "jax", "cuda12", "cuda13", "bench", "peers", "dev", "cuda-stand-in"}
+    assert released <= set(project["optional-dependencies"])

@@ -3,8 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
+import pytest
+
 from tests.support import cuda
 from xcg_benchmarks.reports import verdict
+from xcg_benchmarks.reports.comparison import Report
 from xcg_benchmarks.results.reading import read_rows
 from xcg_benchmarks.results.rows import Row
 from xcg_benchmarks.results.writing import ResultsFile
@@ -22,6 +25,7 @@ def tied(x):
 RUN = Row(problem="<b>$x", n=10, method="auto", solved=True, f=1.0, seconds=1.0, cpu_seconds=1.0)
 
 
+@pytest.mark.slow
 def test_compare_finds_every_backend(xcg, monkeypatch):
     for name, value in cuda.environment().items():
         monkeypatch.setenv(name, value)
@@ -32,6 +36,8 @@ def test_compare_finds_every_backend(xcg, monkeypatch):
     rows = {row.backend: row for row in read_rows(Path("compare.csv"))}
     assert {"numpy", "jax-cpu", "cupy"} <= set(rows)
     assert all(row.solved and row.peak_vectors > 0 and row.slowest_seconds for row in rows.values())
+    assert rows["jax-cpu"].sweeps == rows["numpy"].sweeps
+    assert rows["jax-cpu"].compile_seconds > 0
     page = Path("compare.html").read_text()
     assert "xcg compare --problems m.py:bowl" in page
     assert max(row.date for row in rows.values()) in page
@@ -96,3 +102,34 @@ def test_parallel_workers_do_not_claim_the_gpu(monkeypatch):
         assert worker.call(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE") == "false"
     finally:
         worker.close()
+
+
+def advice(rows):
+    return " ".join(Report(rows).answer())
+
+
+def test_a_size_that_ran_out_of_memory_is_named():
+    rows = [replace(RUN, n=n, backend="numpy", seconds=9.0) for n in (10, 1000)]
+    rows += [
+        replace(RUN, backend="cupy"),
+        Row(problem=RUN.problem, n=1000, method="auto", backend="cupy", status="out of memory"),
+    ]
+    assert "use cupy at n = 10; use numpy at n = 1,000." in advice(rows)
+    assert "cupy ran out of memory at n = 1,000" in advice(rows)
+
+
+@pytest.mark.parametrize(("seconds", "slowest"), [(1.05, 1.05), (1.5, 3.0)])
+def test_a_lead_within_the_noise_is_a_tie(seconds, slowest):
+    rows = [RUN, replace(RUN, backend="cupy", seconds=seconds, slowest_seconds=slowest)]
+    assert advice(rows).count("numpy and cupy tie") == 2
+
+
+def test_no_backend_is_advised_that_loses_on_a_problem():
+    rows = [RUN, replace(RUN, backend="cupy", seconds=2.0)]
+    rows += [replace(RUN, problem="b", seconds=90.0), replace(RUN, problem="b", backend="cupy")]
+    assert advice(rows).count("it depends on the problem") == 2
+
+
+def test_a_time_from_inside_jit_is_called_that():
+    rows = [RUN, replace(RUN, backend="jax", seconds=0.1, sweeps="XLA")]
+    assert "use jax inside your own jax.jit" in advice(rows)

@@ -5,10 +5,12 @@ import io
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import xcg_benchmarks
 from xcg_benchmarks.errors import UsageError
+from xcg_benchmarks.reports.figures import solve_figure
 from xcg_benchmarks.results.costs import costs_of
 from xcg_benchmarks.results.reading import read_rows
 from xcg_benchmarks.results.rows import Row
@@ -220,3 +222,26 @@ def test_costs_from_python_drawn_on_given_axes():
 def test_a_misspelt_problem_is_not_left_out_in_silence():
     with pytest.warns(UserWarning, match="Left out: 2 runs .* WOOD"):
         xcg_benchmarks.profile({"FR": {"WOOD": 1, "box": 2}, "mine": {"wood": 3, "box": 4}})
+
+
+@pytest.mark.parametrize("log", [True, False])
+@pytest.mark.parametrize("worst", [1.3, 3.1, 40, 1e7])
+def test_ticks_are_round_and_the_legend_covers_no_curve(worst, log):
+    costs = {f"method {k}": [1, worst ** (k / 8), None] for k in range(9)}
+    figure = xcg_benchmarks.profile(costs, log=log).plot()
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    ticks = axes.get_xticks()
+    assert ticks[0] == 1
+    assert 3 <= len(ticks) <= 9
+    assert all(tick == float(f"{tick:.2g}") or tick in (128, 256) for tick in ticks)
+    legend = axes.get_legend().get_window_extent()
+    assert not legend.overlaps(axes.get_window_extent())
+    assert figure.bbox.contains(*legend.min) and figure.bbox.contains(*legend.max)
+
+
+def test_convergence_is_drawn_as_the_gap_to_the_best_f():
+    history = {"fun": np.array([-5, -6.9, -6.999, -7]), "gradient_norm": np.ones(4)}
+    axes = solve_figure("a solve", history, {}).axes[1]
+    assert axes.get_yscale() == "log"
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), [2, 0.1, 0.001, np.nan])

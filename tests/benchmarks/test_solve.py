@@ -259,3 +259,25 @@ def test_a_start_is_read_or_refused_with_its_line(text, expected, tmp_path):
             load_array(str(tmp_path / "x0.txt"))
     else:
         assert load_array(str(tmp_path / "x0.txt")).tolist() == expected
+
+
+@pytest.mark.parametrize("flags", ["--method dl:t=0.2 --restart 7 --lower -0.5", "--backend jax"])
+def test_a_checkpoint_and_going_on_from_it(xcg, flags):
+    command = f"solve ext_rosenbrock --n 6 --json {flags}"
+    whole = json.loads(xcg(command))
+    xcg(f"{command} --checkpoint c.npz --maxiter 4", code=1)
+    assert "pass --resume" in xcg(f"{command} --checkpoint c.npz", code=2)
+    for change in ("--gtol 1e-3", "--upper 9", "--method fr", "--n 8"):
+        assert "c.npz" in xcg(f"{command} --resume c.npz {change}", code=2)
+    other = command.replace("ext_rosenbrock", "ext_white_holst")
+    assert "another objective" in xcg(f"{other} --resume c.npz", code=2)
+    assert json.loads(xcg(f"{command} --resume c.npz --maxiter 4", code=1))["nit"] == 8
+    found = json.loads(xcg(f"{command} --checkpoint c.npz --resume"))
+    assert (found["fun"], found["nfev"]) == (whole["fun"], whole["nfev"])
+    assert "had ended already" in xcg(f"{command} --resume c.npz")
+
+
+def test_limits_from_the_command(xcg):
+    assert "Reached f_target" in xcg("solve ext_rosenbrock --n 2 --f-target 1 --method sd")
+    assert "Reached max_time" in xcg("solve ext_rosenbrock --max-time 0", code=1)
+    assert "cannot come from a file" in xcg("solve sphere --line-search mine.py:search", code=2)

@@ -31,6 +31,8 @@ def next_direction(name, g, p, d, a, drop, t_prev, mu=0.4, w=1.0):
         "prp": g @ y / (p @ p),
         "prp+": max(0, g @ y / (p @ p)),
         "hs": g @ y / (d @ y),
+        "dl": g @ (y - 0.1 * s) / (d @ y),
+        "sd": 0,
         "dy": g @ g / (d @ y),
         "ls": -g @ y / (p @ d),
         "cd": -g @ g / (p @ d),

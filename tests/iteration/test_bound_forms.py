@@ -76,3 +76,15 @@ def test_two_readings_are_refused_and_named(lib):
 def test_labels_in_another_order_are_refused(bounds):
     with pytest.raises(ValueError, match="labels of x0 in another order"):
         xcg.minimize(bowl, pd.Series(np.zeros(3), list("abc")), jac=True, bounds=bounds)
+
+
+def test_a_list_of_two_arrays_is_read_if_it_has_one_meaning():
+    def solve(*arrays):
+        bounds = list(map(np.array, arrays))
+        return xcg.minimize(lambda x: (-x.sum(), -np.ones(2)), [0, 0], jac=True, bounds=bounds).x
+
+    assert solve([0, -5], [1, 9]).tolist() == [1, 9]
+    assert solve([0, 1], [-5, 9]).tolist() == [1, 9]
+    assert solve([0, 1], [1, 9]).tolist() == [1, 9]
+    with pytest.raises(ValueError, match="could be"):
+        solve([0, 1], [2, 9])

@@ -10,6 +10,7 @@ from scipy import optimize
 import xcg
 from tests.support.libraries import on, to_numpy
 from tests.support.objectives import quadratic, scaled
+from xcg_benchmarks.speed import warm_path
 
 
 def bowl(seed, n=6):
@@ -64,35 +65,10 @@ def test_a_warm_start_on_a_shifted_quadratic_takes_one_step(lib, options, factor
     np.testing.assert_allclose(to_numpy(result.x), 2)
 
 
-def logistic(n):
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(4 * n, n)) * np.geomspace(0.3, 3, n)
-    signs = np.sign(features @ rng.normal(size=n) + rng.logistic(size=4 * n) * n**0.5)
-
-    def loss(w, weight):
-        margins = signs * (features @ w)
-        slopes = -signs * np.exp(-np.logaddexp(0, margins))
-        return np.logaddexp(0, -margins).mean() + weight * w @ w / 2, slopes @ features / (
-            4 * n
-        ) + weight * w
-
-    return loss
-
-
-@pytest.mark.parametrize("n", [20, 100, 250])
+@pytest.mark.parametrize("n", [20, 100])
 def test_a_path_takes_fewer_evaluations_than_with_bfgs_or_cold(n):
-    loss, solver = logistic(n), xcg.Solver(np.zeros(n))
-    x, matrix, counts = np.zeros(n), np.eye(n), np.zeros(3)
-    for weight in np.geomspace(1, 1e-4, 12):
-        options = {"gtol": 1e-6, "hess_inv0": (matrix + matrix.T) / 2}
-        peer = optimize.minimize(loss, x, weight, "BFGS", jac=True, options=options)
-        cold, warm = xcg.minimize(loss, x, weight, jac=True), solver.run(loss, weight, jac=True)
-        assert abs(loss(warm.x, weight)[1]).max() <= 1e-6
-        solver.warm_start()
-        x, matrix = peer.x, peer.hess_inv
-        counts += warm.nfev, cold.nfev, peer.nfev
-    assert counts[0] < counts[2]
-    assert counts[0] < 1.1 * counts[1]
+    warm, cold, peer = warm_path.evaluations(n)
+    assert warm < min(cold, peer)
 
 
 @pytest.mark.parametrize("method", ["auto", xcg.method(memory=3), "mscg"])

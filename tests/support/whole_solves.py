@@ -5,6 +5,7 @@
 
 import collections
 import contextlib
+import functools
 import importlib
 import os
 import sys
@@ -17,9 +18,18 @@ import numpy as np
 import xcg
 from tests.support.libraries import library, to_numpy
 from xcg import Status
+from xcg.host import replayed
 
 # A compiled loop takes seconds, and so is rare.
-BACKENDS = {"numpy": 900, "reference": 40, "strict": 8, "torch": 30, "jax": 20, "jit": 1, "cupy": 1}
+BACKENDS = {
+    "numpy": 1900,
+    "reference": 40,
+    "strict": 8,
+    "torch": 30,
+    "jax": 20,
+    "jit": 1,
+    "cupy": 1,
+}
 METHODS = ["auto"] * 5 + ["pairs"] * 2 + ["mscg", "hz", "dk", "prp+", "nn", "bb", "dl", "oki2"]
 SEARCHES = [None] * 12 + ["wolfe", "approximate-wolfe", "armijo", "conmin", "exact", "nonmonotone"]
 
@@ -222,6 +232,7 @@ def _least_f(case):
 if __name__ == "__main__":
     importlib.import_module("tests.conftest")
     warnings.simplefilter("error")
+    replayed.recording_of = functools.cache(replayed.Recording)  # there are thousands of shapes
     tally = collections.Counter()
     for case in map(drawn, range(*map(int, sys.argv[1:]))):
         try:

@@ -5,16 +5,16 @@ from xcg.iteration.points import Point
 from xcg.iteration.progress import PATIENCE
 from xcg.iteration.state import HAND_OVER, PASS, RESTART, RUNNING, STOP, State
 from xcg.status import Status
-from xcg_backends.scalars import NONE_YET, Count, Flag, minimum, not_, where
+from xcg_backends.scalars import NONE_YET, ONE, Count, Flag, minimum, not_, where
 
 MOST_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
 NEAR = 100.0  # times the tolerance; from there, a luckier rounding may be all that is missing
-EXTRA_PATIENCE = 1000  # evaluations
+EXTRA_PATIENCE = 1000  # evaluations; three times as many from a tenth as far
 SLIGHT_FALL = 1e-3  # of the largest |f| so far
 
 
-def is_near_tolerance(state: State) -> Flag:
-    return minimum(state.iterate.residual, state.best.residual) <= NEAR * state.tolerance
+def is_near_tolerance(state: State, factor: float = NEAR) -> Flag:
+    return minimum(state.iterate.residual, state.best.residual) <= factor * state.tolerance
 
 
 def may_end_solved(state: State, point: Point) -> Flag:
@@ -26,7 +26,8 @@ def is_stuck(state: State) -> Flag:
     point, njev, deadline = state.iterate, state.counts.njev, state.progress.deadline
     overdue = njev > deadline
     if point.doubt is None:
-        overdue &= not_(is_near_tolerance(state)) | (njev > deadline + EXTRA_PATIENCE)
+        extra = EXTRA_PATIENCE * where(is_near_tolerance(state, NEAR / 10), ONE * 3, ONE)
+        overdue &= not_(is_near_tolerance(state)) | (njev > deadline + extra)
     else:  # a gradient that is lost in its own error earns little patience
         overdue |= (point.residual < point.doubt) & (njev > deadline - PATIENCE + 10)
     return overdue | (state.progress.failures >= MOST_FAILURES)

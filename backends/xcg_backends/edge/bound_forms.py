@@ -40,6 +40,8 @@ def sides_of(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     items = _items(bounds)
     count = items.shape[0] if hasattr(items, "shape") else len(items)
     is_by_unknown = count == layout.size and len(layout.shapes) == 1 and _holds_pairs(items)
+    if count == 2 and is_by_unknown and (sole := _sole_reading(items, bounds, layout)) is not None:
+        return sole
     if count == 2:
         _refuse_two_readings(bounds, items, layout, is_by_unknown, by_leaf is not None)
         return (items[0, ...], items[1, ...]) if hasattr(items, "shape") else (items[0], items[1])
@@ -176,6 +178,20 @@ def _pairs_by_leaf(bounds: Any, layout: Layout) -> tuple[Any, Any] | None:
         return side(root, bounds, 0), side(root, bounds, 1)
     except ValueError:
         return None
+
+
+def _sole_reading(items: Any, bounds: Any, layout: Layout) -> tuple[Any, Any] | None:
+    """Of a list of two arrays for two unknowns, if only one reading leaves room, or both agree."""
+    if type(bounds) is not list or not all(type(item) is np.ndarray for item in items):
+        return None
+    table = np.array(items)
+    if table.dtype.kind not in "iuf":
+        return None
+    sound = [t for t in (table, table.T) if (t[0] <= t[1]).all()]
+    if len(sound) == 1 or (table == table.T).all():
+        lower, upper = (sound or [table])[0]
+        return _as_x0(lower, layout), _as_x0(upper, layout)
+    return None
 
 
 def _refuse_two_readings(

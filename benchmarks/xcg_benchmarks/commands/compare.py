@@ -78,19 +78,9 @@ def _measured(options: argparse.Namespace) -> list[Row]:
     ]
     require_backends(options.backends or [])
     goal, command = shared.goal_from(options), shared.command_of(options)
+    how = {"repeats": options.repeats, "memory": True, "command": command, "as_written": True}
     jobs = [
-        Job(
-            case,
-            method,
-            backend,
-            options.dtype,
-            goal,
-            options.machine,
-            options.repeats,
-            True,
-            True,
-            command,
-        )
+        Job(case, method, backend, options.dtype, goal, options.machine, **how)
         for backend in dict.fromkeys(options.backends or _working_backends())
         for case in shared.with_bounds(chosen, options)
         for method in methods

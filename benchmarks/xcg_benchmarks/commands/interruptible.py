@@ -14,7 +14,7 @@ POLL_SECONDS, GRACE_SECONDS = 0.1, 1.0
 
 
 class Interruptible:
-    """Solves in a thread: inside a compiled JAX loop, the main thread would see no signal."""
+    """Solves in a thread: inside a long evaluation, the main thread would see no signal."""
 
     def __init__(self, solve: Callable[[Callable[[xcg.Info], None]], xcg.Result], x0: Any) -> None:
         self.best, self.exit_code = (math.inf, x0), INTERRUPTED

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from xcg.saving.replacing import replacing
 from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.running.vector_files import write_array
 
@@ -28,7 +29,7 @@ def check_writable(path: Path) -> None:
 def save(x: Any, path: Path) -> Path:
     """Where x went: to the path or, failing that, to the first other folder that takes it."""
     try:
-        _write(x, path.resolve() if path.is_file() or not path.exists() else path)
+        _write(x, path)
         return path
     except OSError as error:
         cause = error.strerror or str(error)
@@ -45,12 +46,5 @@ def save(x: Any, path: Path) -> Path:
 
 def _write(x: Any, path: Path) -> None:
     is_special = path.exists() and not path.is_file()
-    unfinished = path if is_special else path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with unfinished.open("wb") as file:
-            write_array(x, file, path.suffix)
-        if not is_special:
-            unfinished.replace(path)
-    finally:
-        if not is_special:
-            unfinished.unlink(missing_ok=True)
+    with path.open("wb") if is_special else replacing(path) as file:
+        write_array(x, file, path.suffix)

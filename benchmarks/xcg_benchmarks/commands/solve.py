@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 import xcg
+from xcg_benchmarks.commands import checkpoints
 from xcg_benchmarks.commands import options as shared
 from xcg_benchmarks.commands.interruptible import Interruptible
 from xcg_benchmarks.commands.saving import check_writable, save
 from xcg_benchmarks.errors import FAILED, UsageError, note, place_in_users_code
 from xcg_benchmarks.reports import figures
 from xcg_benchmarks.running import cases, platforms, user_code
-from xcg_benchmarks.running.method_specs import parse_method, with_line_search
+from xcg_benchmarks.running.method_specs import parse_method, with_line_search, with_settings
 from xcg_benchmarks.running.solvers import sweeps_of
 from xcg_benchmarks.running.workloads import Workload, workload_for
 
@@ -29,17 +30,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--n", type=shared.COUNT, help="the number of unknowns")
     add("--method", default="auto", help="a name, name:setting=value,... or mine.py:rule")
     add("--line-search", help="a name, or name:c2=0.4 (default: the method's own)")
+    add("--restart", help="powell, never, or N for every N iterations (default: the method's own)")
     add("--backend", choices=platforms.NAMES, default="numpy")
     add("--dtype", choices=shared.DTYPES, help="default: that of the start")
     shared.add_own_objective(parser)
     shared.add_goal(parser, maxiter=None)
+    add("--max-time", type=shared.number(0), metavar="SECONDS", help="stop after this long")
+    add("--f-target", type=shared.number(-1e300), metavar="F", help="stop once f is no higher")
+    checkpoints.add_arguments(parser)
     add(
         "--out",
         type=Path,
         metavar="FILE",
         help="save x as .npy, .csv or .txt; Ctrl-C saves the best so far",
     )
-    add("--overwrite", action="store_true", help="replace an existing --out")
+    add("--overwrite", action="store_true", help="replace an existing --out or --checkpoint")
     add("--plot", type=Path, metavar="FILE", help="draw the convergence as PNG, SVG or PDF")
     add("--json", action="store_true", help="print the summary as JSON")
     add("--progress", action="store_true", help="show a progress bar")
@@ -49,6 +54,8 @@ def run(options: argparse.Namespace) -> int:
     _check_outputs(options)
     if options.line_search:
         options.method = with_line_search(options.method, options.line_search)
+    if options.restart:
+        options.method = with_settings(options.method, f"restart={options.restart}")
     on, method = platforms.platform(options.backend), parse_method(options.method)
     case = cases.case_for(options.problem, options.n, options.x0, options.jac)
     (case,) = shared.with_bounds([case], options)
@@ -60,20 +67,21 @@ def run(options: argparse.Namespace) -> int:
     fun, jac = work.for_minimize(on)
 
     def solve(callback: Any) -> xcg.Result:
+        settings = {
+            "bounds": work.bounds,
+            "method": method,
+            "gtol": options.gtol,
+            "norm": options.norm,
+        }
+        call = {
+            name: getattr(options, name) for name in ("maxiter", "max_time", "f_target", "progress")
+        }
+        call |= {"jac": jac, "history": options.plot is not None}
+        call["callback"] = callback if options.out or options.checkpoint else None
         try:
-            return xcg.minimize(
-                fun,
-                on.put(work.x0),
-                jac=jac,
-                bounds=work.bounds,
-                method=method,
-                gtol=options.gtol,
-                norm=options.norm,
-                maxiter=options.maxiter,
-                callback=callback if options.out else None,
-                history=options.plot is not None,
-                progress=options.progress,
-            )
+            if options.checkpoint:
+                return checkpoints.solve(options, fun, on.put(work.x0), settings, call)
+            return xcg.minimize(fun, on.put(work.x0), **settings, **call)
         except (TypeError, ValueError) as error:
             if place_in_users_code(error):
                 raise
@@ -93,14 +101,17 @@ def run(options: argparse.Namespace) -> int:
     is_misplaced = options.out is not None and save(x, options.out) != options.out
     print(json.dumps(summary) if options.json else _as_text(summary))
     if options.plot:
-        assert result.history is not None
+        if result.history is None or not len(result.history["fun"]):
+            raise UsageError(f"{options.resume} holds no history to draw; begin with --plot too")
         pictures = _pictures(case.problem, work, x)
         title = f"{case.problem}, n = {case.n}, {options.method}"
         figures.save(figures.solve_figure(title, result.history, pictures), options.plot)
-    return 0 if result.success and not is_misplaced else FAILED
+    is_done = result.success or result.status == xcg.Status.TARGET
+    return 0 if is_done and not is_misplaced else FAILED
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
+    checkpoints.check(options)
     if options.plot:
         figures.check_target(options.plot)
         check_writable(options.plot)

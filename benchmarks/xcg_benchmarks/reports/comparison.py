@@ -9,6 +9,7 @@ from typing import Any
 from xcg_benchmarks.errors import UsageError
 from xcg_benchmarks.reports import figures, verdict
 from xcg_benchmarks.reports.tables import Table, cell, left_out, outside_share, percent
+from xcg_benchmarks.reports.verdict import spread
 from xcg_benchmarks.results.costs import costs_by, place_labeller, unlike_goals
 from xcg_benchmarks.results.loading import differences_in_code
 from xcg_benchmarks.results.rows import Row
@@ -43,11 +44,6 @@ def notices(rows: list[Row]) -> list[str]:
     return [*failures, *found, *warnings]
 
 
-def spread(row: Row) -> float | None:
-    """How much slower the slowest repeat was than the fastest."""
-    return row.slowest_seconds / row.seconds - 1 if row.slowest_seconds and row.seconds else None
-
-
 def megabytes(row: Row) -> float | None:
     size = 4 if row.dtype == "float32" else 8
     return None if row.peak_vectors is None else row.peak_vectors * row.n * size / 1e6
@@ -67,9 +63,7 @@ QUANTITIES: dict[str, Callable[[Row], float | None]] = {
 def speed_up(row: Row, base: Row | None) -> float | str | None:
     if base is None or not (base.solved and row.solved and base.seconds and row.seconds):
         return None
-    slowest = min(run.slowest_seconds or run.seconds or 0 for run in (row, base))
-    is_tie = row is not base and max(row.seconds, base.seconds) <= slowest
-    return "tie" if is_tie else base.seconds / row.seconds
+    return "tie" if row is not base and verdict.are_tied(row, base) else base.seconds / row.seconds
 
 
 def agreement(row: Row, base: Row | None) -> str:
@@ -88,7 +82,8 @@ class Report:
         self.base = self.place(rows[0])
 
     def answer(self) -> list[str]:
-        return verdict.sentences(verdict.contests(self.rows, self.place))
+        advice = verdict.sentences(verdict.contests(self.rows, self.place))
+        return advice + verdict.failures(self.rows, self.place)
 
     def html(self) -> str:
         body = [
@@ -97,9 +92,10 @@ class Report:
             *(f'<p class="notice">{html.escape(text)}</p>' for text in notices(self.rows)),
             "<h2>Which backend is fastest</h2>",
             _text(
-                "A backend ties with the fastest if its best time lies within the spread of the "
-                "fastest one's repeats. Compiling includes loading Numba. It is paid once in a "
-                "process, and by JAX once for each problem and size."
+                "A time is that of a plain call of xcg.minimize, with x0 on that backend. A lead "
+                f"within the spread of the repeats, or under {verdict.NOISE:.0%}, is a tie; for a "
+                f"first solve, under {verdict.NOISE_OF_ONE:.0%}. Compiling is all that the first "
+                "solve in a new process takes beyond a later one."
             ),
             _table(self._verdicts()),
             "<h2>Time and memory against n</h2>",
@@ -118,7 +114,7 @@ class Report:
                 f"Speed-up and agreement are against {self.base}. Agreement is the larger relative "
                 "difference in f and in the length of x. Times are the best of the repeats, "
                 "without compilation; the spread is how much longer the slowest took. "
-                "Except on NumPy, the objective's time is that of one "
+                "The objective's time is that of one "
                 "evaluation, timed apart, times their number."
             ),
             _table(self.runs()),
@@ -157,7 +153,7 @@ class Report:
         table: Table = [("Problem", "n", "For one solve", "For many", "Solves to repay compiling")]
         problems = dict.fromkeys(row.problem for row in self.rows)
         if len(problems) > 1:
-            table += verdict.table(verdict.contests(self.rows, self.place), "mean of all")
+            table += verdict.table(verdict.contests(self.rows, self.place), "all")
         for problem in problems:
             own = [row for row in self.rows if row.problem == problem]
             table += verdict.table(verdict.contests(own, self.place), problem)
@@ -178,9 +174,14 @@ class Report:
         for row in self.rows:
             for quantity, value_of in QUANTITIES.items():
                 if row.solved and (value := value_of(row) or 0) > 0:
-                    panels = plots.setdefault(f"{row.problem}, {row.method}, {row.dtype}", {})
+                    panels = plots.setdefault(_title(row), {})
                     panels.setdefault(quantity, {}).setdefault(self.place(row), {})[row.n] = value
-        return [_image(figures.scaling_figure(*plot), plot[0]) for plot in plots.items()]
+        parts = []
+        for title, panels in plots.items():
+            own = [row for row in self.rows if _title(row) == title]
+            parts.append(_image(figures.scaling_figure(title, panels), title))
+            parts += map(_text, verdict.failures(own, self.place))
+        return parts
 
     def runs(self) -> Table:
         bases = {(r.instance(), r.method): r for r in self.rows if self.place(r) == self.base}
@@ -200,6 +201,10 @@ class Report:
                 )
             )
         return table
+
+
+def _title(row: Row) -> str:
+    return f"{row.problem}, {row.method}, {row.dtype}"
 
 
 def _text(text: str) -> str:

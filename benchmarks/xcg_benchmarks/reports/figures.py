@@ -1,6 +1,8 @@
 """Plots. They use matplotlib's objects alone, so need no display."""
 
+import itertools
 import math
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ FORMATS = (".png", ".svg", ".pdf")
 # Okabe and Ito's colours; the dashes and marks tell lines apart in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+MOST_TICKS, LEGEND_LETTERS = 9, 66
 MARKERS = "os^vDxP<>*+"
 
 
@@ -50,9 +53,9 @@ def profile_figure(
     if tau is None:
         finite = ratios[np.isfinite(ratios)]
         tau = np.unique([1, *finite, max(2.0, 1.15 * finite.max(initial=1))])
-    columns, crowded = math.ceil(count / 20), count > 7 and axes is None
-    if axes is None:
-        axes = new_figure(6 + 1.5 * columns * crowded).subplots()
+    is_own, legend_lines = axes is None, math.ceil(count / _legend_columns(costs.solvers))
+    if is_own:
+        axes = new_figure(6, 3.9 + 0.22 * legend_lines).subplots()
     for k, solver in enumerate(costs.solvers):
         look = style(k) | ({"color": "black"} if black_and_white else {})
         # Marks are staggered, so that they stay apart where curves coincide.
@@ -65,20 +68,45 @@ def profile_figure(
         axes.step(steps, shares, where="post", label=literal(solver), markevery=marks, **look)
     if log:
         axes.set_xscale("log", base=2)
-        if tau[-1] < 4:
-            axes.set_xticks(np.unique(np.round(np.geomspace(1, tau[-1], 6), 2)))
-        axes.xaxis.set_major_formatter("{x:g}")
+    ticks = _ticks(float(tau[-1]), log)
+    axes.set_xticks(ticks, [f"{tick:,.0f}" if tick >= 1000 else f"{tick:g}" for tick in ticks])
+    axes.set_xticks([], minor=True)
     axes.set(xlim=(1, tau[-1]), ylim=(0, 1.02), ylabel=f"Share of {len(ratios)} runs solved")
     measure = literal(costs.by.replace("cpu-", "CPU "))
     axes.set_xlabel(rf"Within a factor $\tau$ of the best {measure}")
     axes.grid(alpha=0.25)
-    if crowded:
-        axes.figure.legend(
-            loc="outside right upper", ncols=columns, fontsize="small", handlelength=3
-        )
-    else:
-        axes.legend(loc="lower right", handlelength=3)
+    look = {"ncols": _legend_columns(costs.solvers), "handlelength": 3, "frameon": False}
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), borderaxespad=0.1, **look)
     return axes.figure
+
+
+def _legend_columns(names: list[str]) -> int:
+    """As many as fit above the axes, where the legend covers no curve."""
+    return max(1, min(len(names), LEGEND_LETTERS // (max(map(len, names)) + 9)))
+
+
+def _ticks(last: float, log: bool) -> list[float]:
+    """Round numbers from 1 on, and not too many."""
+    ladders: list[Iterable[float]] = []
+    if log and last >= 4:
+        ladders += [
+            map(pow, itertools.repeat(base), itertools.count())
+            for base in (2, 10, 100, 1e4, 1e8, 1e16, 1e40)
+        ]
+    for power, digit in itertools.product(range(-4, 300), (1, 2, 5)):
+        ladders.append(_multiples(digit * 10.0**power))
+    candidates = (
+        list(
+            itertools.islice(itertools.takewhile(lambda tick: tick <= last, ladder), MOST_TICKS + 1)
+        )
+        for ladder in ladders
+    )
+    return next((ticks for ticks in candidates if len(ticks) <= MOST_TICKS), [1.0])
+
+
+def _multiples(step: float) -> Iterator[float]:
+    yield 1.0
+    yield from (round(k * step, 4) for k in itertools.count(math.floor(1 / step + 1.5)))
 
 
 def solve_figure(title: str, history: dict[str, Any], pictures: dict[str, Any]) -> Any:
@@ -90,12 +118,17 @@ def solve_figure(title: str, history: dict[str, Any], pictures: dict[str, Any]) 
         axes.imshow(picture, cmap="gray", vmin=0, vmax=1)
         axes.set_title(name)
         axes.set_axis_off()
-    curves = (("gradient_norm", "Gradient norm"), ("fun", "f"))
-    for axes, (column, name) in zip(panels[len(pictures) :], curves, strict=False):
-        values = history[column]
-        axes.plot(values, **style(0) | {"marker": "o" if len(values) == 1 else None})
-        logarithmic = (values >= 0).all() and (values > 0).any()
-        axes.set(xlabel="Iteration", ylabel=name, yscale="log" if logarithmic else "linear")
+    f = np.asarray(history["fun"], float)
+    curves = {
+        "Gradient norm": history["gradient_norm"],
+        r"$f - f_\mathrm{best}$": f - np.fmin.reduce(f),
+    }
+    for axes, (name, values) in zip(panels[len(pictures) :], curves.items(), strict=False):
+        is_shown = (values > 0) & (values < math.inf)  # a log axis has no place for the rest
+        shown = np.where(is_shown, values, np.nan) if is_shown.any() else values
+        axes.plot(shown, **style(0) | {"marker": "o" if is_shown.sum() < 3 else None})
+        axes.set(xlabel="Iteration", ylabel=name, yscale="log" if is_shown.any() else "linear")
+        axes.xaxis.get_major_locator().set_params(integer=True)
         axes.grid(alpha=0.25)
     return figure
 

@@ -6,63 +6,90 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from xcg_benchmarks.reports.tables import Table
-from xcg_benchmarks.results.rows import Row
+from xcg_benchmarks.results.rows import INSIDE_JIT, Row
+
+NOISE = 0.1  # a smaller lead is a tie, however steady the repeats were
+NOISE_OF_ONE = 0.25  # the same for a first solve, which can be timed only once
+FAILURES = {"out of memory": "ran out of memory", "timeout": "ran out of time"}
+
+Runs = dict[str, Row]  # of one problem by one method, by backend
 
 
-@dataclass(frozen=True)
-class Timing:
-    """Seconds for a solve, as a mean over problems."""
+def spread(row: Row) -> float | None:
+    """How much slower the slowest repeat was than the fastest."""
+    return row.slowest_seconds / row.seconds - 1 if row.slowest_seconds and row.seconds else None
 
-    fastest: float  # of the repeats
-    slowest: float
-    compiling: float
+
+def _seconds(row: Row, once: bool) -> float:
+    return (row.seconds or 0) + once * (row.compile_seconds or 0)
+
+
+def are_tied(a: Row, b: Row, once: bool = False) -> bool:
+    quick, slow = sorted((_seconds(a, once), _seconds(b, once)))
+    scatter = max((row.slowest_seconds or 0) - (row.seconds or 0) for row in (a, b))
+    return slow - quick <= max(scatter, quick * (NOISE_OF_ONE if once else NOISE))
 
 
 @dataclass(frozen=True)
 class Contest:
-    """The backends that solved the same problems at one size."""
+    """The problems of one size that the same backends tried, with the runs that solved them."""
 
     n: int
-    timings: dict[str, Timing]
+    problems: list[Runs]
 
     def winners(self, once: bool) -> tuple[str, ...]:
-        """The fastest, and any that is within the spread of its repeats."""
-        best = self.timings[self._fastest(once)]
-        limit = best.slowest + once * best.compiling
-        return tuple(k for k, t in self.timings.items() if t.fastest + once * t.compiling <= limit)
-
-    def _fastest(self, once: bool) -> str:
-        totals = {k: t.fastest + once * t.compiling for k, t in self.timings.items()}
-        return min(totals, key=totals.__getitem__)
+        """The backends that are the fastest, or tie with it, on every problem."""
+        each = []
+        for runs in self.problems:
+            best = min(runs.values(), key=lambda row: _seconds(row, once))
+            each.append([name for name, row in runs.items() if are_tied(row, best, once)])
+        return tuple(name for name in each[0] if all(name in names for names in each))
 
     def repayment(self) -> tuple[str, int] | None:
         """The backend that wins in the long run but not at once, and the solves that it needs."""
-        first, last = self._fastest(once=True), self._fastest(once=False)
-        if first in self.winners(once=False):
+        first, last = self.winners(once=True), self.winners(once=False)
+        if not first or len(last) != 1 or last[0] in first:
             return None
-        quick, patient = self.timings[first], self.timings[last]
-        debt, saving = patient.compiling - quick.compiling, quick.fastest - patient.fastest
-        return last, max(1, math.ceil(debt / saving))
+        solves = 1
+        for runs in self.problems:
+            quick, patient = runs[first[0]], runs[last[0]]
+            if are_tied(quick, patient):
+                return None
+            debt = (patient.compile_seconds or 0) - (quick.compile_seconds or 0)
+            solves = max(
+                solves, math.ceil(debt / (_seconds(quick, False) - _seconds(patient, False)))
+            )
+        return last[0], solves
 
 
 def contests(rows: list[Row], place: Callable[[Row], str]) -> list[Contest]:
-    timed = [row for row in rows if row.solved and row.seconds and row.device_kind != "emulated"]
+    real = [row for row in rows if row.device_kind != "emulated"]
+    emulated = {(row.backend, row.machine) for row in rows if row.device_kind == "emulated"}
     found = []
-    for n in sorted({row.n for row in timed}):
-        runs: dict[str, dict[object, Row]] = {}
-        for row in timed:
-            if row.n == n:
-                runs.setdefault(place(row), {})[row.instance(), row.method] = row
-        shared = set.intersection(*map(set, runs.values()))
-        if len(runs) > 1 and shared:
-            timings = {name: _timing([own[key] for key in shared]) for name, own in runs.items()}
-            found.append(Contest(n, timings))
+    for n in sorted({row.n for row in real}):
+        tried: dict[object, Runs] = {}
+        for row in real:
+            if row.n == n and (row.backend, row.machine) not in emulated:
+                tried.setdefault((row.instance(), row.method), {})[place(row)] = row
+        entrants = {name for runs in tried.values() for name in runs}
+        solved = [
+            {_call(name, row): row for name, row in runs.items() if row.solved and row.seconds}
+            for runs in tried.values()
+            if len(runs) == len(entrants) > 1
+        ]
+        if any(solved):
+            found.append(Contest(n, list(filter(None, solved))))
     return found
+
+
+def _call(name: str, row: Row) -> str:
+    is_inside = row.sweeps == INSIDE_JIT or (row.format == 1 and row.backend.startswith("jax"))
+    return name + " inside your own jax.jit" * is_inside
 
 
 def sentences(found: list[Contest]) -> list[str]:
     if not found:
-        return ["No two real backends solved the same problem, so there is nothing to compare."]
+        return ["No two real backends ran the same problem to its end, so there is no advice."]
     said = [
         f"For one solve, counting compilation, {_by_range(found, once=True)}.",
         f"For many solves of the same problem, {_by_range(found, once=False)}.",
@@ -77,41 +104,48 @@ def sentences(found: list[Contest]) -> list[str]:
     ]
 
 
-def table(found: list[Contest], problem: str = "all") -> Table:
+def failures(rows: list[Row], place: Callable[[Row], str]) -> list[str]:
+    """A sentence for each way in which a backend fell short, with the sizes."""
+    found: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        if not row.solved:
+            found.setdefault(
+                (place(row), FAILURES.get(row.status, "found no solution")), []
+            ).append(row)
+    return [
+        f"{name} {how} at n = {_and([f'{n:,}' for n in sorted({row.n for row in own})])}, "
+        f"on {_and(list(dict.fromkeys(row.problem for row in own)))}."
+        for (name, how), own in found.items()
+    ]
+
+
+def table(found: list[Contest], problem: str) -> Table:
     def named(winners: tuple[str, ...]) -> str:
-        return winners[0] if len(winners) == 1 else f"tie: {', '.join(winners)}"
+        return (
+            f"tie: {', '.join(winners)}" if len(winners) > 1 else "".join(winners) or "it depends"
+        )
 
     lines: Table = []
     for contest in found:
-        repayment = contest.repayment()
+        repayment, winners = contest.repayment(), map(contest.winners, (True, False))
         solves = "-" if repayment is None else _about(repayment[1])
-        lines.append(
-            (
-                problem,
-                contest.n,
-                named(contest.winners(True)),
-                named(contest.winners(False)),
-                solves,
-            )
-        )
+        lines.append((problem, contest.n, *map(named, winners), solves))
     return lines
-
-
-def _timing(rows: list[Row]) -> Timing:
-    times = [(r.seconds, r.slowest_seconds or r.seconds, r.compile_seconds) for r in rows]
-    return Timing(*(sum(t or 0 for t in column) / len(rows) for column in zip(*times, strict=True)))
 
 
 def _by_range(found: list[Contest], once: bool) -> str:
     parts = []
     for winners, group in itertools.groupby(found, lambda contest: contest.winners(once)):
         sizes = [contest.n for contest in group]
-        span = (
-            f"at n = {sizes[0]:,}" if len(sizes) == 1 else f"from n = {sizes[0]:,} to {sizes[-1]:,}"
-        )
-        parts.append(
-            f"use {winners[0]} {span}" if len(winners) == 1 else f"{_and(list(winners))} tie {span}"
-        )
+        span = f"from n = {sizes[0]:,} to {sizes[-1]:,}" if sizes[1:] else f"at n = {sizes[0]:,}"
+        if len(winners) == 1:
+            parts.append(f"use {winners[0]} {span}")
+        else:
+            parts.append(
+                f"{_and(list(winners))} tie {span}"
+                if winners
+                else f"it depends on the problem {span}"
+            )
     return "; ".join(parts)
 
 

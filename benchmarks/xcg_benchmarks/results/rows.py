@@ -1,4 +1,4 @@
-"""One line of a results file. docs/reference.md describes the columns."""
+"""One line of a results file. docs/comparing.md describes the columns."""
 
 import json
 import math
@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 FORMAT = 2
+INSIDE_JIT = "XLA"  # as `sweeps`, of a solve that was timed inside `jax.jit`
 ITSELF = "xcg"  # among a row's sources
 
 

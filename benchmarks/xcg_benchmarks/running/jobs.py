@@ -28,6 +28,7 @@ class Job:
     memory: bool = False
     alone: bool = True  # no other job runs beside it
     command: str = ""
+    as_written: bool = False  # a plain call in a new process, with no tuning of BLAS or the heap
 
 
 class Outcome(NamedTuple):

@@ -65,7 +65,9 @@ def measure(job: Job) -> Row:
             if job.memory:
                 figures["peak_vectors"] = trial.peak_bytes() / trial.x0.nbytes
             figures |= _judged(trial, outcome, job, figures.get("outside_box") or 0)
-        row = replace(row, compile_seconds=trial.compile_seconds, sweeps=trial.sweeps, **figures)
+        row = replace(
+            row, compile_seconds=trial.compiling(figures["seconds"]), sweeps=trial.sweeps, **figures
+        )
     except (Exception, SystemExit) as error:
         if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
             row = replace(row, status="out of memory", message=one_line(error))
@@ -90,7 +92,8 @@ def _explained(error: BaseException, job: Job) -> str:
 def _fastest(trial: Trial, job: Job) -> tuple[Outcome, Figures]:
     """The best of the repeats. On NumPy, every solver also gets a try with one BLAS thread."""
     limits: list[Callable[[], Any]] = [contextlib.nullcontext]
-    if job.repeats > 1 and job.backend == "numpy" and importlib.util.find_spec("threadpoolctl"):
+    is_tuned = job.repeats > 1 and job.backend == "numpy" and not job.as_written
+    if is_tuned and importlib.util.find_spec("threadpoolctl"):
         limits.append(lambda: require("threadpoolctl").threadpool_limits(1))
     best = []
     for limit in limits:

@@ -40,7 +40,11 @@ def with_line_search(spec: str, search: str) -> str:
     if "line_search=" in spec:
         return spec
     name, _, constants = search.partition(":")
-    return f"{spec}{',' if '=' in spec else ':'}line_search={name},{constants}".rstrip(",")
+    return with_settings(spec, f"line_search={name},{constants}".rstrip(","))
+
+
+def with_settings(spec: str, settings: str) -> str:
+    return f"{spec}{',' if '=' in spec else ':'}{settings}"
 
 
 def settings_in(text: str, spec: str) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def _digest_of_code() -> str:
 
 def known_in_advance(job: Job) -> dict[str, str]:
     """The sources that a job names itself."""
-    switches = [os.environ.get(name) for name in SWITCHES]
+    switches = [os.environ.get(name) for name in SWITCHES] + [str(job.as_written)]
     sources = {ITSELF: hashlib.sha256(f"{_digest_of_code()}{switches}".encode()).hexdigest()[:12]}
     case = job.case
     if user_code.is_reference(case.problem):

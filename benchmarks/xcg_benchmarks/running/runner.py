@@ -37,10 +37,12 @@ STEADY_HEAP = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": s
 class Worker:
     """A process for one backend, started when needed."""
 
-    def __init__(self, backend: str, alone: bool = True) -> None:
+    def __init__(self, backend: str, alone: bool = True, is_tuned: bool = True) -> None:
         self.backend = backend
         self._executor: Any = None
-        self._environment = {name: os.environ.get(name, size) for name, size in STEADY_HEAP.items()}
+        self._environment = {
+            k: os.environ.get(k, size) for k, size in STEADY_HEAP.items() if is_tuned
+        }
         if not alone:
             self._environment |= ONE_THREAD
         # Left alone, JAX claims most of a GPU's memory as soon as it starts.
@@ -70,6 +72,9 @@ class Worker:
             if "SIGKILL" in str(error):
                 return unsolved_row(job, "out of memory", "the system killed the process")
             return unsolved_row(job, "error", "the process died")
+        finally:
+            if job.as_written:
+                self.close()
 
     def close(self) -> None:
         executor, self._executor = self._executor, None
@@ -134,7 +139,8 @@ def _run_backend(
     backend: str, jobs: list[Job], record: Callable[[Row], None], timeout: float, processes: int
 ) -> None:
     by_case = [list(group) for _, group in itertools.groupby(jobs, lambda job: job.case)]
-    workers = [Worker(backend, alone=processes == 1) for _ in range(min(processes, len(by_case)))]
+    how = processes == 1, not jobs[0].as_written
+    workers = [Worker(backend, *how) for _ in range(min(processes, len(by_case)))]
     idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
     for worker in workers:
         idle.put(worker)

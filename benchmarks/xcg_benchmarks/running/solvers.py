@@ -41,8 +41,8 @@ def _xcg(method: Method, work: Workload, on: Platform, x0: Any, goal: Goal) -> O
 
 def sweeps_of(method: Method, on: Platform, x0: Any, bounds: Any) -> str:
     """Which path a solve from this start runs on."""
-    if on.compiles:
-        return "XLA"
+    if on.compiles and on.kind != "cpu":
+        return "XLA, called from Python"
     layout = layout_of(x0)
     settings = checked_settings(layout, method, None, 0.0, math.inf, None, None)
     return Solve.of(settings, layout, x0, bounds).path

@@ -9,8 +9,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 import xcg
 from xcg_benchmarks.errors import require
+from xcg_benchmarks.results.rows import INSIDE_JIT
 from xcg_benchmarks.running.jobs import Job, Outcome
 from xcg_benchmarks.running.meter import GRADIENT, VALUE, Meter, OverBudget
 from xcg_benchmarks.running.method_specs import parse_method
@@ -40,9 +43,17 @@ class Trial(ABC):
         self.on, self.goal, self.solver = platform(job.backend), job.goal, solver_for(job.method)
         preload(job.method)
         self.work = workload_for(job.case, job.backend, job.dtype)
-        self.x0, self.sweeps = self.on.put(self.work.x0), ""
-        if is_xcg(job.method):
-            self.sweeps = sweeps_of(parse_method(job.method), self.on, self.x0, self.work.bounds)
+        self.job, self.x0 = job, self.on.put(self.work.x0)
+
+    @property
+    def sweeps(self) -> str:
+        if not is_xcg(self.job.method):
+            return ""
+        return sweeps_of(parse_method(self.job.method), self.on, self.x0, self.work.bounds)
+
+    def compiling(self, seconds: float) -> float | None:
+        """What only the first solve pays, given the time of a later one."""
+        return self.compile_seconds
 
     def timed(self) -> tuple[Outcome, Figures]:
         """One solve; or the mean of as many as the processor's clock needs to tell its time."""
@@ -62,6 +73,13 @@ class Trial(ABC):
             self.on.wait(self.evaluate(self.x0))
             times.append(time.perf_counter() - began)
         return min(times)
+
+    def usage_by_own_count(self, outcome: Outcome) -> Figures:
+        if outcome.evaluations is None:
+            return {}
+        calls = int(np.max(np.asarray(outcome.evaluations)))
+        seconds, cost = calls * self.seconds_for_one_evaluation(), (VALUE + GRADIENT) * calls
+        return {"evaluations": calls, "cost": cost, "objective_seconds": seconds}
 
     @abstractmethod
     def solve(self) -> Outcome: ...
@@ -85,13 +103,13 @@ class HostTrial(Trial):
         self.meter, bounds = Meter(None), self.work.bounds
         self._watched = bounds if job.backend == "numpy" and job.repeats == 1 else None
         self.evaluate(self.x0.copy())  # imports, data and jitted objectives load here
-        if self.sweeps.startswith("Numba") or (self.sweeps and self.on.kind != "cpu"):
+        if is_xcg(job.method) and self.on.kind != "cpu":
             first, second = self._short_solve(), self._short_solve()
             _loading[job.backend] = max(first - second, _loading.get(job.backend, 0.0))
             self.compile_seconds = _loading[job.backend]
 
     def _short_solve(self) -> float:
-        """Kernels are loaded or compiled on first use."""
+        """Kernels are compiled on first use."""
         began = time.perf_counter()
         self.on.wait(self.solver(self.work, self.on, self.x0, replace(self.goal, maxiter=2)).x)
         return time.perf_counter() - began
@@ -124,6 +142,36 @@ class HostTrial(Trial):
         return peak_of(self.solve) - peak_of(lambda: self.evaluate(x))
 
 
+class PlainTrial(HostTrial):
+    """`xcg.minimize` as a user would call it: no `jit` round it, and no meter on the objective."""
+
+    def __init__(self, job: Job) -> None:
+        Trial.__init__(self, job)
+        self.fun, self.jac = self.work.for_minimize(self.on)
+        if self.on.compiles and self.jac in (None, True):
+            jax = require("jax")
+            self.fun, self.jac = (
+                jax.jit(self.fun if self.jac else jax.value_and_grad(self.fun)),
+                True,
+            )
+        began = time.perf_counter()
+        self.on.wait(self.solve().x)
+        self._first_seconds = time.perf_counter() - began
+
+    def compiling(self, seconds: float) -> float:
+        return max(self._first_seconds - seconds, 0.0)
+
+    def solve(self) -> Outcome:
+        return self.solver(self.work, self.on, self.x0, self.goal)
+
+    def usage(self, outcome: Outcome) -> Figures:
+        return self.usage_by_own_count(outcome)
+
+    def peak_bytes(self) -> int:
+        is_compiled = self.on.compiles and self.on.kind != "cpu"
+        return CompiledTrial(self.job).peak_bytes() if is_compiled else super().peak_bytes()
+
+
 def _traced_peak(action: Callable[[], object]) -> int:
     tracemalloc.start()
     try:
@@ -152,6 +200,12 @@ def _device_peak(action: Callable[[], object]) -> int:
 
 
 class CompiledTrial(Trial):
+    """The whole solve inside `jax.jit`."""
+
+    @property
+    def sweeps(self) -> str:
+        return INSIDE_JIT * is_xcg(self.job.method)
+
     def __init__(self, job: Job) -> None:
         super().__init__(job)
         jax, work = require("jax"), self.work
@@ -177,16 +231,8 @@ class CompiledTrial(Trial):
         return outcome
 
     def usage(self, outcome: Outcome) -> Figures:
-        """Calls inside a compiled loop cannot be counted from outside: these are the solver's."""
-        if outcome.evaluations is None:
-            return {}
-        calls = int(outcome.evaluations.max())
-        seconds = calls * self.seconds_for_one_evaluation()
-        return {
-            "evaluations": calls,
-            "cost": (VALUE + GRADIENT) * calls,
-            "objective_seconds": seconds,
-        }
+        """Calls inside a compiled loop cannot be counted from outside."""
+        return self.usage_by_own_count(outcome)
 
     def evaluate(self, x: Any) -> tuple[Any, Any]:
         f, g = self._evaluate(x, *self.batch)
@@ -203,4 +249,6 @@ class CompiledTrial(Trial):
 
 
 def trial_for(job: Job) -> Trial:
+    if job.as_written and workload_for(job.case, job.backend, job.dtype).batch is None:
+        return PlainTrial(job)
     return (CompiledTrial if platform(job.backend).compiles else HostTrial)(job)

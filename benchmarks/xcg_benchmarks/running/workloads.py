@@ -84,7 +84,7 @@ def _bounds(case: Case, own: Any, x0: Any) -> tuple[Any, Any] | None:
         for k, source in enumerate((case.lower, case.upper)):
             if source:
                 sides[k] = _shaped(source, x0, case) if is_file_name(source) else float(source)
-        box = checked_bounds(sides, layout)
+        box = checked_bounds(tuple(sides), layout)
     except (TypeError, ValueError) as error:
         raise UsageError(str(error)) from error
     return None if box is None else (box.lower[0], box.upper[0])

@@ -7,7 +7,7 @@ import sys
 from xcg_benchmarks.reports.tables import markdown
 from xcg_benchmarks.running.platforms import cpu_name, versions
 from xcg_benchmarks.running.runner import STEADY_HEAP
-from xcg_benchmarks.speed import fresh, own_time, races
+from xcg_benchmarks.speed import fresh, network, own_time, races, steadiness, warm_path
 
 PARTS = {
     **{
@@ -20,6 +20,9 @@ PARTS = {
     "own-rule": races.own_rule,
     "page-faults": fresh.page_faults,
     "vectors": own_time.vectors_held,
+    "steadiness": steadiness.steadiness,
+    "warm-path": warm_path.warm_path,
+    "network": network.network,
 }
 
 if __name__ == "__main__":
