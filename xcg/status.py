@@ -52,7 +52,7 @@ MESSAGES = {
     ),
     Status.CALLBACK: f"The callback stopped the solve at iteration {{nit:.0f}}, with {_SHORT}.",
     Status.INTERRUPTED: f"Interrupted after {{nit:.0f}} iterations, with {_SHORT}.",
-    Status.MAX_TIME: f"Reached max_time after {{nit:.0f}} iterations, with {_SHORT}. Raise max_time.",
+    Status.MAX_TIME: f"Reached max_time at iteration {{nit:.0f}}, with {_SHORT}. Raise max_time.",
     Status.TARGET: f"Reached f_target at f = {{f:.8g}}, with {_SHORT}.",
     Status.RUNNING: "Still running after {nit:.0f} iterations, at gradient norm {norm:.3g}.",
 }

@@ -149,7 +149,8 @@ def test_differences_are_taken_up_where_they_were(jac):
 ELSEWHERE = """
 import sys, xcg, xcg_problems
 solver = xcg.Solver.load(sys.argv[1])
-solver.run(xcg_problems.get("ext_rosenbrock", len(solver.result.x)).value_and_grad, jac=True, history=True)
+problem = xcg_problems.get("ext_rosenbrock", len(solver.result.x))
+solver.run(problem.value_and_grad, jac=True, history=True)
 solver.save(sys.argv[1])
 """
 

@@ -206,7 +206,7 @@ def judge(case):
     assert problem.residual(x, g) <= allowed, "success, but the test fails"
     if case.shape != "ripple":
         least = _least_f(case)
-        # With curvature c, f is within g.g / 2c of its minimum. A near bound may hide a little more.
+        # With curvature c, f is within g.g / 2c of its minimum. A near bound may hide more.
         gap = case.n * (allowed * case.unit) ** 2 / case.height + f_error
         gap += min(allowed, 1e-3 * max(abs(start[0]), abs(f))) * (case.bounds != "none")
         assert f - least <= 2 * gap, "success, far above the minimum"

@@ -26,10 +26,11 @@ from xcg_backends.edge.bounds import checked_bounds
 SYNONYMS = {"max_iter": "maxiter", "max_eval": "maxfev", "tolerance_grad": "gtol"}
 WITHOUT_EFFECT = ("lr", "line_search_fn", "tolerance_change")
 FOR_SOLVER = (
-    "bounds", "method", "line_search", "restart", "gtol", "rtol", "norm", "max_step", "precondition",
+    "bounds", "method", "line_search", "restart", "gtol", "rtol", "norm",
+    "max_step", "precondition",
 )  # fmt: skip
 OPTIONS = (*FOR_SOLVER, "maxiter", "maxfev", "history_size", *SYNONYMS, *WITHOUT_EFFECT)
-DEFAULTS = {"lr": 1.0, "maxiter": 20, "maxfev": None, "gtol": 1e-7}  # as LBFGS's
+DEFAULTS: dict[str, Any] = {"lr": 1.0, "maxiter": 20, "maxfev": None, "gtol": 1e-7}  # as LBFGS's
 WORTH_A_WARNING = Status.NOT_FINITE, Status.UNBOUNDED, Status.BAD_PRECONDITIONER
 MOST_PAIRS, STORED_NUMBERS = 50, 10**7  # a network's loss is dear, and gains from a long memory
 
@@ -108,9 +109,10 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         if options.get("bounds") is not None:  # they are given for all the parameters
             every = [p.detach() for p in self._parameters()]
             box = checked_bounds(options["bounds"], layout_of(every))
-            sides = () if box is None else (box.lower, box.upper)
-            lower, upper = [list(itertools.compress(side, moving)) for side in sides] or [None] * 2
-            options["bounds"] = types.SimpleNamespace(lb=lower, ub=upper)
+            options["bounds"] = box and types.SimpleNamespace(
+                lb=list(itertools.compress(box.lower, moving)),
+                ub=list(itertools.compress(box.upper, moving)),
+            )
         size = sum(p.numel() * (1 + p.is_complex()) for p in own)
         schedule = method.schedule(max(size, 1), "precondition" in options)
         if method.directions == Auto() and (pairs := self._pairs(size, schedule)):

@@ -16,6 +16,7 @@ MATRIX_AT_MOST = 2000
 MATRIX_PRICE = 1000  # entries of the matrix that an iteration with pairs pays for
 STORED_NUMBERS = 50_000  # in each of S and Y, where that leaves a choice
 FEWEST_PAIRS, MOST_PAIRS = 3, 10
+LONG_MEMORY = 20  # pairs; so many are for a hard problem, where dropping them would empty it
 
 # For many unknowns, once f has proved far from quadratic.
 SHORT_SOLVE = 20  # iterations
@@ -69,7 +70,7 @@ def _schedule(
     size: int, memory: int | None, diagonal: bool, matrices: bool, grows: bool
 ) -> Schedule:
     count = int(memory or min(max(STORED_NUMBERS // size, FEWEST_PAIRS), MOST_PAIRS))
-    pairs = LimitedMemory(Storage(max(count - 1, 1), diagonal), remembers=count > 1)
+    pairs = LimitedMemory(Storage(max(count - 1, 1), diagonal), count > 1, count < LONG_MEMORY)
     if memory:
         return Schedule(pairs)
     if matrices and size <= MATRIX_AT_MOST:

@@ -44,6 +44,7 @@ class Pairs:
 class LimitedMemory(Directions):
     storage: Storage  # its rows are one fewer than the pairs, but at least one
     remembers: bool = True  # false for the newest pair alone
+    drops_contradicted: bool = True
     patience: int = 0  # the misfits that it puts up with before it wants relief
     theta_growth: float | None = None  # the most that theta may grow by in one step
     wariness: float = Directions.wariness
@@ -64,7 +65,9 @@ class LimitedMemory(Directions):
         last = np.eye(self.storage.pairs)[-1]  # picks the last stored pair
         assert stored is not None
         gram, sy, ys = stored.gram, p.step * p.dy, p.step * stored.yd
-        old = _without_contradicted(memory, sy, ys - stored.sy)
+        old = memory
+        if self.drops_contradicted:
+            old = _without_contradicted(memory, sy, ys - stored.sy)
 
         # The newest pair becomes (s - u S[-1], y - v Y[-1]).
         u, v, sy = correction(sy, ys[-1], stored.sy[-1], old.sy[-1])

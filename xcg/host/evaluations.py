@@ -9,10 +9,11 @@ import numpy as np
 from xcg.host.routines import Routine
 from xcg.objective.coordinates import HostCoordinates
 from xcg.objective.differences import Differencer, Request, checked_steps
-from xcg.objective.gate import Evaluator, own_copy
+from xcg.objective.gate import Evaluator, Valuer, own_copy
 from xcg.objective.journal import Journal
 from xcg.settings import NO_LIMIT, Call
 from xcg_backends.edge import Array
+from xcg_backends.scalars import NONE_YET, TRUE
 
 if TYPE_CHECKING:
     from xcg.host.solve import Solve
@@ -56,7 +57,7 @@ class Evaluations:
         return evaluate
 
     def _differencer(
-        self, solve: "Solve", call: Call, objective: Evaluator, is_last: bool
+        self, solve: "Solve", call: Call, objective: Valuer, is_last: bool
     ) -> Differencer | None:
         if call.differences is None:
             return None
@@ -78,4 +79,4 @@ class Evaluations:
         if self.journal is not None:
             is_start = solve.engine.call(Routine.serials)[-1] == 1  # a result needs one gradient
             budget = self.journal.calls_left + self.unfinished if is_start else NO_LIMIT
-        return Request(np.bool_(careful), np.float64(tolerance), np.int64(budget))
+        return Request(TRUE & bool(careful), np.float64(tolerance), NONE_YET + int(budget))

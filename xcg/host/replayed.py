@@ -25,7 +25,8 @@ RULE = "rule"
 class Recording:
     def __init__(self, shape: Shape) -> None:
         recorder = Recorder()
-        blank = Numbers(*[ONE] * (len(Numbers._fields) - 1), (ONE,) * len(shape.search.varying))
+        constants = (ONE,) * len(shape.search.varying)
+        blank = Numbers._make([*[ONE] * (len(Numbers._fields) - 1), constants])
         numbers, self.blank_state = recorder.inputs_like(blank), first_state(Plan(shape, blank))
         self.first_register = len(recorder.registers)
         state = recorder.inputs_like(self.blank_state)
@@ -102,7 +103,7 @@ class Replayed:
         return self._machine.call(self._core, self._callees, routine, numbers)
 
     def run(self, objective: Objective, shape: tuple[int, ...], last_stage: int) -> None:
-        """Evaluate and replay in C++, while the stage is a pass, or a restart if that is allowed."""
+        """Evaluate and replay in C++, for as long as the stage is no later than the last."""
         assert self._core is not None
         fun, jac, _ = objective.functions
         given = fun, jac if callable(jac) else None, objective.args, objective.checked

@@ -30,7 +30,7 @@ class Coordinates(Protocol):
 
 
 class HostCoordinates:
-    small = np
+    small: Any = np
 
     def __init__(self, edge: HostEdge) -> None:
         self._edge, self.size, self.precision = edge, edge.size, edge.precision

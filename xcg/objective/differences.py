@@ -14,7 +14,7 @@ import numpy as np
 
 from xcg.objective.careful_difference import Estimate, careful_slope
 from xcg.objective.coordinates import Coordinates
-from xcg.objective.gate import Evaluator, own_copy
+from xcg.objective.gate import Valuer, own_copy
 from xcg.objective.stencil import Axis
 from xcg_backends.edge import Array, Box, Edge, Vector
 from xcg_backends.edge.layout import is_traced
@@ -96,7 +96,7 @@ class Differencer:
         self,
         scheme: Differences,
         space: Coordinates,
-        objective: Evaluator,
+        objective: Valuer,
         x0: Vector,
         box: Box | None,
         given: GivenSteps,

@@ -52,11 +52,15 @@ def require_gradient(functions: Functions) -> None:
         )
 
 
-class Evaluator(Protocol):
-    """What the loop needs of an objective. Values and gradients may still be the user's arrays."""
+class Valuer(Protocol):
+    """What finite differences need of an objective."""
 
     def value(self, point: Vector) -> tuple[Array, Any]:
         """f and aux."""
+
+
+class Evaluator(Valuer, Protocol):
+    """What the loop needs of one. Values and gradients may still be the user's arrays."""
 
     def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Array, Vector, Any]:
         """f, the gradient and aux. Each call of the user's gets a new point."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from xcg.objective.gate import Evaluator, own_copy
+from xcg.objective.gate import Valuer, own_copy
 from xcg_backends.edge import Array, Vector
 from xcg_backends.scalars import Scalar
 
@@ -18,7 +18,7 @@ class Noted(float):
     dtype = ""
 
 
-class Journal(Evaluator):
+class Journal(Valuer):
     """The values of f for the gradient under way. Asked anew, they come in the same order."""
 
     def __init__(self, as_scalar: Callable[[Array], Scalar]) -> None:
@@ -27,7 +27,7 @@ class Journal(Evaluator):
         self.dtype, self.aux = "", None  # of the first, which is f at the trial
         self.calls_left = self._given = 0
 
-    def open(self, objective: Evaluator, budget: int) -> None:
+    def open(self, objective: Valuer, budget: int) -> None:
         self._objective, self.calls_left, self._given = objective, budget, 0
 
     def clear(self) -> None:

@@ -30,8 +30,9 @@ class Unusable(ValueError):
 
 def write(path: Any, description: dict[str, Any], arrays: Arrays) -> None:
     text = np.frombuffer(json.dumps(description).encode(), np.uint8)
+    entries: Arrays = {VERSION: np.int64(FORMAT), DESCRIPTION: text, **arrays}
     with replacing(path) as file:
-        np.savez(file, **{VERSION: np.int64(FORMAT), DESCRIPTION: text}, **arrays)
+        np.savez(file, **entries)
 
 
 @contextlib.contextmanager

@@ -3,7 +3,6 @@
 import dataclasses
 import importlib
 import math
-import numbers
 from typing import Any
 
 import numpy as np
@@ -54,7 +53,8 @@ def _plain(values: dict[str, Any]) -> dict[str, Any] | None:
 def method_from(words: dict[str, Any], given: Any, given_search: Any) -> methods.Method:
     try:
         own = None if given is None else methods.method(given)
-        search = own and own.line_search if given_search is None else as_line_search(given_search)
+        search = None if own is None else own.line_search
+        search = search if given_search is None else as_line_search(given_search)
     except (TypeError, ValueError) as error:
         raise Unusable(str(error)) from None
     if own is None and (words["name"] == OWN or words["parameters"] is None):
@@ -110,7 +110,7 @@ def needs_example(words: dict[str, Any]) -> bool:
 
 def size_of(words: dict[str, Any]) -> int:
     leaves = zip(words["shapes"], words["dtypes"], strict=True)
-    if not all(isinstance(k, numbers.Integral) and k >= 0 for s in words["shapes"] for k in s):
+    if not all(type(k) is int and k >= 0 for s in words["shapes"] for k in s):
         raise ValueError("a shape is not one")
     return sum(math.prod(shape) * (2 if "complex" in dtype else 1) for shape, dtype in leaves)
 

@@ -80,7 +80,7 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
             rule=rule,
             shape=shape._replace(numbers_points=call.functions.has_aux),
             numbers=numbers._replace(gtol=math.inf, rtol=math.inf, max_step=math.inf),
-            later=schedule.later and program_for(Schedule(schedule.later)),
+            later=None if schedule.later is None else program_for(Schedule(schedule.later)),
             differences=call.differences,
             form=Form(layout.precision, tuple(layout.complex), part_sizes, sharded, settings.norm),
             history_rows=_history_rows(call.maxiter) if call.history else 0,

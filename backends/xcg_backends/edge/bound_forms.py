@@ -107,7 +107,7 @@ def _named_sides(bounds: Any) -> tuple[Any, Any] | None:
         tables = [bounds._asdict()]
     for table in tables:
         fields = getattr(getattr(table, "dtype", None), "names", None)
-        names = list(fields or (table.keys() if hasattr(table, "keys") else ()))  # noqa: SIM118
+        names = list(fields or (table.keys() if hasattr(table, "keys") else ()))
         words = [
             str(name).lower().removesuffix("s").removesuffix("bound").strip("_ ") for name in names
         ]

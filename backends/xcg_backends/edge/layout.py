@@ -65,7 +65,8 @@ class Layout:
         if modules := [leaf for leaf in everything if hasattr(leaf, "named_parameters")]:
             raise TypeError(
                 f"x0 holds a {type_name(modules[0])}, which is a module and not an array; train it "
-                "with xcg.torch_optimizer(module.parameters()), or pass dict(module.named_parameters())"
+                "with xcg.torch_optimizer(module.parameters()), or pass "
+                "dict(module.named_parameters())"
             )
         self.fixed = {k: leaf for k, leaf in enumerate(everything) if is_fixed(leaf)}
         if everything and len(self.fixed) == len(everything):

@@ -12,7 +12,7 @@ from xcg_backends.scalars.small import Small
 
 
 class JaxCoordinates:
-    small = jnp
+    small: Any = jnp
     loop = staticmethod(loops.loop)
 
     def __init__(self, x0: Array, precision: Precision) -> None:

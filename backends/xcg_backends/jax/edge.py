@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ class PytreeStructure:
         def is_vector(node: Any) -> bool:
             return is_plain(node) and np.size(node) > 0  # an empty tuple is part of the structure
 
-        self._definition = jax.tree.structure(tree, is_leaf=is_vector)
+        self._definition = cast(Any, jax.tree.structure(tree, is_leaf=is_vector))
         self.num_nodes = self._definition.num_nodes
         self.flatten_up_to = self._definition.flatten_up_to
         self._key_orders = [list(node) for node in _dicts_in(tree)]

@@ -155,6 +155,7 @@ def with_indexable_arrays(tree: Any) -> Any:
         return {key: with_indexable_arrays(item) for key, item in tree.items()}
     if type(tree) is np.ndarray:
         return tree.view(IndexedByTracers)
+    structure: Any
     branches, structure = jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
     is_leaf = len(branches) == 1 and branches[0] is tree
     return tree if is_leaf else structure.unflatten(map(with_indexable_arrays, branches))

@@ -116,7 +116,8 @@ class Recorder:
         """Steps that a replay skips unless the flag is set. Their results are then stale."""
         outer, first = self._steps, len(self.registers)
         known, sites = len(self._known), len(self.sites)
-        self._steps = inner = []
+        inner: list[Any] = []
+        self._steps = inner
         yield
         self._steps = outer
         while len(self._known) > known:

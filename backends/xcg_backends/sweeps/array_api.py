@@ -1,6 +1,7 @@
 """The reference sweeps, for any library that follows the array API standard."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -107,9 +108,9 @@ class ArraySweeps:
     def checkpoint(self) -> tuple[Vectors, int]:
         return self.vectors, self._overwrites
 
-    def roll_back(self, checkpoint: tuple[Vectors, int]) -> bool:
+    def roll_back(self, checkpoint: Any) -> bool:
         self.vectors, overwrites = checkpoint
-        return overwrites == self._overwrites
+        return bool(overwrites == self._overwrites)
 
     def rest(self) -> None:
         self.value = self.gradient = None

@@ -78,7 +78,7 @@ class Formulas:
         return x if box is None else self.xp.minimum(self.xp.maximum(x, box.lower), box.upper)
 
     def edges(self, box: Box, inset: Scalar) -> Box:
-        """Where an unknown counts as on a bound: `inset` inside it, or a rounding if that is more."""
+        """Where an unknown counts as on a bound: `inset` inside it, or at least a rounding."""
         if not possibly(inset > 0):
             return box
         xp, half_width = self.xp, (box.upper - box.lower) / 2

@@ -70,13 +70,12 @@ def blank_sums(bounded: bool, pairs: int, diagonal: bool, matrices: bool) -> Sum
 
 def measured(sums: Sums) -> Measures:
     """Without bounds the path is straight, so some measures follow from others."""
+    straight = {"slope": sums["gd"], "first_slope": sums["pd"], "residual": sums["largest"]}
     return Measures(
+        **{name: (straight | sums)[name] for name in straight},
         **{name: sums[name] for name in ("f", "gg", "gy", "yy", "gd", "pd", "dd", "largest")},
         dy=sums["dy"] if "dy" in sums else sums["gd"] - sums["pd"],
-        slope=sums.get("slope", sums["gd"]),
-        first_slope=sums.get("first_slope", sums["pd"]),
         bent=sums["lost"] > 0 if "lost" in sums else FALSE,
-        residual=sums.get("residual", sums["largest"]),
         fall=sums.get("fall"),
         pairs=_group(PairMeasures, sums, "sg", "sy", "yd", "gram"),
         diagonal=_group(DiagonalMeasures, sums, "diagonal_yy", "diagonal_dd"),

@@ -84,8 +84,8 @@ def sample_pass(
             update(trial, FALSE, FALSE, BestPoint(TRUE, FALSE, TRUE))
         measure(trial)
         if storage.matrices:
-            note(sweeps.fold(Fold(trial, 0.2, 0.3, 5.0 * edge.size, is_first=np.bool_(k == 1))))
-        update(trial, TRUE, TRUE, BestPoint(FALSE, np.bool_(k == 1), np.bool_(k in (1, 3))))
+            note(sweeps.fold(Fold(trial, 0.2, 0.3, 5.0 * edge.size, is_first=TRUE & (k == 1))))
+        update(trial, TRUE, TRUE, BestPoint(FALSE, TRUE & (k == 1), TRUE & (k in (1, 3))))
     note(sweeps.extent())
     measure(trial, spoil)
     return np.concatenate(results)

@@ -81,7 +81,8 @@ def solve(
         observe(info)
 
     try:
-        return solver.run(fun, **call | {"callback": after_step})
+        call["callback"] = after_step
+        return solver.run(fun, **call)
     finally:
         save()
 
@@ -107,7 +108,8 @@ def _resumed(path: Path, fresh: xcg.Solver, fun: Any, x0: Any, jac: Any) -> xcg.
             last.fun
         ):
             raise UsageError(
-                f"{path} is of another objective, with f = {last.fun:.10g} and not {f:.10g}; {advice}"
+                f"{path} is of another objective, with f = {last.fun:.10g} and not {f:.10g}; "
+                + advice
             )
     return saved
 

@@ -78,7 +78,8 @@ def core_report() -> str:
     return (
         f"{ABSENT}: a working C++ compiler was missing when xcg was installed, so solves take the "
         "slower reference path. For the fast path, install a compiler and Python's headers (g++ "
-        f"and python3-dev, Xcode's command line tools, or Visual Studio's build tools); then {REINSTALL}"
+        "and python3-dev, Xcode's command line tools, or Visual Studio's build tools); "
+        f"then {REINSTALL}"
     )
 
 

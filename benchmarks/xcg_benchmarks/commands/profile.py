@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "results",
         nargs="+",
         type=Path,
-        help=f"results, or tables as CSV, text, Markdown, LaTeX or .xlsx; {MOST_MEGABYTES} MB at most",
+        help=f"CSV, aligned text, Markdown, LaTeX or .xlsx; {MOST_MEGABYTES} MB at most",
     )
     add("--by", help=f"{', '.join(MEASURES)} or a heading such as NOI (default: evaluations)")
     add("--methods", nargs="+", help="only these, in this order; the first is set against the rest")
@@ -72,9 +72,7 @@ def run(options: argparse.Namespace) -> int:
             raise UsageError(f"{target} is one of the tables; write to another file")
         check_writable(target)
     if profile.reading:
-        print(
-            f"{profile.reading}\n  If that is wrong, `xcg profile --help` has flags to correct it.\n"
-        )
+        print(f"{profile.reading}\n  If that is wrong, see the flags in `xcg profile --help`.\n")
     print(tables.summary(profile.costs, options.each))
     figures.save(profile.plot(black_and_white=options.black_and_white), out)
     if options.curves:

@@ -12,6 +12,7 @@ from xcg_benchmarks.results.text import decimal_mark, decoded, is_number, number
 
 TEXT_SUFFIXES = {".csv": ",", ".txt": " ", ".dat": " ", ".tsv": "\t"}
 ONE_OR_TWO = re.compile(r"-?\d+(,\d+([eEdD][-+]?\d+)?)?|-?\d{1,3}((,\d{3})*\.\d+|(\.\d{3})+,\d+)")
+WORD = re.compile(r"[^\W\d]{2}|[^\W\d][\w()]*$")  # such as x1
 MISSING = re.compile(r"n/?a|n\.a\.|#.*|nan|[-+]?inf(inity)?|null|none|missing|true|false|\W+", re.I)
 
 
@@ -96,14 +97,9 @@ def _is_heading(line: str) -> bool:
     cells = _cells(line, has_decimal_commas=False)
     if any(MISSING.fullmatch(cell) for cell in cells if cell):
         return False
-    is_wordy = [bool(re.match(r"[^\W\d]{2}|[^\W\d][\w()]*$", cell)) for cell in cells]
-    is_title = (
-        len(cells) > 1 and is_wordy[0] and not re.search("[,;\t=]", line) and sum(is_wordy) > 1
-    )
-    return is_title or not any(
-        cell[:1].isdigit() or re.search(r"\d", cell) and not wordy
-        for cell, wordy in zip(cells, is_wordy, strict=True)
-    )
+    words = [cell for cell in cells if WORD.match(cell)]
+    is_title = len(words) > 1 and words[0] == cells[0] and not re.search("[,;\t=]", line)
+    return is_title or all(cell in words or not re.search(r"\d", cell) for cell in cells)
 
 
 def _cells(line: str, has_decimal_commas: bool) -> list[str]:

@@ -3,13 +3,14 @@ import functools
 import os
 import subprocess
 import sys
+from collections.abc import Callable
 
-from xcg_benchmarks.reports.tables import markdown
+from xcg_benchmarks.reports.tables import Table, markdown
 from xcg_benchmarks.running.platforms import cpu_name, versions
 from xcg_benchmarks.running.runner import STEADY_HEAP
 from xcg_benchmarks.speed import fresh, network, own_time, races, steadiness, warm_path
 
-PARTS = {
+PARTS: dict[str, Callable[[], Table]] = {
     **{
         name: functools.partial(races.race, name)
         for name in ("everyday", "everyday-bounded", "large")

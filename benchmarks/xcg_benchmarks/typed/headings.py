@@ -21,7 +21,7 @@ SEPARATOR = re.compile(r"[\s_:.,/(\[-]+")
 class Column:
     index: int
     heading: str
-    role: str  # one of `vocabulary.DESCRIBING`; "measure" for names of measures; or "costs"
+    role: str  # one of the vocabulary's; "measure" for names of measures; or "costs"
     method: str = ""
     measures: tuple[str, ...] = ()  # as they are written, in the order in which a cell has them
 
@@ -33,7 +33,7 @@ class Parts(NamedTuple):
 
 
 def measures_in(text: str, own: Sequence[str] = ()) -> tuple[str, ...]:
-    """The measures that the text names, if it names nothing else. Of several, one may be unknown."""
+    """The measures that the text names, if it names no more. Of several, one may be unknown."""
     text = text.strip()
     if len(text) > LONGEST:
         return ()
@@ -208,24 +208,27 @@ def _roles(stacks: list[list[str]], samples: list[list[str]], hints: Hints, line
 
 
 def _spread(stacks: list[list[str]], line: int) -> None:
-    """Give an upper heading to each column that it spans, whether it stands first or in the middle."""
+    """Give an upper heading to each column that it spans, from the first or from the middle."""
     for level in reversed(range(len(stacks[0]) - 1 if stacks else 0)):
         tops, lower = [stack[level] for stack in stacks], [tuple(s[level + 1 :]) for s in stacks]
         if not any(tops):
             continue
-        spread = list(itertools.accumulate(tops, lambda last, top: top or last))
+        spread = tops.copy()
+        for k in range(1, len(tops)):
+            spread[k] = tops[k] or spread[k - 1]
         if not tops[0]:  # then a group ends where the headings below begin again
-            groups, seen = [list[int]()], set()
+            groups, seen = [list[int]()], set[object]()
             for k, below in enumerate(lower):
                 if below in seen:
-                    groups, seen = [*groups, []], set()
+                    groups.append([])
+                    seen.clear()
                 groups[-1].append(k)
                 seen.add(below)
             names = [{tops[k] for k in group} - {""} for group in groups]
             if any(len(own) != 1 for own in names):
                 raise Doubt(
                     line,
-                    "it is not clear which columns each upper heading spans; put each over its first",
+                    "it is unclear which columns an upper heading spans; put it over the first",
                 )
             spread = [min(own) for own, group in zip(names, groups, strict=True) for _ in group]
         for stack, top in zip(stacks, spread, strict=True):

@@ -80,11 +80,12 @@ def _read(grid: Grid, path: Path, by: str | None, hints: Hints) -> Reading:
     described = [
         f"{SAYS[c.role]} from {c.heading or 'the first column'}" for c in columns if c.role in SAYS
     ]
+    measure = f"{_listed(wanted)}, as {by}" if any(wanted) else f"{by}, which no heading names"
     account = [
         f"{path} is read as {grid.container}, with {_listed(described)}.",
         f"  Methods: {_listed(methods)}. Problems: {len({row.instance() for row in rows})}. "
         f"Failed runs: {sum(not row.solved for row in rows)}.",
-        f"  Measure: {_listed(wanted) + f', as {by}' if any(wanted) else by + ', which no heading names'}.",
+        f"  Measure: {measure}.",
         f"  Left out: {_listed(left_out, '; ') or 'nothing'}.",
         *_suspicions(costly[0], runs),
     ]
@@ -112,7 +113,7 @@ def _entries(runs: list[Run], costly: list[Column], hints: Hints) -> Iterator[En
             if len(texts) != len(names):
                 raise Doubt(
                     run.number,
-                    f"{column.heading} is {cell!r:.60}; write {'/'.join(names)}, or F for a failure",
+                    f"{column.heading} is {cell!r:.60}; write {'/'.join(names)}, or F if it failed",
                 )
             texts = ["F" if text in hints.failures else text for text in texts]
             own = by_method.setdefault(run.given.get("solver") or column.method, {})
@@ -214,7 +215,8 @@ def _suspicions(first: Column, runs: list[Run]) -> list[str]:
         return []
     role = "n" if are_sizes else "ignore"
     return [
-        f'  Beware: {first.heading} does not look like costs. If it is not, use --columns "{first.heading}={role}".'
+        f"  Beware: {first.heading} does not look like costs. If it is not, use "
+        f'--columns "{first.heading}={role}".'
     ]
 
 

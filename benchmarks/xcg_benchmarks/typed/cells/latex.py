@@ -17,24 +17,27 @@ TABULARS = {
     "NiceTabular": 1,
 }
 TABULARS |= {"tabular*": 2, "tabularx": 2, "tabulary": 2, "xltabular": 2}
-DROPPED = dict.fromkeys(
-    """textbf textit textrm textsf texttt textsc textnormal text emph underline uline mathbf mathit
-    mathrm mathsf boldsymbol bm pmb bf it rm sc em bfseries itshape boldmath mbox num makecell thead
-    shortstack small footnotesize scriptsize tiny normalsize large centering raggedright hfill hline
-    toprule midrule bottomrule addlinespace endhead endfirsthead endfoot endlastfoot left right strut
-    relax ensuremath displaystyle mathversion""".split(),
-    0,
-)
-DROPPED |= dict.fromkeys(
-    """cline cmidrule hhline noalign cellcolor rowcolor color textcolor colorbox label cite citep
-    hspace vspace phantom hphantom rotatebox parbox Xhline""".split(),
-    1,
-)
+PLAIN = [
+    "textbf", "textit", "textrm", "textsf", "texttt", "textsc", "textnormal", "text", "emph",
+    "underline", "uline", "mathbf", "mathit", "mathrm", "mathsf", "boldsymbol", "bm", "pmb", "bf",
+    "it", "rm", "sc", "em", "bfseries", "itshape", "boldmath", "mbox", "num", "makecell", "thead",
+    "shortstack", "small", "footnotesize", "scriptsize", "tiny", "normalsize", "large", "centering",
+    "raggedright", "hfill", "hline", "toprule", "midrule", "bottomrule", "addlinespace", "endhead",
+    "endfirsthead", "endfoot", "endlastfoot", "left", "right", "strut", "relax", "ensuremath",
+    "displaystyle", "mathversion",
+]  # fmt: skip
+WITH_A_SETTING = [
+    "cline", "cmidrule", "hhline", "noalign", "cellcolor", "rowcolor", "color", "textcolor",
+    "colorbox", "label", "cite", "citep", "hspace", "vspace", "phantom", "hphantom", "rotatebox",
+    "parbox", "Xhline",
+]  # fmt: skip
+DROPPED = dict.fromkeys(PLAIN, 0) | dict.fromkeys(WITH_A_SETTING, 1)
 DROPPED |= {"rule": 2, "specialrule": 3, "multicolumn": 2, "multirow": 2, "caption": 1}
 SYMBOLS = {
     "times": "\u00d7", "cdot": "\u00d7", "infty": "inf", "geq": ">=", "ge": ">=", "gt": ">",
     "textgreater": ">", "textendash": "-", "textemdash": "-", "ast": "*", "ldots": "...",
-    "dots": "...", "cdots": "...", "quad": " ", "qquad": " ", "newline": " ", "slash": "/", "|": "|",
+    "dots": "...", "cdots": "...", "quad": " ", "qquad": " ", "newline": " ",
+    "slash": "/", "|": "|",
 }  # fmt: skip
 ACCENTS = {'"': "\u0308", "'": "\u0301", "`": "\u0300", "^": "\u0302", "~": "\u0303"}
 TOKEN = re.compile(

@@ -36,7 +36,7 @@ def sheets(content: bytes, path: Path) -> list[Grid]:
         raise
     except Exception as error:  # of whatever kind the damage leads to
         raise UsageError(
-            f"{path} is damaged, or is not an .xlsx workbook ({error!s:.100}); save it as .xlsx or CSV"
+            f"{path} is damaged, or not an .xlsx workbook ({error!s:.100}); save it as CSV"
         ) from error
 
 
