@@ -40,7 +40,7 @@ class Method:
 
     def search_for(self, directions: Directions) -> LineSearch:
         """Among many curved valleys, a step past the minimum along the line is no loss."""
-        is_grown = isinstance(directions, LimitedMemory) and directions.theta_growth is not None
+        is_grown = type(directions) is LimitedMemory and directions.theta_growth is not None
         return LENIENT_SEARCH if is_grown and self.line_search == AUTO_SEARCH else self.line_search
 
     def schedule(

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from xcg import methods
 from xcg.directions.products import Rule
 from xcg.host.solve import Solve
@@ -11,8 +13,10 @@ from xcg.line_searches.line import LineSearch
 from xcg.objective.gate import require_gradient
 from xcg.observer import Info
 from xcg.result import Result
-from xcg.settings import checked_call, checked_settings
+from xcg.settings import checked_call, checked_settings, shared_settings
 from xcg_backends.choose import layout_of
+
+PLAIN_TYPES = {(np.ndarray, str, gtol, float) for gtol in (float, type(None))}
 
 
 def minimize(
@@ -78,8 +82,12 @@ def minimize(
     array([2., 2.])
     """
     layout = layout_of(x0)
-    chosen = methods.method(method, line_search=line_search, restart=restart)
-    settings = checked_settings(layout, chosen, gtol, rtol, norm, max_step, precondition)
+    is_usual = line_search is restart is max_step is precondition is None and norm is math.inf
+    if is_usual and (type(x0), type(method), type(gtol), type(rtol)) in PLAIN_TYPES:
+        settings = shared_settings(layout, method, gtol, rtol)
+    else:
+        chosen = methods.method(method, line_search=line_search, restart=restart)
+        settings = checked_settings(layout, chosen, gtol, rtol, norm, max_step, precondition)
     call = checked_call(
         layout.size,
         fun,

@@ -1,11 +1,13 @@
 """The options of a solve, checked."""
 
+import functools
 import math
 import numbers
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from xcg import methods
 from xcg.directions.auto import Schedule
 from xcg.directions.base import Directions
 from xcg.iteration.plan import Numbers, Shape
@@ -52,6 +54,7 @@ class Settings(NamedTuple):
     max_step: Scalar | None
     precondition: Callable[[Any], Any] | None
     keeps_curvature: bool = False  # for `hess_inv` and warm starts
+    plans: dict[object, tuple[Shape, Numbers]] | None = None  # if many solves share these settings
 
     def schedule(self, size: int) -> Schedule:
         """For a loop on the host."""
@@ -103,6 +106,28 @@ class Settings(NamedTuple):
             constants=self.method.search_for(schedule.first).taken_apart[1],
         )
 
+    def plan(
+        self,
+        schedule: Schedule,
+        layout: Layout,
+        bounded: bool,
+        differences: Differences | None,
+        is_watched: bool,
+    ) -> tuple[Shape, Numbers]:
+        key = id(schedule.first), bounded, differences, is_watched
+        plans = {} if self.plans is None else self.plans
+        if key not in plans:
+            shape = self.shape(schedule.first, layout, bounded, differences is not None, is_watched)
+            plans[key] = shape, self.numbers(schedule, layout.size, differences)
+        return plans[key]
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def shared_settings(layout: Layout, method: str, gtol: float | None, rtol: float) -> Settings:
+    """For the commonest call, whose checks and plan would take a third of a short solve."""
+    settings = checked_settings(layout, methods.method(method), gtol, rtol, math.inf, None, None)
+    return settings._replace(plans={})
+
 
 def checked_settings(
     layout: Layout,
@@ -141,7 +166,7 @@ def checked_call(
 ) -> Call:
     functions, differences = checked_functions(fun, jac, has_aux), None
     if maxiter is None:
-        maxiter = min(max(200 * size, 10_000), 100_000)
+        maxiter = 10_000 if size < 50 else min(200 * size, 100_000)
     else:
         maxiter = _count("maxiter", maxiter, least=0)
     maxfev = NO_LIMIT if maxfev is None else _count("maxfev", maxfev, least=1)
@@ -154,9 +179,11 @@ def checked_call(
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")
     args = args if isinstance(args, tuple) else (args,)
     deadline = None if max_time is None else _deadline(max_time)
-    limits = maxiter, maxfev, deadline, -math.inf if f_target is None else _target(f_target)
-    shown = callback, bool(history), bool(progress)
-    return Call(functions, args, differences, difference_step, *limits, *shown)
+    target = -math.inf if f_target is None else _target(f_target)
+    return Call(
+        functions, args, differences, difference_step, maxiter, maxfev, deadline, target, callback,
+        bool(history), bool(progress),
+    )  # fmt: skip
 
 
 def _deadline(max_time: Any) -> float | None:

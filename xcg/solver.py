@@ -83,7 +83,7 @@ class Solver:
             if not self._has_asked:
                 self._refuse_if_done("ask")
                 solve.fit_engine(None, solve.form[1])
-                solve.engine.call(Routine.allow, NO_LIMIT, NO_LIMIT, -math.inf)
+                solve.engine.call(Routine.allow, (NO_LIMIT, NO_LIMIT, -math.inf))
                 solve.reason, self._has_asked = Status.RUNNING, solve.settle() == PASS
                 self._refuse_if_done("ask")
             return solve.edge.unpack(solve.sweeps.trial_point())

@@ -1,7 +1,8 @@
 """From the user's objective to the sweeps: f, the gradient or its differences, and aux."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,15 +23,9 @@ if TYPE_CHECKING:
 class Evaluations:
     """What they leave behind from one run of a solve to the next."""
 
-    def __init__(self) -> None:
-        self.aux: dict[int, Any] = {}  # by the serial number of its point
-        self.origin: Array = None  # where differences began, which sets the scale of their steps
-        self.journal: Journal | None = None
-
-    @property
-    def unfinished(self) -> int:
-        """Calls of f for a gradient that is not whole yet."""
-        return 0 if self.journal is None else len(self.journal.values)
+    aux: Mapping[int, Any] = MappingProxyType({})  # by the serial number of its point
+    origin: Array = None  # where differences began, which sets the scale of their steps
+    journal: Journal | None = None
 
     def of(
         self, solve: "Solve", call: Call, objective: Evaluator, is_last: bool
@@ -48,7 +43,7 @@ class Evaluations:
                 value, gradient, aux, effort = differencer.evaluate(sweeps.trial_point, request)
                 numbers = effort.calls, effort.doubt
             if call.functions.has_aux:
-                iterate, best, trial = map(int, solve.engine.call(Routine.serials))
+                iterate, best, trial = map(int, solve.engine.call(Routine.serials, ()))
                 kept = {k: self.aux[k] for k in (iterate, best) if k in self.aux}
                 self.aux = kept | {trial: own_copy(aux)}
             sweeps.receive(value, gradient)
@@ -75,8 +70,10 @@ class Evaluations:
 
     def _request(self, solve: "Solve") -> Request:
         """A solve that may go on breaks a gradient off, where the last run makes do with less."""
-        careful, tolerance, budget = solve.engine.call(Routine.request)
+        careful, tolerance, budget = solve.engine.call(Routine.request, ())
         if self.journal is not None:
-            is_start = solve.engine.call(Routine.serials)[-1] == 1  # a result needs one gradient
-            budget = self.journal.calls_left + self.unfinished if is_start else NO_LIMIT
+            is_start = (
+                solve.engine.call(Routine.serials, ())[-1] == 1
+            )  # a result needs one gradient
+            budget = self.journal.calls_left + len(self.journal.values) if is_start else NO_LIMIT
         return Request(TRUE & bool(careful), np.float64(tolerance), NONE_YET + int(budget))

@@ -43,7 +43,7 @@ class Interpreted:
         """It has changed if a stage has run to its end."""
         return self.state
 
-    def call(self, routine: Routine, *numbers: float) -> Sequence[float]:
+    def call(self, routine: Routine, numbers: Sequence[float]) -> Sequence[float]:
         argument = self._builders[routine](iter(numbers))
         method = getattr(self._loop, routine.name)
         self.state, answer = self._quiet.run(method, self.state, **argument)

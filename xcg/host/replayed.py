@@ -67,7 +67,10 @@ class Replayed:
         self._callees: Any = recording.all_native
         if recording.needs_python or self._core is None:
             self._callees = tuple(self._python_callees(sweeps, rule))
-        self._machine.call(None, self._callees, BEGIN, numbers[:-1] + numbers.constants)
+        self.call: Callable[[int, Sequence[float]], Sequence[float]] = functools.partial(
+            self._machine.call, self._core, self._callees
+        )
+        self.call(BEGIN, numbers[:-1] + numbers.constants)
 
     def _python_callees(self, sweeps: Any, rule: Callable[[Products], Coefficients]) -> Any:
         quietly = quiet_context().run
@@ -99,15 +102,13 @@ class Replayed:
         numbers = list(map(float, flattened(named_leaves(new).values())))
         self._machine.write(self._recording.first_register, numbers)
 
-    def call(self, routine: Routine, *numbers: float) -> Sequence[float]:
-        return self._machine.call(self._core, self._callees, routine, numbers)
-
-    def run(self, objective: Objective, shape: tuple[int, ...], last_stage: int) -> None:
+    def run(self, objective: Objective, shape: tuple[int, ...], last_stage: int) -> float:
         """Evaluate and replay in C++, for as long as the stage is no later than the last."""
         assert self._core is not None
         fun, jac, _ = objective.functions
         given = fun, jac if callable(jac) else None, objective.args, objective.checked
         self._machine.run(self._core, self._callees, *given, shape, last_stage)
+        return self._machine.stage
 
 
 def _three_coefficients(rule: Callable[[Products], Coefficients], *numbers: float) -> Coefficients:

@@ -33,6 +33,7 @@ from xcg_backends.scalars.records import named_leaves, with_leaves
 PASS, RESTART, HAND_OVER, STOP = map(
     int, (stages.PASS, stages.RESTART, stages.HAND_OVER, stages.STOP)
 )
+RUNNING, ALLOW, ENDING = Status.RUNNING, Routine.allow, Routine.ending  # an enum is slow to read
 STATUSES = {status.value: status for status in Status}
 
 
@@ -51,16 +52,14 @@ class Solve:
         self.form: tuple[Differences | None, bool] = (None, False)  # that say; see `fit_engine`
         self.evaluations = Evaluations()
         self.history: list[tuple[float, ...]] | None = None
-        self.reason = Status.RUNNING  # for a stop that came from outside the loop
+        self.reason = RUNNING  # for a stop that came from outside the loop
         self.kept: Curvature | None = None  # from before a restart, or from an earlier solve
         self.is_warm = False  # the first direction is to come from that
         self.is_within_stage = False
 
     @staticmethod
-    def of(
-        settings: Settings, layout: Layout, x0: Any, bounds: Any, schedule: Schedule | None = None
-    ) -> "Solve":
-        schedule = schedule or settings.schedule(layout.size)
+    def of(settings: Settings, layout: Layout, x0: Any, bounds: Any) -> "Solve":
+        schedule = settings.schedule(layout.size)
         edge = host_edge(layout, x0, schedule.needs_matrix)
         with edge.on_device():
             box = None if bounds is None else edge.pack_bounds(settings.checked_box(bounds, layout))
@@ -81,47 +80,42 @@ class Solve:
         objective = objective or Objective(self.edge, call.functions, call.args)
         self.fit_engine(call.differences, call.history or call.progress)
         self.history = (self.history or []) if call.history else None
-        self.reason = Status.RUNNING
+        self.reason = RUNNING
         try:
             by_journal = call.differences is not None and not is_last
             maxfev = NO_LIMIT if by_journal else call.maxfev
-            self.engine.call(Routine.allow, call.maxiter, maxfev, call.f_target)
-            if not self._run_natively(call, objective):
-                observer = Observer(call.callback, call.progress, self.edge.unpack)
-                with self.edge.on_device(), np.errstate(all="ignore"), contextlib.closing(observer):
-                    self.reason = self._run_in_python(call, objective, observer, is_last)
-            return self.result(is_last)
+            self.engine.call(ALLOW, (call.maxiter, maxfev, call.f_target))
+            if self._run_natively(call, objective):
+                return self.result(is_last)
+            observer = Observer(call.callback, call.progress, self.edge.unpack)
+            with self.edge.on_device(), np.errstate(all="ignore"), contextlib.closing(observer):
+                self.reason = self._run_in_python(call, objective, observer, is_last)
+                return self.result(is_last)
         except BaseException as error:
             self.reason = Status.INTERRUPTED
-            attach_result(error, lambda: self.result(is_last) if self.has_begun() else None)
+            with self.edge.on_device():
+                attach_result(error, lambda: self.result(is_last) if self.has_begun() else None)
             raise
         finally:
             self.sweeps.rest()
 
     def has_begun(self) -> bool:
-        return self.engine is not None and bool(self.engine.call(Routine.serials)[-1] > 1)
+        return self.engine is not None and bool(self.engine.call(Routine.serials, ())[-1] > 1)
 
     def result(self, is_last: bool = False) -> Result:
+        """CuPy's device must be the current one."""
         edge, aux = self.edge, self.evaluations.aux
-        with edge.on_device():
-            ending = Ending._make(self.engine.call(Routine.ending, self.reason, is_last))
-            if unfinished := self.evaluations.unfinished:
-                ending = ending._replace(nfev=ending.nfev + unfinished)
-            is_done_with = is_last and not self.settings.keeps_curvature
-            x, gradient = self.sweeps.point(bool(ending.at_best), is_done_with)
-            return Result(
-                x=edge.unpack(x),
-                fun=float(ending.f),
-                jac=edge.unpack(gradient, is_gradient=True),
-                status=STATUSES[ending.status],
-                nit=int(ending.nit),
-                nfev=int(ending.nfev),
-                njev=int(ending.njev),
-                nrestart=int(ending.nrestart),
-                history=None if self.history is None else history_of(self.history),
-                _ending=ending,
-                aux=own_copy(aux.get(int(ending.serial))) if aux else None,
-            )
+        ending = Ending(*self.engine.call(ENDING, (self.reason, is_last)))
+        if (journal := self.evaluations.journal) is not None:
+            ending = ending._replace(nfev=ending.nfev + len(journal.values))
+        is_done_with = is_last and not self.settings.keeps_curvature
+        x, gradient = self.sweeps.point(ending.at_best > 0, is_done_with)
+        x, gradient = edge.unpack(x), edge.unpack(gradient, True)
+        counts = int(ending.nit), int(ending.nfev), int(ending.njev), int(ending.nrestart)
+        history = None if self.history is None else history_of(self.history)
+        own = own_copy(aux.get(int(ending.serial))) if aux else None
+        status = STATUSES[ending.status]
+        return Result(x, float(ending.f), gradient, status, *counts, history, ending, own)
 
     def curvature(self) -> Curvature:
         """The loop's own, unless a restart has left it with less than was kept."""
@@ -143,9 +137,9 @@ class Solve:
             or call.deadline is not None
         ):
             return False
-        last_stage = PASS if self.keeps_curvature else RESTART
-        while self.settle() == PASS:
-            self.engine.run(objective, shape, last_stage)
+        last_stage = PASS if self.settings.keeps_curvature else RESTART
+        while self.engine.run(objective, shape, last_stage) != STOP:
+            self.settle()
         return True
 
     def _run_in_python(
@@ -164,7 +158,7 @@ class Solve:
             if is_observed and news.stepped and self._tell(observer, news, call):
                 self.settle()
                 return Status.CALLBACK
-        return Status.RUNNING
+        return RUNNING
 
     def settle(self) -> int:
         """Do all that needs no evaluation. Returns the stage that is then due."""
@@ -199,7 +193,7 @@ class Solve:
         version, checkpoint = engine.version, self.sweeps.checkpoint()
         try:
             self.is_within_stage = True
-            return engine.call(routine, *numbers)
+            return engine.call(routine, numbers)
         except BaseException:
             if engine.version == version and not self.sweeps.roll_back(checkpoint):
                 engine.state = with_leaves(engine.state, {"stage": stages.RESTART})
@@ -230,8 +224,7 @@ class Solve:
     def _new_engine(self, keeps_memory: bool) -> None:
         settings, layout, (differences, is_watched) = self.settings, self.edge.layout, self.form
         first, is_bounded = self.schedule.first, self.sweeps.box is not None
-        shape = settings.shape(first, layout, is_bounded, differences is not None, is_watched)
-        numbers = settings.numbers(self.schedule, layout.size, differences)
+        shape, numbers = settings.plan(self.schedule, layout, is_bounded, differences, is_watched)
         kind: Any = Replayed if self.is_native else Interpreted
         new = kind(shape, numbers, self.sweeps, settings.method.rule())
         if self.engine is not None:

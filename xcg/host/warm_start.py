@@ -48,4 +48,4 @@ def take_first_direction(solve: "Solve") -> None:
         v, solve.kept = kept.put_in(v), None
         solve.engine.state = with_leaves(state, kept.leaves)
     solve.sweeps.restore(v)
-    solve.engine.call(Routine.warm_start)
+    solve.engine.call(Routine.warm_start, ())

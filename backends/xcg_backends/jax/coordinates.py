@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import jax.numpy as jnp
 
