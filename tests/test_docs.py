@@ -14,20 +14,22 @@ from xcg.methods import METHODS
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 EXAMPLES = {
-    f"{name}-{number}": code
+    f"{name}-{number}{'-torch' * ('import torch' in code)}": code
     for name, path in PAGES.items()
     for number, code in enumerate(re.findall(r"```python\n(.*?)```", path.read_text(), re.S), 1)
 }
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:ase")
 @pytest.mark.parametrize("example", EXAMPLES)
-def test_an_example_runs(example):
+def test_an_example_runs(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     code = EXAMPLES[example]
     if "import torch" in code:
-        pytest.importorskip("torch")
+        pytest.importorskip("torch").manual_seed(0)
     if "import cupy" in code:
         cuda.cupy()
-    exec(compile(code, example, "exec"), {})
+    exec(compile(code, example, "exec"), {"__name__": __name__})
 
 
 @pytest.mark.parametrize(

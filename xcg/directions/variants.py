@@ -63,7 +63,7 @@ def mmar(p: Products) -> Scalar:
 
 
 def amri(p: Products) -> Scalar:
-    """The ISL paper does not define it; this form is recalled, not checked against a source."""
+    """The ISL paper does not define it; this form could not be checked against a source."""
     return _cut_gy(p) / p.dd
 
 

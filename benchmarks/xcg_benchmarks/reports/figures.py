@@ -75,6 +75,11 @@ def profile_figure(
     measure = literal(costs.by.replace("cpu-", "CPU "))
     axes.set_xlabel(rf"Within a factor $\tau$ of the best {measure}")
     axes.grid(alpha=0.25)
+    if not is_own:  # the room above may be wanted for a title
+        corner = axes.legend(loc="lower right", handlelength=3).get_window_extent()
+        left, top = axes.transData.inverted().transform((corner.x0, corner.y1))
+        if all(costs.profile(k, left) > top + 0.02 for k in range(count)):
+            return axes.figure
     look = {"ncols": _legend_columns(costs.solvers), "handlelength": 3, "frameon": False}
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), borderaxespad=0.1, **look)
     return axes.figure

@@ -157,11 +157,15 @@ def preload(method: str) -> None:
         require("scipy.optimize" if package == "scipy" else package)
 
 
+def solver_for_xcg(method: str) -> Solver:
+    return functools.partial(_xcg, parse_method(method))
+
+
 def solver_for(method: str) -> Solver:
     if own := user_solver(method):
         return functools.partial(run_user_solver, *own)
     if method not in PEERS:
-        return functools.partial(_xcg, parse_method(method))
+        return solver_for_xcg(method)
     peer = PEERS[method]
     if importlib.util.find_spec(peer.package) is None:
         raise UsageError(f"{method} needs {peer.package}: pip install {peer.package}")

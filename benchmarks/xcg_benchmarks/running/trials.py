@@ -18,7 +18,7 @@ from xcg_benchmarks.running.jobs import Job, Outcome
 from xcg_benchmarks.running.meter import GRADIENT, VALUE, Meter, OverBudget
 from xcg_benchmarks.running.method_specs import parse_method
 from xcg_benchmarks.running.platforms import platform
-from xcg_benchmarks.running.solvers import is_xcg, preload, solver_for, sweeps_of
+from xcg_benchmarks.running.solvers import is_xcg, preload, solver_for, solver_for_xcg, sweeps_of
 from xcg_benchmarks.running.workloads import workload_for
 
 Figures = dict[str, Any]
@@ -103,7 +103,10 @@ class HostTrial(Trial):
         self.meter, bounds = Meter(None), self.work.bounds
         self._watched = bounds if job.backend == "numpy" and job.repeats == 1 else None
         self.evaluate(self.x0.copy())  # imports, data and jitted objectives load here
-        if is_xcg(job.method) and self.on.kind != "cpu":
+        if is_xcg(job.method) and self.on.kind == "cpu":  # and the tape is recorded here
+            level = replace(self.work, value_and_grad=lambda x: (0.0, np.zeros_like(x)))
+            solver_for_xcg(job.method)(level, self.on, self.x0, self.goal)
+        elif is_xcg(job.method):
             first, second = self._short_solve(), self._short_solve()
             _loading[job.backend] = max(first - second, _loading.get(job.backend, 0.0))
             self.compile_seconds = _loading[job.backend]

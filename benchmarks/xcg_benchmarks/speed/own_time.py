@@ -20,7 +20,7 @@ ITERATIONS = 40
 
 
 class Chain:
-    """A cheap quadratic that takes many iterations at any size, with a clock for its own time.
+    """A cheap chain that takes many iterations at any size, with a clock for its own time.
 
     It writes the gradient in place, which spares CG_DESCENT a copy and costs xcg one.
     """
@@ -28,15 +28,19 @@ class Chain:
     def __init__(self, n: int) -> None:
         self.load = np.random.default_rng(0).uniform(1, 2, n) / n
         self.x0, self.g, self.seconds = np.zeros(n), np.empty(n), 0.0
+        self._scipy = require("scipy.optimize")
 
     def fill(self, g: Any, x: Any) -> float:
         began = time.perf_counter()
-        np.subtract(np.add(x, x, g), self.load, g)
-        g[1:] -= x[:-1]
-        g[:-1] -= x[1:]
-        f = float(x @ g - x @ self.load) / 2
+        if len(x) < ITERATIONS:  # a quadratic would be solved, and a search would fail at the end
+            f, g[:] = self._scipy.rosen(x), self._scipy.rosen_der(x)
+        else:
+            np.subtract(np.add(x, x, g), self.load, g)
+            g[1:] -= x[:-1]
+            g[:-1] -= x[1:]
+            f = (x @ g - x @ self.load) / 2
         self.seconds += time.perf_counter() - began
-        return f
+        return float(f)
 
     def __call__(self, x: Any) -> tuple[float, Any]:
         return self.fill(self.g, x), self.g

@@ -5,7 +5,7 @@ import math
 from xcg_problems.arrays import Array, Namespace, add_to_first, add_to_last, cube, indices, pad
 from xcg_problems.functions.define import (
     COMMON,
-    RECALLED,
+    UNCHECKED,
     join_neighbours,
     left_of,
     over_neighbours,
@@ -19,7 +19,7 @@ from xcg_problems.sizes import at_least
 SMMAR = "the SMMAR paper"
 
 
-@over_neighbours(2, {2: -14.5595263}.get, source=SMMAR, uncertain=RECALLED)
+@over_neighbours(2, {2: -14.5595263}.get, source=SMMAR, uncertain=UNCHECKED)
 def engval8(xp: Namespace, u: Array, v: Array) -> Evaluated:
     """(u^2 + v^2)^2 + 8u - 7"""
     r = u**2 + v**2
@@ -105,7 +105,7 @@ def dqdrtic(xp: Namespace, x: Array) -> Evaluated:
     ), lambda: 2 * pad(xp, a, 0, 2) + 200 * (pad(xp, b, 1, 1) + pad(xp, c, 2, 0))
 
 
-@whole(1, source=SMMAR, uncertain=RECALLED)
+@whole(1, source=SMMAR, uncertain=UNCHECKED)
 def gen_quartic2(xp: Namespace, x: Array) -> Evaluated:
     """(x[1]^2 - 1)^2 + sum of (v^2 - u - 2)^2"""
     r = x[1:] ** 2 - x[:-1] - 2
@@ -114,7 +114,7 @@ def gen_quartic2(xp: Namespace, x: Array) -> Evaluated:
     )
 
 
-@whole(-1, source=SMMAR, uncertain=RECALLED)
+@whole(-1, source=SMMAR, uncertain=UNCHECKED)
 def tridiagonal_double_bordered(xp: Namespace, x: Array) -> Evaluated:
     """(x[1] - 1)^2 + sum of (x[1] - u / 2 - v / 2)^2"""
     r, first = x[0] - (x[:-1] + x[1:]) / 2, x[0] - 1

@@ -12,7 +12,7 @@ from xcg_problems.arrays import (
     indices,
     pad,
 )
-from xcg_problems.functions.define import CUTE, RECALLED, join_neighbours, whole
+from xcg_problems.functions.define import CUTE, UNCHECKED, join_neighbours, whole
 from xcg_problems.problem import Evaluated
 from xcg_problems.sizes import at_least
 
@@ -87,7 +87,7 @@ def eg2(xp: Namespace, x: Array) -> Evaluated:
     return _waves(xp, x, xp.sin, xp.cos)
 
 
-@whole(1, lambda n: 0.5 - n, source="the SMMAR paper", uncertain=RECALLED)
+@whole(1, lambda n: 0.5 - n, source="the SMMAR paper", uncertain=UNCHECKED)
 def eg3(xp: Namespace, x: Array) -> Evaluated:
     """eg2 with cos in place of sin"""
     return _waves(xp, x, xp.cos, lambda phase: -xp.sin(phase))

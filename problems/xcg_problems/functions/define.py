@@ -19,7 +19,7 @@ ANDREI = "Andrei (2008)"
 ADORIO = "Adorio and Diliman (2005)"
 CUTE = "CUTE, Bongartz et al. (1995)"
 COMMON = "in common use"
-RECALLED = "no public definition was found; this one is recalled"
+UNCHECKED = "the definition could not be checked against a source"
 
 Term: TypeAlias = Callable[..., Evaluated]
 Start: TypeAlias = float | tuple[float, ...] | Callable[[Array], Array]

@@ -3,7 +3,7 @@
 import math
 
 from xcg_problems.arrays import Array, Namespace, cube, fourth
-from xcg_problems.functions.define import CUTE, RECALLED, over_pairs
+from xcg_problems.functions.define import CUTE, UNCHECKED, over_pairs
 from xcg_problems.problem import Evaluated
 
 
@@ -124,7 +124,7 @@ def ext_white_holst(xp: Namespace, a: Array, b: Array) -> Evaluated:
     return 100 * r**2 + s**2, lambda: (-600 * a**2 * r - 2 * s, 200 * r)
 
 
-@over_pairs(-2, source="the SMMAR and MSCG papers", uncertain=RECALLED)
+@over_pairs(-2, source="the SMMAR and MSCG papers", uncertain=UNCHECKED)
 def shallow(xp: Namespace, a: Array, b: Array) -> Evaluated:
     """(a^2 - b)^2 + (1 - a)^2"""
     r, s = a**2 - b, 1 - a
