@@ -55,6 +55,7 @@ FORMS = {
     "in a cell": table("Problem,FR,PRP\n,NI/NF/CPU,NI/NF/CPU", "{p},{a}/{A}/0.03,{b} / {B} / 0.1"),
     "in a cell, one line": table("Problem,FR (NI/NF/CPU),PRP NI/NF/CPU", "{p},{a}/{A}/0.03,{b}/{B}/0.1").replace("F/F/0.03", "F"),
     "in a cell, by the title": table("Table 3: NF/NI of each\n\nProblem,FR,PRP", "{p},{A}/{a},{B}/{b}", "-"),
+    "in a cell, said once": table("Problem,FR,PRP\n,NOI-NOF,", "{p},{a}-{A},{b}-{B}"),
     "in brackets": table("Problem,FR,PRP\n,NOI(NOF),NOI(NOF)", "{p},{a}({A}),{b} ({B})"),
     "a line for each measure": table("Problem,,FR,PRP", "{p},NI,{a},{b}\n,NF,{A},{B}"),
     "a limit": table("Problem,FR,PRP", "{p},{a},{b}", ">1000"),

@@ -4,7 +4,7 @@ import math
 import re
 
 from xcg_benchmarks.results.text import GROUPED, number
-from xcg_benchmarks.typed.vocabulary import FAILURE
+from xcg_benchmarks.typed.vocabulary import FAILURE, parts_of
 
 NUMBERS = re.compile(r"[>\u2265]?=? ?[-+\u2212]?\.?\d[\d.,'\s/()eEdD+\u2212\u00d7^%-]*")
 
@@ -16,11 +16,6 @@ def is_failure(cell: str) -> bool:
 def is_numeric(cell: str) -> bool:
     """Whether it looks like one number or several."""
     return bool(NUMBERS.fullmatch(cell))
-
-
-def parts_of(cell: str) -> list[str]:
-    """Of 45/120/0.03, or of 45(120)."""
-    return [part.strip() for part in re.split(r"(?<![nN])/|/(?![aA])|\(", cell.removesuffix(")"))]
 
 
 def cost_in(name: str, cell: str, mark: str | None = ".", whole: bool = False) -> float | None:

@@ -12,14 +12,17 @@ from xcg_benchmarks.results.reading import TRUTHS
 from xcg_benchmarks.results.rows import Row
 from xcg_benchmarks.results.text import GROUPED, decimal_mark, is_number, number
 from xcg_benchmarks.typed.cells import Grid
-from xcg_benchmarks.typed.entries import cost_in, is_failure, parts_of
-from xcg_benchmarks.typed.headings import Column, columns_of, parted
+from xcg_benchmarks.typed.columns import columns_of
+from xcg_benchmarks.typed.cost_columns import Column
+from xcg_benchmarks.typed.entries import cost_in, is_failure
+from xcg_benchmarks.typed.headings import parted
 from xcg_benchmarks.typed.hints import Doubt, Hints
 from xcg_benchmarks.typed.runs import Run, runs_in
 from xcg_benchmarks.typed.vocabulary import (
     GOOD_STATUS,
     SURE_FAILURE,
     measure_of,
+    parts_of,
     role_of,
     unit_of,
 )

@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from xcg_benchmarks.results.text import Line, is_number
-from xcg_benchmarks.typed.entries import is_numeric, parts_of
-from xcg_benchmarks.typed.headings import Column, Parts
+from xcg_benchmarks.typed.cost_columns import Column
+from xcg_benchmarks.typed.entries import is_numeric
+from xcg_benchmarks.typed.headings import Parts
 from xcg_benchmarks.typed.hints import Doubt, Hints
-from xcg_benchmarks.typed.vocabulary import is_summing
+from xcg_benchmarks.typed.vocabulary import is_summing, parts_of
 
 CARRIED = ("problem", "n", "start")  # a merged cell says these only once
 REMARK = re.compile(

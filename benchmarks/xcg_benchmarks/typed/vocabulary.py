@@ -4,6 +4,7 @@ import functools
 import re
 import tomllib
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 
 WORDS = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
@@ -23,6 +24,7 @@ SURE_FAILURE = re.compile(
     r"|nc|n\.c\.|not converged|no convergence|(>=?|\u2265|\u2a7e) ?\d[\d.,e+^ ]{0,20}s?|\d{1,20}\+"
 )
 FAILURE = re.compile(rf"|{SURE_FAILURE.pattern}|nan|n/?a|#n/a|x|\u00d7|[-*\u2010-\u2015\u2212]+")
+BETWEEN_PARTS = re.compile(r"(?<![nN])/|/(?![aA])|\(|(?<=[A-Z\d])(?<!\d[DE])-(?=[A-Z\d])")
 GOOD_STATUS = ("ok", "solved", "converged", "success", "optimal", "first_order")
 LONGEST = 80  # letters in anything that could be a known heading
 
@@ -59,6 +61,25 @@ def measure_of(heading: str) -> str | None:
     if counted != words and counted in (["f"], ["g"], ["functions"], ["function"]):
         return "gradients" if counted == ["g"] else "evaluations"
     return MEASURE_OF.get(" ".join(words)) or MEASURE_OF.get(" ".join(counted))
+
+
+def parts_of(cell: str) -> list[str]:
+    """Of 45/120/0.03, 45(120) or 45-120."""
+    return [part.strip() for part in BETWEEN_PARTS.split(cell.removesuffix(")"))]
+
+
+def measures_in(text: str, own: Sequence[str] = ()) -> tuple[str, ...]:
+    """The measures that the text names, if it names no more. Of several, one may be unknown."""
+    text = text.strip()
+    if len(text) > LONGEST:
+        return ()
+    if text in own or measure_of(text):
+        return (text,)
+    unit = UNIT.search(text)
+    parts = parts_of(text[: unit.start()] if unit else text.removeprefix("("))
+    known = sum(part in own or measure_of(part) is not None for part in parts)
+    is_list = known >= max(2, len(parts) - 1) and (parts[0] in own or measure_of(parts[0]))
+    return tuple(parts) if is_list else ()
 
 
 def unit_of(heading: str) -> str:

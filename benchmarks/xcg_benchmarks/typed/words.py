@@ -5,8 +5,7 @@ from xcg_benchmarks.typed.cells import Grid
 from xcg_benchmarks.typed.cells.aligned import WORD, text_lines
 from xcg_benchmarks.typed.cells.delimited import plain
 from xcg_benchmarks.typed.entries import is_failure, is_numeric
-from xcg_benchmarks.typed.headings import measures_in
-from xcg_benchmarks.typed.vocabulary import role_of
+from xcg_benchmarks.typed.vocabulary import measures_in, role_of
 
 LONGEST_PHRASE = 4  # words
 
