@@ -112,11 +112,8 @@ def _roles(stacks: list[list[str]], samples: list[list[str]], hints: Hints, line
         ):
             roles[same[0]] = "copy" if same[0] == 0 else role
     if "problem" not in roles and "solver" not in roles:
-        k = (
-            1
-            if len(roles) > 2 and roles[1] in ("", "costs") and are_serial(0) and is_text(1)
-            else 0
-        )
+        is_numbered = len(roles) > 2 and roles[1] in ("", "costs") and are_serial(0) and is_text(1)
+        k = int(is_numbered)
         if roles[k] in ("", "costs", "copy") and k not in told:
             roles[: k + 1] = ["copy"] * k + ["problem"]
     for k in range(len(roles) - 1):  # words that stand before any costs describe the problem
