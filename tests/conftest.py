@@ -17,14 +17,16 @@ from tests.support.libraries import library
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
+QUICK_AND_COMPILED = ("test_an_idle_bound_does_not_end_the_solve", "test_the_gradient_is_x_itself")
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The CUDA stand-in is slow, so only the backends' own tests use it in the quick run."""
+    """The CUDA stand-in and XLA's compiler are slow, so the quick run uses few of their tests."""
     for item in items:
         library_name = getattr(item, "callspec", None) and item.callspec.params.get("lib")
-        if library_name == "cupy" and item.path.parent.name != "backends":
+        is_compiled = library_name in ("cupy", "jit", "device")
+        if is_compiled and item.originalname not in QUICK_AND_COMPILED:
             item.add_marker(pytest.mark.slow)
 
 

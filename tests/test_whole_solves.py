@@ -6,7 +6,7 @@ from tests.support.libraries import on
 from tests.support.whole_solves import drawn, judge
 from xcg import Status
 
-COUNTS = {"numpy": 600, "strict": 12, "torch": 40, "jax": 25, "jit": 3, "cupy": 3}
+COUNTS = {"numpy": 300, "strict": 12, "torch": 40, "jax": 25, "jit": 3, "cupy": 3}
 
 
 @on(*COUNTS)

@@ -16,7 +16,7 @@ from xcg.result import Result
 from xcg.settings import checked_call, checked_settings, shared_settings
 from xcg_backends.choose import layout_of
 
-PLAIN_TYPES = {(np.ndarray, str, gtol, float) for gtol in (float, type(None))}
+PLAIN = {(np.ndarray, str, gtol, float) for gtol in (float, type(None))}
 
 
 def minimize(
@@ -82,8 +82,8 @@ def minimize(
     array([2., 2.])
     """
     layout = layout_of(x0)
-    is_usual = line_search is restart is max_step is precondition is None and norm is math.inf
-    if is_usual and (type(x0), type(method), type(gtol), type(rtol)) in PLAIN_TYPES:
+    is_usual = line_search is None and restart is None and max_step is None and precondition is None
+    if is_usual and norm is math.inf and (type(x0), type(method), type(gtol), type(rtol)) in PLAIN:
         settings = shared_settings(layout, method, gtol, rtol)
     else:
         chosen = methods.method(method, line_search=line_search, restart=restart)

@@ -7,6 +7,8 @@ import pytest
 
 import xcg
 
+pytestmark = pytest.mark.slow  # each test compiles whole loops
+
 
 @pytest.mark.parametrize("passed", [True, False])
 def test_the_derivative_of_the_solution(passed):

@@ -15,7 +15,10 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import xcg
 
-pytestmark = pytest.mark.skipif(len(jax.devices("cpu")) < 4, reason="needs four devices")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(len(jax.devices("cpu")) < 4, reason="needs four devices"),
+]
 COLLECTIVE = re.compile(r"= (.*?) (all-\w+|collective-\w+|reduce-scatter)(?:-start)?\(")
 
 

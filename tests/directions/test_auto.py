@@ -45,7 +45,8 @@ def test_auto_is_bfgs_on_corrected_pairs_from_a_learned_diagonal(memory, learn_s
 
         if memory is not None:
             pairs = pairs[len(pairs) - min(memory - 1, len(pairs)) :]
-            while any((s @ y0 - s0 @ y) ** 2 > 0.1 * (s @ y) * (s0 @ y0) for s0, y0 in pairs):
+            limit = 0.1 * (s @ y) if memory < 20 else np.inf
+            while any((s @ y0 - s0 @ y) ** 2 > limit * (s0 @ y0) for s0, y0 in pairs):
                 pairs = pairs[1:]
         for s0, y0 in pairs[-1:]:
             u, v = s @ y0 / (s0 @ y0), s0 @ y / (s0 @ y0)

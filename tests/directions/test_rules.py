@@ -117,8 +117,8 @@ def test_a_rule_follows_its_formula(name, parameters):
     assert checked >= 8
 
 
-def test_there_are_38_rules():
-    assert len(RULES) == 38
+def test_there_are_40_rules():
+    assert len(RULES) == 40
 
 
 @pytest.mark.parametrize("name", EXACT_DESCENT)

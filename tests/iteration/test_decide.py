@@ -54,14 +54,14 @@ def test_a_whole_search_and_nothing_given_is_changed():
         p, g = np.float64(-1), loop.state.trial.step * d - 1
         sums = {"gg": g * g, "gy": g * (g - p), "yy": (g - p) ** 2, "gd": g * d, "pd": p * d}
         sweeps.answers["measure"] = sums | {"f": g * g / 2, "dd": p * p * d * d, "largest": abs(g)}
-        loop.call(Routine.one_pass)
+        loop.call(Routine.one_pass, ())
         return sweeps.asked[-1][1][0]
 
-    loop.call(Routine.allow, 99, 99, -math.inf)
+    loop.call(Routine.allow, (99, 99, -math.inf))
     assert on_a_parabola(0).accepted
     assert loop.stage == RESTART
     sweeps.answers["restart"] = Survey(*np.array([1.0, 1, 0, 0]))
-    loop.call(Routine.restart)
+    loop.call(Routine.restart, ())
     assert (loop.stage, loop.state.trial.step) == (PASS, 0.1)
 
     state, before = loop.state, copy.deepcopy(loop.state)
@@ -72,7 +72,7 @@ def test_a_whole_search_and_nothing_given_is_changed():
 
     exact = on_a_parabola(1)
     assert (exact.accepted, exact.best.is_held) == (True, False)
-    loop.call(Routine.restart)
+    loop.call(Routine.restart, ())
     assert (loop.stage, loop.state.counts.nit, loop.state.counts.nfev) == (STOP, 1, 3)
 
 
@@ -139,7 +139,7 @@ def test_the_tape_does_what_python_does_from_random_states(options):
         outcomes = []
         for each, sweeps in ((python, told), (tape, heard)):
             sweeps.asked.clear()
-            answer = each.call(routine, *given)
+            answer = each.call(routine, given)
             outcomes.append(numbers_in((tuple(answer), each.state, *(a for _, a in sweeps.asked))))
         assert [name for name, _ in heard.asked] == [name for name, _ in told.asked]
         np.testing.assert_allclose(outcomes[1], outcomes[0], rtol=1e-7, err_msg=f"seed {seed}")

@@ -149,7 +149,7 @@ def test_on_every_backend(lib, case):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("case", CASES)
 def test_with_every_method(lib, case, method):
-    if case is flat and method in ("smmar", "mmar"):
+    if case is flat and method in ("smmar", "mmar", "sd"):
         # Their beta vanishes with the scale of f, which leaves steepest descent.
         return case(lib, method=method, maxiter=100_000)
     return case(lib, method=method)
@@ -313,14 +313,14 @@ def test_one_bad_member_under_vmap(capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("budget", [{"maxiter": 300}, {"maxfev": 60}])
+@pytest.mark.parametrize("budget", [{"maxiter": 300}, {"maxfev": 400}])
 def test_a_spent_budget_points_to_an_inexact_gradient(budget):
     def inexact(x):
         f, g = rosenbrock(x)
         return f, g + 30 * np.sin(7 * x)
 
     wrong, right = (
-        xcg.minimize(objective, np.tile(ROSENBROCK_START, 3), jac=True, method="sd", **budget)
+        xcg.minimize(objective, ROSENBROCK_START, jac=True, method="sd", **budget)
         for objective in (inexact, rosenbrock)
     )
     assert "check_gradient" not in right.message

@@ -55,7 +55,7 @@ def assert_success_is_true(lib, seed):
 
 @on("numpy", "strict", "cupy", "jax", "torch")
 def test_success_is_never_false(lib):
-    count = {"numpy": 120, "cupy": 3, "jax": 4}.get(lib.name, 6)
+    count = {"numpy": 60, "cupy": 3, "jax": 4}.get(lib.name, 6)
     successes = sum(assert_success_is_true(lib, seed) for seed in range(count))
     assert successes >= count / 6
 

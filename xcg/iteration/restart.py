@@ -72,7 +72,8 @@ def off_unfit_bounds(plan: Plan, state: State) -> State:
     it already is moved in, and evaluated again.
     """
     point, progress = state.iterate, state.progress
-    is_blocked = state.search.failed & progress.blocked & (state.inset == 0)
+    in_trouble = state.search.failed | stopping.is_stuck(state)
+    is_blocked = in_trouble & progress.blocked & (state.inset == 0)
     is_due = progress.hit_unfit_bound | is_blocked
     within = INSET_SHARE * state.tolerance / (ONE if plan.shape.norm is None else plan.numbers.size)
     harmless = INSET_FALL * abs(point.f) / point.largest

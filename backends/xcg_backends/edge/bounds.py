@@ -89,7 +89,7 @@ def _rounded(side: Array, inward: int, bits: int, layout: Layout) -> tuple[Array
     fixed = sys.modules["jax"].lax.stop_gradient(near) if is_traced(near) else near
     further = xp.nextafter(fixed, xp.full_like(fixed, inward * math.inf))
     inner = xp.where(inward * xp.astype(fixed, side.dtype) < inward * side, further, fixed)
-    tiny = float(xp.finfo(dtype).tiny)
+    tiny = float(xp.finfo(dtype).smallest_normal)
     normal = xp.where(inward * side > 0, xp.full_like(inner, inward * tiny), xp.zeros_like(inner))
     inner = xp.where(abs(inner) < tiny, normal, inner)
     if fixed is not near:  # a derivative by the bound passes through

@@ -63,7 +63,7 @@ XCG_INLINE V clip(V x, V low, V high) {
 // Unlike fmax, it keeps a NaN.
 template <class V>
 XCG_INLINE V larger(V a, V b) {
-  return (b > a) | (b != b) ? b : a;
+  return ((b > a) | (b != b)) ? b : a;  // NOLINT(misc-redundant-expression)
 }
 
 template <class V>

@@ -73,6 +73,7 @@ XCG_INLINE T* from(void* where, Index begin) {
 
 template <class V>
 XCG_INLINE void raise_to(double& top, V sizes) {
+  // NOLINTNEXTLINE(bugprone-sizeof-expression): V may be one number
   for (Index k = 0; k < sizeof(V) / sizeof(lane(sizes, 0)); k++) {
     top = larger<double>(top, lane(sizes, k));
   }

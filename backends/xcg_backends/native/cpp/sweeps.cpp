@@ -77,6 +77,8 @@ Vector Sweeps::side(nb::handle bound, Side& described) const {
   const Vector given = Vector::borrowed(bound, described.is_one_block ? 1 : size_, type_);
   Vector own = described.is_one_block ? Vector::filled(std::min(size_, BLOCK), type_, given.get(0))
                                       : given.copy();
+  for (Index i = size_; i < std::min(padded(size_), BLOCK); i++)
+    own.set(i, 0);  // holds x's padding
   described.data = own.data();
   return own;
 }
@@ -222,6 +224,7 @@ void Sweeps::restore(const nb::dict& vectors) {
   if (s_rows.size() != y_rows.size() || s_rows.size() > most_rows_) {
     throw nb::value_error("the rows do not fit the storage");
   }
+  rows.reserve(s_rows.size());
   for (Index k = 0; k < s_rows.size(); k++) {
     rows.push_back({Vector::borrowed(s_rows[k], size_, type_).copy(),
                     Vector::borrowed(y_rows[k], size_, type_).copy()});

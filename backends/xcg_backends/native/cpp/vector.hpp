@@ -21,7 +21,7 @@ namespace xcg {
 namespace nb = nanobind;
 using Shape = std::vector<npy_intp>;
 
-inline nb::object checked(PyObject* made) {
+inline nb::object checked(PyObject* made) {  // NOLINT(misc-const-correctness): it is taken over
   if (made == nullptr) throw nb::python_error();
   return nb::steal(made);
 }
@@ -49,7 +49,7 @@ class Vector {
     static thread_local Index made = 0;
     const Index stagger = size < BLOCK ? 0 : made++ * 5 % 64 * 64;
     const Index whole = padded(size) * bytes_of(type);
-    auto length = static_cast<npy_intp>(whole + 64 + stagger);
+    const auto length = static_cast<npy_intp>(whole + 64 + stagger);
     nb::object memory = checked(PyArray_EMPTY(1, &length, NPY_UINT8, 0));
     char* first = PyArray_BYTES(as_array(memory)) + stagger;
     data_ = first + (64 - reinterpret_cast<std::uintptr_t>(first) % 64) % 64;
