@@ -52,9 +52,14 @@ class Loop:
         sweeps: Sweeps,
         rule: Callable[[Products], Coefficients],
         stored: Callable[[Any], Any] = lambda scalars: scalars,
+        shared: Callable[[Verdict], Verdict] = lambda verdict: verdict,
     ) -> None:
-        """`stored` is told of each decision, for a compiler that must keep it apart."""
-        self.plan, self.sweeps, self._rule, self._stored = plan, sweeps, rule, stored
+        """For a compiler that must keep them apart, `stored` is told of each decision.
+
+        `shared` is told of each verdict, on which nearly all that follows turns.
+        """
+        self.plan, self.sweeps, self._rule = plan, sweeps, rule
+        self._stored, self._shared = stored, shared
 
     def allow(self, state: State, more: Budget) -> tuple[State, None]:
         """Go on for so many more iterations and evaluations."""
@@ -87,7 +92,7 @@ class Loop:
             doubt=None if effort is None else effort.doubt,
             serial=state.counts.njev + 1 if plan.shape.numbers_points else None,
         )
-        verdict = judge(plan, state, point, measures)
+        verdict = self._shared(judge(plan, state, point, measures))
         turn = next_direction.no_turn(plan, state, verdict)
         turn = when(verdict.turns, self._turn, turn, state, verdict, measures)
         decision = self._stored(decide(plan, state, measures, verdict, turn, calls))

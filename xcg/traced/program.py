@@ -217,7 +217,7 @@ class Program:
             tolerances = {name: jnp.asarray(v, float) for name, v in inputs.tolerances.items()}
             plan = Plan(self.shape, self.numbers._replace(**tolerances))  # type: ignore[arg-type]
             sweeps = JaxSweeps(self.form, vectors, inputs.box, times_m)
-            yield Loop(plan, sweeps, rule, loops.computed_once), sweeps
+            yield Loop(plan, sweeps, rule, loops.computed_once, loops.flags_stored_on_cpu), sweeps
 
     @contextlib.contextmanager
     def _own_promotion(self) -> Iterator[None]:

@@ -72,6 +72,20 @@ def stored_on_cpu(array: Any, one: Any) -> Any:
     )
 
 
+def flags_stored_on_cpu(tree: T) -> T:
+    """The same values. The CPU compiler would repeat the tests in every reader, but not a root."""
+
+    def stored(leaf: Any) -> Any:
+        if not (isinstance(leaf, jax.Array) and leaf.dtype == bool):
+            return leaf
+        return lax.platform_dependent(
+            cpu=lambda: lax.sqrt(leaf.astype(float)) > 0, default=lambda: leaf
+        )
+
+    same: T = jax.tree.map(stored, tree)
+    return same
+
+
 def after(flag: Any, never: Any, *arrays: Any) -> Any:
     """The flag, but known only once the arrays have been written. `never` is a traced False.
 

@@ -152,8 +152,10 @@ class JaxSweeps:
         ((formulas, v, box, gradient),) = self._parts(self._gradient)
         c = formulas.changes(v, box, gradient, fold.trial)
         g, y, d, diagonal = jax.tree.map(lambda a: a.astype(float), (c.g, c.y, c.d, v.diagonal))
-        old = self.vectors.matrices
-        self._matrices, self._whole, found = matrices.folded(old, fold, g, y, d, diagonal)
+        stored = functools.partial(loops.stored_on_cpu, one=lax.sign(fold.trial.scale))
+        self._matrices, self._whole, found = matrices.folded(
+            self.vectors.matrices, fold, g, y, d, diagonal, stored
+        )
         return found
 
     def update(self, update: Update) -> None:

@@ -1,5 +1,6 @@
 """The vector work of BFGS with every pair so far. `xcg/directions/full_memory.py` explains it."""
 
+from collections.abc import Callable
 from typing import Any
 
 from xcg_backends.scalars import library_of, sqrt, where
@@ -26,9 +27,18 @@ def last_pair_sums(matrices: Matrices, y: Small, d: Small) -> Sums:
 
 
 def folded(
-    old: Matrices, fold: Fold, g: Small, y: Small, d: Small, diagonal: Any
+    old: Matrices,
+    fold: Fold,
+    g: Small,
+    y: Small,
+    d: Small,
+    diagonal: Any,
+    stored: Callable[[Small], Small] = lambda array: array,
 ) -> tuple[Matrices, Small, Folded]:
-    """The matrices with one more pair, and the direction that they give."""
+    """The matrices with one more pair, and the direction that they give.
+
+    `stored` is for a compiler that would work the direction out again in each reader.
+    """
     old = where(fold.is_first, new_matrices(library_of(g), len(g)), old)
     s, y = fold.trial.step * d - fold.u * old.s, y - fold.v * old.y
 
@@ -41,5 +51,6 @@ def folded(
     diagonal = 1.0 if diagonal is None else where(fold.trial.use_diagonal, diagonal, 1.0)
     theta = sqrt(dot(s, s / diagonal)) / sqrt(dot(y, diagonal * y))
     turned = -matvec(known, g) - matvec(unknown, theta * diagonal * matvec(unknown.T, g))
+    turned = stored(turned)
     found = Folded(slope=dot(g, turned), dd=dot(turned, turned), theta=theta)
     return Matrices(known, unknown, s, y), turned, found
