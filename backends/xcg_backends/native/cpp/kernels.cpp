@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstring>
 #include <limits>
+#include <utility>
 
 #if XCG_BYTES >= 32
 #include <immintrin.h>

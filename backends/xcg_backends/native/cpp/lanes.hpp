@@ -132,17 +132,21 @@ XCG_INLINE Lanes<T, Like> filled(double value) {
   return static_cast<T>(value) - Lanes<T, Like>{};
 }
 
-// The sum of the lanes, by halves.
+#if XCG_BYTES
+template <class V, Index... K>
+XCG_INLINE auto sum_of_halves(V v, std::index_sequence<K...> /*places*/) {
+  using Half = typename Register<decltype(lane(v, 0)), sizeof...(K)>::Type;
+  return Half{v[K]...} + Half{v[K + sizeof...(K)]...};
+}
+#endif
+
+// The sum of the lanes, by halves. Taking v's address would keep a running sum out of registers.
 template <class V>
 XCG_INLINE double total(V v) {
   using T = decltype(lane(v, 0));
   if constexpr (sizeof(V) == sizeof(T)) {
     return lane(v, 0);
   } else {
-#if XCG_BYTES
-    using Half = typename Register<T, sizeof(V) / sizeof(T) / 2>::Type;
-    const auto* bytes = reinterpret_cast<const char*>(&v);
-    return total(load<Half>(bytes) + load<Half>(bytes + sizeof(Half)));
-#endif
+    return total(sum_of_halves(v, std::make_index_sequence<sizeof(V) / sizeof(T) / 2>{}));
   }
 }
