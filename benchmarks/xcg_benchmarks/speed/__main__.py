@@ -8,7 +8,7 @@ from collections.abc import Callable
 from xcg_benchmarks.reports.tables import Table, markdown
 from xcg_benchmarks.running.platforms import cpu_name, versions
 from xcg_benchmarks.running.runner import STEADY_HEAP
-from xcg_benchmarks.speed import fresh, network, own_time, races, steadiness, warm_path
+from xcg_benchmarks.speed import fresh, network, own_time, races, steadiness, tolerances, warm_path
 
 PARTS: dict[str, Callable[[], Table]] = {
     **{
@@ -22,6 +22,7 @@ PARTS: dict[str, Callable[[], Table]] = {
     "page-faults": fresh.page_faults,
     "vectors": own_time.vectors_held,
     "steadiness": steadiness.steadiness,
+    "tolerances": tolerances.tolerances,
     "warm-path": warm_path.warm_path,
     "network": network.network,
 }
