@@ -193,6 +193,26 @@ def test_how_many_vectors_a_solve_holds(method, most):
     assert 4 <= round(max(held)) <= most
 
 
+@needs_core
+def test_gradients_that_are_held_for_the_heap_are_few_and_let_go():
+    held, solver = [], xcg.Solver(np.zeros(WEIGHTS.size), method="dk")
+
+    def counting(x):
+        held.append(tracemalloc.get_traced_memory()[0] / x.nbytes)
+        return objective(x)
+
+    tracemalloc.start()
+    try:
+        solver.run(counting, jac=True, maxiter=40)
+        del solver
+        left = tracemalloc.get_traced_memory()[0] / WEIGHTS.nbytes
+    finally:
+        tracemalloc.stop()
+    assert len(held) > 40
+    assert max(held[1:]) - held[0] < 7.5
+    assert left < 1
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_importing_xcg_leaves_the_allocator_alone():
     code = """

@@ -11,6 +11,7 @@ namespace {
 constexpr Index CHUNK = 8 * BLOCK;
 constexpr Index RELEASES_GIL_FROM = 20'000;             // entries
 constexpr Index HOLDS_GRADIENT_UP_TO = Index{1} << 25;  // bytes; malloc maps larger arrays anyway
+constexpr Index HEAP_SPAN = Index{1} << 30;  // bytes; what lies further off is in another mapping
 constexpr Index SUMS = sizeof(Sums<double>) / sizeof(double);
 constexpr Index ROW_SUMS = sizeof(RowSums<double>) / sizeof(double);
 
@@ -245,13 +246,14 @@ void Sweeps::restore(const nb::dict& vectors) {
 
 void Sweeps::rest() {
   team_.rest();
+  highest_ = {};
   if (!has_gradient_) gradient_ = {};
 }
 
 void Sweeps::release_memory() {
   settle(best_);
   store(0, false, false, false);
-  d_ = trial_ = diagonal_ = curvature_ = {};
+  d_ = trial_ = diagonal_ = curvature_ = highest_ = {};
   is_aimed_ = false;
 }
 
@@ -358,6 +360,7 @@ void Sweeps::update(const Update& update) {
   if (update.turns != 0 && (update.by_s.size() != most_rows_ || update.by_y.size() != most_rows_)) {
     throw nb::value_error("the weights do not fit the storage");
   }
+  const bool is_ours = !gradient_.is_shared();
   Best best = next_best(update);  // all memory is found before anything changes
   if (update.turns != 0) {
     turn(update);
@@ -369,7 +372,17 @@ void Sweeps::update(const Update& update) {
   step_ = update.weights.next_step;
   is_aimed_ = update.turns != 0;
   has_gradient_ = false;
-  if (gradient_.bytes() > HOLDS_GRADIENT_UP_TO) gradient_ = {};
+  if (gradient_.bytes() > HOLDS_GRADIENT_UP_TO) {
+    gradient_ = {};
+  } else if (is_ours) {
+    hold_if_highest();
+  }
+}
+
+void Sweeps::hold_if_highest() {
+  const auto held = reinterpret_cast<std::uintptr_t>(highest_.data());
+  const auto given = reinterpret_cast<std::uintptr_t>(gradient_.data());
+  if (given > held || held - given > HEAP_SPAN) highest_ = gradient_;
 }
 
 Sweeps::Best Sweeps::next_best(const Update& update) {

@@ -84,6 +84,7 @@ class Sweeps {
   Vector point_at(double step);
   Best next_best(const Update& update);
   void settle(Best& best);
+  void hold_if_highest();
   void turn(const Update& update);
   void drop_rows(Index count);
   void gather_rows(const Trial& trial, const Measured& found, Measures& out);
@@ -105,6 +106,7 @@ class Sweeps {
   double value_ = 0;
   Vector gradient_;
   bool has_gradient_ = false;
+  Vector highest_;  // of its gradients in the heap, since malloc hands back only what lies above
 
   Best best_;
 
