@@ -130,6 +130,12 @@ def test_no_backend_is_advised_that_loses_on_a_problem():
     assert advice(rows).count("it depends on the problem") == 2
 
 
+def test_no_backend_is_advised_that_was_slower_in_every_repeat_of_a_problem():
+    rows = [RUN, replace(RUN, backend="cupy", seconds=1.4, slowest_seconds=2.0)]
+    rows += [replace(RUN, problem="b", seconds=2.0), replace(RUN, problem="b", backend="cupy")]
+    assert advice(rows).count("it depends on the problem") == 2
+
+
 def test_a_time_from_inside_jit_is_called_that():
     rows = [RUN, replace(RUN, backend="jax", seconds=0.1, sweeps="XLA")]
     assert "use jax inside your own jax.jit" in advice(rows)

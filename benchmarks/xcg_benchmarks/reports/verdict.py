@@ -24,10 +24,20 @@ def _seconds(row: Row, once: bool) -> float:
     return (row.seconds or 0) + once * (row.compile_seconds or 0)
 
 
+def _scatter(row: Row) -> float:
+    return (row.slowest_seconds or 0) - (row.seconds or 0)
+
+
+def _outruns(quick: Row, slow: Row, once: bool) -> bool:
+    """Whether `quick` leads by more than its own noise, however unsteady `slow` was."""
+    noise = max(_scatter(quick), _seconds(quick, once) * (NOISE_OF_ONE if once else NOISE))
+    return _seconds(slow, once) - _seconds(quick, once) > noise
+
+
 def are_tied(a: Row, b: Row, once: bool = False) -> bool:
-    quick, slow = sorted((_seconds(a, once), _seconds(b, once)))
-    scatter = max((row.slowest_seconds or 0) - (row.seconds or 0) for row in (a, b))
-    return slow - quick <= max(scatter, quick * (NOISE_OF_ONE if once else NOISE))
+    quick, slow = sorted((a, b), key=lambda row: _seconds(row, once))
+    lead = _seconds(slow, once) - _seconds(quick, once)
+    return not _outruns(quick, slow, once) or lead <= _scatter(slow)
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,13 @@ class Contest:
         for runs in self.problems:
             best = min(runs.values(), key=lambda row: _seconds(row, once))
             each.append([name for name, row in runs.items() if are_tied(row, best, once)])
-        return tuple(name for name in each[0] if all(name in names for names in each))
+        found = tuple(name for name in each[0] if all(name in names for names in each))
+        # A backend's own scatter may earn it a tie, but not the advice to use it.
+        if len(found) == 1 and any(
+            _outruns(row, runs[found[0]], once) for runs in self.problems for row in runs.values()
+        ):
+            return ()
+        return found
 
     def repayment(self) -> tuple[str, int] | None:
         """The backend that wins in the long run but not at once, and the solves that it needs."""
