@@ -130,7 +130,9 @@ class Program:
             if until is not None:
                 return select(is_needed, new, carry)
             # A needless restart is harmless here: the solve is over, or another restart follows.
-            new.state.stage = select(carry.state.stage == HAND_OVER, HAND_OVER, new.state.stage)
+            if self.later is not None:
+                stage = carry.state.stage
+                new.state.stage = select(stage == HAND_OVER, HAND_OVER, new.state.stage)
             return new
 
         with self._own_promotion():
@@ -170,6 +172,8 @@ class Program:
             state, news = loop.one_pass(before, effort)
         kept = self._followed(before, state, carry.aux, aux)
         new = replace(carry, state=state, vectors=sweeps.vectors, aux=kept)
+        if inputs.box is not None:  # the same number, but a GPU would copy the old state to read it
+            new.vectors = replace(new.vectors, inset=state.inset)
         # Under vmap a member that has paused still runs the pass, to be thrown away.
         return self._reported(
             inputs, new, news._replace(stepped=news.stepped & is_due(carry, PASS))

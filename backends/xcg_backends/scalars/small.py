@@ -42,7 +42,8 @@ def exceeds(a: Small, b: Small) -> Any:
 
 
 def count_positive(vector: Small) -> Count:
-    count: Count = exceeds(vector, np.zeros(len(vector))).sum()
+    positive = exceeds(vector, np.zeros(len(vector)))
+    count: Count = positive.sum() if type(positive) is np.ndarray else total(positive.astype(int))
     return count
 
 
