@@ -37,6 +37,7 @@ lint: .venv/installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
+	.venv/bin/lint-imports --no-cache
 
 # The format, clang-tidy, and the compiler's warnings as errors.
 lint-cpp: .venv/installed

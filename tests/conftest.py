@@ -33,5 +33,5 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(params=["numpy", "strict", "cupy", "jax"])
 def lib(request, monkeypatch):
     if request.param == "device":
-        monkeypatch.setattr("xcg.adapters.jax_arrays.is_on_one_cpu", lambda tree: False)
+        monkeypatch.setattr("xcg_backends.jax.edge.is_on_one_cpu", lambda tree: False)
     return library(request.param)

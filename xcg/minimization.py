@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from xcg import methods
+from xcg import dispatch, methods
 from xcg.directions.products import Rule
-from xcg.host.solve import Solve
 from xcg.line_searches.line import LineSearch
-from xcg.objective.gate import require_gradient
 from xcg.observer import Info
 from xcg.result import Result
 from xcg.settings import checked_call, checked_settings, shared_settings
@@ -103,9 +101,4 @@ def minimize(
         history=history,
         progress=progress,
     )
-    if layout.is_jax:
-        from xcg.adapters import jax_arrays
-
-        return jax_arrays.solve(settings, call, layout, x0, bounds)
-    require_gradient(call.functions)
-    return Solve.of(settings, layout, x0, bounds).run(call, is_last=True)
+    return dispatch.solve(settings, call, layout, x0, bounds)

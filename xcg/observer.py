@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from xcg.iteration.outcome import News
+from xcg_backends.edge import Edge
 from xcg_backends.scalars.records import record
 
 
@@ -25,9 +26,10 @@ class Observer:
     """Runs on the host after each step, and answers whether to stop."""
 
     def __init__(
-        self, callback: Callable[[Info], object] | None, progress: bool, unpack: Callable[..., Any]
+        self, callback: Callable[[Info], object] | None, progress: bool, edge: Edge
     ) -> None:
-        self._callback, self._progress, self._unpack = callback, progress, unpack
+        self._callback = None if callback is None else edge.guarded(callback)
+        self._progress, self._unpack = progress, edge.unpack
         self._bar: Any = None
         self._context = contextvars.copy_context()
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xcg.iteration.outcome import HISTORY_COLUMNS, Ending
+from xcg.iteration.outcome import DETAILS, HISTORY_COLUMNS, Ending
 from xcg.status import (
     ALREADY_CONVERGED,
     MESSAGES,
@@ -19,11 +19,12 @@ from xcg.status import (
     Status,
 )
 from xcg_backends.edge.layout import is_traced
-from xcg_backends.scalars.records import record
+from xcg_backends.scalars.records import record, register_with_jax
 
 SHOWN = 3  # entries at each end of an array
 WIDEST = 200  # letters
-MANY_DENIALS = 10  # in number, and as one in so many evaluations
+MANY_CONTRADICTIONS = 10  # in number, and as one in so many evaluations
+STATUSES = {status.value: status for status in Status}
 OUT_OF_BUDGET = Status.MAXITER, Status.MAXFEV, Status.MAX_TIME
 
 
@@ -43,8 +44,11 @@ class Result:
     njev: Any
     nrestart: Any
     history: dict[str, Any] | None
-    _ending: Ending  # for the message
+    _ending: tuple[Any, ...]  # its `DETAILS`
     aux: Any = None
+
+    def __post_init__(self) -> None:
+        register_with_jax()
 
     @property
     def success(self) -> Any:
@@ -61,12 +65,20 @@ class Result:
         if codes.ndim:
             counts = Counter(Status(code).name for code in codes.ravel())
             return ", ".join(f"{count} {name}" for name, count in counts.most_common())
-        numbers = {name: np.asarray(value).item() for name, value in self._ending._asdict().items()}
+        numbers = dict(zip(DETAILS, map(float, self._ending[-len(DETAILS) :]), strict=True))
+        numbers |= {name: float(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
         return _template(Status(int(codes)), numbers).format(**numbers)
 
     def __repr__(self) -> str:
         names = ("message", "success", "fun", "x", "nit", "nfev", "njev", "nrestart")
         return "\n".join(f"{name:>8}: {_brief(getattr(self, name))}" for name in names)
+
+
+def result_of(x: Any, f: Any, gradient: Any, ending: Ending, history: Any, aux: Any) -> Result:
+    """From a known ending, whose status and counts become Python's own."""
+    counts = int(ending.nit), int(ending.nfev), int(ending.njev), int(ending.nrestart)
+    details = tuple(map(float, ending[-len(DETAILS) :]))
+    return Result(x, f, gradient, STATUSES[int(ending.status)], *counts, history, details, aux)
 
 
 def _brief(value: Any) -> str:
@@ -108,7 +120,9 @@ def _template(status: Status, numbers: dict[str, float]) -> str:
         return STALLED_ON_DIFFERENCES
     if status == Status.MAXFEV and numbers["norm"] <= numbers["tolerance"]:
         return UNCONFIRMED
-    is_suspect = numbers["denials"] >= max(MANY_DENIALS, numbers["njev"] / MANY_DENIALS)
+    is_suspect = numbers["contradictions"] >= max(
+        MANY_CONTRADICTIONS, numbers["njev"] / MANY_CONTRADICTIONS
+    )
     if is_suspect and status in OUT_OF_BUDGET and not numbers["differenced"]:
         return MESSAGES[status].rpartition(" Raise")[0] + SUSPECT_GRADIENT
     return MESSAGES[status]

@@ -11,6 +11,7 @@ from xcg import methods
 from xcg.directions.auto import Schedule
 from xcg.directions.base import Directions
 from xcg.iteration.plan import Numbers, Shape
+from xcg.line_searches.identity import constants_of, shape_of
 from xcg.methods import Method
 from xcg.objective.differences import Differences
 from xcg.objective.gate import Functions, checked_functions
@@ -42,6 +43,18 @@ class Call(NamedTuple):
     callback: Callable[[Any], object] | None
     history: bool
     progress: bool
+
+    @property
+    def form(self) -> tuple[Differences | None, bool]:
+        """What a run adds to the shape of a solve: its differences, and a norm at every step."""
+        return self.differences, self.history or self.progress
+
+    @property
+    def needs_python(self) -> bool:
+        """Between two evaluations."""
+        is_watched = self.history or self.progress or self.callback is not None
+        is_plain = self.differences is None and not self.functions.has_aux
+        return is_watched or not is_plain or self.deadline is not None
 
 
 class Settings(NamedTuple):
@@ -80,7 +93,7 @@ class Settings(NamedTuple):
         is_residual = self.norm == math.inf and not layout.has_complex
         return Shape(
             directions=directions,
-            search=self.method.search_for(directions).taken_apart[0],
+            search=shape_of(self.method.search_for(directions)),
             powell=self.method.restart == "powell",
             periodic=self.method.period > 0,
             precision=layout.precision,
@@ -103,7 +116,7 @@ class Settings(NamedTuple):
             cost=1 if differences is None else differences.cost(size),
             switch_at=NO_LIMIT if schedule.later is None else schedule.switch_at,
             period=self.method.period,
-            constants=self.method.search_for(schedule.first).taken_apart[1],
+            constants=constants_of(self.method.search_for(schedule.first)),
         )
 
     def plan(
@@ -114,7 +127,7 @@ class Settings(NamedTuple):
         differences: Differences | None,
         is_watched: bool,
     ) -> tuple[Shape, Numbers]:
-        key = id(schedule.first), bounded, differences, is_watched
+        key = id(schedule.first), bounded, differences, is_watched  # its plan keeps it alive
         plans = {} if self.plans is None else self.plans
         if key not in plans:
             shape = self.shape(schedule.first, layout, bounded, differences is not None, is_watched)

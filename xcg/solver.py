@@ -1,30 +1,55 @@
 """`Solver`: a solve that can be stepped, run in pieces, saved, and begun again warm."""
 
-import contextlib
+import functools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
-import numpy as np
-
-from xcg import methods
+from xcg import dispatch, methods
 from xcg.directions.products import Rule
-from xcg.host import warm_start
-from xcg.host.routines import Routine
-from xcg.host.solve import PASS, STOP, Solve
+from xcg.host.engine import STOP, Routine, quiet_context
+from xcg.host.solve import Solve
 from xcg.line_searches.line import LineSearch
-from xcg.objective.gate import require_gradient
 from xcg.observer import Info
 from xcg.result import Result
 from xcg.settings import NO_LIMIT, checked_call, checked_settings
 from xcg.status import Status
 from xcg_backends.choose import layout_of
-from xcg_backends.edge.layout import is_traced
 
 Path = str | os.PathLike[str]
-TRACED = "a Solver runs in Python, so not under jit, vmap or grad; use xcg.minimize there"
+Member = TypeVar("Member", bound=Callable[..., Any])
+
+
+def _exclusive(changes: bool, quietly: bool = True) -> Callable[[Member], Member]:
+    """One thread has the solver at a time. Its callback or signal handler may read it."""
+
+    def decorate(member: Member) -> Member:
+        @functools.wraps(member)
+        def guarded(self: "Solver", *args: Any, **kwargs: Any) -> Any:
+            thread = threading.get_ident()
+            users = self._users
+            try:  # no call lies between taking and giving up, so Ctrl-C cannot skip either
+                if users and users[0] != thread:
+                    raise RuntimeError("another thread is using this solver; give each its own")
+                self._users = (*users, thread)
+                if users and changes:
+                    name = member.__name__
+                    raise RuntimeError(
+                        f"{name}() cannot be called from within this solver's own run"
+                    )
+                with self._solve.setup.edge.on_device():
+                    if quietly:
+                        return quiet_context().run(member, self, *args, **kwargs)
+                    return member(self, *args, **kwargs)
+            finally:
+                if not users or users[0] == thread:
+                    self._users = users
+
+        return cast(Member, guarded)
+
+    return decorate
 
 
 class Solver:
@@ -40,6 +65,8 @@ class Solver:
     >>> solver.result.x.round(6)
     array([2., 2.])
     """
+
+    _users: tuple[int, ...] = ()  # the thread that has it, once for each call under way
 
     def __init__(
         self,
@@ -57,63 +84,61 @@ class Solver:
     ) -> None:
         layout = layout_of(x0)
         if layout.is_jax:
-            _refuse_tracing(x0, bounds, gtol, rtol, max_step)
+            dispatch.refuse_tracing(x0, bounds, gtol, rtol, max_step)
         chosen = methods.method(method, line_search=line_search, restart=restart)
         settings = checked_settings(layout, chosen, gtol, rtol, norm, max_step, precondition)
-        self._adopt(Solve.of(settings._replace(keeps_curvature=True), layout, x0, bounds))
-
-    def _adopt(self, solve: Solve, has_asked: bool = False) -> None:
-        solve.fit_engine(*solve.form)
-        self._solve, self._has_asked = solve, has_asked
-        self._lock, self._is_advancing = threading.RLock(), False
+        self._solve = Solve.of(settings._replace(keeps_curvature=True), layout, x0, bounds)
 
     # Stepping
 
     @property
+    @_exclusive(changes=False)
     def done(self) -> bool:
         """Whether the solve has converged or failed. A spent budget does not end it."""
-        with self._reading():
-            solve = self._solve
-            return solve.settle() == STOP and bool(solve.engine.state.status != Status.RUNNING)
+        engine = self._advanced().now.engine
+        return engine.stage == STOP and engine.count("status") != Status.RUNNING
 
+    @_exclusive(changes=True)
     def ask(self) -> Any:
         """The point at which f and its gradient are wanted. It is the same until `tell`."""
-        with self._advancing("ask"):
-            solve = self._solve
-            if not self._has_asked:
-                self._refuse_if_done("ask")
-                solve.fit_engine(None, solve.form[1])
-                solve.engine.call(Routine.allow, (NO_LIMIT, NO_LIMIT, -math.inf))
-                solve.reason, self._has_asked = Status.RUNNING, solve.settle() == PASS
-                self._refuse_if_done("ask")
-            return solve.edge.unpack(solve.sweeps.trial_point())
+        solve = self._solve
+        if solve.now.asked != solve.serial:
+            self._refuse_if_done("ask")
+            solve.refit((None, solve.now.form[1]))
+            solve.run_stage(Routine.allow, (NO_LIMIT, NO_LIMIT, -math.inf))
+            self._refuse_if_done("ask")
+            solve.commit(asked=solve.serial, reason=Status.RUNNING)
+        point = solve.now.engine.sweeps.trial_point()
+        solve.now.engine.sweeps.release()
+        return solve.setup.edge.unpack(point)
 
+    @_exclusive(changes=True)
     def tell(self, f: Any, gradient: Any) -> None:
-        """The value and the gradient at the point that `ask` gave."""
-        with self._advancing("tell"):
-            solve = self._solve
-            if not self._has_asked:
-                raise RuntimeError(
-                    "no point is waiting for its value; call ask() before each tell()"
-                )
-            if solve.edge.layout.is_jax:
-                _refuse_tracing(f, gradient)
-            solve.sweeps.receive(*solve.edge.take(f, gradient))
-            solve.one_pass()
-            self._has_asked = False
-            solve.settle()
+        """The value and the gradient at the point that `ask` gave.
+
+        If an exception cuts it short, it may be repeated. The two count as one.
+        """
+        solve, edge = self._solve, self._solve.setup.edge
+        if solve.now.asked is None:
+            raise RuntimeError("no point is waiting for its value; call ask() before each tell()")
+        if edge.layout.is_jax:
+            dispatch.refuse_tracing(f, gradient)
+        if solve.now.asked == solve.serial:
+            solve.now.engine.sweeps.receive(*edge.take(f, gradient))
+            solve.run_stage(Routine.one_pass)
+        self._advanced().commit(asked=None)
 
     @property
+    @_exclusive(changes=False)
     def result(self) -> Result:
         """How things stand. Later steps do not change it."""
-        with self._reading():
-            if not self._solve.has_begun():
-                raise RuntimeError("there is no result before the first tell() or run()")
-            self._solve.settle()
-            return self._solve.result()
+        if self._solve.serial == 1:
+            raise RuntimeError("there is no result before the first tell() or run()")
+        return self._advanced().result()
 
     # Running
 
+    @_exclusive(changes=True, quietly=False)
     def run(
         self,
         fun: Callable[..., Any],
@@ -134,58 +159,49 @@ class Solver:
 
         The objective must be the one so far; for another, call `warm_start` first.
         """
-        with self._advancing("run", quietly=False):
-            solve, layout = self._solve, self._solve.edge.layout
+        if self._solve.now.reason != Status.INTERRUPTED:  # that run's result may have been lost
             self._refuse_if_done("run")
-            limits = {"maxiter": maxiter, "maxfev": maxfev, "max_time": max_time}
-            shown = {"callback": callback, "history": history, "progress": progress}
-            others = {"f_target": f_target, "difference_step": difference_step, "has_aux": has_aux}
-            call = checked_call(layout.size, fun, args, jac, **limits, **shown, **others)
-            if not layout.is_jax:
-                require_gradient(call.functions)
-                self._has_asked = False
-                return solve.run(call)
+        limits = {"maxiter": maxiter, "maxfev": maxfev, "max_time": max_time, "f_target": f_target}
+        shown = {"callback": callback, "history": history, "progress": progress}
+        others = {"difference_step": difference_step, "has_aux": has_aux}
+        size = self._solve.setup.edge.size
+        call = checked_call(size, fun, args, jac, **limits, **shown, **others)
+        return dispatch.go_on(self._advanced(), call)
 
-            from xcg.adapters.jax_arrays import run_on_host, staged_for_host
-
-            objective = staged_for_host(call, layout)
-            _refuse_tracing(objective and objective.captured, limits, f_target)
-            self._has_asked = False
-            return run_on_host(solve, call, objective, is_last=False)
-
+    @_exclusive(changes=True)
     def warm_start(self, x0: Any = None) -> None:
         """The objective has changed. Keep the curvature, and forget f, g and the counts.
 
         The new solve starts from `x0`, or else from `result.x`.
         """
-        with self._advancing("warm_start"):
-            old = self._solve
-            if old.edge.layout.is_jax:
-                _refuse_tracing(x0)
-            if x0 is None and old.has_begun():
-                x0 = self.result.x
-            start = old.sweeps.point(False)[0] if x0 is None else old.edge.pack(x0, "the new start")
-            self._solve, self._has_asked = warm_start.successor(old, start), False
+        old, edge = self._advanced(), self._solve.setup.edge
+        if edge.layout.is_jax:
+            dispatch.refuse_tracing(x0)
+        if x0 is None and old.serial > 1:
+            x0 = old.result().x
+        sweeps = old.now.engine.sweeps
+        start = sweeps.point(at_best=False)[0] if x0 is None else edge.pack(x0, "the new start")
+        self._solve = old.successor(start)
 
+    @_exclusive(changes=False)
     def hess_inv(self, v: Any) -> Any:
         """An estimate of the inverse Hessian, times `v`, which is like x0.
 
         It is only a guess in any direction in which the solve has not lately moved.
         """
-        with self._reading():
-            solve, edge = self._solve, self._solve.edge
-            if not solve.keeps_curvature:
-                raise ValueError("a rule keeps no estimate of the Hessian; use method='auto'")
-            return edge.unpack(solve.curvature().times(edge.pack(v, "v"), edge.xp, solve.times_m))
+        solve, (_, edge, _, times_m, _) = self._solve, self._solve.setup
+        if not solve.keeps_curvature:
+            raise ValueError("a rule keeps no estimate of the Hessian; use method='auto'")
+        return edge.unpack(solve.curvature().times(edge.pack(v, "v"), edge.xp, times_m))
 
     # Saving
 
+    @_exclusive(changes=False)
     def save(self, path: Path) -> None:
-        """Write an .npz file. A crash leaves any older one whole."""
+        """Write an .npz file. A crash leaves any older one whole. A signal handler may call it."""
         from xcg.saving import archive, snapshot
 
-        with self._reading():
-            archive.write(path, *snapshot.taken(self._solve, self._has_asked))
+        archive.write(path, *snapshot.taken(self._solve))
 
     @classmethod
     def load(
@@ -206,58 +222,31 @@ class Solver:
 
         solver, given = cls.__new__(cls), snapshot.Given(method, line_search, precondition, like)
         with archive.reading(path) as (description, arrays):
-            solver._adopt(*snapshot.revived(description, arrays, given))
+            solver._solve = snapshot.revived(description, arrays, given)
         return solver
 
+    @_exclusive(changes=False)
     def __getstate__(self) -> Any:
         from xcg.saving import snapshot
 
-        with self._reading():
-            return snapshot.pickled(self._solve, self._has_asked)
+        return snapshot.pickled(self._solve)
 
     def __setstate__(self, state: Any) -> None:
         from xcg.saving import snapshot
 
-        self._adopt(*snapshot.unpickled(state))
+        self._solve = snapshot.unpickled(state)
 
-    # Misuse
+    def _advanced(self) -> Solve:
+        """With all done that needs no evaluation, unless a call under way is seeing to that."""
+        if len(self._users) == 1:
+            self._solve.advance()
+            self._solve.now.engine.sweeps.release()
+        return self._solve
 
     def _refuse_if_done(self, action: str) -> None:
+        self._advanced()
         if self.done:
             raise RuntimeError(
                 f"{action}() came after the end of the solve ({self.result.status.name}); read "
                 "solver.result, or call warm_start() to begin again, as for a new objective"
             )
-
-    @contextlib.contextmanager
-    def _reading(self, quietly: bool = True) -> Iterator[None]:
-        """A callback or the objective may look at the solver. Another thread may not."""
-        if not self._lock.acquire(blocking=False):
-            raise RuntimeError("another thread is using this solver; give each its own")
-        try:
-            if self._solve.is_within_stage:
-                raise RuntimeError("the solver is in the middle of a step; use it from a callback")
-            errors = np.errstate(all="ignore") if quietly else contextlib.nullcontext()
-            with self._solve.edge.on_device(), errors:
-                yield
-        finally:
-            self._lock.release()
-
-    @contextlib.contextmanager
-    def _advancing(self, action: str, quietly: bool = True) -> Iterator[None]:
-        with self._reading(quietly):
-            if self._is_advancing:
-                raise RuntimeError(f"{action}() cannot be called from within this solver's own run")
-            self._is_advancing = True
-            try:
-                yield
-            finally:
-                self._is_advancing = False
-                self._solve.sweeps.rest()
-
-
-def _refuse_tracing(*values: Any) -> None:
-    from xcg_backends.jax.staging import is_under_jit
-
-    if is_traced(values) or is_under_jit():
-        raise TypeError(TRACED)

@@ -37,9 +37,9 @@ MESSAGES = {
         f"f rises where the gradient says it falls, at {_SHORT}. "
         "The gradient is wrong or f is noisy; try xcg.check_gradient."
     ),
-    Status.UNBOUNDED: "f seems unbounded below: it fell to {f:.3g} < {floor:.3g}.",
+    Status.UNBOUNDED: "f seems unbounded below: it fell to {fun:.3g} < {floor:.3g}.",
     Status.NOT_FINITE: (
-        "x0, f or the gradient is not finite (NaN or inf) at the start: f = {f:.3g}, "
+        "x0, f or the gradient is not finite (NaN or inf) at the start: f = {fun:.3g}, "
         "gradient norm {norm:.3g}. Start where all three are finite, in bounds that do not cross."
     ),
     Status.BLOCKED: (
@@ -53,17 +53,17 @@ MESSAGES = {
     Status.CALLBACK: f"The callback stopped the solve at iteration {{nit:.0f}}, with {_SHORT}.",
     Status.INTERRUPTED: f"Interrupted after {{nit:.0f}} iterations, with {_SHORT}.",
     Status.MAX_TIME: f"Reached max_time at iteration {{nit:.0f}}, with {_SHORT}. Raise max_time.",
-    Status.TARGET: f"Reached f_target at f = {{f:.8g}}, with {_SHORT}.",
+    Status.TARGET: f"Reached f_target at f = {{fun:.8g}}, with {_SHORT}.",
     Status.RUNNING: "Still running after {nit:.0f} iterations, at gradient norm {norm:.3g}.",
 }
 SUSPECT_GRADIENT = (
-    " At {denials:.0f} points f rose where the gradient says it falls. "
+    " At {contradictions:.0f} points f rose where the gradient says it falls. "
     "The gradient may be wrong or f noisy; try xcg.check_gradient."
 )
 STALLED_ON_DIFFERENCES = (
     "Stalled at gradient norm {norm:.3g}, with tolerance {tolerance:.3g}. The finite differences "
-    "may be off by {doubt:.3g}: f is too noisy or too coarsely rounded for them, or their step "
-    "does not suit x. Set difference_step, raise the tolerance, or give a gradient."
+    "may be off by {gradient_error:.3g}: f is too noisy or too coarsely rounded for them, or "
+    "their step does not suit x. Set difference_step, raise the tolerance, or give a gradient."
 )
 UNCONFIRMED = (
     "Reached maxfev after {nfev:.0f} evaluations. Finite differences give gradient norm "

@@ -1,6 +1,9 @@
-"""The edge and the sweeps for an x0. No array library is imported that the user has not."""
+"""The edge and the sweeps for an x0. No array library is imported that the user has not, but for
+CuPy, which launches the kernels for PyTorch too.
+"""
 
 import functools
+import importlib
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -61,16 +64,35 @@ def host_edge(layout: Layout, x0: Any, needs_matrix: bool = False) -> HostEdge:
     if xp is np:
         return _array_edge(layout) if type(x0) is np.ndarray else HostEdge(layout)
     if layout.is_jax:
-        from xcg_backends.jax.edge import lender
+        from xcg_backends.jax.edge import committed_device
 
-        return SharingEdge(layout, lender(x0))
-    if (
-        array_api_compat.is_torch_namespace(xp)
-        and layout.device.type == "cpu"
-        and native.is_in_use()
-    ):
+        device = committed_device(x0)
+        lend = functools.partial(sys.modules["jax"].device_put, device=device)
+        return SharingEdge(layout, lend, device)
+    is_torch = array_api_compat.is_torch_namespace(xp)
+    if is_torch and layout.device.type == "cpu" and native.is_in_use():
         return SharingEdge(layout, sys.modules["torch"].from_numpy)
+    if array_api_compat.is_cupy_namespace(xp):
+        from xcg_backends.cupy.edge import GpuEdge
+        from xcg_backends.cupy.gpu import CupyGpu
+
+        return (CopyingEdge if needs_matrix else GpuEdge)(layout, CupyGpu(layout.device))
+    if is_torch and not needs_matrix and _cupy_can_reach(layout.device):
+        from xcg_backends.cupy.edge import GpuEdge
+        from xcg_backends.cupy.gpu import TorchGpu
+
+        return GpuEdge(layout, TorchGpu(layout.device))
     return CopyingEdge(layout) if needs_matrix else HostEdge(layout)
+
+
+def _cupy_can_reach(device: Any) -> bool:
+    """Whether this device of PyTorch's is an NVIDIA GPU, and CuPy is installed and finds it."""
+    if device.type != "cuda" or sys.modules["torch"].version.hip:
+        return False
+    try:
+        return bool(importlib.import_module("cupy").cuda.runtime.getDeviceCount() > device.index)
+    except (ImportError, RuntimeError):
+        return False
 
 
 def host_sweeps(
@@ -83,11 +105,12 @@ def host_sweeps(
     is_native: bool,
 ) -> NativeSweeps | ArraySweeps:
     """The fastest that cover this solve. Only the reference ones take a preconditioner."""
-    if preconditioner is None:
-        if is_native and edge.xp is np:
+    if is_native and preconditioner is None:
+        if edge.xp is np:
             return NativeSweeps(edge, x0, box, storage, order)
-        if array_api_compat.is_cupy_namespace(edge.xp):
-            from xcg_backends.cupy.choose import cupy_sweeps
+        if edge.gpu is not None:
+            from xcg_backends.cupy.self_check import checked_kernels
 
-            return cupy_sweeps(edge, x0, box, storage, order)
+            if kernels := checked_kernels(edge, storage, box is not None):
+                return NativeSweeps(edge, x0, box, storage, order, kernels)
     return ArraySweeps(edge, x0, box, storage, order, preconditioner)

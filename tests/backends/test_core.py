@@ -5,10 +5,11 @@ import contextlib
 import numpy as np
 import pytest
 
-from tests.support.native import DirectSweeps, needs_core
+from tests.support.native import needs_core
 from xcg_backends import native
 from xcg_backends.choose import layout_of
 from xcg_backends.edge.host import HostEdge
+from xcg_backends.native.sweeps import DirectSweeps
 from xcg_backends.native.symbol import Op
 from xcg_backends.scalars import ONE, TRUE
 from xcg_backends.sweeps import Fold, Storage, Trial
@@ -18,11 +19,13 @@ X = np.ones(5)
 
 
 def new_sweeps(x0=X, lower=None, upper=None, width=0):
-    return native.core.Sweeps(x0, lower, upper, 2, width)
+    return native.core.Sweeps.on_cpu(x0, lower, upper, 2, width)
 
 
 def machine(code, sites=()):
-    return native.core.Machine(native.core.Program([1.0, 2, 3], [(code, [], [0])], list(sites), 0))
+    return native.core.Machine(
+        native.core.Program([1.0, 2, 3], [(code, [], [0])], list(sites), 2, 0)
+    )
 
 
 @pytest.mark.parametrize(
@@ -39,6 +42,7 @@ def machine(code, sites=()):
         lambda: new_sweeps().receive(0.0, "abcde"),
         lambda: new_sweeps().trial_and_gradient(),
         lambda: new_sweeps().restore({}),
+        lambda: new_sweeps().restore(new_sweeps().vectors() | {"x": None}),
         lambda: new_sweeps().restore(new_sweeps().vectors() | {"d": np.ones(2)}),
         lambda: new_sweeps().restore(new_sweeps().vectors() | {"best_x": X}),
         lambda: new_sweeps().restore(new_sweeps().vectors() | {"s_rows": [X], "y_rows": [X]}),
@@ -49,11 +53,11 @@ def machine(code, sites=()):
         lambda: machine([], [("aim", [("stride", [1])], [])]),
         lambda: machine([]).call(None, (), 1, ()),
         lambda: machine([]).call(None, (), 0, (1.0,)),
-        lambda: machine([]).read(2, 2),
-        lambda: machine([]).write(9, [1.0]),
+        lambda: machine([])[2],
+        lambda: setattr(machine([]), "carried", [1.0]),
         lambda: machine([Op.CALL, 0], [("aim", [], [])]).call(None, (None,), 0, ()),
         lambda: machine([Op.CALL, 0], [("own", [], [("", [1])])]).call(None, (list,), 0, ()),
-        lambda: machine([]).run(new_sweeps(), (), abs, None, (), abs, (6,), 1),
+        lambda: machine([]).run_directly(new_sweeps(), (), 1, abs, None, (), abs, (6,)),
     ],
 )
 def test_misuse_raises(misuse):
@@ -72,11 +76,13 @@ def test_sweeps_out_of_order():
     assert sweeps.point(at_best=True)[0].tolist() == X.tolist()
 
 
-def test_a_machine_cannot_be_entered_twice():
-    busy = machine([Op.CALL, 0], [("own", [], [])])
-    with pytest.raises(RuntimeError, match="in the middle of a step"):
-        busy.call(None, (lambda: busy.call(None, (list,), 0, ()),), 0, ())
-    assert busy.call(None, (list,), 0, ()) == (1.0,)
+def test_a_replay_that_is_cut_short_changes_nothing():
+    cut_short = machine([Op.COPY, 1, 1, 2, Op.CALL, 0], [("own", [], [])])
+    with pytest.raises(ZeroDivisionError):
+        cut_short.call(None, (lambda: 1 / 0,), 0, ())
+    assert cut_short.carried == [1, 2]
+    cut_short.call(None, (list,), 0, ())
+    assert cut_short.carried == [1, 3]
 
 
 def test_random_code_is_refused_or_stays_within_its_registers():

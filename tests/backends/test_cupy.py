@@ -43,13 +43,12 @@ def test_at_most_four_launches_and_one_read(cupy, method):
 
 @pytest.mark.parametrize("memory", [None, 2])
 @pytest.mark.parametrize("bounds", [None, (0.5, 2)])
-def test_auto_takes_two_launches_and_one_read(cupy, memory, bounds):
+def test_auto_takes_three_launches_and_one_read(cupy, memory, bounds):
     method = xcg.method(memory=memory)
     launches, reads = solver_traffic(
         cupy, n=300 if memory else 2001, method=method, bounds=bounds
     ).T
-    assert np.median(launches) == 2
-    assert launches.max() <= 4
+    assert set(launches) == {3}
     assert set(reads) == {1}
 
 
@@ -91,24 +90,12 @@ def test_vectors_stay_on_the_device_of_x0(cupy):
 
 
 def test_faulty_kernels_warn_and_are_not_used(cupy, monkeypatch):
-    from xcg_backends.cupy import choose, kernels
+    from xcg_backends.cupy import kernels, self_check
 
-    monkeypatch.setattr(kernels, "SOURCE", kernels.SOURCE.replace("offset = 16", "offset = 8"))
-    monkeypatch.setattr(kernels, "raw_kernel", kernels.raw_kernel.__wrapped__)
-    monkeypatch.setattr(choose, "kernels_work", choose.kernels_work.__wrapped__)
+    faulty = kernels.source_of("kernels.cu").replace("offset = 16", "offset = 8")
+    monkeypatch.setattr(kernels, "source_of", lambda name: faulty)
+    monkeypatch.setattr(self_check, "_checked", self_check._checked.__wrapped__)
     with pytest.warns(RuntimeWarning, match="failed their check"):
         assert xcg.minimize(quadratic, cupy.zeros(4), jac=True, method="hz").success
     monkeypatch.setenv("XCG_CUPY_KERNELS", "0")
     assert xcg.minimize(quadratic, cupy.zeros(4), jac=True, method="hz").success
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_every_kernel_compiles_with_nvrtc(cupy, dtype):
-    from xcg_backends.cupy import kernels
-
-    for variant in ((None, 0, False), ("float32", 2, False), (dtype, 9, True)):
-        for architecture in ("75", "90"):
-            source = kernels.Variant(dtype, *variant).source()
-            program = cupy.cuda.nvrtc.createProgram(source, "xcg.cu", (), ())
-            cupy.cuda.nvrtc.compileProgram(program, [f"-arch=sm_{architecture}", *kernels.OPTIONS])
-            assert cupy.cuda.nvrtc.getCUBIN(program).startswith(b"\x7fELF")

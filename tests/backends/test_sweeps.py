@@ -5,11 +5,12 @@ import pytest
 
 from tests.support import cuda
 from tests.support.libraries import library, on
-from tests.support.native import WIDTHS, DirectSweeps, needs_core
-from xcg_backends.choose import layout_of
+from tests.support.native import WIDTHS, needs_core
+from xcg_backends.choose import host_edge, layout_of
 from xcg_backends.edge import Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.native import sweeps as native_sweeps
+from xcg_backends.native.sweeps import DirectSweeps
 from xcg_backends.scalars import ONE, TRUE
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Storage, Trial, blocks
@@ -21,14 +22,15 @@ RULE, PAIRS, MATRICES = Storage(), Storage(2, diagonal=True), Storage(diagonal=T
 
 
 def edge_for(n, dtype=np.float64, lib="numpy"):
-    return HostEdge(layout_of(library(lib).array(np.zeros(n), dtype)))
+    layout = layout_of(x := library(lib).array(np.zeros(n), dtype))
+    return host_edge(layout, x) if lib == "cupy" else HostEdge(layout)
 
 
 def assert_agrees(kind, n, dtype, storage, bounded, lib="numpy", **options):
     with np.errstate(all="ignore"):
         expected = sample_pass(ArraySweeps, edge_for(n, dtype), storage, bounded, **options)
         found = sample_pass(kind, edge_for(n, dtype, lib), storage, bounded, **options)
-    is_coarse = dtype is np.float32 or n >= 10_000 or options.get("narrow")  # D is in float32
+    is_coarse = dtype is np.float32 or n >= 10_000  # D is in float32
     tolerance = 1e-4 if is_coarse else 1e-11
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance * n**0.5)
 
@@ -39,7 +41,7 @@ def test_the_reference_measures_what_the_names_say():
     vectors = sweeps.vectors
     x, diagonal, s, y_rows = vectors.x, abs(diagonal), np.array(rows[:2]), np.array(rows[2:])
     vectors.gradient, vectors.d, vectors.diagonal = p, d, diagonal
-    vectors.s_rows, vectors.y_rows, vectors.oldest = s[::-1], y_rows[::-1], 1
+    vectors.s_rows, vectors.y_rows = list(s), list(y_rows)
     sweeps.receive(7.0, g)
     m = measured(sweeps.measure(Trial(ONE / 4, ONE * 2, TRUE)))
 
@@ -106,26 +108,30 @@ def test_native_with_an_entry_that_is_not_finite(monkeypatch, width, dtype, boun
         (1, np.float64, RULE, False),
         (257, np.float32, RULE, True),
         (33, np.float64, PAIRS, True),
-        (1500, np.float64, PAIRS, False),
+        (10_500, np.float64, Storage(5, True), False),
+        (600, np.float32, Storage(11, True), True),
     ],
 )
+@needs_core
 @pytest.mark.parametrize("reverse", [False, True])
 def test_cuda(monkeypatch, n, dtype, storage, bounded, reverse):
     cuda.cupy()
-    from xcg_backends.cupy import kernels
-    from xcg_backends.cupy.sweeps import CudaSweeps
+    from xcg_backends.cupy.self_check import checked_kernels
+
+    def on_gpu(edge, *arguments):
+        edge.on_device()
+        return DirectSweeps(edge, *arguments, checked_kernels(edge, storage, bounded))
 
     if not cuda.has_gpu():
         monkeypatch.setattr(cuda.stand_in(), "reverse", reverse)
-    monkeypatch.setattr(kernels, "MOST_BLOCKS", 3)  # so that threads take several entries
-    assert_agrees(CudaSweeps, n, dtype, storage, bounded, "cupy", narrow=n == 33)
+    assert_agrees(on_gpu, n, dtype, storage, bounded, "cupy")
 
 
 @pytest.mark.parametrize("kind", [ArraySweeps, pytest.param(DirectSweeps, marks=needs_core)])
 def test_changes_do_not_cancel_in_float32(kind):
     p = np.random.default_rng(0).uniform(1, 2, 700).astype(np.float32)
     g, sweeps = p * np.float32(1 + 1e-5), kind(edge_for(700, np.float32), p, None, RULE, np.inf)
-    sweeps.restore(replace(sweeps.contents(), gradient=p))
+    sweeps = sweeps.with_contents(replace(sweeps.contents(), gradient=p))
     sweeps.receive(0.0, g)
     m = measured(sweeps.measure(Trial(ONE, ONE, TRUE)))
     y = g.astype(float) - p

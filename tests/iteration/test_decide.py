@@ -8,9 +8,9 @@ import pytest
 
 import xcg
 from tests.support.native import needs_core
+from xcg.host.engine import Routine
 from xcg.host.interpreted import Interpreted
 from xcg.host.replayed import Replayed, recording_of
-from xcg.host.routines import Routine
 from xcg.iteration.state import PASS, RESTART, STOP
 from xcg.line_searches.catalogue import LINE_SEARCHES
 from xcg.objective.differences import Differences
@@ -140,6 +140,7 @@ def test_the_tape_does_what_python_does_from_random_states(options):
         for each, sweeps in ((python, told), (tape, heard)):
             sweeps.asked.clear()
             answer = each.call(routine, given)
+            answer = each.news if routine is Routine.one_pass else answer
             outcomes.append(numbers_in((tuple(answer), each.state, *(a for _, a in sweeps.asked))))
         assert [name for name, _ in heard.asked] == [name for name, _ in told.asked]
         np.testing.assert_allclose(outcomes[1], outcomes[0], rtol=1e-7, err_msg=f"seed {seed}")

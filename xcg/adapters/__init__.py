@@ -1,1 +1,1 @@
-"""Ways into the loop: from the host, compiled by JAX, and from SciPy."""
+"""xcg in the place of SciPy's and PyTorch's optimizers."""

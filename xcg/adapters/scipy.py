@@ -14,6 +14,7 @@ import numpy as np
 from xcg import methods
 from xcg.directions.auto import Auto
 from xcg.directions.products import Rule
+from xcg.host.run import run
 from xcg.host.solve import Solve
 from xcg.naming import check_parameters
 from xcg.objective.differences import Differences, RelativeStep
@@ -128,8 +129,8 @@ class ScipyMethod:
         call = checked_call(
             x0.size, _with_flat_gradient(fun) if jac is True else fun, args, **passed
         )
-        solve = Solve.of(settings, layout, x0, _sides(bounds, x0.size))
-        result = solve.run(call, is_last=True)
+        solve = Solve.of(settings, layout, x0, _sides(bounds, x0.size), call.form)
+        result = run(solve, call, None, is_last=True)
         translated = watcher.translate(result)
         if solve.keeps_curvature:
             from xcg.adapters.inverse_hessian import InverseHessian

@@ -12,10 +12,10 @@ import torch
 
 from xcg import methods
 from xcg.directions.auto import Auto, Schedule
-from xcg.host.solve import Solve
 from xcg.result import Result
-from xcg.saving import described, snapshot
+from xcg.saving import described
 from xcg.saving.archive import FORMAT, check_version
+from xcg.saving.snapshot import Pickled
 from xcg.settings import checked_call
 from xcg.solver import Solver
 from xcg.status import Status
@@ -118,11 +118,11 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         if method.directions == Auto() and (pairs := self._pairs(size, schedule)):
             method = methods.method(method, memory=pairs)
         solver = Solver(own, method=method, **options)
-        if (first := solver._solve).schedule.needs_matrix and first.schedule.later:
-            start, box = first.sweeps.point(at_best=False)[0], first.sweeps.box
-            solver._adopt(
-                Solve(first.settings, Schedule(first.schedule.later), first.edge, start, box)
-            )
+        if schedule.needs_matrix and schedule.later:
+            saved = Pickled(*solver.__getstate__())
+            saved.description["has_handed_over"] = True
+            saved.description["state"] |= {"direction.memory.sy": 0, "direction.memory.count": 0}
+            solver.__setstate__(saved)
         return solver
 
     def _pairs(self, size: int, schedule: Schedule) -> int | None:
@@ -146,7 +146,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         """Tensors and plain values alone, so that `torch.load` needs no pickled class."""
         saved = None
         if self._solver is not None:
-            description, arrays = snapshot.taken(self._solver._solve, has_asked=False)
+            _, description, arrays, *_ = self._solver.__getstate__()
             tensors = {name: torch.tensor(array) for name, array in arrays.items()}
             saved = [FORMAT, json.dumps(description), tensors, list(self._moving)]
         return {**super().state_dict(), "xcg": saved}
@@ -161,13 +161,12 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
             if len(moving) != len(self._parameters()):
                 raise ValueError("the state is for another number of parameters")
             solver = self._new_solver(moving)
-            settings, like = solver._solve.settings, [p.detach() for p in self._parameters(moving)]
+            method, _, precondition, _ = Pickled(*solver.__getstate__()).given
+            like = [p.detach() for p in self._parameters(moving)]
             is_own = json.loads(text)["method"]["name"] == described.OWN
-            given = snapshot.Given(
-                settings.method if is_own else None, None, settings.precondition, like
-            )
             arrays = {name: np.array(tensor.cpu().numpy()) for name, tensor in tensors.items()}
-            solver._adopt(*snapshot.revived(json.loads(text), arrays, given))
+            given = method if is_own else None, None, precondition, like
+            solver.__setstate__(Pickled(version, json.loads(text), arrays, given))
         super().load_state_dict({k: v for k, v in state_dict.items() if k != "xcg"})
         self._solver, self._moving = solver, list(moving)
 

@@ -40,7 +40,7 @@ class Directions(ABC):
     storage = Storage()
     wariness = 1.7  # a learned scale must fit this many times better than none; see `scales`
 
-    def wants_relief(self, memory: Any) -> Flag:
+    def should_switch(self, memory: Any) -> Flag:
         """Whether a schedule's later directions should take over, once it allows them to."""
         return TRUE
 

@@ -45,12 +45,12 @@ class LimitedMemory(Directions):
     storage: Storage  # its rows are one fewer than the pairs, but at least one
     remembers: bool = True  # false for the newest pair alone
     drops_contradicted: bool = True
-    patience: int = 0  # the misfits that it puts up with before it wants relief
+    patience: int = 0  # the misfits after which later directions should take over
     theta_growth: float | None = None  # the most that theta may grow by in one step
     wariness: float = Directions.wariness
     is_quasi_newton = True
 
-    def wants_relief(self, memory: Pairs) -> Flag:
+    def should_switch(self, memory: Pairs) -> Flag:
         return memory.misfits >= self.patience
 
     def new_memory(self) -> Pairs:

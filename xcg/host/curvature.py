@@ -1,14 +1,19 @@
-"""What a solve has learned of the inverse Hessian, for use outside its loop."""
+"""What a solve has learned of the inverse Hessian, for `hess_inv` and warm starts."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from xcg.directions.base import Directions
+from xcg.host.engine import Engine, Routine, quiet_context
 from xcg.iteration.state import State
 from xcg_backends.edge import Array
+from xcg_backends.edge.host import HostEdge
+from xcg_backends.edge.layout import namespace_of
 from xcg_backends.scalars.records import map_leaves, named_leaves, record, replace
-from xcg_backends.sweeps import Storage
+from xcg_backends.sweeps import Storage, matrices
+from xcg_backends.sweeps.formulas import Formulas
 from xcg_backends.sweeps.vectors import ROWS, Vectors
 
 LEARNED = ("direction.memory.", "direction.scales.", "trial.scale", "trial.use_diagonal")
@@ -26,17 +31,15 @@ class Curvature:
     def of(directions: Directions, state: State, contents: Vectors) -> "Curvature":
         """It shares the memory of the contents."""
         direction = state.direction
-        is_learned = not (direction.is_opening or direction.is_restart)
+        is_learned = state.counts.nit > 0 and not (direction.is_opening or direction.is_restart)
         pairs = max(int(directions.pairs_in(direction.memory)), int(is_learned))
         leaves = {k: v for k, v in named_leaves(state).items() if k.startswith(LEARNED)}
         vectors = Vectors(None, None, None, **{name: getattr(contents, name) for name in STORED})
         return Curvature(directions.storage, pairs, leaves, vectors)
 
-    def copied(self) -> "Curvature":
-        return replace(self, vectors=map_leaves(lambda array: 1.0 * array, self.vectors))
-
-    def put_in(self, contents: Vectors) -> Vectors:
-        return replace(contents, **{name: getattr(self.vectors, name) for name in STORED})
+    def copied(self, edge: HostEdge) -> "Curvature":
+        own = map_leaves(edge.copied, replace(self.vectors, inset=None))
+        return replace(self, vectors=own)
 
     def times(self, v: Array, xp: Any, precondition: Callable[[Array], Array] | None) -> Array:
         """H v. With no pair yet, H is the preconditioner or the identity."""
@@ -50,24 +53,55 @@ class Curvature:
         if (m := stored.matrices) is None:
             pairs = zip(stored.s_rows[-self.pairs :], stored.y_rows[-self.pairs :], strict=True)
             return scale * _two_loops(v, list(pairs), weighed)
-        theta = math.sqrt(m.s @ (m.s / diagonal)) / math.sqrt(m.y @ (diagonal * m.y))
-        image = m.known @ v + m.unknown @ (theta * diagonal * (m.unknown.T @ v))
-        return xp.astype(scale * image, v.dtype)
+        image, theta = matrices.times(m, np.asarray(v, float), diagonal)
+        return xp.astype(scale * image, v.dtype) if 0 < theta < np.inf else weighed(v)
+
+
+def with_first_direction(
+    engine: Engine, storage: Storage, kept: Curvature, times_m: Callable[[Array], Array] | None
+) -> tuple[Engine, Curvature | None]:
+    """The opening restart has chosen -g. This engine has -H g, and the pairs back in its memory.
+
+    If they do not fit there, the curvature is returned to be kept.
+    """
+    edge, box, v = engine.sweeps.edge, engine.sweeps.box, engine.sweeps.contents()
+
+    def direction() -> Array:
+        formulas = Formulas(edge.xp, edge.dtype, edge.precision)
+        g = formulas.masked(v.x, v.gradient, box, v.inset)
+        d = formulas.finite(-kept.times(g, edge.xp, times_m))
+        if box is not None:
+            d = formulas.within(v.x, v.gradient, d, formulas.edges(box, v.inset))
+        return d if _dot(d, g / edge.xp.max(abs(g))) < 0 else None
+
+    if (d := quiet_context().run(direction)) is None:
+        return engine, kept
+    fits = kept.storage == storage and kept.leaves["trial.scale"] == engine.state.trial.scale
+    stored = {name: getattr(kept.vectors, name) for name in STORED if fits}
+    sweeps = engine.sweeps.with_contents(replace(v, d=d, **stored))
+    new = engine.copied(sweeps, **(kept.leaves if fits else {}))
+    new.call(Routine.warm_start, ())
+    return new, None if fits else kept
+
+
+def _dot(a: Array, b: Array) -> float:
+    """Not `a @ b`, which PyTorch's autocast would take in half precision."""
+    return float(namespace_of(a).sum(a * b))
 
 
 def _two_loops(
     v: Array, pairs: list[tuple[Array, Array]], weighed: Callable[[Array], Array]
 ) -> Array:
     """Nocedal (1980), from the guess theta W."""
-    curved = [(s, y, sy) for s, y in pairs if (sy := float(s @ y)) > 0]
+    curved = [(s, y, sy) for s, y in pairs if (sy := _dot(s, y)) > 0]
     alphas = []
     for s, y, sy in reversed(curved):
-        alphas.append(float(s @ v) / sy)
+        alphas.append(_dot(s, v) / sy)
         v = v - alphas[-1] * y
     v = weighed(v)
     if curved:
         _, y, sy = curved[-1]
-        v = sy / float(y @ weighed(y)) * v
+        v = sy / yy * v if (yy := _dot(y, weighed(y))) > 0 else v
     for s, y, sy in curved:
-        v = v + (alphas.pop() - float(y @ v) / sy) * s
+        v = v + (alphas.pop() - _dot(y, v) / sy) * s
     return v

@@ -1,27 +1,23 @@
 """The reference engine: Python runs the loop's methods as they are written."""
 
-import contextvars
+import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from xcg.directions.products import Coefficients, Products
-from xcg.host.routines import Routine
+from xcg.host.engine import NO_NEWS, Engine, Routine, quiet_context
 from xcg.iteration.loop import Loop
+from xcg.iteration.outcome import News
 from xcg.iteration.plan import Numbers, Plan, Shape
 from xcg.iteration.state import first_state
 from xcg_backends.scalars.records import builder, map_leaves, named_leaves
 from xcg_backends.sweeps import Sweeps
 
 
-def quiet_context() -> contextvars.Context:
-    """For the solver's own arithmetic, which overflows and divides by zero on purpose."""
-    context = contextvars.copy_context()
-    context.run(np.seterr, all="ignore")
-    return context
+class Interpreted(Engine):
+    news: News = NO_NEWS
 
-
-class Interpreted:
     def __init__(
         self,
         shape: Shape,
@@ -29,22 +25,21 @@ class Interpreted:
         sweeps: Sweeps,
         rule: Callable[[Products], Coefficients],
     ) -> None:
-        plan = Plan(shape, map_leaves(np.float64, numbers))
-        self._loop, self._quiet = Loop(plan, sweeps, rule), quiet_context()
+        self._plan, self._rule = Plan(shape, map_leaves(np.float64, numbers)), rule
         self._builders = [builder(routine.argument(shape)) for routine in Routine]
-        self.state = first_state(plan)
+        self.sweeps, self.state = sweeps, first_state(self._plan)
 
     @property
     def stage(self) -> int:
         return int(self.state.stage)
 
-    @property
-    def version(self) -> object:
-        """It has changed if a stage has run to its end."""
-        return self.state
+    def count(self, name: str) -> int:
+        return int(operator.attrgetter(name)(self.state))
 
     def call(self, routine: Routine, numbers: Sequence[float]) -> Sequence[float]:
         argument = self._builders[routine](iter(numbers))
-        method = getattr(self._loop, routine.name)
-        self.state, answer = self._quiet.run(method, self.state, **argument)
+        method = getattr(Loop(self._plan, self.sweeps, self._rule), routine.name)
+        self.state, answer = quiet_context().run(method, self.state, **argument)
+        if routine is Routine.one_pass:
+            self.news = answer
         return answer if isinstance(answer, tuple) else list(named_leaves(answer).values())

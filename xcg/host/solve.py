@@ -1,237 +1,215 @@
-"""A solve on the host: its sweeps, its engine, and the loop that hands them evaluations."""
+"""A solve on the host, which an exception may interrupt anywhere.
 
-import contextlib
-import time
-from typing import Any
+All that changes is one record, `Solve.now`, and each change puts a whole new one in its place. An
+engine whose stages are atomic changes in place. So what belongs to one evaluation (the point that
+is out, the values for a difference, aux) is filed under that evaluation's number, and lapses when
+the engine counts it.
+"""
 
-import numpy as np
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from xcg.directions.auto import Schedule
-from xcg.host import warm_start
-from xcg.host.curvature import Curvature
-from xcg.host.evaluations import Evaluations
+from xcg.host.curvature import Curvature, with_first_direction
+from xcg.host.engine import HAND_OVER, RESTART, Engine, Routine
 from xcg.host.interpreted import Interpreted
 from xcg.host.replayed import Replayed
-from xcg.host.routines import Routine
-from xcg.iteration import state as stages
-from xcg.iteration.outcome import Ending, News
+from xcg.iteration.outcome import Ending
 from xcg.objective.differences import Differences
-from xcg.objective.gate import Evaluator, Objective, own_copy, preconditioner
-from xcg.objective.journal import OutOfBudget
-from xcg.observer import Observer
-from xcg.result import Result, attach_result, history_of
-from xcg.settings import NO_LIMIT, Call, Settings
+from xcg.objective.gate import own_copy, preconditioner
+from xcg.objective.journal import Journal
+from xcg.result import Result, history_of, result_of
+from xcg.settings import Settings
 from xcg.status import Status
 from xcg_backends import native
 from xcg_backends.choose import host_edge, host_sweeps
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import Layout
-from xcg_backends.native.sweeps import NativeSweeps
 from xcg_backends.scalars.records import named_leaves, with_leaves
 
-PASS, RESTART, HAND_OVER, STOP = map(
-    int, (stages.PASS, stages.RESTART, stages.HAND_OVER, stages.STOP)
-)
-RUNNING, ALLOW, ENDING = Status.RUNNING, Routine.allow, Routine.ending  # an enum is slow to read
-STATUSES = {status.value: status for status in Status}
+ENDING = Routine.ending  # an enum is slow to read
+Form = tuple[Differences | None, bool]  # of a run: its differences, and whether it shows its norm
+
+
+class Setup(NamedTuple):
+    """What never changes."""
+
+    settings: Settings
+    edge: HostEdge
+    box: Box | None
+    times_m: Callable[[Array], Array] | None  # the preconditioner
+    is_native: bool
+
+    def engine(self, schedule: Schedule, form: Form, sweeps: Any) -> Engine:
+        shape, numbers = self.settings.plan(schedule, self.edge.layout, self.box is not None, *form)
+        kind = Replayed if self.is_native else Interpreted
+        return kind(shape, numbers, sweeps, self.settings.method.rule())
+
+
+class Standing(NamedTuple):
+    """What changes."""
+
+    engine: Engine
+    schedule: Schedule
+    form: Form
+    kept: Curvature | None = None  # from before a restart, or from an earlier solve
+    is_warm: bool = False  # the first direction is to come from the kept curvature
+    reason: Status = Status.RUNNING  # for a stop that came from outside the loop
+    asked: int | None = None  # the evaluation whose point `Solver.ask` has handed out
+    aux: Mapping[int, Any] = MappingProxyType({})
+    origin: Array = None  # where differences began, which sets the scale of their steps
+    journal: Journal | None = None
+    history: dict[float, tuple[float, ...]] | None = None  # each row under its `nfev`
 
 
 class Solve:
+    """The edge's device must be the current one for every method but `of`."""
+
     def __init__(
-        self, settings: Settings, schedule: Schedule, edge: HostEdge, x0: Array, box: Box | None
+        self,
+        settings: Settings,
+        edge: HostEdge,
+        box: Box | None,
+        x0: Array,
+        schedule: Schedule,
+        form: Form,
     ) -> None:
-        self.settings, self.schedule, self.edge = settings, schedule, edge
         storage, precondition = schedule.first.storage, settings.precondition
-        self.is_native = native.is_in_use() and storage.pairs <= native.MOST_PAIRS
-        self.times_m = None if precondition is None else preconditioner(edge, precondition)
-        self.sweeps = host_sweeps(
-            edge, x0, box, storage, settings.norm, self.times_m, self.is_native
-        )
-        self.engine: Any = None  # it waits for the first run, which has a say in its shape
-        self.form: tuple[Differences | None, bool] = (None, False)  # that say; see `fit_engine`
-        self.evaluations = Evaluations()
-        self.history: list[tuple[float, ...]] | None = None
-        self.reason = RUNNING  # for a stop that came from outside the loop
-        self.kept: Curvature | None = None  # from before a restart, or from an earlier solve
-        self.is_warm = False  # the first direction is to come from that
-        self.is_within_stage = False
+        is_native = native.is_in_use() and storage.pairs <= native.MOST_PAIRS
+        times_m = None if precondition is None else preconditioner(edge, precondition)
+        self.setup = setup = Setup(settings, edge, box, times_m, is_native)
+        sweeps = host_sweeps(edge, x0, box, storage, settings.norm, times_m, is_native)
+        self.now = Standing(setup.engine(schedule, form, sweeps), schedule, form)
 
     @staticmethod
-    def of(settings: Settings, layout: Layout, x0: Any, bounds: Any) -> "Solve":
+    def of(
+        settings: Settings, layout: Layout, x0: Any, bounds: Any, form: Form = (None, False)
+    ) -> "Solve":
         schedule = settings.schedule(layout.size)
         edge = host_edge(layout, x0, schedule.needs_matrix)
         with edge.on_device():
             box = None if bounds is None else edge.pack_bounds(settings.checked_box(bounds, layout))
-            return Solve(settings, schedule, edge, edge.pack(x0, "x0"), box)
+            return Solve(settings, edge, box, edge.pack(x0, "x0"), schedule, form)
 
-    @property
-    def path(self) -> str:
-        """What does the work, in a few words."""
-        is_mixed = self.is_native and type(self.sweeps) is not NativeSweeps
-        return self.sweeps.name + ", with the tape" * is_mixed
+    def successor(self, x0: Array) -> "Solve":
+        """A new solve that begins with this one's curvature."""
+        (settings, edge, box, *_), now = self.setup, self.now
+        # These iterations count towards a larger memory, as if they were the new solve's.
+        left = max(now.schedule.switch_at - now.engine.count("counts.nit"), 1)
+        new = Solve(settings, edge, box, x0, now.schedule._replace(switch_at=left), now.form)
+        if self.keeps_curvature and (found := self.curvature()).pairs:
+            scale = {"trial.scale": found.leaves["trial.scale"]}
+            new.commit(engine=new.now.engine.copied(**scale), kept=found, is_warm=True)
+        return new
+
+    # Reading, which changes nothing
 
     @property
     def keeps_curvature(self) -> bool:
-        return self.settings.keeps_curvature and self.schedule.first.is_quasi_newton
+        return self.setup.settings.keeps_curvature and self.now.schedule.first.is_quasi_newton
 
-    def run(self, call: Call, objective: Evaluator | None = None, is_last: bool = False) -> Result:
-        """Go on until the solve ends, or the call's budget. An exception gains a `result`."""
-        objective = objective or Objective(self.edge, call.functions, call.args)
-        self.fit_engine(call.differences, call.history or call.progress)
-        self.history = (self.history or []) if call.history else None
-        self.reason = RUNNING
-        try:
-            by_journal = call.differences is not None and not is_last
-            maxfev = NO_LIMIT if by_journal else call.maxfev
-            self.engine.call(ALLOW, (call.maxiter, maxfev, call.f_target))
-            if self._run_natively(call, objective):
-                return self.result(is_last)
-            observer = Observer(call.callback, call.progress, self.edge.unpack)
-            with self.edge.on_device(), np.errstate(all="ignore"), contextlib.closing(observer):
-                self.reason = self._run_in_python(call, objective, observer, is_last)
-                return self.result(is_last)
-        except BaseException as error:
-            self.reason = Status.INTERRUPTED
-            with self.edge.on_device():
-                attach_result(error, lambda: self.result(is_last) if self.has_begun() else None)
-            raise
-        finally:
-            self.sweeps.rest()
+    @property
+    def serial(self) -> int:
+        """The number of the next evaluation, from 1."""
+        return self.now.engine.count("counts.njev") + 1
 
-    def has_begun(self) -> bool:
-        return self.engine is not None and bool(self.engine.call(Routine.serials, ())[-1] > 1)
+    @property
+    def journal(self) -> Journal | None:
+        journal = self.now.journal
+        return journal if journal is not None and journal.serial == self.serial else None
+
+    def history(self) -> list[tuple[float, ...]] | None:
+        self._log()
+        return None if self.now.history is None else list(self.now.history.values())
 
     def result(self, is_last: bool = False) -> Result:
-        """CuPy's device must be the current one."""
-        edge, aux = self.edge, self.evaluations.aux
-        ending = Ending(*self.engine.call(ENDING, (self.reason, is_last)))
-        if (journal := self.evaluations.journal) is not None:
+        """Unless it is the last, this may be in the middle of a stage, as for a signal handler."""
+        (settings, edge, *_), now = self.setup, self.now
+        engine = now.engine if is_last else now.engine.copied()
+        ending = Ending._make(engine.call(ENDING, (now.reason, is_last)))
+        if now.journal and (journal := self.journal):
             ending = ending._replace(nfev=ending.nfev + len(journal.values))
-        is_done_with = is_last and not self.settings.keeps_curvature
-        x, gradient = self.sweeps.point(ending.at_best > 0, is_done_with)
+        is_done_with = is_last and not settings.keeps_curvature
+        x, gradient = engine.sweeps.point(ending.at_best > 0, is_done_with)
+        history = None if now.history is None else history_of(self.history())
+        aux = own_copy(now.aux.get(int(ending.serial))) if now.aux else None
         x, gradient = edge.unpack(x), edge.unpack(gradient, True)
-        counts = int(ending.nit), int(ending.nfev), int(ending.njev), int(ending.nrestart)
-        history = None if self.history is None else history_of(self.history)
-        own = own_copy(aux.get(int(ending.serial))) if aux else None
-        status = STATUSES[ending.status]
-        return Result(x, float(ending.f), gradient, status, *counts, history, ending, own)
+        return result_of(x, float(ending.f), gradient, ending, history, aux)
 
     def curvature(self) -> Curvature:
         """The loop's own, unless a restart has left it with less than was kept."""
-        own = Curvature.of(self.schedule.first, self.engine.state, self.sweeps.contents())
-        enough = own.storage.pairs or self.edge.size
-        return self.kept if self.kept and own.pairs < min(self.kept.pairs, enough) else own
+        engine, kept = self.now.engine, self.now.kept
+        own = Curvature.of(self.now.schedule.first, engine.state, engine.sweeps.contents())
+        enough = own.storage.pairs or self.setup.edge.size
+        return kept if kept and own.pairs < min(kept.pairs, enough) else own
 
-    # The loop
+    # Changing
 
-    def _run_natively(self, call: Call, objective: Evaluator) -> bool:
-        """Leave the loop to C++, if nothing calls for Python between two evaluations."""
-        shape, sweeps = self.edge.plain_shape, self.sweeps
-        if shape is None or type(sweeps) is not NativeSweeps or type(objective) is not Objective:
-            return False
-        if (
-            any(self.form)
-            or call.functions.has_aux
-            or call.callback is not None
-            or call.deadline is not None
-        ):
-            return False
-        last_stage = PASS if self.settings.keeps_curvature else RESTART
-        while self.engine.run(objective, shape, last_stage) != STOP:
-            self.settle()
-        return True
+    def commit(self, **changes: Any) -> None:
+        self.now = self.now._replace(**changes)
 
-    def _run_in_python(
-        self, call: Call, objective: Evaluator, observer: Observer, is_last: bool
-    ) -> Status:
-        evaluate = self.evaluations.of(self, call, objective, is_last)
-        is_observed = call.callback is not None or call.progress
-        while self.settle() == PASS:
-            if call.deadline is not None and time.monotonic() >= call.deadline and self.has_begun():
-                return Status.MAX_TIME
-            try:
-                effort = evaluate()
-            except OutOfBudget:
-                return Status.MAXFEV
-            news = self.one_pass(*effort)
-            if is_observed and news.stepped and self._tell(observer, news, call):
-                self.settle()
-                return Status.CALLBACK
-        return RUNNING
+    def run_stage(self, routine: Routine, numbers: tuple[float, ...] = ()) -> None:
+        if (engine := self.now.engine).is_atomic:
+            engine.call(routine, numbers)
+        else:
+            draft = engine.copied()
+            draft.call(routine, numbers)
+            self.commit(engine=draft)
 
-    def settle(self) -> int:
+    def advance(self) -> int:
         """Do all that needs no evaluation. Returns the stage that is then due."""
-        while (stage := self.engine.stage) in (RESTART, HAND_OVER):
-            if self.keeps_curvature:
-                self._keep_curvature()
-            self._atomically(Routine.restart) if stage == RESTART else self._hand_over()
-            if self.is_warm:
-                warm_start.take_first_direction(self)
-        return int(stage)
+        self._log()
+        while True:
+            now = self.now
+            if (stage := now.engine.stage) in (RESTART, HAND_OVER):
+                if self.keeps_curvature:
+                    self._keep_curvature()
+                self.run_stage(Routine.restart) if stage == RESTART else self._hand_over()
+            elif now.is_warm and now.kept and _awaits_first_direction(now.engine):
+                engine, kept = with_first_direction(
+                    now.engine, now.schedule.first.storage, now.kept, self.setup.times_m
+                )
+                self.commit(engine=engine, kept=kept, is_warm=False)
+            else:
+                return stage
 
-    def one_pass(self, *effort: float) -> News:
-        news = News._make(self._atomically(Routine.one_pass, *effort))
-        if self.evaluations.journal is not None:
-            self.evaluations.journal.clear()
-        if self.history is not None and (news.stepped or news.is_start):
-            self.history.append(tuple(news.history_row().values()))
-        return news
+    def refit(self, form: Form) -> None:
+        """Go on with an engine for a run of this form."""
+        if form != (now := self.now).form:
+            engine = self.setup.engine(now.schedule, form, now.engine.sweeps)
+            engine.state = with_leaves(engine.state, named_leaves(now.engine.state))
+            journal = now.journal if form[0] == now.form[0] else None
+            self.commit(engine=engine, form=form, journal=journal)
 
-    def _tell(self, observer: Observer, news: News, call: Call) -> bool:
-        if call.callback is None:
-            return observer(news, None, None, None)
-        kept = self.evaluations.aux
-        aux = own_copy(kept[max(kept)]) if call.functions.has_aux else None
-        return observer(news, *self.sweeps.point(at_best=False), aux)
-
-    # Rare events
-
-    def _atomically(self, routine: Routine, *numbers: float) -> Any:
-        """If an exception cuts the stage short, the vectors go back to match the state."""
-        engine = self.engine
-        version, checkpoint = engine.version, self.sweeps.checkpoint()
-        try:
-            self.is_within_stage = True
-            return engine.call(routine, numbers)
-        except BaseException:
-            if engine.version == version and not self.sweeps.roll_back(checkpoint):
-                engine.state = with_leaves(engine.state, {"stage": stages.RESTART})
-            raise
-        finally:
-            self.is_within_stage = False
+    def _hand_over(self) -> None:
+        now = self.now
+        assert now.schedule.later is not None
+        schedule = Schedule(now.schedule.later)
+        sweeps = now.engine.sweeps.with_storage(schedule.first.storage)
+        engine, leaves = (
+            self.setup.engine(schedule, now.form, sweeps),
+            named_leaves(now.engine.state),
+        )
+        leaves = {k: v for k, v in leaves.items() if not k.startswith("direction.memory")}
+        engine.state = with_leaves(engine.state, leaves | {"stage": RESTART})
+        self.commit(engine=engine, schedule=schedule)
 
     def _keep_curvature(self) -> None:
         """Unless the solve is over, the coming restart clears the memory."""
-        state = self.engine.state
+        state = self.now.engine.state
         if state.counts.nit > 0 and not state.iterate.meets(state.tolerance):
             found = self.curvature()
-            self.kept = found if found is self.kept else found.copied()
+            self.commit(kept=found if found is self.now.kept else found.copied(self.setup.edge))
 
-    def _hand_over(self) -> None:
-        later = self.schedule.later
-        assert later is not None
-        self.schedule = Schedule(later)
-        self._new_engine(keeps_memory=False)
+    def _log(self) -> None:
+        """Give the history the last pass's row. Doing so twice does no harm."""
+        if (history := self.now.history) is not None:
+            news = self.now.engine.news
+            if news.stepped or news.is_start:
+                history[news.nfev] = tuple(news.history_row().values())
 
-    def fit_engine(self, differences: Differences | None, is_watched: bool) -> None:
-        if self.engine is None or (differences, is_watched) != self.form:
-            if differences != self.form[0]:
-                self.evaluations.journal = None
-            self.form = differences, is_watched
-            self._new_engine(keeps_memory=True)
 
-    def _new_engine(self, keeps_memory: bool) -> None:
-        settings, layout, (differences, is_watched) = self.settings, self.edge.layout, self.form
-        first, is_bounded = self.schedule.first, self.sweeps.box is not None
-        shape, numbers = settings.plan(self.schedule, layout, is_bounded, differences, is_watched)
-        kind: Any = Replayed if self.is_native else Interpreted
-        new = kind(shape, numbers, self.sweeps, settings.method.rule())
-        if self.engine is not None:
-            leaves = named_leaves(self.engine.state)
-            if not keeps_memory:
-                leaves = {k: v for k, v in leaves.items() if not k.startswith("direction.memory")}
-                leaves["stage"] = stages.RESTART
-                self.sweeps.store(first.storage)
-            new.state = with_leaves(new.state, leaves)
-        self.engine = new
+def _awaits_first_direction(engine: Engine) -> bool:
+    return not engine.count("is_at_iterate") and engine.count("status") == Status.RUNNING

@@ -42,11 +42,11 @@ def decide(
 
     must_restart = state.is_at_iterate
     if plan.shape.bounded:
-        is_unfit = is_finite(point.f) & not_(point.largest < INF) & (state.inset == 0)
-        is_unfit &= measures.bent | state.is_at_iterate
+        is_singular = is_finite(point.f) & not_(point.largest < INF) & (state.inset == 0)
+        is_singular &= measures.bent | state.is_at_iterate
         progress, must_restart = (
-            replace(progress, hit_unfit_bound=is_unfit),
-            must_restart | is_unfit,
+            replace(progress, hit_singular_bound=is_singular),
+            must_restart | is_singular,
         )
 
     iterate, left = where(accepted, (point, state.iterate), (state.iterate, point))
@@ -69,8 +69,8 @@ def decide(
         is_new_line=accepted,
         is_at_iterate=FALSE,
     )
-    if point.doubt is not None:  # a careful estimate that did not end the solve
-        new.is_careful = state.is_careful | ((point.doubt >= 0) & (state.counts.njev > 0))
+    if point.gradient_error is not None:  # a careful estimate that did not end the solve
+        new.is_careful = state.is_careful | ((point.gradient_error >= 0) & (state.counts.njev > 0))
     new.stage = next_stage(plan, new, must_restart | needs_restart(plan, new))
 
     stored = BestPoint(

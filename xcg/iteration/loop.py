@@ -25,9 +25,9 @@ from xcg.status import Status
 from xcg_backends.scalars import (
     FALSE,
     INF,
-    NAN,
     NONE_YET,
     ONE,
+    ZERO,
     Count,
     Flag,
     Scalar,
@@ -75,10 +75,6 @@ class Loop:
         careful = state.is_careful | (state.progress.is_at_start & (self.plan.numbers.rtol > 0))
         return state, Request(careful, state.tolerance, state.budget.maxfev - state.counts.nfev)
 
-    def serials(self, state: State) -> tuple[State, tuple[Count | None, ...]]:
-        """Of the iterate, the best point and the next trial."""
-        return state, (state.iterate.serial, state.best.serial, state.counts.njev + 1)
-
     def one_pass(self, state: State, effort: Effort | None) -> tuple[State, News]:
         """The sweeps have f and g at the trial. If differences gave g, they took this effort."""
         plan, calls = self.plan, 1 if effort is None else effort.calls
@@ -89,7 +85,7 @@ class Loop:
             residual=measures.residual,
             largest=measures.largest,
             fall=measures.fall if plan.shape.minds_fall else None,
-            doubt=None if effort is None else effort.doubt,
+            gradient_error=None if effort is None else effort.gradient_error,
             serial=state.counts.njev + 1 if plan.shape.numbers_points else None,
         )
         verdict = self._shared(judge(plan, state, point, measures))
@@ -142,6 +138,7 @@ class Loop:
         norm = when(is_open, lambda _: self._norm(point, at_best), point.norm)
         passes = stopping.may_end_solved(state, replace(point, norm=norm))
         reason = where(passes & (is_last | (reason == Status.TARGET.value)), CONVERGED, reason)
+        error = ZERO if point.gradient_error is None else point.gradient_error
         return state, Ending(
             status=where(is_open, reason, state.status),
             at_best=at_best,
@@ -154,8 +151,8 @@ class Loop:
             norm=norm,
             tolerance=state.tolerance,
             floor=state.progress.floor,
-            doubt=NAN if point.doubt is None else point.doubt,
-            denials=state.progress.denials,
+            gradient_error=where(error >= 0, error, ZERO),
+            contradictions=state.progress.contradictions,
             differenced=FALSE | self.plan.shape.differenced,
         )
 
@@ -170,7 +167,7 @@ class Loop:
     def _begin_anew(self, _: State, state: State) -> State:
         point, shape = state.iterate, self.plan.shape
         if shape.bounded:
-            state = restart.off_unfit_bounds(self.plan, state)
+            state = restart.off_singular_bounds(self.plan, state)
         needs_metric = not_(point.meets(state.tolerance)) & (point.largest < INF)
         precondition = needs_metric if shape.preconditioned else FALSE
         survey = self.sweeps.restart(state.trial.scale, point.largest, precondition, state.inset)

@@ -36,10 +36,13 @@ class Ending(NamedTuple):
     nfev: Count
     njev: Count
     nrestart: Count
-    # For the message:
+    # `DETAILS`, for the message. None is NaN, since JAX can be told to raise on one.
     norm: Scalar
     tolerance: Scalar
     floor: Scalar
-    doubt: Scalar
-    denials: Count
+    gradient_error: Scalar
+    contradictions: Count
     differenced: Flag
+
+
+DETAILS = Ending._fields[-6:]

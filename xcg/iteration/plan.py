@@ -45,6 +45,10 @@ class Numbers(NamedTuple):
     constants: tuple[Scalar, ...]  # of the search
 
 
+def blank_numbers(shape: Shape) -> Numbers:
+    return Numbers._make([*[ONE] * (len(Numbers._fields) - 1), (ONE,) * len(shape.search.varying)])
+
+
 class Plan:
     def __init__(self, shape: Shape, numbers: Numbers) -> None:
         self.shape, self.numbers, self.directions = shape, numbers, shape.directions

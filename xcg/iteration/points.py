@@ -14,12 +14,14 @@ class Point:
     residual: Scalar  # its max-norm, which is always measured
     largest: Scalar  # max |g|
     fall: Scalar | None  # what f stands to lose on the way to the bounds that are that near
-    doubt: Scalar | None  # with finite differences, how far the norm may be off; NaN if unknown
+    gradient_error: (
+        Scalar | None
+    )  # with finite differences, how far the norm may be off; NaN if unknown
     serial: Count | None  # which evaluation it was
 
     def passes_gradient_test(self, tolerance: Scalar) -> Flag:
         met = (self.norm <= tolerance) & (abs(self.f) < INF) & (self.largest < INF)
-        return met if self.doubt is None else met & (self.doubt <= tolerance)
+        return met if self.gradient_error is None else met & (self.gradient_error <= tolerance)
 
     def meets(self, tolerance: Scalar, small_fall: Scalar | None = None) -> Flag:
         """The gradient test; but a bound that is merely near does not excuse a steep slope, unless
@@ -39,7 +41,7 @@ def no_point(shape: Shape) -> Point:
         residual=INF,
         largest=INF,
         fall=INF if shape.minds_fall else None,
-        doubt=INF if shape.differenced else None,
+        gradient_error=INF if shape.differenced else None,
         serial=NONE_YET if shape.numbers_points else None,
     )
 

@@ -29,9 +29,9 @@ class Progress:
     noise: Scalar = ZERO  # what a failed search has shown, beyond what searches allow anyway
     scatter: Scalar = ZERO  # the relative changes in f seen over steps too short to cause them
     unexplained: Scalar = ZERO  # the largest rise since the last progress that the slopes deny
-    denials: Count = NONE_YET  # all trials so far that had such a rise, beyond the noise
+    contradictions: Count = NONE_YET  # all trials so far that had such a rise, beyond the noise
     blocked: Flag = FALSE  # what last turned a search back was a value that is not finite
-    hit_unfit_bound: Flag = FALSE  # a trial on a bound had a finite f, but no finite gradient
+    hit_singular_bound: Flag = FALSE  # a trial on a bound had a finite f, but no finite gradient
     marked_f: Scalar = INF  # at the last progress
     marked_norm: Scalar = INF
     deadline: Count = NONE_YET + PATIENCE  # the gradient by which there must be more
@@ -62,12 +62,12 @@ def after_rejection(old: Progress, line: Line, sample: Sample) -> Progress:
     # Where the slope has hardly changed, f must have fallen.
     straight = abs(sample.slope - line.slope) <= -0.5 * line.slope
     finite = sample.rise < INF
-    denied = where(straight & finite, sample.rise / line.scale, ZERO)
+    rise_against_slope = where(straight & finite, sample.rise / line.scale, ZERO)
     return replace(
         old,
         scatter=_scatter(old, line, sample),
-        unexplained=maximum(old.unexplained, denied),
-        denials=old.denials + (denied * line.scale > line.noise),
+        unexplained=maximum(old.unexplained, rise_against_slope),
+        contradictions=old.contradictions + (rise_against_slope * line.scale > line.noise),
         blocked=not_(finite) | (old.blocked & (sample.rise <= line.noise) & (sample.slope < 0)),
     )
 
@@ -116,7 +116,7 @@ def with_clean_record(old: Progress, njev: Count) -> Progress:
         deadline=deadline,
         unexplained=ZERO,
         noise=ZERO,
-        hit_unfit_bound=FALSE,
+        hit_singular_bound=FALSE,
     )
 
 

@@ -58,14 +58,14 @@ def choose_point(plan: Plan, state: State) -> tuple[State, Flag]:
 
 def with_norm(plan: Plan, state: State, norm: Scalar) -> State:
     """Take in the iterate's exact norm. At the start it sets the tolerance."""
-    doubt = state.iterate.doubt
-    sure = norm if doubt is None else norm - doubt
+    gradient_error = state.iterate.gradient_error
+    sure = norm if gradient_error is None else norm - gradient_error
     relative = where(state.progress.is_at_start, plan.numbers.rtol * sure, ZERO)
     tolerance = maximum(state.tolerance, where(relative < INF, relative, ZERO))
     return replace(state, iterate=replace(state.iterate, norm=norm), tolerance=tolerance)
 
 
-def off_unfit_bounds(plan: Plan, state: State) -> State:
+def off_singular_bounds(plan: Plan, state: State) -> State:
     """If g is not finite on a bound, as that of p log p is not at 0, keep a little inside them.
 
     The inset is too small to matter to the gradient test, or to f. An iterate that may lie outside
@@ -74,7 +74,7 @@ def off_unfit_bounds(plan: Plan, state: State) -> State:
     point, progress = state.iterate, state.progress
     in_trouble = state.search.failed | stopping.is_stuck(state)
     is_blocked = in_trouble & progress.blocked & (state.inset == 0)
-    is_due = progress.hit_unfit_bound | is_blocked
+    is_due = progress.hit_singular_bound | is_blocked
     within = INSET_SHARE * state.tolerance / (ONE if plan.shape.norm is None else plan.numbers.size)
     harmless = INSET_FALL * abs(point.f) / point.largest
     inset = minimum(where(within > 0, within, plan.eps), where(harmless > 0, harmless, plan.eps))
@@ -108,9 +108,9 @@ def restart(plan: Plan, state: State, survey: Survey) -> State:
     trial = Trial(step, scale, use_diagonal=FALSE)
     new = replace(state, trial=trial, direction=direction, progress=progress, is_new_line=TRUE)
 
-    if point.doubt is not None:
+    if point.gradient_error is not None:
         in_trouble = state.search.failed | stopping.is_stuck(state) | not_(usable)
-        new = when(in_trouble & not_(point.doubt >= 0), _estimate_again, new)
+        new = when(in_trouble & not_(point.gradient_error >= 0), _estimate_again, new)
     new.search = replace(state.search, failed=FALSE)
     finite = (
         is_finite(point.f)

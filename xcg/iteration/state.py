@@ -6,9 +6,9 @@ from xcg.directions.scales import Scales
 from xcg.iteration.plan import Plan
 from xcg.iteration.points import Point, no_point
 from xcg.iteration.progress import Progress
-from xcg.line_searches.line import Line, Search
+from xcg.line_searches.line import NO_LINE, Search
 from xcg_backends.scalars import FALSE, INF, NONE_YET, ONE, TRUE, ZERO, Count, Flag, Scalar
-from xcg_backends.scalars.records import record
+from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import Trial
 
 RUNNING: Count = NONE_YET - 1  # in place of a status
@@ -69,7 +69,7 @@ class State:
     budget: Budget
     tolerance: Scalar
     longest_step: Scalar = INF  # what `max_step` allows along d
-    inset: Scalar = ZERO  # how far trials keep inside the bounds, once one has proved unfit
+    inset: Scalar = ZERO  # how far trials keep inside the bounds, once g was not finite on one
     is_new_line: Flag = TRUE  # the next trial is a search's first
     is_at_iterate: Flag = TRUE  # the next trial is x itself, which is yet to be evaluated
     is_careful: Flag = FALSE  # quick finite differences have proved too coarse
@@ -79,7 +79,6 @@ class State:
 
 def first_state(plan: Plan) -> State:
     blank = no_point(plan.shape)
-    no_line = Line(ZERO, ONE, -ONE, ONE, ZERO, ONE, ZERO, plan.eps, opening=TRUE)
     return State(
         iterate=blank,
         best=blank,
@@ -94,7 +93,7 @@ def first_state(plan: Plan) -> State:
             memory=plan.directions.new_memory(),
             scales=Scales() if plan.directions.storage.diagonal else None,
         ),
-        search=plan.search.begin(no_line, ZERO, None),
+        search=plan.search.begin(replace(NO_LINE, eps=plan.eps), ZERO, None),
         progress=Progress(),
         moves=Moves(),
         counts=Counts(),

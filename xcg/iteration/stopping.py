@@ -25,11 +25,11 @@ def may_end_solved(state: State, point: Point) -> Flag:
 def is_stuck(state: State) -> Flag:
     point, njev, deadline = state.iterate, state.counts.njev, state.progress.deadline
     overdue = njev > deadline
-    if point.doubt is None:
+    if point.gradient_error is None:
         extra = EXTRA_PATIENCE * where(is_near_tolerance(state, NEAR / 10), ONE * 3, ONE)
         overdue &= not_(is_near_tolerance(state)) | (njev > deadline + extra)
     else:  # a gradient that is lost in its own error earns little patience
-        overdue |= (point.residual < point.doubt) & (njev > deadline - PATIENCE + 10)
+        overdue |= (point.residual < point.gradient_error) & (njev > deadline - PATIENCE + 10)
     return overdue | (state.progress.failures >= MOST_FAILURES)
 
 
@@ -86,8 +86,8 @@ def spent(plan: Plan, state: State) -> Count:
 
 def next_stage(plan: Plan, state: State, must_restart: Flag) -> Count:
     """Later directions take over between two lines, and begin with a restart."""
-    wants_relief = plan.directions.wants_relief(state.direction.memory)
-    is_due = state.is_new_line & (state.counts.nit >= plan.numbers.switch_at) & wants_relief
+    should_switch = plan.directions.should_switch(state.direction.memory)
+    is_due = state.is_new_line & (state.counts.nit >= plan.numbers.switch_at) & should_switch
     stage = where(is_due, HAND_OVER, PASS)
     stage = where((state.status == RUNNING) & (spent(plan, state) == RUNNING), stage, STOP)
     return where(must_restart, RESTART, stage)

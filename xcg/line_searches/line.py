@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any, ClassVar, NamedTuple
 
 from xcg.line_searches.first_step import FirstStep
-from xcg_backends.scalars import Count, Flag, Scalar
+from xcg_backends.scalars import ONE, TRUE, ZERO, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 
 MAX_TRIALS = 40
@@ -25,6 +25,9 @@ class Line:
     noise: Scalar  # a change in f this small may be rounding
     eps: Scalar
     opening: Flag  # this is the first search since the start or a failure
+
+
+NO_LINE = Line(ZERO, ONE, -ONE, ONE, ZERO, ONE, ZERO, ZERO, opening=TRUE)
 
 
 @record
@@ -56,8 +59,11 @@ class SearchShape(NamedTuple):
     kind: type["LineSearch"]
     fixed: tuple[tuple[str, int | None], ...]
     varying: tuple[str, ...]
+    own: Any = None  # for a user's search, an `identity.Recorded`, and no constants
 
     def with_constants(self, constants: tuple[Scalar, ...]) -> "LineSearch":
+        if self.own is not None:
+            return self.own.search  # type: ignore[no-any-return]
         search = object.__new__(self.kind)  # they were checked when the user gave them
         vars(search).update(self.fixed, **dict(zip(self.varying, constants, strict=True)))
         return search
@@ -72,6 +78,7 @@ class LineSearch(ABC):
 
     @functools.cached_property
     def taken_apart(self) -> tuple[SearchShape, tuple[float, ...]]:
+        """For a built-in search, all of whose constants are fields."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         fixed = [f.name for f in fields(self) if f.type is int or values[f.name] is None]
         kept = tuple((name, values.pop(name)) for name in fixed)

@@ -88,7 +88,7 @@ class Request:
 @record
 class Effort:
     calls: Count  # of `fun`
-    doubt: Scalar  # the gradient's error, or NaN if unknown
+    gradient_error: Scalar  # the gradient's error, or NaN if unknown
 
 
 class Differencer:
@@ -154,8 +154,10 @@ class Differencer:
         )
         # If no step changed f, nothing tells how coarsely it is rounded.
         is_blind: Any = all_flat & (f != 0) & (self.lower < self.upper).any()
-        doubt = where(wanted, where(is_blind, INF, self._doubt(x, slopes, errors)), NAN)
-        return f, space.from_small(slopes), aux, Effort(calls, doubt)
+        gradient_error = where(
+            wanted, where(is_blind, INF, self._gradient_error(x, slopes, errors)), NAN
+        )
+        return f, space.from_small(slopes), aux, Effort(calls, gradient_error)
 
     def _steps(self, x: Small, relative: float) -> Small:
         xp, to_small = self.space.small, self.space.to_small
@@ -187,16 +189,20 @@ class Differencer:
         projected: Small = self.space.small.clip(slopes, x - self.upper, x - self.lower)
         return projected
 
-    def _doubt(self, x: Small, slopes: Small, errors: Small) -> Scalar:
+    def _gradient_error(self, x: Small, slopes: Small, errors: Small) -> Scalar:
         """An error does not count where the unknown is sure to be held by a bound."""
         xp, middle = self.space.small, self._projected(x, slopes)
         above, below = self._projected(x, slopes + errors), self._projected(x, slopes - errors)
         errors = xp.nan_to_num(xp.maximum(above - middle, middle - below), nan=INF, posinf=INF)
-        doubt: Scalar = errors.max()
+        gradient_error: Scalar = errors.max()
         if abs(self.order) < math.inf:
-            relative = xp.sum((errors / doubt) ** self.order) ** (1 / self.order)
-            doubt = where((doubt > 0) & (doubt < INF), doubt * relative, doubt)
-        return doubt
+            relative = xp.sum((errors / gradient_error) ** self.order) ** (1 / self.order)
+            gradient_error = where(
+                (gradient_error > 0) & (gradient_error < INF),
+                gradient_error * relative,
+                gradient_error,
+            )
+        return gradient_error
 
 
 def _eps_of(value: Array) -> float:

@@ -72,7 +72,7 @@ class Objective(Evaluator):
     def __init__(self, edge: Edge, functions: Functions, args: tuple[Any, ...]) -> None:
         self.edge, self.functions, self.args = edge, functions, args
         # User code keeps the caller's NumPy error settings, not the solver's.
-        self._run = contextvars.copy_context().run
+        self._run = edge.guarded(contextvars.copy_context().run)
 
     def value(self, point: Vector) -> tuple[Array, Any]:
         value, _, aux = self._call_fun(point)
@@ -111,7 +111,7 @@ class Objective(Evaluator):
 
 def preconditioner(edge: Edge, precondition: Function) -> Callable[[Vector], Vector]:
     """The user's function, from vector to vector."""
-    context = contextvars.copy_context()
+    context, precondition = contextvars.copy_context(), edge.guarded(precondition)
 
     def apply(gradient: Vector) -> Vector:
         answer = context.copy().run(precondition, edge.unpack(gradient, True))

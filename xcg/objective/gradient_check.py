@@ -101,6 +101,6 @@ class Probe:
         near, far = (value(1) - value(-1)) / 2, (value(2) - value(-2)) / 4
         predicted = np.sum(self.g[where] * signs * self.steps[where])
         eps = self.edge.precision.eps
-        doubt = 2 * abs(near - far) + self.noise + eps ** (1 / 3) * abs(near)
-        excess = float(abs(predicted - near) / (doubt + self.edge.precision.tiny))
+        gradient_error = 2 * abs(near - far) + self.noise + eps ** (1 / 3) * abs(near)
+        excess = float(abs(predicted - near) / (gradient_error + self.edge.precision.tiny))
         return near, math.inf if math.isnan(excess) else excess

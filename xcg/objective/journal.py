@@ -6,6 +6,7 @@ from typing import Any
 from xcg.objective.gate import Valuer, own_copy
 from xcg_backends.edge import Array, Vector
 from xcg_backends.scalars import Scalar
+from xcg_backends.scalars.records import record
 
 
 class OutOfBudget(Exception):
@@ -18,30 +19,37 @@ class Noted(float):
     dtype = ""
 
 
-class Journal(Valuer):
-    """The values of f for the gradient under way. Asked anew, they come in the same order."""
+@record
+class Journal:
+    """The values of f for one gradient. Asked anew, they come in the same order."""
 
-    def __init__(self, as_scalar: Callable[[Array], Scalar]) -> None:
-        self._as_scalar = as_scalar
-        self.values: list[float] = []
-        self.dtype, self.aux = "", None  # of the first, which is f at the trial
-        self.calls_left = self._given = 0
+    serial: int  # of the evaluation that the gradient is for
+    values: list[float]
+    dtype: str = ""  # this and aux are those of the first value, which is f at the trial
+    aux: Any = None
 
-    def open(self, objective: Valuer, budget: int) -> None:
-        self._objective, self.calls_left, self._given = objective, budget, 0
 
-    def clear(self) -> None:
-        self.values, self._given = [], 0
+class Journalled(Valuer):
+    """The objective behind a journal, for one run."""
+
+    def __init__(
+        self, objective: Valuer, as_scalar: Callable[[Array], Scalar], budget: int
+    ) -> None:
+        self._objective, self._as_scalar, self.calls_left = objective, as_scalar, budget
+
+    def open(self, journal: Journal) -> None:
+        self._journal, self._given = journal, 0
 
     def value(self, point: Vector) -> tuple[Array, Any]:
-        if self._given == len(self.values):
+        journal = self._journal
+        if self._given == len(journal.values):
             if self.calls_left <= 0:
                 raise OutOfBudget
             value, aux = self._objective.value(point)
-            if not self.values:
-                self.dtype, self.aux = str(getattr(value, "dtype", "")), own_copy(aux)
-            self.values.append(float(self._as_scalar(value)))
+            if not journal.values:
+                journal.dtype, journal.aux = str(getattr(value, "dtype", "")), own_copy(aux)
+            journal.values.append(float(self._as_scalar(value)))
             self.calls_left -= 1
-        noted = Noted(self.values[self._given])
-        noted.dtype, self._given = self.dtype, self._given + 1
-        return noted, self.aux
+        noted = Noted(journal.values[self._given])
+        noted.dtype, self._given = journal.dtype, self._given + 1
+        return noted, journal.aux

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xcg.objective.gate import GRADIENT_CHOICES, Objective
-from xcg.settings import Call
+from xcg.objective.gate import GRADIENT_CHOICES, Functions, Objective
 from xcg_backends.edge import Array, Vector
+from xcg_backends.edge.layout import Layout, is_traced
 from xcg_backends.jax.edge import JaxEdge
 from xcg_backends.jax.staging import (
     TRACING_ERRORS,
@@ -36,9 +36,8 @@ class StagedCall(NamedTuple):
         return with_literals_lifted(*kept) if self.has_numbers and not is_under_jit() else kept
 
 
-def stage_call(edge: JaxEdge, call: Call, x: Any) -> StagedCall:
+def stage_call(edge: JaxEdge, functions: Functions, given: tuple[Any, ...], x: Any) -> StagedCall:
     """`fun` gets the very `args`. Were they traced, JAX would round, cast and reorder them."""
-    functions = call.functions
 
     def evaluate(args: tuple[Any, ...], point: Array) -> Any:
         objective = Objective(edge, functions, args)
@@ -55,14 +54,14 @@ def stage_call(edge: JaxEdge, call: Call, x: Any) -> StagedCall:
             f, gradient, aux = objective.evaluate(lambda: point)
         return _floating(f), gradient, _numbers_only(aux)
 
-    leaves = _leaves(call.args)
+    leaves = _leaves(given)
     try:
         try:
-            staged = stage(functools.partial(evaluate, call.args), x)
+            staged = stage(functools.partial(evaluate, given), x)
         except (*TRACING_ERRORS, AttributeError):
             if not any(type(leaf) is np.ndarray for leaf in leaves):
                 raise
-            staged = stage(functools.partial(evaluate, with_indexable_arrays(call.args)), x)
+            staged = stage(functools.partial(evaluate, with_indexable_arrays(given)), x)
     except TRACING_ERRORS as error:
         error.add_note(
             "xcg: JAX cannot trace the objective. Write it in jax.numpy; or, outside jit and "
@@ -70,6 +69,19 @@ def stage_call(edge: JaxEdge, call: Call, x: Any) -> StagedCall:
         )
         raise
     return StagedCall(*staged, has_numbers=not all(isinstance(a, jax.Array) for a in leaves))
+
+
+def staged_for_host(
+    layout: Layout, functions: Functions, args: tuple[Any, ...]
+) -> StagedCall | None:
+    """None for an objective that JAX cannot trace, but that brings its own gradient."""
+    x = jax.ShapeDtypeStruct((layout.size,), np.result_type(*layout.part_dtypes))
+    try:
+        return stage_call(JaxEdge(layout, flat=True), functions, args, (x,))
+    except TRACING_ERRORS:
+        if functions.jac is None or is_traced(args):
+            raise
+        return None
 
 
 def _leaves(args: Any) -> list[Any]:

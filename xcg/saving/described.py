@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from xcg.directions.auto import Auto
 from xcg.directions.by_rule import ByRule
 from xcg.line_searches.catalogue import LINE_SEARCHES, as_line_search
 from xcg.saving.archive import Unusable
-from xcg_backends.edge.layout import Layout
+from xcg_backends.choose import layout_of
+from xcg_backends.edge.layout import Layout, is_traced
 
 # A file may name these to be imported, and no others.
 LIBRARIES = ("numpy", "cupy", "jax.numpy", "torch", "array_api_strict")
@@ -78,19 +80,23 @@ def method_from(words: dict[str, Any], given: Any, given_search: Any) -> methods
     return method
 
 
-def of_layout(layout: Layout) -> dict[str, Any]:
+def of_layout(layout: Layout, jax_device: Any = None) -> dict[str, Any]:
     """The tree or the library is None if a file cannot name it."""
     library = layout.xp.__name__.removeprefix("array_api_compat.")
     try:
         tree = None if layout.fixed else _nesting(layout.skeleton())
     except TypeError:
         tree = None
+    device = layout.device.id if library == "cupy" else None
+    if jax_device is not None:
+        peers = sys.modules["jax"].local_devices(backend=jax_device.platform)
+        device = [jax_device.platform, peers.index(jax_device)]
     return {
         "shapes": [list(map(int, shape)) for shape in layout.shapes],
         "dtypes": [str(dtype).rpartition(".")[2] for dtype in layout.dtypes],
         "tree": tree,
         "library": library if library in LIBRARIES else None,
-        "device": str(layout.device) if library == "torch" else None,
+        "device": str(layout.device) if library == "torch" else device,
     }
 
 
@@ -129,9 +135,15 @@ def example_from(words: dict[str, Any]) -> Any:
         widest = xp.result_type(float).itemsize
         if any(np.finfo(dtype).dtype.itemsize > widest for dtype in words["dtypes"]):
             raise Unusable("it is in float64; first call jax.config.update('jax_enable_x64', True)")
-    place = {} if words["device"] is None else {"device": str(words["device"])}
     forms = zip(words["shapes"], words["dtypes"], strict=True)
-    leaves = [xp.zeros(tuple(shape), dtype=getattr(xp, dtype), **place) for shape, dtype in forms]
+    zeros = [np.zeros(shape, dtype) for shape, dtype in forms]
+    try:
+        leaves = _on_device(xp, words["device"], zeros)
+    except (AssertionError, LookupError, RuntimeError) as error:
+        raise Unusable(
+            f"it was on device {words['device']}, which is not at hand ({error!s:.200}); pass "
+            "load(like=x0) on another"
+        ) from None
 
     def built(node: Any) -> Any:
         if node is None or type(node) is int:
@@ -144,7 +156,25 @@ def example_from(words: dict[str, Any]) -> Any:
     return built(words["tree"])
 
 
-def check_example(words: dict[str, Any], layout: Layout) -> None:
+def _on_device(xp: Any, device: Any, arrays: list[Any]) -> list[Any]:
+    if device is None or xp.__name__ == "torch":
+        return [
+            xp.asarray(array, device=device) if device else xp.asarray(array) for array in arrays
+        ]
+    if xp.__name__ == "jax.numpy":
+        jax = importlib.import_module("jax")
+        return list(jax.device_put(arrays, jax.local_devices(backend=device[0])[device[1]]))
+    with xp.cuda.Device(int(device)):
+        return list(map(xp.asarray, arrays))
+
+
+def checked_layout(words: dict[str, Any], like: Any) -> Layout:
+    try:
+        layout = layout_of(like)
+    except (TypeError, ValueError) as error:
+        raise Unusable(f"`like` cannot stand for its x0: {error}") from None
+    if layout.is_jax and is_traced(like):
+        raise Unusable("`like` is traced; load a solver outside jit, vmap and grad")
     found = of_layout(layout)
     for part in ("shapes", "dtypes", "tree"):
         if found[part] != words[part]:
@@ -152,3 +182,4 @@ def check_example(words: dict[str, Any], layout: Layout) -> None:
                 f"its x0 had the {part} {words[part]!s:.200}, not {found[part]!s:.200}; `like` "
                 "must have the structure, order, shapes and dtypes of that x0"
             )
+    return layout

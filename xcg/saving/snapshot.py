@@ -6,7 +6,8 @@ import numpy as np
 
 from xcg.directions.auto import Auto, Schedule
 from xcg.host.curvature import Curvature
-from xcg.host.solve import STOP, Solve
+from xcg.host.engine import STOP
+from xcg.host.solve import Solve
 from xcg.iteration.outcome import HISTORY_COLUMNS
 from xcg.objective.differences import Differences
 from xcg.objective.journal import Journal
@@ -14,7 +15,7 @@ from xcg.saving import described
 from xcg.saving.archive import FORMAT, Arrays, Unusable, check_version
 from xcg.settings import Settings, checked_settings
 from xcg.status import Status
-from xcg_backends.choose import host_edge, layout_of
+from xcg_backends.choose import host_edge
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.scalars.records import builder, flattened, named_leaves, replace
@@ -24,7 +25,13 @@ from xcg_backends.sweeps.vectors import ROWS, Vectors
 
 Description = dict[str, Any]
 SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature", "z")
-NUMBERS = ("step", "inset", "oldest")
+NUMBERS = ("step", "inset")
+SAVED_NAMES = {  # the names that format 1 has for some parts of the state
+    "iterate.gradient_error": "iterate.doubt",
+    "best.gradient_error": "best.doubt",
+    "progress.contradictions": "progress.denials",
+    "progress.hit_singular_bound": "progress.hit_unfit_bound",
+}
 
 
 class Given(NamedTuple):
@@ -36,104 +43,106 @@ class Given(NamedTuple):
     like: Any
 
 
-def taken(solve: Solve, has_asked: bool) -> tuple[Description, Arrays]:
+class Pickled(NamedTuple):
+    """What `Solver.__getstate__` gives. The adapters and the command read solvers in this form."""
+
+    version: int
+    description: Description
+    arrays: Arrays
+    given: tuple[Any, ...]  # a `Given`
+    aux: tuple[Any, Any] = ({}, None)  # by serial number, and the journal's
+
+
+def taken(solve: Solve) -> tuple[Description, Arrays]:
     """The arrays may be views of the solve's own."""
-    settings, edge, kept = solve.settings, solve.edge, solve.kept
-    contents, journal = solve.sweeps.contents(), solve.evaluations.journal
-    differences, is_watched = solve.form
+    (settings, edge, box, *_), now, journal = solve.setup, solve.now, solve.journal
+    contents, kept, (differences, is_watched) = now.engine.sweeps.contents(), now.kept, now.form
+    state = named_leaves(now.engine.state)
     description = {
-        "x0": described.of_layout(edge.layout),
+        "x0": described.of_layout(edge.layout, getattr(edge, "lent_to", None)),
         "method": described.of_method(settings.method),
         "options": {name: getattr(settings, name) for name in ("gtol", "rtol", "norm", "max_step")},
         "is_preconditioned": settings.precondition is not None,
-        "has_handed_over": solve.schedule.first != settings.schedule(edge.size).first,
-        "switch_at": solve.schedule.switch_at,
+        "has_handed_over": now.schedule.first != settings.schedule(edge.size).first,
+        "switch_at": now.schedule.switch_at,
         "central_differences": differences and differences.central,
         "is_watched": is_watched,
-        "state": _as_lists(named_leaves(solve.engine.state)),
+        "state": _as_lists({SAVED_NAMES.get(name, name): leaf for name, leaf in state.items()}),
         "vectors": _as_lists({name: getattr(contents, name) for name in NUMBERS}),
         "kept": kept and [kept.storage, kept.pairs, _as_lists(kept.leaves)],
-        "is_warm": solve.is_warm,
-        "reason": solve.reason.value,
-        "has_asked": has_asked,
+        "is_warm": now.is_warm,
+        "reason": now.reason.value,
+        "has_asked": now.asked == solve.serial,
         "journal_dtype": journal and journal.dtype,
     }
-    held = {
-        "vectors": contents,
-        "kept": kept and kept.vectors,
-        "box": solve.sweeps.box,
-        "origin": solve.evaluations.origin,
-    }
+    held = {"vectors": contents, "kept": kept and kept.vectors, "box": box, "origin": now.origin}
     leaves = named_leaves(held).items()
     arrays = {k: _on_host(v, edge) for k, v in leaves if k.rpartition(".")[2] not in NUMBERS}
     if journal is not None:
         arrays["journal"] = np.array(journal.values, float)
-    if solve.history is not None:
-        arrays["history"] = np.array(solve.history, float).reshape(-1, len(HISTORY_COLUMNS))
+    if (history := solve.history()) is not None:
+        arrays["history"] = np.array(history, float).reshape(-1, len(HISTORY_COLUMNS))
     return description | {"arrays": sorted(arrays)}, arrays
 
 
-def revived(description: Description, arrays: Arrays, given: Given) -> tuple[Solve, bool]:
-    """The solve, and whether it waits for `tell`."""
+def revived(description: Description, arrays: Arrays, given: Given) -> Solve:
     if sorted(arrays) != description["arrays"]:
         raise ValueError("it does not hold the arrays that it lists")
     if arrays["vectors.x"].shape != (described.size_of(description["x0"]),):
         raise ValueError("x does not have the size that it claims")
     like = described.example_from(description["x0"]) if given.like is None else given.like
-    layout = layout_of(like)
-    described.check_example(description["x0"], layout)
+    layout = described.checked_layout(description["x0"], like)
     settings = _settings(description, layout, given)
     schedule = settings.schedule(layout.size)._replace(switch_at=int(description["switch_at"]))
     edge = host_edge(layout, like, schedule.needs_matrix)
     if description["has_handed_over"]:
         schedule = Schedule(schedule.later)  # type: ignore[arg-type]
+    central = description["central_differences"]
+    form = None if central is None else Differences(bool(central)), bool(description["is_watched"])
 
     with edge.on_device():
-        reader = Reader(arrays, edge)
-        contents = replace(reader.vectors("vectors"), **description["vectors"])
+        reader, numbers = Reader(arrays, edge), description["vectors"]
+        contents = replace(reader.vectors("vectors"), **{name: numbers[name] for name in NUMBERS})
         sides = reader.vector("box.lower", ()), reader.vector("box.upper", ())
         box = Box(*sides) if "box.lower" in arrays else None
-        solve = Solve(settings, schedule, edge, contents.x, box)
-        solve.sweeps.restore(contents)
-        central = description["central_differences"]
-        differences = None if central is None else Differences(bool(central))
-        solve.fit_engine(differences, bool(description["is_watched"]))
-        solve.engine.state = _state(solve.engine.state, description["state"])
+        solve = Solve(settings, edge, box, contents.x, schedule, form)
+        engine, kept = solve.now.engine, None
+        engine = engine.copied(engine.sweeps.with_contents(contents))
+        engine.state = _state(engine.state, description["state"])
         if description["kept"] is not None:
             storage, pairs, leaves = description["kept"]
-            own = named_leaves(solve.engine.state)
+            own = named_leaves(engine.state)
             leaves = {name: _like(own.get(name), value) for name, value in leaves.items()}
-            solve.kept = Curvature(Storage(*storage), int(pairs), leaves, reader.vectors("kept"))
-        solve.evaluations.origin = reader.vector("origin")
-    solve.is_warm, solve.reason = bool(description["is_warm"]), Status(description["reason"])
+            kept = Curvature(Storage(*storage), int(pairs), leaves, reader.vectors("kept"))
+        solve.commit(engine=engine, kept=kept, origin=reader.vector("origin"))
+    solve.commit(is_warm=bool(description["is_warm"]), reason=Status(description["reason"]))
+    if description["has_asked"]:
+        solve.commit(asked=solve.serial)
     if "journal" in arrays:
-        solve.evaluations.journal = journal = Journal(edge.as_scalar)
-        journal.values, journal.dtype = arrays["journal"].tolist(), description["journal_dtype"]
+        values = arrays["journal"].tolist()
+        solve.commit(journal=Journal(solve.serial, values, description["journal_dtype"]))
     if "history" in arrays:
-        solve.history = list(map(tuple, arrays["history"].tolist()))
-    return solve, bool(description["has_asked"])
+        key = HISTORY_COLUMNS.index("nfev")
+        solve.commit(history={row[key]: tuple(row) for row in arrays["history"].tolist()})
+    return solve
 
 
-def pickled(solve: Solve, has_asked: bool) -> tuple[Any, ...]:
+def pickled(solve: Solve) -> tuple[Any, ...]:
     """A pickle can also hold the user's functions, trees and aux."""
-    description, arrays = taken(solve, has_asked)
-    like, settings = None, solve.settings
+    (description, arrays), (settings, edge, *_), like = taken(solve), solve.setup, None
     if described.needs_example(description["x0"]):
-        like = solve.edge.unpack(solve.sweeps.point(at_best=False)[0])
+        like = edge.unpack(solve.now.engine.sweeps.point(at_best=False)[0])
     given = Given(settings.method, None, settings.precondition, like)
-    evaluations = solve.evaluations
-    aux = dict(evaluations.aux), evaluations.journal and evaluations.journal.aux
+    aux = dict(solve.now.aux), solve.journal and solve.journal.aux
     return FORMAT, description, {k: v.copy() for k, v in arrays.items()}, tuple(given), aux
 
 
-def unpickled(state: tuple[Any, ...]) -> tuple[Solve, bool]:
+def unpickled(state: tuple[Any, ...]) -> Solve:
     check_version(state[0])
     _, description, arrays, given, (aux, trial_aux) = state
-    solve, has_asked = revived(description, arrays, Given(*given))
-    solve.evaluations.aux = aux
-    if solve.evaluations.journal is not None:
-        solve.evaluations.journal.aux = trial_aux
-    return solve, has_asked
+    solve = revived(description, arrays, Given(*given))
+    solve.commit(aux=aux, journal=solve.journal and replace(solve.journal, aux=trial_aux))
+    return solve
 
 
 def _settings(description: Description, layout: Any, given: Given) -> Settings:
@@ -162,7 +171,9 @@ def _like(leaf: Any, value: Any) -> Any:
 
 
 def _state(blank: Any, saved: dict[str, Any]) -> Any:
-    leaves = {name: np.array(saved[name], float) for name in named_leaves(blank)}
+    leaves = {
+        name: np.array(saved[SAVED_NAMES.get(name, name)], float) for name in named_leaves(blank)
+    }
     if any(leaves[name].shape != np.shape(leaf) for name, leaf in named_leaves(blank).items()):
         raise ValueError("its state does not fit its method")
     if saved["stage"] not in range(STOP + 1):

@@ -102,7 +102,7 @@ class Program:
             sweeps.start(self.shape.directions.storage)
             budget = jax.tree.map(jnp.asarray, inputs.budget, Budget(int, int, float))  # type: ignore[arg-type]
             state, rows = replace(first_state(loop.plan), budget=budget), self.history_rows
-            log = jnp.full((rows, len(HISTORY_COLUMNS)), jnp.nan, float) if rows else None
+            log = jnp.zeros((rows, len(HISTORY_COLUMNS)), float) if rows else None
             aux = jax.tree.map(jnp.zeros_like, self._output()[2])
             is_called_off = None if inputs.ticket is None else FALSE
             carry = Carry(state, sweeps.vectors, (aux, aux), log, is_called_off)

@@ -12,13 +12,13 @@ import numpy as np
 from xcg.directions.auto import Schedule
 from xcg.directions.by_rule import ByRule
 from xcg.directions.products import Products
-from xcg.iteration.outcome import HISTORY_COLUMNS
+from xcg.iteration.outcome import DETAILS, HISTORY_COLUMNS
 from xcg.iteration.state import Budget
 from xcg.objective.differences import checked_steps
 from xcg.objective.gate import preconditioner
 from xcg.objective.staged import StagedCall, stage_call
 from xcg.observer import Observer
-from xcg.result import Result, attach_result, history_of
+from xcg.result import Result, attach_result, history_of, result_of
 from xcg.settings import NO_CLOCK, Call, Settings
 from xcg.status import Status
 from xcg.traced.program import Inputs, Outcome, Program
@@ -57,7 +57,7 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
         box = edge.pack_bounds(settings.checked_box(bounds, layout))
         steps = checked_steps(call.difference_step, edge)
 
-    objective, times_m = stage_call(edge, call, start), None
+    objective, times_m = stage_call(edge, call.functions, call.args, start), None
     if settings.precondition is not None:
         times_m = stage(preconditioner(edge, settings.precondition), start)
     # What is kept for the next call holds none of the user's code or data.
@@ -142,7 +142,7 @@ def _run(program: Program, inputs: Inputs, call: Call, edge: JaxEdge) -> Outcome
         inputs = jax.lax.stop_gradient(inputs)
     if call.callback is None and not call.progress:
         return runner(program)(inputs, call.deadline, keep_result)
-    observer = Observer(call.callback, call.progress, edge.unpack)
+    observer = Observer(call.callback, call.progress, edge)
     subscription = Subscription(observer)
     inputs.ticket = subscription.ticket()
     try:
@@ -184,20 +184,15 @@ def _differentiable(
 
 def _result(outcome: Outcome, edge: JaxEdge) -> Result:
     """Once they are known, the counts are Python's integers and the history is cut to length."""
-    ending, log, history = outcome.ending, outcome.log, None
-    counts = {name: getattr(ending, name) for name in ("status", "nit", "nfev", "njev", "nrestart")}
-    if is_traced(ending.status):
-        history = None if log is None else dict(zip(HISTORY_COLUMNS, log.T, strict=True))
-    else:
-        counts = {name: int(count) for name, count in counts.items()}
-        counts["status"] = Status(counts["status"])
-        history = None if log is None else history_of(np.asarray(log)[: counts["nit"] + 1])
-    return Result(
-        x=edge.unpack(outcome.x),
-        fun=ending.f,
-        jac=edge.unpack(outcome.gradient, is_gradient=True),
-        history=history,
-        _ending=ending,
-        aux=outcome.aux,
-        **counts,
-    )
+    ending, log = outcome.ending, outcome.log
+    point = edge.unpack(outcome.x), ending.f, edge.unpack(outcome.gradient, is_gradient=True)
+    if not is_traced(ending.status):
+        ending, log = jax.device_get((ending._replace(f=0.0), log))
+        history = None if log is None else history_of(log[: ending.nit + 1])
+        return result_of(*point, ending, history, outcome.aux)
+    if log is not None and not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
+        log = jnp.where(jnp.arange(len(log))[:, None] <= ending.nit, log, jnp.nan)
+    history = None if log is None else dict(zip(HISTORY_COLUMNS, log.T, strict=True))
+    counts = ending.status, ending.nit, ending.nfev, ending.njev, ending.nrestart
+    details = tuple(jnp.asarray(value, float) for value in ending[-len(DETAILS) :])
+    return Result(*point, *counts, history, details, outcome.aux)

@@ -1,1 +1,1 @@
-"""The sweeps as CUDA kernels, with scalars on the host."""
+"""The CUDA kernels, and how CuPy compiles and launches them for its own arrays and PyTorch's."""

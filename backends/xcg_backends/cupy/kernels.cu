@@ -1,145 +1,245 @@
-// CUDA's loops around entry.hpp. Python defines T, Scale and the constants of a solve, so
-// that a thread's sums stay in registers. No includes or atomics, so that bare NVRTC compiles it.
-#define XCG_INLINE __device__ inline
+// CUDA's loops around entry.hpp. Python defines T, Scale and the constants of a kind of solve.
+// There are no system headers and no atomics, so bare NVRTC compiles it, and every sum has a fixed
+// order.
+#define XCG_INLINE __device__ __forceinline__
 #define UNROLLED _Pragma("unroll")
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
 
 XCG_INLINE T mul_add(T a, T b, T c) { return fma(a, b, c); }
 XCG_INLINE T magnitude(T a) { return fabs(a); }
 XCG_INLINE T root(T a) { return sqrt(a); }
-XCG_INLINE void add_product(double& sum, T a, T b) { sum = fma((double)a, (double)b, sum); }
+XCG_INLINE void add_product(T& sum, T a, T b) { sum = fma(a, b, sum); }
 
 #include "entry.hpp"
+#include "launch.hpp"
 
 typedef long long Index;
+typedef Launch<T, MOST_ROWS> Job;
 constexpr int WARPS = THREADS / 32;
-constexpr int ROWS = PAIRS > 0 ? PAIRS : 1;
-
-// What a block of threads finds. `gram` is a lower triangle, row by row.
-struct Found {
-  Sums<double> sums;
-  RowSums<double> rows[ROWS];
-  double gram[ROWS * (ROWS + 1) / 2];
-};
-
-constexpr int RESULTS = sizeof(Found) / sizeof(double);
-constexpr int FIRST_SIZE = sizeof(Sums<double>) / sizeof(double) - 2;  // `largest`, `residual`
-
-// A bound that is one number has a stride of 0.
-struct Arrays {
-  const T *gradient, *previous, *x;
-  T *d, *s_rows, *y_rows;
-  Scale *diagonal, *curvature;
-  const T *lower, *upper;
-  Index lower_stride, upper_stride, n;
-  double inset;
-
-  XCG_INLINE Bounds<T> box(Index i) const {
-    if (!BOUNDED) return {};
-    const Inset<T> keep{(T)inset, 4 * EPS, (T)KEPT_DISTANCE, CAP, inset > 0};
-    return keep.of({lower[i * lower_stride], upper[i * upper_stride]});
-  }
-
-  XCG_INLINE Entry<T> entry(Index i) const {
-    return {gradient[i], previous[i], x[i], d[i], box(i)};
-  }
-};
-
-// The rows' weights are in the order of their slots.
-struct Turning {
-  Weights<T> weights;
-  T of_s[ROWS], of_y[ROWS];
-};
+constexpr int SUMS = sizeof(Sums<T>) / sizeof(T), ROW_SUMS = sizeof(RowSums<T>) / sizeof(T);
 
 XCG_INLINE Index first_entry() { return (Index)blockIdx.x * THREADS + threadIdx.x; }
 XCG_INLINE Index stride() { return (Index)gridDim.x * THREADS; }
+XCG_INLINE T or_zero(const T* vector, Index i) { return vector ? vector[i] : 0; }
 
-XCG_INLINE double join(double a, double b, int place) {
-  return place == FIRST_SIZE || place == FIRST_SIZE + 1 ? larger(a, b) : a + b;
+XCG_INLINE Bounds<T> bounds_at(const Job& job, Index i) {
+  if (!BOUNDED) return {};
+  const Inset<T> inset{job.inset, 4 * EPS, (T)KEPT_DISTANCE, FURTHEST, job.inset > 0};
+  return inset.of({job.lower[i * job.lower_stride], job.upper[i * job.upper_stride]});
 }
 
-// Joins the threads' values, one result to each warp at a time. Every thread must call it.
-XCG_INLINE void reduce_block(const double* values, double* out) {
-  __shared__ double staged[WARPS][THREADS];
+XCG_INLINE Entry<T> entry_at(const Job& job, Index i) {
+  return {or_zero(job.gradient, i), or_zero(job.previous, i), job.x[i], or_zero(job.d, i),
+          bounds_at(job, i)};
+}
+
+XCG_INLINE T diagonal_at(const Job& job, Index i) {
+  return DIAGONAL && job.diagonal ? ((const Scale*)job.diagonal)[i] : 1;
+}
+
+// Sums
+
+// Neighbouring blocks take the same entries for different tasks, so they share what is in the
+// cache.
+XCG_INLINE int own_task(const Job& job) { return blockIdx.x % job.tasks; }
+XCG_INLINE int own_slice(const Job& job) { return blockIdx.x / job.tasks; }
+
+template <class Each>
+XCG_INLINE void for_own_entries(const Job& job, Each each) {
+  const Index first = (Index)own_slice(job) * THREADS + threadIdx.x;
+  for (Index i = first; i < job.size; i += (Index)job.slices * THREADS) each(i);
+}
+
+template <class N>
+XCG_INLINE N joined(const Job& job, int place, N a, N b) {
+  return place >= job.first_size && place < job.first_size + job.size_count ? larger(a, b) : a + b;
+}
+
+// The answer is in the warp's first thread.
+template <class N>
+XCG_INLINE N joined_over_warp(const Job& job, int place, N value) {
+  for (int offset = 16; offset > 0; offset /= 2) {
+    value = joined(job, place, value, __shfl_down_sync(0xffffffffu, value, offset));
+  }
+  return value;
+}
+
+// Joins the first `count` numbers of the threads' records, one number to each warp at a time.
+// `place_of` says which total each is a share of, or -1. Every thread of the block must call it.
+template <class Record, class Place>
+XCG_INLINE void leave_shares(const Job& job, const Record& record, int count, Place place_of) {
+  constexpr int FIELDS = sizeof(Record) / sizeof(T);
+  __shared__ T staged[WARPS][THREADS];
+  T values[FIELDS];
+  memcpy(values, &record, sizeof record);
   const int warp = threadIdx.x / 32, lane = threadIdx.x % 32;
-  UNROLLED for (int first = 0; first < RESULTS; first += WARPS) {
-    const int own = first + warp;
+  UNROLLED for (int first = 0; first < FIELDS; first += WARPS) {
+    if (first >= count) continue;
     UNROLLED for (int k = 0; k < WARPS; k++) {
-      staged[k][threadIdx.x] = first + k < RESULTS ? values[first + k] : 0;
+      staged[k][threadIdx.x] = first + k < FIELDS ? values[first + k] : 0;
     }
     __syncthreads();
-    double value = staged[warp][lane];
-    UNROLLED for (int k = 1; k < WARPS; k++)
-      value = join(value, staged[warp][32 * k + lane], own);
-    for (int offset = 16; offset > 0; offset /= 2) {
-      value = join(value, __shfl_down_sync(0xffffffffu, value, offset), own);
+    const int place = first + warp < count ? place_of(first + warp) : -1;
+    if (place >= 0) {
+      T value = staged[warp][lane];
+      for (int k = 1; k < WARPS; k++)
+        value = joined(job, place, value, staged[warp][32 * k + lane]);
+      value = joined_over_warp(job, place, value);
+      if (lane == 0) job.shares[(Index)place * job.slices + own_slice(job)] = value;
     }
-    if (lane == 0 && own < RESULTS) out[own] = value;
     __syncthreads();
   }
 }
 
-// Each block writes its share to `out`, after f, so that one transfer brings everything home.
-extern "C" __global__ void __launch_bounds__(THREADS)
-    measure(Arrays a, double step, double scale, int use_diagonal, const char* f, int f_bytes,
-            double* out) {
-  Found found{};
-  for (Index i = first_entry(); i < a.n; i += stride()) {
-    const Entry<T> e = a.entry(i);
-    const Changes<T> c = changes<BOUNDED>(e, (T)step, (T)scale);
-    add_changes<BOUNDED>(found.sums, e, c);
-    const T diagonal = DIAGONAL ? a.diagonal[i] : 1;
-    if (DIAGONAL) add_diagonal(found.sums, c, diagonal, 1 / diagonal);
-    T row_y[ROWS];
-    UNROLLED for (int row = 0; row < PAIRS; row++) {
-      row_y[row] = a.y_rows[row * a.n + i];
-      const T weighted = use_diagonal ? diagonal * row_y[row] : row_y[row];
-      add_row(found.rows[row], c.g, c.y, c.d, a.s_rows[row * a.n + i], row_y[row], weighted);
-      UNROLLED for (int other = 0; other <= row; other++) {
-        add_product(found.gram[row * (row + 1) / 2 + other], weighted, row_y[other]);
+// A warp for each total, in float64.
+KERNEL join(const Job job) {
+  const int place = first_entry() / 32, lane = threadIdx.x % 32;
+  if (place < job.total_count) {
+    double total = 0;
+    for (int slice = lane; slice < job.slices; slice += 32) {
+      total = joined(job, place, total, job.shares[(Index)place * job.slices + slice]);
+    }
+    total = joined_over_warp(job, place, total);
+    if (lane == 0) job.totals[place] = total;
+  }
+  if (first_entry() > 0 || !job.value) return;
+  job.totals[job.total_count] =
+      job.value_bytes == 8 ? *(const double*)job.value : *(const float*)job.value;
+}
+
+// The first sweep
+
+XCG_INLINE int rows_from(const Job& job, int first) { return min(job.row_count - first, TILE); }
+
+// Where the product of two rows of Y goes, or -1 if it is not wanted.
+XCG_INLINE int gram_place(const Job& job, int row, int other) {
+  if (row < job.known_rows || other > row) return -1;
+  const int known = job.known_rows * (job.known_rows + 1) / 2;
+  return SUMS + ROW_SUMS * job.row_count + row * (row + 1) / 2 + other - known;
+}
+
+// The products of a tile of rows with g, y, d and each other. The first tile has the other sums
+// too.
+XCG_INLINE void measure_tile(const Job& job, int first) {
+  struct {
+    Sums<T> sums;
+    struct {
+      RowSums<T> sums;
+      T gram[TILE];
+    } rows[TILE];
+  } found{};
+  const int count = rows_from(job, first);
+  for_own_entries(job, [&](Index i) {
+    const Entry<T> e = entry_at(job, i);
+    const T diagonal = diagonal_at(job, i);
+    T row_s[TILE], row_y[TILE];
+    UNROLLED for (int r = 0; r < TILE; r++) {
+      row_s[r] = r < count ? job.rows[first + r].s[i] : 0;
+      row_y[r] = r < count ? job.rows[first + r].y[i] : 0;
+    }
+    const Changes<T> c = changes<BOUNDED>(e, job.weights.step, job.weights.scale);
+    if (first == 0) add_changes<BOUNDED>(found.sums, e, c);
+    if (first == 0 && DIAGONAL) add_diagonal(found.sums, c, diagonal, 1 / diagonal);
+    UNROLLED for (int r = 0; r < TILE; r++) {
+      if (r >= count) continue;
+      const T weighted = job.weights.use_diagonal != 0 ? diagonal * row_y[r] : row_y[r];
+      add_row(found.rows[r].sums, c.g, c.y, c.d, row_s[r], row_y[r], weighted);
+      UNROLLED for (int other = 0; other <= r; other++) {
+        add_product(found.rows[r].gram[other], weighted, row_y[other]);
       }
     }
-  }
-  double values[RESULTS];
-  memcpy(values, &found, sizeof found);
-  reduce_block(values, out + 1 + RESULTS * blockIdx.x);
-  if (first_entry() == 0)
-    out[0] = f_bytes == 8 ? *(const double*)f : f_bytes == 4 ? *(const float*)f : 0.0;
+  });
+  leave_shares(job, found, SUMS + count * (ROW_SUMS + TILE), [&](int k) {
+    if (k < SUMS) return first == 0 ? k : -1;
+    const int row = first + (k - SUMS) / (ROW_SUMS + TILE), field = (k - SUMS) % (ROW_SUMS + TILE);
+    return field < ROW_SUMS ? SUMS + ROW_SUMS * row + field
+                            : gram_place(job, row, first + field - ROW_SUMS);
+  });
 }
 
-// x and the gradient go to new arrays, so that the old ones outlast an interruption.
-extern "C" __global__ void __launch_bounds__(THREADS)
-    turn(Arrays a, Turning t, int slot, T* x, T* gradient, T* trial) {
-  const Weights<T>& w = t.weights;
-  for (Index i = first_entry(); i < a.n; i += stride()) {
-    const Entry<T> e = a.entry(i);
+// The products of a tile of Y with an earlier one.
+XCG_INLINE void measure_tiles(const Job& job, int first, int first_other) {
+  T gram[TILE][TILE] = {};
+  const int count = rows_from(job, first);
+  for_own_entries(job, [&](Index i) {
+    const T metric = job.weights.use_diagonal != 0 ? diagonal_at(job, i) : 1;
+    T others[TILE];
+    UNROLLED for (int r = 0; r < TILE; r++)
+      others[r] = job.rows[first_other + r].y[i];
+    UNROLLED for (int r = 0; r < TILE; r++) {
+      if (r >= count || first + r < job.known_rows) continue;
+      const T weighted = metric * job.rows[first + r].y[i];
+      UNROLLED for (int k = 0; k < TILE; k++)
+        add_product(gram[r][k], weighted, others[k]);
+    }
+  });
+  leave_shares(job, gram, count * TILE,
+               [&](int k) { return gram_place(job, first + k / TILE, first_other + k % TILE); });
+}
+
+// The tasks are numbered as `Gpu::measure` counts them.
+KERNEL measure(const Job job) {
+  const int tiles = max((job.row_count + TILE - 1) / TILE, 1);
+  if (own_task(job) < tiles) return measure_tile(job, own_task(job) * TILE);
+  int tile = job.known_rows / TILE, other = own_task(job) - tiles;
+  while (other >= tile) other -= tile++;
+  measure_tiles(job, tile * TILE, other * TILE);
+}
+
+// The second sweep
+
+KERNEL turn(const Job job) {
+  const Weights<T> w = job.weights;
+  for (Index i = first_entry(); i < job.size; i += stride()) {
+    const Entry<T> e = entry_at(job, i);
     const Changes<T> c = changes<BOUNDED>(e, w.step, w.scale);
     Mix<T> mix(w, c);
-    UNROLLED for (int row = 0; row < PAIRS; row++) {
-      mix.add(t.of_s[row], a.s_rows[row * a.n + i], t.of_y[row], a.y_rows[row * a.n + i]);
-    }
-    if (PAIRS > 0) {
-      const Index last = (slot + ROWS - 1) % ROWS * a.n + i;
-      a.s_rows[slot * a.n + i] = new_s(w, c, a.s_rows[last]);
-      a.y_rows[slot * a.n + i] = new_y(w, c, a.y_rows[last]);
+    T row_s = 0, row_y = 0;
+    for (int row = 0; row < job.row_count; row++) {
+      row_s = job.rows[row].s[i];
+      row_y = job.rows[row].y[i];
+      mix.add(job.rows[row].by_s, row_s, job.rows[row].by_y, row_y);
     }
     T metric = 1;
     if (DIAGONAL) {
-      T diagonal = a.diagonal[i], curvature = a.curvature[i];
+      Scale *diagonals = (Scale*)job.diagonal, *curvatures = (Scale*)job.curvature;
+      T diagonal = job.is_diagonal_new ? 1 : diagonals[i];
+      T curvature = job.is_diagonal_new ? 1 : curvatures[i];
       if (w.use_diagonal != 0) metric = diagonal;
       learn(diagonal, curvature, w.by_d * c.d, w.by_y * c.y, w.keep_a, w.keep_b, w.floor);
-      a.diagonal[i] = diagonal;
-      a.curvature[i] = curvature;
+      diagonals[i] = diagonal;
+      curvatures[i] = curvature;
     }
-    const T d = followable<BOUNDED>(mix.total(metric), w.furthest, e, c);
-    x[i] = c.moved;
-    gradient[i] = e.gradient;
-    a.d[i] = d;
-    trial[i] = point<BOUNDED>(c.moved, w.next_step, d, e.bounds);
+    if (job.new_s) {
+      job.new_s[i] = new_s(w, c, row_s);
+      job.new_y[i] = new_y(w, c, row_y);
+    }
+    const T d = followable<BOUNDED>(mix.total(metric), FURTHEST, e, c);
+    job.x[i] = c.moved;
+    job.d[i] = d;
+    job.gradient_copy[i] = e.gradient;
+    job.trial[i] = point<BOUNDED>(c.moved, w.next_step, d, e.bounds);
   }
 }
 
-extern "C" __global__ void aim(Arrays a, double step, T* trial) {
-  for (Index i = first_entry(); i < a.n; i += stride()) {
-    trial[i] = point<BOUNDED>(a.x[i], (T)step, a.d[i], a.box(i));
+KERNEL aim(const Job job) {
+  for (Index i = first_entry(); i < job.size; i += stride()) {
+    job.trial[i] = point<BOUNDED>(job.x[i], job.weights.step, or_zero(job.d, i), bounds_at(job, i));
   }
+}
+
+// Rare events
+
+// The sums of a restart, which writes the steepest descent to `trial`; or those of `extent`.
+KERNEL survey(const Job job) {
+  Survey<T> found{};
+  for_own_entries(job, [&](Index i) {
+    const Entry<T> e = entry_at(job, i);
+    if (job.trial) {
+      job.trial[i] = add_steepest<BOUNDED>(found, e, job.weights.scale, job.to_one, FURTHEST);
+    } else {
+      add_extent(found, e);
+    }
+  });
+  leave_shares(job, found, job.total_count, [](int k) { return k; });
 }

@@ -1,4 +1,4 @@
-"""The CUDA source for a kind of solve, and NumPy's view of the records in it."""
+"""The CUDA source for a kind of solve, and its compiled kernels."""
 
 import functools
 import re
@@ -8,62 +8,51 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from xcg_backends.sweeps.formulas import KEPT_DISTANCE
+from xcg_backends import native
 
-THREADS = 256
-MOST_BLOCKS = 512
 OPTIONS = ("--std=c++17", "--fmad=false")  # see entry.hpp on fusing
-C_TYPES = {"float32": "float", "float64": "double"}
-
-_FILES = resources.files("xcg_backends")
-_ENTRY = _FILES.joinpath("native", "cpp", "entry.hpp").read_text()
-SOURCE = _FILES.joinpath("cupy", "kernels.cu").read_text().replace('#include "entry.hpp"', _ENTRY)
-
-
-def field_names(record: str) -> list[str]:
-    """In the order in which the source declares them."""
-    body = SOURCE.partition(f"struct {record} {{")[2].partition("\n\n")[0].partition("};")[0]
-    return re.findall(r"(\w+)\s*[,;]", body)
-
-
-ARRAYS = np.dtype(
-    [(name, float if name == "inset" else np.int64) for name in field_names("Arrays")]
-)
-
-
-class Variant(NamedTuple):
-    """What the kernels are compiled for."""
-
-    dtype: str
-    diagonal_dtype: str | None
-    pairs: int
-    bounded: bool
-
-    def source(self) -> str:
-        info = np.finfo(self.dtype)
-        lines = [
-            f"typedef {C_TYPES[self.dtype]} T;",
-            f"typedef {C_TYPES[self.diagonal_dtype or self.dtype]} Scale;",
-            f"constexpr int THREADS = {THREADS}, PAIRS = {self.pairs};",
-            f"constexpr T EPS = {float(info.eps)}, CAP = {float(info.max * info.eps)};",
-            f"constexpr double KEPT_DISTANCE = {KEPT_DISTANCE};",
-            f"constexpr bool DIAGONAL = {self.diagonal_dtype is not None:d};",
-            f"constexpr bool BOUNDED = {self.bounded:d};",
-        ]
-        return "\n".join([*lines, SOURCE])
-
-    def found_dtype(self) -> Any:
-        rows = max(self.pairs, 1)
-        sums, row = ([(name, float) for name in field_names(kind)] for kind in ("Sums", "RowSums"))
-        return np.dtype([*sums, ("rows", row, (rows,)), ("gram", float, (rows * (rows + 1) // 2,))])
-
-    def turning_dtype(self) -> Any:
-        weights = [(name, self.dtype) for name in field_names("Weights")]
-        return np.dtype(
-            weights + [(k, self.dtype, (max(self.pairs, 1),)) for k in ("of_s", "of_y")]
-        )
+C_TYPES = {32: "float", 64: "double"}
+NAMES = ("measure", "join", "turn", "aim", "survey")
+FEW_ROWS = 9  # all that `auto` stores by default; a launch copies the room for its rows too
 
 
 @functools.cache
-def raw_kernel(name: str, variant: Variant) -> Any:
-    return cupy.RawKernel(variant.source(), name, OPTIONS)
+def source_of(name: str) -> str:
+    """With the headers that it shares with the C++ pasted in."""
+    files = resources.files("xcg_backends")
+    text = files.joinpath("cupy", name).read_text()
+    return re.sub(
+        '#include "(.*)"', lambda line: files.joinpath("native", "cpp", line[1]).read_text(), text
+    )
+
+
+class Variant(NamedTuple):
+    """What the kernels are compiled for. One module serves a whole solve."""
+
+    bits: int
+    diagonal_bits: int | None
+    has_many_rows: bool
+    bounded: bool
+
+    @property
+    def most_rows(self) -> int:
+        return native.MOST_PAIRS if self.has_many_rows else FEW_ROWS
+
+    def source(self) -> str:
+        info = np.finfo(f"float{self.bits}")
+        lines = [
+            f"typedef {C_TYPES[self.bits]} T;",
+            f"typedef {C_TYPES[self.diagonal_bits or self.bits]} Scale;",
+            f"constexpr int MOST_ROWS = {self.most_rows};",
+            f"constexpr T EPS = {float(info.eps)}, FURTHEST = {float(info.max * info.eps)};",
+            f"constexpr bool DIAGONAL = {self.diagonal_bits is not None:d};",
+            f"constexpr bool BOUNDED = {self.bounded:d};",
+        ]
+        return "\n".join([*lines, source_of("kernels.cu")])
+
+    def compiled(self) -> dict[str, Any]:
+        """For the current device, in the form that `gpu.hpp` takes."""
+        module = cupy.RawModule(code=self.source(), options=OPTIONS)
+        # A `RawKernel` looks its function up at each launch. The function itself is quicker.
+        kernels = {name: module.get_function(name).kernel for name in NAMES}
+        return kernels | {"most_rows": self.most_rows}

@@ -1,6 +1,7 @@
 """The user's arrays, trees and bounds, to vectors and back."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 from xcg_backends.edge.layout import Layout, one_real_number
@@ -27,6 +28,10 @@ class Box:
 class Edge(ABC):
     def __init__(self, layout: Layout) -> None:
         self.layout, self.size, self.precision = layout, layout.size, layout.precision
+
+    def guarded(self, user_code: Callable[..., Any]) -> Callable[..., Any]:
+        """The same function, made harmless if it leaves another device current."""
+        return user_code
 
     @abstractmethod
     def unpack(self, vector: Vector, is_gradient: bool = False) -> Tree:

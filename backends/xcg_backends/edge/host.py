@@ -1,7 +1,10 @@
 """Edges for a loop on the host, where a vector is one flat real array."""
 
 import contextlib
+import functools
 import math
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import array_api_compat
@@ -18,23 +21,21 @@ ANY_DEVICE = contextlib.nullcontext()
 class HostEdge(Edge):
     """Vectors are arrays of x0's own library."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, gpu: Any = None) -> None:
+        """`gpu` is a `cupy.gpu.Gpu`, if the user's arrays are on one that CuPy can reach."""
         super().__init__(layout)
-        self.xp, self.device = layout.xp, layout.device
+        self.xp, self.device, self.gpu = layout.xp, layout.device, gpu
         self.dtype = self.xp.result_type(*layout.part_dtypes)
-        self._is_cupy = array_api_compat.is_cupy_namespace(layout.xp)
         self._is_vector = layout.is_one_array and len(layout.shapes[0]) == 1
         # Set if x0 is one real NumPy array, so that a reshape is all the conversion there is.
         self.plain_shape = layout.shapes[0] if layout.is_one_array and self.xp is np else None
 
     def on_device(self) -> contextlib.AbstractContextManager[Any]:
         """CuPy works on the current device, whatever device x0 is on."""
-        if not self._is_cupy:
-            return ANY_DEVICE
-        import cupy
+        return ANY_DEVICE if self.gpu is None else self.gpu.entered()
 
-        context: contextlib.AbstractContextManager[Any] = cupy.cuda.Device(self.layout.device.id)
-        return context
+    def guarded(self, user_code: Callable[..., Any]) -> Callable[..., Any]:
+        return user_code if self.gpu is None else functools.partial(self.gpu.call, user_code)
 
     def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
         if self._is_vector:
@@ -55,7 +56,32 @@ class HostEdge(Edge):
         layout = self.layout
         if all(leaf.ndim == 0 for leaf in leaves) and len({float(leaf) for leaf in leaves}) == 1:
             return self.xp.asarray(float(leaves[0]), dtype=self.dtype, device=self.device)
-        return self.from_parts(list(map(layout.xp.broadcast_to, leaves, layout.shapes)))
+        whole = self.from_parts(list(map(layout.xp.broadcast_to, leaves, layout.shapes)))
+        return self.copied(whole)  # the user may change theirs
+
+    def copied(self, array: Array) -> Array:
+        """In new, contiguous memory."""
+        if type(array) is np.ndarray:
+            return np.array(array, order="C")
+        if self.gpu is not None and self.gpu.is_contiguous(array) and array.ndim == 1:
+            return self.gpu.copied(array)
+        return self.xp.asarray(1.0 * array)
+
+    def product(self, a: Array, b: Array) -> Array:
+        """a @ b at full precision, whatever the user has allowed their own products.
+
+        TF32 and its like apply only to matrices of float32, so those are widened.
+        """
+        if self.xp is np:
+            return a @ b
+        if a.ndim > 1:
+            a, b = (self.layout.cast(side, self.layout.widest_float) for side in (a, b))
+        if not array_api_compat.is_torch_array(a):
+            return a @ b
+        torch, kind = sys.modules["torch"], a.device.type
+        is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        with torch.autocast(kind, enabled=False) if is_cast else ANY_DEVICE:
+            return a @ b
 
     def as_scalar(self, value: Array) -> Scalar:
         if isinstance(value, float):
@@ -93,7 +119,8 @@ class HostEdge(Edge):
         return layout.join([abs(leaf) for leaf in layout.leaves(layout.cut(vector))])
 
     def from_small(self, values: Small) -> Array:
-        return self.xp.asarray(values, dtype=self.dtype, device=self.device, copy=True)
+        own = np.array(values, f"float{self.xp.finfo(self.dtype).bits}")
+        return self.xp.asarray(own, device=self.device)
 
 
 class CopyingEdge(HostEdge):
@@ -103,8 +130,8 @@ class CopyingEdge(HostEdge):
     host; and for JAX's arrays, which cannot be changed in place.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
+    def __init__(self, layout: Layout, gpu: Any = None) -> None:
+        super().__init__(layout, gpu)
         self._their_dtype = self.dtype
         self.xp, self.device = np, None
         self.dtype = np.dtype(f"float{layout.xp.finfo(self.dtype).bits}")
@@ -139,9 +166,10 @@ class CopyingEdge(HostEdge):
 class SharingEdge(CopyingEdge):
     """For PyTorch and JAX on the CPU, whose arrays and NumPy's can be views of each other."""
 
-    def __init__(self, layout: Layout, lend: Any) -> None:
+    def __init__(self, layout: Layout, lend: Any, lent_to: Any = None) -> None:
+        """`lend` makes an array of the library's from NumPy's. JAX's may be bound to a device."""
         super().__init__(layout)
-        self.lend = lend  # from a NumPy array to one of the library's
+        self.lend, self.lent_to = lend, lent_to
 
     def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
         if self._is_vector:

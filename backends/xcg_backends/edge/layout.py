@@ -1,5 +1,6 @@
 """The form of x0, and the checks that what user code returns has that form."""
 
+import functools
 import math
 import sys
 from typing import Any
@@ -184,7 +185,7 @@ class Layout:
         if self.xp is not np:
             array = np.require(array, requirements=["C", "W"]).reshape(np.shape(array))
             if dtype is None and array.dtype == float:
-                dtype = self._widest_float()
+                dtype = self.widest_float
         return self.xp.asarray(array, dtype=dtype, device=self.device)
 
     def _split(self, leaves: list[Any]) -> list[Any]:
@@ -195,7 +196,8 @@ class Layout:
             for part in ((xp.real(leaf), xp.imag(leaf)) if is_complex else (leaf,))
         ]
 
-    def _widest_float(self) -> Any:
+    @functools.cached_property
+    def widest_float(self) -> Any:
         try:
             return self.xp.asarray(np.zeros(1), device=self.device).dtype
         except (TypeError, ValueError, RuntimeError):  # some devices have no float64
@@ -205,7 +207,7 @@ class Layout:
         array = self.adopt(leaf, "x0")
         if self.xp.isdtype(array.dtype, ("real floating", "complex floating")):
             return array
-        return self.xp.astype(array, self._widest_float())
+        return self.xp.astype(array, self.widest_float)
 
     def _like_leaf(self, index: int, leaf: Any, what: str) -> Any:
         if leaf is None:

@@ -1,7 +1,6 @@
 """Between the user's pytrees and a compiled solve's vectors, which are tuples of real arrays."""
 
-import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, cast
 
 import jax
@@ -57,10 +56,10 @@ def is_on_one_cpu(tree: Any) -> bool:
     )
 
 
-def lender(x0: Any) -> Callable[[Any], jax.Array]:
-    """A function that takes a NumPy array to where x0 is."""
+def committed_device(x0: Any) -> Any:
+    """The device that x0 is bound to, or None."""
     committed = [array for array in arrays_in(x0) if array.committed and not is_sharded(array)]
-    return functools.partial(jax.device_put, device=committed[0].device if committed else None)
+    return committed[0].device if committed else None
 
 
 def is_sharded(array: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from xcg_backends.scalars import SELECTS
-from xcg_backends.scalars.records import register_records
+from xcg_backends.scalars.records import register_with_jax
 
 T = TypeVar("T")
 
@@ -27,5 +27,5 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     return chosen
 
 
-register_records(jax.tree_util.register_dataclass)
+register_with_jax()
 SELECTS[jnp.__name__] = select

@@ -18,7 +18,6 @@ from xcg_backends.jax.select import select
 from xcg_backends.scalars import ZERO, Flag, Scalar
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import replace
-from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import Extent, Fold, Folded, Storage, Survey, Trial, Update, matrices
 from xcg_backends.sweeps.formulas import Formulas
 from xcg_backends.sweeps.measures import Sums
@@ -38,13 +37,6 @@ class Form(NamedTuple):
 class JaxFormulas(Formulas):
     def number(self, value: Scalar) -> Any:
         return lax.convert_element_type(value, self.dtype)
-
-    def mix(self, weights: Small, rows: Array, oldest: Any) -> Array:
-        terms = (self.number(weights[k]) * row for k, row in enumerate(rows))
-        return functools.reduce(operator.add, terms)
-
-    def newest(self, rows: Array, oldest: Any) -> Array:
-        return rows[-1]
 
 
 class JaxSweeps:

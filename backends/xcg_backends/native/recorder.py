@@ -147,10 +147,10 @@ class Recorder:
         self._steps, self._known, self._call_depth = [], {}, 0
         return Tape(code, inputs, outputs)
 
-    def program(self, tapes: list[Tape], stage: Any) -> "native.core.Program":
-        """`stage` is the symbol that names the tape that is due."""
+    def program(self, tapes: list[Tape], carried: int, stage: Any) -> "native.core.Program":
+        """A machine keeps the first `carried` registers. `stage` is the one that names a tape."""
         sites = [(s.name, list(s.inputs.items()), list(s.outputs.items())) for s in self.sites]
-        return native.core.Program(self.registers, list(tapes), sites, stage.register)
+        return native.core.Program(self.registers, list(tapes), sites, carried, stage.register)
 
     def _new(self, depth: int, value: float = 0.0) -> Symbol:
         self.registers.append(value)

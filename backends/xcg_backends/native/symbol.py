@@ -1,12 +1,8 @@
 """A number that is not known yet. Arithmetic on it is written to a tape."""
 
-import contextlib
 from collections.abc import Callable
 from enum import IntEnum
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from xcg_backends.native.recorder import Recorder
+from typing import Any
 
 
 class Op(IntEnum):
@@ -43,13 +39,13 @@ class Symbol:
     __slots__ = ("recorder", "register")
     __array_ufunc__ = None  # NumPy's numbers and arrays then leave the operation to the symbol
 
-    def __init__(self, recorder: "Recorder", register: int) -> None:
+    def __init__(self, recorder: Any, register: int) -> None:
         self.recorder, self.register = recorder, register
 
-    def __array_namespace__(self) -> "Recorder":
+    def __array_namespace__(self) -> Any:
         return self.recorder
 
-    def guard(self) -> contextlib.AbstractContextManager[None]:
+    def guard(self) -> Any:
         return self.recorder.only_if(self)
 
     def __bool__(self) -> bool:
@@ -81,13 +77,13 @@ class Symbol:
     def __invert__(self) -> Any:
         return 1 - self
 
-    def __neg__(self) -> "Symbol":
+    def __neg__(self) -> Any:
         return self.recorder.apply(Op.NEGATE, self.register)
 
-    def __abs__(self) -> "Symbol":
+    def __abs__(self) -> Any:
         return self.recorder.apply(Op.ABS, self.register)
 
-    def __floordiv__(self, other: Any) -> "Symbol":
+    def __floordiv__(self, other: Any) -> Any:
         return self.recorder.apply(Op.FLOOR, (self / other).register)
 
     def __mod__(self, other: Any) -> Any:

@@ -1,6 +1,8 @@
 """Records, and trees of them: the values that a loop carries, whether run, recorded or traced."""
 
+import contextlib
 import operator
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar, dataclass_transform
@@ -11,25 +13,29 @@ T = TypeVar("T")
 Builder = Callable[[Iterator[float]], Any]
 
 _FIELDS: dict[type, dict[str, Any]] = {}  # each record's annotations
-_REGISTRARS: list[Callable[[type], object]] = []
+_UNREGISTERED: list[type] = []
 _HOST_KINDS: dict[Any, Callable[[float], Any]] = {bool: np.bool_, int: np.int64}
 
 
 @dataclass_transform()
 def record(cls: type[T]) -> type[T]:
-    """A dataclass with slots, which becomes a pytree once JAX is in use."""
+    """A dataclass with slots, which is a pytree once JAX has been imported."""
     made: type[T] = dataclass(slots=True, eq=False)(cls)
     _FIELDS[made] = cls.__annotations__
-    for register in _REGISTRARS:
-        register(made)
+    _UNREGISTERED.append(made)
+    register_with_jax()
     return made
 
 
-def register_records(register: Callable[[type], object]) -> None:
-    """Pass every record class, present and future, to `register`."""
-    _REGISTRARS.append(register)
-    for cls in _FIELDS:
-        register(cls)
+def register_with_jax() -> None:
+    """It never imports JAX, which is slow, so it is called wherever a record may be handed over."""
+    if _UNREGISTERED and (trees := getattr(sys.modules.get("jax"), "tree_util", None)):
+        for cls in _UNREGISTERED[:]:
+            with contextlib.suppress(
+                ValueError
+            ):  # another thread, or a call cut short, has done it
+                trees.register_dataclass(cls)
+                _UNREGISTERED.remove(cls)
 
 
 def replace(old: T, **changes: Any) -> T:

@@ -1,7 +1,8 @@
 """The reference sweeps, for any library that follows the array API standard."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
 
 
 class ArraySweeps:
-    """x, the gradient and the best point are replaced, never overwritten. So they are still whole
-    after a sweep that Ctrl-C has cut short.
+    """No sweep overwrites an array. So a shallow copy can run a stage, and be dropped if Ctrl-C
+    cuts the stage short.
     """
 
     name = "reference"
@@ -34,27 +35,23 @@ class ArraySweeps:
         preconditioner: Callable[[Array], Array] | None = None,
     ) -> None:
         self.edge, self.xp, self.order, self.preconditioner = edge, edge.xp, order, preconditioner
-        self.box = box and Box(self._copied(box.lower), self._copied(box.upper))
-        self.formulas = Formulas(edge.xp, edge.dtype, edge.precision, edge.device)
-        self.blocks, self._overwrites = blocks_of(edge), 0
+        self.box, self.formulas = box, Formulas(edge.xp, edge.dtype, edge.precision)
         self.value: Array = None  # f, g, M g and the matrices' direction, for the pass under way
         self.gradient: Array = None
         self._z: Array = None
         self._whole: Array = None
-        x = self.formulas.clipped(self._copied(x0), box)
-        self.vectors = Vectors(x, gradient=self._zeros(), d=self._zeros(), step=0.0)
-        self.store(storage)
+        x, zeros = self.formulas.clipped(edge.copied(x0), box), self._filled(0.0)
+        self.vectors = Vectors(x, gradient=zeros, d=zeros, step=0.0)
+        self._store(storage)
 
     # For the host
 
     def trial_point(self) -> Array:
-        v = self.vectors
-        if self.blocks[0] is None:
-            return self.formulas.point(v, self.box, v.step)
-        trial = self.xp.empty_like(v.x)
+        v, trial = self.vectors, None
         for block in self.blocks:
-            part = Vectors(v.x[block], None, v.d[block], inset=v.inset)
-            trial[block] = self.formulas.point(part, box_in(self.box, block), v.step)
+            part = Vectors(cut(v.x, block), None, cut(v.d, block), inset=v.inset)
+            point = self.formulas.point(part, box_in(self.box, block), v.step)
+            trial = self._written(trial, block, point, v.x.dtype)
         return trial
 
     def receive(self, value: Array, gradient: Array) -> None:
@@ -63,57 +60,45 @@ class ArraySweeps:
     def point(self, at_best: bool, is_last: bool = False) -> tuple[Array, Array]:
         v = self.vectors
         x, gradient = (v.best_x, v.best_gradient) if at_best else (v.x, v.gradient)
-        return (x, gradient) if is_last else (self._copied(x), self._copied(gradient))
+        return (x, gradient) if is_last else (self.edge.copied(x), self.edge.copied(gradient))
 
-    def store(self, storage: Storage) -> None:
-        v = replace(self.vectors, s_rows=None, y_rows=None, z_rows=None, oldest=None, matrices=None)
-        if pairs := storage.pairs:
-            v.s_rows, v.y_rows, v.oldest = self._zeros(pairs), self._zeros(pairs), 0
-            v.z_rows = None if self.preconditioner is None else self._zeros(pairs)
+    def contents(self) -> Vectors:
+        return self.vectors
+
+    def with_storage(self, storage: Storage) -> Self:
+        new = copy.copy(self)
+        new._store(storage)
+        return new
+
+    def with_contents(self, new: Vectors) -> Self:
+        twin, old = copy.copy(self), self.vectors
+        v = map_leaves(
+            lambda leaf: self.edge.copied(leaf) if getattr(leaf, "ndim", 0) else leaf, new
+        )
+        for name in ROWS:
+            rows, count = getattr(v, name) or [], len(getattr(old, name) or [])
+            setattr(v, name, [self._filled(0.0)] * (count - len(rows)) + rows if count else None)
+        if v.diagonal is None:
+            v.diagonal, v.curvature = old.diagonal, old.curvature
+        twin.vectors = replace(v, matrices=v.matrices or old.matrices)
+        return twin
+
+    def release(self) -> None:
+        self.value = self.gradient = None
+
+    def _store(self, storage: Storage) -> None:
+        self.blocks = blocks_of(self.edge, storage.pairs)
+        v = self._without_pairs(replace(self.vectors, matrices=None), storage.pairs)
         if storage.diagonal and v.diagonal is None:
-            size, device = self.edge.size, self.edge.device
-            dtype = self.xp.float32 if size > DOUBLE_DIAGONAL_UP_TO else self.edge.dtype
-            v.diagonal, v.curvature = (self.xp.ones(size, dtype=dtype, device=device) for _ in "ab")
+            is_narrow = self.edge.size > DOUBLE_DIAGONAL_UP_TO
+            v.diagonal = v.curvature = self._filled(1.0, self.xp.float32 if is_narrow else None)
         if storage.matrices:
             v.matrices = matrices.new_matrices(np, self.edge.size)
         self.vectors = v
 
-    def contents(self) -> Vectors:
-        v = replace(self.vectors)
-        for name in ROWS:
-            if (ring := getattr(v, name)) is not None:
-                setattr(v, name, [ring[slot, :] for slot in self._slots(v.oldest)])
-        return v
-
-    def restore(self, new: Vectors) -> None:
-        old, v = self.vectors, map_leaves(self._own, replace(new, **dict.fromkeys(ROWS)))
-        if old.oldest is not None:  # the order of the slots is that of a sum, so it is kept
-            slots = self._slots(v.oldest)
-            v.oldest = slots[0]
-            for name in (name for name in ROWS if getattr(old, name) is not None):
-                setattr(v, name, ring := self._zeros(len(slots)))
-                for slot, row in zip(slots[::-1], (getattr(new, name) or [])[::-1], strict=False):
-                    ring[slot, :] = row
-        if v.diagonal is None:
-            v.diagonal, v.curvature = old.diagonal, old.curvature
-        self.vectors = replace(v, matrices=v.matrices or old.matrices)
-
-    def _slots(self, oldest: int | None) -> list[int]:
-        count = self.vectors.s_rows.shape[0]
-        return [(int(oldest or 0) + k) % count for k in range(count)]
-
-    def _own(self, leaf: Array) -> Array:
-        return self._copied(leaf) if getattr(leaf, "ndim", 0) else leaf
-
-    def checkpoint(self) -> tuple[Vectors, int]:
-        return self.vectors, self._overwrites
-
-    def roll_back(self, checkpoint: Any) -> bool:
-        self.vectors, overwrites = checkpoint
-        return bool(overwrites == self._overwrites)
-
-    def rest(self) -> None:
-        self.value = self.gradient = None
+    def _without_pairs(self, v: Vectors, count: int) -> Vectors:
+        rows = [self._filled(0.0)] * count if count else None
+        return replace(v, s_rows=rows, y_rows=rows, z_rows=self.preconditioner and rows)
 
     # Every pass
 
@@ -136,18 +121,15 @@ class ArraySweeps:
     def update(self, update: Update) -> None:
         v, best = replace(self.vectors, step=update.next_step), update.best
         if best.is_trial:
-            v.best_x, v.best_gradient = self.trial_point(), self._copied(self.gradient)
+            v.best_x, v.best_gradient = self.trial_point(), self.edge.copied(self.gradient)
         elif best.is_iterate:
             v.best_x, v.best_gradient = v.x, v.gradient
         elif not best.is_held:
             v.best_x = v.best_gradient = None
         if update.turns:
-            self._overwrites += 1
             self._turn(v, update)
-            if v.oldest is not None:
-                v.oldest = (v.oldest + 1) % v.s_rows.shape[0]
-        elif update.accepted:
-            v.x, v.gradient = self.trial_point(), self._copied(self.gradient)
+        if update.accepted:
+            v.x, v.gradient = self.trial_point(), self.edge.copied(self.gradient)
         self.vectors, self.value, self.gradient = v, None, None
 
     # Rare events and options
@@ -163,17 +145,13 @@ class ArraySweeps:
 
     def restart(self, scale: Scalar, largest: Scalar, precondition: Flag, inset: Scalar) -> Survey:
         z = self._preconditioned(scale, self.vectors.gradient) if precondition else None
-        v, totals = replace(self.vectors, z=z, inset=inset), Totals(self.edge)
-        self._overwrites += 1
+        v, totals, whole = replace(self.vectors, z=z, inset=inset), Totals(self.edge), None
         for block in self.blocks:
             part, box = vectors_in(v, block), box_in(self.box, block)
             d, factors, sizes = self.formulas.steepest(part, box, scale, largest, cut(z, block))
-            v.d = self._stored(v.d, block, d)
+            whole = self._written(whole, block, d, v.x.dtype)
             totals.add(factors, sizes)
-        for rows in (v.s_rows, v.y_rows, v.z_rows):
-            if rows is not None:
-                rows[...] = 0.0
-        self.vectors = v
+        self.vectors = self._without_pairs(replace(v, d=whole), len(v.s_rows or ()))
         return Survey(**totals.read())
 
     def extent(self) -> Extent:
@@ -202,58 +180,50 @@ class ArraySweeps:
             if v.matrices is not None:
                 products = matrices.last_pair_sums(v.matrices, c.y, c.d)
             totals.add(*formulas.terms(part, box, c, gradient, z_part), **products)
-        sums = totals.read(self.value)
-        return oldest_first(sums, v.oldest or 0) if with_pairs else sums
+        return totals.read(self.value)
 
     def _pair_products(self, v: Vectors, c: Changes, z: Array, trial: Trial) -> Sums:
-        basis = weighted = self.xp.concat((v.y_rows, c.y[None, :], c.g[None, :]))
+        stack, product = self.xp.stack, self.edge.product
+        basis = weighted = stack((*v.y_rows, c.y, c.g))
         if z is not None:
-            weighted = self.xp.concat((v.z_rows, (z - v.z)[None, :], z[None, :]))
+            weighted = stack((*v.z_rows, z - v.z, z))
         elif trial.use_diagonal and v.diagonal is not None:
             weighted = basis * self.formulas.widened(v.diagonal)
-        gram = basis @ weighted.T
-        return {"sg": v.s_rows @ c.g, "sy": v.s_rows @ c.y, "yd": v.y_rows @ c.d, "gram": gram}
+        of_s, yd = product(stack(v.s_rows), basis[-2:, :].T), product(basis[:-2, :], c.d)
+        return {"sg": of_s[:, 1], "sy": of_s[:, 0], "yd": yd, "gram": product(basis, weighted.T)}
 
     def _turn(self, new: Vectors, update: Update) -> None:
-        """Move to the trial, and give `new` the direction, the pair and the diagonal."""
-        old, z = self.vectors, self._z
-        new.x, new.gradient, new.z = self.trial_point(), self._copied(self.gradient), z
+        """Give `new` the direction, the pair and the diagonal that follow a step."""
+        old, whole = self.vectors, dict[str, Array]()
         for block in self.blocks:
             part, box = vectors_in(old, block), box_in(self.box, block)
-            gradient, z_part = cut(self.gradient, block), cut(z, block)
-            turned = self.formulas.turned(part, box, gradient, z_part, self._whole, update)
-            for rows, row in zip((new.s_rows, new.y_rows, new.z_rows), turned[1:4], strict=True):
-                if row is not None:
-                    rows[old.oldest, block or slice(None)] = row
-            new.d = self._stored(new.d, block, turned.d)
-            if turned.diagonal is not None:
-                new.diagonal = self._stored(new.diagonal, block, turned.diagonal)
-                new.curvature = self._stored(new.curvature, block, turned.curvature)
+            gradient, z = cut(self.gradient, block), cut(self._z, block)
+            turned = self.formulas.turned(part, box, gradient, z, self._whole, update)
+            for name, values in turned._asdict().items():
+                if values is not None:
+                    dtype = (old.x if name.endswith("_row") else getattr(old, name)).dtype
+                    whole[name] = self._written(whole.get(name), block, values, dtype)
+        for name, vector in whole.items():
+            if name.endswith("_row"):
+                setattr(new, f"{name}s", [*getattr(old, f"{name}s")[1:], vector])
+            else:
+                setattr(new, name, vector)
+        new.z = self._z
 
     def _preconditioned(self, scale: Scalar, gradient: Array) -> Array:
         assert self.preconditioner is not None
-        return self._copied(self.preconditioner(float(scale) * gradient))
+        return self.edge.copied(self.preconditioner(float(scale) * gradient))
 
-    def _stored(self, array: Array, block: Block, values: Array) -> Array:
-        if values.dtype != array.dtype:
-            values = self.xp.astype(values, array.dtype)
+    def _written(self, vector: Array, block: Block, values: Array, dtype: Any) -> Array:
+        """The vector, or a new one in place of None, with these values in the block."""
+        values = values if values.dtype == dtype else self.xp.astype(values, dtype)
         if block is None:
             return values
-        array[block] = values
-        return array
+        if vector is None:
+            vector = self.xp.empty(self.edge.size, dtype=dtype, device=self.edge.device)
+        vector[block] = values
+        return vector
 
-    def _copied(self, vector: Array) -> Array:
-        return self.xp.asarray(1.0 * vector)
-
-    def _zeros(self, *leading: int) -> Array:
-        edge = self.edge
-        return self.xp.zeros((*leading, edge.size), dtype=edge.dtype, device=edge.device)
-
-
-def oldest_first(sums: Sums, oldest: int) -> Sums:
-    """The products with the rows of a ring, which begins at `oldest`."""
-    count = len(sums["sg"])
-    order = (oldest + np.arange(count)) % count
-    basis = np.append(order, (count, count + 1))
-    ordered = {name: sums[name][order] for name in ("sg", "sy", "yd")}
-    return sums | ordered | {"gram": sums["gram"][basis[:, None], basis]}
+    def _filled(self, value: float, dtype: Any = None) -> Array:
+        dtype = self.edge.dtype if dtype is None else dtype
+        return self.xp.full((self.edge.size,), value, dtype=dtype, device=self.edge.device)

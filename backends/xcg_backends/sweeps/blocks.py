@@ -17,15 +17,19 @@ DEVICE_BLOCK = 2**22
 READ_BY_SWEEPS = ("x", "gradient", "d", "s_rows", "y_rows", "diagonal", "curvature", "z", "z_rows")
 
 
-def blocks_of(edge: HostEdge) -> list[Block]:
-    size, length = edge.size, NUMPY_BLOCK if edge.xp is np else DEVICE_BLOCK
+def blocks_of(edge: HostEdge, pairs: int) -> list[Block]:
+    size, length = edge.size, NUMPY_BLOCK if edge.xp is np else DEVICE_BLOCK // (1 + pairs // 8)
     if size <= length:
         return [None]
     return [slice(begin, min(begin + length, size)) for begin in range(0, size, length)]
 
 
 def cut(array: Array, block: Block) -> Array:
-    return array if block is None or array is None or not array.ndim else array[..., block]
+    if block is None or array is None:
+        return array
+    if type(array) is list:
+        return [row[block] for row in array]
+    return array[block] if array.ndim else array
 
 
 def vectors_in(vectors: Vectors, block: Block) -> Vectors:
@@ -48,7 +52,7 @@ class Totals:
 
     def add(self, factors: dict[str, Factors], sizes: dict[str, Array], **products: Array) -> None:
         """One block's share."""
-        share = {name: a @ b for name, (a, b) in factors.items()} | products
+        share = {name: self._edge.product(a, b) for name, (a, b) in factors.items()} | products
         self._blocks.append(share | {name: self._edge.xp.max(size) for name, size in sizes.items()})
         self._sizes = set(sizes)
 

@@ -4,9 +4,9 @@ NumPy and other libraries run it on blocks of the vectors, and JAX on each array
 `native/cpp/entry.hpp` restates it for the CPU and for CUDA, and the tests compare the two.
 """
 
+import functools
+import operator
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from xcg_backends.edge import Array, Box
 from xcg_backends.scalars import FALSE, Flag, Scalar, where
@@ -47,20 +47,18 @@ def possibly(condition: Flag) -> bool:
 
 
 class Formulas:
-    def __init__(self, xp: Any, dtype: Any, precision: Precision, device: Any = None) -> None:
-        self.xp, self.dtype, self.device = xp, dtype, device
+    def __init__(self, xp: Any, dtype: Any, precision: Precision) -> None:
+        self.xp, self.dtype = xp, dtype
         self.precision, self.furthest = precision, precision.huge * precision.eps
 
     def number(self, value: Scalar) -> Any:
         """The scalar in a form that does not widen float32."""
         return float(value)
 
-    def mix(self, weights: Small, rows: Array, oldest: Any) -> Array:
-        by_slot = np.roll(weights, oldest)
-        return self.xp.asarray(by_slot, dtype=self.dtype, device=self.device) @ rows
-
-    def newest(self, rows: Array, oldest: Any) -> Array:
-        return rows[oldest - 1, :]
+    def mix(self, weights: Small, rows: list[Array]) -> Array:
+        """The weights go as numbers, since sending an array to a device makes the host wait."""
+        terms = (self.number(weights[k]) * row for k, row in enumerate(rows))
+        return functools.reduce(operator.add, terms)
 
     def widened(self, array: Array) -> Array:
         """The diagonal may be stored in float32."""
@@ -189,10 +187,10 @@ class Formulas:
             s_row, y_row = number(update.trial.step) * c.d, c.y
             z_row = None if z is None else z - v.z
             if possibly((pairs.u != 0) | (pairs.v != 0)):
-                s_row = s_row - number(pairs.u) * self.newest(v.s_rows, v.oldest)
-                y_row = y_row - number(pairs.v) * self.newest(v.y_rows, v.oldest)
+                s_row = s_row - number(pairs.u) * v.s_rows[-1]
+                y_row = y_row - number(pairs.v) * v.y_rows[-1]
                 if z_row is not None:
-                    z_row = z_row - number(pairs.v) * self.newest(v.z_rows, v.oldest)
+                    z_row = z_row - number(pairs.v) * v.z_rows[-1]
         if weights.diagonal is not None:
             diagonal, curvature = self.learned(v, c, weights.diagonal)
         return Turned(d, s_row, y_row, z_row, diagonal, curvature)
@@ -203,12 +201,12 @@ class Formulas:
         if possibly(weights.y != 0):
             d += self.number(weights.y) * (c.y if z is None else z - v.z)
         if pairs is not None:
-            d += self.mix(pairs.y, v.y_rows if z is None else v.z_rows, v.oldest)
+            d += self.mix(pairs.y, v.y_rows if z is None else v.z_rows)
         if v.diagonal is not None and possibly(weights.use_diagonal):
             d = where(weights.use_diagonal, self.widened(v.diagonal) * d, d)
         d += self.number(weights.d) * c.d
         if pairs is not None:
-            d += self.mix(pairs.s, v.s_rows, v.oldest)
+            d += self.mix(pairs.s, v.s_rows)
         return d
 
     def finite(self, d: Array) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from xcg_backends.scalars import library_of, sqrt, where
+from xcg_backends.scalars import Scalar, library_of, sqrt, where
 from xcg_backends.scalars.records import record
 from xcg_backends.scalars.small import Small, dot, matvec, plus_outer
 from xcg_backends.sweeps import Fold, Folded
@@ -47,10 +47,14 @@ def folded(
     known = plus_outer(old.known, (along, half), (half, along))
     unknown = plus_outer(old.unknown, (-along, matvec(old.unknown.T, y)))
 
-    # theta is the geometric mean of Barzilai and Borwein's two steps.
     diagonal = 1.0 if diagonal is None else where(fold.trial.use_diagonal, diagonal, 1.0)
-    theta = sqrt(dot(s, s / diagonal)) / sqrt(dot(y, diagonal * y))
-    turned = -matvec(known, g) - matvec(unknown, theta * diagonal * matvec(unknown.T, g))
-    turned = stored(turned)
-    found = Folded(slope=dot(g, turned), dd=dot(turned, turned), theta=theta)
-    return Matrices(known, unknown, s, y), turned, found
+    new = Matrices(known, unknown, s, y)
+    image, theta = times(new, g, diagonal)
+    turned = stored(-image)
+    return new, turned, Folded(slope=dot(g, turned), dd=dot(turned, turned), theta=theta)
+
+
+def times(m: Matrices, v: Small, diagonal: Any) -> tuple[Small, Scalar]:
+    """H v; and theta, which is the geometric mean of Barzilai and Borwein's two steps."""
+    theta = sqrt(dot(m.s, m.s / diagonal)) / sqrt(dot(m.y, diagonal * m.y))
+    return matvec(m.known, v) + matvec(m.unknown, theta * diagonal * matvec(m.unknown.T, v)), theta

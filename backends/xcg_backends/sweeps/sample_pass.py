@@ -30,26 +30,19 @@ def sample_pass(
     edge: HostEdge,
     storage: Storage,
     bounded: bool,
-    narrow: bool = False,
     spoil: Callable[[Small], Small] = np.asarray,
 ) -> Small:
     """All that the sweeps measure and write in a few passes, as one flat array.
 
-    `narrow` keeps the diagonal in float32, as for long vectors. `spoil` gets the last gradient.
+    `spoil` gets the last gradient. Arrays are made on the host, so a device compiles nothing else.
     """
-    random, count, xp = np.random.default_rng(0), storage.pairs, edge.xp
+    random, count = np.random.default_rng(0), storage.pairs
 
     def vector(change: Callable[[Small], Small] = np.asarray) -> Array:
         return edge.from_small(change(random.uniform(-1, 1, edge.size)))
 
-    upper = xp.asarray(0.75, dtype=edge.dtype, device=edge.device)
-    sweeps = kind(
-        edge, vector(), Box(-abs(vector()), upper) if bounded else None, storage, math.inf
-    )
-    if narrow:
-        v = sweeps.vectors
-        v.diagonal, v.curvature = (xp.astype(a, xp.float32) for a in (v.diagonal, v.curvature))
-        sweeps.store(storage)
+    box = Box(vector(lambda numbers: -abs(numbers)), edge.from_small(np.array(0.75)))
+    sweeps = kind(edge, vector(), box if bounded else None, storage, math.inf)
     results: list[Any] = []
 
     def note(found: Any) -> None:
@@ -69,7 +62,7 @@ def sample_pass(
 
     def measure(trial: Trial, change: Callable[[Small], Small] = np.asarray) -> None:
         gradient = vector(change)
-        sweeps.receive(gradient[-1], gradient)
+        sweeps.receive(edge.from_small(np.array(random.random())), gradient)
         note(sweeps.measure(trial))
 
     sweeps.receive(0.0, vector())

@@ -1,6 +1,6 @@
 """All that a solve stores of the size of x, and what the host asks of the sweeps that hold it."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from xcg_backends.edge import Array
 from xcg_backends.scalars.records import record
@@ -23,9 +23,8 @@ class Vectors:
     trial: Array = None  # x + step d itself, under JAX
     best_x: Array = None
     best_gradient: Array = None
-    s_rows: Array = None
+    s_rows: Array = None  # a list, with the oldest first
     y_rows: Array = None
-    oldest: int | None = None  # where the rows begin, if they are a ring
     diagonal: Array = None  # D = sqrt(a / b), for running means a of s^2 and b of y^2
     curvature: Array = None  # b
     z: Array = None  # with a preconditioner M: M p
@@ -48,19 +47,14 @@ class HostSweeps(Protocol):
     def point(self, at_best: bool, is_last: bool = False) -> tuple[Array, Array]:
         """x and its gradient, for the caller to keep. After the last, the sweeps are of no use."""
 
-    def store(self, storage: Storage) -> None:
-        """Go over to this storage. The stored pairs are lost."""
-
     def contents(self) -> Vectors:
-        """Views, which the next sweep may overwrite. The rows are lists, with the oldest first."""
+        """Views, which the next sweep may overwrite."""
 
-    def restore(self, new: Vectors) -> None:
-        """Take copies of such contents, which must fit the storage. Old rows may be missing."""
+    def with_storage(self, storage: Storage) -> Self:
+        """Sweeps to take the place of these, without their stored pairs."""
 
-    def checkpoint(self) -> Any: ...
+    def with_contents(self, new: Vectors) -> Self:
+        """Sweeps to take the place of these, with copies of `new`. Old rows may be missing."""
 
-    def roll_back(self, checkpoint: Any) -> bool:
-        """Undo a stage that was cut short. False if d or the memory may be half written."""
-
-    def rest(self) -> None:
-        """Let go of threads, until the next sweep."""
+    def release(self) -> None:
+        """Let go of threads and of the user's gradients, until the next sweep."""

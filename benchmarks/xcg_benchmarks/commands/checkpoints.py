@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import xcg
+from xcg.saving.snapshot import Pickled
 from xcg_benchmarks.commands import options as shared
 from xcg_benchmarks.commands.saving import check_writable
 from xcg_benchmarks.errors import UsageError, note
@@ -89,24 +90,19 @@ def solve(
 
 def _resumed(path: Path, fresh: xcg.Solver, fun: Any, x0: Any, jac: Any) -> xcg.Solver:
     """Only if the command describes the solve that the file holds."""
-    wanted = fresh._solve
-    saved = xcg.Solver.load(path, method=wanted.settings.method, like=x0)
-    found, advice = saved._solve, "give the problem and the options that it began with"
-    differences = [
-        name
-        for name in ("method", "gtol", "norm")
-        if getattr(wanted.settings, name) != getattr(found.settings, name)
-    ]
-    if not all(map(np.array_equal, _sides(wanted), _sides(found))):
-        differences.append("bounds")
-    if differences:
+    wanted = Pickled(*fresh.__getstate__())
+    saved = xcg.Solver.load(path, method=wanted.given[0], like=x0)
+    found = Pickled(*saved.__getstate__())
+    advice = "give the problem and the options that it began with"
+    theirs, ours = _options(found), _options(wanted)
+    if differences := [name for name in ours if ours[name] != theirs[name]]:
         raise UsageError(f"{path} differs from this command in its {differences[0]}; {advice}")
-    if found.has_begun():
+    if found.description["state"]["counts.njev"]:
         last, answer = saved.result, fun(saved.result.x)
-        f, noise = float(answer[0] if jac is True else answer), found.edge.precision.eps**0.5
-        if not math.isclose(f, last.fun, rel_tol=noise, abs_tol=noise**2) and math.isfinite(
-            last.fun
-        ):
+        f = float(answer[0] if jac is True else answer)
+        noise = float(np.finfo(found.arrays["vectors.x"].dtype).eps) ** 0.5
+        is_same = math.isclose(f, last.fun, rel_tol=noise, abs_tol=noise**2)
+        if not is_same and math.isfinite(last.fun):
             raise UsageError(
                 f"{path} is of another objective, with f = {last.fun:.10g} and not {f:.10g}; "
                 + advice
@@ -114,7 +110,7 @@ def _resumed(path: Path, fresh: xcg.Solver, fun: Any, x0: Any, jac: Any) -> xcg.
     return saved
 
 
-def _sides(solve: Any) -> list[Any]:
-    box, edge = solve.sweeps.box, solve.edge
-    sides = () if box is None else (box.lower, box.upper)
-    return [edge.read(edge.xp.reshape(side, (-1,))) for side in sides] or [None, None]
+def _options(solver: Pickled) -> dict[str, Any]:
+    options = {name: solver.description["options"][name] for name in ("gtol", "norm")}
+    sides = [side.tobytes() for name, side in solver.arrays.items() if name.startswith("box.")]
+    return {"method": solver.description["method"], **options, "bounds": sides}

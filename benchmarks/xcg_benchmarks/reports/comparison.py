@@ -8,10 +8,10 @@ from typing import Any
 
 from xcg_benchmarks.errors import UsageError
 from xcg_benchmarks.reports import figures, verdict
+from xcg_benchmarks.reports.loading import differences_in_code
 from xcg_benchmarks.reports.tables import Table, cell, left_out, outside_share, percent
 from xcg_benchmarks.reports.verdict import spread
 from xcg_benchmarks.results.costs import costs_by, place_labeller, unlike_goals
-from xcg_benchmarks.results.loading import differences_in_code
 from xcg_benchmarks.results.rows import Row
 
 AGREEMENT = {"float64": 1e-5, "float32": 1e-2}  # relative, in f and in |x|

@@ -14,8 +14,8 @@ import numpy as np
 
 from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.reports import figures, tables
+from xcg_benchmarks.reports.loading import Loaded, load
 from xcg_benchmarks.results.costs import Costs, costs_of, field_for, unlike_goals
-from xcg_benchmarks.results.loading import Loaded, load
 from xcg_benchmarks.results.rows import Row
 from xcg_benchmarks.results.writing import safe_cell
 from xcg_benchmarks.typed.entries import cost_in

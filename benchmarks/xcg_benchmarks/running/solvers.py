@@ -45,7 +45,9 @@ def sweeps_of(method: Method, on: Platform, x0: Any, bounds: Any) -> str:
         return "XLA, called from Python"
     layout = layout_of(x0)
     settings = checked_settings(layout, method, None, 0.0, math.inf, None, None)
-    return Solve.of(settings, layout, x0, bounds).path
+    solve = Solve.of(settings, layout, x0, bounds)
+    engine = solve.now.engine
+    return str(engine.sweeps.name) + ", with the tape" * (solve.setup.is_native > engine.is_atomic)
 
 
 def _max_norm_gtol(goal: Goal, size: int) -> float:

@@ -15,8 +15,8 @@ namespace xcg {
 
 using Wires = std::map<std::string, std::vector<Word>>;
 
-// What the calls of one machine pass, kept so that none allocates.
-struct Workspace {
+// What the calls of one replay pass, kept so that none allocates.
+struct Arguments {
   Trial trial{};
   Measures measures{};
   Fold fold{};
@@ -26,71 +26,58 @@ struct Workspace {
   double first = 0, second = 0, third = 0;
 };
 
-// Copies between registers and a workspace.
+// Copies between registers and the fields of one `Arguments`.
 class Wiring {
  public:
-  // The addresses in `example` stand for those in any workspace.
-  Wiring(const Wires& wires, Workspace& example, const std::map<std::string, double*>& numbers,
+  Wiring(const Wires& wires, const std::map<std::string, double*>& numbers,
          const std::map<std::string, std::vector<double>*>& arrays = {}) {
-    const auto offset = [&](void* field) {
-      return static_cast<char*>(field) - reinterpret_cast<char*>(&example);
-    };
     for (const auto& [name, registers] : wires) {
       if (const auto array = arrays.find(name); array != arrays.end()) {
-        arrays_.emplace_back(offset(array->second), registers);
+        arrays_.emplace_back(array->second, registers);
       } else if (const auto number = numbers.find(name);
                  number == numbers.end() || registers.size() != 1) {
         throw std::invalid_argument("the native sweeps know no number called " + name);
       } else if (number->second != nullptr) {
-        numbers_.emplace_back(offset(number->second), registers[0]);
+        numbers_.emplace_back(number->second, registers[0]);
       }
     }
   }
 
-  void read(const double* r, Workspace& to) const {
-    for (const auto& [offset, from] : numbers_) field<double>(to, offset) = r[from];
-    for (const auto& [offset, from] : arrays_) {
-      auto& array = field<std::vector<double>>(to, offset);
-      array.resize(from.size());
-      for (Index k = 0; k < from.size(); k++) array[k] = r[from[k]];
+  void read(const double* r) const {
+    for (const auto& [number, from] : numbers_) *number = r[from];
+    for (const auto& [array, from] : arrays_) {
+      array->resize(from.size());
+      for (Index k = 0; k < from.size(); k++) (*array)[k] = r[from[k]];
     }
   }
 
-  void write(double* r, Workspace& from) const {
-    for (const auto& [offset, to] : numbers_) r[to] = field<double>(from, offset);
-    for (const auto& [offset, to] : arrays_) {
-      const auto& array = field<std::vector<double>>(from, offset);
-      if (array.size() != to.size())
+  void write(double* r) const {
+    for (const auto& [number, to] : numbers_) r[to] = *number;
+    for (const auto& [array, to] : arrays_) {
+      if (array->size() != to.size())
         throw std::invalid_argument("the tape does not fit the storage");
-      for (Index k = 0; k < to.size(); k++) r[to[k]] = array[k];
+      for (Index k = 0; k < to.size(); k++) r[to[k]] = (*array)[k];
     }
   }
 
  private:
-  template <class Field>
-  static Field& field(Workspace& workspace, std::ptrdiff_t offset) {
-    return *reinterpret_cast<Field*>(reinterpret_cast<char*>(&workspace) + offset);
-  }
-
-  std::vector<std::pair<std::ptrdiff_t, Word>> numbers_;
-  std::vector<std::pair<std::ptrdiff_t, std::vector<Word>>> arrays_;
+  std::vector<std::pair<double*, Word>> numbers_;
+  std::vector<std::pair<std::vector<double>*, std::vector<Word>>> arrays_;
 };
 
 struct NativeCall {
   Wiring inputs, outputs;
-  void (*run)(Sweeps&, Workspace&);
+  void (*run)(Sweeps&, Arguments&);
 };
 
-inline NativeCall measure_call(const Wires& in, const Wires& out, Workspace& w) {
+inline NativeCall measure_call(const Wires& in, const Wires& out, Arguments& w) {
   Measures& m = w.measures;
   Sums<double>& s = m.sums;
   return {{in,
-           w,
            {{"trial.step", &w.trial.step},
             {"trial.scale", &w.trial.scale},
             {"trial.use_diagonal", &w.trial.use_diagonal}}},
           {out,
-           w,
            {{"f", &m.f},
             {"gg", &s.gg},
             {"gy", &s.gy},
@@ -110,13 +97,12 @@ inline NativeCall measure_call(const Wires& in, const Wires& out, Workspace& w) 
             {"last_sy", &m.last_sy},
             {"last_yd", &m.last_yd}},
            {{"sg", &m.sg}, {"sy", &m.sy}, {"yd", &m.yd}, {"gram", &m.gram}}},
-          [](Sweeps& sweeps, Workspace& at) { sweeps.measure(at.trial, at.measures); }};
+          [](Sweeps& sweeps, Arguments& at) { sweeps.measure(at.trial, at.measures); }};
 }
 
-inline NativeCall fold_call(const Wires& in, const Wires& out, Workspace& w) {
+inline NativeCall fold_call(const Wires& in, const Wires& out, Arguments& w) {
   Fold& f = w.fold;
   return {{in,
-           w,
            {{"fold.trial.step", &f.trial.step},
             {"fold.trial.scale", &f.trial.scale},
             {"fold.trial.use_diagonal", &f.trial.use_diagonal},
@@ -124,15 +110,14 @@ inline NativeCall fold_call(const Wires& in, const Wires& out, Workspace& w) {
             {"fold.v", &f.v},
             {"fold.sy", &f.sy},
             {"fold.is_first", &f.is_first}}},
-          {out, w, {{"slope", &w.folded.slope}, {"dd", &w.folded.dd}, {"theta", &w.folded.theta}}},
-          [](Sweeps& sweeps, Workspace& at) { at.folded = sweeps.fold(at.fold); }};
+          {out, {{"slope", &w.folded.slope}, {"dd", &w.folded.dd}, {"theta", &w.folded.theta}}},
+          [](Sweeps& sweeps, Arguments& at) { at.folded = sweeps.fold(at.fold); }};
 }
 
-inline NativeCall update_call(const Wires& in, const Wires& out, Workspace& w) {
+inline NativeCall update_call(const Wires& in, const Wires& out, Arguments& w) {
   Update& u = w.update;
   Weights<double>& by = u.weights;
   return {{in,
-           w,
            {{"update.trial.step", &by.step},
             {"update.trial.scale", &by.scale},
             {"update.trial.use_diagonal", nullptr},
@@ -156,14 +141,13 @@ inline NativeCall update_call(const Wires& in, const Wires& out, Workspace& w) {
             {"update.best.is_iterate", &u.best_is_iterate},
             {"update.best.is_held", &u.best_is_held}},
            {{"update.weights.pairs.s", &u.by_s}, {"update.weights.pairs.y", &u.by_y}}},
-          {out, w, {}},
-          [](Sweeps& sweeps, Workspace& at) { sweeps.update(at.update); }};
+          {out, {}},
+          [](Sweeps& sweeps, Arguments& at) { sweeps.update(at.update); }};
 }
 
 // Nothing if only Python can answer the call.
 inline std::optional<NativeCall> native_call(const std::string& name, const Wires& in,
-                                             const Wires& out) {
-  Workspace w;
+                                             const Wires& out, Arguments& w) {
   if (name == "measure") return measure_call(in, out, w);
   if (name == "fold") return fold_call(in, out, w);
   if (name == "update") return update_call(in, out, w);
@@ -174,14 +158,14 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Wire
                                                 {"largest_gx", &w.survey.largest_gx},
                                                 {"largest_d", &w.survey.largest_d}};
   const auto rare = [&](const std::map<std::string, double*>& arguments,
-                        void (*run)(Sweeps&, Workspace&)) {
-    return NativeCall{{in, w, arguments}, {out, w, surveyed}, run};
+                        void (*run)(Sweeps&, Arguments&)) {
+    return NativeCall{{in, arguments}, {out, surveyed}, run};
   };
   if (name == "aim") {
-    return rare({{"step", &w.first}}, [](Sweeps& sweeps, Workspace& at) { sweeps.aim(at.first); });
+    return rare({{"step", &w.first}}, [](Sweeps& sweeps, Arguments& at) { sweeps.aim(at.first); });
   }
   if (name == "go_to_best") {
-    return rare({{"condition", &w.first}}, [](Sweeps& sweeps, Workspace& at) {
+    return rare({{"condition", &w.first}}, [](Sweeps& sweeps, Arguments& at) {
       if (at.first != 0) sweeps.go_to_best();
     });
   }
@@ -190,12 +174,12 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Wire
                  {"largest", &w.second},
                  {"precondition", nullptr},
                  {"inset", &w.third}},
-                [](Sweeps& sweeps, Workspace& at) {
+                [](Sweeps& sweeps, Arguments& at) {
                   at.survey = sweeps.restart(at.first, at.second, at.third);
                 });
   }
   if (name == "extent") {
-    return rare({}, [](Sweeps& sweeps, Workspace& at) { at.survey = sweeps.extent(); });
+    return rare({}, [](Sweeps& sweeps, Arguments& at) { at.survey = sweeps.extent(); });
   }
   return std::nullopt;
 }

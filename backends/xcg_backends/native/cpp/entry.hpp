@@ -6,7 +6,9 @@
 // here, so that bare NVRTC compiles it. No multiplication may be fused unless `mul_add` asks for
 // it: every kernel must round a point alike, or f would not belong to x.
 
-// Python reads the names of these three records' fields from this file.
+constexpr double KEPT_DISTANCE = 0.1;  // as in formulas.py
+
+// `largest` and `residual` are largest entries, and must stay last.
 template <class N>
 struct Sums {
   N gg, gy, yy, gd, pd, dd;
@@ -22,9 +24,14 @@ struct RowSums {
 
 template <class N>
 struct Weights {
-  N step, scale, next_step, furthest;
+  N step, scale, next_step;
   N g, y, d, use_diagonal, u, v;
   N keep_a, keep_b, by_d, by_y, floor;
+};
+
+template <class N>
+struct Survey {
+  N gg{}, largest_x{}, largest_gx{}, largest_d{};
 };
 
 template <class V>
@@ -217,4 +224,22 @@ XCG_INLINE void learn(V& diagonal, V& curvature, V s, V y, V keep_a, V keep_b, V
   const V a = mul_add(s, s, mul_add(keep_a * curvature, diagonal * diagonal, floor));
   curvature = mul_add(y, y, mul_add(keep_b, curvature, floor));
   diagonal = root(a / curvature);
+}
+
+// Rare events
+
+// Returns the entry of the steepest descent. `to_one` scales the largest entry of g to 1.
+template <bool Bounded, class V>
+XCG_INLINE V add_steepest(Survey<V>& survey, const Entry<V>& e, V scale, V to_one, V furthest) {
+  const V g = scale * unless_held<Bounded>(e.previous, e.x, e.previous, e.bounds.edges);
+  add_product(survey.gg, g, g);
+  survey.largest_x = larger(survey.largest_x, magnitude(e.x));
+  survey.largest_gx = larger(survey.largest_gx, magnitude(g * to_one * e.x));
+  return finite(-g, furthest);
+}
+
+template <class V>
+XCG_INLINE void add_extent(Survey<V>& survey, const Entry<V>& e) {
+  survey.largest_x = larger(survey.largest_x, magnitude(e.x));
+  survey.largest_d = larger(survey.largest_d, magnitude(e.d));
 }

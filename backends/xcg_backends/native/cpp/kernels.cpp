@@ -19,23 +19,31 @@ namespace wide {
 #include "entry.hpp"
 #include "fold.hpp"
 
-// One block of the vectors, as loops over whole registers can read it.
+// A size that stands for infinity: a move this long cannot overflow x.
+template <class T>
+constexpr double FURTHEST = std::numeric_limits<T>::max() * std::numeric_limits<T>::epsilon();
+
+template <class T>
+using Spare = T[4][BLOCK];
+
+// One block of the vectors, as loops over whole registers can read it. Past the last entry, the
+// gradients and both bounds read as 0. So x and d stay 0 there, and add nothing to any sum.
 template <class T>
 class Block {
  public:
   using V = Lanes<T>;
   static constexpr Index WIDTH = LANES<T>;
 
-  Block(const Arrays& arrays, Index begin, T (&spare)[2][BLOCK])
-      : count(arrays.size - begin < BLOCK ? arrays.size - begin : BLOCK),
-        gradient_(padded(arrays.gradient, begin, spare[0])),
-        previous_(padded(arrays.previous, begin, spare[1])),
-        x_(at(arrays.x, begin)),
-        d_(at(arrays.d, begin)),
-        lower_(at(arrays.lower.data, arrays.lower.is_one_block ? 0 : begin)),
-        upper_(at(arrays.upper.data, arrays.upper.is_one_block ? 0 : begin)),
-        inset_{filled<T>(arrays.inset), filled<T>(4 * EPS), filled<T>(KEPT_DISTANCE),
-               filled<T>(CAP), arrays.inset > 0} {}
+  Block(const Arrays& a, Index begin, Spare<T>& spare)
+      : count(a.size - begin < BLOCK ? a.size - begin : BLOCK),
+        gradient_(masked(a.gradient, begin, spare[0])),
+        previous_(masked(a.previous, begin, spare[1])),
+        x_(at(a.x, begin)),
+        d_(at(a.d, begin)),
+        lower_(masked(a.lower.data, a.lower.is_number ? 0 : begin, spare[2])),
+        upper_(masked(a.upper.data, a.upper.is_number ? 0 : begin, spare[3])),
+        inset_{filled<T>(a.inset), filled<T>(4 * std::numeric_limits<T>::epsilon()),
+               filled<T>(KEPT_DISTANCE), filled<T>(FURTHEST<T>), a.inset > 0} {}
 
   template <bool Bounded>
   [[nodiscard]] XCG_INLINE Entry<V> entry(Index i) const {
@@ -47,17 +55,14 @@ class Block {
   const Index count;
 
  private:
-  static constexpr double EPS = std::numeric_limits<T>::epsilon();
-  static constexpr double CAP = std::numeric_limits<T>::max() * EPS;
-
   static const T* at(const void* vector, Index begin) {
     alignas(64) static const T zeros[BLOCK]{};
     return vector ? static_cast<const T*>(vector) + begin : zeros;
   }
 
-  const T* padded(const void* vector, Index begin, T* spare) const {
+  const T* masked(const void* vector, Index begin, T* spare) const {
     const T* data = at(vector, begin);
-    if (count % WIDTH == 0) return data;
+    if (count % WIDTH == 0 || vector == nullptr) return data;
     store(spare + count / WIDTH * WIDTH, V{});
     return static_cast<const T*>(std::memcpy(spare, data, count * sizeof(T)));
   }
@@ -87,6 +92,14 @@ XCG_INLINE void add_lanes(xcg::RowSums<double>& to, const RowSums<V>& sums) {
   to.yd += total(sums.yd);
   to.with_y += total(sums.with_y);
   to.with_g += total(sums.with_g);
+}
+
+template <class V>
+XCG_INLINE void add_lanes(Surveyed& to, const Survey<V>& survey) {
+  to.gg += total(survey.gg);
+  raise_to(to.largest_x, survey.largest_x);
+  raise_to(to.largest_gx, survey.largest_gx);
+  raise_to(to.largest_d, survey.largest_d);
 }
 
 template <bool Bounded, bool Diagonal, class V>
@@ -127,7 +140,7 @@ struct Sweep {
   };
 
   static void measure(const Arrays& a, const Measuring& m, Index begin, Index end, Measured out) {
-    alignas(64) T spare[2][BLOCK];
+    alignas(64) Spare<T> spare;
     Scratch scratch;
     const V step = filled<T>(m.step);
     const V scale = filled<T>(m.scale);
@@ -224,7 +237,7 @@ struct Sweep {
   static void turn(const Arrays& given, const Turning& turning, Index begin, Index end) {
     const Arrays a = given;  // copies, which no store below could be taken to change
     const Turning t = turning;
-    alignas(64) T spare[2][BLOCK];
+    alignas(64) Spare<T> spare;
     const Weights<V> w = in_lanes(t.weights);
     const bool weighs = Diagonal && t.weights.use_diagonal != 0;
     const Scales keep_a = filled<Scale, T>(t.weights.keep_a);
@@ -260,7 +273,7 @@ struct Sweep {
         }
         const V whole =
             t.whole ? converted<V>(load<Lanes<double, T>>(t.whole + at)) : mix.total(metric);
-        const V d = followable<Bounded>(whole, w.furthest, e, c);
+        const V d = followable<Bounded>(whole, filled<T>(FURTHEST<T>), e, c);
         store(from<T>(a.x, at), c.moved);
         store(from<T>(a.d, at), d);
         store(from<T>(t.trial, at), point<Bounded>(c.moved, w.next_step, d, e.bounds));
@@ -272,7 +285,7 @@ struct Sweep {
   // `each` gets the place and the entry.
   template <class Each>
   static XCG_INLINE void for_entries(const Arrays& a, Index begin, Index end, Each each) {
-    alignas(64) T spare[2][BLOCK];
+    alignas(64) Spare<T> spare;
     for (Index first = begin; first < end; first += BLOCK) {
       const Block<T> block(a, first, spare);
       for (Index i = 0; i < block.count; i += WIDTH)
@@ -286,35 +299,21 @@ struct Sweep {
     });
   }
 
-  static void steepest(const Arrays& a, double scale, double largest, double furthest, Index begin,
-                       Index end, Surveyed& out) {
-    V gg{};
-    V largest_x{};
-    V largest_gx{};
+  static void steepest(const Arrays& a, double scale, double largest, Index begin, Index end,
+                       Surveyed& out) {
+    Survey<V> survey;
     const V by = filled<T>(scale);
     const V to_one = filled<T>(1 / (scale * largest));
-    const V limit = filled<T>(furthest);
     for_entries(a, begin, end, [&, d = a.d](Index at, const Entry<V>& e) {
-      const V g = by * unless_held<Bounded>(e.previous, e.x, e.previous, e.bounds.edges);
-      add_product(gg, g, g);
-      largest_x = larger(largest_x, magnitude(e.x));
-      largest_gx = larger(largest_gx, magnitude(g * to_one * e.x));
-      store(from<T>(d, at), finite(-g, limit));
+      store(from<T>(d, at), add_steepest<Bounded>(survey, e, by, to_one, filled<T>(FURTHEST<T>)));
     });
-    out.gg = total(gg);
-    raise_to(out.largest_x, largest_x);
-    raise_to(out.largest_gx, largest_gx);
+    add_lanes(out, survey);
   }
 
   static void extent(const Arrays& a, Index begin, Index end, Surveyed& out) {
-    V largest_x{};
-    V largest_d{};
-    for_entries(a, begin, end, [&](Index /*at*/, const Entry<V>& e) {
-      largest_x = larger(largest_x, magnitude(e.x));
-      largest_d = larger(largest_d, magnitude(e.d));
-    });
-    raise_to(out.largest_x, largest_x);
-    raise_to(out.largest_d, largest_d);
+    Survey<V> survey;
+    for_entries(a, begin, end, [&](Index /*at*/, const Entry<V>& e) { add_extent(survey, e); });
+    add_lanes(out, survey);
   }
 };
 
@@ -344,10 +343,9 @@ constexpr Kernels KERNELS{
     [](const Arrays& a, double step, void* trial, Index begin, Index end) {
       with_sweep<T, false>(a, [&](auto sweep) { sweep.aim(a, step, trial, begin, end); });
     },
-    [](const Arrays& a, double scale, double largest, double furthest, Index begin, Index end,
-       Surveyed& out) {
-      with_sweep<T, false>(
-          a, [&](auto sweep) { sweep.steepest(a, scale, largest, furthest, begin, end, out); });
+    [](const Arrays& a, double scale, double largest, Index begin, Index end, Surveyed& out) {
+      with_sweep<T, false>(a,
+                           [&](auto sweep) { sweep.steepest(a, scale, largest, begin, end, out); });
     },
     [](const Arrays& a, Index begin, Index end, Surveyed& out) {
       with_sweep<T, false>(a, [&](auto sweep) { sweep.extent(a, begin, end, out); });

@@ -3,23 +3,26 @@
 
 #include <cstddef>
 
+#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || __FINITE_MATH_ONLY__
+#error "xcg relies on NaN and infinity, so it cannot be built with fast math"
+#endif
+
 namespace xcg {
 
 using Index = std::size_t;
 
-constexpr Index BLOCK = 512;           // entries whose temporaries stay in the first cache
-constexpr Index PADDING = 16;          // the core's own vectors are a multiple of this long
-constexpr double KEPT_DISTANCE = 0.1;  // as in formulas.py
+constexpr Index BLOCK = 512;   // entries whose temporaries stay in the first cache
+constexpr Index PADDING = 16;  // the core's own vectors are a multiple of this long
 
 // The records of entry.hpp, for code that calls none of its functions.
 #define XCG_INLINE inline
 #include "entry.hpp"
 #undef XCG_INLINE
 
-// A side of the box: a vector, or one block that stands for every block.
+// A side of the box: a vector, or one number. On the CPU that number fills a block.
 struct Side {
   const void* data = nullptr;
-  bool is_one_block = false;
+  bool is_number = false;
 };
 
 struct Pair {
@@ -29,7 +32,7 @@ struct Pair {
 // What a sweep reads and writes. A vector that is missing counts as zeros, and D as ones.
 struct Arrays {
   Index size = 0;
-  const void *gradient = nullptr, *previous = nullptr;  // these two may have no padding
+  const void *gradient = nullptr, *previous = nullptr;  // these and the bounds have no padding
   void *x = nullptr, *d = nullptr;
   Side lower, upper;
   double inset = 0;
@@ -60,11 +63,10 @@ struct Turning {
   Pair new_pair;                                  // may be one of the stored ones
   void* gradient_copy = nullptr;                  // may be `previous`
   void* trial = nullptr;
+  bool is_diagonal_new = false;  // D and b have not been set, and count as ones
 };
 
-struct Surveyed {
-  double gg = 0, largest_x = 0, largest_gx = 0, largest_d = 0;
-};
+using Surveyed = Survey<double>;
 
 // K and V, with rows of `stride` entries, and their vectors. All are padded with zeros.
 struct Folding {
@@ -84,8 +86,7 @@ struct Kernels {
   void (*measure)(const Arrays&, const Measuring&, Index begin, Index end, Measured);
   void (*turn)(const Arrays&, const Turning&, Index begin, Index end);
   void (*aim)(const Arrays&, double step, void* trial, Index begin, Index end);
-  void (*steepest)(const Arrays&, double scale, double largest, double furthest, Index begin,
-                   Index end, Surveyed&);
+  void (*steepest)(const Arrays&, double scale, double largest, Index begin, Index end, Surveyed&);
   void (*extent)(const Arrays&, Index begin, Index end, Surveyed&);
   Folded (*fold)(const Folding&);
   double (*dot)(const double*, const double*, Index stride);

@@ -1,10 +1,11 @@
-// The hot loop, for an objective on one NumPy array: `Solve` with no Python in between.
+// The hot loop: it evaluates and replays, with no Python of xcg's in between.
 #pragma once
 
 #include "machine.hpp"
 
 namespace xcg {
 
+// The user's functions on one NumPy array, called directly.
 class Objective {
  public:
   // `jac` is None if `fun` gives the gradient too. `check` is given any answer that is not a number
@@ -23,11 +24,9 @@ class Objective {
   void evaluate(Sweeps& sweeps) {
     nb::object answer = at_trial(fun_, sweeps);
     if (!jac_.is_none()) answer = nb::make_tuple(answer, at_trial(jac_, sweeps));
-    if (!is_ready(answer, sweeps.type())) answer = check_(answer);
-    const double value = PyFloat_AsDouble(nb::object(answer[0]).ptr());
-    if (value == -1 && PyErr_Occurred() != nullptr) throw nb::python_error();
+    if (!is_ready(answer, sweeps.type())) answer = call(check_, answer);
     const Claim claim(sweeps.is_busy);
-    sweeps.receive(value, nb::object(answer[1]));
+    sweeps.receive(nb::object(answer[0]), nb::object(answer[1]));
   }
 
  private:
@@ -40,7 +39,7 @@ class Objective {
     }
     arguments_[1] = x.ptr();
     const Index count = (arguments_.size() - 1) | PY_VECTORCALL_ARGUMENTS_OFFSET;
-    return checked(PyObject_Vectorcall(function.ptr(), arguments_.data() + 1, count, nullptr));
+    return call_with(function, arguments_.data() + 1, count);
   }
 
   [[nodiscard]] bool is_ready(nb::handle answer, int type) const {
@@ -59,15 +58,12 @@ class Objective {
 };
 
 // Stage 0 follows an evaluation and stage 1 needs none. Any beyond `last_stage` is left to Python.
-inline void run(Machine& machine, const Callees& callees, Objective& objective, int last_stage) {
-  if (!objective.fits(*callees.sweeps)) throw nb::value_error("the shape does not fit x");
+template <class Evaluate>
+void run(Machine& machine, const Callees& callees, int last_stage, const Evaluate& evaluate) {
   while (machine.stage() == 0 || (machine.stage() == 1 && last_stage > 0)) {
     const bool evaluates = machine.stage() == 0;
-    if (evaluates) objective.evaluate(*callees.sweeps);
-    {
-      const Claim claim(machine.is_busy);
-      machine.replay(evaluates ? 0 : 1, callees);
-    }
+    if (evaluates) evaluate();
+    machine.replay(evaluates ? 0 : 1, callees);
     if (PyErr_CheckSignals() != 0) throw nb::python_error();
   }
 }

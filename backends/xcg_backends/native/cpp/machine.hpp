@@ -1,4 +1,4 @@
-// The tapes of one shape of solve, and the registers of one solve.
+// The tapes of one shape of solve, and the numbers that one solve carries from stage to stage.
 #pragma once
 
 #include <memory>
@@ -8,15 +8,23 @@
 
 namespace xcg {
 
-struct Program {
-  using Registers = std::vector<Word>;
+using Registers = std::vector<Word>;
+
+// Where one replay works. A program lends it, so a machine holds nothing but its own numbers.
+struct Workspace {
+  std::vector<double> registers;
+  Arguments arguments;
+  std::vector<std::optional<NativeCall>> calls;  // for each site
+};
+
+class Program {
+ public:
   using SiteWires = std::vector<std::pair<std::string, Registers>>;  // in order, for Python
   using GivenSite = std::tuple<std::string, SiteWires, SiteWires>;
   using GivenRoutine = std::tuple<std::vector<Word>, Registers, Registers>;
 
   struct Site {
     Registers inputs, outputs;
-    std::optional<NativeCall> native;
   };
 
   struct Routine {
@@ -24,20 +32,46 @@ struct Program {
     Registers inputs, outputs;
   };
 
+  // A machine carries the first `carried_count` registers. One of them names the stage that is due.
   Program(std::vector<double> start, const std::vector<GivenRoutine>& given_routines,
-          const std::vector<GivenSite>& given_sites, Word stage_register)
-      : registers(std::move(start)), stage(checked({stage_register})[0]) {
-    for (const auto& [name, in, out] : given_sites) {
-      sites.push_back({joined(in), joined(out),
-                       native_call(name, {in.begin(), in.end()}, {out.begin(), out.end()})});
-    }
+          std::vector<GivenSite> given_sites, Index carried_count, Word stage_register)
+      : registers(std::move(start)),
+        carried(carried_count),
+        stage(stage_register),
+        given_sites_(std::move(given_sites)) {
+    if (stage >= carried || carried > registers.size())
+      throw std::invalid_argument("there is no such register");
+    for (const auto& [name, in, out] : given_sites_) sites.push_back({joined(in), joined(out)});
     for (const auto& [code, in, out] : given_routines) {
       routines.push_back({Tape(code, registers.size(), sites.size()), checked(in), checked(out)});
     }
+    give_back(lend());
   }
 
+  Program(const Program&) = delete;
+  Program& operator=(const Program&) = delete;
+
+  std::unique_ptr<Workspace> lend() {
+    std::unique_ptr<Workspace> workspace;
+    if (!idle_.empty()) {
+      workspace = std::move(idle_.back());
+      idle_.pop_back();
+      return workspace;
+    }
+    workspace = std::make_unique<Workspace>();
+    workspace->registers = registers;
+    for (const auto& [name, in, out] : given_sites_) {
+      workspace->calls.push_back(native_call(name, {in.begin(), in.end()}, {out.begin(), out.end()},
+                                             workspace->arguments));
+    }
+    return workspace;
+  }
+
+  void give_back(std::unique_ptr<Workspace> workspace) { idle_.push_back(std::move(workspace)); }
+
   std::vector<double> registers;  // as they start
-  Word stage;                     // the register that names the routine that is due
+  Index carried;
+  Word stage;
   std::vector<Site> sites;
   std::vector<Routine> routines;
 
@@ -54,6 +88,9 @@ struct Program {
     for (const auto& wire : wires) all.insert(all.end(), wire.second.begin(), wire.second.end());
     return checked(all);
   }
+
+  std::vector<GivenSite> given_sites_;
+  std::vector<std::unique_ptr<Workspace>> idle_;
 };
 
 // Who answers a tape's calls: for each site a Python function of its numbers, or None for the
@@ -65,52 +102,41 @@ struct Callees {
 
 class Machine {
  public:
-  explicit Machine(const Program& program) : program_(program), registers_(program.registers) {}
+  explicit Machine(std::shared_ptr<Program> program)
+      : carried(program->registers.data(), program->registers.data() + program->carried),
+        program_(std::move(program)) {}
 
-  void replay(Index routine, const Callees& callees) {
-    if (callees.functions.size() != program_.sites.size())
+  // The new numbers take the place of the old at the very end, so a replay counts or it does not.
+  // `arguments` and `answer` are for a routine that takes or gives any.
+  void replay(Index routine, const Callees& callees, nb::handle arguments = {},
+              nb::tuple* answer = nullptr) {
+    if (callees.functions.size() != program_->sites.size())
       throw nb::value_error("a site has no callee");
-    program_.routines.at(routine).tape.replay(registers_.data(), [&](Word k) {
-      const Program::Site& site = program_.sites[k];
+    const Program::Routine& called = program_->routines.at(routine);
+    std::unique_ptr<Workspace> workspace = program_->lend();
+    double* r = workspace->registers.data();
+    std::copy(carried.begin(), carried.end(), r);
+    if (arguments) assign(r, called.inputs, arguments);
+    called.tape.replay(r, [&](Word k) {
       const nb::handle function = PyTuple_GET_ITEM(callees.functions.ptr(), k);
-      if (!function.is_none()) return call_python(site, function);
-      if (!site.native || callees.sweeps == nullptr) throw nb::value_error("a site has no callee");
+      if (!function.is_none()) return call_python(r, program_->sites[k], function);
+      const std::optional<NativeCall>& native = workspace->calls[k];
+      if (!native || callees.sweeps == nullptr) throw nb::value_error("a site has no callee");
       const Claim claim(callees.sweeps->is_busy);
-      site.native->inputs.read(registers_.data(), workspace_);
-      site.native->run(*callees.sweeps, workspace_);
-      site.native->outputs.write(registers_.data(), workspace_);
+      native->inputs.read(r);
+      native->run(*callees.sweeps, workspace->arguments);
+      native->outputs.write(r);
     });
-    replays_++;
+    std::copy_n(r, carried.size(), carried.begin());
+    if (answer != nullptr) *answer = numbers_in(r, called.outputs, PyFloat_FromDouble);
+    program_->give_back(std::move(workspace));
   }
 
-  nb::tuple call(Index routine, nb::handle arguments, const Callees& callees) {
-    const Program::Routine& called = program_.routines.at(routine);
-    assign(called.inputs, arguments);
-    replay(routine, callees);
-    return numbers_in(called.outputs, PyFloat_FromDouble);
-  }
+  [[nodiscard]] double stage() const { return carried[program_->stage]; }
 
-  [[nodiscard]] double stage() const { return registers_[program_.stage]; }
-  [[nodiscard]] Index replays() const { return replays_; }
-
-  [[nodiscard]] std::vector<double> read(Index begin, Index count) const {
-    require_range(begin, count);
-    return {registers_.data() + begin, registers_.data() + begin + count};
-  }
-
-  void write(Index begin, const std::vector<double>& values) {
-    require_range(begin, values.size());
-    std::copy(values.begin(), values.end(), registers_.data() + begin);
-  }
-
-  bool is_busy = false;
+  std::vector<double> carried;
 
  private:
-  void require_range(Index begin, Index count) const {
-    if (begin > registers_.size() || count > registers_.size() - begin)
-      throw std::out_of_range("no such registers");
-  }
-
   // NumPy's, which divide by zero as the tape does.
   static PyObject* numpy_scalar(double value) {
     PyObject* scalar = PyArrayScalar_New(Double);
@@ -118,36 +144,31 @@ class Machine {
     return scalar;
   }
 
-  [[nodiscard]] nb::tuple numbers_in(const Program::Registers& places,
-                                     PyObject* (*make)(double)) const {
+  static nb::tuple numbers_in(const double* r, const Registers& places, PyObject* (*make)(double)) {
     auto numbers = nb::steal<nb::tuple>(
         checked(PyTuple_New(static_cast<Py_ssize_t>(places.size()))).release());
     for (Index k = 0; k < places.size(); k++) {
-      PyTuple_SET_ITEM(numbers.ptr(), k, checked(make(registers_[places[k]])).release().ptr());
+      PyTuple_SET_ITEM(numbers.ptr(), k, checked(make(r[places[k]])).release().ptr());
     }
     return numbers;
   }
 
-  void assign(const Program::Registers& places, nb::handle numbers) {
+  static void assign(double* r, const Registers& places, nb::handle numbers) {
     const nb::object items = checked(PySequence_Tuple(numbers.ptr()));
     if (nb::len(items) != places.size())
       throw nb::value_error("the tape expects another count of numbers");
     for (Index k = 0; k < places.size(); k++) {
-      const double value = PyFloat_AsDouble(PyTuple_GET_ITEM(items.ptr(), k));
-      if (value == -1 && PyErr_Occurred() != nullptr) throw nb::python_error();
-      registers_[places[k]] = value;
+      r[places[k]] = as_double(PyTuple_GET_ITEM(items.ptr(), k));
     }
   }
 
-  void call_python(const Program::Site& site, nb::handle function) {
-    const nb::tuple arguments = numbers_in(site.inputs, numpy_scalar);
-    assign(site.outputs, checked(PyObject_Call(function.ptr(), arguments.ptr(), nullptr)));
+  static void call_python(double* r, const Program::Site& site, nb::handle function) {
+    const nb::tuple arguments = numbers_in(r, site.inputs, numpy_scalar);
+    PyObject* const* first = PySequence_Fast_ITEMS(arguments.ptr());
+    assign(r, site.outputs, call_with(function, first, arguments.size()));
   }
 
-  const Program& program_;
-  std::vector<double> registers_;
-  Workspace workspace_;
-  Index replays_ = 0;  // that have run to their end
+  std::shared_ptr<Program> program_;
 };
 
 }  // namespace xcg

@@ -1,43 +1,45 @@
 // What Python sees of the core. `core.pyi` lists the same.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/pair.h>
+#include <nanobind/stl/shared_ptr.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
+#include "cpu.hpp"
+#include "gpu.hpp"
 #include "loop.hpp"
 
+namespace xcg {
 namespace {
 
-namespace nb = nanobind;
-using xcg::Claim;
-using xcg::Index;
-using xcg::Machine;
-using xcg::Program;
-using xcg::Sweeps;
-
-template <class Answer, class... Arguments>
-auto claimed(Answer (Sweeps::*method)(Arguments...)) {
-  return [method](Sweeps& sweeps, Arguments... arguments) {
+template <class Answer, class... Given>
+auto claimed(Answer (Sweeps::*method)(Given...)) {
+  return [method](Sweeps& sweeps, Given... given) {
     const Claim claim(sweeps.is_busy);
-    return (sweeps.*method)(arguments...);
+    return (sweeps.*method)(given...);
   };
 }
 
-}  // namespace
+Sweeps on_cpu(nb::handle x0, nb::handle lower, nb::handle upper, Index threads, int width) {
+  return {std::make_shared<Cpu>(x0, threads, width), x0, lower, upper};
+}
 
-NB_MODULE(core, module) {  // NOLINT: the macro is nanobind's
-  if (PyArray_ImportNumPyAPI() < 0) throw nb::python_error();
-  nb::set_leak_warnings(false);  // a daemon thread may still be solving at exit
-  module.def("widths", &xcg::widths);
-  // `os.environ` takes several microseconds to find that a name is not set.
-  module.def("is_set", [](const char* name) {
-    return std::getenv(name) != nullptr;  // NOLINT(concurrency-mt-unsafe): the GIL is held
-  });
+Sweeps on_gpu(nb::handle x0, nb::handle lower, nb::handle upper, nb::handle context,
+              const nb::dict& kernels) {
+  const Index size = nb::len(x0);
+  if (nb::cast<Index>(x0.attr("itemsize")) == sizeof(double)) {
+    return {std::make_shared<Gpu<double>>(context, kernels, size), x0, lower, upper};
+  }
+  return {std::make_shared<Gpu<float>>(context, kernels, size), x0, lower, upper};
+}
 
+void bind_sweeps(const nb::module_& module) {
+  const auto side = nb::arg().none();
   nb::class_<Sweeps>(module, "Sweeps")
-      .def(nb::init<nb::handle, nb::handle, nb::handle, Index, int>(), nb::arg(), nb::arg().none(),
-           nb::arg().none(), nb::arg(), nb::arg())
+      .def_static("on_cpu", on_cpu, nb::arg(), side, side, nb::arg(), nb::arg())
+      .def_static("on_gpu", on_gpu, nb::arg(), side, side, nb::arg(), nb::arg())
+      .def("__copy__", [](const Sweeps& sweeps) { return sweeps; })
       .def("store", claimed(&Sweeps::store))
       .def("trial_point",
            [](Sweeps& sweeps) {
@@ -49,35 +51,65 @@ NB_MODULE(core, module) {  // NOLINT: the macro is nanobind's
       .def("trial_and_gradient", claimed(&Sweeps::trial_and_gradient))
       .def("vectors", claimed(&Sweeps::vectors))
       .def("restore", claimed(&Sweeps::restore))
-      .def("rest", claimed(&Sweeps::rest))
+      .def("release", claimed(&Sweeps::release))
       .def("release_memory", claimed(&Sweeps::release_memory));
+}
 
+void bind_machine(const nb::module_& module) {
   nb::class_<Program>(module, "Program")
       .def(nb::init<std::vector<double>, const std::vector<Program::GivenRoutine>&,
-                    const std::vector<Program::GivenSite>&, xcg::Word>());
+                    std::vector<Program::GivenSite>, Index, Word>());
 
   nb::class_<Machine>(module, "Machine")
-      .def(nb::init<const Program&>(), nb::keep_alive<1, 2>())
-      .def_prop_ro("stage", &Machine::stage)
-      .def_prop_ro("replays", &Machine::replays)
-      .def("read", &Machine::read)
-      .def("write", &Machine::write)
+      .def(nb::init<std::shared_ptr<Program>>())
+      .def("__copy__", [](const Machine& machine) { return machine; })
+      .def("__getitem__", [](const Machine& machine, Index k) { return machine.carried.at(k); })
+      .def_prop_ro("stage", [](const Machine& machine) { return machine.stage(); })
+      .def_prop_rw(
+          "carried", [](const Machine& machine) { return machine.carried; },
+          [](Machine& machine, const std::vector<double>& numbers) {
+            if (numbers.size() != machine.carried.size())
+              throw nb::value_error("the tape expects another count of numbers");
+            machine.carried = numbers;
+          })
       .def(
           "call",
           [](Machine& machine, Sweeps* sweeps, const nb::tuple& functions, Index routine,
              nb::handle arguments) {
-            const Claim claim(machine.is_busy);
-            return machine.call(routine, arguments, {sweeps, functions});
+            nb::tuple answer;
+            machine.replay(routine, {sweeps, functions}, arguments, &answer);
+            return answer;
           },
           nb::arg().none(), nb::arg(), nb::arg(), nb::arg())
+      .def("run",
+           [](Machine& machine, Sweeps& sweeps, const nb::tuple& functions, int last_stage,
+              nb::handle evaluate) {
+             run(machine, {&sweeps, functions}, last_stage, [&] { call(evaluate); });
+           })
       .def(
-          "run",
-          [](Machine& machine, Sweeps& sweeps, const nb::tuple& functions, nb::handle fun,
-             nb::handle jac, const nb::tuple& args, nb::handle check, xcg::Shape shape,
-             int last_stage) {
-            xcg::Objective objective(fun, jac, args, check, std::move(shape));
-            xcg::run(machine, {&sweeps, functions}, objective, last_stage);
+          "run_directly",
+          [](Machine& machine, Sweeps& sweeps, const nb::tuple& functions, int last_stage,
+             nb::handle fun, nb::handle jac, const nb::tuple& args, nb::handle check, Shape shape) {
+            Objective objective(fun, jac, args, check, std::move(shape));
+            if (!objective.fits(sweeps)) throw nb::value_error("the shape does not fit x");
+            run(machine, {&sweeps, functions}, last_stage, [&] { objective.evaluate(sweeps); });
           },
-          nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg(),
+          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(),
           nb::arg());
+}
+
+}  // namespace
+}  // namespace xcg
+
+NB_MODULE(core, module) {  // NOLINT: the macro is nanobind's
+  if (PyArray_ImportNumPyAPI() < 0) throw nanobind::python_error();
+  nanobind::set_leak_warnings(false);  // a daemon thread may still be solving at exit
+  module.attr("LAUNCH_BYTES") = xcg::LAUNCH_BYTES;
+  module.def("widths", &xcg::widths);
+  // `os.environ` raises and catches an exception for each name that is not set.
+  module.def("is_set", [](const char* name) {
+    return std::getenv(name) != nullptr;  // NOLINT(concurrency-mt-unsafe): the GIL is held
+  });
+  xcg::bind_sweeps(module);
+  xcg::bind_machine(module);
 }

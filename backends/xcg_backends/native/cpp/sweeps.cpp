@@ -2,70 +2,19 @@
 #include "sweeps.hpp"
 
 #include <algorithm>
-#include <limits>
 
 namespace xcg {
 namespace {
 
-// The unit of summation and of a thread's work, so the number of threads changes no bit.
-constexpr Index CHUNK = 8 * BLOCK;
-constexpr Index RELEASES_GIL_FROM = 20'000;             // entries
+constexpr Index MOST_STORED = 4096;                     // pairs, or rows of the matrices
+constexpr Index RELEASES_GIL_FROM = 200'000;            // entries of a matrix
 constexpr Index HOLDS_GRADIENT_UP_TO = Index{1} << 25;  // bytes; malloc maps larger arrays anyway
 constexpr Index HEAP_SPAN = Index{1} << 30;  // bytes; what lies further off is in another mapping
-constexpr Index SUMS = sizeof(Sums<double>) / sizeof(double);
-constexpr Index ROW_SUMS = sizeof(RowSums<double>) / sizeof(double);
-
-Index triangle(Index rows) { return rows * (rows + 1) / 2; }
-
-int type_of(nb::handle x0) {
-  if (!PyArray_Check(x0.ptr()) || PyArray_SIZE(as_array(x0)) == 0 ||
-      (PyArray_TYPE(as_array(x0)) != NPY_DOUBLE && PyArray_TYPE(as_array(x0)) != NPY_FLOAT)) {
-    throw nb::type_error("x0 must be a NumPy array of float32 or float64, and not empty");
-  }
-  return PyArray_TYPE(as_array(x0));
-}
-
-const Kernels& kernels_for(int width, bool is_double) {
-  static const std::vector<int> known = widths();
-  if (std::find(known.begin(), known.end(), width) == known.end()) {
-    throw nb::value_error("this processor has no vectors of that width");
-  }
-#ifdef XCG_X86
-  if (width == 64) return kernels_of_width<64>(is_double);
-  if (width == 32) return kernels_of_width<32>(is_double);
-#endif
-#ifdef XCG_VECTORS
-  if (width == 16) return kernels_of_width<16>(is_double);
-#endif
-  return kernels_of_width<0>(is_double);
-}
 
 }  // namespace
 
-std::vector<int> widths() {
-  std::vector<int> found{0};
-#ifdef XCG_VECTORS
-  found.push_back(16);
-#endif
-#ifdef XCG_X86
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    found.push_back(32);
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl")) {
-      found.push_back(64);
-    }
-  }
-#endif
-  return found;
-}
-
-Sweeps::Sweeps(nb::handle x0, nb::handle lower, nb::handle upper, Index threads, int width)
-    : type_(type_of(x0)),
-      size_(PyArray_SIZE(as_array(x0))),
-      chunks_((size_ + CHUNK - 1) / CHUNK),
-      kernels_(kernels_for(width, type_ == NPY_DOUBLE)),
-      team_(chunks_, threads),
-      x_(Vector::borrowed(x0, size_, type_).copy()) {
+Sweeps::Sweeps(std::shared_ptr<Device> device, nb::handle x0, nb::handle lower, nb::handle upper)
+    : device_(std::move(device)), x_(device_->copy(device_->borrowed(x0, type()))) {
   if (lower.is_none() && upper.is_none()) return;
   lower_ = side(lower, lower_side_);
   upper_ = side(upper, upper_side_);
@@ -73,63 +22,37 @@ Sweeps::Sweeps(nb::handle x0, nb::handle lower, nb::handle upper, Index threads,
 }
 
 Vector Sweeps::side(nb::handle bound, Side& described) const {
-  if (!PyArray_Check(bound.ptr())) throw nb::type_error("a bound must be a NumPy array");
-  described.is_one_block = PyArray_NDIM(as_array(bound)) == 0;
-  const Vector given = Vector::borrowed(bound, described.is_one_block ? 1 : size_, type_);
-  Vector own = described.is_one_block ? Vector::filled(std::min(size_, BLOCK), type_, given.get(0))
-                                      : given.copy();
-  for (Index i = size_; i < std::min(padded(size_), BLOCK); i++)
-    own.set(i, 0);  // holds x's padding
-  described.data = own.data();
-  return own;
+  if (!nb::hasattr(bound, "ndim")) throw nb::type_error("a bound must be an array");
+  described.is_number = nb::cast<int>(bound.attr("ndim")) == 0;
+  Vector vector = device_->bound(bound, described.is_number);
+  described.data = vector.data();
+  return vector;
 }
 
 void Sweeps::store(Index pairs, bool diagonal, bool is_narrow, bool matrices) {
-  if (pairs > CHUNK || (matrices && size_ > CHUNK))
+  if (pairs > MOST_STORED || (matrices && (size() > MOST_STORED || device_->kernels() == nullptr)))
     throw nb::value_error("the storage is too large");
   drop_rows(rows_.size());
   spare_rows_.clear();
   most_rows_ = pairs;
   gram_.assign(triangle(pairs), 0);
-  if (!diagonal_) diagonal_type_ = is_narrow ? NPY_FLOAT : type_;
+  if (!diagonal_) diagonal_type_ = is_narrow ? NPY_FLOAT : type();
   has_diagonal_ = diagonal;
-  matrices_ = matrices ? Matrices(size_) : Matrices();
+  matrices_ = matrices ? Matrices(size()) : Matrices();
 }
 
 Arrays Sweeps::arrays() const {
-  return {size_,
-          has_gradient_ ? gradient_.data() : nullptr,
-          previous_.data(),
-          x_.data(),
-          d_.data(),
-          lower_side_,
-          upper_side_,
-          inset_,
-          has_diagonal_,
-          diagonal_type_ == NPY_FLOAT,
-          diagonal_.data(),
-          curvature_.data(),
-          pairs_.data(),
-          pairs_.size()};
-}
-
-double Sweeps::furthest() const {
-  using Double = std::numeric_limits<double>;
-  using Float = std::numeric_limits<float>;
-  return type_ == NPY_DOUBLE ? Double::max() * Double::epsilon() : Float::max() * Float::epsilon();
+  return {size(),           has_gradient_ ? gradient_.data() : nullptr,
+          previous_.data(), x_.data(),
+          d_.data(),        lower_side_,
+          upper_side_,      inset_,
+          has_diagonal_,    diagonal_type_ == NPY_FLOAT,
+          diagonal_.data(), curvature_.data(),
+          pairs_.data(),    pairs_.size()};
 }
 
 void Sweeps::require_gradient() const {
   if (!has_gradient_) throw std::runtime_error("the sweeps have not been given a gradient");
-}
-
-template <class Work>
-void Sweeps::in_chunks(const Work& work, bool backwards) {
-  std::optional<nb::gil_scoped_release> released;
-  if (size_ >= RELEASES_GIL_FROM) released.emplace();
-  team_.share(
-      [&](Index chunk) { work(chunk, chunk * CHUNK, std::min(size_, (chunk + 1) * CHUNK)); },
-      backwards);
 }
 
 // For the host
@@ -137,34 +60,35 @@ void Sweeps::in_chunks(const Work& work, bool backwards) {
 void Sweeps::write_point(double step, const Vector& into) {
   Arrays a = arrays();
   a.gradient = a.previous = nullptr;
-  in_chunks([&](Index, Index begin, Index end) { kernels_.aim(a, step, into.data(), begin, end); });
+  device_->aim(a, step, into.data());
 }
 
 Vector Sweeps::point_at(double step) {
-  Vector point(size_, type_);
+  Vector point = device_->empty(type());
   write_point(step, point);
   return point;
 }
 
 nb::object Sweeps::trial_point(const Shape& shape) {
   if (!is_aimed_) {
-    if (!trial_.is_writable()) trial_ = Vector(size_, type_);
+    if (!trial_.is_writable()) trial_ = device_->empty(type());
     write_point(step_, trial_);
   }
   is_aimed_ = false;
-  return trial_.view(shape);
+  // On a GPU, no count of references shows whether the user has kept a view of it.
+  return trial_.is_on_gpu() ? std::exchange(trial_, {}).view() : trial_.view(shape);
 }
 
-void Sweeps::receive(double value, nb::handle gradient) {
-  gradient_ = Vector::borrowed(gradient, size_, type_);
-  value_ = value;
+void Sweeps::receive(nb::handle value, nb::handle gradient) {
+  device_->receive(value);
+  gradient_ = device_->borrowed(gradient, type());
   has_gradient_ = true;
 }
 
 nb::tuple Sweeps::point(bool at_best) {
-  if (at_best) settle(best_);
+  if (at_best) write_out(best_);
   const bool is_best = at_best && best_.x;
-  if (!previous_) previous_ = Vector::filled(size_, type_, 0);
+  if (!previous_) previous_ = device_->zeros();
   return nb::make_tuple((is_best ? best_.x : x_).view(),
                         (is_best ? best_.gradient : previous_).view());
 }
@@ -175,12 +99,12 @@ nb::tuple Sweeps::trial_and_gradient() {
 }
 
 nb::dict Sweeps::vectors() {
-  settle(best_);
+  write_out(best_);
   nb::dict all;
   const nb::tuple iterate = point(false);
   all["x"] = iterate[0];
   all["gradient"] = iterate[1];
-  all["d"] = (d_ ? d_ : Vector::filled(size_, type_, 0)).view();
+  all["d"] = (d_ ? d_ : device_->zeros()).view();
   all["step"] = step_;
   all["inset"] = inset_;
   all["best_x"] = best_.x.view();
@@ -201,20 +125,22 @@ nb::dict Sweeps::vectors() {
 
 // Everything but the matrices, which Python writes through their views.
 void Sweeps::restore(const nb::dict& vectors) {
-  const auto own = [&](nb::handle array, int type) {
-    return array.is_none() ? Vector() : Vector::borrowed(array, size_, type).copy();
+  const auto own = [&](nb::handle array, int of_type) {
+    return array.is_none() ? Vector() : device_->copy(device_->borrowed(array, of_type));
   };
   const auto scales = [&](const char* name) {
     Vector vector = own(vectors[name], diagonal_type_);
-    for (Index i = size_; vector && i < padded(size_); i++) vector.set(i, 1);
+    for (Index i = size(); vector && !vector.is_on_gpu() && i < padded(size()); i++)
+      vector.set(i, 1);
     return vector;
   };
   const auto both = [](const Vector& a, const Vector& b) {
     if (bool{a} != bool{b}) throw nb::value_error("a vector lacks its partner");
   };
-  Vector x = Vector::borrowed(vectors["x"], size_, type_).copy();
-  Vector best_x = own(vectors["best_x"], type_);
-  Vector best_gradient = own(vectors["best_gradient"], type_);
+  Vector x = own(vectors["x"], type());
+  both(x, x_);
+  Vector best_x = own(vectors["best_x"], type());
+  Vector best_gradient = own(vectors["best_gradient"], type());
   Vector diagonal = scales("diagonal");
   Vector curvature = scales("curvature");
   both(best_x, best_gradient);
@@ -227,11 +153,12 @@ void Sweeps::restore(const nb::dict& vectors) {
   }
   rows.reserve(s_rows.size());
   for (Index k = 0; k < s_rows.size(); k++) {
-    rows.push_back({Vector::borrowed(s_rows[k], size_, type_).copy(),
-                    Vector::borrowed(y_rows[k], size_, type_).copy()});
+    rows.push_back({own(s_rows[k], type()), own(y_rows[k], type())});
+    both(rows.back().s, x_);
+    both(rows.back().y, x_);
   }
-  previous_ = own(vectors["gradient"], type_);
-  d_ = own(vectors["d"], type_);
+  previous_ = own(vectors["gradient"], type());
+  d_ = own(vectors["d"], type());
   step_ = nb::cast<double>(vectors["step"]);
   inset_ = nb::cast<double>(vectors["inset"]);
   is_aimed_ = false;
@@ -244,14 +171,14 @@ void Sweeps::restore(const nb::dict& vectors) {
   drop_rows(0);
 }
 
-void Sweeps::rest() {
-  team_.rest();
+void Sweeps::release() {
+  device_->stop_threads();
   highest_ = {};
   if (!has_gradient_) gradient_ = {};
 }
 
 void Sweeps::release_memory() {
-  settle(best_);
+  write_out(best_);
   store(0, false, false, false);
   d_ = trial_ = diagonal_ = curvature_ = highest_ = {};
   is_aimed_ = false;
@@ -261,7 +188,6 @@ void Sweeps::release_memory() {
 
 void Sweeps::measure(const Trial& trial, Measures& out) {
   require_gradient();
-  const Arrays a = arrays();
   Measuring job{trial.step, trial.scale, trial.use_diagonal != 0 && has_diagonal_};
   if (job.use_diagonal != is_gram_weighted_) known_rows_ = 0;
   is_gram_weighted_ = job.use_diagonal;
@@ -272,44 +198,22 @@ void Sweeps::measure(const Trial& trial, Measures& out) {
     job.d = matrices_[Matrices::D];
   }
 
-  const Index rows = rows_.size();
-  const Index length = (SUMS + ROW_SUMS * rows + triangle(rows) + 7) / 8 * 8;  // whole cache lines
-  shares_.assign(chunks_ * length, 0);
-  const auto share = [&](Index chunk) {
-    double* first = shares_.data() + chunk * length;
-    return Measured{reinterpret_cast<Sums<double>*>(first),
-                    reinterpret_cast<RowSums<double>*>(first + SUMS),
-                    first + SUMS + ROW_SUMS * rows};
-  };
-  in_chunks([&](Index chunk, Index begin, Index end) {
-    kernels_.measure(a, job, begin, end, share(chunk));
-  });
-
-  const Measured all = share(0);
-  double largest = all.sums->largest;
-  double residual = all.sums->residual;
-  for (Index chunk = 1; chunk < chunks_; chunk++) {
-    largest = larger(largest, share(chunk).sums->largest);
-    residual = larger(residual, share(chunk).sums->residual);
-    for (Index k = 0; k < length; k++) shares_[k] += shares_[chunk * length + k];
-  }
-  out.f = value_;
-  out.sums = *all.sums;
-  out.sums.largest = largest;
-  out.sums.residual = residual;
-  if (most_rows_ > 0) gather_rows(trial, all, out);
+  const auto [f, found] = device_->measure(arrays(), job);
+  out.f = f;
+  out.sums = *found.sums;
+  if (most_rows_ > 0) gather_rows(found, out);
   if (matrices_) {
-    out.last_sy = kernels_.dot(matrices_[Matrices::LAST_S], job.y, padded(size_));
-    out.last_yd = kernels_.dot(matrices_[Matrices::LAST_Y], job.d, padded(size_));
+    out.last_sy = device_->kernels()->dot(matrices_[Matrices::LAST_S], job.y, padded(size()));
+    out.last_yd = device_->kernels()->dot(matrices_[Matrices::LAST_Y], job.d, padded(size()));
   }
 }
 
-void Sweeps::gather_rows(const Trial& trial, const Measured& found, Measures& out) {
+void Sweeps::gather_rows(const Measured& found, Measures& out) {
   const Index rows = rows_.size();
   const Index missing = most_rows_ - rows;
   const Index side = most_rows_ + 2;
-  std::copy(found.gram + triangle(known_rows_), found.gram + triangle(rows),
-            gram_.data() + triangle(known_rows_));
+  const Index known = triangle(known_rows_);
+  std::copy_n(found.gram, triangle(rows) - known, gram_.data() + known);
   known_rows_ = rows;
   for (std::vector<double>* column : {&out.sg, &out.sy, &out.yd}) column->assign(most_rows_, 0);
   out.gram.assign(side * side, 0);
@@ -329,7 +233,7 @@ void Sweeps::gather_rows(const Trial& trial, const Measured& found, Measures& ou
     for (Index other = 0; other <= row; other++)
       put(at, missing + other, gram_[triangle(row) + other]);
   }
-  const bool weighs = trial.use_diagonal != 0 && has_diagonal_;
+  const bool weighs = is_gram_weighted_;
   put(y, y, weighs ? out.sums.diagonal_yy : out.sums.yy);
   put(y, g, weighs ? out.sums.diagonal_gy : out.sums.gy);
   put(g, g, weighs ? out.sums.diagonal_gg : out.sums.gg);
@@ -340,20 +244,22 @@ Folded Sweeps::fold(const Fold& fold) {
   if (fold.is_first != 0) matrices_.clear();
   double* diagonal = matrices_[Matrices::DIAGONAL];
   const bool weighs = fold.trial.use_diagonal != 0 && diagonal_;
-  for (Index i = 0; i < size_; i++) diagonal[i] = weighs ? diagonal_.get(i) : 1;
+  for (Index i = 0; i < size(); i++) diagonal[i] = weighs ? diagonal_.get(i) : 1;
   Folding job = matrices_.folding();
   job.step = fold.trial.step;
   job.u = fold.u;
   job.v = fold.v;
   job.sy = fold.sy;
-  std::optional<nb::gil_scoped_release> released;
-  if (size_ * size_ >= 10 * RELEASES_GIL_FROM) released.emplace();
-  return kernels_.fold(job);
+  Folded found{};
+  without_gil(size() * size() >= RELEASES_GIL_FROM, [&] { found = device_->kernels()->fold(job); });
+  return found;
 }
 
 // The second sweep
 
-Vector Sweeps::kept_gradient() { return gradient_.is_shared() ? gradient_.copy() : gradient_; }
+Vector Sweeps::kept_gradient() {
+  return gradient_.is_shared() ? device_->copy(gradient_) : gradient_;
+}
 
 void Sweeps::update(const Update& update) {
   require_gradient();
@@ -361,18 +267,19 @@ void Sweeps::update(const Update& update) {
     throw nb::value_error("the weights do not fit the storage");
   }
   const bool is_ours = !gradient_.is_shared();
-  Best best = next_best(update);  // all memory is found before anything changes
+  Best best = next_best(update);
   if (update.turns != 0) {
     turn(update);
   } else if (update.accepted != 0) {
-    previous_ = kept_gradient();
+    Vector kept = kept_gradient();
     if (d_) write_point(update.weights.step, x_);
+    previous_ = std::move(kept);
   }
   best_ = std::move(best);
   step_ = update.weights.next_step;
   is_aimed_ = update.turns != 0;
   has_gradient_ = false;
-  if (gradient_.bytes() > HOLDS_GRADIENT_UP_TO) {
+  if (gradient_.is_on_gpu() || gradient_.bytes() > HOLDS_GRADIENT_UP_TO) {
     gradient_ = {};
   } else if (is_ours) {
     hold_if_highest();
@@ -390,55 +297,63 @@ Sweeps::Best Sweeps::next_best(const Update& update) {
   if (update.best_is_trial != 0) {
     best = {{}, kept_gradient(), update.weights.step};
   } else if (update.best_is_iterate != 0 && previous_) {
-    best = {x_.copy(), previous_, {}};
+    best = {device_->copy(x_), previous_, {}};
   } else if (update.best_is_held != 0) {
     best = best_;
   }
-  if (update.accepted != 0) settle(best);
+  if (update.accepted != 0) write_out(best);
   return best;
 }
 
-void Sweeps::settle(Best& best) {
+void Sweeps::write_out(Best& best) {
   if (best.step) best.x = point_at(*best.step);
   best.step.reset();
 }
 
 void Sweeps::turn(const Update& update) {
-  if (!d_) d_ = Vector::filled(size_, type_, 0);
-  if (!trial_.is_writable()) trial_ = Vector(size_, type_);
-  if (has_diagonal_ && !diagonal_) {
-    curvature_ = Vector::filled(size_, diagonal_type_, 1);
-    diagonal_ = Vector::filled(size_, diagonal_type_, 1);
-  }
+  if (!d_) d_ = device_->zeros();
+  if (!trial_.is_writable()) trial_ = device_->empty(type());
+  const bool is_diagonal_new = has_diagonal_ && !diagonal_;
+  Vector diagonal = is_diagonal_new ? device_->empty(diagonal_type_) : diagonal_;
+  Vector curvature = is_diagonal_new ? device_->empty(diagonal_type_) : curvature_;
   // A gradient that nobody else refers to is taken over. Any other is copied in passing.
   const bool is_copied = gradient_.is_shared();
-  Vector kept = !is_copied ? gradient_ : previous_.is_writable() ? previous_ : Vector(size_, type_);
+  Vector kept = !is_copied                ? gradient_
+                : previous_.is_writable() ? previous_
+                                          : device_->empty(type());
 
-  if (update.in_use >= 0 && update.in_use < static_cast<double>(rows_.size())) {
-    drop_rows(rows_.size() - static_cast<Index>(update.in_use));
+  const bool drops = update.in_use >= 0 && update.in_use < static_cast<double>(rows_.size());
+  const Index used = drops ? static_cast<Index>(update.in_use) : rows_.size();
+  const Index dropped = std::max(rows_.size() - used, Index{used == most_rows_ && used > 0});
+  if (most_rows_ > 0 && dropped == 0 && spare_rows_.empty()) {
+    spare_rows_.push_back({device_->empty(type()), device_->empty(type())});
   }
-  const Index missing = most_rows_ - rows_.size();
-  if (missing > 0 && spare_rows_.empty()) spare_rows_.push_back({{size_, type_}, {size_, type_}});
 
   Turning job;
   job.weights = update.weights;
-  job.by_s = update.by_s.data() + missing;
-  job.by_y = update.by_y.data() + missing;
-  job.weights.furthest = furthest();
+  job.by_s = update.by_s.data() + (most_rows_ - used);
+  job.by_y = update.by_y.data() + (most_rows_ - used);
   job.whole = update.use_matrices != 0 && matrices_ ? matrices_[Matrices::WHOLE] : nullptr;
   if (most_rows_ > 0) {
-    const Rows& target = missing > 0 ? spare_rows_.back() : rows_.front();
+    const Rows& target = dropped > 0 ? rows_[dropped - 1] : spare_rows_.back();
     job.new_pair = {target.s.data(), target.y.data()};
   }
   job.gradient_copy = is_copied ? kept.data() : nullptr;
   job.trial = trial_.data();
-  const Arrays a = arrays();
-  in_chunks([&](Index, Index begin, Index end) { kernels_.turn(a, job, begin, end); }, true);
+  job.is_diagonal_new = is_diagonal_new;
+  Arrays a = arrays();
+  a.diagonal = diagonal.data();
+  a.curvature = curvature.data();
+  a.pairs += a.pair_count - used;
+  a.pair_count = used;
+  device_->turn(a, job);
 
+  diagonal_ = std::move(diagonal);
+  curvature_ = std::move(curvature);
   previous_ = std::move(kept);
   if (is_gram_weighted_) known_rows_ = 0;  // D has changed
   if (most_rows_ == 0) return;
-  if (missing == 0) drop_rows(1);
+  drop_rows(dropped);
   rows_.push_back(std::move(spare_rows_.back()));
   spare_rows_.pop_back();
   pairs_.push_back(job.new_pair);
@@ -466,39 +381,22 @@ void Sweeps::aim(double step) {
 }
 
 void Sweeps::go_to_best() {
-  settle(best_);
+  write_out(best_);
   if (!best_.x) return;
   x_ = std::exchange(best_.x, {});
   previous_ = std::exchange(best_.gradient, {});
   is_aimed_ = false;
 }
 
-template <class Work>
-Surveyed Sweeps::surveyed(const Work& work) {
-  std::vector<Surveyed> shares(chunks_);
-  const Arrays a = arrays();
-  in_chunks([&](Index chunk, Index begin, Index end) { work(a, begin, end, shares[chunk]); });
-  Surveyed all;
-  for (const Surveyed& share : shares) {
-    all.gg += share.gg;
-    all.largest_x = larger(all.largest_x, share.largest_x);
-    all.largest_gx = larger(all.largest_gx, share.largest_gx);
-    all.largest_d = larger(all.largest_d, share.largest_d);
-  }
-  return all;
-}
-
 Surveyed Sweeps::restart(double scale, double largest, double inset) {
-  settle(best_);
-  if (!d_) d_ = Vector(size_, type_);
+  write_out(best_);
+  if (!d_) d_ = device_->empty(type());
   inset_ = inset;
   drop_rows(rows_.size());
   is_aimed_ = false;
-  return surveyed([&, limit = furthest()](const Arrays& a, Index begin, Index end, Surveyed& out) {
-    kernels_.steepest(a, scale, largest, limit, begin, end, out);
-  });
+  return device_->steepest(arrays(), scale, largest);
 }
 
-Surveyed Sweeps::extent() { return surveyed(kernels_.extent); }
+Surveyed Sweeps::extent() { return device_->extent(arrays()); }
 
 }  // namespace xcg

@@ -1,13 +1,13 @@
-// The vectors of one solve on the CPU. The methods are those of `Sweeps` and `HostSweeps` in
-// Python.
+// The vectors of one solve, on either device. The methods are those of `Sweeps` and `HostSweeps` in
+// Python. Each finds all its memory first, so one that throws has changed nothing.
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <vector>
 
+#include "device.hpp"
 #include "matrices.hpp"
-#include "team.hpp"
-#include "vector.hpp"
 
 namespace xcg {
 
@@ -36,16 +36,16 @@ struct Measures {
 
 class Sweeps {
  public:
-  Sweeps(nb::handle x0, nb::handle lower, nb::handle upper, Index threads, int width);
+  Sweeps(std::shared_ptr<Device> device, nb::handle x0, nb::handle lower, nb::handle upper);
 
   void store(Index pairs, bool diagonal, bool is_narrow, bool matrices);
   nb::object trial_point(const Shape& shape);
-  void receive(double value, nb::handle gradient);
+  void receive(nb::handle value, nb::handle gradient);
   nb::tuple point(bool at_best);
   nb::tuple trial_and_gradient();
   nb::dict vectors();
   void restore(const nb::dict& vectors);
-  void rest();
+  void release();
   void release_memory();
 
   void measure(const Trial& trial, Measures& out);
@@ -56,8 +56,8 @@ class Sweeps {
   Surveyed restart(double scale, double largest, double inset);
   Surveyed extent();
 
-  [[nodiscard]] Index size() const { return size_; }
-  [[nodiscard]] int type() const { return type_; }
+  [[nodiscard]] Index size() const { return device_->size; }
+  [[nodiscard]] int type() const { return device_->type; }
 
   bool is_busy = false;  // see `Claim`
 
@@ -66,34 +66,26 @@ class Sweeps {
     Vector s, y;
   };
 
-  // On the present line it is only a step, until x or d changes.
+  // While the best point lies on the line being searched, its step is stored in place of its x.
   struct Best {
     Vector x, gradient;
     std::optional<double> step;
   };
 
-  template <class Work>
-  void in_chunks(const Work& work, bool backwards = false);
-  template <class Work>
-  Surveyed surveyed(const Work& work);
   [[nodiscard]] Arrays arrays() const;
   [[nodiscard]] Vector side(nb::handle bound, Side& described) const;
   [[nodiscard]] Vector kept_gradient();
-  [[nodiscard]] double furthest() const;
   void write_point(double step, const Vector& into);
   Vector point_at(double step);
   Best next_best(const Update& update);
-  void settle(Best& best);
+  void write_out(Best& best);
   void hold_if_highest();
   void turn(const Update& update);
   void drop_rows(Index count);
-  void gather_rows(const Trial& trial, const Measured& found, Measures& out);
+  void gather_rows(const Measured& found, Measures& out);
   void require_gradient() const;
 
-  int type_;
-  Index size_, chunks_;
-  const Kernels& kernels_;
-  Team team_;
+  std::shared_ptr<Device> device_;
 
   Vector x_, d_, previous_, lower_, upper_;
   Side lower_side_, upper_side_;
@@ -101,12 +93,11 @@ class Sweeps {
   Vector trial_;
   bool is_aimed_ = false;  // `trial_` holds the next trial, and nobody has seen it
 
-  // The evaluation at hand. The user's last gradient also stays here until the next arrives: were
-  // it freed, malloc would hand the objective's temporaries back to the system after every call.
-  double value_ = 0;
-  Vector gradient_;
+  // The user's last gradient stays here until the next arrives, and so does the one that lay
+  // highest in the heap. Were they freed, malloc would give the objective's temporaries back to the
+  // system after every call, and they would fault in again.
+  Vector gradient_, highest_;
   bool has_gradient_ = false;
-  Vector highest_;  // of its gradients in the heap, since malloc hands back only what lies above
 
   Best best_;
 
@@ -121,28 +112,6 @@ class Sweeps {
   int diagonal_type_ = NPY_DOUBLE;
   Vector diagonal_, curvature_;
   Matrices matrices_;
-  std::vector<double> shares_;  // each chunk's sums
 };
-
-// Sweeps let go of the GIL and tapes call Python, so a second caller could come at any time.
-class Claim {
- public:
-  explicit Claim(bool& is_busy) : is_busy_(is_busy) {
-    if (is_busy)
-      throw std::runtime_error("the solver is in the middle of a step; use it from one thread");
-    is_busy = true;
-  }
-  Claim(const Claim&) = delete;
-  Claim(Claim&&) = delete;
-  Claim& operator=(const Claim&) = delete;
-  Claim& operator=(Claim&&) = delete;
-  ~Claim() { is_busy_ = false; }
-
- private:
-  bool& is_busy_;
-};
-
-// The vector widths that this processor runs, in bytes, narrowest first. 0 is scalar code.
-std::vector<int> widths();
 
 }  // namespace xcg

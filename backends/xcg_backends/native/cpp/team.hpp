@@ -19,95 +19,104 @@
 
 namespace xcg {
 
-// The caller and its helpers. Each begins with a run of chunks of its own, which stays in its
-// cache, and then claims what others have left. So a helper that wakes late, because BLAS spins on
-// its core, holds nothing up.
+// The calling thread and its workers. Each begins with a range of chunks of its own, which stays in
+// its cache, and then claims what others have left. So a worker that wakes late, because BLAS spins
+// on its core, holds nothing up.
 class Team {
  public:
-  Team(Index chunks, Index threads)
-      : chunks_(chunks), threads_(threads < chunks ? threads : chunks) {}
+  explicit Team(Index threads) : threads_(threads) {}
   Team(const Team&) = delete;
   Team(Team&&) = delete;
   Team& operator=(const Team&) = delete;
   Team& operator=(Team&&) = delete;
-  ~Team() { rest(); }
+  ~Team() { stop(); }
 
-  // Returns once `work` has been called for every chunk. It must not throw. Going backwards, a
-  // sweep begins with what the last one left in the cache.
+  // Calls `work(chunk, thread)` for every chunk, and waits. The work must not throw. Going
+  // backwards, a sweep begins with what the last one left in the cache.
   template <class Work>
-  void share(const Work& work, bool backwards) {
-    if (threads_ < 2) {
-      for (Index chunk = 0; chunk < chunks_; chunk++) work(backwards ? chunks_ - 1 - chunk : chunk);
+  void share(Index chunks, const Work& work, bool backwards = false) {
+    if (threads_ < 2 || chunks < 2) {
+      for (Index chunk = 0; chunk < chunks; chunk++)
+        work(backwards ? chunks - 1 - chunk : chunk, 0);
       return;
     }
-    if (!crew_ || crew_->process != process()) hire();
-    Crew& crew = *crew_;
-    crew.work = std::cref(work);
-    crew.backwards = backwards;
-    crew.finished = 0;
-    for (Index k = 0; k < threads_; k++) crew.runs[k].next = crew.runs[k].begin;
-    {
-      const std::scoped_lock lock(crew.mutex);
-      crew.round++;
+    if (!pool_ || pool_->process != process()) start();
+    Pool& pool = *pool_;
+    pool.work = std::cref(work);
+    pool.backwards = backwards;
+    pool.chunks = chunks;
+    pool.finished = 0;
+    for (Index k = 0; k < threads_; k++) {
+      pool.ranges[k].left = static_cast<std::ptrdiff_t>(pool.begin(k + 1) - pool.begin(k));
     }
-    crew.wake.notify_all();
-    crew.claim(0);
-    while (crew.finished < chunks_) std::this_thread::yield();
+    {
+      const std::scoped_lock lock(pool.mutex);
+      pool.round++;
+    }
+    pool.wake.notify_all();
+    pool.claim(0);
+    while (pool.finished < chunks) std::this_thread::yield();
   }
 
-  void rest() noexcept {
-    if (crew_ && crew_->process != process()) {
-      // After a fork the helpers are gone, and their lock may be held for ever.
-      [[maybe_unused]] const Crew* abandoned = crew_.release();
+  // Ends the workers. The next `share` starts new ones.
+  void stop() noexcept {
+    if (pool_ && pool_->process != process()) {
+      // After a fork the workers are gone, and their lock may be held for ever.
+      [[maybe_unused]] const Pool* abandoned = pool_.release();
     }
-    if (!crew_) return;
+    if (!pool_) return;
     {
-      const std::scoped_lock lock(crew_->mutex);
-      crew_->is_dismissed = true;
-      crew_->round++;
+      const std::scoped_lock lock(pool_->mutex);
+      pool_->is_stopping = true;
+      pool_->round++;
     }
-    crew_->wake.notify_all();
-    for (std::thread& helper : crew_->helpers) helper.join();
-    crew_.reset();
+    pool_->wake.notify_all();
+    for (std::thread& worker : pool_->workers) worker.join();
+    pool_.reset();
   }
+
+  [[nodiscard]] Index threads() const { return threads_; }
 
  private:
   // Long enough to bridge the decision between two sweeps, but not the user's objective.
-  static constexpr std::chrono::microseconds PATIENCE{50};
+  static constexpr std::chrono::microseconds SPIN_TIME{50};
 
-  struct alignas(64) Run {
-    std::atomic<Index> next{0};
-    Index begin = 0, end = 0;
+  struct alignas(64) Unclaimed {
+    std::atomic<std::ptrdiff_t> left{0};
   };
 
-  struct Crew {
+  struct Pool {
     long process = 0;
-    std::vector<Run> runs;
-    std::vector<std::thread> helpers;
-    std::function<void(Index)> work;  // these two are read only after a chunk has been claimed
+    std::vector<Unclaimed> ranges;
+    std::vector<std::thread> workers;
+    // A worker reads these three only after it has claimed a chunk.
+    std::function<void(Index, Index)> work;
     bool backwards = false;
+    Index chunks = 0;
     std::atomic<Index> finished{0}, round{0};
-    std::atomic<bool> is_dismissed{false};
+    std::atomic<bool> is_stopping{false};
     std::mutex mutex;
     std::condition_variable wake;
 
+    [[nodiscard]] Index begin(Index range) const { return chunks * range / ranges.size(); }
+
     void claim(Index own) {
-      for (Index k = 0; k < runs.size(); k++) {
-        Run& run = runs[(own + k) % runs.size()];
-        for (Index chunk = run.next++; chunk < run.end; chunk = run.next++) {
-          work(backwards ? run.begin + run.end - 1 - chunk : chunk);
+      for (Index k = 0; k < ranges.size(); k++) {
+        const Index range = (own + k) % ranges.size();
+        for (auto left = ranges[range].left--; left > 0; left = ranges[range].left--) {
+          work(backwards ? begin(range) + left - 1 : begin(range + 1) - left, own);
           finished++;
         }
       }
     }
 
-    void help(Index own) {
-      for (Index seen = 0; !is_dismissed; claim(own)) {
-        const auto until = std::chrono::steady_clock::now() + PATIENCE;
+    void serve(Index own) {
+      for (Index seen = 0; !is_stopping; claim(own)) {
+        const auto until = std::chrono::steady_clock::now() + SPIN_TIME;
         while (round == seen && std::chrono::steady_clock::now() < until) std::this_thread::yield();
         if (round == seen) {
           std::unique_lock lock(mutex);
-          wake.wait(lock, [&] { return round != seen || is_dismissed; });
+          wake.wait(lock, [&] { return round != seen || is_stopping; });
         }
         seen = round;
       }
@@ -122,24 +131,21 @@ class Team {
 #endif
   }
 
-  void hire() {
-    rest();
-    crew_ = std::make_unique<Crew>();
-    crew_->process = process();
-    crew_->runs = std::vector<Run>(threads_);
-    for (Index k = 0; k < threads_; k++) {
-      crew_->runs[k].begin = chunks_ * k / threads_;
-      crew_->runs[k].next = crew_->runs[k].end = chunks_ * (k + 1) / threads_;
-    }
+  void start() {
+    stop();
+    pool_ = std::make_unique<Pool>();
+    pool_->process = process();
+    pool_->ranges = std::vector<Unclaimed>(threads_);
     try {
-      for (Index k = 1; k < threads_; k++) crew_->helpers.emplace_back(&Crew::help, crew_.get(), k);
+      for (Index k = 1; k < threads_; k++)
+        pool_->workers.emplace_back(&Pool::serve, pool_.get(), k);
     } catch (const std::system_error&) {
       return;  // the system has no thread to spare, so the caller does more itself
     }
   }
 
-  Index chunks_, threads_;
-  std::unique_ptr<Crew> crew_;
+  Index threads_;
+  std::unique_ptr<Pool> pool_;
 };
 
 }  // namespace xcg

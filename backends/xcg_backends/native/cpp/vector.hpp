@@ -1,7 +1,8 @@
-// Memory for vectors. It comes from NumPy, which asks for huge pages and reports to tracemalloc.
+// Memory for vectors. On the CPU it comes from NumPy, which asks for huge pages and reports to
+// tracemalloc.
 #pragma once
 
-#include <nanobind/nanobind.h>
+#include "python.hpp"
 
 #define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
 #define NPY_TARGET_VERSION NPY_2_0_API_VERSION
@@ -18,13 +19,7 @@
 
 namespace xcg {
 
-namespace nb = nanobind;
 using Shape = std::vector<npy_intp>;
-
-inline nb::object checked(PyObject* made) {  // NOLINT(misc-const-correctness): it is taken over
-  if (made == nullptr) throw nb::python_error();
-  return nb::steal(made);
-}
 
 inline PyArrayObject* as_array(nb::handle array) {
   return reinterpret_cast<PyArrayObject*>(array.ptr());
@@ -39,6 +34,13 @@ inline bool is_readable(nb::handle object, int type) {
          PyArray_ISCARRAY_RO(as_array(object));
 }
 
+inline nb::object readable(nb::handle object, int type) {
+  if (is_readable(object, type)) return nb::borrow(object);
+  return checked(with_python([&] {
+    return PyArray_FROM_OTF(object.ptr(), type, NPY_ARRAY_IN_ARRAY | NPY_ARRAY_ENSUREARRAY);
+  }));
+}
+
 class Vector {
  public:
   Vector() = default;
@@ -50,24 +52,27 @@ class Vector {
     const Index stagger = size < BLOCK ? 0 : made++ * 5 % 64 * 64;
     const Index whole = padded(size) * bytes_of(type);
     const auto length = static_cast<npy_intp>(whole + 64 + stagger);
-    nb::object memory = checked(PyArray_EMPTY(1, &length, NPY_UINT8, 0));
-    char* first = PyArray_BYTES(as_array(memory)) + stagger;
+    owner_ = checked(PyArray_EMPTY(1, &length, NPY_UINT8, 0));
+    char* first = PyArray_BYTES(as_array(owner_)) + stagger;
     data_ = first + (64 - reinterpret_cast<std::uintptr_t>(first) % 64) % 64;
     std::memset(data_ + bytes(), 0, whole - bytes());
-    // In a capsule, the user cannot reach it through a view's base.
-    owner_ = nb::capsule(memory.release().ptr(),
-                         [](void* array) noexcept { Py_DECREF(static_cast<PyObject*>(array)); });
   }
+
+  // A flat array on a GPU.
+  Vector(nb::object array, void* data, Index size, int type, bool is_own)
+      : owner_(std::move(array)),
+        data_(static_cast<char*>(data)),
+        size_(size),
+        type_(type),
+        is_own_(is_own),
+        is_on_gpu_(true) {}
 
   // The memory of an array, which stays the caller's.
   static Vector borrowed(nb::handle array, Index size, int type) {
     Vector vector;
     vector.size_ = size;
     vector.type_ = type;
-    vector.owner_ = is_readable(array, type)
-                        ? nb::borrow(array)
-                        : checked(PyArray_FROM_OTF(array.ptr(), type,
-                                                   NPY_ARRAY_IN_ARRAY | NPY_ARRAY_ENSUREARRAY));
+    vector.owner_ = readable(array, type);
     if (static_cast<Index>(PyArray_SIZE(as_array(vector.owner_))) != size) {
       throw nb::value_error("an array does not have the length of x");
     }
@@ -81,14 +86,9 @@ class Vector {
     return vector;
   }
 
-  [[nodiscard]] Vector copy() const {
-    Vector twin(size_, type_);
-    std::memcpy(twin.data_, data_, bytes());
-    return twin;
-  }
-
   // A new array object each time, so that nothing can mistake it for an earlier one.
   [[nodiscard]] nb::object view(const Shape& shape) const {
+    if (is_on_gpu_) return owner_;
     nb::object array =
         checked(PyArray_New(&PyArray_Type, static_cast<int>(shape.size()), shape.data(), type_,
                             nullptr, data_, 0, NPY_ARRAY_CARRAY, nullptr));
@@ -134,6 +134,8 @@ class Vector {
   [[nodiscard]] void* data() const { return owner_ ? data_ : nullptr; }
   [[nodiscard]] double* doubles() const { return static_cast<double*>(data()); }
   [[nodiscard]] Index bytes() const { return size_ * bytes_of(type_); }
+  [[nodiscard]] int type() const { return type_; }
+  [[nodiscard]] bool is_on_gpu() const { return is_on_gpu_; }
   explicit operator bool() const { return owner_.is_valid(); }
 
  private:
@@ -143,7 +145,7 @@ class Vector {
   char* data_ = nullptr;
   Index size_ = 0;
   int type_ = NPY_DOUBLE;
-  bool is_own_ = false;
+  bool is_own_ = false, is_on_gpu_ = false;
 };
 
 }  // namespace xcg

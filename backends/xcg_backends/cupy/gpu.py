@@ -1,0 +1,146 @@
+"""A GPU as `cpp/gpu.hpp` uses it: memory and a stream from the user's library, launches from CuPy.
+
+The vectors come from the library that x0 does, so its allocator knows which stream uses them.
+"""
+
+import functools
+import operator
+import sys
+import types
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import cupy
+import numpy as np
+
+from xcg_backends import native
+from xcg_backends.edge import Array
+
+
+class Buffers(NamedTuple):
+    argument: Any  # CuPy passes plain bytes much faster than a structured array
+    shares: Any
+    totals: Any
+    on_host: Any  # pinned, so that the read is one transfer
+
+
+class Gpu(ABC):
+    address: Callable[[Array], int]
+    is_contiguous: Callable[[Array], bool]
+    array_type: type
+    stream: Any = None  # the user's current one
+
+    def __init__(self, device: Any, number: int) -> None:
+        self.device, self.number = device, number  # the library's name for it, and CUDA's
+        self._cupy_device = cupy.cuda.Device(number)
+
+    @property
+    def multiprocessors(self) -> int:
+        return _multiprocessors(self.number)
+
+    def entered(self) -> Any:
+        """A context in which this device is the current one."""
+        self._follow_stream()
+        return cupy.cuda.Device(self.number)
+
+    def call(self, user_code: Callable[..., Any], *arguments: Any) -> Any:
+        """The user's code may leave another device or stream current."""
+        try:
+            return user_code(*arguments)
+        finally:
+            self._cupy_device.use()
+            self._follow_stream()
+
+    def buffers(self, totals: int, slices: int) -> Buffers:
+        return Buffers(
+            np.zeros(1, f"V{native.core.LAUNCH_BYTES}"),
+            cupy.cuda.alloc(8 * totals * slices),
+            cupy.cuda.alloc(8 * totals),
+            cupy.cuda.alloc_pinned_memory(8 * totals),
+        )
+
+    def copied(self, vector: Array) -> Array:
+        twin = self.allocator(len(vector), 8 * vector.itemsize)()
+        self.copy(twin, vector)
+        return twin
+
+    @abstractmethod
+    def allocator(self, size: int, bits: int) -> Callable[[], Array]: ...
+
+    @abstractmethod
+    def copy(self, to: Array, vector: Array) -> None:
+        """By a transfer within the device, which needs no kernel."""
+
+    @abstractmethod
+    def clear(self, vector: Array) -> None: ...
+
+    @abstractmethod
+    def _follow_stream(self) -> None: ...
+
+
+@functools.cache
+def _multiprocessors(number: int) -> int:
+    with cupy.cuda.Device(number) as device:
+        return int(device.attributes["MultiProcessorCount"])
+
+
+class CupyGpu(Gpu):
+    address, is_contiguous = map(operator.attrgetter, ("data.ptr", "flags.c_contiguous"))
+    array_type = cupy.ndarray
+
+    def __init__(self, device: Any) -> None:
+        super().__init__(device, device.id)
+
+    def allocator(self, size: int, bits: int) -> Callable[[], Array]:
+        return functools.partial(cupy.ndarray, (size,), np.dtype(f"float{bits}"))
+
+    def copy(self, to: Array, vector: Array) -> None:
+        to.data.copy_from_device_async(vector.data, vector.nbytes, self.stream)
+
+    def clear(self, vector: Array) -> None:
+        vector.data.memset_async(0, vector.nbytes, self.stream)
+
+    def _follow_stream(self) -> None:
+        self.stream = cupy.cuda.get_current_stream(self.number)
+
+
+class TorchGpu(Gpu):
+    address = operator.methodcaller("data_ptr")
+
+    def __init__(self, device: Any) -> None:
+        super().__init__(device, device.index or 0)
+        self._torch = sys.modules["torch"]
+        self.array_type, self._users_device = self._torch.Tensor, self._cupy_device
+
+    @staticmethod
+    def is_contiguous(array: Array) -> bool:
+        """A tensor may also be sparse, or stand for the negative of its memory."""
+        return array.layout is sys.modules["torch"].strided and (
+            array.is_contiguous() and not array.is_neg()
+        )
+
+    def entered(self) -> Any:
+        self._users_device = cupy.cuda.Device()
+        return super().entered()
+
+    def call(self, user_code: Callable[..., Any], *arguments: Any) -> Any:
+        """PyTorch needs no current device, and `device="cuda"` must mean what the user expects."""
+        self._users_device.use()
+        return super().call(user_code, *arguments)
+
+    def allocator(self, size: int, bits: int) -> Callable[[], Array]:
+        dtype = getattr(self._torch, f"float{bits}")
+        return functools.partial(self._torch.empty, size, dtype=dtype, device=self.device)
+
+    def copy(self, to: Array, vector: Array) -> None:
+        to.copy_(vector)
+
+    def clear(self, vector: Array) -> None:
+        vector.zero_()
+
+    def _follow_stream(self) -> None:
+        theirs = self._torch.cuda.current_stream(self.device)
+        if self.stream is None or self.stream.ptr != theirs.cuda_stream:
+            lent = types.SimpleNamespace(__cuda_stream__=lambda: (0, theirs.cuda_stream))
+            self.stream = cupy.cuda.Stream.from_external(lent)

@@ -1,0 +1,165 @@
+// NumPy's memory, swept in chunks by a team of threads.
+#pragma once
+
+#include <algorithm>
+
+#include "device.hpp"
+#include "team.hpp"
+
+namespace xcg {
+
+constexpr Index RELEASES_GIL_FROM = 20'000;  // entries
+
+// The vector widths that this processor runs, in bytes, narrowest first. 0 is scalar code.
+inline std::vector<int> widths() {
+  std::vector<int> found{0};
+#ifdef XCG_VECTORS
+  found.push_back(16);
+#endif
+#ifdef XCG_X86
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    found.push_back(32);
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl")) {
+      found.push_back(64);
+    }
+  }
+#endif
+  return found;
+}
+
+inline const Kernels& kernels_for(int width, bool is_double) {
+  const std::vector<int> known = widths();
+  if (std::find(known.begin(), known.end(), width) == known.end()) {
+    throw nb::value_error("this processor has no vectors of that width");
+  }
+#ifdef XCG_X86
+  if (width == 64) return kernels_of_width<64>(is_double);
+  if (width == 32) return kernels_of_width<32>(is_double);
+#endif
+#ifdef XCG_VECTORS
+  if (width == 16) return kernels_of_width<16>(is_double);
+#endif
+  return kernels_of_width<0>(is_double);
+}
+
+class Cpu final : public Device {
+ public:
+  Cpu(nb::handle like, Index threads, int width)
+      : Device(size_of(like), PyArray_TYPE(as_array(like))),
+        chunks_((size + CHUNK - 1) / CHUNK),
+        kernels_(kernels_for(width, type == NPY_DOUBLE)),
+        team_(std::min(threads, chunks_)) {}
+
+  Vector empty(int of_type) override { return {size, of_type}; }
+  Vector zeros() override { return Vector::filled(size, type, 0); }
+
+  Vector borrowed(nb::handle array, int of_type) override {
+    return Vector::borrowed(array, size, of_type);
+  }
+
+  Vector copy(const Vector& vector) override {
+    Vector twin(size, vector.type());
+    std::memcpy(twin.data(), vector.data(), vector.bytes());
+    return twin;
+  }
+
+  Vector bound(nb::handle array, bool is_number) override {
+    return is_number ? Vector::filled(std::min(size, BLOCK), type, as_double(array))
+                     : borrowed(array, type);
+  }
+
+  void receive(nb::handle value) override { value_ = as_double(value); }
+
+  std::pair<double, Measured> measure(const Arrays& a, const Measuring& job) override {
+    const Index rows = a.pair_count;
+    const Index length =
+        (SUMS + ROW_SUMS * rows + triangle(rows) + 7) / 8 * 8;  // whole cache lines
+    shares_.assign(chunks_ * length, 0);
+    const auto share = [&](Index chunk) { return measured_at(&shares_[chunk * length], rows); };
+    in_chunks([&](Index chunk, Index begin, Index end) {
+      kernels_.measure(a, job, begin, end, share(chunk));
+    });
+
+    Measured all = share(0);
+    for (Index chunk = 1; chunk < chunks_; chunk++) {
+      const double largest = larger(all.sums->largest, share(chunk).sums->largest);
+      const double residual = larger(all.sums->residual, share(chunk).sums->residual);
+      for (Index k = 0; k < length; k++) shares_[k] += shares_[chunk * length + k];
+      all.sums->largest = largest;
+      all.sums->residual = residual;
+    }
+    all.gram += triangle(job.known_rows);
+    return {value_, all};
+  }
+
+  void turn(const Arrays& a, const Turning& job) override {
+    for (void* vector : {a.diagonal, a.curvature}) {
+      if (job.is_diagonal_new && a.is_narrow)
+        std::fill_n(static_cast<float*>(vector), padded(size), 1);
+      if (job.is_diagonal_new && !a.is_narrow)
+        std::fill_n(static_cast<double*>(vector), padded(size), 1);
+    }
+    in_chunks([&](Index, Index begin, Index end) { kernels_.turn(a, job, begin, end); }, true);
+  }
+
+  void aim(const Arrays& a, double step, void* trial) override {
+    in_chunks([&](Index, Index begin, Index end) { kernels_.aim(a, step, trial, begin, end); });
+  }
+
+  Surveyed steepest(const Arrays& a, double scale, double largest) override {
+    return surveyed([&](Index begin, Index end, Surveyed& out) {
+      kernels_.steepest(a, scale, largest, begin, end, out);
+    });
+  }
+
+  Surveyed extent(const Arrays& a) override {
+    return surveyed(
+        [&](Index begin, Index end, Surveyed& out) { kernels_.extent(a, begin, end, out); });
+  }
+
+  [[nodiscard]] const Kernels* kernels() const override { return &kernels_; }
+  void stop_threads() override { team_.stop(); }
+
+ private:
+  // The unit of summation and of a thread's work, so the number of threads changes no bit.
+  static constexpr Index CHUNK = 8 * BLOCK;
+
+  static Index size_of(nb::handle like) {
+    if (!PyArray_Check(like.ptr()) || PyArray_SIZE(as_array(like)) == 0 ||
+        (PyArray_TYPE(as_array(like)) != NPY_DOUBLE && PyArray_TYPE(as_array(like)) != NPY_FLOAT)) {
+      throw nb::type_error("x0 must be a NumPy array of float32 or float64, and not empty");
+    }
+    return PyArray_SIZE(as_array(like));
+  }
+
+  template <class Work>
+  void in_chunks(const Work& work, bool backwards = false) {
+    const auto one = [&](Index chunk, Index /*thread*/) {
+      work(chunk, chunk * CHUNK, std::min(size, (chunk + 1) * CHUNK));
+    };
+    without_gil(size >= RELEASES_GIL_FROM, [&] { team_.share(chunks_, one, backwards); });
+  }
+
+  template <class Work>
+  Surveyed surveyed(const Work& work) {
+    std::vector<Surveyed> shares(chunks_);
+    in_chunks([&](Index chunk, Index begin, Index end) { work(begin, end, shares[chunk]); });
+    Surveyed all;
+    for (const Surveyed& share : shares) {
+      all.gg += share.gg;
+      all.largest_x = larger(all.largest_x, share.largest_x);
+      all.largest_gx = larger(all.largest_gx, share.largest_gx);
+      all.largest_d = larger(all.largest_d, share.largest_d);
+    }
+    return all;
+  }
+
+  Index chunks_;
+  const Kernels& kernels_;
+  Team team_;
+  double value_ = 0;
+  std::vector<double> shares_;  // each chunk's sums
+};
+
+}  // namespace xcg

@@ -1,0 +1,205 @@
+// A GPU's memory, swept by the kernels of kernels.cu. CuPy launches them, and `cupy/gpu.py` says
+// what it lends for that. No Python code runs in a launch or a read, so Ctrl-C cannot split a pass.
+#pragma once
+
+#include <algorithm>
+
+#include "device.hpp"
+
+namespace xcg {
+
+#include "launch.hpp"
+
+constexpr int MOST_GPU_ROWS = 100;
+constexpr Index LAUNCH_BYTES = sizeof(Launch<double, MOST_GPU_ROWS>);
+static_assert(LAUNCH_BYTES <= 4096, "CUDA allows a kernel no more bytes of arguments");
+
+template <class T>
+class Gpu final : public Device {
+ public:
+  Gpu(nb::handle context, const nb::dict& kernels, Index entries)
+      : Device(entries, sizeof(T) == sizeof(double) ? NPY_DOUBLE : NPY_FLOAT),
+        context_(nb::borrow(context)),
+        address_(context.attr("address")),
+        measure_(kernels["measure"]),
+        join_(kernels["join"]),
+        turn_(kernels["turn"]),
+        aim_(kernels["aim"]),
+        survey_(kernels["survey"]),
+        most_rows_(nb::cast<Index>(kernels["most_rows"])) {
+    const auto multiprocessors = nb::cast<Index>(context.attr("multiprocessors"));
+    const Index needed = (size + THREADS - 1) / THREADS;
+    // A thread adds its entries in T, so in float32 it must not have too many.
+    const Index least = type == NPY_FLOAT ? needed / LONGEST_FLOAT_SUM : 0;
+    slices_ = std::max(std::min(needed, 2 * multiprocessors), least);
+    blocks_ = std::min(needed, 8 * multiprocessors);
+
+    const Index most_totals = SUMS + ROW_SUMS * most_rows_ + triangle(most_rows_) + 1;
+    buffers_ = call(context.attr("buffers"), nb::int_(most_totals), nb::int_(slices_));
+    arguments_ = nb::make_tuple(buffers_.attr("argument"));
+    read_ = buffers_.attr("totals").attr("copy_to_host_async");
+    host_address_ = buffers_.attr("on_host").attr("ptr");
+    launch_ = static_cast<Argument*>(PyArray_DATA(as_array(arguments_[0])));
+    launch_->shares = pointer<double>(buffers_.attr("shares").attr("ptr"));
+    launch_->totals = pointer<double>(buffers_.attr("totals").attr("ptr"));
+    launch_->size = static_cast<long long>(size);
+    launch_->slices = static_cast<int>(slices_);
+  }
+
+  Vector empty(int of_type) override {
+    const nb::object array = call(of_type == NPY_DOUBLE ? doubles_ : floats_);
+    return {array, pointer<void>(call(address_, array)), size, of_type, true};
+  }
+
+  Vector zeros() override {
+    Vector vector = empty(type);
+    call(context_.attr("clear"), vector.view());
+    return vector;
+  }
+
+  // Python has checked that it is a contiguous vector of that type on this device.
+  Vector borrowed(nb::handle array, int of_type) override {
+    return {nb::borrow(array), pointer<void>(call(address_, array)), size, of_type, false};
+  }
+
+  Vector copy(const Vector& vector) override {
+    Vector twin = empty(vector.type());
+    call(context_.attr("copy"), twin.view(), vector.view());
+    return twin;
+  }
+
+  Vector bound(nb::handle array, bool /*is_number*/) override { return borrowed(array, type); }
+  void receive(nb::handle value) override { value_ = nb::borrow(value); }
+
+  std::pair<double, Measured> measure(const Arrays& a, const Measuring& job) override {
+    Argument& k = prepared(a);
+    k.weights.step = static_cast<T>(job.step);
+    k.weights.scale = static_cast<T>(job.scale);
+    k.weights.use_diagonal = job.use_diagonal;
+    k.known_rows = static_cast<int>(job.known_rows);
+    const bool is_on_host = PyFloat_Check(value_.ptr());
+    if (!is_on_host) {
+      k.value = pointer<void>(call(address_, value_));
+      k.value_bytes = nb::cast<int>(value_.attr("itemsize"));
+    }
+
+    // A task for each tile of rows; and one for each pair of tiles with products that are not
+    // known.
+    const Index rows = a.pair_count;
+    const Index tiles = std::max<Index>((rows + TILE - 1) / TILE, 1);
+    Index tasks = tiles;
+    for (Index tile = job.known_rows / TILE; job.known_rows < rows && tile < tiles; tile++) {
+      tasks += tile;
+    }
+    const Index count = SUMS + ROW_SUMS * rows + triangle(rows) - triangle(job.known_rows);
+    double* totals = summed(measure_, tasks, count, SUMS - 2, 2);
+    return {is_on_host ? as_double(value_) : totals[count], measured_at(totals, rows)};
+  }
+
+  void turn(const Arrays& a, const Turning& job) override {
+    Argument& k = prepared(a);
+    constexpr Index FIELDS = sizeof job.weights / sizeof(double);
+    std::transform(&job.weights.step, &job.weights.step + FIELDS, &k.weights.step,
+                   [](double weight) { return static_cast<T>(weight); });
+    for (Index row = 0; row < a.pair_count; row++) {
+      k.rows[row].by_s = static_cast<T>(job.by_s[row]);
+      k.rows[row].by_y = static_cast<T>(job.by_y[row]);
+    }
+    k.new_s = static_cast<T*>(job.new_pair.s);
+    k.new_y = static_cast<T*>(job.new_pair.y);
+    k.gradient_copy = static_cast<T*>(job.gradient_copy);
+    k.trial = static_cast<T*>(job.trial);
+    k.is_diagonal_new = job.is_diagonal_new;
+    run(turn_, blocks_);
+  }
+
+  void aim(const Arrays& a, double step, void* trial) override {
+    Argument& k = prepared(a);
+    k.weights.step = static_cast<T>(step);
+    k.trial = static_cast<T*>(trial);
+    run(aim_, blocks_);
+  }
+
+  Surveyed steepest(const Arrays& a, double scale, double largest) override {
+    Argument& k = prepared(a);
+    k.weights.scale = static_cast<T>(scale);
+    k.to_one = static_cast<T>(1 / (scale * largest));
+    k.trial = k.d;
+    return surveyed();
+  }
+
+  Surveyed extent(const Arrays& a) override {
+    prepared(a).trial = nullptr;
+    return surveyed();
+  }
+
+ private:
+  using Argument = Launch<T, MOST_GPU_ROWS>;
+  static constexpr Index LONGEST_FLOAT_SUM = 256;
+
+  template <class To>
+  static To* pointer(const nb::object& address) {
+    return reinterpret_cast<To*>(nb::cast<std::uintptr_t>(address));  // NOLINT: it is a device's
+  }
+
+  Argument& prepared(const Arrays& a) {
+    if (a.pair_count > most_rows_) throw nb::value_error("the kernels take fewer rows");
+    Argument& k = *launch_;
+    k.gradient = static_cast<const T*>(a.gradient);
+    k.previous = static_cast<const T*>(a.previous);
+    k.x = static_cast<T*>(a.x);
+    k.d = static_cast<T*>(a.d);
+    k.lower = static_cast<const T*>(a.lower.data);
+    k.upper = static_cast<const T*>(a.upper.data);
+    k.lower_stride = !a.lower.is_number;
+    k.upper_stride = !a.upper.is_number;
+    k.inset = static_cast<T>(a.inset);
+    k.diagonal = a.diagonal;
+    k.curvature = a.curvature;
+    k.value = nullptr;
+    k.row_count = static_cast<int>(a.pair_count);
+    for (Index row = 0; row < a.pair_count; row++) {
+      k.rows[row].s = static_cast<const T*>(a.pairs[row].s);
+      k.rows[row].y = static_cast<const T*>(a.pairs[row].y);
+    }
+    return k;
+  }
+
+  [[nodiscard]] nb::object stream() const { return nb::getattr(context_, stream_name_); }
+
+  void run(nb::handle kernel, Index blocks) const {
+    call(kernel, nb::make_tuple(blocks), threads_, arguments_, no_shared_memory_, stream());
+  }
+
+  // Runs a kernel that leaves shares of so many totals, joins them, and brings them to the host.
+  double* summed(nb::handle kernel, Index tasks, Index count, int first_size, int size_count) {
+    launch_->tasks = static_cast<int>(tasks);
+    launch_->total_count = static_cast<int>(count);
+    launch_->first_size = first_size;
+    launch_->size_count = size_count;
+    run(kernel, tasks * slices_);
+    run(join_, (count * 32 + THREADS - 1) / THREADS);
+    const nb::object queue = stream();
+    call(read_, host_address_, nb::int_((count + 1) * sizeof(double)), queue);
+    call(nb::getattr(queue, synchronize_name_));
+    return pointer<double>(host_address_);
+  }
+
+  Surveyed surveyed() {
+    const double* totals = summed(survey_, 1, 4, 1, 3);
+    return {totals[0], totals[1], totals[2], totals[3]};
+  }
+
+  nb::object context_, address_;
+  nb::object floats_ = call(context_.attr("allocator"), nb::int_(size), nb::int_(32));
+  nb::object doubles_ = call(context_.attr("allocator"), nb::int_(size), nb::int_(64));
+  nb::object measure_, join_, turn_, aim_, survey_;
+  nb::object buffers_, arguments_, read_, host_address_, value_;
+  nb::object threads_ = nb::make_tuple(THREADS), no_shared_memory_ = nb::int_(0);
+  nb::object stream_name_ = checked(PyUnicode_InternFromString("stream"));
+  nb::object synchronize_name_ = checked(PyUnicode_InternFromString("synchronize"));
+  Argument* launch_ = nullptr;
+  Index most_rows_, slices_ = 0, blocks_ = 0;
+};
+
+}  // namespace xcg

@@ -1,0 +1,30 @@
+// The one argument of the CUDA kernels: gpu.hpp writes it, and kernels.cu reads it. Like entry.hpp,
+// it includes nothing.
+
+constexpr int THREADS = 256;  // of a block
+constexpr int TILE = 4;       // stored rows whose sums one thread keeps in its registers
+
+// A vector that is missing counts as zeros, and D as ones. A bound that is one number has a stride
+// of 0. Only `row_count` rows are read, so the host may write a longer record than a kernel's.
+template <class T, int MostRows>
+struct Launch {
+  const T *gradient, *previous, *lower, *upper;
+  T *x, *d, *trial, *gradient_copy, *new_s, *new_y;
+  void *diagonal, *curvature;
+  long long size, lower_stride, upper_stride;
+  Weights<T> weights;
+  T inset, to_one;
+  int is_diagonal_new;
+
+  // Each block of threads sums one slice of the entries, for one task. `join` adds the slices up.
+  double *shares, *totals;
+  const void* value;  // f, if it is on the device; it goes after the totals
+  int value_bytes, slices, tasks, total_count;
+  int first_size, size_count;  // these totals are largest entries, and not sums
+
+  int row_count, known_rows;
+  struct Row {
+    const T *s, *y;
+    T by_s, by_y;
+  } rows[MostRows];
+};

@@ -1,0 +1,97 @@
+"""How a checked call runs: on the host, or traced by JAX.
+
+Compiling the whole loop costs seconds, which a CPU does not repay. So there the host runs the loop
+for JAX's arrays too, unless the call is traced. JAX is imported only for them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from xcg.host.run import run
+from xcg.host.solve import Solve
+from xcg.objective.gate import require_gradient
+from xcg.result import Result, attach_result
+from xcg.settings import Call, Settings
+from xcg_backends.edge.layout import Layout, is_traced
+
+
+def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) -> Result:
+    """For `minimize`."""
+    try:
+        if layout.is_jax:
+            return _solve_on_jax(settings, call, layout, x0, bounds)
+        require_gradient(call.functions)
+        return run(Solve.of(settings, layout, x0, bounds, call.form), call, None, is_last=True)
+    except BaseException as error:
+        if not hasattr(error, "result"):  # it came before any point had been evaluated
+            attach_result(error, lambda: None)
+        raise
+
+
+def go_on(solve: Solve, call: Call) -> Result:
+    """For `Solver.run`."""
+    layout = solve.setup.edge.layout
+    if not layout.is_jax:
+        require_gradient(call.functions)
+        return run(solve, call, None, is_last=False)
+
+    from xcg.objective.staged import staged_for_host
+
+    staged = staged_for_host(layout, call.functions, call.args)
+    refuse_tracing(staged and staged.captured, call[3:])
+    return _run_compiled(solve, call, staged, is_last=False)
+
+
+def refuse_tracing(*values: Any) -> None:
+    from xcg_backends.jax.staging import is_under_jit
+
+    if is_traced(values) or is_under_jit():
+        raise TypeError(
+            "a Solver runs in Python, so not under jit, vmap or grad; use xcg.minimize there"
+        )
+
+
+def _solve_on_jax(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) -> Result:
+    from xcg.objective.staged import staged_for_host
+    from xcg_backends.jax.edge import is_on_one_cpu
+    from xcg_backends.jax.staging import TRACING_ERRORS, is_under_jit
+
+    def on_host() -> Result:
+        return _run_compiled(Solve.of(settings, layout, x0, bounds, call.form), call, staged, True)
+
+    given = x0, bounds, getattr(bounds, "__dict__", None), settings[1:], call[3:]
+    is_concrete = not is_traced(given) and not is_under_jit()
+    if is_concrete and is_on_one_cpu(given):
+        staged = staged_for_host(layout, call.functions, call.args)
+        captured = staged and staged.captured
+        if not is_traced(captured) and is_on_one_cpu(captured):
+            try:
+                return on_host()
+            except TRACING_ERRORS:  # a rule or preconditioner may hold what vmap or grad traces
+                if staged is None:
+                    raise
+
+    from xcg.traced import solve as traced
+
+    try:
+        return traced.solve(settings, call, layout, x0, bounds)
+    except TRACING_ERRORS:
+        if not is_concrete or is_traced(call.args):
+            raise
+        staged = staged_for_host(layout, call.functions, call.args)
+        if staged is not None and is_traced(staged.captured):
+            raise
+    return on_host()
+
+
+def _run_compiled(solve: Solve, call: Call, staged: Any, is_last: bool) -> Result:
+    """With the objective compiled on its own, if JAX could trace it."""
+    from xcg.objective.staged import CompiledObjective
+
+    edge: Any = solve.setup.edge
+    objective = None if staged is None else CompiledObjective(staged, edge.lend)
+
+    result = run(solve, call, objective, is_last)
+    result.fun = edge.lend(np.asarray(result.fun, objective.value_dtype if objective else float))
+    return result

@@ -1,0 +1,99 @@
+"""One run of a solve on the host: the loop that hands it evaluations."""
+
+import time
+
+from xcg.host.engine import PASS, RESTART, STOP, Routine, quiet_context
+from xcg.host.evaluations import evaluator
+from xcg.host.replayed import Replayed
+from xcg.host.solve import Solve
+from xcg.objective.gate import Evaluator, Objective, own_copy
+from xcg.objective.journal import OutOfBudget
+from xcg.observer import Observer
+from xcg.result import Result, attach_result
+from xcg.settings import NO_LIMIT, Call
+from xcg.status import Status
+
+RUNNING, ALLOW, ONE_PASS = (
+    Status.RUNNING,
+    Routine.allow,
+    Routine.one_pass,
+)  # an enum is slow to read
+
+
+def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) -> Result:
+    """Go on until the solve ends, or the call's budget. An exception gains a `result`."""
+    edge = solve.setup.edge
+    with edge.on_device():
+        try:
+            if not is_last or call.history:
+                solve.refit(call.form)
+                history = (solve.now.history or {}) if call.history else None
+                solve.commit(history=history, reason=RUNNING, asked=None)
+            by_journal = call.differences is not None and not is_last
+            maxfev = NO_LIMIT if by_journal else call.maxfev
+            solve.run_stage(ALLOW, (call.maxiter, maxfev, call.f_target))
+            objective = objective or Objective(edge, call.functions, call.args)
+            engine = solve.now.engine
+            if engine.is_atomic and not call.needs_python:
+                _run_in_core(solve, call, objective, is_last)
+            else:
+                observer = Observer(call.callback, call.progress, edge)
+                try:
+                    reason = quiet_context().run(_run, solve, call, objective, observer, is_last)
+                    solve.commit(reason=reason)
+                finally:
+                    observer.close()
+            return solve.result(is_last)
+        except BaseException as error:
+            solve.commit(reason=Status.INTERRUPTED)
+            attach_result(error, lambda: solve.result(is_last) if solve.serial > 1 else None)
+            raise
+        finally:
+            solve.now.engine.sweeps.release()
+
+
+def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) -> None:
+    """C++ runs the loop. It comes back only for a hand-over, or a restart that must be seen."""
+    settings, edge, *_ = solve.setup
+    last_stage = PASS if settings.keeps_curvature else RESTART
+    while solve.now.engine.stage != STOP and solve.advance() == PASS:
+        engine: Replayed = solve.now.engine  # type: ignore[assignment]
+        machine: Any
+        machine, given = engine.machine, (engine.core, engine.callees, last_stage)
+        if edge.plain_shape is not None and type(objective) is Objective:
+            fun, jac, _ = objective.functions
+            functions = fun, jac if callable(jac) else None, objective.args, objective.checked
+            machine.run_directly(*given, *functions, edge.plain_shape)
+        else:
+            quiet_context().run(machine.run, *given, evaluator(solve, call, objective, is_last))
+
+
+def _run(
+    solve: Solve, call: Call, objective: Evaluator, observer: Observer, is_last: bool
+) -> Status:
+    evaluate = evaluator(solve, call, objective, is_last)
+    while solve.advance() == PASS:
+        if call.deadline is not None and time.monotonic() >= call.deadline and solve.serial > 1:
+            return Status.MAX_TIME
+        try:
+            effort = evaluate()
+        except OutOfBudget:
+            return Status.MAXFEV
+        solve.run_stage(ONE_PASS, effort)
+        if (call.callback is not None or call.progress) and _report(solve, call, observer):
+            return Status.CALLBACK
+    return RUNNING
+
+
+def _report(solve: Solve, call: Call, observer: Observer) -> bool:
+    """Tell the observer of a step, if there was one. Returns whether to stop."""
+    engine, kept = solve.now.engine, solve.now.aux
+    if not (news := engine.news).stepped:
+        return False
+    if call.callback is None:
+        return observer(news, None, None, None)
+    x, gradient = engine.sweeps.point(at_best=False)
+    solve.advance()  # so that the callback can ask the solver whether it is done
+    return observer(
+        news, x, gradient, own_copy(kept[max(kept)]) if call.functions.has_aux else None
+    )
