@@ -47,9 +47,6 @@ class Result:
     _ending: tuple[Any, ...]  # its `DETAILS`
     aux: Any = None
 
-    def __post_init__(self) -> None:
-        register_with_jax()
-
     @property
     def success(self) -> Any:
         """Whether the gradient test holds at `x`."""
@@ -75,10 +72,11 @@ class Result:
 
 
 def result_of(x: Any, f: Any, gradient: Any, ending: Ending, history: Any, aux: Any) -> Result:
-    """From a known ending, whose status and counts become Python's own."""
+    """From an ending in Python's floats."""
+    register_with_jax()
     counts = int(ending.nit), int(ending.nfev), int(ending.njev), int(ending.nrestart)
-    details = tuple(map(float, ending[-len(DETAILS) :]))
-    return Result(x, f, gradient, STATUSES[int(ending.status)], *counts, history, details, aux)
+    details = ending[-len(DETAILS) :]
+    return Result(x, f, gradient, STATUSES[ending.status], *counts, history, details, aux)
 
 
 def _brief(value: Any) -> str:

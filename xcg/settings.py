@@ -29,6 +29,9 @@ NO_CLOCK = (
 )
 
 
+Form = tuple[Differences | None, bool]  # of a run: its differences, and whether it shows its norm
+
+
 class Call(NamedTuple):
     """The objective, and the options that hold for one run."""
 
@@ -43,18 +46,8 @@ class Call(NamedTuple):
     callback: Callable[[Any], object] | None
     history: bool
     progress: bool
-
-    @property
-    def form(self) -> tuple[Differences | None, bool]:
-        """What a run adds to the shape of a solve: its differences, and a norm at every step."""
-        return self.differences, self.history or self.progress
-
-    @property
-    def needs_python(self) -> bool:
-        """Between two evaluations."""
-        is_watched = self.history or self.progress or self.callback is not None
-        is_plain = self.differences is None and not self.functions.has_aux
-        return is_watched or not is_plain or self.deadline is not None
+    form: Form
+    needs_python: bool  # between two evaluations
 
 
 class Settings(NamedTuple):
@@ -120,19 +113,14 @@ class Settings(NamedTuple):
         )
 
     def plan(
-        self,
-        schedule: Schedule,
-        layout: Layout,
-        bounded: bool,
-        differences: Differences | None,
-        is_watched: bool,
+        self, schedule: Schedule, layout: Layout, bounded: bool, form: Form
     ) -> tuple[Shape, Numbers]:
-        key = id(schedule.first), bounded, differences, is_watched  # its plan keeps it alive
+        key = id(schedule.first), bounded, form  # the plan keeps those directions alive
         plans = {} if self.plans is None else self.plans
-        if key not in plans:
-            shape = self.shape(schedule.first, layout, bounded, differences is not None, is_watched)
-            plans[key] = shape, self.numbers(schedule, layout.size, differences)
-        return plans[key]
+        if (plan := plans.get(key)) is None:
+            shape = self.shape(schedule.first, layout, bounded, form[0] is not None, form[1])
+            plan = plans[key] = shape, self.numbers(schedule, layout.size, form[0])
+        return plan
 
 
 @functools.lru_cache(maxsize=64, typed=True)
@@ -193,9 +181,12 @@ def checked_call(
     args = args if isinstance(args, tuple) else (args,)
     deadline = None if max_time is None else _deadline(max_time)
     target = -math.inf if f_target is None else _target(f_target)
+    is_watched = bool(history or progress)
+    is_plain = differences is None and callback is None and deadline is None
     return Call(
         functions, args, differences, difference_step, maxiter, maxfev, deadline, target, callback,
-        bool(history), bool(progress),
+        bool(history), bool(progress), (differences, is_watched),
+        is_watched or functions.has_aux or not is_plain,
     )  # fmt: skip
 
 

@@ -30,7 +30,7 @@ def evaluator(
             value, gradient, aux = objective.evaluate(engine.sweeps.trial_point)
         if call.functions.has_aux:
             wanted = engine.count("iterate.serial"), engine.count("best.serial")
-            kept = {k: old for k, old in solve.now.aux.items() if k in wanted}
+            kept = {k: old for k, old in (solve.now.aux or {}).items() if k in wanted}
             solve.commit(aux=kept | {solve.serial: own_copy(aux)})
         engine.sweeps.receive(value, gradient)
         return effort

@@ -42,4 +42,4 @@ class Interpreted(Engine):
         self.state, answer = quiet_context().run(method, self.state, **argument)
         if routine is Routine.one_pass:
             self.news = answer
-        return answer if isinstance(answer, tuple) else list(named_leaves(answer).values())
+        return list(map(float, named_leaves(answer).values()))

@@ -61,18 +61,20 @@ recording_of = functools.lru_cache(maxsize=128)(Recording)
 
 
 class Replayed(Engine):
-    machine: Any = None
-
     def __init__(
         self, shape: Shape, numbers: Numbers, sweeps: Any, rule: Callable[[Products], Coefficients]
     ) -> None:
-        self._recording, self._rule = recording_of(shape), rule
-        self._take(sweeps)
-        self.call(BEGIN, numbers[:-1] + numbers.constants)
+        self._recording = recording = recording_of(shape)
+        self.machine, self._rule = native.core.Machine(recording.program), rule
+        self.machine.call(None, recording.all_native, BEGIN, numbers[:-1] + numbers.constants)
+        self._connect(sweeps)
 
     def _take(self, sweeps: Any) -> None:
-        recording, old = self._recording, self.machine
-        self.machine = native.core.Machine(recording.program) if old is None else copy.copy(old)
+        self.machine = copy.copy(self.machine)
+        self._connect(sweeps)
+
+    def _connect(self, sweeps: Any) -> None:
+        recording = self._recording
         self.sweeps, self.is_atomic = sweeps, type(sweeps) is NativeSweeps
         self.core = sweeps.core if self.is_atomic else None
         is_all_native = self.is_atomic and not recording.needs_python
@@ -89,7 +91,7 @@ class Replayed(Engine):
                 yield None
 
     def call(self, routine: int, numbers: Sequence[float]) -> Sequence[float]:
-        return self.machine.call(self.core, self.callees, routine, numbers)  # type: ignore[no-any-return]
+        return self.machine.call(self.core, self.callees, routine, numbers)
 
     @property
     def stage(self) -> int:

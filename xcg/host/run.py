@@ -1,10 +1,10 @@
 """One run of a solve on the host: the loop that hands it evaluations."""
 
 import time
+from typing import Any
 
 from xcg.host.engine import PASS, RESTART, STOP, Routine, quiet_context
 from xcg.host.evaluations import evaluator
-from xcg.host.replayed import Replayed
 from xcg.host.solve import Solve
 from xcg.objective.gate import Evaluator, Objective, own_copy
 from xcg.objective.journal import OutOfBudget
@@ -21,7 +21,10 @@ RUNNING, ALLOW, ONE_PASS = (
 
 
 def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) -> Result:
-    """Go on until the solve ends, or the call's budget. An exception gains a `result`."""
+    """Go on from `Solve.advance` until the solve ends, or the call's budget does.
+
+    An exception gains a `result`.
+    """
     edge = solve.setup.edge
     with edge.on_device():
         try:
@@ -54,18 +57,20 @@ def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) ->
 
 def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) -> None:
     """C++ runs the loop. It comes back only for a hand-over, or a restart that must be seen."""
-    settings, edge, *_ = solve.setup
-    last_stage = PASS if settings.keeps_curvature else RESTART
-    while solve.now.engine.stage != STOP and solve.advance() == PASS:
-        engine: Replayed = solve.now.engine  # type: ignore[assignment]
-        machine: Any
-        machine, given = engine.machine, (engine.core, engine.callees, last_stage)
-        if edge.plain_shape is not None and type(objective) is Objective:
+    shape = solve.setup.edge.plain_shape
+    last_stage = PASS if solve.setup.settings.keeps_curvature else RESTART
+    while True:
+        engine: Any = solve.now.engine
+        given = engine.core, engine.callees, last_stage
+        if shape is not None and type(objective) is Objective:
             fun, jac, _ = objective.functions
             functions = fun, jac if callable(jac) else None, objective.args, objective.checked
-            machine.run_directly(*given, *functions, edge.plain_shape)
+            engine.machine.run_directly(*given, *functions, shape)
         else:
-            quiet_context().run(machine.run, *given, evaluator(solve, call, objective, is_last))
+            evaluate = evaluator(solve, call, objective, is_last)
+            quiet_context().run(engine.machine.run, *given, evaluate)
+        if engine.machine.stage == STOP or solve.advance() == STOP:
+            return
 
 
 def _run(
@@ -95,5 +100,5 @@ def _report(solve: Solve, call: Call, observer: Observer) -> bool:
     x, gradient = engine.sweeps.point(at_best=False)
     solve.advance()  # so that the callback can ask the solver whether it is done
     return observer(
-        news, x, gradient, own_copy(kept[max(kept)]) if call.functions.has_aux else None
+        news, x, gradient, own_copy(kept[max(kept)]) if kept and call.functions.has_aux else None
     )

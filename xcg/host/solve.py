@@ -6,8 +6,7 @@ is out, the values for a difference, aux) is filed under that evaluation's numbe
 the engine counts it.
 """
 
-from collections.abc import Callable, Mapping
-from types import MappingProxyType
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from xcg.directions.auto import Schedule
@@ -16,21 +15,19 @@ from xcg.host.engine import HAND_OVER, RESTART, Engine, Routine
 from xcg.host.interpreted import Interpreted
 from xcg.host.replayed import Replayed
 from xcg.iteration.outcome import Ending
-from xcg.objective.differences import Differences
 from xcg.objective.gate import own_copy, preconditioner
 from xcg.objective.journal import Journal
 from xcg.result import Result, history_of, result_of
-from xcg.settings import Settings
+from xcg.settings import Form, Settings
 from xcg.status import Status
 from xcg_backends import native
 from xcg_backends.choose import host_edge, host_sweeps
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import Layout
-from xcg_backends.scalars.records import named_leaves, with_leaves
+from xcg_backends.scalars.records import named_leaves, record, replace, with_leaves
 
 ENDING = Routine.ending  # an enum is slow to read
-Form = tuple[Differences | None, bool]  # of a run: its differences, and whether it shows its norm
 
 
 class Setup(NamedTuple):
@@ -43,13 +40,14 @@ class Setup(NamedTuple):
     is_native: bool
 
     def engine(self, schedule: Schedule, form: Form, sweeps: Any) -> Engine:
-        shape, numbers = self.settings.plan(schedule, self.edge.layout, self.box is not None, *form)
+        shape, numbers = self.settings.plan(schedule, self.edge.layout, self.box is not None, form)
         kind = Replayed if self.is_native else Interpreted
         return kind(shape, numbers, sweeps, self.settings.method.rule())
 
 
-class Standing(NamedTuple):
-    """What changes."""
+@record
+class Standing:
+    """What changes, by `Solve.commit` alone."""
 
     engine: Engine
     schedule: Schedule
@@ -58,7 +56,7 @@ class Standing(NamedTuple):
     is_warm: bool = False  # the first direction is to come from the kept curvature
     reason: Status = Status.RUNNING  # for a stop that came from outside the loop
     asked: int | None = None  # the evaluation whose point `Solver.ask` has handed out
-    aux: Mapping[int, Any] = MappingProxyType({})
+    aux: dict[int, Any] | None = None
     origin: Array = None  # where differences began, which sets the scale of their steps
     journal: Journal | None = None
     history: dict[float, tuple[float, ...]] | None = None  # each row under its `nfev`
@@ -126,7 +124,7 @@ class Solve:
 
     def result(self, is_last: bool = False) -> Result:
         """Unless it is the last, this may be in the middle of a stage, as for a signal handler."""
-        (settings, edge, *_), now = self.setup, self.now
+        settings, edge, now = self.setup.settings, self.setup.edge, self.now
         engine = now.engine if is_last else now.engine.copied()
         ending = Ending._make(engine.call(ENDING, (now.reason, is_last)))
         if now.journal and (journal := self.journal):
@@ -148,7 +146,7 @@ class Solve:
     # Changing
 
     def commit(self, **changes: Any) -> None:
-        self.now = self.now._replace(**changes)
+        self.now = replace(self.now, **changes)
 
     def run_stage(self, routine: Routine, numbers: tuple[float, ...] = ()) -> None:
         if (engine := self.now.engine).is_atomic:

@@ -36,6 +36,7 @@ class Progress:
     marked_norm: Scalar = INF
     deadline: Count = NONE_YET + PATIENCE  # the gradient by which there must be more
     failures: Count = NONE_YET
+    resolution: Scalar = ZERO  # of x, along the steepest unknowns, when a search last failed
 
     @property
     def is_at_start(self) -> Flag:
@@ -77,7 +78,8 @@ def after_step(
 ) -> Progress:
     """`norm` is the 2-norm of the gradient, which falls more steadily than its largest entry."""
     size = abs(point.f)
-    fell = point.f + ROUNDING * line.eps * size < old.marked_f
+    # A fall is no progress if rounding f, or rounding x, could have made it.
+    fell = point.f + ROUNDING * line.eps * size + old.resolution * point.largest < old.marked_f
     marked_f, unexplained, blocked = where(
         fell,
         (point.f, ZERO, FALSE),

@@ -93,6 +93,8 @@ def restart(plan: Plan, state: State, survey: Survey) -> State:
     first = state.progress.is_at_start & not_(state.is_at_iterate)
     slope_times_size = sqrt(abs(survey.gg)) / scale * maximum(survey.largest_x, ONE)
     progress = when(first, after_start, state.progress, point.f, slope_times_size, plan.precision)
+    resolution = where(state.search.failed, plan.eps * survey.largest_gx, progress.resolution)
+    progress = replace(progress, resolution=where(resolution < INF, resolution, ZERO))
     usable = (survey.gg > 0) & (survey.gg < INF)
     direction = Direction(
         gg=survey.gg,

@@ -32,7 +32,10 @@ def write(path: Any, description: dict[str, Any], arrays: Arrays) -> None:
     text = np.frombuffer(json.dumps(description).encode(), np.uint8)
     entries: Arrays = {VERSION: np.int64(FORMAT), DESCRIPTION: text, **arrays}
     with replacing(path) as file:
-        np.savez(file, **entries)
+        try:
+            np.savez(file, **entries)
+        except (AttributeError, ValueError) as error:  # zipfile may fail to clean up after Ctrl-C
+            raise error.__context__ or error from None
 
 
 @contextlib.contextmanager

@@ -26,6 +26,7 @@ from xcg_backends.sweeps.vectors import ROWS, Vectors
 Description = dict[str, Any]
 SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature", "z")
 NUMBERS = ("step", "inset")
+ADDED_SINCE_FORMAT_1 = {"progress.resolution": 0.0}
 SAVED_NAMES = {  # the names that format 1 has for some parts of the state
     "iterate.gradient_error": "iterate.doubt",
     "best.gradient_error": "best.doubt",
@@ -133,7 +134,7 @@ def pickled(solve: Solve) -> tuple[Any, ...]:
     if described.needs_example(description["x0"]):
         like = edge.unpack(solve.now.engine.sweeps.point(at_best=False)[0])
     given = Given(settings.method, None, settings.precondition, like)
-    aux = dict(solve.now.aux), solve.journal and solve.journal.aux
+    aux = dict(solve.now.aux or {}), solve.journal and solve.journal.aux
     return FORMAT, description, {k: v.copy() for k, v in arrays.items()}, tuple(given), aux
 
 
@@ -171,6 +172,7 @@ def _like(leaf: Any, value: Any) -> Any:
 
 
 def _state(blank: Any, saved: dict[str, Any]) -> Any:
+    saved = ADDED_SINCE_FORMAT_1 | saved
     leaves = {
         name: np.array(saved[SAVED_NAMES.get(name, name)], float) for name in named_leaves(blank)
     }

@@ -12,7 +12,7 @@ import numpy as np
 from xcg.directions.auto import Schedule
 from xcg.directions.by_rule import ByRule
 from xcg.directions.products import Products
-from xcg.iteration.outcome import DETAILS, HISTORY_COLUMNS
+from xcg.iteration.outcome import DETAILS, HISTORY_COLUMNS, Ending
 from xcg.iteration.state import Budget
 from xcg.objective.differences import checked_steps
 from xcg.objective.gate import preconditioner
@@ -67,7 +67,7 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
     )
     rule, for_rule = _staged_rule(settings.method.directions)
 
-    is_differenced, is_watched = call.differences is not None, call.history or call.progress
+    is_differenced, is_watched = call.differences is not None, call.form[1]
     part_sizes, tolerances = tuple(part.size for part in parts), dict[str, Any]()
 
     def program_for(schedule: Schedule) -> Program:
@@ -187,8 +187,8 @@ def _result(outcome: Outcome, edge: JaxEdge) -> Result:
     ending, log = outcome.ending, outcome.log
     point = edge.unpack(outcome.x), ending.f, edge.unpack(outcome.gradient, is_gradient=True)
     if not is_traced(ending.status):
-        ending, log = jax.device_get((ending._replace(f=0.0), log))
-        history = None if log is None else history_of(log[: ending.nit + 1])
+        ending = Ending._make(map(float, jax.device_get(ending)))
+        history = None if log is None else history_of(np.asarray(log)[: int(ending.nit) + 1])
         return result_of(*point, ending, history, outcome.aux)
     if log is not None and not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
         log = jnp.where(jnp.arange(len(log))[:, None] <= ending.nit, log, jnp.nan)

@@ -66,7 +66,11 @@ class NativeSweeps:
         if is_last:
             self.core.release_memory()
         x, gradient = self.core.point(bool(at_best))
-        return self.edge.copied(x), self.edge.copied(gradient)
+        return (
+            (x.copy(), gradient.copy())
+            if self.threads
+            else (self.edge.copied(x), self.edge.copied(gradient))
+        )
 
     def contents(self) -> Vectors:
         found, size = self.core.vectors(), self.edge.size

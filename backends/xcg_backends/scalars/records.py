@@ -29,12 +29,12 @@ def record(cls: type[T]) -> type[T]:
 
 def register_with_jax() -> None:
     """It never imports JAX, which is slow, so it is called wherever a record may be handed over."""
-    if _UNREGISTERED and (trees := getattr(sys.modules.get("jax"), "tree_util", None)):
+    if _UNREGISTERED and "jax" in sys.modules and hasattr(sys.modules["jax"], "tree_util"):
         for cls in _UNREGISTERED[:]:
             with contextlib.suppress(
                 ValueError
             ):  # another thread, or a call cut short, has done it
-                trees.register_dataclass(cls)
+                sys.modules["jax"].tree_util.register_dataclass(cls)
                 _UNREGISTERED.remove(cls)
 
 

@@ -29,7 +29,7 @@ inline std::vector<int> widths() {
 }
 
 inline const Kernels& kernels_for(int width, bool is_double) {
-  const std::vector<int> known = widths();
+  static const std::vector<int> known = widths();
   if (std::find(known.begin(), known.end(), width) == known.end()) {
     throw nb::value_error("this processor has no vectors of that width");
   }
