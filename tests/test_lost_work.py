@@ -120,3 +120,28 @@ def test_a_rule_that_jax_cannot_trace():
     with pytest.raises(TypeError) as caught:
         jax.jit(solve)(jnp.zeros(3))
     assert "for math.sqrt" in "".join(caught.value.__notes__)
+
+
+@on("device")
+def test_ctrl_c_after_a_piece_has_used_up_its_carry(lib, monkeypatch):
+    from xcg.traced import runner
+
+    def interrupted(program):
+        own, calls = runner.Runner(program), []
+        advance = own._advance
+
+        def blocking(*given):
+            calls.append(advance(*given))
+            if len(calls) == 3:
+                raise KeyboardInterrupt
+            return calls[-1]
+
+        own._advance = blocking
+        return own
+
+    monkeypatch.setattr("xcg.traced.solve.runner", interrupted)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        xcg.minimize(rosenbrock, lib.array(ROSENBROCK_START), jac=True, method="sd")
+    result = caught.value.result
+    assert result.status == xcg.Status.INTERRUPTED
+    assert float(result.fun) == pytest.approx(float(rosenbrock(result.x)[0]))

@@ -224,3 +224,14 @@ del large
 print(resident() - before)
 """
     assert float(printed_by(code)) < 50
+
+
+def test_the_point_is_the_objectives_like_any_array():
+    def locking(x):
+        x.setflags(write=False)
+        answer = objective(x)
+        x.setflags(write=True)
+        x[:] = np.nan
+        return answer
+
+    assert solve(locking).tobytes() == solve().tobytes()

@@ -88,3 +88,21 @@ def test_a_list_of_two_arrays_is_read_if_it_has_one_meaning():
     assert solve([0, 1], [1, 9]).tolist() == [1, 9]
     with pytest.raises(ValueError, match="could be"):
         solve([0, 1], [2, 9])
+
+
+@pytest.mark.parametrize("n", [3, 511, 513, 1001, 4099])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_every_form_at_awkward_lengths_takes_the_same_steps(n, dtype, sign):
+    centres = sign * np.linspace(0, 6, n, dtype=dtype)
+    low, high = sorted((sign * 1.0, sign * 5.0))
+
+    def solve(*bounds):
+        fun, x0 = lambda x: (np.sum((x - centres) ** 2), 2 * (x - centres)), np.zeros(n, dtype)
+        result = xcg.minimize(fun, x0, jac=True, bounds=bounds, max_step=1)
+        assert result.success
+        np.testing.assert_allclose(result.x, np.clip(centres, low, high), atol=1e-3)
+        return result.x.tobytes()
+
+    lows, highs = (low, np.full(n, low)), (high, np.full(n, high))
+    assert len({solve(lower, upper) for lower in lows for upper in highs}) == 1

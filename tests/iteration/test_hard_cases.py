@@ -325,3 +325,25 @@ def test_a_spent_budget_points_to_an_inexact_gradient(budget):
     )
     assert "check_gradient" not in right.message
     assert "check_gradient" in wrong.message
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_progress_that_is_only_rounding_stalls(seed):
+    """Rheinboldt's semiconductor, CUTEst's SCOND1LS: u near 700 cannot be set finely enough."""
+    ca, cb = (1e-4 / 11) ** 2 * np.array([1e12, 1e13])
+
+    def misfit(u):
+        v, g = u[1:-1], np.zeros(12)
+        with np.errstate(all="ignore"):
+            a, b = ca * np.exp(-40 * v), cb * np.exp(40 * (v - 700))
+            r = np.diff(u, 2) + a - b - np.append([ca] * 9, -cb)
+            g += 2 * np.convolve(r, [1, -2, 1])
+            g[1:-1] -= 80 * r * (a + b)
+            return r @ r, g
+
+    bounds = np.array([0, *[-5] * 10, 700]), np.array([0, *[705] * 10, 700])
+    x0 = 1e-3 * seed * np.random.default_rng(seed).random(12)
+    result = xcg.minimize(misfit, x0, jac=True, bounds=bounds)
+    assert result.status in (Status.STALLED, Status.CONVERGED)
+    assert result.nfev < 4000
+    assert result.fun < 1e-15

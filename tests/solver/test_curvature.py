@@ -93,3 +93,15 @@ def test_a_rule_has_no_estimate():
     assert "hess_inv" not in optimize.minimize(
         quadratic, [0.0], jac=True, method=xcg.scipy_method("fr")
     )
+
+
+@pytest.mark.parametrize("memory", [None, 1, 4])
+@pytest.mark.parametrize("factor", [1e100, 1e-100, 1e200, 0])
+@pytest.mark.parametrize("evaluations", [1, 2, 3])
+def test_the_estimate_is_finite_after_a_warm_start_at_another_scale(memory, factor, evaluations):
+    solver = xcg.Solver(np.zeros(3), method=xcg.method(memory=memory), gtol=0)
+    solver.run(quadratic, jac=True, maxiter=1)
+    solver.warm_start()
+    with np.errstate(over="ignore"):
+        solver.run(scaled(quadratic, factor), jac=True, maxfev=evaluations)
+    assert 0 < solver.hess_inv(np.ones(3)).sum() < np.inf

@@ -5,6 +5,7 @@ import concurrent.futures
 import io
 import json
 import os
+import pickle
 import zipfile
 from pathlib import Path
 
@@ -212,3 +213,24 @@ def test_files_of_format_1_still_open(name, native, monkeypatch):
     )
     np.testing.assert_allclose(found.x, unbroken.x, rtol=1e-6)
     assert solver.run(objective, jac=True).success
+
+
+@pytest.mark.parametrize("like", [np.zeros(6, "float16"), "x0", [], np.zeros(5), {1: object()}])
+def test_a_wrong_like_is_not_put_down_to_the_file(saved, like):
+    with pytest.raises(ValueError, match="`like`") as caught:
+        xcg.Solver.load(saved, like=like)
+    assert "damaged" not in str(caught.value)
+
+
+@pytest.mark.parametrize("name", ["matrices", "pairs", "rule"])
+def test_pickles_of_format_1_still_open(name):
+    """Release 41341a3 pickled the solvers of the files above. Never rewrite it."""
+    here = Path(__file__).parent
+    solver = pickle.loads((here / "format-1.pickle").read_bytes())[name]
+    assert solver.result.nfev == 7
+    found, other = (
+        each.run(objective, jac=True)
+        for each in (solver, xcg.Solver.load(here / f"format-1-{name}.npz"))
+    )
+    assert found.success
+    np.testing.assert_allclose(found.x, other.x, atol=1e-5)

@@ -31,6 +31,7 @@ BACKENDS = {
     "cupy": 1,
 }
 METHODS = ["auto"] * 5 + ["pairs"] * 2 + ["mscg", "hz", "dk", "prp+", "nn", "bb", "dl", "oki2"]
+BUDGETS = Status.MAXITER, Status.MAXFEV
 SEARCHES = [None] * 12 + ["wolfe", "approximate-wolfe", "armijo", "conmin", "exact", "nonmonotone"]
 
 
@@ -52,6 +53,7 @@ class Case:
     offset: float
     method: str
     options: dict
+    sides: tuple  # each bound is one number, or an array
 
 
 def drawn(seed, backends=BACKENDS):
@@ -73,6 +75,8 @@ def drawn(seed, backends=BACKENDS):
     options |= {"rtol": pick(0, 0, 0, 1e-4), "norm": pick(np.inf, np.inf, np.inf, 2, 1)}
     options |= {"max_step": pick(*[None] * 7, unit / 2), "maxiter": pick(*[300] * 7, 0, 1, 4)}
     n = pick(1, 2, 3, 5) if not is_quick else pick(1, 2, 3, 5, 9, 17, 40, 40, pick(17, 230, 2100))
+    if is_quick and rng.random() < 0.08:  # past a block or a chunk, and no multiple of a register
+        n = pick(513, 1001, 1027, 4099, 8197)
     options |= {
         "maxfev": pick(*[3000] * 5, (1 if jac is True else 2 * n + 1) + int(rng.integers(25)))
     }
@@ -82,6 +86,7 @@ def drawn(seed, backends=BACKENDS):
         pick("none", "none", "idle", "idle side", "active", "active", "pinned"), jac, unit,
         unit * pick(0, 0, 10 ** (6 * reach * rng.random())), height,
         height * pick(0, 0, -1, 10 ** (8 * reach * rng.random())), pick(*METHODS), options,
+        (pick("array", "number"), pick("array", "number")),
     )  # fmt: skip
 
 
@@ -103,6 +108,11 @@ class Problem:
                 rng.random(n) < (0.7 if case.bounds == "pinned" else 1)
             )
             high = np.where(rng.random(n) < 0.7, np.maximum(low, 0) + width, high)
+        low = np.full(n, low[0]) if case.sides[0] == "number" else low
+        high = np.full(n, high[0]) if case.sides[1] == "number" else high
+        if case.sides[0] == "number" and case.sides[1] == "array":
+            high = np.maximum(high, low)
+        low = np.minimum(low, high)
         self.lower, self.upper, self.calls = self.in_x(low), self.in_x(high), []
 
     def in_x(self, u):
@@ -155,6 +165,8 @@ class Problem:
         fun = both if case.jac is True else lambda *given: both(*given)[0]
         jac = (lambda *given: both(*given)[1]) if case.jac == "separate" else case.jac
         x0, *sides = (tree(lib.array(a, case.dtype)) for a in (self.x0, self.lower, self.upper))
+        ends = zip(case.sides, sides, (self.lower, self.upper), strict=True)
+        sides = [float(end[0]) if form == "number" else side for form, side, end in ends]
         method = xcg.method(memory=3) if case.method == "pairs" else case.method
         switch = {"XCG_NATIVE": "0"} if case.backend == "reference" else {}
         with mock.patch.dict(os.environ, switch) if switch else contextlib.nullcontext():
@@ -198,6 +210,9 @@ def judge(case):
     )
     wrong = Status.UNBOUNDED, Status.NOT_FINITE, Status.BLOCKED, Status.BAD_PRECONDITIONER
     assert status not in wrong and (status != Status.BAD_GRADIENT), f"a false {status.name}"
+    if is_comparable(case, result, g_error / tolerance):
+        other = Problem(replace(case, backend="reference")).solved()[0]
+        assert other.status == status or other.status in BUDGETS, "the reference path disagrees"
     if not result.success:
         return status
 
@@ -211,6 +226,13 @@ def judge(case):
         gap += min(allowed, 1e-3 * max(abs(start[0]), abs(f))) * (case.bounds != "none")
         assert f - least <= 2 * gap, "success, far above the minimum"
     return status
+
+
+def is_comparable(case, result, rounding):
+    """Whether the reference path must end alike: f is convex, and the ending is not luck."""
+    is_clear = rounding < 1e-3 and case.jac in (True, "separate") and result.status not in BUDGETS
+    is_sampled = case.n > 40 or case.seed % 8 == 0 or not result.success  # that path is slow
+    return case.backend == "numpy" and case.shape != "ripple" and is_clear and is_sampled
 
 
 def _least_f(case):

@@ -1,5 +1,6 @@
 """One run of a solve on the host: the loop that hands it evaluations."""
 
+import functools
 import time
 from typing import Any
 
@@ -68,7 +69,7 @@ def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) 
             engine.machine.run_directly(*given, *functions, shape)
         else:
             evaluate = evaluator(solve, call, objective, is_last)
-            quiet_context().run(engine.machine.run, *given, evaluate)
+            quiet_context().run(functools.partial(engine.machine.run, *given, evaluate))
         if engine.machine.stage == STOP or solve.advance() == STOP:
             return
 

@@ -15,7 +15,9 @@ from xcg_backends.jax.edge import JaxEdge
 from xcg_backends.jax.staging import (
     TRACING_ERRORS,
     Staged,
+    is_ref,
     is_under_jit,
+    kept_if_safe,
     stage,
     with_indexable_arrays,
     with_literals_lifted,
@@ -110,7 +112,10 @@ class CompiledObjective:
 
     def __init__(self, objective: StagedCall, lend: Callable[[Any], Any]) -> None:
         staged, captured = objective.kept()
-        self._call, self._captured = _compiled(staged), [lend(array) for array in captured]
+        self._call, self._captured = (
+            _compiled(staged),
+            [a if is_ref(a) else lend(a) for a in captured],
+        )
         self.value_dtype = staged.jaxpr.outvars[0].aval.dtype
         # Left to itself, a compiled function runs on JAX's default device.
         anchor = lend(np.zeros((), np.float32))
@@ -125,10 +130,12 @@ class CompiledObjective:
         return np.asarray(f), np.asarray(gradient[0]), aux
 
 
-@functools.lru_cache(maxsize=KEPT_OBJECTIVES)
-def _compiled(staged: Staged) -> Callable[..., Any]:
+def _compile(staged: Staged) -> Callable[..., Any]:
     def objective(captured: list[Any], point: Array, anchor: Any) -> Any:
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             return staged(captured, point)
 
     return jax.jit(objective, keep_unused=True)
+
+
+_compiled = kept_if_safe(_compile, KEPT_OBJECTIVES)

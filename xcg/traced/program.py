@@ -77,6 +77,12 @@ class Program:
     has_callback: bool
     batched: bool
 
+    @property
+    def holds_data(self) -> bool:
+        return any(
+            part and part.holds_data for part in (self.evaluate, self.precondition, self.rule)
+        )
+
     def run(self, inputs: Inputs) -> Outcome:
         carry = self.advance(inputs, self.start(inputs))
         if (later := self.later) is None:

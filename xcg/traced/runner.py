@@ -1,8 +1,8 @@
 """Compiles a program, keeps it, and runs it: whole, or in pieces where xcg owns the call."""
 
-import functools
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,8 +11,9 @@ from xcg.iteration.state import HAND_OVER, PASS
 from xcg.status import Status
 from xcg.traced.program import Carry, Inputs, Outcome, Program
 from xcg_backends.edge.layout import is_traced
-from xcg_backends.jax.staging import is_under_jit
+from xcg_backends.jax.staging import is_ref, is_under_jit, kept_if_safe
 
+INTERRUPTED = Status.INTERRUPTED.value
 KEPT_PROGRAMS = 16
 MOST_BATCHED_ENTRIES = 2**24  # of the matrices that a batch may set aside for later
 PIECE_SECONDS = 0.25  # how long Ctrl-C may have to wait
@@ -34,6 +35,10 @@ class Runner:
         if is_traced(inputs) or is_under_jit():
             outcome: Outcome = self._whole(inputs)
             return outcome
+        # NumPy's arrays would be sent to the device again for each piece.
+        inputs = jax.tree.map(
+            lambda leaf: leaf if is_ref(leaf) else jax.numpy.asarray(leaf), inputs
+        )
         return self._in_pieces(inputs, self._start(inputs), deadline, on_interruption)
 
     def _in_pieces(
@@ -46,12 +51,20 @@ class Runner:
         """Python sees Ctrl-C between two. A short solve never compiles the matrices' part."""
         is_alone = jax.process_count() == 1
         length = 1 if is_alone else SHARED_PIECE
+        saved: Any = None
+
+        def so_far() -> Any:
+            """A piece uses up its carry, and Ctrl-C may come before the new one is in hand."""
+            is_lost = any(leaf.is_deleted() for leaf in jax.tree.leaves(carry))
+            return saved if is_lost else self._finish(inputs, carry, INTERRUPTED)
+
         try:
             while (stage := _stage_of(carry)) == PASS:
                 began, njev = time.monotonic(), int(carry.state.counts.njev)
                 if deadline is not None and began >= deadline and njev > 0:
                     late: Outcome = self._finish(inputs, carry, Status.MAX_TIME.value)
                     return late
+                saved = self._finish(inputs, carry, INTERRUPTED)
                 carry = self._advance(inputs, carry, np.int32(njev + length))
                 jax.block_until_ready(carry)
                 if is_alone:
@@ -60,18 +73,18 @@ class Runner:
                     growth = min(left / max(now - began, 1e-6), 8)
                     length = min(max(int(length * growth), 1), 2**20)
         except BaseException as error:
-            on_interruption(error, lambda: self._finish(inputs, carry, Status.INTERRUPTED.value))
+            on_interruption(error, so_far)
             raise
-        if stage == HAND_OVER:
+        if stage == HAND_OVER and self._program.later is not None:
             later = runner(self._program.later)
             return later._in_pieces(
                 inputs, later._take_over(inputs, carry), deadline, on_interruption
             )
-        outcome: Outcome = self._finish(inputs, carry)
+        outcome: Outcome = self._finish(inputs, carry, Status.RUNNING.value)
         return outcome
 
 
-runner = functools.lru_cache(maxsize=KEPT_PROGRAMS)(Runner)
+runner = kept_if_safe(Runner, KEPT_PROGRAMS)
 
 
 def _stage_of(carry: Carry) -> int | None:

@@ -27,11 +27,12 @@ from xcg_backends.edge import Array, Box
 from xcg_backends.edge.layout import Layout, is_traced
 from xcg_backends.jax.edge import JaxEdge, is_sharded
 from xcg_backends.jax.host_calls import Subscription, keep_running
-from xcg_backends.jax.implicit import Minimum
+from xcg_backends.jax.implicit import Minimum, is_reverse_only
 from xcg_backends.jax.staging import (
     TRACING_ERRORS,
     Staged,
     is_batched,
+    is_ref,
     is_under_jit,
     stage,
     without_hidden_data,
@@ -139,7 +140,7 @@ def _run(program: Program, inputs: Inputs, call: Call, edge: JaxEdge) -> Outcome
         attach_result(error, lambda: found if (found := _result(outcome(), edge)).njev else None)
 
     if is_traced(inputs):
-        inputs = jax.lax.stop_gradient(inputs)
+        inputs = jax.tree.map(lambda a: a if is_ref(a) else jax.lax.stop_gradient(a), inputs)
     if call.callback is None and not call.progress:
         return runner(program)(inputs, call.deadline, keep_result)
     observer = Observer(call.callback, call.progress, edge)
@@ -175,9 +176,10 @@ def _differentiable(
     precondition = None if times_m is None else lambda v, given: times_m[0](given[1], v)
     found = outcome.x, outcome.ending.f, outcome.gradient, outcome.aux
     converged = outcome.ending.status == Status.CONVERGED.value
-    tolerance = jnp.where(converged, outcome.ending.tolerance, jnp.nan)
+    tolerance = jnp.where(converged, outcome.ending.tolerance, -1)
     parameters = objective.captured, times_m and times_m[1]
-    minimum = Minimum(evaluate, precondition, edge.precision.eps)
+    by_vjp = is_reverse_only(evaluate, objective.staged.jaxpr, outcome.x, parameters)
+    minimum = Minimum(evaluate, precondition, edge.precision.eps, by_vjp)
     x, f, gradient, aux = minimum.differentiable(found, tolerance, parameters, box)
     return replace(outcome, x=x, gradient=gradient, aux=aux, ending=outcome.ending._replace(f=f))
 
@@ -187,7 +189,7 @@ def _result(outcome: Outcome, edge: JaxEdge) -> Result:
     ending, log = outcome.ending, outcome.log
     point = edge.unpack(outcome.x), ending.f, edge.unpack(outcome.gradient, is_gradient=True)
     if not is_traced(ending.status):
-        ending = Ending._make(map(float, jax.device_get(ending)))
+        ending = Ending._make(map(float, jax.device_get(ending._replace(f=0.0))))
         history = None if log is None else history_of(np.asarray(log)[: int(ending.nit) + 1])
         return result_of(*point, ending, history, outcome.aux)
     if log is not None and not jax.config.jax_debug_nans:  # type: ignore[attr-defined]

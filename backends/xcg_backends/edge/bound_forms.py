@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from xcg_backends.edge import Array
-from xcg_backends.edge.layout import Layout, is_library_array
+from xcg_backends.edge.layout import Layout, is_library_array, is_traced
 from xcg_backends.edge.look_alikes import is_pandas, refuse_lost_meaning, type_name
 from xcg_backends.edge.structure import branches_beside
 
@@ -53,7 +53,7 @@ def sides_of(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     return by_leaf
 
 
-def sides_of_pairs(pairs: Any) -> tuple[Array, Array]:
+def sides_of_pairs(pairs: Any) -> tuple[Any, ...]:
     """From a (low, high) pair for each unknown, where None is no bound."""
     if (named := _named_sides(pairs)) is not None:
         return named
@@ -63,7 +63,10 @@ def sides_of_pairs(pairs: Any) -> tuple[Array, Array]:
     if hasattr(items, "shape"):
         return items[:, 0], items[:, 1]
     lows, highs = zip(*map(_ends, items), strict=True)
-    return inward_floats(lows, is_lower=True), inward_floats(highs, is_lower=False)
+    return tuple(
+        list(ends) if is_traced(ends) else inward_floats(ends, ends is lows)
+        for ends in (lows, highs)
+    )
 
 
 def inward_floats(ends: Any, is_lower: bool) -> Array:
@@ -92,6 +95,8 @@ def inward_floats(ends: Any, is_lower: bool) -> Array:
 
 def _as_x0(side: Any, layout: Layout) -> Any:
     """A side with an entry for each unknown, in a row, takes the shape of x0."""
+    if type(side) is list and is_traced(side) and len(layout.shapes) == 1:
+        return np.fromiter(side, object, len(side)).reshape(layout.shapes[0]).tolist()
     is_row = getattr(side, "shape", None) == (layout.size,) and len(layout.shapes) == 1
     if not is_row or side.shape == layout.shapes[0]:
         return side

@@ -99,9 +99,8 @@ def _rounded(side: Array, inward: int, bits: int, layout: Layout) -> tuple[Array
 
 def _array(side: Any, is_lower: bool, index: int, place: str, layout: Layout) -> Array:
     what, shape = f"the {'lower' if is_lower else 'upper'} bound", layout.shapes[index]
-    if isinstance(side, list | tuple) and any(map(is_library_array, side)):
-        missing = -math.inf if is_lower else math.inf
-        side = layout.xp.asarray([missing if end is None else end for end in side])
+    if _holds_arrays(side):
+        side = _stacked(side, is_lower, index, place, layout)
     if is_library_array(side):
         array = layout.adopt(side, what)
     else:
@@ -125,6 +124,21 @@ def _array(side: Any, is_lower: bool, index: int, place: str, layout: Layout) ->
     ):
         raise ValueError(f"{what} has shape {given}, which does not fit {place}, of shape {shape}")
     return array
+
+
+def _holds_arrays(side: Any) -> bool:
+    is_list = isinstance(side, list | tuple)
+    return is_list and any(is_library_array(end) or _holds_arrays(end) for end in side)
+
+
+def _stacked(ends: Any, is_lower: bool, index: int, place: str, layout: Layout) -> Array:
+    """A list that mixes the library's arrays, which may be traced, with numbers and None."""
+    if not _holds_arrays(ends):
+        array = _array(ends, is_lower, index, place, layout)
+        bits = layout.xp.finfo(layout.dtypes[index]).bits
+        return layout.moved_in(_rounded(array, 1 if is_lower else -1, bits, layout)[1])
+    rows = [_stacked(end, is_lower, index, place, layout) for end in ends]
+    return layout.xp.stack(layout.xp.broadcast_arrays(*rows))
 
 
 def _refuse_empty(xp: Any, low: Array, high: Array, shape: tuple[int, ...], place: str) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from xcg_backends.edge.look_alikes import as_numpy, is_fixed, is_pandas, type_name
+from xcg_backends.edge.look_alikes import as_numpy, fixed_leaves, is_pandas, type_name
 from xcg_backends.edge.structure import is_plain
 from xcg_backends.scalars.precision import precision_of
 
@@ -56,7 +56,7 @@ def one_real_number(value: Any) -> Any:
 class Layout:
     """Converts between trees like x0 and their real parts: one for a real array, else two.
 
-    Leaves that are not numbers are no unknowns. They are put back as they were.
+    Booleans, and leaves that are not numbers, are no unknowns. They are put back as they were.
     """
 
     def __init__(self, xp: Any, structure: Any, x0: Any, device: Any = None) -> None:
@@ -69,7 +69,7 @@ class Layout:
                 "with xcg.torch_optimizer(module.parameters()), or pass "
                 "dict(module.named_parameters())"
             )
-        self.fixed = {k: leaf for k, leaf in enumerate(everything) if is_fixed(leaf)}
+        self.fixed = fixed_leaves(everything, getattr(structure, "settings", ()))
         if everything and len(self.fixed) == len(everything):
             raise TypeError(
                 "x0 must be an array, a list of numbers, or a dict, list or tuple of arrays, "

@@ -1,6 +1,6 @@
 """Objects that NumPy can convert to an array, such as a pandas Series, if no meaning is lost."""
 
-from collections.abc import Sized
+from collections.abc import Container, Sized
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,23 @@ def is_pandas(value: Any) -> bool:
     return type(value).__module__.startswith("pandas") and hasattr(value, "axes")
 
 
-def is_fixed(leaf: Any) -> bool:
-    """Whether this leaf of x0 holds no unknowns: a function, a name, a random key and the like."""
+def fixed_leaves(leaves: list[Any], settings: Container[int]) -> dict[int, Any]:
+    """The leaves of x0 that hold no unknowns, by their places. Booleans alone are a start."""
+    fixed = {k for k, leaf in enumerate(leaves) if k in settings or _is_no_number(leaf)}
+    masks = {k for k, leaf in enumerate(leaves) if k not in fixed and _is_boolean(leaf)}
+    return {
+        k: leaves[k] for k in sorted(fixed | masks if len(fixed | masks) < len(leaves) else fixed)
+    }
+
+
+def _is_boolean(leaf: Any) -> bool:
+    if type(leaf) in (list, tuple):
+        return bool(leaf) and all(map(_is_boolean, leaf))
+    return isinstance(leaf, bool) or "bool" in str(getattr(leaf, "dtype", ""))
+
+
+def _is_no_number(leaf: Any) -> bool:
+    """A function, a name, a random key and the like."""
     if hasattr(leaf, "dtype"):
         return str(leaf.dtype).startswith("key<")
     if is_plain(leaf) or hasattr(leaf, "__array__"):

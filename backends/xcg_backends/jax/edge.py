@@ -1,5 +1,6 @@
 """Between the user's pytrees and a compiled solve's vectors, which are tuples of real arrays."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any, cast
 
@@ -22,6 +23,12 @@ class PytreeStructure:
         self._definition = cast(Any, jax.tree.structure(tree, is_leaf=is_vector))
         self.num_nodes = self._definition.num_nodes
         self.flatten_up_to = self._definition.flatten_up_to
+        # A Python number in one of Equinox's own layers, such as `Dropout.p`, is no weight.
+        nodes = jax.tree.leaves(tree, is_leaf=lambda node: is_vector(node) or _is_layer(node))
+        owned = [(node, leaf) for node in nodes for leaf in jax.tree.leaves(node, is_vector)]
+        self.settings = {
+            k for k, (node, leaf) in enumerate(owned) if _is_layer(node) and is_plain(leaf)
+        }
         self._key_orders = [list(node) for node in _dicts_in(tree)]
 
     def unflatten(self, leaves: Iterable[Any]) -> Any:
@@ -30,6 +37,16 @@ class PytreeStructure:
             for key in keys:
                 node[key] = node.pop(key)
         return tree
+
+
+def _is_layer(node: Any) -> bool:
+    """One that holds no other module, as a `Sequential` may hold the user's."""
+
+    def is_module(child: Any) -> bool:
+        return child is not node and dataclasses.is_dataclass(child)
+
+    is_theirs = type(node).__module__.startswith("equinox.")
+    return is_theirs and not any(map(is_module, jax.tree.leaves(node, is_module)))
 
 
 def _dicts_in(tree: Any) -> list[dict[Any, Any]]:

@@ -4,17 +4,26 @@ At a minimum g(x, p) = 0 for the free unknowns, so dx = -inverse(Hessian) dg/dp 
 unknown on a bound moves with the bound. No iterate is kept.
 """
 
+import contextlib
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from xcg_backends.edge import Array, Box
+from xcg_backends.jax.hidden_data import equations_in
 from xcg_backends.jax.linear_systems import checked_solve
+
+NO_SECOND_DERIVATIVE = (
+    "the derivative of a minimum needs the objective's second derivatives, and JAX cannot "
+    "differentiate its gradient in either mode; write that gradient in operations that it can, or "
+    "put the solve under jax.lax.stop_gradient"
+)
 
 
 @dataclass(frozen=True)
@@ -24,36 +33,38 @@ class Minimum:
     evaluate: Callable[[Array, Any], tuple[Array, Array, Any]]  # (x, parameters) to f, g and aux
     precondition: Callable[[Array, Any], Array] | None
     eps: float
+    is_reverse_only: bool  # as an objective is that calls `odeint`
 
     def differentiable(self, found: Any, tolerance: Array, parameters: Any, box: Box | None) -> Any:
         """`found`, which is (x, f, g, aux), with its derivatives by the parameters and the box.
 
-        `tolerance` is the one that the solve met, or NaN if it met none.
+        `tolerance` is the one that the solve met, or negative if it met none.
         """
 
-        @jax.custom_jvp
         def solution(found: Any, tolerance: Array, parameters: Any, box: Box | None) -> Any:
             return found
 
-        @solution.defjvp
-        def derivative(primals: Any, tangents: Any) -> Any:
-            found = solution(*primals)
-            with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        def forward(primals: Any, tangents: Any) -> Any:
+            found = by_jvp(*primals)
+            with _own_promotion():
                 return found, self._tangents(found, *primals[1:], *tangents[2:])
 
-        return solution(found, tolerance, parameters, box)
+        def backward(primals: Any, cotangent: Any) -> Any:
+            with _own_promotion():
+                return None, None, *self._cotangents(cotangent, *primals)
+
+        by_jvp, by_vjp = jax.custom_jvp(solution), jax.custom_vjp(solution)
+        by_jvp.defjvp(forward)
+        by_vjp.defvjp(lambda *primals: (primals[0], primals), backward)
+        return (by_vjp if self.is_reverse_only else by_jvp)(found, tolerance, parameters, box)
 
     def _tangents(
         self, found: Any, tolerance: Array, parameters: Any, box: Any, dp: Any, dbox: Any
     ) -> Any:
         x, _, g, _ = found
-        free, on_bounds = _active_set(x, g, tolerance, box, dbox)
-
-        def masked(vector: Array) -> Array:
-            return vector if free is None else jax.tree.map(_zero_unless, free, vector)
-
-        def precondition(vector: Array) -> Array:
-            return masked(self.precondition(vector, parameters)) if self.precondition else vector
+        held = _held(x, g, tolerance, box)
+        on_bounds = held and _moved_with_bounds(held, x, dbox)
+        masked, solve = self._on_free_unknowns(held, parameters)
 
         def by_parameters(dp: Any) -> Any:
             if on_bounds is None:
@@ -65,38 +76,115 @@ class Minimum:
         dx = lax.custom_linear_solve(
             lambda v: masked(hessian_times(masked(v))),
             masked(jax.tree.map(operator.neg, dg)),
-            solve=lambda times, b: checked_solve(times, masked(b), precondition, self.eps),
+            solve=solve,
             symmetric=True,
         )
         dx = masked(dx) if on_bounds is None else jax.tree.map(operator.add, masked(dx), on_bounds)
         _, dg, daux = jax.jvp(self.evaluate, (x, parameters), (dx, dp))[1]
+        return _nan_unless(tolerance >= 0, (dx, df, dg, daux))
 
-        def trusted(tangent: Array) -> Array:
-            if tangent.dtype == jax.dtypes.float0:
-                return tangent
-            return tangent * jnp.where(tolerance >= 0, 1, jnp.nan).astype(tangent.dtype)
+    def _cotangents(
+        self, cotangent: Any, found: Any, tolerance: Array, parameters: Any, box: Any
+    ) -> Any:
+        """The transpose of `_tangents`. The Hessian is symmetric, so a vjp multiplies by it."""
+        x, _, g, _ = found
+        held = _held(x, g, tolerance, box)
+        masked, solve = self._on_free_unknowns(held, parameters)
+        try:
+            of_x, direct = jax.vjp(self.evaluate, x, parameters)[1](cotangent[1:])
+        except (NotImplementedError, TypeError, ValueError) as error:
+            raise TypeError(NO_SECOND_DERIVATIVE) from error
+        of_x = jax.tree.map(operator.add, of_x, cotangent[0])
+        _, pull = jax.vjp(lambda *point: self.evaluate(*point)[1], x, parameters)
+        weights = masked(solve(lambda v: masked(pull(masked(v))[0]), of_x))
+        through_g, implicit = pull(weights)
+        of_parameters = jax.tree.map(lambda a, b: a if _is_void(a) else a - b, direct, implicit)
+        of_box = None
+        if held is not None:
+            of_held = jax.tree.map(operator.sub, of_x, through_g)
+            (of_box,) = jax.vjp(lambda sides: _moved_with_bounds(held, x, sides), box)[1](of_held)
+        return _nan_unless(tolerance >= 0, (of_parameters, of_box))
 
-        return jax.tree.map(trusted, (dx, df, dg, daux))
+    def _on_free_unknowns(self, held: Box | None, parameters: Any) -> tuple[Any, Any]:
+        """A mask for them, and a solver of systems in them."""
+
+        def masked(vector: Array) -> Array:
+            if held is None:
+                return vector
+            return tuple(
+                map(
+                    _zero_unless,
+                    [~(a | b) for a, b in zip(held.lower, held.upper, strict=True)],
+                    vector,
+                )
+            )
+
+        def precondition(vector: Array) -> Array:
+            return masked(self.precondition(vector, parameters)) if self.precondition else vector
+
+        return masked, lambda times, b: checked_solve(times, masked(b), precondition, self.eps)
+
+
+def is_reverse_only(function: Callable[..., Any], jaxpr: Any, *primals: Any) -> bool:
+    """Whether a `custom_vjp` in its jaxpr keeps forward mode from passing through the function."""
+    if not _uses(jaxpr, "custom_vjp_call"):
+        return False
+
+    def forward(*given: Any) -> Any:
+        return jax.jvp(function, given, jax.tree.map(_tangent_like, given))
+
+    try:
+        return _uses(jax.make_jaxpr(forward)(*primals), "custom_lin")
+    except (NotImplementedError, TypeError, ValueError):
+        return True
+
+
+def _tangent_like(primal: Array) -> Array:
+    is_real = jnp.issubdtype(primal.dtype, jnp.inexact)
+    return primal if is_real else np.zeros(primal.shape, jax.dtypes.float0)
+
+
+def _uses(jaxpr: Any, primitive: str) -> bool:
+    return any(equation.primitive.name == primitive for equation in equations_in(jaxpr))
+
+
+@contextlib.contextmanager
+def _own_promotion() -> Iterator[None]:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def _is_void(tangent: Array) -> bool:
+    return bool(tangent.dtype == jax.dtypes.float0)
+
+
+def _nan_unless(is_sound: Array, tangents: Any) -> Any:
+    """The NaN is made only where it is meant, since JAX can be told to raise on any."""
+    one = is_sound.astype(float)
+    return jax.tree.map(lambda t: t if _is_void(t) else t * (one / one).astype(t.dtype), tangents)
 
 
 def _zero_unless(kept: Array, part: Array) -> Array:
     return jnp.where(kept, part, 0)
 
 
-def _active_set(x: Array, g: Array, tolerance: Array, box: Any, dbox: Any) -> tuple[Array, Array]:
-    """Where the unknowns are free, and how the others move with their bounds.
-
-    A bound holds an unknown that is on it, or whose slope only that bound can excuse.
-    """
+def _held(x: Array, g: Array, tolerance: Array, box: Any) -> Box | None:
+    """A bound holds an unknown that is on it, or whose slope only that bound can excuse."""
     if box is None:
-        return None, None
-    free, moves = [], []
-    for k, (part, slope) in enumerate(zip(x, g, strict=True)):
-        lower, upper, is_steep = box.lower[k], box.upper[k], abs(slope) > tolerance
+        return None
+    held = Box([], [])
+    for part, slope, lower, upper in zip(x, g, box.lower, box.upper, strict=True):
+        is_steep = abs(slope) > tolerance
         high = (slope < 0) & ((part >= upper) | (is_steep & (slope <= part - upper)))
         low = (slope > 0) & ((part <= lower) | (is_steep & (slope >= part - lower)))
-        low |= (lower == upper) & ~high
-        free.append(~(low | high))
-        move = _zero_unless(low, dbox.lower[k]) + _zero_unless(high, dbox.upper[k])
-        moves.append(move.astype(part.dtype))
-    return tuple(free), tuple(moves)
+        held.lower.append(low | ((lower == upper) & ~high))
+        held.upper.append(high)
+    return held
+
+
+def _moved_with_bounds(held: Box, x: Array, move: Box) -> Array:
+    sides = zip(x, held.lower, move.lower, held.upper, move.upper, strict=True)
+    return tuple(
+        (_zero_unless(low, down) + _zero_unless(high, up)).astype(part.dtype)
+        for part, low, down, high, up in sides
+    )

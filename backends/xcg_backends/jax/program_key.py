@@ -1,4 +1,4 @@
-"""A key that is equal for two jaxprs only if they compute the same thing."""
+"""A key that is equal for two jaxprs only if they compute the same thing. Neither may hold data."""
 
 import functools
 from collections.abc import Hashable
@@ -61,8 +61,7 @@ def _bytes_of(value: Any) -> Hashable:
 
 def _key_of(value: Any) -> Hashable:
     if hasattr(value, "eqns"):
-        constants = getattr(value, "consts", ())
-        return program_key(getattr(value, "jaxpr", value)), *map(Same, constants)
+        return program_key(getattr(value, "jaxpr", value))
     if isinstance(value, dict):
         return tuple((name, _key_of(item)) for name, item in value.items())
     if isinstance(value, tuple | list):

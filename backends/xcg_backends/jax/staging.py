@@ -6,22 +6,19 @@ That keeps their data out of the compiled program, and lets derivatives flow to 
 import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from xcg_backends.edge.layout import is_traced
+from xcg_backends.jax.hidden_data import holds_data, needs_opening, run_opened
 from xcg_backends.jax.program_key import is_literal, program_key
 
+T = TypeVar("T", bound=Any)
+U = TypeVar("U")
 TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 FAST_POWERS = (2, 1, 0.5, -0.5, -1)
-CALLS = {  # primitives that only wrap a program, and the parameter that holds it
-    "jit": "jaxpr",
-    "pjit": "jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
 
 
 def is_under_jit() -> bool:
@@ -48,6 +45,10 @@ class Staged:
         flat = jax.core.eval_jaxpr(self.jaxpr, [], *captured, *jax.tree.leaves(inputs))
         return self.output.unflatten(flat)
 
+    @property
+    def holds_data(self) -> bool:
+        return holds_data(self.jaxpr)
+
     @functools.cached_property
     def key(self) -> Hashable:
         return program_key(self.jaxpr), self.output, self.lifted
@@ -65,51 +66,37 @@ def stage(function: Callable[..., Any], *inputs: Any) -> tuple[Staged, list[Any]
     # Some versions of JAX keep the constants' values in the jaxpr, unless they are made inputs.
     variables = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
     jaxpr = closed.jaxpr.replace(constvars=[], invars=variables)
-    return Staged(jaxpr, jax.tree.structure(shapes)), list(closed.consts)
+    staged, captured = Staged(jaxpr, jax.tree.structure(shapes)), list(closed.consts)
+    is_written = any(type(effect).__name__ != "ReadEffect" for effect in closed.effects)
+    if is_written or not any(map(is_ref, captured)):
+        return staged, captured
+    # A `Ref` that is only read becomes an array, which every transformation can take.
+    arrays = [value[...] if is_ref(value) else value for value in captured]
+
+    def with_own_refs(*given: Any) -> Any:
+        pairs = zip(arrays, captured, strict=True)
+        return staged([jax.new_ref(new) if is_ref(old) else new for new, old in pairs], *given)
+
+    return stage(with_own_refs, *inputs)
+
+
+def is_ref(value: Any) -> bool:
+    return isinstance(value, jax.Ref)
 
 
 def without_hidden_data(staged: Staged, captured: list[Any]) -> tuple[Staged, list[Any]]:
-    """The same values from a program that is safe to keep. It has lost any custom derivatives.
-
-    An inner `jit` holds its own constants, and a custom derivative its closure. Both are opened.
-    """
-    if not any(map(_hides_data, staged.jaxpr.eqns)):
+    """The same values from a program that is safe to keep. It has lost any custom derivatives."""
+    if not any(map(needs_opening, staged.jaxpr.eqns)):
         return staged, captured
     inputs = [variable.aval for variable in staged.jaxpr.invars[len(captured) :]]
-    opened, all_captured = stage(lambda *rest: _run_opened(staged.jaxpr, captured, rest), *inputs)
+    opened, all_captured = stage(functools.partial(run_opened, staged.jaxpr, *captured), *inputs)
     return Staged(opened.jaxpr, staged.output), all_captured
 
 
-def _hides_data(equation: Any) -> bool:
-    name = equation.primitive.name
-    if name not in CALLS:
-        return False
-    inner = equation.params[CALLS[name]]
-    return bool(name.startswith("custom") or inner.consts or any(map(_hides_data, inner.eqns)))
-
-
-def _run_opened(jaxpr: Any, constants: Any, inputs: Any) -> list[Any]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-    def read(variables: Any) -> list[Any]:
-        return [v.val if is_literal(v) else values[v] for v in variables]
-
-    for equation in jaxpr.eqns:
-        primitive, given = equation.primitive, read(equation.invars)
-        if _hides_data(equation):
-            inner = equation.params[CALLS[primitive.name]]
-            results = _run_opened(inner.jaxpr, inner.consts, given)
-        else:
-            results = _run_alone(jaxpr, equation, values)
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
-
-
-def _run_alone(jaxpr: Any, equation: Any, values: dict[Any, Any]) -> list[Any]:
-    """One equation, by JAX's own interpreter, which knows how to bind each primitive."""
-    inputs = list(dict.fromkeys(v for v in equation.invars if not is_literal(v)))
-    alone = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
-    return list(jax.core.eval_jaxpr(alone, [], *(values[v] for v in inputs)))
+def kept_if_safe(make: Callable[[T], U], most: int) -> Callable[[T], U]:
+    """A cache that passes over whatever still holds data, which the user may change in place."""
+    kept = functools.lru_cache(maxsize=most)(make)
+    return lambda program: make(program) if program.holds_data else kept(program)
 
 
 def with_literals_lifted(staged: Staged, captured: list[Any]) -> tuple[Staged, list[Any]]:

@@ -5,6 +5,7 @@ import importlib.util
 import os
 import subprocess
 import warnings
+from importlib import resources
 from pathlib import Path
 from unittest import mock
 
@@ -75,8 +76,10 @@ def core_report() -> str:
         )
     if importlib.util.find_spec("xcg_backends.native.core"):
         return f"{ABSENT}: it was built, but does not load ({native.LOAD_ERROR}); {REINSTALL}"
+    note = resources.files(native).joinpath("not_built.txt")
+    cause = note.read_text() if note.is_file() else "its build failed (pip install -v shows why)"
     return (
-        f"{ABSENT}: a working C++ compiler was missing when xcg was installed, so solves take the "
+        f"{ABSENT}: {cause} when xcg was installed, so solves take the "
         "slower reference path. For the fast path, install a compiler and Python's headers (g++ "
         "and python3-dev, Xcode's command line tools, or Visual Studio's build tools); "
         f"then {REINSTALL}"
