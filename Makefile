@@ -2,7 +2,7 @@ PYTHON ?= python3
 
 # CuPy's tests use a GPU if there is one, and otherwise, on Linux, a stand-in for it.
 ifneq ($(shell nvidia-smi -L 2>/dev/null | grep ^GPU),)
-EXTRAS ?= dev,cuda12
+EXTRAS ?= dev,cuda12,torch
 else ifeq ($(shell uname),Linux)
 EXTRAS ?= dev,cuda-stand-in
 else

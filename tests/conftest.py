@@ -34,4 +34,8 @@ def pytest_collection_modifyitems(items):
 def lib(request, monkeypatch):
     if request.param == "device":
         monkeypatch.setattr("xcg_backends.jax.edge.is_on_one_cpu", lambda tree: False)
-    return library(request.param)
+    if request.param != "torch-cuda":
+        yield library(request.param)
+        return
+    with pytest.importorskip("torch").device("cuda"):  # for the arrays that objectives make
+        yield library(request.param)

@@ -70,8 +70,6 @@ def host_edge(layout: Layout, x0: Any, needs_matrix: bool = False) -> HostEdge:
         lend = functools.partial(sys.modules["jax"].device_put, device=device)
         return SharingEdge(layout, lend, device)
     is_torch = array_api_compat.is_torch_namespace(xp)
-    if is_torch and layout.device.type == "cpu" and native.is_in_use():
-        return SharingEdge(layout, sys.modules["torch"].from_numpy)
     if array_api_compat.is_cupy_namespace(xp):
         from xcg_backends.cupy.edge import GpuEdge
         from xcg_backends.cupy.gpu import CupyGpu
@@ -82,6 +80,8 @@ def host_edge(layout: Layout, x0: Any, needs_matrix: bool = False) -> HostEdge:
         from xcg_backends.cupy.gpu import TorchGpu
 
         return GpuEdge(layout, TorchGpu(layout.device))
+    if is_torch and layout.device.type == "cpu" and native.is_in_use():
+        return SharingEdge(layout, sys.modules["torch"].from_numpy)
     return CopyingEdge(layout) if needs_matrix else HostEdge(layout)
 
 

@@ -1,10 +1,14 @@
 """The CUDA kernels, and how often the solver launches them and waits."""
 
+import copy
+import statistics
+import types
+
 import numpy as np
 import pytest
 
 import xcg
-from tests.support import cuda
+from tests.support import cuda, gpu_pass
 from tests.support.objectives import quadratic
 
 
@@ -13,55 +17,89 @@ def cupy():
     return cuda.cupy()
 
 
-def solver_traffic(cupy, n=300, separate=False, **options):
-    """The solver's launches and reads for each evaluation, once a solve is under way."""
-    device, marks = cuda.stand_in(), []
-    weights = cupy.asarray(np.linspace(1, 100, n))
-    centres = cupy.asarray(np.linspace(0, 3, n))
-
-    def objective(x):
-        before = len(device.launches)
-        answer = (weights * (x - centres) ** 4).sum() / 4, weights * (x - centres) ** 3
-        del device.launches[before:]
-        return answer
-
-    def value(x):
-        marks.append((len(device.launches), device.reads))
-        return objective(x)[0] if separate else objective(x)
-
-    jac = (lambda x: objective(x)[1]) if separate else True
-    xcg.minimize(value, cupy.ones(n), jac=jac, maxiter=6, **options)
-    return np.diff(marks[2:], axis=0)
+@pytest.mark.parametrize(
+    "options",
+    [
+        *gpu_pass.SOLVES.values(),
+        {"method": xcg.method(memory=50)},
+        {"method": "nn", "bounds": (0.5, 2)},
+        {"method": lambda p: max(p.gy / p.pp, 0)},
+    ],
+)
+def test_a_pass_is_three_launches_one_read_and_little_python(cupy, options):
+    found = gpu_pass.traffic(cupy.asarray(np.ones(2001)), **options)
+    assert max(found.calls) <= 30
+    assert (statistics.median(found.launches), set(found.reads)) == (3, {1})
+    assert max(found.launches) <= 4  # one more writes out a best point that was passed over
+    assert found.is_pinned
+    assert min(found.bytes_read) <= 8 * 32
 
 
-@pytest.mark.parametrize("method", ["smmar", "oki2", "nn", "mscg", "isl", "hz", "prp3"])
-def test_at_most_four_launches_and_one_read(cupy, method):
-    launches, reads = solver_traffic(cupy, method=method).T
-    assert launches.max() <= 4
-    assert set(reads) == {1}
-
-
-@pytest.mark.parametrize("memory", [None, 2])
-@pytest.mark.parametrize("bounds", [None, (0.5, 2)])
-def test_auto_takes_three_launches_and_one_read(cupy, memory, bounds):
-    method = xcg.method(memory=memory)
-    launches, reads = solver_traffic(
-        cupy, n=300 if memory else 2001, method=method, bounds=bounds
-    ).T
-    assert set(launches) == {3}
-    assert set(reads) == {1}
+@pytest.mark.parametrize("options", [{"callback": lambda info: None}, {"history": True}])
+def test_watching_a_solve_adds_no_launch_and_no_read(cupy, options):
+    found = gpu_pass.traffic(cupy.asarray(np.ones(2001)), max_time=1e6, **options)
+    assert (statistics.median(found.launches), set(found.reads)) == (3, {1})
+    assert max(found.calls) <= 70
 
 
 def test_a_small_default_solve_runs_on_the_host_with_one_read(cupy):
-    launches, reads = solver_traffic(cupy).T
-    assert launches.max() <= 4
-    assert set(reads) == {1}
+    found = gpu_pass.traffic(cupy.asarray(np.ones(300)))
+    assert max(found.launches) <= 3
+    assert set(found.reads) == {1}
+    assert max(found.calls) <= 30
 
 
-def test_a_separate_gradient_costs_one_more_launch(cupy):
-    launches, reads = solver_traffic(cupy, separate=True, method="hz").max(axis=0)
-    assert launches <= 5
-    assert reads == 1
+def test_a_first_solve_compiles_few_modules(cupy, monkeypatch):
+    from xcg_backends.cupy import self_check
+
+    monkeypatch.setattr(self_check, "_checked", self_check._checked.__wrapped__)
+    x0, device = cupy.asarray(np.ones(2001)), cuda.stand_in()
+    before = len(device.sources)
+    xcg.minimize(gpu_pass.on_cupy, x0, jac=True, bounds=(x0, 5), maxiter=3)
+    assert len(device.sources) - before <= 5
+
+
+@pytest.fixture
+def torch_on_cupy(cupy, monkeypatch):
+    """The stand-in's memory is the host's, so its kernels can sweep tensors on the CPU."""
+    torch, device = pytest.importorskip("torch"), cuda.stand_in()
+    stream = types.SimpleNamespace(cuda_stream=77)
+    monkeypatch.setattr("xcg_backends.choose._cupy_can_reach", lambda device: True)
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: stream)
+    return torch, device
+
+
+@pytest.mark.parametrize("options", gpu_pass.SOLVES.values())
+def test_torch_takes_the_same_kernels_on_its_own_stream(torch_on_cupy, options):
+    torch, device = torch_on_cupy
+
+    def objective(x):
+        return tuple(map(torch.from_numpy, gpu_pass.quartic(x.numpy())))
+
+    x0 = torch.ones(2001, dtype=torch.float64)
+    expected = xcg.minimize(gpu_pass.quartic, x0.numpy(), jac=True, maxiter=5, **options)
+    found = xcg.minimize(objective, x0, jac=True, maxiter=5, **options)
+    np.testing.assert_allclose(found.x, expected.x, rtol=1e-8)
+    device.streams.clear()
+    traffic = gpu_pass.traffic(x0, objective, **options)
+    assert (statistics.median(traffic.launches), set(traffic.reads)) == (3, {1})
+    assert max(traffic.calls) <= 30
+    assert device.streams == {77}
+
+
+def test_torch_trees_and_saved_solvers_on_the_kernels(torch_on_cupy):
+    torch, _ = torch_on_cupy
+
+    def objective(tree):
+        f = sum(torch.cosh(leaf.requires_grad_() - 1).sum() for leaf in tree)
+        return f, [g.T.contiguous().T for g in torch.autograd.grad(f, tree)]
+
+    solver = xcg.Solver([torch.zeros(3, 2), torch.full((2, 2), 3.0)], method=xcg.method(memory=3))
+    while not solver.done:
+        solver.run(objective, jac=True, maxiter=2)
+        solver = copy.deepcopy(solver)
+    assert solver._solve.now.engine.sweeps.name == "CUDA kernels"
+    assert all(torch.allclose(leaf, torch.ones(1), atol=1e-3) for leaf in solver.result.x)
 
 
 def test_a_strided_gradient_of_another_dtype(cupy):
@@ -89,6 +127,23 @@ def test_vectors_stay_on_the_device_of_x0(cupy):
         xcg.minimize(lambda x: (0.0, elsewhere), x0, jac=True)
 
 
+@pytest.mark.parametrize("memory", [None, 2])
+def test_a_second_gpu_is_kept_whatever_the_user_makes_current(cupy, memory):
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("there is one GPU")
+
+    def straying(x):
+        answer = quadratic(x)
+        cupy.cuda.Device(0).use()
+        return answer
+
+    with cupy.cuda.Device(1):
+        solver = xcg.Solver(cupy.zeros(4), method=xcg.method(memory=memory))
+    solver.run(straying, jac=True, maxiter=1, callback=lambda info: cupy.cuda.Device(0).use())
+    result = copy.deepcopy(solver).run(straying, jac=True)
+    assert (result.success, result.x.device.id, cupy.cuda.Device().id) == (True, 1, 0)
+
+
 def test_faulty_kernels_warn_and_are_not_used(cupy, monkeypatch):
     from xcg_backends.cupy import kernels, self_check
 
@@ -99,3 +154,12 @@ def test_faulty_kernels_warn_and_are_not_used(cupy, monkeypatch):
         assert xcg.minimize(quadratic, cupy.zeros(4), jac=True, method="hz").success
     monkeypatch.setenv("XCG_CUPY_KERNELS", "0")
     assert xcg.minimize(quadratic, cupy.zeros(4), jac=True, method="hz").success
+
+
+@pytest.mark.parametrize(
+    "form", [(64, 32, True, True), (32, 32, True, True), (64, None, False, False)]
+)
+def test_every_kernel_compiles_and_none_spills(cupy, form):
+    from xcg_backends.cupy.kernels import Variant
+
+    assert [gpu_pass.local_bytes(Variant(*form).source(), sm) for sm in (75, 80, 89)] == [0] * 3

@@ -1,6 +1,6 @@
 """The array libraries that a test can run on."""
 
-import importlib
+import importlib.util
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,8 @@ class Library:
     xp: Any
 
     def array(self, values, dtype=float):
-        return self.xp.asarray(np.array(values, dtype=dtype))
+        place = {"device": "cuda"} if self.name == "torch-cuda" else {}
+        return self.xp.asarray(np.array(values, dtype=dtype), **place)
 
     def minimize(self, fun, x0, *args, **options):
         def solve(start):
@@ -34,13 +35,20 @@ def library(name):
     if name == "cupy":
         cuda.cupy()
         return Library(name, importlib.import_module("array_api_compat.cupy"))
-    if name == "torch":
+    if name.startswith("torch"):
         pytest.importorskip("torch")
         return Library(name, importlib.import_module("array_api_compat.torch"))
     return Library(name, importlib.import_module(MODULES[name]))
 
 
+def torch_devices():
+    """The tests of PyTorch run on a GPU too, if there is one."""
+    return ["cpu", *["cuda"] * importlib.import_module("torch").cuda.is_available()]
+
+
 def to_numpy(array):
+    if hasattr(array, "cpu"):
+        return array.cpu().numpy()
     if hasattr(array, "get"):
         return array.get()
     return np.from_dlpack(array) if "strict" in type(array).__module__ else np.asarray(array)
@@ -48,4 +56,6 @@ def to_numpy(array):
 
 def on(*names):
     """Run a test with `lib` as each of these libraries."""
+    if "torch" in names and importlib.util.find_spec("torch") and "cuda" in torch_devices():
+        names = (*names, "torch-cuda")
     return pytest.mark.parametrize("lib", names, indirect=True)

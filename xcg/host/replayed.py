@@ -16,7 +16,7 @@ from xcg_backends.native.recorded_sweeps import RecordedSweeps, answerer
 from xcg_backends.native.recorder import Recorder
 from xcg_backends.native.sweeps import IN_PYTHON, NativeSweeps
 from xcg_backends.scalars import ZERO
-from xcg_backends.scalars.records import builder, flattened, named_leaves
+from xcg_backends.scalars.records import Builder, builder, flattened, named_leaves
 
 BEGIN = len(Routine)  # the tape that takes a solve's numbers, and makes its first state
 RULE = "rule"
@@ -51,6 +51,10 @@ class Recording:
         self.program = recorder.program(tapes, self.news.stop, state.stage)
         self.needs_python = any(site.name == RULE or site.name in IN_PYTHON for site in self.sites)
         self.all_native = (None,) * len(self.sites)
+
+    @functools.cached_property
+    def build_state(self) -> Builder:
+        return builder(self.blank_state)
 
     @functools.cached_property
     def answerers(self) -> list[Callable[..., Sequence[float]]]:
@@ -107,7 +111,7 @@ class Replayed(Engine):
     @property
     def state(self) -> State:
         numbers = self.machine.carried[self._recording.state]
-        state: State = builder(self._recording.blank_state)(iter(numbers))
+        state: State = self._recording.build_state(iter(numbers))
         return state
 
     @state.setter

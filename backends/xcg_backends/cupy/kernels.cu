@@ -3,7 +3,7 @@
 // order.
 #define XCG_INLINE __device__ __forceinline__
 #define UNROLLED _Pragma("unroll")
-#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS)
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 1)
 
 XCG_INLINE T mul_add(T a, T b, T c) { return fma(a, b, c); }
 XCG_INLINE T magnitude(T a) { return fabs(a); }

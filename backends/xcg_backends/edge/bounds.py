@@ -70,10 +70,15 @@ def _for_leaf(lower: Any, upper: Any, index: int, layout: Layout) -> tuple[Array
 
     near_low, low = map(moved, _rounded(given[0], 1, bits, layout))
     near_high, high = map(moved, _rounded(given[1], -1, bits, layout))
-    is_empty = low > high  # the dtype has no number between the two
-    if is_traced(is_empty) or xp.any(is_empty):
+    is_rounded = on_host or any(_bits(side, layout) > bits for side in given)
+    is_empty = is_rounded and low > high  # the dtype has no number between the two
+    if is_rounded and (is_traced(is_empty) or xp.any(is_empty)):
         low, high = xp.where(is_empty, near_low, low), xp.where(is_empty, near_high, high)
     return _broadcast(low, shape, layout), _broadcast(high, shape, layout)
+
+
+def _bits(side: Array, layout: Layout) -> int:
+    return int((layout.xp if is_library_array(side) else np).finfo(side.dtype).bits)
 
 
 def _rounded(side: Array, inward: int, bits: int, layout: Layout) -> tuple[Array, Array]:
@@ -83,7 +88,7 @@ def _rounded(side: Array, inward: int, bits: int, layout: Layout) -> tuple[Array
     """
     xp = layout.xp if is_library_array(side) else np
     dtype = getattr(xp, f"float{bits}")
-    near = xp.astype(side, dtype)
+    near = side if side.dtype == dtype else xp.astype(side, dtype)
     if xp is not np and xp.finfo(side.dtype).bits <= bits:
         return near, near
     fixed = sys.modules["jax"].lax.stop_gradient(near) if is_traced(near) else near
@@ -142,8 +147,11 @@ def _stacked(ends: Any, is_lower: bool, index: int, place: str, layout: Layout) 
 
 
 def _refuse_empty(xp: Any, low: Array, high: Array, shape: tuple[int, ...], place: str) -> None:
+    width = high - low  # NaN where both are the same infinity; a GPU compiles each operation
+    if is_traced(width) or not math.prod(width.shape) or float(xp.min(width)) > 0:
+        return
     empty = ~(low <= high) | (low == math.inf) | (high == -math.inf)
-    if is_traced(empty) or not xp.any(empty):
+    if not xp.any(empty):
         return
     flat = [xp.reshape(xp.broadcast_to(array, shape), (-1,)) for array in (empty, low, high)]
     first = int(xp.nonzero(flat[0])[0][0])

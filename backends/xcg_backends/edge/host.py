@@ -40,8 +40,8 @@ class HostEdge(Edge):
     def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
         if self._is_vector:
             return vector
-        if self.plain_shape is not None:
-            return vector.reshape(self.plain_shape)
+        if self.layout.is_one_array and (self.plain_shape is not None or self.gpu is not None):
+            return vector.reshape(self.layout.shapes[0])
         return self.layout.tree(self.layout.cut(vector), is_gradient)
 
     def from_parts(self, parts: list[Array]) -> Array:
@@ -88,14 +88,31 @@ class HostEdge(Edge):
             return np.float64(value)
         return np.float64(float(value[(0,) * value.ndim] if value.ndim else value))
 
+    def is_usual(self, value: Array, gradient: Array) -> bool:
+        """Whether an answer on a GPU needs none of the general checks, which outlast a launch."""
+        layout, gpu = self.layout, self.gpu
+        return (
+            gpu is not None
+            and layout.is_one_array
+            and type(gradient) is gpu.array_type
+            and (gradient.shape, gradient.dtype) == (layout.shapes[0], layout.dtypes[0])
+            and gradient.device == layout.device
+            and gpu.is_contiguous(gradient)
+            and not getattr(gradient, "requires_grad", False)
+            and (type(value) is float or (self.is_on_device(value) and not value.ndim))
+        )
+
     def is_on_device(self, value: Array) -> bool:
         """Whether the value can be read in one transfer with arrays like x0."""
-        layout = self.layout
+        layout, gpu = self.layout, self.gpu
+        if gpu is not None and type(value) is gpu.array_type:
+            is_theirs = gpu.is_contiguous(value)
+        else:
+            is_theirs = gpu is None and is_library_array(value) and namespace_of(value) is layout.xp
         return (
-            is_library_array(value)
-            and namespace_of(value) is layout.xp
-            and value.dtype in (layout.xp.float32, layout.xp.float64)
-            and array_api_compat.device(value) == layout.device
+            is_theirs
+            and value.dtype in (layout.xp.float64, layout.xp.float32)
+            and value.device == layout.device
         )
 
     def read(self, flat: Array) -> Small:
@@ -143,8 +160,14 @@ class CopyingEdge(HostEdge):
         return self._download(self.layout.join(parts))
 
     def take(self, value: Any, gradient: Tree) -> tuple[Array, Array]:
-        value, layout = one_real_number(value), self.layout
-        flat = layout.join(layout.parts(gradient, "the gradient"))
+        layout = self.layout
+        if self.is_usual(value, gradient):
+            flat = gradient.reshape(-1)
+        else:
+            value, flat = (
+                one_real_number(value),
+                layout.join(layout.parts(gradient, "the gradient")),
+            )
         if not self.is_on_device(value):
             return value, self._download(flat)
         both = self.read(layout.xp.concat((flat, layout.xp.reshape(value, (1,)))))
@@ -157,6 +180,8 @@ class CopyingEdge(HostEdge):
 
     def _upload(self, vector: Array) -> Array:
         layout = self.layout
+        if getattr(layout.device, "type", None) == "cuda":  # CUDA stages it, so nobody need wait
+            return sys.modules["torch"].from_numpy(vector).to(layout.device, non_blocking=True)
         return layout.xp.asarray(vector, dtype=self._their_dtype, device=layout.device, copy=True)
 
     def _download(self, flat: Array) -> Array:

@@ -43,6 +43,8 @@ class Worker:
         self._environment = {
             k: os.environ.get(k, size) for k, size in STEADY_HEAP.items() if is_tuned
         }
+        if not is_tuned:  # or each job would find the kernels that those before it compiled
+            self._environment["CUPY_CACHE_IN_MEMORY"] = "1"
         if not alone:
             self._environment |= ONE_THREAD
         # Left alone, JAX claims most of a GPU's memory as soon as it starts.

@@ -150,13 +150,12 @@ class PlainTrial(HostTrial):
 
     def __init__(self, job: Job) -> None:
         Trial.__init__(self, job)
+        if self.on.compiles:
+            jax, work = require("jax"), self.work
+            both = work.value_and_grad or (not work.differences and jax.value_and_grad(work.value))
+            jitted = jax.jit(both) if both else None
+            self.work = replace(work, value=jax.jit(work.value), value_and_grad=jitted)
         self.fun, self.jac = self.work.for_minimize(self.on)
-        if self.on.compiles and self.jac in (None, True):
-            jax = require("jax")
-            self.fun, self.jac = (
-                jax.jit(self.fun if self.jac else jax.value_and_grad(self.fun)),
-                True,
-            )
         began = time.perf_counter()
         self.on.wait(self.solve().x)
         self._first_seconds = time.perf_counter() - began

@@ -40,7 +40,12 @@ class Device:
     def __init__(self):
         self.sources = []  # (source, options) of every module CuPy has asked for
         self.launches = []  # kernel names
+        self.streams = set()  # on which there have been launches
         self.reads = 0
+        self.last_read = None  # (bytes, whether into pinned memory)
+        self.recorded = None  # a list to which the bytes of each read are added
+        self.replayed = None  # such bytes, for the reads to give while no kernel runs
+        self._pinned = {}
         self.reverse = False  # the order in which a block's threads run
         self._kernels = []
 
@@ -63,14 +68,26 @@ class Device:
         self._kernels.append((name, shared_library(whole, f"-I{HERE / 'include'}", *flags).run))
         return len(self._kernels)
 
-    def launch(self, kernel, blocks, threads, arguments):
+    def launch(self, kernel, blocks, threads, arguments, stream):
         name, run = self._kernels[kernel - 1]
         self.launches.append(name)
-        if not run(blocks, threads, ctypes.c_void_p(arguments), self.reverse):
+        self.streams.add(stream)
+        if self.replayed is None and not run(
+            blocks, threads, ctypes.c_void_p(arguments), self.reverse
+        ):
             raise RuntimeError(f"{name}: some threads never reach a barrier")
 
-    def copied(self, direction):
-        self.reads += direction == DEVICE_TO_HOST
+    def pinned(self, address, size):
+        self._pinned[address] = size
+
+    def copied(self, direction, to, size):
+        if direction != DEVICE_TO_HOST:
+            return
+        self.reads, self.last_read = self.reads + 1, (size, size <= self._pinned.get(to, 0))
+        if self.recorded is not None:
+            self.recorded.append(ctypes.string_at(to, size))
+        if self.replayed is not None:
+            ctypes.memmove(to, next(self.replayed), size)
 
     def describe(self, device, pointer):
         from cupy_backends.cuda.api.runtime import PointerAttributes

@@ -46,6 +46,12 @@ intptr_t allocate(size_t bytes) {
   return reinterpret_cast<intptr_t>(std::memset(block, 0xff, rounded));
 }
 
+intptr_t allocate_pinned(size_t bytes) {
+  const intptr_t block = allocate(bytes);
+  Py_XDECREF(PyObject_CallMethod(python_side, "pinned", "nn", block, bytes));
+  return block;
+}
+
 PyObject* release(void* block) {
   std::free(block);
   Py_RETURN_NONE;
@@ -53,7 +59,7 @@ PyObject* release(void* block) {
 
 PyObject* copy_bytes(void* to, void* from, size_t bytes, int direction) {
   std::memmove(to, from, bytes);
-  return PyObject_CallMethod(python_side, "copied", "i", direction);
+  return PyObject_CallMethod(python_side, "copied", "inn", direction, to, bytes);
 }
 
 PyObject* copy_between_devices(void* to, int, void* from, int, size_t bytes) {
@@ -82,10 +88,10 @@ intptr_t find_kernel(intptr_t module, PyObject* name) {
 
 PyObject* launch_kernel(intptr_t kernel, unsigned blocks, unsigned blocks_y, unsigned blocks_z,
                         unsigned threads, unsigned threads_y, unsigned threads_z,
-                        unsigned shared_bytes, intptr_t /* stream */, intptr_t arguments) {
+                        unsigned shared_bytes, intptr_t stream, intptr_t arguments) {
   const bool flat = blocks_y * blocks_z * threads_y * threads_z == 1;
   if (!flat || shared_bytes != 0 || blocks == 0 || threads == 0 || threads > 1024)
     return PyErr_Format(PyExc_ValueError, "the stand-in runs 1-D grids without dynamic memory");
-  return PyObject_CallMethod(python_side, "launch", "nIIn", kernel, blocks, threads, arguments);
+  return PyObject_CallMethod(python_side, "launch", "nIInn", kernel, blocks, threads, arguments, stream);
 }
 }

@@ -1,0 +1,125 @@
+"""What one evaluation costs the host on a GPU, on the stand-in: `python -m tests.support.gpu_pass`.
+
+These are counts, and times of the host alone. None is a time of a GPU.
+"""
+
+import itertools
+import re
+import statistics
+import sys
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+import xcg
+from tests.support import cuda
+
+SOLVES = {"auto": {}, "auto, bounds": {"bounds": (0.5, 2)}, "mscg": {"method": "mscg"}}
+PASSES = 16
+
+
+class Traffic(NamedTuple):
+    """From each call of the objective to the next, once the solve is under way."""
+
+    calls: list  # of xcg's Python
+    launches: list
+    reads: list
+    bytes_read: list
+    is_pinned: bool
+
+
+def quartic(x):
+    weights, centres = np.linspace(1, 100, len(x)), np.linspace(0, 3, len(x))
+    return np.array(weights @ (x - centres) ** 4 / 4), weights * (x - centres) ** 3
+
+
+def on_cupy(x):
+    """Its own transfers are not counted."""
+    cupy, device = cuda.cupy(), cuda.stand_in()
+    before = len(device.launches), device.reads, device.last_read, device.recorded
+    device.recorded = None
+    answer = tuple(map(cupy.asarray, quartic(x.get())))
+    del device.launches[before[0] :]
+    device.reads, device.last_read, device.recorded = before[1:]
+    return answer
+
+
+def traffic(x0, objective=on_cupy, **options):
+    device, marks, calls = cuda.stand_in(), [], itertools.count()
+
+    def profile(frame, event, argument):
+        if event == "call" and frame.f_globals.get("__name__", "").startswith("xcg"):
+            next(calls)
+
+    def marking(x):
+        marks.append(
+            (next(calls) - len(marks), len(device.launches), device.reads, device.last_read)
+        )
+        return objective(x)
+
+    sys.setprofile(profile)
+    try:
+        xcg.minimize(marking, x0, **{"jac": True, "maxfev": PASSES} | options)
+    finally:
+        sys.setprofile(None)
+    sizes, pinned = zip(*(mark[3] for mark in marks[3:]), strict=True)
+    return Traffic(
+        *np.diff([mark[:3] for mark in marks[2:]], axis=0).T.tolist(), sizes, all(pinned)
+    )
+
+
+def host_seconds(n, **options):
+    """For a pass of a solve whose reads are replayed, and for a bare pass. No kernel runs."""
+    from xcg_backends.cupy.gpu import CupyGpu
+    from xcg_backends.cupy.kernels import Variant
+
+    cupy, device = cuda.cupy(), cuda.stand_in()
+    x0, answer, times = cupy.asarray(np.ones(n)), on_cupy(cupy.asarray(np.ones(n))), []
+    options |= {"jac": True, "maxfev": PASSES}
+    xcg.minimize(on_cupy, x0, **options)
+    device.recorded = reads = []
+    xcg.minimize(on_cupy, x0, **options)
+    kernels, buffers = Variant(64, None, False, False).compiled(), CupyGpu(x0.device).buffers(99, 8)
+    device.recorded, stream, bare = None, cupy.cuda.get_current_stream(), []
+    for _ in range(100):
+        device.replayed, marks = iter(reads), []
+        xcg.minimize(lambda x, m=marks: m.append(time.perf_counter()) or answer, x0, **options)
+        times += np.diff(marks[2:]).tolist()
+        device.replayed = itertools.repeat(reads[-1])
+        for _ in range(PASSES):
+            began = time.perf_counter()
+            kernels["measure"]((8,), (256,), (buffers.argument,))
+            kernels["join"]((1,), (256,), (buffers.argument,))
+            buffers.totals.copy_to_host_async(buffers.on_host.ptr, len(reads[-1]))
+            stream.synchronize()
+            kernels["turn"]((8,), (256,), (buffers.argument,))
+            bare.append(time.perf_counter() - began)
+    device.replayed = None
+    return statistics.median(times), statistics.median(bare)
+
+
+def local_bytes(source, architecture):
+    """The most bytes of stack, spills included, of any kernel in it."""
+    from xcg_backends.cupy.kernels import OPTIONS
+
+    nvrtc = cuda.cupy().cuda.nvrtc
+    program = nvrtc.createProgram(source, "xcg.cu", (), ())
+    nvrtc.compileProgram(program, [f"-arch=sm_{architecture}", "--ptxas-options=-v", *OPTIONS])
+    assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
+    return max(map(int, re.findall(r"(\d+) bytes (?:stack|spill)", nvrtc.getProgramLog(program))))
+
+
+if __name__ == "__main__":
+    cupy = cuda.cupy()
+    from xcg_backends.cupy.kernels import Variant
+
+    print("solve | calls | launches | reads | bytes read | pinned | host, us | bare, us | ratio")
+    for name, options in SOLVES.items():
+        *counts, is_pinned = traffic(cupy.asarray(np.ones(20_001)), **options)
+        own, bare = host_seconds(20_001, **options)
+        times = f"{1e6 * own:.1f}", f"{1e6 * bare:.1f}", f"{own / bare:.2f}"
+        print(name, *map(max, counts), is_pinned, *times, sep=" | ")
+    forms = itertools.product((32, 64), (None, 32, 64), (False, True), (False, True))
+    sources = [Variant(*form).source() for form in forms if (form[1] or 0) <= form[0]]
+    print("bytes spilled:", max(local_bytes(code, sm) for code in sources for sm in (80, 89)))
