@@ -2,6 +2,7 @@
 
 from xcg.adapters.scipy import scipy_method
 from xcg.adapters.torch_entry import torch_optimizer
+from xcg.batch_minimization import minimize_batch
 from xcg.directions.products import Products
 from xcg.line_searches.catalogue import line_search
 from xcg.methods import method
@@ -25,6 +26,7 @@ __all__ = [
     "maximum",
     "method",
     "minimize",
+    "minimize_batch",
     "minimum",
     "scipy_method",
     "torch_optimizer",

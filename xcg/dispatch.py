@@ -1,4 +1,4 @@
-"""How a checked call runs: on the host, or traced by JAX.
+"""How a checked call runs: on the host, traced by JAX, or as a batch.
 
 Compiling the whole loop costs seconds, which a CPU does not repay. So there the host runs the loop
 for JAX's arrays too, unless the call is traced. JAX is imported only for them.
@@ -13,6 +13,8 @@ from xcg.host.solve import Solve
 from xcg.objective.gate import require_gradient
 from xcg.result import Result, attach_result
 from xcg.settings import Call, Settings
+from xcg_backends.choose import batch_lanes
+from xcg_backends.edge import Box
 from xcg_backends.edge.layout import Layout, is_traced
 
 
@@ -27,6 +29,48 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
         if not hasattr(error, "result"):  # it came before any point had been evaluated
             attach_result(error, lambda: None)
         raise
+
+
+def solve_batch(
+    settings: Settings, call: Call, row: Layout, layout: Layout, x0: Any, data: Any, box: Box | None
+) -> Result:
+    """For `minimize_batch`. `row` is the layout of one member, as a flat NumPy vector."""
+    from xcg.batched import run as batched
+
+    try:
+        recording = batched.recording_for(settings, row, box is not None)
+        edge, lanes = batch_lanes(layout, x0, are_small=recording is not None)
+        with edge.on_device():
+            objective = _row_objective(edge, call, data)
+            tapes = recording and (recording, lanes)
+            members = batched.members_of(settings, call, row, edge, x0, box, tapes)
+            return batched.run(members, objective, call)
+    except BaseException as error:
+        if not hasattr(error, "result"):
+            attach_result(error, lambda: None)
+        raise
+
+
+def empty_batch(call: Call, layout: Layout, x0: Any) -> Result:
+    """`x0` has one member, to stand for those that are missing."""
+    from xcg.batched.members import ENDING_COLUMNS
+    from xcg.batched.objective import RowObjective
+    from xcg.batched.run import result_from
+
+    edge, _ = batch_lanes(layout, x0, are_small=False)
+    with edge.on_device():
+        table = np.empty((0, ENDING_COLUMNS + 2 * layout.size))
+        return result_from(np, table, RowObjective(edge, call, ()))
+
+
+def _row_objective(edge: Any, call: Call, data: Any) -> Any:
+    if edge.layout.is_jax:
+        from xcg.batched.compiled import CompiledRows
+
+        return CompiledRows(edge, call, data)
+    from xcg.batched.objective import RowObjective
+
+    return RowObjective(edge, call, data)
 
 
 def go_on(solve: Solve, call: Call) -> Result:

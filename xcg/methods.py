@@ -38,17 +38,29 @@ class Method:
         """The function that `ThreeTerms` asks for coefficients. Other directions ask none."""
         return _no_rule if isinstance(self.directions, Auto) else self.directions.function()
 
+    @property
+    def fixed_rule(self) -> ByRule | None:
+        """The rule, if it is one of ours, whose formula cannot change from one call to the next."""
+        rule = self.directions
+        if not isinstance(rule, ByRule) or not _is_built_in(rule.rule):
+            return None
+        return rule if all(type(value) is float for _, value in rule.parameters) else None
+
     def search_for(self, directions: Directions) -> LineSearch:
         """Among many curved valleys, a step past the minimum along the line is no loss."""
         is_grown = type(directions) is LimitedMemory and directions.theta_growth is not None
         return LENIENT_SEARCH if is_grown and self.line_search == AUTO_SEARCH else self.line_search
 
     def schedule(
-        self, size: int, preconditioned: bool, sharded: bool = False, grows: bool = True
+        self, size: int, preconditioned: bool, keeps_to_pairs: bool = False, grows: bool = True
     ) -> Schedule:
         if isinstance(self.directions, Auto):
-            return self.directions.schedule(size, preconditioned, sharded, grows)
+            return self.directions.schedule(size, preconditioned, keeps_to_pairs, grows)
         return Schedule(THREE_TERMS)
+
+
+def _is_built_in(rule: Rule) -> bool:
+    return any(getattr(known.directions, "rule", None) is rule for known in METHODS.values())
 
 
 def _no_rule(p: Products) -> Coefficients:
@@ -151,7 +163,7 @@ def _with_parameters(directions: ByRule | Auto, parameters: dict[str, Any]) -> B
         return dataclasses.replace(directions, **parameters)
     rule = directions.rule
     check_parameters(getattr(rule, "__name__", "the rule"), rule, parameters, skip=1)
-    if any(known.directions == ByRule(rule) for known in METHODS.values()):
+    if _is_built_in(rule):
         for name, value in parameters.items():
             low, high = RANGES[name]
             if not low <= value <= high:

@@ -32,7 +32,7 @@ OUT_OF_BUDGET = Status.MAXITER, Status.MAXFEV, Status.MAX_TIME
 class Result:
     """The point a solve ended at, and why. `fun` and `jac` are the value and gradient at `x`.
 
-    Under `jit` or `vmap` the status and the counts are arrays.
+    For a batch, and under `jit` or `vmap`, the status and the counts are arrays.
     """
 
     x: Any
@@ -55,13 +55,14 @@ class Result:
     @property
     def message(self) -> str:
         """The outcome in words; for a batch, how many members ended each way."""
-        try:
-            codes = np.asarray(self.status)
-        except TypeError:
+        if is_traced(self.status):
             return "Still being traced; read the message outside jit."
+        codes = np.asarray(self.status.tolist() if hasattr(self.status, "tolist") else self.status)
         if codes.ndim:
-            counts = Counter(Status(code).name for code in codes.ravel())
-            return ", ".join(f"{count} {name}" for name, count in counts.most_common())
+            counts = Counter(codes.ravel().tolist()).most_common()
+            return (
+                ", ".join(f"{count} {Status(code).name}" for code, count in counts) or "No members."
+            )
         numbers = dict(zip(DETAILS, map(float, self._ending[-len(DETAILS) :]), strict=True))
         numbers |= {name: float(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
         return _template(Status(int(codes)), numbers).format(**numbers)

@@ -27,6 +27,10 @@ NO_CLOCK = (
     "max_time needs a clock, which a solve under jit, vmap or grad, or one shared by several "
     "processes, does not have; limit it with maxiter or maxfev"
 )
+TRACED_BATCH = (
+    "minimize_batch runs in Python, so not under jit, vmap or grad; there, use jax.vmap on "
+    "xcg.minimize"
+)
 
 
 Form = tuple[Differences | None, bool]  # of a run: its differences, and whether it shows its norm

@@ -16,6 +16,7 @@ from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import CopyingEdge, HostEdge, SharingEdge
 from xcg_backends.edge.layout import Layout, is_library_array, namespace_of
 from xcg_backends.edge.structure import Structure
+from xcg_backends.native.lanes import Lanes, NativeLanes
 from xcg_backends.native.sweeps import NativeSweeps
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.array_api import ArraySweeps
@@ -114,3 +115,18 @@ def host_sweeps(
             if kernels := checked_kernels(edge, storage, box is not None):
                 return NativeSweeps(edge, x0, box, storage, order, kernels)
     return ArraySweeps(edge, x0, box, storage, order, preconditioner)
+
+
+def batch_lanes(layout: Layout, x0: Any, are_small: bool) -> tuple[HostEdge, Lanes]:
+    """The edge for a whole batch, and what replays its tapes. Only a kernel keeps it on a device."""
+    edge = host_edge(layout, x0, needs_matrix=not are_small)
+    if isinstance(edge, CopyingEdge) or edge.xp is np:
+        return edge, NativeLanes() if native.is_in_use() else Lanes()
+    if edge.gpu is not None:
+        from xcg_backends.cupy.lanes import GpuLanes
+        from xcg_backends.cupy.self_check import checked_batch_kernel
+
+        with edge.on_device():
+            if kernel := checked_batch_kernel(edge):
+                return edge, GpuLanes(edge, kernel)
+    return batch_lanes(layout, x0, are_small=False)

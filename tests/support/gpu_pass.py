@@ -116,8 +116,8 @@ if __name__ == "__main__":
 
     print("solve | calls | launches | reads | bytes read | pinned | host, us | bare, us | ratio")
     for name, options in SOLVES.items():
-        *counts, is_pinned = traffic(cupy.asarray(np.ones(20_001)), **options)
-        own, bare = host_seconds(20_001, **options)
+        *counts, is_pinned = traffic(cupy.asarray(np.ones(2001)), **options)
+        own, bare = host_seconds(2001, **options)
         times = f"{1e6 * own:.1f}", f"{1e6 * bare:.1f}", f"{own / bare:.2f}"
         print(name, *map(max, counts), is_pinned, *times, sep=" | ")
     forms = itertools.product((32, 64), (None, 32, 64), (False, True), (False, True))

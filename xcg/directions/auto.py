@@ -60,9 +60,11 @@ class Auto:
                 "for none, use method='dk'"
             )
 
-    def schedule(self, size: int, preconditioned: bool, sharded: bool, grows: bool) -> Schedule:
+    def schedule(
+        self, size: int, preconditioned: bool, keeps_to_pairs: bool, grows: bool
+    ) -> Schedule:
         diagonal = bool(self.learn_scales) and not preconditioned
-        return _schedule(size, self.memory, diagonal, not (preconditioned or sharded), grows)
+        return _schedule(size, self.memory, diagonal, not (preconditioned or keeps_to_pairs), grows)
 
 
 @functools.lru_cache(maxsize=256)

@@ -8,8 +8,11 @@ from typing import Any
 
 from xcg.directions.base import Directions, Evidence, Proposal
 from xcg.directions.products import Coefficients, Products, Rule
+from xcg_backends.native.symbol import Symbol
 from xcg_backends.scalars import FALSE, INF, ONE, ZERO, maximum
 from xcg_backends.sweeps import Weights
+
+FLOATS = {float, type(ONE), Symbol}
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,8 @@ def _coefficients(rule: Rule, p: Products) -> Coefficients:
     if isinstance(answer, float):
         return 1.0, answer
     values = answer if isinstance(answer, tuple) else (1.0, answer)
-    if len(values) not in (2, 3) or not all(map(_is_number, values)):
+    are_numbers = FLOATS.issuperset(map(type, values)) or all(map(_is_number, values))
+    if len(values) not in (2, 3) or not are_numbers:
         raise TypeError(
             "a rule must return beta, or a tuple (theta, beta) or (theta, beta, gamma), of real "
             f"numbers; not the {type(answer).__name__} {answer!r:.80}"
@@ -41,7 +45,7 @@ def _coefficients(rule: Rule, p: Products) -> Coefficients:
 
 
 def _is_number(value: Any) -> bool:
-    if isinstance(value, float | numbers.Real):
+    if isinstance(value, float | Symbol | numbers.Real):
         return True
     return getattr(value, "shape", None) == () and "complex" not in str(value.dtype)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from xcg_backends.scalars import Scalar
+from xcg_backends.scalars import ONE, Scalar
 from xcg_backends.scalars.records import record
 
 
@@ -28,6 +28,7 @@ class Products:
     theta_prev: Scalar  # the theta that made d; 1 after a restart
 
 
+BLANK_PRODUCTS = Products(*[ONE] * len(Products.__annotations__))
 Coefficients: TypeAlias = tuple[Scalar, ...]
 # Returns beta, (theta, beta) or (theta, beta, gamma) for the direction -theta g + beta d + gamma y.
 Rule: TypeAlias = Callable[..., Any]

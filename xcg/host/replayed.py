@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from xcg.directions.by_rule import ByRule
 from xcg.directions.products import Coefficients, Products
 from xcg.host.engine import NO_NEWS, Engine, Routine, quiet_context
 from xcg.iteration.loop import Loop
@@ -25,7 +26,7 @@ RULE = "rule"
 class Recording:
     """A machine carries a solve's numbers, its state and its news, in that order."""
 
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, shape: Shape, on_tape: ByRule | None) -> None:
         recorder, blank = Recorder(), blank_numbers(shape)
         numbers, self.blank_state = recorder.inputs_like(blank), first_state(Plan(shape, blank))
         first, state = len(recorder.registers), recorder.inputs_like(self.blank_state)
@@ -34,7 +35,7 @@ class Recording:
         self.wires = recorder.wires(state)
 
         def rule(p: Products) -> Coefficients:
-            return recorder.call(RULE, p, (ZERO, ZERO, ZERO))
+            return on_tape.function()(p) if on_tape else recorder.call(RULE, p, (ZERO, ZERO, ZERO))
 
         storage = shape.directions.storage
         sweeps = RecordedSweeps(recorder, storage, shape.bounded, shape.preconditioned)
@@ -66,9 +67,15 @@ recording_of = functools.lru_cache(maxsize=128)(Recording)
 
 class Replayed(Engine):
     def __init__(
-        self, shape: Shape, numbers: Numbers, sweeps: Any, rule: Callable[[Products], Coefficients]
+        self,
+        shape: Shape,
+        numbers: Numbers,
+        sweeps: Any,
+        rule: Callable[[Products], Coefficients],
+        on_tape: ByRule | None,
     ) -> None:
-        self._recording = recording = recording_of(shape)
+        """A rule is called in Python, so that all rules share a tape, unless it is `on_tape`."""
+        self._recording = recording = recording_of(shape, on_tape)
         self.machine, self._rule = native.core.Machine(recording.program), rule
         self.machine.call(None, recording.all_native, BEGIN, numbers[:-1] + numbers.constants)
         self._connect(sweeps)

@@ -58,15 +58,16 @@ def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) ->
 
 def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) -> None:
     """C++ runs the loop. It comes back only for a hand-over, or a restart that must be seen."""
-    shape = solve.setup.edge.plain_shape
+    edge = solve.setup.edge
     last_stage = PASS if solve.setup.settings.keeps_curvature else RESTART
     while True:
         engine: Any = solve.now.engine
         given = engine.core, engine.callees, last_stage
-        if shape is not None and type(objective) is Objective:
+        if edge.direct_shape is not None and type(objective) is Objective:
             fun, jac, _ = objective.functions
-            functions = fun, jac if callable(jac) else None, objective.args, objective.checked
-            engine.machine.run_directly(*given, *functions, shape)
+            functions = edge.guarded(fun), edge.guarded(jac) if callable(jac) else None
+            rest = objective.args, objective.checked, edge.direct_shape
+            engine.machine.run_directly(*given, *functions, *rest)
         else:
             evaluate = evaluator(solve, call, objective, is_last)
             quiet_context().run(functools.partial(engine.machine.run, *given, evaluate))

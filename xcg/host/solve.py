@@ -41,8 +41,11 @@ class Setup(NamedTuple):
 
     def engine(self, schedule: Schedule, form: Form, sweeps: Any) -> Engine:
         shape, numbers = self.settings.plan(schedule, self.edge.layout, self.box is not None, form)
-        kind = Replayed if self.is_native else Interpreted
-        return kind(shape, numbers, sweeps, self.settings.method.rule())
+        method = self.settings.method
+        if not self.is_native:
+            return Interpreted(shape, numbers, sweeps, method.rule())
+        on_tape = self.edge.gpu and method.fixed_rule  # a GPU would wait for the call
+        return Replayed(shape, numbers, sweeps, method.rule(), on_tape)
 
 
 @record
@@ -124,17 +127,22 @@ class Solve:
 
     def result(self, is_last: bool = False) -> Result:
         """Unless it is the last, this may be in the middle of a stage, as for a signal handler."""
-        settings, edge, now = self.setup.settings, self.setup.edge, self.now
+        edge, now = self.setup.edge, self.now
+        ending, x, gradient = self.ending(is_last)
+        history = None if now.history is None else history_of(self.history())
+        aux = own_copy(now.aux.get(int(ending.serial))) if now.aux else None
+        x, gradient = edge.unpack(x), edge.unpack(gradient, True)
+        return result_of(x, float(ending.f), gradient, ending, history, aux)
+
+    def ending(self, is_last: bool) -> tuple[Ending, Array, Array]:
+        """With the point and its gradient, as flat vectors."""
+        settings, now = self.setup.settings, self.now
         engine = now.engine if is_last else now.engine.copied()
         ending = Ending._make(engine.call(ENDING, (now.reason, is_last)))
         if now.journal and (journal := self.journal):
             ending = ending._replace(nfev=ending.nfev + len(journal.values))
         is_done_with = is_last and not settings.keeps_curvature
-        x, gradient = engine.sweeps.point(ending.at_best > 0, is_done_with)
-        history = None if now.history is None else history_of(self.history())
-        aux = own_copy(now.aux.get(int(ending.serial))) if now.aux else None
-        x, gradient = edge.unpack(x), edge.unpack(gradient, True)
-        return result_of(x, float(ending.f), gradient, ending, history, aux)
+        return ending, *engine.sweeps.point(ending.at_best > 0, is_done_with)
 
     def curvature(self) -> Curvature:
         """The loop's own, unless a restart has left it with less than was kept."""

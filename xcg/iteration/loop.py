@@ -52,11 +52,11 @@ class Loop:
         sweeps: Sweeps,
         rule: Callable[[Products], Coefficients],
         stored: Callable[[Any], Any] = lambda scalars: scalars,
-        shared: Callable[[Verdict], Verdict] = lambda verdict: verdict,
+        shared: Callable[[Any], Any] = lambda flags: flags,
     ) -> None:
         """For a compiler that must keep them apart, `stored` is told of each decision.
 
-        `shared` is told of each verdict, on which nearly all that follows turns.
+        `shared` is told of the flags on which nearly all that follows turns.
         """
         self.plan, self.sweeps, self._rule = plan, sweeps, rule
         self._stored, self._shared = stored, shared
@@ -101,11 +101,12 @@ class Loop:
 
     def restart(self, state: State) -> tuple[State, None]:
         """Go on along the steepest descent, from the iterate or the best point; or end."""
-        state, go_back = self._stored(restart.choose_point(self.plan, state))
+        state, go_back = self._stored(restart.choose_point(self.plan, state, self._shared))
         state = restart.with_norm(self.plan, state, self._norm(state.iterate, go_back))
         self.sweeps.go_to_best(go_back)
         # Even a start that meets the tolerance is surveyed, since x may not be finite.
         goes_on = not_(state.iterate.meets(state.tolerance)) | state.progress.is_at_start
+        goes_on = self._shared(goes_on)
         return when(
             goes_on, self._begin_anew, replace(state, status=CONVERGED, stage=STOP), state
         ), None

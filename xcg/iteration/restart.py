@@ -1,5 +1,7 @@
 """The decisions on rare events: at the start, after a failed search, on rescaling, at the end."""
 
+from collections.abc import Callable
+
 from xcg.directions import scales as diagonal
 from xcg.iteration import stopping
 from xcg.iteration.plan import Plan
@@ -35,14 +37,14 @@ INSET_SHARE = 0.1  # of the tolerance
 INSET_FALL = 1e-7  # of f
 
 
-def choose_point(plan: Plan, state: State) -> tuple[State, Flag]:
+def choose_point(plan: Plan, state: State, shared: Callable[[Flag], Flag]) -> tuple[State, Flag]:
     """Where to go on from or end at, and at what scale. The flag says: at the best point."""
     best, iterate, failed = state.best, state.iterate, state.search.failed
     lower = best.f + state.progress.blur(best.f, plan.eps) < iterate.f
     progress = when(failed, after_failure, state.progress, lower, plan.precision)
     state = replace(state, progress=progress)
     wanted = stopping.is_giving_up(state) | (failed & (lower | best.meets(state.tolerance)))
-    go_back = wanted & (best.f < INF) & not_(iterate.meets(state.tolerance))
+    go_back = shared(wanted & (best.f < INF) & not_(iterate.meets(state.tolerance)))
     state.iterate, state.best = where(go_back, (best, replace(best, f=INF)), (iterate, best))
 
     largest, old_scale, tiny = state.iterate.largest, state.trial.scale, plan.precision.tiny

@@ -1,14 +1,13 @@
 """When two solves may share a tape or a compiled program, as far as their searches go."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
+from typing import Any
 
-import numpy as np
-
-from xcg.directions.products import Products
+from xcg.directions.products import BLANK_PRODUCTS, Products
 from xcg.line_searches.catalogue import LINE_SEARCHES
 from xcg.line_searches.line import NO_LINE, LineSearch, Sample, SearchShape
-from xcg_backends.native.recorder import Recorder
+from xcg_backends.native.recorder import operations_of
 from xcg_backends.scalars import ONE, ZERO
 from xcg_backends.sweeps import Survey
 
@@ -38,19 +37,18 @@ def constants_of(search: LineSearch) -> tuple[float, ...]:
 
 
 def _operations(search: LineSearch) -> Hashable:
-    recorder, first = Recorder(), search.begin(NO_LINE, ZERO, None)
-    blanks = first, NO_LINE, Sample(ONE, ONE, ONE), Survey(ONE, ONE, ONE, ONE), (ONE,) * 3
-    last, line, sample, survey, numbers = recorder.inputs_like(blanks)
-    products = recorder.inputs_like(Products(*[ONE] * len(fields(Products))))
-    answers = (
-        first,
-        search.begin(line, numbers[0], last),
-        search.advance(last, line, sample),
-        search.is_flat_enough_at_kink(line, sample),
-        search.first_step.opening(numbers[0], numbers[1], survey, numbers[2]),
-        search.first_step.following(products, *numbers),
-        search.noise_exponent,
-    )
-    tape = recorder.finish(None, None, None, answers)
-    words = *tape.code, *tape.outputs, *recorder.wires(answers)
-    return words, np.array(recorder.registers).tobytes()
+    first = search.begin(NO_LINE, ZERO, None)
+
+    def answers(last: Any, line: Any, sample: Any, survey: Any, p: Products, *numbers: Any) -> Any:
+        return (
+            first,
+            search.begin(line, numbers[0], last),
+            search.advance(last, line, sample),
+            search.is_flat_enough_at_kink(line, sample),
+            search.first_step.opening(numbers[0], numbers[1], survey, numbers[2]),
+            search.first_step.following(p, *numbers),
+            search.noise_exponent,
+        )
+
+    blanks = NO_LINE, Sample(ONE, ONE, ONE), Survey(ONE, ONE, ONE, ONE), BLANK_PRODUCTS
+    return operations_of(answers, first, *blanks, ONE, ONE, ONE)

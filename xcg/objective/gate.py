@@ -86,9 +86,14 @@ class Objective(Evaluator):
 
     def checked(self, answer: Any) -> tuple[Scalar, Vector]:
         """f and the gradient, for the native loop, from an answer that it cannot read as it is."""
+        edge: Any = self.edge
+        if type(answer) is tuple and len(answer) == 2 and edge.is_usual(*answer):
+            return answer
         with np.errstate(all="ignore"):
-            value, gradient = self.edge.take(*self._pair(answer))
-            return float(np.asarray(value).item()), gradient
+            value, gradient = edge.take(*self._pair(answer))
+            return value if edge.gpu and edge.is_on_device(value) else edge.as_scalar(
+                value
+            ), gradient
 
     def _call_fun(self, point: Vector) -> tuple[Any, Any, Any]:
         functions, gradient, aux = self.functions, None, None

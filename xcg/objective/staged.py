@@ -56,6 +56,11 @@ def stage_call(edge: JaxEdge, functions: Functions, given: tuple[Any, ...], x: A
             f, gradient, aux = objective.evaluate(lambda: point)
         return _floating(f), gradient, _numbers_only(aux)
 
+    return staged_with(evaluate, given, x)
+
+
+def staged_with(evaluate: Callable[..., Any], given: tuple[Any, ...], x: Any) -> StagedCall:
+    """`evaluate` takes the user's `args`, and then x."""
     leaves = _leaves(given)
     try:
         try:

@@ -88,14 +88,12 @@ class Program:
         if (later := self.later) is None:
             return self.finish(inputs, carry)
 
-        def go_on() -> Outcome:
-            return later.finish(inputs, later.advance(inputs, later.take_over(inputs, carry)))
+        def go_on() -> Carry:
+            end = _without_memory(later.advance(inputs, later.take_over(inputs, carry)))
+            return loops.typed_like(end, ended)
 
-        ended = loops.typed_like(*[self.finish(inputs, carry)] * 2)
-        outcome: Outcome = jax.lax.cond(
-            is_due(carry, HAND_OVER), lambda: loops.typed_like(go_on(), ended), lambda: ended
-        )
-        return outcome
+        ended = _without_memory(carry)
+        return self.finish(inputs, jax.lax.cond(is_due(carry, HAND_OVER), go_on, lambda: ended))
 
     def alone(self) -> "Program":
         """The same with its first directions throughout."""
@@ -119,16 +117,19 @@ class Program:
         with self._loop(inputs, carry.vectors) as (_, sweeps):
             sweeps.store(self.shape.directions.storage)
             direction = replace(carry.state.direction, memory=self.shape.directions.new_memory())
-            state = replace(carry.state, direction=direction)
+            state = replace(carry.state, direction=direction, stage=RESTART)
             carry = replace(carry, state=state, vectors=sweeps.vectors)
-            return loops.typed_like(self._restart(inputs, loops.typed_like(carry, carry)), carry)
+            return loops.typed_like(carry, carry)
 
     def advance(self, inputs: Inputs, carry: Carry, until: Count | None = None) -> Carry:
         """Until no pass is due; or, if that is given, until so many gradients have been taken."""
 
-        def goes_on(carry: Carry) -> Flag:
-            due = is_due(carry, PASS)
+        def goes_on(carry: Carry, stage: Count = PASS) -> Flag:
+            due = is_due(carry, stage)
             return due if until is None else due & (carry.state.counts.njev < until)
+
+        def has_work(carry: Carry) -> Flag:
+            return goes_on(carry) | goes_on(carry, RESTART)
 
         def restart(carry: Carry) -> Carry:
             new = self._restart(inputs, carry)
@@ -143,7 +144,7 @@ class Program:
 
         with self._own_promotion():
             one_pass = functools.partial(self._pass, inputs)
-            return loops.nested_loops(carry, goes_on, one_pass, restart, self.batched)
+            return loops.nested_loops(carry, has_work, goes_on, one_pass, restart, self.batched)
 
     def finish(self, inputs: Inputs, carry: Carry, reason: Count = RUNNING) -> Outcome:
         with self._loop(inputs, carry.vectors) as (loop, sweeps):
@@ -174,7 +175,7 @@ class Program:
                 )  # fmt: skip
                 request = loop.request(before)[1]
                 value, gradient, aux, effort = differencer.evaluate(lambda: point, request)
-            sweeps.receive(value, gradient, before.trial)
+            sweeps.receive(jnp.asarray(value, float), gradient, before.trial)
             state, news = loop.one_pass(before, effort)
         kept = self._followed(before, state, carry.aux, aux)
         new = replace(carry, state=state, vectors=sweeps.vectors, aux=kept)
@@ -238,6 +239,13 @@ class Program:
     def _output(self) -> Any:
         """The types of f, the gradient and aux."""
         return self.evaluate.output.unflatten([v.aval for v in self.evaluate.jaxpr.outvars])
+
+
+def _without_memory(carry: Carry) -> Carry:
+    """All that `finish` needs, which is alike for any directions."""
+    state = replace(carry.state, direction=replace(carry.state.direction, memory=None))
+    vectors = replace(carry.vectors, s_rows=None, y_rows=None, z_rows=None, matrices=None)
+    return replace(carry, state=state, vectors=vectors)
 
 
 def is_due(carry: Carry, stage: Count) -> Flag:

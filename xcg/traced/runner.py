@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from xcg.iteration.state import HAND_OVER, PASS
+from xcg.iteration.state import HAND_OVER, PASS, RESTART
 from xcg.status import Status
 from xcg.traced.program import Carry, Inputs, Outcome, Program
 from xcg_backends.edge.layout import is_traced
@@ -59,7 +59,7 @@ class Runner:
             return saved if is_lost else self._finish(inputs, carry, INTERRUPTED)
 
         try:
-            while (stage := _stage_of(carry)) == PASS:
+            while (stage := _stage_of(carry)) in (PASS, RESTART):
                 began, njev = time.monotonic(), int(carry.state.counts.njev)
                 if deadline is not None and began >= deadline and njev > 0:
                     late: Outcome = self._finish(inputs, carry, Status.MAX_TIME.value)

@@ -4,9 +4,14 @@ from typing import Any
 
 from xcg_backends.edge import Array, Tree
 from xcg_backends.edge.host import HostEdge
+from xcg_backends.edge.layout import Layout
 
 
 class GpuEdge(HostEdge):
+    def __init__(self, layout: Layout, gpu: Any) -> None:
+        super().__init__(layout, gpu)
+        self.direct_shape = layout.shapes[0] if self._is_vector else None
+
     def from_parts(self, parts: list[Array]) -> Array:
         flat = super().from_parts(parts)
         return flat if self.gpu.is_contiguous(flat) else self.copied(flat)

@@ -10,13 +10,17 @@ import array_api_compat.cupy as xp
 import cupy
 import numpy as np
 
+from xcg_backends.cupy import lanes
 from xcg_backends.cupy.edge import GpuEdge
 from xcg_backends.cupy.gpu import CupyGpu
 from xcg_backends.cupy.kernels import FEW_ROWS, Variant
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import Layout
 from xcg_backends.edge.structure import Structure
+from xcg_backends.native.lanes import ARITHMETIC, MEMBERS, Lanes, lane_tape
+from xcg_backends.native.recorder import Recorder
 from xcg_backends.native.sweeps import DirectSweeps
+from xcg_backends.native.symbol import Op
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.array_api import ArraySweeps
 from xcg_backends.sweeps.sample_pass import sample_pass
@@ -72,3 +76,43 @@ def _checked(device: int, variant: Variant) -> dict[str, Any] | None:
         return kernels
 
     return unless_faulty(check)
+
+
+def checked_batch_kernel(edge: HostEdge) -> Any:
+    """For a batch on the current device. None if there is none."""
+    return _checked_batch_kernel(edge.gpu.number) if are_wanted() else None
+
+
+@functools.cache
+def _checked_batch_kernel(device: int) -> Any:
+    def check() -> Any:
+        kernel, x = lanes.compiled(), cupy.asarray(np.zeros(1))
+        edge = GpuEdge(Layout(xp, Structure(x), x, x.device), CupyGpu(x.device))
+        with edge.on_device():
+            found = _sample_batch(lanes.GpuLanes(edge, kernel), cupy.asarray, cupy.asnumpy)
+        np.testing.assert_allclose(found, _sample_batch(Lanes(), np.array, np.array), rtol=1e-9)
+        return kernel
+
+    return unless_faulty(check)
+
+
+def _sample_batch(interpreter: Lanes, put: Callable[[Any], Any], get: Callable[[Any], Any]) -> Any:
+    """Every operation once, in a pass that some members finish."""
+    recorder, count, random = Recorder(), SAMPLE_SIZE, np.random.default_rng(0)
+    registers = [symbol.register for symbol in recorder.inputs_like([0.0] * 5)]
+    number, stage, kept, a, b = registers
+    new = [
+        recorder.apply(op, *(a, b, kept)[: ARITHMETIC[op][0]]).register
+        for op in map(Op, ARITHMETIC)
+    ]
+    with recorder.only_if(flag := recorder.apply(Op.LESS, a, number)):
+        skipped = recorder.apply(Op.ADD, a, kept).register
+    new.append(recorder.apply(Op.SELECT, flag.register, skipped, b).register)
+    tape = lane_tape(recorder, [number], ([a], [b]), [stage, kept], [flag.register, a], new)
+
+    state = random.uniform(size=(-(-count // MEMBERS), 2, MEMBERS)) * [[0], [1]]
+    inputs = random.uniform(1, 9, (count, 1)), random.uniform(1, 9, (count, 1)).astype(np.float32)
+    state, *tables = map(put, (state, *inputs, np.zeros((count, len(new)))))
+    tape = interpreter.prepared(tape.with_numbers((3.0,)))
+    finished = interpreter.run_pass(tape, state, count, *tables)
+    return np.concatenate([[finished], get(state)[:-1].ravel(), get(tables[2]).ravel()])

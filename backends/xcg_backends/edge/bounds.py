@@ -17,9 +17,10 @@ EXACT_INTEGERS = 2**53
 
 def checked_bounds(bounds: Any, layout: Layout) -> Box | None:
     """Each side as a list with an array for each of x0's: of its shape, or 0-d for one number."""
-    if bounds is None:
-        return None
-    lower, upper = sides_of(bounds, layout)
+    return None if bounds is None else checked_sides(*sides_of(bounds, layout), layout)
+
+
+def checked_sides(lower: Any, upper: Any, layout: Layout) -> Box | None:
     if lower is None and upper is None:
         return None
     if layout.has_complex:

@@ -21,6 +21,8 @@ ANY_DEVICE = contextlib.nullcontext()
 class HostEdge(Edge):
     """Vectors are arrays of x0's own library."""
 
+    is_serial = False  # if so, the sweeps start no threads
+
     def __init__(self, layout: Layout, gpu: Any = None) -> None:
         """`gpu` is a `cupy.gpu.Gpu`, if the user's arrays are on one that CuPy can reach."""
         super().__init__(layout)
@@ -29,6 +31,7 @@ class HostEdge(Edge):
         self._is_vector = layout.is_one_array and len(layout.shapes[0]) == 1
         # Set if x0 is one real NumPy array, so that a reshape is all the conversion there is.
         self.plain_shape = layout.shapes[0] if layout.is_one_array and self.xp is np else None
+        self.direct_shape = self.plain_shape  # set if the native loop can call the objective itself
 
     def on_device(self) -> contextlib.AbstractContextManager[Any]:
         """CuPy works on the current device, whatever device x0 is on."""
@@ -43,6 +46,10 @@ class HostEdge(Edge):
         if self.layout.is_one_array and (self.plain_shape is not None or self.gpu is not None):
             return vector.reshape(self.layout.shapes[0])
         return self.layout.tree(self.layout.cut(vector), is_gradient)
+
+    def upload(self, array: Array) -> Array:
+        """One of the solver's arrays, of any shape, in x0's library and on its device."""
+        return array
 
     def from_parts(self, parts: list[Array]) -> Array:
         return self.layout.join(parts)
@@ -149,12 +156,11 @@ class CopyingEdge(HostEdge):
 
     def __init__(self, layout: Layout, gpu: Any = None) -> None:
         super().__init__(layout, gpu)
-        self._their_dtype = self.dtype
         self.xp, self.device = np, None
         self.dtype = np.dtype(f"float{layout.xp.finfo(self.dtype).bits}")
 
     def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
-        return super().unpack(self._upload(vector), is_gradient)
+        return super().unpack(self.upload(vector), is_gradient)
 
     def from_parts(self, parts: list[Array]) -> Array:
         return self._download(self.layout.join(parts))
@@ -176,13 +182,13 @@ class CopyingEdge(HostEdge):
     def moduli(self, vector: Array) -> Array:
         if not any(self.layout.complex):
             return abs(vector)
-        return self._download(super().moduli(self._upload(vector)))
+        return self._download(super().moduli(self.upload(vector)))
 
-    def _upload(self, vector: Array) -> Array:
+    def upload(self, array: Array) -> Array:
         layout = self.layout
         if getattr(layout.device, "type", None) == "cuda":  # CUDA stages it, so nobody need wait
-            return sys.modules["torch"].from_numpy(vector).to(layout.device, non_blocking=True)
-        return layout.xp.asarray(vector, dtype=self._their_dtype, device=layout.device, copy=True)
+            return sys.modules["torch"].from_numpy(array).to(layout.device, non_blocking=True)
+        return layout.xp.asarray(array, device=layout.device, copy=True)
 
     def _download(self, flat: Array) -> Array:
         return self.read(flat).astype(self.dtype, copy=False)
@@ -195,6 +201,9 @@ class SharingEdge(CopyingEdge):
         """`lend` makes an array of the library's from NumPy's. JAX's may be bound to a device."""
         super().__init__(layout)
         self.lend, self.lent_to = lend, lent_to
+
+    def upload(self, array: Array) -> Array:
+        return self.lend(array)
 
     def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
         if self._is_vector:

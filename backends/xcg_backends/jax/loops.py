@@ -22,8 +22,10 @@ def loop(keep_going: Step, advance: Step, start: T) -> T:
     return lax.while_loop(keep_going, lambda now: typed_like(advance(now), start), start)
 
 
-def nested_loops(start: T, goes_on: Step, advance: Step, resume: Step, batched: bool) -> T:
-    """`advance` while `goes_on` holds, then `resume` once; and all again if it then holds."""
+def nested_loops(
+    start: T, has_work: Step, goes_on: Step, advance: Step, resume: Step, batched: bool
+) -> T:
+    """`advance` while `goes_on` holds, then `resume` once; and all that while there is work."""
     start = typed_like(start, start)
     # Through jit, each step is traced once for all platforms.
     advance_once = jax.jit(lambda now: typed_like(advance(now), start))
@@ -39,7 +41,7 @@ def nested_loops(start: T, goes_on: Step, advance: Step, resume: Step, batched: 
             )
             return pack(resume_once(unpack(paused)))
 
-        return unpack(lax.while_loop(lambda now: goes_on(unpack(now)), one_round, pack(start)))
+        return unpack(lax.while_loop(lambda now: has_work(unpack(now)), one_round, pack(start)))
 
     # In a batch each scalar is a vector already, and packing would only interleave them.
     end: T = lax.platform_dependent(

@@ -6,7 +6,7 @@ Every input, constant and result has a register of its own. The tapes of one rec
 import contextlib
 import itertools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -64,6 +64,9 @@ class Recorder:
         leaves = named_leaves(tree).items()
         return {path: list(map(self._register_of, flattened([leaf]))) for path, leaf in leaves}
 
+    def registers_of(self, tree: Any) -> list[int]:
+        return list(itertools.chain(*self.wires(tree).values()))
+
     # Operations
 
     def apply(self, op: Op, *operands: int) -> Symbol:
@@ -88,6 +91,8 @@ class Recorder:
         if type(a) is np.ndarray or type(b) is np.ndarray:
             return _entry_by_entry(lambda p, q: self.where(condition, p, q), a, b)
         left, right = self._register_of(a), self._register_of(b)
+        if self._known.get((Op.LESS, right, left)) is condition:  # a maximum
+            return self.apply(Op.LARGER, left, right)
         return a if left == right else self.apply(Op.SELECT, condition.register, left, right)
 
     def sqrt(self, value: Symbol) -> Symbol:
@@ -132,20 +137,21 @@ class Recorder:
 
     def finish(self, argument: Any, carried: T, new: T, output: Any) -> Tape:
         """The steps since the last tape. At its very end it gives `carried` the values of `new`."""
-        inputs, targets, sources, outputs = (
-            list(itertools.chain(*self.wires(tree).values()))
-            for tree in (argument, carried, new, output)
-        )
+        inputs, targets, sources, outputs = map(self.registers_of, (argument, carried, new, output))
         moves = {to: source for to, source in zip(targets, sources, strict=True) if to != source}
 
         def safe(register: int) -> int:
             return self.apply(Op.COPY, register).register if register in moves else register
 
         outputs, sources = list(map(safe, outputs)), list(map(safe, moves.values()))
-        code = _encoded(self._steps, {*outputs, *sources})
+        code = _encoded(self.take_steps({*outputs, *sources}))
         code += Op.COPY, len(moves), *itertools.chain(*zip(moves, sources, strict=True))
-        self._steps, self._known, self._call_depth = [], {}, 0
         return Tape(code, inputs, outputs)
+
+    def take_steps(self, needed: set[int]) -> list[Step]:
+        """Those since the last tape that lead to the needed registers."""
+        steps, self._steps, self._known, self._call_depth = self._steps, [], {}, 0
+        return _pruned(steps, needed)
 
     def program(self, tapes: list[Tape], carried: int, stage: Any) -> "native.core.Program":
         """A machine keeps the first `carried` registers. `stage` is the one that names a tape."""
@@ -170,17 +176,29 @@ def _entry_by_entry(function: Any, a: Any, b: Any) -> Any:
     return np.frompyfunc(function, 2, 1)(np.asarray(a, object), np.asarray(b, object))
 
 
-def _encoded(steps: list[Step], needed: set[int]) -> list[int]:
-    """The steps that lead to the needed registers, in runs of one operation, which predict well."""
+def operations_of(function: Callable[..., Any], *blanks: Any) -> Hashable:
+    """What the function does with arguments like these, constants and all."""
+    recorder = Recorder()
+    answer = function(*recorder.inputs_like(blanks))
+    tape = recorder.finish(None, None, None, answer)
+    words = *tape.code, *tape.outputs, *recorder.wires(answer)
+    return words, np.array(recorder.registers).tobytes()
+
+
+def _pruned(steps: list[Step], needed: set[int]) -> list[Step]:
     kept: list[Step] = []
     for depth, op, result, operands in reversed(steps):
         if op is Op.SKIP:
-            result = _encoded(result, needed)
+            result = _pruned(result, needed)
         if result if op is Op.SKIP else op is Op.CALL or result in needed:
             needed.update(operands)
             kept.append((depth, op, result, operands))
-    kept.sort(key=operator.itemgetter(0, 1))
+    return kept[::-1]
 
+
+def _encoded(steps: list[Step]) -> list[int]:
+    """In runs of one operation, which predict well."""
+    kept = sorted(reversed(steps), key=operator.itemgetter(0, 1))
     code: list[int] = []
     for op, group in itertools.groupby(kept, operator.itemgetter(1)):
         run = list(group)
@@ -188,7 +206,8 @@ def _encoded(steps: list[Step], needed: set[int]) -> list[int]:
             code += op, len(run)
         for _, _, result, operands in run:
             if op is Op.SKIP:
-                code += op, *operands, len(result), *result
+                inner = _encoded(result)
+                code += op, *operands, len(inner), *inner
             else:
                 code += (op, result) if op is Op.CALL else (result, *operands)
     return code

@@ -43,7 +43,9 @@ class NativeSweeps:
         lower, upper = (None, None) if box is None else (box.lower, box.upper)
         if kernels is None:
             shares = edge.size * (4 + 2 * storage.pairs) // LEAST_SHARE
-            self.threads = min(shares, native.thread_limit()) if shares > 1 else 1
+            self.threads = (
+                min(shares, native.thread_limit()) if shares > 1 and not edge.is_serial else 1
+            )
             self.core = native.core.Sweeps.on_cpu(x0, lower, upper, self.threads, WIDTH)
         else:
             self.core = native.core.Sweeps.on_gpu(x0, lower, upper, edge.gpu, kernels)

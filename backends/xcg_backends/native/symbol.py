@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Op(IntEnum):
-    """What a tape can do, as `cpp/tape.hpp` lists it. A flag is 0 or 1, and a count is whole."""
+    """What a tape can do, as `cpp/operations.hpp` lists it. A flag is 0 or 1, and a count is whole."""
 
     COPY = 0
     NEGATE = 1
@@ -15,18 +15,25 @@ class Op(IntEnum):
     LOG = 4
     FLOOR = 5
     BINADE = 6  # the power of two at or below a positive number
-    ADD = 7
-    SUBTRACT = 8
-    MULTIPLY = 9
-    DIVIDE = 10
-    POWER = 11
-    LESS = 12
-    AT_MOST = 13
-    EQUAL = 14
-    OR = 15
-    SELECT = 16
-    SKIP = 17  # what follows, unless a flag is set
-    CALL = 18  # a sweep, or a function in Python
+    TO_FLOAT32 = 7
+    ADD = 8
+    SUBTRACT = 9
+    MULTIPLY = 10
+    DIVIDE = 11
+    POWER = 12
+    LESS = 13
+    AT_MOST = 14
+    EQUAL = 15
+    LARGER = 16  # the first if it is, else the second; of flags, their "or"
+    SELECT = 17
+    SKIP = 18  # what follows, unless a flag is set
+    CALL = 19  # a sweep, or a function in Python
+    # Only in a batch: see `lanes.py`.
+    UNIFORM = 20
+    LOAD = 21
+    STORE = 22
+    READ = 23
+    WRITE = 24
 
 
 def _binary(op: Op, swapped: bool = False) -> Callable[["Symbol", Any], Any]:
@@ -58,11 +65,11 @@ class Symbol:
     __lt__, __gt__ = _binary(Op.LESS), _binary(Op.LESS, True)
     __le__, __ge__ = _binary(Op.AT_MOST), _binary(Op.AT_MOST, True)
     __and__, __rand__ = __mul__, __rmul__
-    __or__, __ror__ = _binary(Op.OR), _binary(Op.OR, True)
+    __or__, __ror__ = _binary(Op.LARGER), _binary(Op.LARGER, True)
     __rpow__ = _binary(Op.POWER, True)
 
     def __pow__(self, power: Any) -> Any:
-        is_square = type(power) is int and power == 2
+        is_square = type(power) in (int, float) and power == 2
         return self * self if is_square else self.recorder.binary(Op.POWER, self, power)
 
     def __eq__(self, other: object) -> Any:

@@ -1,7 +1,7 @@
 """The arithmetic of the sweeps, entry by entry, in the array API. This is the reference.
 
-NumPy and other libraries run it on blocks of the vectors, and JAX on each array of a tree.
-`native/cpp/entry.hpp` restates it for the CPU and for CUDA, and the tests compare the two.
+NumPy and other libraries run it on blocks of the vectors, JAX on each array of a tree, and a batch
+on each entry. `native/cpp/entry.hpp` restates it for the CPU and for CUDA, and the tests compare the two.
 """
 
 import functools
@@ -63,6 +63,9 @@ class Formulas:
     def widened(self, array: Array) -> Array:
         """The diagonal may be stored in float32."""
         return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
+
+    def like(self, array: Array, stored: Array) -> Array:
+        return self.xp.astype(array, stored.dtype)
 
     def scaled(self, scale: Scalar, gradient: Array) -> Array:
         return self.number(scale) * gradient if possibly(scale != 1.0) else gradient

@@ -92,6 +92,7 @@ PyObject* launch_kernel(intptr_t kernel, unsigned blocks, unsigned blocks_y, uns
   const bool flat = blocks_y * blocks_z * threads_y * threads_z == 1;
   if (!flat || shared_bytes != 0 || blocks == 0 || threads == 0 || threads > 1024)
     return PyErr_Format(PyExc_ValueError, "the stand-in runs 1-D grids without dynamic memory");
-  return PyObject_CallMethod(python_side, "launch", "nIInn", kernel, blocks, threads, arguments, stream);
+  return PyObject_CallMethod(python_side, "launch", "nIInn", kernel, blocks, threads, arguments,
+                             stream);
 }
 }

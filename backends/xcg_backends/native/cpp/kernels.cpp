@@ -332,6 +332,31 @@ void with_sweep(const Arrays& a, Use use) {
   return bounded ? use(Sweep<T, T, true, false>{}) : use(Sweep<T, T, false, false>{});
 }
 
+struct Width {};
+constexpr int FEW_MEMBERS = 4;
+
+template <int Lanes>
+void replay_block(const Replay& job, double* registers, Index block, long long from, long long to) {
+  const auto first = static_cast<long long>(block) * MEMBERS;
+  const int count = static_cast<int>(job.count - first < MEMBERS ? job.count - first : MEMBERS);
+  double* state = job.state + first * job.state_rows;
+  BlockInterpreter<Lanes, Width>{job, registers, state, first, count, nullptr}.run(from, to);
+}
+
+// The uniforms come first on a tape, and stay in their registers from block to block.
+void replay(const Replay& job, double* registers, Index first_block, Index end_block) {
+  long long from = 0;
+  while (from < job.step_count && static_cast<Op>(job.steps[from].op) == Op::UNIFORM) from++;
+  replay_block<MEMBERS>(job, registers, first_block, 0, from);
+  for (Index block = first_block; block < end_block; block++) {
+    if (job.count <= static_cast<long long>(block) * MEMBERS + FEW_MEMBERS) {
+      replay_block<FEW_MEMBERS>(job, registers, block, from, job.step_count);
+    } else {
+      replay_block<MEMBERS>(job, registers, block, from, job.step_count);
+    }
+  }
+}
+
 template <class T>
 constexpr Kernels KERNELS{
     [](const Arrays& a, const Measuring& m, Index begin, Index end, Measured out) {
@@ -352,6 +377,7 @@ constexpr Kernels KERNELS{
     },
     fold,
     dot,
+    replay,
 };
 
 }  // namespace wide

@@ -1,6 +1,7 @@
 // The loops over entries, as the rest of the core sees them. They know nothing of Python.
 #pragma once
 
+#include <cmath>
 #include <cstddef>
 
 #if defined(__FAST_MATH__) || defined(_M_FP_FAST) || __FINITE_MATH_ONLY__
@@ -14,9 +15,16 @@ using Index = std::size_t;
 constexpr Index BLOCK = 512;   // entries whose temporaries stay in the first cache
 constexpr Index PADDING = 16;  // the core's own vectors are a multiple of this long
 
-// The records of entry.hpp, for code that calls none of its functions.
+// Only entry.hpp's records are used from here: kernels.cpp includes it again for each width.
 #define XCG_INLINE inline
 #include "entry.hpp"
+#ifdef __GNUC__
+#undef XCG_INLINE
+#define XCG_INLINE inline __attribute__((always_inline))
+#endif
+#include "operations.hpp"
+// operations.hpp must come first.
+#include "block.hpp"
 #undef XCG_INLINE
 
 // A side of the box: a vector, or one number. On the CPU that number fills a block.
@@ -90,6 +98,7 @@ struct Kernels {
   void (*extent)(const Arrays&, Index begin, Index end, Surveyed&);
   Folded (*fold)(const Folding&);
   double (*dot)(const double*, const double*, Index stride);
+  void (*replay)(const Replay&, double* registers, Index first_block, Index end_block);
 };
 
 // kernels.cpp is compiled once for each width, in bytes.

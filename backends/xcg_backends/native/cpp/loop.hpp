@@ -5,11 +5,11 @@
 
 namespace xcg {
 
-// The user's functions on one NumPy array, called directly.
+// The user's functions on one array, called directly.
 class Objective {
  public:
   // `jac` is None if `fun` gives the gradient too. `check` is given any answer that is not a number
-  // and an array like x. It raises, or returns those.
+  // and a NumPy array like x. It raises, or returns those.
   Objective(nb::handle fun, nb::handle jac, const nb::tuple& args, nb::handle check, Shape shape)
       : fun_(fun), jac_(jac), check_(check), shape_(std::move(shape)), arguments_(2) {
     for (const nb::handle argument : args) arguments_.push_back(argument.ptr());
@@ -24,7 +24,7 @@ class Objective {
   void evaluate(Sweeps& sweeps) {
     nb::object answer = at_trial(fun_, sweeps);
     if (!jac_.is_none()) answer = nb::make_tuple(answer, at_trial(jac_, sweeps));
-    if (!is_ready(answer, sweeps.type())) answer = call(check_, answer);
+    if (!sweeps.is_on_cpu() || !is_ready(answer, sweeps.type())) answer = call(check_, answer);
     const Claim claim(sweeps.is_busy);
     sweeps.receive(nb::object(answer[0]), nb::object(answer[1]));
   }
@@ -66,6 +66,34 @@ void run(Machine& machine, const Callees& callees, int last_stage, const Evaluat
     machine.replay(evaluates ? 0 : 1, callees);
     if (PyErr_CheckSignals() != 0) throw nb::python_error();
   }
+}
+
+// One pass for each member of a batch, given as (machine, sweeps, callees). Each member that then
+// needs an evaluation gets its trial in `trials`. The places of the others are returned.
+inline std::vector<Index> pass_each(const nb::list& members, const nb::list& values,
+                                    nb::handle gradients, nb::handle trials) {
+  std::vector<Index> others;
+  for (Index k = 0; k < members.size(); k++) {
+    const nb::tuple member(members[k]);
+    auto& machine = nb::cast<Machine&>(member[0]);
+    auto& sweeps = nb::cast<Sweeps&>(member[1]);
+    const nb::tuple functions(member[2]);
+    const nb::int_ row(k);
+    {
+      const Claim claim(sweeps.is_busy);
+      sweeps.receive(nb::object(values[k]), nb::object(gradients[row]));
+    }
+    machine.replay(0, {&sweeps, functions});
+    if (machine.stage() == 1) machine.replay(1, {&sweeps, functions});
+    if (machine.stage() == 0) {
+      const Claim claim(sweeps.is_busy);
+      trials[row] = sweeps.trial_point({static_cast<npy_intp>(sweeps.size())});
+    } else {
+      others.push_back(k);
+    }
+    if (PyErr_CheckSignals() != 0) throw nb::python_error();
+  }
+  return others;
 }
 
 }  // namespace xcg

@@ -6,6 +6,7 @@
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
+#include "batch.hpp"
 #include "cpu.hpp"
 #include "gpu.hpp"
 #include "loop.hpp"
@@ -112,4 +113,9 @@ NB_MODULE(core, module) {  // NOLINT: the macro is nanobind's
   });
   xcg::bind_sweeps(module);
   xcg::bind_machine(module);
+  module.def("pass_each", &xcg::pass_each);
+  nanobind::class_<xcg::Lanes>(module, "Lanes")
+      .def(nanobind::init<xcg::Index, int>())
+      .def("replay", &xcg::Lanes::replay)
+      .def("release", &xcg::Lanes::release);
 }

@@ -58,6 +58,7 @@ class Sweeps {
 
   [[nodiscard]] Index size() const { return device_->size; }
   [[nodiscard]] int type() const { return device_->type; }
+  [[nodiscard]] bool is_on_cpu() const { return device_->kernels() != nullptr; }
 
   bool is_busy = false;  // see `Claim`
 

@@ -11,32 +11,10 @@
 
 namespace xcg {
 
-// As `Op` in symbol.py. The code holds runs: an operation, a count, and for each use its result
-// and operands. But SKIP is followed by a flag and a number of words, and CALL by a site.
-enum class Op : std::uint8_t {
-  COPY,
-  NEGATE,
-  ABS,
-  SQRT,
-  LOG,
-  FLOOR,
-  BINADE,
-  ADD,
-  SUBTRACT,
-  MULTIPLY,
-  DIVIDE,
-  POWER,
-  LESS,
-  AT_MOST,
-  EQUAL,
-  OR,
-  SELECT,
-  SKIP,
-  CALL
-};
-
 using Word = std::uint32_t;
 
+// The code holds runs: an operation, a count, and for each use its result and operands. But SKIP is
+// followed by a flag and a number of words, and CALL by a site.
 class Tape {
  public:
   // The code is checked once, so that a replay cannot stray.
@@ -47,48 +25,39 @@ class Tape {
   // `call` is given the number of each site that the tape reaches.
   template <class Call>
   void replay(double* r, const Call& call) const {
-    const Word* at = code_.data();
-    for (const Word* end = at + code_.size(); at < end;) {
-      switch (static_cast<Op>(*at++)) {
-        case Op::COPY: unary(r, at, [](double a) { return a; }); break;
-        case Op::NEGATE: unary(r, at, [](double a) { return -a; }); break;
-        case Op::ABS: unary(r, at, [](double a) { return std::abs(a); }); break;
-        case Op::SQRT: unary(r, at, [](double a) { return std::sqrt(a); }); break;
-        case Op::LOG: unary(r, at, [](double a) { return std::log(a); }); break;
-        case Op::FLOOR: unary(r, at, [](double a) { return std::floor(a); }); break;
-        case Op::BINADE: unary(r, at, [](double a) { return std::exp2(std::logb(a)); }); break;
-        case Op::ADD: binary(r, at, [](double a, double b) { return a + b; }); break;
-        case Op::SUBTRACT: binary(r, at, [](double a, double b) { return a - b; }); break;
-        case Op::MULTIPLY: binary(r, at, [](double a, double b) { return a * b; }); break;
-        case Op::DIVIDE: binary(r, at, [](double a, double b) { return a / b; }); break;
-        case Op::POWER: binary(r, at, [](double a, double b) { return std::pow(a, b); }); break;
-        case Op::LESS: binary(r, at, [](double a, double b) { return flag(a < b); }); break;
-        case Op::AT_MOST: binary(r, at, [](double a, double b) { return flag(a <= b); }); break;
-        case Op::EQUAL: binary(r, at, [](double a, double b) { return flag(a == b); }); break;
-        case Op::OR: binary(r, at, [](double a, double b) { return a > b ? a : b; }); break;
-        case Op::SELECT:
-          for (Word left = *at++; left > 0; left--, at += 4) r[at[0]] = r[at[r[at[1]] > 0 ? 2 : 3]];
-          break;
-        case Op::SKIP: at += 2 + (r[at[0]] > 0 ? 0 : at[1]); break;
-        case Op::CALL: call(*at++); break;
-      }
-    }
+    Interpreter<Call> run{r, code_.data(), call};
+    for (const Word* end = run.at + code_.size(); run.at < end;)
+      perform(static_cast<Op>(*run.at++), run);
   }
 
  private:
   static constexpr int DEEPEST = 100;
 
-  static double flag(bool holds) { return static_cast<int>(holds); }
+  template <class Call>
+  struct Interpreter {
+    double* r;
+    const Word* at;
+    const Call& call;
 
-  template <class Function>
-  static void unary(double* r, const Word*& at, Function function) {
-    for (Word left = *at++; left > 0; left--, at += 2) r[at[0]] = function(r[at[1]]);
-  }
+    template <class Function>
+    void unary(Function function) {
+      for (Word left = *at++; left > 0; left--, at += 2) r[at[0]] = function(r[at[1]]);
+    }
 
-  template <class Function>
-  static void binary(double* r, const Word*& at, Function function) {
-    for (Word left = *at++; left > 0; left--, at += 3) r[at[0]] = function(r[at[1]], r[at[2]]);
-  }
+    template <class Function>
+    void binary(Function function) {
+      for (Word left = *at++; left > 0; left--, at += 3) r[at[0]] = function(r[at[1]], r[at[2]]);
+    }
+
+    void select() {
+      for (Word left = *at++; left > 0; left--, at += 4) r[at[0]] = r[at[r[at[1]] > 0 ? 2 : 3]];
+    }
+
+    void other(Op op) {
+      if (op == Op::CALL) return call(*at++);
+      at += 2 + (r[at[0]] > 0 ? 0 : at[1]);
+    }
+  };
 
   // NOLINTNEXTLINE(misc-no-recursion): as deep as skips are nested
   void check(Index at, Index end, Index registers, Index sites, int depth) const {

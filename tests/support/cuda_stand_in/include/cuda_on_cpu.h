@@ -37,6 +37,12 @@ Number max(Number a, Number b) {
   return a < b ? b : a;
 }
 
+// No other thread runs meanwhile.
+template <class Number>
+Number atomicAdd(Number* sum, Number term) {
+  return std::exchange(*sum, *sum + term);
+}
+
 namespace stand_in {
 
 enum class State { Ready, AtWarpBarrier, AtBlockBarrier, Finished };

@@ -1,17 +1,12 @@
-"""The first sweep's products with the stored pairs, for one array of x."""
+"""The first sweep's products with the stored pairs, for one part of x."""
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-
 from xcg_backends.edge import Array
-from xcg_backends.jax.reductions import Reducer
 from xcg_backends.scalars import Flag
 from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
 from xcg_backends.sweeps.measures import Sums
 from xcg_backends.sweeps.vectors import Vectors
-
-MOST_FUSED = 9  # up to this many stored pairs, their products join the one reduction
 
 
 class Basis(NamedTuple):
@@ -25,7 +20,7 @@ def basis(formulas: Formulas, v: Vectors, c: Changes, z: Array, use_diagonal: Fl
         return Basis(plain, [*v.z_rows, z - v.z, z])
     if v.diagonal is None:
         return Basis(plain, plain)
-    weight = jnp.where(use_diagonal, formulas.widened(v.diagonal), 1)
+    weight = formulas.xp.where(use_diagonal, formulas.widened(v.diagonal), 1)
     return Basis(plain, [weight * row for row in plain])
 
 
@@ -42,17 +37,9 @@ def factors(v: Vectors, c: Changes, rows: Basis) -> dict[Any, Factors]:
     return found
 
 
-def stacked(sums: dict[Any, Array], count: int) -> Sums:
+def stacked(xp: Any, sums: dict[Any, Array], count: int) -> Sums:
     """The sums of `factors`, as small arrays."""
     order = range(count + 2)
-    arrays = {name: jnp.stack([sums[name, k] for k in range(count)]) for name in ("sg", "sy", "yd")}
-    gram = jnp.stack([sums["gram", min(a, b), max(a, b)] for a in order for b in order])
+    arrays = {name: xp.stack([sums[name, k] for k in range(count)]) for name in ("sg", "sy", "yd")}
+    gram = xp.stack([sums["gram", min(a, b), max(a, b)] for a in order for b in order])
     return arrays | {"gram": gram.reshape(count + 2, count + 2)}
-
-
-def by_matrices(reducer: Reducer, v: Vectors, c: Changes, rows: Basis) -> Sums:
-    plain, weighted = map(jnp.stack, rows)
-    products = reducer.between_rows
-    sy, sg = products(plain[-2:], jnp.stack(v.s_rows))
-    yd = products(plain, c.d[None])[:-2, 0]
-    return {"sg": sg, "sy": sy, "yd": yd, "gram": products(plain, weighted)}

@@ -1,0 +1,177 @@
+"""A tape that calls nothing, replayed on many members of a batch at once.
+
+The members' state is an array of shape (blocks, rows, MEMBERS). A step is five numbers: an
+operation, the slot of its result, and those of its operands. Five operations move numbers:
+
+    UNIFORM slot, k     one that all members share    READ slot, column, table    from an input
+    LOAD slot, row      from the state                WRITE column, slot          to the output
+    STORE row, slot     to the state
+
+SKIP passes over so many steps, unless some member of the block has the flag set.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xcg_backends import native
+from xcg_backends.edge import Array
+from xcg_backends.native.recorder import Recorder, Step
+from xcg_backends.native.sweeps import WIDTH, WIDTH_NAMES
+from xcg_backends.native.symbol import Op
+
+MEMBERS = 16  # as in cpp/block.hpp
+STAGE_ROW, NUMBER_ROW, FIRST_TRIAL_ROW = 0, 1, 2  # of the state; the stage is 0 while a member runs
+BLOCKS_AT_ONCE = 512  # for NumPy, whose registers should stay in the cache
+
+
+class LaneTape(NamedTuple):
+    steps: Array
+    registers: int
+    uniforms: Array  # it begins with places for the numbers that each solve brings
+
+    def with_numbers(self, numbers: tuple[float, ...]) -> "LaneTape":
+        return self._replace(uniforms=np.concatenate((numbers, self.uniforms[len(numbers) :])))
+
+
+def lane_tape(
+    recorder: Recorder,
+    numbers: list[int],
+    inputs: tuple[list[int], list[int]],
+    state: list[int],
+    new_state: list[int],
+    outputs: list[int],
+) -> LaneTape:
+    """The recorder's steps since its last tape. All the lists hold registers."""
+    sources = {r: (Op.LOAD, row, 0) for row, r in enumerate(state)}
+    sources |= {r: (Op.READ, k, table) for table in (0, 1) for k, r in enumerate(inputs[table])}
+    moves = [(Op.STORE, row, (r,)) for row, r in enumerate(new_state) if r != state[row]]
+    moves += [(Op.WRITE, column, (r,)) for column, r in enumerate(outputs)]
+    needed = {r for _, _, (r,) in moves}
+    computed = list(_flat(recorder.take_steps(needed)))
+    made = {result for op, result, _ in computed if op is not Op.SKIP}
+    uniforms = list(dict.fromkeys([*numbers, *sorted(needed - made - sources.keys())]))
+
+    # A number is fetched just before its first use, and a slot is used again after its last. So the
+    # registers of a block stay in the first cache.
+    fetched, steps, skip_end = set[int](), list[tuple[Op, int, tuple[int, ...]]](), 0
+    for k, step in enumerate([*computed, (Op.COPY, -1, tuple(r for _, _, (r,) in moves))]):
+        if k >= skip_end:
+            skip_end = k + 1 + step[1] * (step[0] is Op.SKIP)
+            used = [r for _, _, operands in [step, *computed[k + 1 : skip_end]] for r in operands]
+            wanted = [r for r in dict.fromkeys(used) if r in sources and r not in fetched]
+            steps += [(sources[r][0], r, ()) for r in wanted]
+            fetched.update(wanted)
+        steps.append(step)
+    steps[-1:] = moves
+
+    last_use = {r: k for k, (_, _, operands) in enumerate(steps) for r in operands}
+    slots = {r: k for k, r in enumerate(uniforms)}
+    code, free, count = [[Op.UNIFORM, k, k, 0, 0] for k in slots.values()], list[int](), len(slots)
+    for k, (op, to, operands) in enumerate(steps):
+        words = sources[to][1:] if op in (Op.LOAD, Op.READ) else [slots[r] for r in operands]
+        if op not in (Op.SKIP, Op.STORE, Op.WRITE):
+            slots[to], count = (free.pop(), count) if free else (count, count + 1)
+            to = slots[to]
+        code.append([op, to, *words, 0, 0][:5])
+        free += [slots[r] for r in set(operands) if last_use[r] == k and slots[r] >= len(uniforms)]
+    values = np.array([recorder.registers[r] for r in uniforms])
+    return LaneTape(np.array(code, np.uint32), max(count, 2), values)
+
+
+def _flat(steps: list[Step]) -> Iterator[tuple[Op, int, tuple[int, ...]]]:
+    for _, op, result, operands in steps:
+        inner = list(_flat(result)) if op is Op.SKIP else []
+        yield op, len(inner) if op is Op.SKIP else result, operands
+        yield from inner
+
+
+def _select(flag: Array, a: Array, b: Array) -> Array:
+    return np.where(flag > 0, a, b)
+
+
+ARITHMETIC: dict[int, tuple[int, Callable[..., Array]]] = {
+    Op.COPY: (1, np.positive),
+    Op.NEGATE: (1, np.negative),
+    Op.ABS: (1, np.abs),
+    Op.SQRT: (1, np.sqrt),
+    Op.LOG: (1, np.log),
+    Op.FLOOR: (1, np.floor),
+    Op.BINADE: (1, lambda a: np.ldexp(0.5, np.frexp(a)[1])),
+    Op.TO_FLOAT32: (1, np.float32),
+    Op.ADD: (2, np.add),
+    Op.SUBTRACT: (2, np.subtract),
+    Op.MULTIPLY: (2, np.multiply),
+    Op.DIVIDE: (2, np.divide),
+    Op.POWER: (2, np.power),
+    Op.LESS: (2, np.less),
+    Op.AT_MOST: (2, np.less_equal),
+    Op.EQUAL: (2, np.equal),
+    Op.LARGER: (2, lambda a, b: np.where(a > b, a, b)),
+    Op.SELECT: (3, _select),
+}
+
+
+class Lanes:
+    """The reference interpreter, in NumPy. An exception finds each member's pass done or undone."""
+
+    name = "reference"
+    xp: Any = np
+    device: Any = None
+    idle_share = 0.0  # of the members, that may have finished and still be kept
+
+    def prepared(self, tape: LaneTape) -> LaneTape:
+        return tape
+
+    def replay(self, tape: LaneTape, state: Array, count: int, *tables: Array) -> None:
+        """On the first `count` members. The tables are two inputs and the output."""
+        for first in range(0, count, BLOCKS_AT_ONCE * MEMBERS):
+            end = min(count, first + BLOCKS_AT_ONCE * MEMBERS)
+            blocks = state[first // MEMBERS : -(-end // MEMBERS)]
+            rows = blocks.transpose(1, 0, 2).copy()
+            with np.errstate(all="ignore"):
+                flat = rows.reshape(len(rows), -1)[:, : end - first]
+                _interpret(tape, flat, [table[first:end] for table in tables])
+            blocks[...] = rows.transpose(1, 0, 2)
+
+    def run_pass(self, tape: LaneTape, state: Array, count: int, *tables: Array) -> int:
+        """Returns how many of the members have finished."""
+        self.replay(tape, state, count, *tables)
+        return int(np.count_nonzero(self.row(state, STAGE_ROW, count)))
+
+    def row(self, state: Array, row: int, count: int) -> Array:
+        """On the host."""
+        return state[: -(-count // MEMBERS), row].reshape(-1)[:count]
+
+    def release(self) -> None:
+        """Let go of any threads."""
+
+
+def _interpret(tape: LaneTape, state: Array, tables: list[Array]) -> None:
+    r, steps = np.zeros((tape.registers, state.shape[1])), iter(tape.steps.tolist())
+    for op, to, *operands in steps:
+        a = operands[0]
+        if op in ARITHMETIC:
+            count, function = ARITHMETIC[op]
+            r[to] = function(*[r[k] for k in operands[:count]])
+        elif op == Op.SKIP:
+            for _ in range(0 if (r[a] > 0).any() else to):
+                next(steps)
+        elif op in (Op.STORE, Op.WRITE):
+            (state if op == Op.STORE else tables[2].T)[to] = r[a]
+        else:
+            r[to] = {Op.UNIFORM: tape.uniforms, Op.LOAD: state}.get(op, tables[operands[1]].T)[a]
+
+
+class NativeLanes(Lanes):
+    def __init__(self) -> None:
+        threads = native.thread_limit()
+        self.name = f"native, {WIDTH_NAMES[WIDTH]}, {threads} thread{'s' * (threads > 1)}"
+        self._core = native.core.Lanes(threads, WIDTH)
+
+    def replay(self, tape: LaneTape, state: Array, count: int, *tables: Array) -> None:
+        self._core.replay(*tape, state, count, *tables)
+
+    def release(self) -> None:
+        self._core.release()

@@ -1,0 +1,223 @@
+"""The reference sweeps with no branch: every choice is a select. JAX traces them, and a batch
+records them.
+
+A vector is a tuple of parts, and the formulas run on each in turn. Under JAX a part is an array of
+the user's tree. On a tape it is one entry.
+"""
+
+import functools
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from typing import Any
+
+from xcg_backends.edge import Array, Box
+from xcg_backends.scalars import Flag, Scalar, where
+from xcg_backends.scalars.records import map_leaves, replace
+from xcg_backends.scalars.small import Small
+from xcg_backends.sweeps import Extent, Fold, Folded, Survey, Trial, Update, matrices, pair_products
+from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
+from xcg_backends.sweeps.measures import Sums
+from xcg_backends.sweeps.vectors import Vectors
+
+
+class SelectingSweeps(ABC):
+    """They live for one stage, after which `vectors` holds what to carry on."""
+
+    def __init__(
+        self,
+        formulas: list[Formulas],
+        vectors: Vectors,
+        box: Box | None,
+        preconditioner: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self.vectors, self._formulas, self._box = vectors, formulas, box
+        self._times_m, self._matrices = preconditioner, vectors.matrices
+        self._value: Array = None
+        self._gradient: Array = None
+        self._z: Array = None
+        self._whole: Array = None
+
+    @abstractmethod
+    def _reduced(
+        self, factors: Sequence[dict[Any, Factors]], sizes: Sequence[dict[str, Array]]
+    ) -> Sums:
+        """The inner products and the largest entries over all parts, each under its name."""
+
+    @abstractmethod
+    def _joined(self, parts: Sequence[Array]) -> Small:
+        """A vector in the form that the matrices take."""
+
+    @abstractmethod
+    def _cut(self, vector: Small) -> tuple[Array, ...]:
+        """The inverse of `_joined`."""
+
+    @abstractmethod
+    def _norm(self, x: Array, gradient: Array) -> Scalar: ...
+
+    # What only a compiler needs
+
+    def _many_pair_products(self, v: Vectors, c: Changes, rows: pair_products.Basis) -> Sums | None:
+        """The products with the stored pairs, if there is a better way than one by one."""
+        return None
+
+    def _stored(self, array: Array, trial: Trial) -> Array:
+        return array
+
+    def _accepted_after(self, update: Update, *written: Array) -> Flag:
+        return update.accepted
+
+    def _parts(self, *others: Array) -> list[tuple[Any, ...]]:
+        """For each part of x: its formulas, vectors and box, and its share of the others."""
+        inset, arrays = self.vectors.inset, replace(self.vectors, matrices=None, inset=None)
+        return [
+            (f, replace(_share(arrays, k), inset=inset), *_share([self._box, *others], k))
+            for k, f in enumerate(self._formulas)
+        ]
+
+    # Every pass
+
+    def receive(self, value: Array, gradient: Array, trial: Trial) -> None:
+        self._value, self._gradient = value, tuple(self._stored(g, trial) for g in gradient)
+
+    def measure(self, trial: Trial) -> Sums:
+        return self._measure(trial, None)
+
+    def precondition(self, trial: Trial, wanted: Flag) -> Sums:
+        raise NotImplementedError
+
+    def _measure(self, trial: Trial, z: Array) -> Sums:
+        rows = self.vectors.s_rows if (z is None) == (self._times_m is None) else None
+        count, changes, factors, sizes, many = len(rows or ()), [], [], [], []
+        for formulas, v, box, gradient, z_part in self._parts(self._gradient, z):
+            changes.append(c := formulas.changes(v, box, gradient, trial))
+            own_factors, own_sizes = formulas.terms(v, box, c, gradient, z_part)
+            factors.append(own_factors)
+            sizes.append(own_sizes)
+            if count:
+                basis = pair_products.basis(formulas, v, c, z_part, trial.use_diagonal)
+                if products := self._many_pair_products(v, c, basis):
+                    many.append(products)
+                else:
+                    factors[-1] |= pair_products.factors(v, c, basis)
+        sums = self._reduced(factors, sizes) | {"f": self._value}
+        if many:
+            sums |= map_leaves(lambda *terms: functools.reduce(operator.add, terms), *many)
+        elif count:
+            sums |= pair_products.stacked(self._formulas[0].xp, sums, count)
+        if self._matrices is not None:
+            y, d = self._joined([c.y for c in changes]), self._joined([c.d for c in changes])
+            sums |= matrices.last_pair_sums(self._matrices, y, d)
+        return sums
+
+    def fold(self, fold: Fold) -> Folded:
+        v = self.vectors
+        assert v.matrices is not None
+        changes = [f.changes(*part, fold.trial)[:3] for f, *part in self._parts(self._gradient)]
+        g, y, d = map(self._joined, zip(*changes, strict=True))
+        diagonal = None if v.diagonal is None else self._joined(v.diagonal)
+        stored = functools.partial(self._stored, trial=fold.trial)
+        self._matrices, whole, found = matrices.folded(v.matrices, fold, g, y, d, diagonal, stored)
+        self._whole = self._cut(whole)
+        return found
+
+    def update(self, update: Update) -> None:
+        v, best = self.vectors, update.best
+        kept = where(best.is_iterate, (v.x, v.gradient), (v.best_x, v.best_gradient))
+        kept = where(best.is_trial, (v.trial, self._gradient), kept)
+        self.vectors = replace(v, best_x=kept[0], best_gradient=kept[1])
+        parts = self._parts(self._gradient, self._z, self._whole)
+        self.vectors = together([self._update(update, *part) for part in parts], v.inset)
+        self.vectors.matrices = where(update.turns, self._matrices, v.matrices)
+        self.aim(update.next_step)
+
+    def _update(
+        self, update: Update, formulas: Formulas, v: Vectors, box: Box, *given: Array
+    ) -> Vectors:
+        """In an order that lets each vector be overwritten after its last use.
+
+        A step that needs no direction gets one all the same. A restart follows it.
+        """
+        (gradient, z, whole), accepted_after = (
+            given,
+            functools.partial(self._accepted_after, update),
+        )
+        new = formulas.turned(v, box, gradient, z, whole, update)
+        moved, accepted = replace(v), update.accepted
+        if new.diagonal is not None:
+            moved.diagonal = where(accepted, formulas.like(new.diagonal, v.diagonal), v.diagonal)
+            accepted = accepted_after(moved.diagonal)
+            moved.curvature = where(
+                accepted, formulas.like(new.curvature, v.curvature), v.curvature
+            )
+            accepted = accepted_after(moved.curvature)
+        d = where(accepted, new.d, v.d)
+        written = [d, v.best_x, v.best_gradient]
+        for name, row in zip(("s_rows", "y_rows", "z_rows"), new[1:4], strict=True):
+            if row is not None:  # each row takes the place of the one before it
+                old, shifted = getattr(v, name), list[Array]()
+                for own, newer in zip(old, [*old[1:], row], strict=True):
+                    shifted.append(where(accepted_after(d, *shifted[-1:]), newer, own))
+                setattr(moved, name, shifted)
+                written.append(shifted[-1])
+        accepted = accepted_after(*written)
+        moved.x, moved.gradient, moved.z = where(
+            accepted, (v.trial, gradient, z), (v.x, v.gradient, v.z)
+        )
+        moved.d = d
+        return moved
+
+    # Rare events and options
+
+    def aim(self, step: Scalar) -> None:
+        trial = tuple(formulas.point(v, box, step) for formulas, v, box in self._parts())
+        self.vectors = replace(self.vectors, trial=trial)
+
+    def point(self, at_best: Flag) -> tuple[Array, Array]:
+        v = self.vectors
+        return where(at_best, (v.best_x, v.best_gradient), (v.x, v.gradient))
+
+    def go_to_best(self, condition: Flag) -> None:
+        x, gradient = self.point(condition)
+        self.vectors = replace(self.vectors, x=x, gradient=gradient)
+
+    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag, inset: Scalar) -> Survey:
+        v = self.vectors = replace(self.vectors, inset=None if self._box is None else inset)
+        z = None if self._times_m is None else self._preconditioned(scale, v.gradient)
+        found = (f.steepest(part, box, scale, largest, own) for f, part, box, own in self._parts(z))
+        d, factors, sizes = zip(*found, strict=True)
+        # XLA would keep constant zeros in memory of their own for the whole solve.
+        cleared = functools.partial(self._formulas[0].zero_unless, scale < 0)
+        rows = map_leaves(cleared, (v.s_rows, v.y_rows, v.z_rows))
+        self.vectors = replace(v, d=d, z=z, s_rows=rows[0], y_rows=rows[1], z_rows=rows[2])
+        return Survey(**self._reduced(factors, sizes))
+
+    def extent(self) -> Extent:
+        sizes = [{"largest_x": abs(v.x), "largest_d": abs(v.d)} for _, v, _ in self._parts()]
+        return Extent(**self._reduced([{}] * len(sizes), sizes))
+
+    def trial_norm(self) -> Array:
+        return self._norm(self.vectors.trial, self._gradient)
+
+    def norm(self, at_best: Flag) -> Array:
+        return self._norm(*self.point(at_best))
+
+    def _preconditioned(self, scale: Scalar, gradient: Array) -> Array:
+        assert self._times_m is not None
+        pairs = zip(self._formulas, gradient, strict=True)
+        return self._times_m(tuple(f.number(scale) * part for f, part in pairs))
+
+
+def together(parts: list[Vectors], inset: Scalar | None) -> Vectors:
+    whole = map_leaves(lambda *arrays: arrays, *(replace(v, inset=None) for v in parts))
+    return replace(whole, inset=inset)
+
+
+def _share(vectors: Any, k: int) -> Any:
+    """Part k of a vector, or of each vector in a list or a record."""
+    if vectors is None or type(vectors) is tuple:
+        return vectors and vectors[k]
+    if type(vectors) is list:
+        return [_share(vector, k) for vector in vectors]
+    return type(vectors)(*(_share(getattr(vectors, field.name), k) for field in fields(vectors)))

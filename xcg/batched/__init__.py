@@ -1,0 +1,1 @@
+"""Many solves at once, with one call of the objective for all."""

@@ -1,0 +1,86 @@
+"""Larger members, and rules that cannot be recorded: a solve on the host for each."""
+
+from typing import Any
+
+import numpy as np
+
+from xcg.batched.members import ENDING_COLUMNS, Members
+from xcg.host.engine import PASS, Routine
+from xcg.host.solve import Solve
+from xcg.iteration.state import Budget
+from xcg.settings import Settings
+from xcg.status import Status
+from xcg_backends import native
+from xcg_backends.edge import Array, Box
+from xcg_backends.edge.host import HostEdge
+from xcg_backends.edge.layout import Layout
+
+MOST_MATRIX_ENTRIES = 2**26  # members times n squared; the matrices then take 1 GB
+MATRICES_ALWAYS = 20  # unknowns; up to here, pairs would take no less
+
+
+class InTurn(Members):
+    xp = np
+
+    def __init__(
+        self, settings: Settings, budget: Budget, layout: Layout, start: list[Array]
+    ) -> None:
+        """`layout` is that of one row. `start` holds x0, and then any lower and upper bounds."""
+        self.running, size = count, _ = start[0].shape
+        is_large = size > MATRICES_ALWAYS and count * size**2 > MOST_MATRIX_ENTRIES
+        schedule = settings.method.schedule(size, preconditioned=False, keeps_to_pairs=is_large)
+        settings, edge = settings._replace(plans={}), HostEdge(layout)
+        edge.is_serial = True  # or every member would hold threads of its own
+        self._solves: dict[int, Solve] = {}
+        self.numbers, self.table = np.arange(count), np.empty((count, ENDING_COLUMNS + 2 * size))
+        self.trials = np.empty((count, size), edge.dtype)
+        for k, (x0, *sides) in enumerate(zip(*start, strict=True)):
+            box = Box(*map(np.array, sides)) if sides else None
+            solve = self._solves[k] = Solve(settings, edge, box, x0, schedule, (None, False))
+            solve.run_stage(Routine.allow, (budget.maxiter, budget.maxfev, budget.f_target))
+            self.trials[k] = solve.now.engine.sweeps.trial_point()
+        self._is_native = solve.now.engine.is_atomic
+        self._in_core = [self._for_core(solve) for solve in self._solves.values()]
+
+    def advance(self, values: Array, gradients: Array) -> None:
+        trials, goes_on = np.empty_like(self.trials), np.ones(len(values), bool)
+        if self._is_native:
+            others = native.core.pass_each(self._in_core, values[:, 0].tolist(), gradients, trials)
+        else:
+            others = list(range(len(values)))
+        for k in others:
+            solve = self._solves[number := int(self.numbers[k])]
+            if not self._is_native:
+                solve.now.engine.sweeps.receive(
+                    float(values[k, 0]), gradients[k].astype(trials.dtype)
+                )
+                solve.run_stage(Routine.one_pass)
+            if solve.advance() == PASS:
+                trials[k], self._in_core[k] = (
+                    solve.now.engine.sweeps.trial_point(),
+                    self._for_core(solve),
+                )
+            else:
+                self._write_out(number)
+                goes_on[k] = False
+        if not goes_on.all():
+            self._in_core = [self._in_core[k] for k in np.flatnonzero(goes_on).tolist()]
+            self.numbers, trials = self.numbers[goes_on], trials[goes_on]
+        self.trials, self.running = trials, len(trials)
+
+    def stop(self, reason: Status) -> None:
+        for number, solve in list(self._solves.items()):
+            if solve.advance() == PASS:
+                solve.commit(reason=reason)
+            self._write_out(number)
+
+    def release(self) -> None:
+        self._solves, self._in_core = {}, []
+
+    def _write_out(self, number: int) -> None:
+        self.table[number] = np.concatenate(self._solves[number].ending(is_last=True))
+        del self._solves[number]
+
+    def _for_core(self, solve: Solve) -> Any:
+        engine: Any = solve.now.engine
+        return self._is_native and (engine.machine, engine.core, engine.callees)

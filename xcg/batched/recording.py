@@ -1,0 +1,128 @@
+"""The whole of one small solve, sweeps included, as three tapes that call nothing."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+from xcg.directions.products import BLANK_PRODUCTS, Coefficients, Products
+from xcg.iteration.loop import Loop
+from xcg.iteration.plan import Numbers, Plan, Shape, blank_numbers
+from xcg.iteration.state import RESTART, RUNNING, STOP, Budget, State, first_state
+from xcg_backends.edge import Box
+from xcg_backends.native.entry_sweeps import EntrySweeps
+from xcg_backends.native.lanes import LaneTape, lane_tape
+from xcg_backends.native.recorder import Recorder, operations_of
+from xcg_backends.native.symbol import Symbol
+from xcg_backends.scalars import TRUE, ZERO, Count, Scalar, where
+from xcg_backends.scalars.records import record, replace
+from xcg_backends.sweeps import Storage
+from xcg_backends.sweeps.vectors import Vectors
+
+MOST_OPERATIONS = 6000  # on vectors, in a pass; a longer tape is slower than the core's sweeps
+
+
+def is_small(size: int, storage: Storage) -> bool:
+    for_an_entry = 60 + 19 * size * storage.matrices + 2 * storage.pairs * (storage.pairs + 10)
+    return size * for_an_entry <= MOST_OPERATIONS
+
+
+@dataclass(frozen=True)
+class RecordedRule:
+    """A rule may read its constants from anywhere. So it is known by what it does now."""
+
+    function: Callable[[Products], Coefficients] = field(compare=False)
+    operations: Hashable
+
+    @staticmethod
+    def of(function: Callable[[Products], Coefficients]) -> "RecordedRule":
+        return RecordedRule(function, operations_of(function, BLANK_PRODUCTS))
+
+
+@record
+class Member:
+    number: Count
+    state: State  # but for the budget, which all members share
+    vectors: Vectors
+    box: Box | None
+
+
+class BranchlessRecorder(Recorder):
+    """The sweeps change their vectors even in an action that is not wanted, as under JAX."""
+
+    def only_if(self, flag: Symbol) -> Any:
+        return contextlib.nullcontext()
+
+
+class Recording:
+    """All three tapes begin with the same uniforms: the numbers, the budget and a reason to stop."""
+
+    def __init__(self, shape: Shape, order: float, size: int, rule: RecordedRule | None) -> None:
+        self._shape, self._order, self._rule = shape, order, rule
+        self._recorder = recorder = BranchlessRecorder()
+        self._uniforms = recorder.inputs_like((blank_numbers(shape), Budget(), ZERO))
+        number, value, vector = recorder.inputs_like((ZERO, ZERO, (ZERO,) * size))
+        box = recorder.inputs_like(Box(vector, vector)) if shape.bounded else None
+
+        first = Member(number, first_state(self._plan()), Vectors(vector, None, None), box)
+        first = self._staged(first, lambda loop, sweeps, state: _start(shape, sweeps, state))
+        old = recorder.inputs_like(first)
+        self.rows = len(self._rows(old))
+        self.begin = self._tape((number, (vector, box)), old, first, first.vectors.trial)
+
+        def one_pass(loop: Loop, sweeps: EntrySweeps, state: State) -> State:
+            sweeps.receive(value, vector, state.trial)
+            return loop.one_pass(state, None)[0]
+
+        new = self._staged(old, one_pass)
+        must_restart: Any = new.state.stage == RESTART
+        with Recorder.only_if(recorder, must_restart):
+            restarted = self._staged(new, lambda loop, _, state: loop.restart(state)[0])
+        new = where(must_restart, restarted, new)
+        new.vectors.trial = where(new.state.stage == STOP, old.vectors.trial, new.vectors.trial)
+        self.one_pass = self._tape((value, vector), old, new, new.vectors.trial)
+
+        loop, sweeps, state = self._loop(old)
+        _, ending = loop.ending(state, where(state.stage == STOP, RUNNING, self._uniforms[2]), TRUE)
+        self.end = self._tape((None, None), old, old, (ending, sweeps.point(ending.at_best)))
+
+    def _plan(self) -> Plan:
+        return Plan(self._shape, self._uniforms[0])
+
+    def _loop(self, member: Member) -> tuple[Loop, EntrySweeps, State]:
+        sweeps = EntrySweeps(self._shape.precision, self._order, member.vectors, member.box)
+        rule: Any = self._rule and self._rule.function
+        return (
+            Loop(self._plan(), sweeps, rule),
+            sweeps,
+            replace(member.state, budget=self._uniforms[1]),
+        )
+
+    def _staged(self, member: Member, stage: Callable[[Loop, EntrySweeps, State], State]) -> Member:
+        loop, sweeps, state = self._loop(member)
+        state = replace(stage(loop, sweeps, state), budget=None)
+        return replace(member, state=state, vectors=sweeps.vectors)
+
+    def _rows(self, member: Member) -> list[int]:
+        """In the order that `lanes.py` names."""
+        state, vectors = replace(member.state, stage=None), replace(member.vectors, trial=None)
+        first = member.state.stage, member.number, member.vectors.trial
+        return self._recorder.registers_of((first, state, vectors, member.box))
+
+    def _tape(self, inputs: tuple[Any, Any], old: Member, new: Member, output: Any) -> LaneTape:
+        of = self._recorder.registers_of
+        tables, rows = (of(inputs[0]), of(inputs[1])), (self._rows(old), self._rows(new))
+        return lane_tape(self._recorder, of(self._uniforms), tables, *rows, of(output))
+
+
+recording_of = functools.lru_cache(maxsize=64)(Recording)
+
+
+def uniforms(numbers: Numbers, budget: Budget, reason: Count) -> tuple[Scalar, ...]:
+    return *numbers[:-1], *numbers.constants, budget.maxiter, budget.maxfev, budget.f_target, reason
+
+
+def _start(shape: Shape, sweeps: EntrySweeps, state: State) -> State:
+    sweeps.start(shape.directions.storage)
+    return state

@@ -1,0 +1,95 @@
+"""Small members, which all replay one tape side by side."""
+
+import numpy as np
+
+from xcg.batched.members import ENDING_COLUMNS, Members
+from xcg.batched.recording import Recording, uniforms
+from xcg.iteration.plan import Numbers
+from xcg.iteration.state import Budget
+from xcg.status import Status
+from xcg_backends.edge import Array
+from xcg_backends.native.lanes import MEMBERS, NUMBER_ROW, STAGE_ROW, Lanes, LaneTape
+
+MOVED_AT_ONCE = 4096  # members; a copy of the whole state could double the memory
+
+
+class Together(Members):
+    """The members that run are the first in the state. Each holds its own number there, so one that
+    an exception finds in two places still ends in one row of the table.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        numbers: Numbers,
+        budget: Budget,
+        lanes: Lanes,
+        start: list[Array],
+    ) -> None:
+        """`start` holds x0, and then any lower and upper bounds, with a row for each member."""
+        self.xp, self._lanes, self._recording = lanes.xp, lanes, recording
+        self._uniforms, self._dtype = (numbers, budget), start[0].dtype
+        self.running, self._size = count, size = start[0].shape
+        self.numbers, self.table = np.arange(count), self._empty(count, ENDING_COLUMNS + 2 * size)
+        self._state = self._empty(-(-count // MEMBERS), recording.rows, MEMBERS)
+        self._row_offsets = self._moved_in(MEMBERS * np.arange(recording.rows)[:, None])
+        self._pass, self._end = self._tape(recording.one_pass), self._tape(recording.end)
+
+        self.trials = self._empty(count, size, dtype=self._dtype)
+        flat = self.xp.reshape(self.xp.concat(start, axis=1), (-1,))  # in C's order
+        inputs = self._moved_in(1.0 * self.numbers[:, None]), flat.reshape(count, -1)
+        lanes.replay(self._tape(recording.begin), self._state, count, *inputs, self.trials)
+
+    def advance(self, values: Array, gradients: Array) -> None:
+        count = len(self.numbers)
+        self.trials = self._empty(count, self._size, dtype=self._dtype)
+        tables = values, gradients, self.trials
+        finished = self._lanes.run_pass(self._pass, self._state, count, *tables)
+        self.running = count - finished
+        if finished > self._lanes.idle_share * count:
+            self._drop(self._lanes.row(self._state, STAGE_ROW, count) != 0)
+
+    def stop(self, reason: Status) -> None:
+        numbers = self._lanes.row(self._state, NUMBER_ROW, len(self.numbers)).astype(int)
+        self._write_out(self._tape(self._recording.end, reason), np.arange(len(numbers)), numbers)
+
+    def release(self) -> None:
+        self._lanes.release()
+        self._state = self.trials = None
+
+    def _drop(self, has_finished: Array) -> None:
+        """The last members fill the gaps."""
+        left, places = self.running, np.flatnonzero(has_finished)
+        self._write_out(self._end, places, self.numbers[places])
+        gaps, movers = places[places < left], left + np.flatnonzero(~has_finished[left:])
+        flat = self._state.reshape(-1)
+        for k in range(0, len(gaps), MOVED_AT_ONCE):
+            to, origin = (self._offsets(part[k : k + MOVED_AT_ONCE]) for part in (gaps, movers))
+            flat[to] = flat[origin]
+        self.trials[self._moved_in(gaps)] = self.trials[self._moved_in(movers)]
+        numbers = self.numbers[:left].copy()
+        numbers[gaps] = self.numbers[movers]
+        self.numbers, self.trials = numbers, self.trials[:left]
+
+    def _write_out(self, end: LaneTape, places: Array, numbers: Array) -> None:
+        for k in range(0, len(places), MOVED_AT_ONCE):
+            part = places[k : k + MOVED_AT_ONCE]
+            whole_blocks = np.resize(part, (-(-len(part) // MEMBERS), 1, MEMBERS))
+            state = self._state.reshape(-1)[self._offsets(whole_blocks)]
+            rows = self._empty(len(part), self.table.shape[1])
+            self._lanes.replay(end, state, len(part), rows, rows, rows)
+            self.table[self._moved_in(numbers[k : k + MOVED_AT_ONCE])] = rows
+
+    def _offsets(self, places: Array) -> Array:
+        """Of these members' numbers in the flat state, with the rows on the last axis but one."""
+        lanes = places % MEMBERS
+        return self._moved_in((places - lanes) * self._recording.rows + lanes) + self._row_offsets
+
+    def _tape(self, tape: LaneTape, reason: Status = Status.RUNNING) -> LaneTape:
+        return self._lanes.prepared(tape.with_numbers(uniforms(*self._uniforms, reason)))
+
+    def _empty(self, *shape: int, dtype: object = None) -> Array:
+        return self.xp.empty(shape, dtype=dtype or self.xp.float64, device=self._lanes.device)
+
+    def _moved_in(self, array: Array) -> Array:
+        return self.xp.asarray(array, device=self._lanes.device)
