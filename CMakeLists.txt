@@ -45,7 +45,8 @@ if(NOT MSVC)
   # infinity, and linking with it would change how the whole process rounds.
   set(EXACT -O3 -fno-fast-math -fno-unsafe-math-optimizations -fno-finite-math-only)
   target_link_options(core PRIVATE ${EXACT})
-  set(FLAGS ${EXACT} -ffp-contract=off -fno-math-errno -fno-strict-aliasing -Wall -Wextra -Wno-psabi)
+  set(FLAGS ${EXACT} -ffp-contract=off -fno-math-errno -fno-strict-aliasing -fopenmp-simd
+    -Wall -Wextra -Wno-psabi)
   if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
     list(APPEND WIDTHS 32 64)
     target_compile_definitions(core PRIVATE XCG_X86)

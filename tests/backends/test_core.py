@@ -9,6 +9,7 @@ from tests.support.native import needs_core
 from xcg_backends import native
 from xcg_backends.choose import layout_of
 from xcg_backends.edge.host import HostEdge
+from xcg_backends.native.lanes import MEMBERS
 from xcg_backends.native.sweeps import DirectSweeps
 from xcg_backends.native.symbol import Op
 from xcg_backends.scalars import ONE, TRUE
@@ -25,6 +26,14 @@ def new_sweeps(x0=X, lower=None, upper=None, width=0):
 def machine(code, sites=()):
     return native.core.Machine(
         native.core.Program([1.0, 2, 3], [(code, [], [0])], list(sites), 2, 0)
+    )
+
+
+def replay(*steps, count=3, table=None):
+    table = np.ones((3, 2)) if table is None else table
+    steps, state = np.array(steps, np.uint32), np.ones((1, 2, MEMBERS))
+    native.core.Lanes(2, native.core.widths()[-1]).replay(
+        steps, 3, X, state, count, table, table, table
     )
 
 
@@ -48,6 +57,12 @@ def machine(code, sites=()):
         lambda: new_sweeps().restore(new_sweeps().vectors() | {"s_rows": [X], "y_rows": [X]}),
         lambda: machine([Op.ADD, 1, 0, 1, 3]),
         lambda: machine([Op.SKIP, 0, 9]),
+        lambda: replay([Op.ADD, 0, 1, 3, 0]),
+        lambda: replay([Op.LOAD, 0, 2, 0, 0]),
+        lambda: replay([Op.SKIP, 1, 0, 0, 0]),
+        lambda: replay([Op.COPY, 0, 1, 0, 0], count=4),
+        lambda: replay([Op.COPY, 0, 1, 0, 0], table=np.ones((3, 2), int)),
+        lambda: native.core.pass_each([(1, 2, 3)], [0.0], X, X, False),
         lambda: machine([Op.CALL, 0]),
         lambda: machine([], [("aim", [("step", [7])], [])]),
         lambda: machine([], [("aim", [("stride", [1])], [])]),
@@ -95,3 +110,12 @@ def test_random_code_is_refused_or_stays_within_its_registers():
         with contextlib.suppress(ValueError):
             replayed += len(machine(code).call(None, (), 0, ()))
     assert 100 < replayed < 10_000
+
+
+def test_random_steps_of_a_batch_are_refused_or_stay_within_their_arrays():
+    random, replayed = np.random.default_rng(0), 0
+    for _ in range(5000):
+        with contextlib.suppress(ValueError):
+            replay(*[[random.integers(len(Op) + 1), *random.integers(4, size=4)] for _ in "ab"])
+            replayed += 1
+    assert 100 < replayed < 2500

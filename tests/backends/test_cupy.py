@@ -163,3 +163,50 @@ def test_every_kernel_compiles_and_none_spills(cupy, form):
     from xcg_backends.cupy.kernels import Variant
 
     assert [gpu_pass.local_bytes(Variant(*form).source(), sm) for sm in (75, 80, 89)] == [0] * 3
+
+
+def batch_traffic(x0, put, get):
+    """The launches and reads from each call of the objective to the next, if it drops nobody."""
+    device, marks = cuda.stand_in(), []
+
+    def objective(x, numbers):
+        before = len(device.launches), device.reads
+        offsets = get(x) - numbers[:, None] / 10
+        answer = put((offsets**4).sum(axis=1)), put(4 * offsets**3)
+        del device.launches[before[0] :]
+        device.reads = before[1]
+        marks.append((len(x), *before))
+        return answer
+
+    result = xcg.minimize_batch(objective, x0, data=np.arange(len(x0)), jac=True)
+    np.testing.assert_allclose(get(result.x)[:, 0], np.arange(len(x0)) / 10, atol=0.01)
+    passes = np.diff(marks, axis=0)
+    assert passes[:, 0].any()
+    return {tuple(counts) for dropped, *counts in passes if not dropped}
+
+
+def test_a_batch_stays_on_the_device(cupy):
+    assert batch_traffic(cupy.zeros((300, 2)), cupy.asarray, cupy.asnumpy) == {(1, 1)}
+    assert cuda.stand_in().launches.count("replay") > 10
+
+
+def test_a_torch_batch_takes_the_same_kernel(torch_on_cupy):
+    torch, device = torch_on_cupy
+    for _ in range(2):  # the first includes the self-check
+        device.streams.clear()
+        assert batch_traffic(torch.zeros(50, 2), torch.from_numpy, torch.Tensor.numpy) == {(1, 1)}
+    assert device.streams == {77}
+
+
+def test_a_faulty_batch_kernel_warns_and_is_not_used(cupy, monkeypatch):
+    from xcg_backends.cupy import kernels, self_check
+
+    source = kernels.source_of("lanes.cu")
+    assert [gpu_pass.local_bytes(source, sm) for sm in (75, 80, 89)] == [0] * 3
+    monkeypatch.setattr(kernels, "source_of", lambda name: source.replace("a - b", "b - a"))
+    monkeypatch.setattr(
+        self_check, "_checked_batch_kernel", self_check._checked_batch_kernel.__wrapped__
+    )
+    with pytest.warns(RuntimeWarning, match="failed their check"):
+        result = xcg.minimize_batch(lambda x: ((x * x)[:, 0], 2 * x), cupy.ones((3, 1)), jac=True)
+    assert result.success.all()

@@ -11,7 +11,10 @@ from xcg_benchmarks.reports.comparison import Report
 from xcg_benchmarks.results.reading import read_rows
 from xcg_benchmarks.results.rows import Row
 from xcg_benchmarks.results.writing import ResultsFile
+from xcg_benchmarks.running.cases import Case
+from xcg_benchmarks.running.jobs import Goal, Job
 from xcg_benchmarks.running.runner import Worker
+from xcg_benchmarks.running.trials import trial_for
 
 MODEL = """
 import numpy as np
@@ -139,3 +142,35 @@ def test_no_backend_is_advised_that_was_slower_in_every_repeat_of_a_problem():
 def test_a_time_from_inside_jit_is_called_that():
     rows = [RUN, replace(RUN, backend="jax", seconds=0.1, sweeps="XLA")]
     assert "use jax inside your own jax.jit" in advice(rows)
+
+
+def test_the_report_says_from_how_many_members_the_gpu_wins():
+    rows = [
+        replace(
+            RUN, problem="batch_decays", n=3 * members, backend=name, device_kind=kind, seconds=t
+        )
+        for members, on_gpu in {10: 0.5, 100: 2, 1000: 0.5, 10_000: 0.1}.items()
+        for name, kind, t in [("numpy", "cpu", 1), ("cupy", "gpu", on_gpu)]
+    ]
+    assert "use cupy from 1,000 to 10,000 members. The GPU wins from 1,000 members on." in advice(
+        rows
+    )
+    assert "The GPU does not win at 100 members" in advice(rows[:4])
+
+
+@pytest.mark.slow
+def test_compare_runs_a_batch_on_every_backend(xcg, monkeypatch):
+    for name, value in cuda.environment().items():
+        monkeypatch.setenv(name, value)
+    assert "For a batch of small fits" in xcg(
+        "compare --problems raydan1 --n 4 --members 9 --repeats 1"
+    )
+    rows = [row for row in read_rows(Path("compare.csv")) if row.problem == "batch_decays"]
+    assert len(rows) >= 3 and all(row.solved and row.n == 27 for row in rows)
+
+
+def test_compare_jits_the_objective():
+    job = Job(
+        Case("raydan1", 4), "auto", "jax-cpu", "float64", Goal(1e-6, 2, 9), "", as_written=True
+    )
+    assert hasattr(trial_for(job).fun, "lower")

@@ -89,11 +89,11 @@ def host_seconds(n, **options):
         device.replayed = itertools.repeat(reads[-1])
         for _ in range(PASSES):
             began = time.perf_counter()
-            kernels["measure"]((8,), (256,), (buffers.argument,))
-            kernels["join"]((1,), (256,), (buffers.argument,))
-            buffers.totals.copy_to_host_async(buffers.on_host.ptr, len(reads[-1]))
+            kernels["measure"]((8,), (256,), (buffers.argument,), 0, stream)
+            kernels["join"]((1,), (256,), (buffers.argument,), 0, stream)
+            buffers.totals.copy_to_host_async(buffers.on_host.ptr, len(reads[-1]), stream)
             stream.synchronize()
-            kernels["turn"]((8,), (256,), (buffers.argument,))
+            kernels["turn"]((8,), (256,), (buffers.argument,), 0, stream)
             bare.append(time.perf_counter() - began)
     device.replayed = None
     return statistics.median(times), statistics.median(bare)

@@ -19,6 +19,7 @@ import xcg
 from tests.support.libraries import library, to_numpy
 from xcg import Status
 from xcg.host import replayed
+from xcg_backends.scalars.records import map_leaves
 
 # A compiled loop takes seconds, and so is rare.
 BACKENDS = {
@@ -54,6 +55,7 @@ class Case:
     method: str
     options: dict
     sides: tuple  # each bound is one number, or an array
+    members: int  # of a batch that the solve is the last member of; 0 for none
 
 
 def drawn(seed, backends=BACKENDS):
@@ -87,6 +89,7 @@ def drawn(seed, backends=BACKENDS):
         unit * pick(0, 0, 10 ** (6 * reach * rng.random())), height,
         height * pick(0, 0, -1, 10 ** (8 * reach * rng.random())), pick(*METHODS), options,
         (pick("array", "number"), pick("array", "number")),
+        pick(0, 0, 0, 0, 0, 0, 1, 3) * (jac in (True, "separate") and backend != "jit"),
     )  # fmt: skip
 
 
@@ -149,31 +152,48 @@ class Problem:
         xp, centre = lib.xp, lib.array(self.centre, case.dtype)
 
         def tree(x):
-            if case.form == "tree" and case.n > 1:
+            if case.form == "tree" and case.n > 1 and not case.members:
                 return {"z": x[:1], "a": [x[1:]]}
             return xp.reshape(x, (1, -1)) if case.form == "matrix" else x
 
         def flat(x):
             return xp.concat((x["z"], x["a"][0])) if isinstance(x, dict) else xp.reshape(x, (-1,))
 
-        def both(x, centre, scales):
-            if case.backend not in ("jax", "jit"):
+        def both(x, centre, scales, is_noted=True):
+            if is_noted and case.backend not in ("jax", "jit"):
                 self.calls.append(to_numpy(flat(x)).copy())
             f, g = self.plain(xp, flat(x), centre)
             return case.offset + scales["height"] * f, tree(scales["height"] / case.unit * g)
 
-        fun = both if case.jac is True else lambda *given: both(*given)[0]
-        jac = (lambda *given: both(*given)[1]) if case.jac == "separate" else case.jac
+        def by_rows(x, centres, numbers, scales):
+            """On a GPU, a member that has finished may be evaluated again."""
+            noted = [] if case.backend in ("jax", "cupy") else np.flatnonzero(numbers == 0)
+            rows = [both(x[k, ...], centres[k, :], scales, k in noted) for k in range(x.shape[0])]
+            return tuple(map(xp.stack, zip(*rows, strict=True)))
+
+        pair = by_rows if case.members else both
+        fun = pair if case.jac is True else lambda *given: pair(*given)[0]
+        jac = (lambda *given: pair(*given)[1]) if case.jac == "separate" else case.jac
         x0, *sides = (tree(lib.array(a, case.dtype)) for a in (self.x0, self.lower, self.upper))
         ends = zip(case.sides, sides, (self.lower, self.upper), strict=True)
         sides = [float(end[0]) if form == "number" else side for form, side, end in ends]
         method = xcg.method(memory=3) if case.method == "pairs" else case.method
         switch = {"XCG_NATIVE": "0"} if case.backend == "reference" else {}
         with mock.patch.dict(os.environ, switch) if switch else contextlib.nullcontext():
-            result = lib.minimize(
-                fun, x0, (centre, {"height": case.height}), jac=jac, method=method,
-                bounds=None if case.bounds == "none" else tuple(sides), **case.options,
-            )  # fmt: skip
+            options = case.options | {"jac": jac, "method": method}
+            options["bounds"], scales = (
+                None if case.bounds == "none" else tuple(sides),
+                {"height": case.height},
+            )
+            if case.members:
+                numbers = np.arange(case.members)[::-1]
+                data = xp.stack([centre + float(k) for k in numbers]), numbers
+                batch = xcg.minimize_batch(
+                    fun, xp.stack([x0] * case.members), scales, data=data, **options
+                )
+                result = map_leaves(lambda rows: rows[-1, ...], batch)
+            else:
+                result = lib.minimize(fun, x0, (centre, scales), **options)
         assert flat(result.x).dtype == flat(x0).dtype, "the dtype changed"
         return result, to_numpy(flat(result.x)), to_numpy(flat(result.jac))
 

@@ -39,13 +39,14 @@ class InTurn(Members):
             solve = self._solves[k] = Solve(settings, edge, box, x0, schedule, (None, False))
             solve.run_stage(Routine.allow, (budget.maxiter, budget.maxfev, budget.f_target))
             self.trials[k] = solve.now.engine.sweeps.trial_point()
-        self._is_native = solve.now.engine.is_atomic
+        self._is_native, self._backwards = solve.now.engine.is_atomic, True
         self._in_core = [self._for_core(solve) for solve in self._solves.values()]
 
     def advance(self, values: Array, gradients: Array) -> None:
         trials, goes_on = np.empty_like(self.trials), np.ones(len(values), bool)
         if self._is_native:
-            others = native.core.pass_each(self._in_core, values[:, 0].tolist(), gradients, trials)
+            self._backwards, given = not self._backwards, (values[:, 0].tolist(), gradients)
+            others = native.core.pass_each(self._in_core, *given, trials, self._backwards)
         else:
             others = list(range(len(values)))
         for k in others:

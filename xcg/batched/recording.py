@@ -6,6 +6,8 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from xcg.directions.products import BLANK_PRODUCTS, Coefficients, Products
 from xcg.iteration.loop import Loop
 from xcg.iteration.plan import Numbers, Plan, Shape, blank_numbers
@@ -56,7 +58,7 @@ class BranchlessRecorder(Recorder):
 
 
 class Recording:
-    """All three tapes begin with the same uniforms: the numbers, the budget and a reason to stop."""
+    """Each tape's first uniforms are the numbers, the budget and a reason to stop."""
 
     def __init__(self, shape: Shape, order: float, size: int, rule: RecordedRule | None) -> None:
         self._shape, self._order, self._rule = shape, order, rule
@@ -68,6 +70,8 @@ class Recording:
         first = Member(number, first_state(self._plan()), Vectors(vector, None, None), box)
         first = self._staged(first, lambda loop, sweeps, state: _start(shape, sweeps, state))
         old = recorder.inputs_like(first)
+        if matrices := old.vectors.matrices:  # K is symmetric, so half of its work is then shared
+            matrices.known = np.where(np.tri(size, dtype=bool), matrices.known, matrices.known.T)
         self.rows = len(self._rows(old))
         self.begin = self._tape((number, (vector, box)), old, first, first.vectors.trial)
 
@@ -85,7 +89,8 @@ class Recording:
 
         loop, sweeps, state = self._loop(old)
         _, ending = loop.ending(state, where(state.stage == STOP, RUNNING, self._uniforms[2]), TRUE)
-        self.end = self._tape((None, None), old, old, (ending, sweeps.point(ending.at_best)))
+        end = self._tape((None, None), old, old, (ending, sweeps.point(ending.at_best)))
+        self.end, self.rows_for_end = end.on_own_rows()
 
     def _plan(self) -> Plan:
         return Plan(self._shape, self._uniforms[0])
@@ -107,6 +112,10 @@ class Recording:
     def _rows(self, member: Member) -> list[int]:
         """In the order that `lanes.py` names."""
         state, vectors = replace(member.state, stage=None), replace(member.vectors, trial=None)
+        if (matrices := vectors.matrices) is not None:
+            vectors.matrices = replace(
+                matrices, known=matrices.known[np.tril_indices(len(matrices.s))]
+            )
         first = member.state.stage, member.number, member.vectors.trial
         return self._recorder.registers_of((first, state, vectors, member.box))
 

@@ -32,7 +32,7 @@ class Together(Members):
         self.running, self._size = count, size = start[0].shape
         self.numbers, self.table = np.arange(count), self._empty(count, ENDING_COLUMNS + 2 * size)
         self._state = self._empty(-(-count // MEMBERS), recording.rows, MEMBERS)
-        self._row_offsets = self._moved_in(MEMBERS * np.arange(recording.rows)[:, None])
+        self._row_offsets = self._moved_in(MEMBERS * recording.rows_for_end[:, None])
         self._pass, self._end = self._tape(recording.one_pass), self._tape(recording.end)
 
         self.trials = self._empty(count, size, dtype=self._dtype)
@@ -62,10 +62,10 @@ class Together(Members):
         left, places = self.running, np.flatnonzero(has_finished)
         self._write_out(self._end, places, self.numbers[places])
         gaps, movers = places[places < left], left + np.flatnonzero(~has_finished[left:])
-        flat = self._state.reshape(-1)
         for k in range(0, len(gaps), MOVED_AT_ONCE):
-            to, origin = (self._offsets(part[k : k + MOVED_AT_ONCE]) for part in (gaps, movers))
-            flat[to] = flat[origin]
+            to, origin = (self._moved_in(part[k : k + MOVED_AT_ONCE]) for part in (gaps, movers))
+            moved = self._state[origin // MEMBERS, :, origin % MEMBERS]
+            self._state[to // MEMBERS, :, to % MEMBERS] = moved
         self.trials[self._moved_in(gaps)] = self.trials[self._moved_in(movers)]
         numbers = self.numbers[:left].copy()
         numbers[gaps] = self.numbers[movers]
@@ -74,16 +74,14 @@ class Together(Members):
     def _write_out(self, end: LaneTape, places: Array, numbers: Array) -> None:
         for k in range(0, len(places), MOVED_AT_ONCE):
             part = places[k : k + MOVED_AT_ONCE]
-            whole_blocks = np.resize(part, (-(-len(part) // MEMBERS), 1, MEMBERS))
-            state = self._state.reshape(-1)[self._offsets(whole_blocks)]
+            blocks, lanes = np.divmod(
+                np.resize(part, (-(-len(part) // MEMBERS), 1, MEMBERS)), MEMBERS
+            )
+            offsets = self._moved_in(blocks * self._recording.rows * MEMBERS + lanes)
+            state = self._state.reshape(-1)[offsets + self._row_offsets]
             rows = self._empty(len(part), self.table.shape[1])
             self._lanes.replay(end, state, len(part), rows, rows, rows)
             self.table[self._moved_in(numbers[k : k + MOVED_AT_ONCE])] = rows
-
-    def _offsets(self, places: Array) -> Array:
-        """Of these members' numbers in the flat state, with the rows on the last axis but one."""
-        lanes = places % MEMBERS
-        return self._moved_in((places - lanes) * self._recording.rows + lanes) + self._row_offsets
 
     def _tape(self, tape: LaneTape, reason: Status = Status.RUNNING) -> LaneTape:
         return self._lanes.prepared(tape.with_numbers(uniforms(*self._uniforms, reason)))

@@ -29,6 +29,8 @@ class Gpu(ABC):
     address: Callable[[Array], int]
     is_contiguous: Callable[[Array], bool]
     array_type: type
+    form: Callable[[Array], tuple[Any, ...]]  # the shape, the dtype, and then `plain` if it is
+    plain: tuple[Any, ...]  # an array that the kernels can read as it is
     stream: Any = None  # the user's current one
 
     def __init__(self, device: Any, number: int) -> None:
@@ -88,9 +90,11 @@ def _multiprocessors(number: int) -> int:
 class CupyGpu(Gpu):
     address, is_contiguous = map(operator.attrgetter, ("data.ptr", "flags.c_contiguous"))
     array_type = cupy.ndarray
+    form = operator.attrgetter("shape", "dtype", "data.device_id", "flags.c_contiguous")
 
     def __init__(self, device: Any) -> None:
         super().__init__(device, device.id)
+        self.plain = device.id, True
 
     def allocator(self, size: int, bits: int) -> Callable[[], Array]:
         return functools.partial(cupy.ndarray, (size,), np.dtype(f"float{bits}"))
@@ -112,6 +116,16 @@ class TorchGpu(Gpu):
         super().__init__(device, device.index or 0)
         self._torch = sys.modules["torch"]
         self.array_type, self._users_device = self._torch.Tensor, self._cupy_device
+        self.plain = device, True, False
+
+    def form(self, array: Array) -> tuple[Any, ...]:  # type: ignore[override]
+        return (
+            array.shape,
+            array.dtype,
+            array.device,
+            self.is_contiguous(array),
+            array.requires_grad,
+        )
 
     @staticmethod
     def is_contiguous(array: Array) -> bool:

@@ -31,6 +31,9 @@ class HostEdge(Edge):
         self._is_vector = layout.is_one_array and len(layout.shapes[0]) == 1
         # Set if x0 is one real NumPy array, so that a reshape is all the conversion there is.
         self.plain_shape = layout.shapes[0] if layout.is_one_array and self.xp is np else None
+        self._number_forms = gpu and [
+            ((), t, *gpu.plain) for t in (self.xp.float64, self.xp.float32)
+        ]
         self.direct_shape = self.plain_shape  # set if the native loop can call the objective itself
 
     def on_device(self) -> contextlib.AbstractContextManager[Any]:
@@ -102,11 +105,13 @@ class HostEdge(Edge):
             gpu is not None
             and layout.is_one_array
             and type(gradient) is gpu.array_type
-            and (gradient.shape, gradient.dtype) == (layout.shapes[0], layout.dtypes[0])
-            and gradient.device == layout.device
-            and gpu.is_contiguous(gradient)
-            and not getattr(gradient, "requires_grad", False)
-            and (type(value) is float or (self.is_on_device(value) and not value.ndim))
+            and gpu.form(gradient) == (layout.shapes[0], layout.dtypes[0], *gpu.plain)
+            and (type(value) is float or (type(value) is gpu.array_type and self._is_number(value)))
+        )
+
+    def _is_number(self, value: Array) -> bool:
+        return self.gpu.form(value) in self._number_forms or (
+            self.is_on_device(value) and not value.ndim
         )
 
     def is_on_device(self, value: Array) -> bool:

@@ -21,7 +21,7 @@ from xcg_backends.native.recorder import Recorder, Step
 from xcg_backends.native.sweeps import WIDTH, WIDTH_NAMES
 from xcg_backends.native.symbol import Op
 
-MEMBERS = 16  # as in cpp/block.hpp
+MEMBERS = 32  # as in cpp/block.hpp
 STAGE_ROW, NUMBER_ROW, FIRST_TRIAL_ROW = 0, 1, 2  # of the state; the stage is 0 while a member runs
 BLOCKS_AT_ONCE = 512  # for NumPy, whose registers should stay in the cache
 
@@ -33,6 +33,12 @@ class LaneTape(NamedTuple):
 
     def with_numbers(self, numbers: tuple[float, ...]) -> "LaneTape":
         return self._replace(uniforms=np.concatenate((numbers, self.uniforms[len(numbers) :])))
+
+    def on_own_rows(self) -> tuple["LaneTape", Array]:
+        """The same for a state that holds only the rows which it loads; and those rows."""
+        steps, loads = self.steps.copy(), self.steps[:, 0] == Op.LOAD
+        steps[loads, 2] = range(loads.sum())
+        return self._replace(steps=steps), self.steps[loads, 2].astype(int)
 
 
 def lane_tape(

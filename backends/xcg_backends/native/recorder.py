@@ -16,6 +16,7 @@ from xcg_backends.native.symbol import Op, Symbol
 from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
 
 T = TypeVar("T")
+COMMUTATIVE = Op.ADD, Op.MULTIPLY, Op.EQUAL
 Wires = dict[str, list[int]]  # the registers of each leaf, by its path
 # (depth, operation, result, operands). A SKIP has its own steps for a result, and a CALL its site.
 # A step needs only shallower ones, so those of one depth can be put in any order.
@@ -83,7 +84,7 @@ class Recorder:
         left, right = self._register_of(a), self._register_of(b)
         if op is Op.MULTIPLY and self._one in (left, right):
             return b if left == self._one else a
-        return self.apply(op, left, right)
+        return self.apply(op, *(sorted if op in COMMUTATIVE else tuple)((left, right)))
 
     def where(self, condition: Symbol, a: Any, b: Any) -> Any:
         if a is b:
@@ -198,7 +199,7 @@ def _pruned(steps: list[Step], needed: set[int]) -> list[Step]:
 
 def _encoded(steps: list[Step]) -> list[int]:
     """In runs of one operation, which predict well."""
-    kept = sorted(reversed(steps), key=operator.itemgetter(0, 1))
+    kept = sorted(steps, key=operator.itemgetter(0, 1))
     code: list[int] = []
     for op, group in itertools.groupby(kept, operator.itemgetter(1)):
         run = list(group)

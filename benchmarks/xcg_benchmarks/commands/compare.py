@@ -16,16 +16,24 @@ from xcg_benchmarks.running.jobs import Job
 from xcg_benchmarks.running.method_specs import parse_method
 from xcg_benchmarks.running.runner import in_own_process, require_backends, sweep
 from xcg_benchmarks.running.vector_files import is_file_name
+from xcg_problems.batches import BATCHES
 from xcg_problems.catalogue import CATALOGUE
 
 PROBLEMS = ["ext_himmelblau", "gen_tridiagonal1", "ext_psc1"]
 SIZES = [10**power for power in range(2, 7)]
+BATCH, MEMBERS = "batch_decays", [10**power for power in range(1, 6)]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--problems", nargs="+", default=PROBLEMS, help="names, or model.py:objective")
+    add("--problems", nargs="+", help="names, or model.py:objective")
     add("--n", nargs="+", type=shared.COUNT, help="sizes (default: 100 to 1e6)")
+    add(
+        "--members",
+        nargs="+",
+        type=shared.COUNT,
+        help="sizes of a batch of fits (default: 10 to 1e5)",
+    )
     add("--methods", nargs="+", default=["auto"], help="as in `xcg solve`")
     shared.add_line_search(parser)
     add("--backends", nargs="+", choices=platforms.NAMES, help="default: all that work")
@@ -68,6 +76,11 @@ def _measured(options: argparse.Namespace) -> list[Row]:
     methods = shared.with_searches(options.methods, options.line_search)
     for method in methods:
         parse_method(method)
+    members = options.members or []
+    if not options.problems:
+        options.problems, most = PROBLEMS, max(options.n or SIZES) // BATCHES[BATCH].size
+        members = members or [count for count in MEMBERS if count <= most]
+    batches = [cases.Case(BATCH, count * BATCHES[BATCH].size) for count in dict.fromkeys(members)]
     chosen = [
         case
         if options.x0 or not _starts_constant(case)
@@ -82,7 +95,7 @@ def _measured(options: argparse.Namespace) -> list[Row]:
     jobs = [
         Job(case, method, backend, options.dtype, goal, options.machine, **how)
         for backend in dict.fromkeys(options.backends or _working_backends())
-        for case in shared.with_bounds(chosen, options)
+        for case in [*shared.with_bounds(chosen, options), *batches]
         for method in methods
     ]
     return sweep(jobs, ResultsFile(options.out, options.overwrite), options.timeout)

@@ -2,27 +2,17 @@
 
 import argparse
 import importlib.util
-import os
 import subprocess
-import warnings
+import sys
 from importlib import resources
 from pathlib import Path
-from unittest import mock
 
-import numpy as np
-
-import xcg
-import xcg_problems
 from xcg_backends import native
 from xcg_backends.native.sweeps import WIDTH, WIDTH_NAMES
 from xcg_benchmarks.errors import FAILED, UsageError, one_line
-from xcg_benchmarks.running import platforms
+from xcg_benchmarks.running import acceptance, platforms
 from xcg_benchmarks.running.runner import BrokenWorker, in_own_process
-from xcg_benchmarks.running.solvers import sweeps_of
 
-SIZE = 300_000  # more entries than all CUDA blocks have threads
-STEPS = 3  # enough to use the stored pairs
-AGREEMENT = 1e-6
 GPU_PACKAGES = {"jax-gpu": "jax", "cupy": "cupy"}
 WORKS, ABSENT, BROKEN = "works", "not available", "BROKEN"
 REINSTALL = "run pip install --force-reinstall --no-deps --no-cache-dir . in the xcg folder"
@@ -44,27 +34,18 @@ def gpu_name() -> str:
 
 
 def check(backend: str) -> tuple[str, str]:
-    """The backend's state, and the rest of its line."""
+    """The backend's state, and the rest of its line. Each further device has a line of its own."""
+    state, findings = WORKS, []
     try:
-        on = platforms.platform(backend)
+        for on in platforms.each_device(backend):
+            try:
+                findings.append(f" on {on.device}; {acceptance.checked(on)}")
+            except Exception as error:
+                state = BROKEN
+                findings.append(f" on {on.device}, it fails: {one_line(error)}")
     except UsageError as error:
         return ABSENT, f": {error}"
-    problem = xcg_problems.get("ext_himmelblau", SIZE)
-    x0 = problem.start() + np.linspace(0, 1, SIZE)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "xcg's CUDA kernels")
-            result = xcg.minimize(problem.value_and_grad, on.put(x0), jac=True, maxiter=STEPS)
-            sweeps = sweeps_of(xcg.method(), on, on.put(x0), None)
-        with mock.patch.dict(os.environ, {native.SWITCHES[0]: "0"}):
-            reference = xcg.minimize(problem.value_and_grad, x0, jac=True, maxiter=STEPS)
-        gap = abs(on.get(result.x) - reference.x).max()
-    except Exception as error:
-        return BROKEN, f" on {on.device}: {one_line(error)}"
-    finding = (
-        f" on {on.device}; sweeps: {sweeps}; {gap:.0e} from the reference path at n = {SIZE:,}"
-    )
-    return WORKS if result.nit == STEPS and gap <= AGREEMENT else BROKEN, finding
+    return state, f"\n{'':<9}and".join(findings)
 
 
 def core_report() -> str:
@@ -90,17 +71,20 @@ def run(options: argparse.Namespace) -> int:
     print(platforms.versions())
     print(f"{'core':<9}{core_report()}")
     gpu, states = gpu_name(), {}
-    for backend in platforms.DISTINCT:
+    has_torch = bool(gpu and importlib.util.find_spec("torch"))
+    expected = {"cupy"} if sys.platform == "win32" else set(GPU_PACKAGES)  # to work, if installed
+    for backend in [*platforms.DISTINCT, *["torch"] * has_torch]:
         try:
             state, finding = in_own_process(backend, check)
         except BrokenWorker:
             state, finding = BROKEN, ": the process died while checking it"
-        is_installed = backend in GPU_PACKAGES and importlib.util.find_spec(GPU_PACKAGES[backend])
+        is_installed = backend in expected and importlib.util.find_spec(GPU_PACKAGES[backend])
         if gpu and state == ABSENT and is_installed:
             state, finding = BROKEN, f": it cannot use {gpu}{finding}"
         states[backend] = state
         print(f"{backend:<9}{state}{finding}", flush=True)
-    is_idle = bool(gpu) and WORKS not in map(states.get, GPU_PACKAGES)
+    is_idle = bool(gpu) and WORKS not in map(states.get, [*GPU_PACKAGES, "torch"])
     if is_idle:
         print(f"No backend can use {gpu}; {platforms.CUDA_HINT}")
-    return FAILED if is_idle or BROKEN in states.values() else 0
+    is_excused = sys.platform == "win32" and not importlib.util.find_spec("cupy")
+    return FAILED if (is_idle and not is_excused) or BROKEN in states.values() else 0

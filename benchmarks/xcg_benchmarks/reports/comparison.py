@@ -4,6 +4,7 @@ import base64
 import html
 import io
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from xcg_benchmarks.errors import UsageError
@@ -13,6 +14,7 @@ from xcg_benchmarks.reports.tables import Table, cell, left_out, outside_share, 
 from xcg_benchmarks.reports.verdict import spread
 from xcg_benchmarks.results.costs import costs_by, place_labeller, unlike_goals
 from xcg_benchmarks.results.rows import Row
+from xcg_problems.batches import BATCHES
 
 AGREEMENT = {"float64": 1e-5, "float32": 1e-2}  # relative, in f and in |x|
 RUN_COLUMNS = (
@@ -80,9 +82,12 @@ class Report:
     def __init__(self, rows: list[Row]) -> None:
         self.rows, self.place = rows, place_labeller(rows)
         self.base = self.place(rows[0])
+        self._singles = [row for row in rows if row.problem not in BATCHES]
+        self._batches = [_by_members(row) for row in rows if row.problem in BATCHES]
 
     def answer(self) -> list[str]:
-        advice = verdict.sentences(verdict.contests(self.rows, self.place))
+        advice = verdict.sentences(verdict.contests(self._singles, self.place))
+        advice += verdict.on_batches(verdict.contests(self._batches, self.place))
         return advice + verdict.failures(self.rows, self.place)
 
     def html(self) -> str:
@@ -151,11 +156,11 @@ class Report:
 
     def _verdicts(self) -> Table:
         table: Table = [("Problem", "n", "For one solve", "For many", "Solves to repay compiling")]
-        problems = dict.fromkeys(row.problem for row in self.rows)
-        if len(problems) > 1:
-            table += verdict.table(verdict.contests(self.rows, self.place), "all")
-        for problem in problems:
-            own = [row for row in self.rows if row.problem == problem]
+        rows = [*self._singles, *self._batches]
+        if len({row.problem for row in self._singles}) > 1:
+            table += verdict.table(verdict.contests(self._singles, self.place), "all")
+        for problem in dict.fromkeys(row.problem for row in rows):
+            own = [row for row in rows if row.problem == problem]
             table += verdict.table(verdict.contests(own, self.place), problem)
         return table
 
@@ -201,6 +206,10 @@ class Report:
                 )
             )
         return table
+
+
+def _by_members(row: Row) -> Row:
+    return replace(row, problem=f"{row.problem}, by members", n=row.n // BATCHES[row.problem].size)
 
 
 def _title(row: Row) -> str:

@@ -61,6 +61,10 @@ class Contest:
             return ()
         return found
 
+    def is_won_by_gpu(self) -> bool:
+        winners = self.winners(once=False)
+        return bool(winners) and all(_is_on_gpu(self.problems[0][name]) for name in winners)
+
     def repayment(self) -> tuple[str, int] | None:
         """The backend that wins in the long run but not at once, and the solves that it needs."""
         first, last = self.winners(once=True), self.winners(once=False)
@@ -120,6 +124,27 @@ def sentences(found: list[Contest]) -> list[str]:
     ]
 
 
+def on_batches(found: list[Contest]) -> list[str]:
+    """Here a contest's n counts members."""
+    if not found:
+        return []
+    said = [f"For a batch of small fits, {_by_range(found, once=False, unit=('', ' members'))}."]
+    if any(
+        _is_on_gpu(row) for contest in found for runs in contest.problems for row in runs.values()
+    ):
+        won = list(itertools.takewhile(Contest.is_won_by_gpu, reversed(found)))
+        said.append(
+            f"The GPU wins from {won[-1].n:,} members on."
+            if won
+            else f"The GPU does not win at {found[-1].n:,} members, the most that were tried."
+        )
+    return said
+
+
+def _is_on_gpu(row: Row) -> bool:
+    return row.device_kind == "gpu"
+
+
 def failures(rows: list[Row], place: Callable[[Row], str]) -> list[str]:
     """A sentence for each way in which a backend fell short, with the sizes."""
     found: dict[tuple[str, str], list[Row]] = {}
@@ -149,11 +174,12 @@ def table(found: list[Contest], problem: str) -> Table:
     return lines
 
 
-def _by_range(found: list[Contest], once: bool) -> str:
+def _by_range(found: list[Contest], once: bool, unit: tuple[str, str] = ("n = ", "")) -> str:
     parts = []
     for winners, group in itertools.groupby(found, lambda contest: contest.winners(once)):
         sizes = [contest.n for contest in group]
-        span = f"from n = {sizes[0]:,} to {sizes[-1]:,}" if sizes[1:] else f"at n = {sizes[0]:,}"
+        first = f"{unit[0]}{sizes[0]:,}"
+        span = (f"from {first} to {sizes[-1]:,}" if sizes[1:] else f"at {first}") + unit[1]
         if len(winners) == 1:
             parts.append(f"use {winners[0]} {span}")
         else:

@@ -2,7 +2,8 @@
 
 import functools
 import platform as system
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -24,6 +25,7 @@ PACKAGES = (
     "cupy-cuda13x",
     "optax",
     "jaxopt",
+    "optimistix",
 )
 
 
@@ -51,8 +53,14 @@ def _jax(kind: str | None) -> Platform:
     try:
         device = jax.devices(kind)[0]
     except RuntimeError as error:
+        if kind == "gpu" and sys.platform == "win32":
+            raise UsageError("JAX has no GPU build for Windows; use CuPy, or WSL") from error
         raise UsageError(f"JAX finds no {kind or 'device'}; {CUDA_HINT}") from error
-    on_cpu = device.platform == "cpu"
+    return _jax_on(device)
+
+
+def _jax_on(device: Any) -> Platform:
+    jax, on_cpu = require("jax"), device.platform == "cpu"
     return Platform(
         cpu_name() if on_cpu else device.device_kind,
         device.platform,
@@ -80,6 +88,30 @@ def _cupy() -> Platform:
     else:
         device, kind = runtime.getDeviceProperties(runtime.getDevice())["name"].decode(), "gpu"
     return Platform(device, kind, cupy.asarray, cupy.asnumpy, lambda _: runtime.deviceSynchronize())
+
+
+def each_device(name: str) -> Iterator[Platform]:
+    """The backend on each of its devices in turn. "torch" is PyTorch on CUDA."""
+    if name == "torch":
+        torch = require("torch")
+        if not torch.cuda.is_available():
+            raise UsageError("PyTorch finds no CUDA device")
+        for k in range(torch.cuda.device_count()):
+            put = functools.partial(torch.tensor, device=f"cuda:{k}")
+            with torch.cuda.device(k):
+                yield Platform(
+                    torch.cuda.get_device_name(k), "gpu", put, lambda array: array.cpu().numpy(),
+                    lambda _: torch.cuda.synchronize(),
+                )  # fmt: skip
+    elif platform(name).kind == "cpu":
+        yield platform(name)
+    elif name == "cupy":
+        cuda = require("cupy").cuda
+        for k in range(cuda.runtime.getDeviceCount()):
+            with cuda.Device(k):
+                yield _cupy()
+    else:
+        yield from map(_jax_on, require("jax").local_devices(backend="gpu"))
 
 
 def problem_with(name: str) -> str:

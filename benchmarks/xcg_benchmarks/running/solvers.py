@@ -23,7 +23,10 @@ Solver = Callable[[Workload, Platform, Any, Goal], Outcome]
 
 def _xcg(method: Method, work: Workload, on: Platform, x0: Any, goal: Goal) -> Outcome:
     fun, jac = work.for_minimize(on)
-    result = xcg.minimize(
+    minimize: Any = (
+        functools.partial(xcg.minimize_batch, data=work.batch) if work.by_rows else xcg.minimize
+    )
+    result = minimize(
         fun,
         x0,
         jac=jac,
@@ -121,6 +124,25 @@ def _jaxopt(work: Workload, on: Platform, x0: Any, goal: Goal) -> Outcome:
     return _iterate(solver.update, lambda state: state.grad, (x0, solver.init_state(x0)), goal)
 
 
+def _optimistix(work: Workload, on: Platform, x0: Any, goal: Goal) -> Outcome:
+    """Its own test is on the steps. With ours as well, a member that cannot pass still ends."""
+    optimistix, norm = require("optimistix"), require("jax.numpy").linalg.vector_norm
+
+    def is_solved(state: Any) -> Any:
+        return ~state.first_step & (norm(state.f_info.grad, ord=goal.norm) <= goal.gtol)
+
+    def terminate(
+        self: Any, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any
+    ) -> Any:
+        return state.terminate | is_solved(state), state.result
+
+    solver = type("BFGS", (optimistix.BFGS,), {"terminate": terminate})(rtol=1e-12, atol=1e-12)
+    found = optimistix.minimise(
+        lambda x, _: work.value(x), solver, x0, max_steps=goal.maxiter, throw=False
+    )
+    return Outcome(found.value, is_solved(found.state), None, found.stats["num_steps"])
+
+
 class Peer(NamedTuple):
     solver: Solver
     library: str  # the only one it runs on
@@ -139,6 +161,7 @@ PEERS = {
     "cg_descent-m11": Peer(functools.partial(_cg_descent, 11), "numpy", "pycgdescent"),
     "optax-lbfgs": Peer(_optax, "jax", "optax"),
     "jaxopt-cg": Peer(_jaxopt, "jax", "jaxopt"),
+    "optimistix-bfgs": Peer(_optimistix, "jax", "optimistix", largest_n=200),
 }
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import xcg
+from xcg_backends.choose import batch_lanes, layout_of
 from xcg_benchmarks.errors import require
 from xcg_benchmarks.results.rows import INSIDE_JIT
 from xcg_benchmarks.running.jobs import Job, Outcome
@@ -150,15 +151,18 @@ class PlainTrial(HostTrial):
 
     def __init__(self, job: Job) -> None:
         Trial.__init__(self, job)
+        self._prepare()
+        began = time.perf_counter()
+        self.on.wait(self.solve().x)
+        self._first_seconds = time.perf_counter() - began
+
+    def _prepare(self) -> None:
         if self.on.compiles:
             jax, work = require("jax"), self.work
             both = work.value_and_grad or (not work.differences and jax.value_and_grad(work.value))
             jitted = jax.jit(both) if both else None
             self.work = replace(work, value=jax.jit(work.value), value_and_grad=jitted)
         self.fun, self.jac = self.work.for_minimize(self.on)
-        began = time.perf_counter()
-        self.on.wait(self.solve().x)
-        self._first_seconds = time.perf_counter() - began
 
     def compiling(self, seconds: float) -> float:
         return max(self._first_seconds - seconds, 0.0)
@@ -172,6 +176,31 @@ class PlainTrial(HostTrial):
     def peak_bytes(self) -> int:
         is_compiled = self.on.compiles and self.on.kind != "cpu"
         return CompiledTrial(self.job).peak_bytes() if is_compiled else super().peak_bytes()
+
+
+class BatchTrial(PlainTrial):
+    """`xcg.minimize_batch`, with the data on the device already."""
+
+    def _prepare(self) -> None:
+        work = self.work = replace(self.work, batch=self.on.put(self.work.batch))
+        self._both = (
+            require("jax").jit(work.value_and_grad) if self.on.compiles else work.value_and_grad
+        )
+
+    @property
+    def sweeps(self) -> str:
+        return batch_lanes(layout_of(self.x0), self.x0, are_small=True)[1].name
+
+    def solve(self) -> Outcome:
+        x, *counts = super().solve()
+        return Outcome(x, *map(self.on.get, counts))
+
+    def evaluate(self, x: Any) -> tuple[Any, Any]:
+        f, g = self._both(x, self.work.batch)
+        return f, g
+
+    def peak_bytes(self) -> int:
+        return _traced_peak(self.solve) if self.on.compiles else HostTrial.peak_bytes(self)
 
 
 def _traced_peak(action: Callable[[], object]) -> int:
@@ -251,6 +280,9 @@ class CompiledTrial(Trial):
 
 
 def trial_for(job: Job) -> Trial:
-    if job.as_written and workload_for(job.case, job.backend, job.dtype).batch is None:
+    work = workload_for(job.case, job.backend, job.dtype)
+    if work.by_rows:
+        return BatchTrial(job)
+    if job.as_written and work.batch is None:
         return PlainTrial(job)
     return (CompiledTrial if platform(job.backend).compiles else HostTrial)(job)

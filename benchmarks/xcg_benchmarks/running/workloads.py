@@ -16,8 +16,9 @@ from xcg_benchmarks.running.cases import CURVE_FITS, CUTEST, Case
 from xcg_benchmarks.running.cutest import cutest_problem
 from xcg_benchmarks.running.platforms import Platform, platform
 from xcg_benchmarks.running.vector_files import is_file_name, load_array
+from xcg_problems.batches import BATCHES
 
-FITS, SAMPLES = 4096, 50
+FITS = 4096
 
 
 @dataclass(frozen=True)
@@ -26,9 +27,10 @@ class Workload:
     value: Callable[..., Any]
     value_and_grad: Callable[..., Any] | None  # None: autodiff, or `differences`
     differences: str | None = None
-    batch: Any = None  # one argument for each of many solves under vmap
+    batch: Any = None  # one argument for each of many solves
     gradient: Any = None  # the gradient alone, once a `Meter` is counting
     bounds: Any = None
+    by_rows: bool = False  # the batch is for `minimize_batch`, and x0 has a row for each member
 
     def for_minimize(self, on: Platform) -> tuple[Callable[..., Any], Any]:
         """`fun` and `jac`."""
@@ -52,6 +54,8 @@ def workload_for(case: Case, backend: str, dtype: str | None) -> Workload:
         workload = _cutest(case, backend)
     elif case.problem == CURVE_FITS:
         workload = _curve_fits(on, dtype)
+    elif case.problem in BATCHES:
+        workload = _batch(case.problem, case.n // BATCHES[case.problem].size, dtype)
     else:
         workload = _catalogued(case, on)
     x0 = workload.x0 if case.start == "standard" else _shaped(case.start, workload.x0, case)
@@ -149,17 +153,13 @@ def _cutest(case: Case, backend: str) -> Workload:
     return Workload(x0, lambda x: float(both(x)[0]), value_and_grad, bounds=bounds)
 
 
+def _batch(name: str, members: int, dtype: str | None) -> Workload:
+    x0, data = (batch := BATCHES[name]).draw(members)
+    return Workload(x0, batch.value, batch.value_and_grad, batch=data.astype(dtype), by_rows=True)
+
+
 def _curve_fits(on: Platform, dtype: str | None) -> Workload:
-    """Least-squares fits of a exp(-b t) + c, each to its own noisy samples."""
     if not on.compiles:
         raise UsageError(f"{CURVE_FITS} runs under vmap; use --backend jax")
-    jnp = require("jax.numpy")
-    random = np.random.default_rng(0)
-    times = np.linspace(0, 4, SAMPLES, dtype=dtype)
-    a, b, c = random.uniform([1, 0.5, -1], [3, 2, 1], (FITS, 3)).T[:, :, None]
-    samples = a * np.exp(-b * times) + c + 0.05 * random.standard_normal((FITS, SAMPLES))
-
-    def misfit(x: Any, observed: Any) -> Any:
-        return jnp.sum((x[0] * jnp.exp(-x[1] * times) + x[2] - observed) ** 2) / 2
-
-    return Workload(np.array([1.0, 1.0, 0.0]), misfit, None, batch=samples.astype(times.dtype))
+    fits = _batch("batch_decays", FITS, dtype)
+    return Workload(fits.x0[0], fits.value, None, batch=fits.batch)

@@ -8,7 +8,16 @@ from collections.abc import Callable
 from xcg_benchmarks.reports.tables import Table, markdown
 from xcg_benchmarks.running.platforms import cpu_name, versions
 from xcg_benchmarks.running.runner import STEADY_HEAP
-from xcg_benchmarks.speed import fresh, network, own_time, races, steadiness, tolerances, warm_path
+from xcg_benchmarks.speed import (
+    batches,
+    fresh,
+    network,
+    own_time,
+    races,
+    steadiness,
+    tolerances,
+    warm_path,
+)
 
 PARTS: dict[str, Callable[[], Table]] = {
     **{
@@ -24,6 +33,11 @@ PARTS: dict[str, Callable[[], Table]] = {
     "steadiness": steadiness.steadiness,
     "tolerances": tolerances.tolerances,
     "warm-path": warm_path.warm_path,
+    "jit-compile": races.compiling,
+    "batch": batches.small_members,
+    "batch-large": batches.large_members,
+    "batch-first": batches.first_batch,
+    "batch-memory": batches.memory,
     "network": network.network,
 }
 

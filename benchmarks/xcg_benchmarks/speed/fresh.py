@@ -61,7 +61,7 @@ print((faults() - before) / result.nfev)
 """
 
 
-def _printed_by(code: str) -> float:
+def printed_by(code: str) -> float:
     environment = {name: value for name, value in os.environ.items() if name not in STEADY_HEAP}
     return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
 
@@ -73,9 +73,7 @@ def first_solve() -> Table:
     for library, (setup, *solves) in ENTRANTS.items():
         for name, n in FIRST_SOLVES:
             codes = [PROGRAM.format(name=name, n=n, setup=setup, solve=solve) for solve in solves]
-            own, peer = map(
-                min, zip(*(map(_printed_by, codes) for _ in range(ROUNDS)), strict=True)
-            )
+            own, peer = map(min, zip(*(map(printed_by, codes) for _ in range(ROUNDS)), strict=True))
             table.append((library, name, n, own, peer, peer / own))
             gains.append(peer / own)
     return [*table, ("geometric mean", *[""] * 4, geometric_mean(gains))]
@@ -83,4 +81,4 @@ def first_solve() -> Table:
 
 def page_faults() -> Table:
     """Denoising 512 by 512 pixels, with glibc's own thresholds."""
-    return [("faults an evaluation",), (statistics.median(map(_printed_by, [FAULTS] * ROUNDS)),)]
+    return [("faults an evaluation",), (statistics.median(map(printed_by, [FAULTS] * ROUNDS)),)]

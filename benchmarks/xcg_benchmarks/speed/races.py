@@ -22,6 +22,13 @@ from xcg_benchmarks.running.workloads import Workload, workload_for
 from xcg_benchmarks.speed.timing import best_times, seconds
 
 GOAL = Goal(gtol=1e-6, norm=math.inf, maxiter=30_000)
+COMPILED = [
+    cases.Case("fit_decay", 3),
+    cases.Case("ext_rosenbrock", 100),
+    cases.Case("classifier", 300),
+    cases.Case("springs", 20_000),
+    cases.Case("denoise", 262_144),
+]
 
 
 def _is_solved(work: Workload, x: Any) -> bool:
@@ -107,3 +114,26 @@ def own_rule() -> Table:
         {k: functools.partial(seconds, c) for k, c in calls.items()}
     ).values()
     return [("own rule, ms", "built in, ms", "speed"), (1e3 * own, 1e3 * built_in, built_in / own)]
+
+
+def compiling() -> Table:
+    """Tracing and compiling a whole solve under `jit`."""
+    jax, on = require("jax"), platform("jax")
+
+    def compile_anew(name: str, work: Workload) -> float:
+        jax.clear_caches()
+        solve = jax.jit(lambda x0: solver_for(name)(work, on, x0, GOAL).x)
+        return seconds(lambda: solve.lower(work.x0).compile())
+
+    lines = []
+    for case in COMPILED:
+        work = workload_for(case, "jax", "float64")
+        rounds = [[compile_anew(name, work) for name in ("auto", "optax-lbfgs")] for _ in range(3)]
+        own, peer = map(min, zip(*rounds, strict=True))
+        lines.append((case.problem, case.n, own, peer, own / peer))
+    mean = geometric_mean(line[-1] for line in lines)
+    return [
+        ("problem", "n", "xcg, s", "optax, s", "ratio"),
+        *lines,
+        ("geometric mean", "", "", "", mean),
+    ]

@@ -1,7 +1,7 @@
 // Replays a batch's tape, as `lanes.py` lays it out, on the members of one block. It is compiled
 // for each width of vector, and for CUDA. It needs operations.hpp, and includes nothing.
 
-constexpr int MEMBERS = 16;  // of a block, whose numbers lie side by side
+constexpr int MEMBERS = 32;  // of a block, whose numbers lie side by side
 
 struct Step {
   unsigned op, to, a, b, c;
@@ -47,6 +47,9 @@ struct BlockInterpreter {
   XCG_INLINE static void each(double* __restrict to, const double* __restrict a,
                               const double* __restrict b, const double* __restrict c,
                               Function function) {
+#if defined(__GNUC__) && !defined(__CUDACC__)
+#pragma omp simd
+#endif
     for (int k = 0; k < Lanes; k++) to[k] = function(a[k], b[k], c[k]);
   }
 

@@ -69,11 +69,13 @@ void run(Machine& machine, const Callees& callees, int last_stage, const Evaluat
 }
 
 // One pass for each member of a batch, given as (machine, sweeps, callees). Each member that then
-// needs an evaluation gets its trial in `trials`. The places of the others are returned.
+// needs an evaluation gets its trial in `trials`. The places of the others are returned. Going
+// backwards, a pass begins with what the last one left in the cache.
 inline std::vector<Index> pass_each(const nb::list& members, const nb::list& values,
-                                    nb::handle gradients, nb::handle trials) {
+                                    nb::handle gradients, nb::handle trials, bool backwards) {
   std::vector<Index> others;
-  for (Index k = 0; k < members.size(); k++) {
+  for (Index count = members.size(), turn = 0; turn < count; turn++) {
+    const Index k = backwards ? count - 1 - turn : turn;
     const nb::tuple member(members[k]);
     auto& machine = nb::cast<Machine&>(member[0]);
     auto& sweeps = nb::cast<Sweeps&>(member[1]);
