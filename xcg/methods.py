@@ -21,6 +21,7 @@ from xcg.naming import check_parameters, look_up
 
 AUTO_SEARCH, LENIENT_SEARCH = StrongWolfe(c2=0.8, opening_c2=0.1), Wolfe(first_c2=None)
 RESTARTS = {"powell": "powell", "never": "never"}
+POWELL = 0.2
 LONGEST_PERIOD = 2**31 - 1
 RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf), "t": (0.0, math.inf)}  # of parameters
 
@@ -37,6 +38,11 @@ class Method:
     def rule(self) -> Callable[[Products], Coefficients]:
         """The function that `ThreeTerms` asks for coefficients. Other directions ask none."""
         return _no_rule if isinstance(self.directions, Auto) else self.directions.function()
+
+    @property
+    def powell(self) -> float | None:
+        """A restart follows if |g.p| exceeds this times g.g."""
+        return None if self.restart == "never" else float(self.restart.partition(":")[2] or POWELL)
 
     @property
     def fixed_rule(self) -> ByRule | None:
@@ -143,11 +149,24 @@ def method(
     )
 
 
+def restart_named(text: str) -> str:
+    """In one spelling: "never", "powell", or with another constant as in "powell:0.5"."""
+    name, colon, constant = text.partition(":")
+    name = look_up("restart", name, RESTARTS)
+    try:
+        value = float(constant) if colon else POWELL
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf or (colon and name != "powell"):
+        raise ValueError(f"write Powell's constant as in 'powell:0.5', and above 0; not {text!r}")
+    return name if value == POWELL else f"{name}:{value!r}"
+
+
 def _restarts(base: Method, restart: Any) -> tuple[str, int]:
     if restart is None:
         return base.restart, base.period
     if isinstance(restart, str):
-        name = look_up("restart", restart, RESTARTS)
+        name = restart_named(restart)
         return name, 0 if name == "never" else base.period
     if isinstance(restart, bool) or not isinstance(restart, numbers.Integral) or restart < 1:
         raise (ValueError if isinstance(restart, numbers.Real) else TypeError)(

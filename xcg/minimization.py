@@ -58,8 +58,8 @@ def minimize(
             (low, high) pair for each unknown. The tolerance then applies to the projected gradient.
         method: A name, the result of `xcg.method`, or a rule: a function of `Products`.
         line_search: A name or the result of `xcg.line_search`. None is the method's own.
-        restart: "powell" or "never"; or N, to restart every N iterations as well. None is the
-            method's own. Uphill directions always restart.
+        restart: "powell", "powell:0.5" or "never"; or N, to restart every N iterations as well.
+            None is the method's own. Uphill directions always restart.
         gtol: Stop at norm(g) <= max(gtol, rtol * norm(g0)). None is 1e-6, or 3e-4 in float32.
         rtol: See `gtol`.
         norm: The order of that norm.

@@ -91,7 +91,7 @@ class Settings(NamedTuple):
         return Shape(
             directions=directions,
             search=shape_of(self.method.search_for(directions)),
-            powell=self.method.restart == "powell",
+            powell=self.method.powell,
             periodic=self.method.period > 0,
             precision=layout.precision,
             norm=None if is_residual else self.norm,

@@ -6,8 +6,15 @@ import io
 import pytest
 
 import xcg
+from tests.support.libraries import torch_devices
 
 torch = pytest.importorskip("torch")
+
+
+@pytest.fixture(autouse=True, params=torch_devices())
+def device(request):
+    with torch.device(request.param):
+        yield
 
 
 class Fit:
@@ -129,5 +136,16 @@ def test_bad_use():
         Fit(max_iter=-1)
     with pytest.raises(TypeError, match="needs a closure"):
         Fit().optimizer.step()
-    with pytest.raises(ValueError, match="its own max_iter"):
-        xcg.torch_optimizer([{"params": [torch.ones(1, requires_grad=True)], "max_iter": 3}])
+    a, b = (torch.ones(1, requires_grad=True) for _ in "ab")
+    for name in ("max_iter", "maximize", "bounds"):
+        with pytest.raises(ValueError, match=f"its own {name}"):
+            xcg.torch_optimizer(
+                [{"params": [a], name: (0, 1) if name == "bounds" else 1}, {"params": [b]}]
+            )
+    with pytest.warns(RuntimeWarning, match="weight_decay has no effect"):
+        xcg.torch_optimizer([{"params": [a], "weight_decay": 0.1}])
+    for options in ({"lr": -1}, {"history_size": 0}, {"bounds": (1, 0)}, {"max_eval": "9"}):
+        with pytest.raises(ValueError):
+            xcg.torch_optimizer([a], **options)
+    with pytest.raises(ValueError, match="another optimizer's"):
+        xcg.torch_optimizer([a]).load_state_dict(torch.optim.Adam([a]).state_dict())

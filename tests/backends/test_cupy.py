@@ -194,7 +194,9 @@ def test_a_torch_batch_takes_the_same_kernel(torch_on_cupy):
     torch, device = torch_on_cupy
     for _ in range(2):  # the first includes the self-check
         device.streams.clear()
-        assert batch_traffic(torch.zeros(50, 2), torch.from_numpy, torch.Tensor.numpy) == {(1, 1)}
+        assert batch_traffic(torch.zeros(50, 2).double(), torch.from_numpy, torch.Tensor.numpy) == {
+            (1, 1)
+        }
     assert device.streams == {77}
 
 

@@ -18,7 +18,9 @@ from xcg_problems.batches import BATCHES
 def bowls(x, centres):
     """Only sums and products, so a row's bits do not depend on its place."""
     xp, u = namespace_of(x), x - centres
-    weights = xp.asarray(np.linspace(1, 9, x.shape[1]), dtype=x.dtype, device=x.device)
+    weights = xp.asarray(
+        np.linspace(1, 9, x.shape[1]), dtype=x.dtype, device=getattr(x, "device", None)
+    )
     mean = xp.mean(u, axis=1, keepdims=True)
     f = weights * u * u / 2 + (u * u) * (u * u) / 4 + mean * mean
     return xp.sum(f, axis=1), weights * u + u * u * u + 2 * mean

@@ -14,6 +14,7 @@ import pytest
 
 from tests.support import cuda
 from xcg_benchmarks.commands import doctor, saving
+from xcg_benchmarks.running import acceptance, platforms
 from xcg_benchmarks.running.vector_files import load_array
 
 COMMAND = [sys.executable, "-m", "xcg_benchmarks"]
@@ -146,6 +147,7 @@ def test_cupy_without_a_gpu_is_one_clear_line():
     assert "CuPy" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_doctor(xcg, monkeypatch):
     for name, value in cuda.environment().items():

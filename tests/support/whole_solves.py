@@ -250,7 +250,9 @@ def judge(case):
 
 def is_comparable(case, result, rounding):
     """Whether the reference path must end alike: f is convex, and the ending is not luck."""
-    is_clear = rounding < 1e-3 and case.jac in (True, "separate") and result.status not in BUDGETS
+    is_clear = (
+        rounding < 1e-3 and case.jac in (True, "separate") and int(result.status) not in BUDGETS
+    )
     is_sampled = case.n > 40 or case.seed % 8 == 0 or not result.success  # that path is slow
     return case.backend == "numpy" and case.shape != "ripple" and is_clear and is_sampled
 

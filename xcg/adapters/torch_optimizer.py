@@ -1,189 +1,232 @@
-"""A `Solver` behind the interface of `torch.optim.LBFGS`."""
+"""A `Solver` behind the interface of `torch.optim.LBFGS`. Pickles name this module."""
 
 import itertools
-import json
-import types
-import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 
-from xcg import methods
-from xcg.directions.auto import Auto, Schedule
+from xcg.adapters.torch import memory
+from xcg.adapters.torch import options as in_groups
+from xcg.adapters.torch.closure import Closure, assign, warn, widened
+from xcg.adapters.torch.options import OF_LBFGS, OF_SOLVER, Options
 from xcg.result import Result
-from xcg.saving import described
-from xcg.saving.archive import FORMAT, check_version
 from xcg.saving.snapshot import Pickled
-from xcg.settings import checked_call
 from xcg.solver import Solver
 from xcg.status import Status
-from xcg_backends.choose import layout_of
-from xcg_backends.edge.bounds import checked_bounds
+from xcg_backends.scalars.records import replace
 
-# LBFGS's names. Its others have no effect: the search finds the step, and gtol ends a solve.
-SYNONYMS = {"max_iter": "maxiter", "max_eval": "maxfev", "tolerance_grad": "gtol"}
-WITHOUT_EFFECT = ("lr", "line_search_fn", "tolerance_change")
-FOR_SOLVER = (
-    "bounds", "method", "line_search", "restart", "gtol", "rtol", "norm",
-    "max_step", "precondition",
-)  # fmt: skip
-OPTIONS = (*FOR_SOLVER, "maxiter", "maxfev", "history_size", *SYNONYMS, *WITHOUT_EFFECT)
-DEFAULTS: dict[str, Any] = {"lr": 1.0, "maxiter": 20, "maxfev": None, "gtol": 1e-7}  # as LBFGS's
-WORTH_A_WARNING = Status.NOT_FINITE, Status.UNBOUNDED, Status.BAD_PRECONDITIONER
-MOST_PAIRS, STORED_NUMBERS = 50, 10**7  # a network's loss is dear, and gains from a long memory
+WORTH_A_WARNING = (
+    Status.NOT_FINITE,
+    Status.UNBOUNDED,
+    Status.BAD_PRECONDITIONER,
+    Status.BAD_GRADIENT,
+)
+COUNTS = ("n_iter", "func_evals")
+ADVICE = "the closure must compute the loss anew, call its backward() and return it"
 
 
 class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
-    def __init__(self, params: Any, **given: Any) -> None:
-        if unknown := [name for name in given if name not in OPTIONS]:
-            raise TypeError(
-                f"torch_optimizer has no option {unknown[0]!r}; it takes {', '.join(OPTIONS)}"
-            )
-        if twice := [name for name in given if SYNONYMS.get(name) in given]:
-            raise TypeError(f"{twice[0]} and {SYNONYMS[twice[0]]} mean the same; give only one")
-        self._options = DEFAULTS | {SYNONYMS.get(name, name): v for name, v in given.items()}
-        super().__init__(params, {"lr": self._options["lr"]})
-        self._solver: Solver | None = None
-        self._moving: list[bool] = []  # for each parameter, whether the solver has it
-        self._new_solver([True] * len(self._parameters()))  # so that bad options are refused now
-        checked_call(1, abs, (), True, **self._budget())
+    """Each step reads the options and the parameters as they then are.
+
+    PyTorch would cast any state that is kept by parameter to that parameter's dtype. So only the
+    counts are kept there, under the first parameter as in LBFGS.
+    """
+
+    result: Result | None = None  # of the last step
+    _memory: Solver | Pickled | None = None  # the second from a loaded state, until the next step
+    _moving: tuple[bool, ...] = ()  # for each parameter, whether the solver has it
+    _made_for: tuple[Any, ...] = ()  # the solver's form and options, and then its bounds
+
+    def __init__(self, params: Any, *args: Any, **given: Any) -> None:
+        super().__init__(params, in_groups.defaults_from(args, given))
+        self._reused: set[int] = set()
+        # Bad options are refused now, as far as that needs no gradient.
+        options, every = in_groups.shared_by(self.param_groups), self._parameters()
+        in_groups.budget(options)
+        Solver(torch.zeros(1), **in_groups.for_solver(options, 1))
+        moving = tuple(p.requires_grad for p in every)
+        if any(moving) and not any(map(torch.nn.parameter.is_lazy, every)):
+            self._bounds(options, moving)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if own := [name for name in param_group if name in OPTIONS and name not in WITHOUT_EFFECT]:
-            raise ValueError(
-                f"all parameters are solved for together, so a group cannot have its own {own[0]}; "
-                "pass it to torch_optimizer"
-            )
+        """One that is added later takes the options that the first group has by then."""
+        if isinstance(param_group, dict) and hasattr(self, "_reused"):
+            in_groups.rename_synonyms(param_group)
+            in_groups.rename_synonyms(self.param_groups[0])
+            for name in OF_LBFGS.keys() - set(in_groups.WITHOUT_EFFECT):
+                param_group.setdefault(name, self.param_groups[0].get(name, OF_LBFGS[name]))
+            in_groups.shared_by([self.param_groups[0], self.defaults | param_group])
         super().add_param_group(param_group)
 
     @torch.no_grad()  # type: ignore[untyped-decorator]
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take up to `maxiter` iterations. Returns the loss before them, as LBFGS does."""
+        """Take up to `max_iter` iterations. Returns the loss before them, as LBFGS does."""
         if not callable(closure):
-            raise TypeError(
-                "step needs a closure that calls zero_grad(), computes the loss, calls its "
-                "backward() and returns it"
-            )
-        closure = torch.enable_grad()(closure)
-        loss = closure()
-        moving = [p.requires_grad and p.grad is not None for p in self._parameters()]
-        if not any(moving):
-            return loss
-        own = self._parameters(moving)
-
-        def objective(x: list[Any]) -> tuple[Any, list[Any]]:
-            _assign(own, x)
-            return closure(), _gradients(own)
-
-        solver = self._solver_at(moving, loss, objective)
+            raise TypeError(f"step needs a closure; {ADVICE}")
+        options, every = in_groups.shared_by(self.param_groups), self._parameters()
+        most_iterations, most_calls = in_groups.budget(options)
+        state = self.state[every[0]] if every else {}
+        if not state:  # clearing the state is how an optimizer is reset
+            self._memory = None
+            state.update(dict.fromkeys(COUNTS, 0))
+        calls = Closure(closure, every, self._reused, bool(options["maximize"]))
         try:
-            if not solver.done and self._options["maxfev"] != 1:
-                solver.run(objective, jac=True, **self._budget(spent=1))
-        finally:
-            _assign(own, (result := solver.result).x)
-        if result.status in WORTH_A_WARNING:
-            warnings.warn(f"xcg: {result.message}", RuntimeWarning, stacklevel=2)
-        return loss
-
-    def _solver_at(self, moving: list[bool], loss: Any, objective: Callable[..., Any]) -> Solver:
-        """The solve goes on, if nothing has changed since the last step. Else it begins warm."""
-        own, solver = self._parameters(moving), self._solver
-        if solver is None or moving != self._moving:
-            solver = self._new_solver(moving)
-        elif _is_unchanged(last := solver.result, own, loss) and (last.success or not solver.done):
-            return solver
-        else:
-            solver.warm_start([p.detach() for p in own])
-        start, self._solver = solver.ask(), None
-        is_inside = "bounds" not in self._options or all(map(torch.equal, start, own))
-        solver.tell(*((loss, _gradients(own)) if is_inside else objective(start)))
-        self._solver, self._moving = solver, moving
-        return solver
-
-    def _new_solver(self, moving: list[bool]) -> Solver:
-        own = [p.detach() for p in self._parameters(moving)]
-        options = {name: self._options[name] for name in FOR_SOLVER if name in self._options}
-        method = methods.method(options.pop("method", "auto"))
-        if options.get("bounds") is not None:  # they are given for all the parameters
-            every = [p.detach() for p in self._parameters()]
-            box = checked_bounds(options["bounds"], layout_of(every))
-            options["bounds"] = box and types.SimpleNamespace(
-                lb=list(itertools.compress(box.lower, moving)),
-                ub=list(itertools.compress(box.upper, moving)),
+            first = {id(p): k for k, p in reversed(list(enumerate(every)))}
+            moving = tuple(
+                (is_written or (p.requires_grad and p.grad is not None))
+                and p.numel() > 0
+                and first[id(p)] == k
+                for k, (p, is_written) in enumerate(zip(every, calls.written, strict=True))
             )
-        size = sum(p.numel() * (1 + p.is_complex()) for p in own)
-        schedule = method.schedule(max(size, 1), "precondition" in options)
-        if method.directions == Auto() and (pairs := self._pairs(size, schedule)):
-            method = methods.method(method, memory=pairs)
-        solver = Solver(own, method=method, **options)
-        if schedule.needs_matrix and schedule.later:
-            saved = Pickled(*solver.__getstate__())
-            saved.description["has_handed_over"] = True
-            saved.description["state"] |= {"direction.memory.sy": 0, "direction.memory.count": 0}
-            solver.__setstate__(saved)
+            if not any(calls.written) and any(p.requires_grad for p in every):
+                warn(f"the closure gave no parameter a new gradient; {ADVICE}")
+            if any(moving):
+                self._iterate(options, moving, calls, most_iterations, most_calls)
+        finally:
+            state["func_evals"] += calls.calls
+        return calls.first_loss
+
+    def _iterate(
+        self,
+        options: Options,
+        moving: tuple[bool, ...],
+        calls: Closure,
+        iterations: int,
+        most_calls: int,
+    ) -> None:
+        own, state = self._parameters(moving), self.state[self._parameters()[0]]
+        solver = self._solver_at(options, moving, calls)
+        before, has_computed = solver.result, any(calls.written)
+        try:
+            if not solver.done:
+                maxfev = max(most_calls - calls.calls, 1)
+                solver.run(calls.at, (own,), jac=True, maxiter=iterations, maxfev=maxfev)
+        finally:
+            assign(own, (now := solver.result).x)
+            counts = {"nit": now.nit - before.nit, "nrestart": now.nrestart - before.nrestart}
+            # LBFGS counts the iteration that finds nothing to do, and trainers stop on seeing that.
+            is_idle = (
+                solver.done
+                and not counts["nit"]
+                and self.result is not None
+                and self.result.nit > 0
+            )
+            state["n_iter"] += counts["nit"] + is_idle
+            state["status"] = int(now.status)
+            self.result = replace(now, **counts, nfev=calls.calls, njev=calls.calls)
+            if options["maximize"]:
+                self.result.fun, self.result.jac = -now.fun, [-g for g in now.jac]
+        if has_computed and calls.is_constant and now.nfev > before.nfev:
+            warn(f"the closure returned the very same loss at other parameters; {ADVICE}")
+        elif now.status in WORTH_A_WARNING and has_computed:
+            warn(now.message)
+        elif now.status == Status.STALLED and calls.calls < most_calls:
+            again, eps = float(calls.at(now.x, own)[0]), torch.finfo(now.x[0].dtype).eps
+            if abs(again - now.fun) > eps**0.5 * abs(now.fun):
+                warn("the loss differs from call to call, so no step is found; turn dropout off")
+
+    def _solver_at(self, options: Options, moving: tuple[bool, ...], calls: Closure) -> Solver:
+        """The solve goes on, if nothing has changed since the last step. Else it begins warm."""
+        own = self._parameters(moving)
+        x, (loss, gradients) = list(map(widened, own)), calls.latest(own)
+        size = sum(p.numel() * (1 + p.is_complex()) for p in x)
+        given, bounds = in_groups.for_solver(options, size), self._bounds(options, moving)
+        form = [(p.shape, p.dtype, p.device) for p in x], moving, given
+        made_for = form, [] if bounds is None else [*bounds.lb, *bounds.ub]
+
+        solver, may_go_on = self._memory, True
+        if not isinstance(solver, Solver) or not _are_alike(made_for, self._made_for):
+            old = solver if moving == self._moving else None
+            solver, may_go_on = Solver(x, bounds=bounds, **given), False
+            schedule = given["method"].schedule(size, "precondition" in given)
+            if schedule.needs_matrix and schedule.later:
+                memory.begin_with_matrices(solver)
+            if old is not None:
+                may_go_on = memory.take_over(
+                    solver, old if isinstance(old, Pickled) else memory.pickled(old)
+                )
+        if not (may_go_on and _goes_on_at(solver, x, loss, gradients)):
+            self._memory = None  # until it has a point
+            solver.warm_start(x)
+            start = solver.ask()
+            is_inside = bounds is None or all(map(torch.equal, start, x))
+            solver.tell(*((loss, gradients) if is_inside else calls.at(start, own)))
+        self._memory, self._moving, self._made_for = solver, moving, made_for
         return solver
 
-    def _pairs(self, size: int, schedule: Schedule) -> int | None:
-        """None for the full matrices."""
-        if schedule.needs_matrix:
+    def _bounds(self, options: Options, moving: tuple[bool, ...]) -> Any:
+        """They are given for all the parameters. One that does not move may be of any kind."""
+        if options["bounds"] is None:
             return None
-        usual = min(max(STORED_NUMBERS // max(size, 1), 10), MOST_PAIRS)
-        return min(int(self._options.get("history_size", usual)), MOST_PAIRS)
+        blank = torch.zeros((), device=self._parameters(moving)[0].device)
+        every = [
+            widened(p) if moves else blank.expand(() if torch.nn.parameter.is_lazy(p) else p.shape)
+            for p, moves in zip(self._parameters(), moving, strict=True)
+        ]
+        return in_groups.sides_for(options["bounds"], every, list(moving))
 
-    def _budget(self, spent: int = 0) -> dict[str, Any]:
-        maxfev = self._options["maxfev"]
-        return {"maxiter": self._options["maxiter"], "maxfev": maxfev and maxfev - spent}
-
-    def _parameters(self, chosen: list[bool] | None = None) -> list[Any]:
+    def _parameters(self, chosen: tuple[bool, ...] | None = None) -> list[Any]:
         every = [p for group in self.param_groups for p in group["params"]]
         return every if chosen is None else list(itertools.compress(every, chosen))
 
-    # The state. PyTorch would cast any that is kept by parameter to that parameter's dtype.
-
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain values alone, so that `torch.load` needs no pickled class."""
-        saved = None
-        if self._solver is not None:
-            _, description, arrays, *_ = self._solver.__getstate__()
-            tensors = {name: torch.tensor(array) for name, array in arrays.items()}
-            saved = [FORMAT, json.dumps(description), tensors, list(self._moving)]
-        return {**super().state_dict(), "xcg": saved}
+        state, kept = super().state_dict(), self._memory
+        for group in state["param_groups"]:
+            for name in OF_SOLVER:
+                group.pop(name, None)
+        kept = memory.pickled(kept) if isinstance(kept, Solver) else kept
+        return {**state, "xcg": kept and [*memory.as_tensors(kept), list(self._moving)]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if "xcg" not in state_dict:
+        """Also one of LBFGS's, of which the options and the counts are taken."""
+        if "xcg" not in state_dict and not all("max_iter" in g for g in state_dict["param_groups"]):
             raise ValueError("this is another optimizer's state; load one from xcg.torch_optimizer")
-        solver, moving = None, []
-        if state_dict["xcg"] is not None:
-            version, text, tensors, moving = state_dict["xcg"]
-            check_version(version)
-            if len(moving) != len(self._parameters()):
-                raise ValueError("the state is for another number of parameters")
-            solver = self._new_solver(moving)
-            method, _, precondition, _ = Pickled(*solver.__getstate__()).given
-            like = [p.detach() for p in self._parameters(moving)]
-            is_own = json.loads(text)["method"]["name"] == described.OWN
-            arrays = {name: np.array(tensor.cpu().numpy()) for name, tensor in tensors.items()}
-            given = method if is_own else None, None, precondition, like
-            solver.__setstate__(Pickled(version, json.loads(text), arrays, given))
+        *saved, moving = state_dict.get("xcg") or [()]
+        kept, old_groups = memory.from_tensors(*saved) if saved else None, self.param_groups
         super().load_state_dict({k: v for k, v in state_dict.items() if k != "xcg"})
-        self._solver, self._moving = solver, list(moving)
+        for group, old in zip(self.param_groups, old_groups, strict=True):
+            in_groups.rename_synonyms(old)
+            group.update(
+                {k: v for k, v in old.items() if k not in group and k in (*OF_LBFGS, *OF_SOLVER)}
+            )
+        self._memory, self._moving, self.result = kept, tuple(moving), None
+        self._keep_counts()
+
+    def _keep_counts(self) -> None:
+        """The state of the first release has them only in its solver, and LBFGS's has much else."""
+        kept = memory.pickled(self._memory) if isinstance(self._memory, Solver) else self._memory
+        if (every := self._parameters()) and (kept or every[0] in self.state):
+            state, counts = self.state[every[0]], kept.description["state"] if kept else {}
+            own = {
+                "n_iter": counts.get("counts.nit", 0),
+                "func_evals": counts.get("counts.nfev", 0),
+            }
+            self.state[every[0]] = own | {k: state[k] for k in (*COUNTS, "status") if k in state}
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {name: vars(self)[name] for name in ("_options", "_solver", "_moving")}
+        own = {name: getattr(self, name) for name in ("_memory", "_moving", "_reused")}
         return {**super().__getstate__(), **own}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        old_options, old_solver = state.pop("_options", None), state.pop("_solver", None)
+        super().__setstate__(state)
+        if old_options is not None:  # a pickle of the first release
+            self.defaults = in_groups.defaults_from((), old_options)
+            self.param_groups = [self.defaults | group for group in self.param_groups]
+            self._memory, self._moving, self._reused = old_solver, tuple(self._moving), set()
+            self._keep_counts()
 
-def _assign(parameters: list[Any], values: list[Any]) -> None:
-    for parameter, value in zip(parameters, values, strict=True):
-        parameter.copy_(value)
+
+def _are_alike(new: tuple[Any, ...], old: tuple[Any, ...]) -> bool:
+    is_like = bool(old) and new[0] == old[0] and len(new[1]) == len(old[1])
+    return is_like and all(map(torch.equal, new[1], old[1]))
 
 
-def _gradients(parameters: list[Any]) -> list[Any]:
-    return [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters]
-
-
-def _is_unchanged(last: Result, parameters: list[Any], loss: Any) -> bool:
-    tensors = [*last.x, *last.jac], [*parameters, *_gradients(parameters)]
-    return bool(last.fun == float(loss)) and all(map(torch.equal, *tensors))
+def _goes_on_at(solver: Solver, x: list[Any], loss: Any, gradients: list[Any]) -> bool:
+    last = solver.result
+    is_here = last.fun == float(loss) and all(
+        map(torch.equal, [*last.x, *last.jac], [*x, *gradients])
+    )
+    return is_here and (last.success or not solver.done)

@@ -43,15 +43,20 @@ class Auto:
     """The default: BFGS on conjugate pairs, from a learned scale for each unknown.
 
     `memory` is the number of pairs of vectors to use; None chooses by the size of x.
-    `learn_scales=False` gives every unknown the same scale.
+    `learn_scales=False` gives every unknown the same scale. `bold=True` takes longer steps in
+    the directions that the pairs have not explored, which suits a network with a long memory.
     """
 
     memory: int | None = None
     learn_scales: bool = True
+    bold: bool = False
 
     def __post_init__(self) -> None:
-        if self.learn_scales not in (True, False):
-            raise ValueError(f"learn_scales must be True or False, not {self.learn_scales!r}")
+        for name in ("learn_scales", "bold"):
+            if (value := getattr(self, name)) not in (True, False):
+                raise ValueError(f"{name} must be True or False, not {value!r}")
+        if self.bold and self.memory is None:
+            raise ValueError("bold=True is for a given number of pairs; pass memory=50, say")
         if self.memory is None:
             return
         if not isinstance(self.memory, numbers.Integral) or self.memory < 1:
@@ -64,15 +69,17 @@ class Auto:
         self, size: int, preconditioned: bool, keeps_to_pairs: bool, grows: bool
     ) -> Schedule:
         diagonal = bool(self.learn_scales) and not preconditioned
-        return _schedule(size, self.memory, diagonal, not (preconditioned or keeps_to_pairs), grows)
+        matrices = not (preconditioned or keeps_to_pairs)
+        return _schedule(size, self.memory, diagonal, matrices, grows, bool(self.bold))
 
 
 @functools.lru_cache(maxsize=256)
 def _schedule(
-    size: int, memory: int | None, diagonal: bool, matrices: bool, grows: bool
+    size: int, memory: int | None, diagonal: bool, matrices: bool, grows: bool, is_bold: bool
 ) -> Schedule:
     count = int(memory or min(max(STORED_NUMBERS // size, FEWEST_PAIRS), MOST_PAIRS))
-    pairs = LimitedMemory(Storage(max(count - 1, 1), diagonal), count > 1, count < LONG_MEMORY)
+    storage = Storage(max(count - 1, 1), diagonal)
+    pairs = LimitedMemory(storage, count > 1, count < LONG_MEMORY, is_bold=is_bold)
     if memory:
         return Schedule(pairs)
     if matrices and size <= MATRIX_AT_MOST:

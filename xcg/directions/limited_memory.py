@@ -14,7 +14,7 @@ import numpy as np
 
 from xcg.directions.base import Directions, Evidence, Proposal
 from xcg.directions.conjugacy import correction
-from xcg_backends.scalars import INF, NONE_YET, Count, Flag, Scalar, minimum, not_, where
+from xcg_backends.scalars import INF, NONE_YET, Count, Flag, Scalar, minimum, not_, sqrt, where
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import (
     Small,
@@ -48,6 +48,7 @@ class LimitedMemory(Directions):
     patience: int = 0  # the misfits after which later directions should take over
     theta_growth: float | None = None  # the most that theta may grow by in one step
     wariness: float = Directions.wariness
+    is_bold: bool = False  # theta is the geometric mean of Barzilai and Borwein's two steps
     is_quasi_newton = True
 
     def should_switch(self, memory: Pairs) -> Flag:
@@ -74,6 +75,10 @@ class LimitedMemory(Directions):
         sg = p.step * p.gd - u * stored.sg[-1]
         theta = sy / (gram[-2, -2] - v * (2 * gram[-3, -2] - v * gram[-3, -3]))
         has_pair, use_diagonal = memory.sy[-1] > 0, evidence.trial.use_diagonal
+        if self.is_bold:
+            diagonal = evidence.measures.diagonal
+            dd = p.dd if diagonal is None else where(use_diagonal, diagonal.dd, p.dd)
+            theta = p.step * sqrt(dd) / sqrt(gram[-2, -2])
         if self.theta_growth is not None:
             held_back = minimum(theta, self.theta_growth * p.theta_prev)
             theta = where(has_pair & not_(use_diagonal), held_back, theta)

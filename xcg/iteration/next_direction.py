@@ -27,7 +27,6 @@ from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import PairWeights, Storage, Weights
 from xcg_backends.sweeps.measures import Measures
 
-POWELL = 0.2
 BOLDEST = 100.0  # a first trial promises at most this many times the drop of any step before it
 
 
@@ -72,7 +71,7 @@ def turn(plan: Plan, state: State, verdict: Verdict, evidence: Evidence) -> Turn
     new = plan.directions.propose(state.direction.memory, evidence)
     is_kept = new.descends
     if plan.shape.powell:
-        is_kept &= abs(p.gp) <= POWELL * p.gg
+        is_kept &= abs(p.gp) <= plan.shape.powell * p.gg
     if plan.shape.periodic:
         nit, period = state.counts.nit + 1, plan.numbers.period
         is_kept &= nit // period * period < nit

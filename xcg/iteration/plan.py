@@ -14,7 +14,7 @@ class Shape(NamedTuple):
 
     directions: Directions
     search: SearchShape
-    powell: bool
+    powell: float | None  # his constant
     periodic: bool  # in its restarts
     precision: Precision
     norm: float | None  # its order; None for the largest entry of a real gradient

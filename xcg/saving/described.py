@@ -32,6 +32,8 @@ def of_method(method: methods.Method) -> dict[str, Any]:
     directions, search = method.directions, method.line_search
     if isinstance(directions, Auto):
         name, parameters = "auto", dataclasses.asdict(directions)
+        if not directions.bold:  # format 1 had no such parameter at first
+            del parameters["bold"]
     else:
         name = next((name for name, rule in RULES.items() if rule is directions.rule), OWN)
         parameters = dict(directions.parameters)
@@ -69,7 +71,7 @@ def method_from(words: dict[str, Any], given: Any, given_search: Any) -> methods
     base = own or methods.METHODS[words["name"]]
     if words["parameters"] and not isinstance(given, methods.Method):
         base = methods.method(base, **words["parameters"])
-    restart = methods.RESTARTS[words["restart"]]
+    restart = methods.restart_named(words["restart"])
     method = methods.Method(base.directions, search, restart, int(words["period"]))
     if (found := of_method(method)) != words:
         part = next(key for key in found if found[key] != words[key])

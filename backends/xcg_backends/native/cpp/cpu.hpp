@@ -46,7 +46,7 @@ inline const Kernels& kernels_for(int width, bool is_double) {
 class Cpu final : public Device {
  public:
   Cpu(nb::handle like, Index threads, int width)
-      : Device(size_of(like), PyArray_TYPE(as_array(like))),
+      : Device{size_of(like), PyArray_TYPE(as_array(like))},
         chunks_((size + CHUNK - 1) / CHUNK),
         kernels_(kernels_for(width, type == NPY_DOUBLE)),
         team_(std::min(threads, chunks_)) {}

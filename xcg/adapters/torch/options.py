@@ -1,0 +1,128 @@
+"""The options in `param_groups`, as the solver takes them."""
+
+import math
+import types
+import warnings
+from typing import Any
+
+import torch
+
+from xcg import methods
+from xcg.directions.auto import LONG_MEMORY, Auto
+from xcg.settings import NO_LIMIT
+from xcg_backends.choose import layout_of
+from xcg_backends.edge.bounds import checked_bounds
+
+Options = dict[str, Any]
+OF_LBFGS: Options = {  # in the order of its arguments
+    "lr": 1.0, "max_iter": 20, "max_eval": None, "tolerance_grad": 1e-7, "tolerance_change": 1e-9,
+    "history_size": None, "line_search_fn": None, "maximize": False,
+}  # fmt: skip
+# These may hold objects that `torch.load` refuses, so a state leaves them out.
+OF_SOLVER = (
+    "bounds",
+    "method",
+    "line_search",
+    "restart",
+    "rtol",
+    "norm",
+    "max_step",
+    "precondition",
+)
+SYNONYMS = {"maxiter": "max_iter", "maxfev": "max_eval", "gtol": "tolerance_grad"}
+WITHOUT_EFFECT = ("lr", "line_search_fn", "tolerance_change")  # the search finds the step
+OF_OTHERS = ("weight_decay", "momentum", "betas", "nesterov", "amsgrad", "differentiable")
+MOST_PAIRS, STORED_NUMBERS = 50, 10**7  # a network's loss is dear, and gains from a long memory
+
+
+def defaults_from(args: tuple[Any, ...], given: Options) -> Options:
+    known = [*OF_LBFGS, *OF_SOLVER, *SYNONYMS]
+    if unknown := [name for name in given if name not in known]:
+        raise TypeError(
+            f"torch_optimizer has no option {unknown[0]!r}; it takes {', '.join(known)}"
+        )
+    if len(args) >= len(OF_LBFGS):
+        raise TypeError("torch_optimizer takes only LBFGS's arguments by position; name the others")
+    names = [*list(OF_LBFGS)[: len(args)], *(SYNONYMS.get(name, name) for name in given)]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise TypeError(f"{twice[0]} is given twice, perhaps under another name; give only one")
+    options = OF_LBFGS | dict(zip(names, [*args, *given.values()], strict=True))
+    if isinstance(lr := options["lr"], torch.Tensor) and lr.numel() != 1:
+        raise ValueError("Tensor lr must be 1-element")
+    if lr is not None and not lr >= 0:
+        raise ValueError(f"Invalid learning rate: {lr}")
+    return options
+
+
+def rename_synonyms(group: Options) -> None:
+    for name in SYNONYMS.keys() & group.keys():
+        group[SYNONYMS[name]] = group.pop(name)
+
+
+def shared_by(groups: list[Options]) -> Options:
+    """All parameters are solved for together, so their groups must agree."""
+    for group in groups:
+        rename_synonyms(group)
+        for name in filter(group.get, OF_OTHERS):
+            warnings.warn(
+                f"xcg: {name} has no effect; put it in the loss", RuntimeWarning, stacklevel=2
+            )
+    options = {}
+    for name in (*OF_LBFGS, *OF_SOLVER):
+        first, *others = (group.get(name, OF_LBFGS.get(name)) for group in groups)
+        if name not in WITHOUT_EFFECT and not all(_are_same(first, other) for other in others):
+            raise ValueError(
+                f"all parameters are solved for together, so a group cannot have its own {name}; "
+                "pass it to torch_optimizer, or set it in every group"
+            )
+        options[name] = first
+    return options
+
+
+def _are_same(a: Any, b: Any) -> bool:
+    try:
+        return a is b or bool(a == b)
+    except (RuntimeError, ValueError):  # they hold arrays
+        return False
+
+
+def budget(options: Options) -> tuple[int, int]:
+    """The iterations and the evaluations of a step. Like LBFGS, it tries at least one new point."""
+    most = [options["max_iter"], options["max_eval"]]
+    iterations = _count("max_iter or maxiter", 10_000 if most[0] is None else most[0], least=0)
+    return iterations, NO_LIMIT if most[1] is None else max(_count("max_eval", most[1], least=0), 2)
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, str) or not value >= least:
+        raise ValueError(f"{name} must be a number, at least {least}, not {value!r}")
+    return math.ceil(min(float(value), NO_LIMIT))
+
+
+def for_solver(options: Options, size: int) -> Options:
+    """All but the bounds."""
+    given = {name: options[name] for name in OF_SOLVER if options[name] is not None}
+    given.pop("bounds", None)
+    if (tolerance := options["tolerance_grad"]) is not None:
+        given["gtol"] = min(float(tolerance), 1e300) if tolerance > 0 else 0.0
+    method = methods.method(given.pop("method", "auto"))
+    asked = options["history_size"]
+    pairs = None if asked is None else _count("history_size", asked, least=1)
+    if isinstance(method.directions, Auto) and method.directions.memory is None:
+        has_matrices = method.schedule(size, "precondition" in given).needs_matrix
+        if not has_matrices or size > (pairs or size):  # they hold as much as `size` pairs
+            pairs = min(pairs or max(STORED_NUMBERS // size, 10), MOST_PAIRS)
+            is_bold = pairs >= LONG_MEMORY and "precondition" not in given
+            method = methods.method(method, memory=pairs, bold=is_bold)
+    return given | {"method": method}
+
+
+def sides_for(bounds: Any, every: list[Any], moving: list[bool]) -> Any:
+    """The bounds of the parameters that move, from those of all. `every` is in the solver's dtypes."""
+    if bounds is None or (box := checked_bounds(bounds, layout_of(every))) is None:
+        return None
+    lower, upper = (
+        [side.clone() for side, moves in zip(sides, moving, strict=True) if moves]
+        for sides in (box.lower, box.upper)
+    )
+    return types.SimpleNamespace(lb=lower, ub=upper)
