@@ -140,7 +140,7 @@ def test_a_state_of_lbfgs_loads():
     ours.load_state_dict(theirs.state_dict())
     assert counts(ours) == {name: counts(theirs)[name] for name in ("n_iter", "func_evals")}
     step(ours, lambda: (x**4 + x).sum())
-    assert counts(ours)["n_iter"] > 3
+    assert counts(ours)["n_iter"] > counts(theirs)["n_iter"]
 
 
 @pytest.mark.parametrize(

@@ -122,7 +122,7 @@ def test_a_file_from_a_spreadsheet(path, how):
         ({"change": lambda table: table[:1]}, "no rows"),
         ({"change": lambda table: [table[0], table[1][:20], *table[2:]]}, "line 2: 20 cells"),
         ({"change": each_cell(lambda cell: cell.replace("1000", "many"))}, "line 2: n is 'many'"),
-        ({"change": lambda table: [table[0], [*table[1][:-1], "3"]]}, "upgrade xcg"),
+        ({"change": lambda table: [table[0], [*table[1][:-1], "4"]]}, "upgrade xcg"),
         (
             {"change": lambda _: [["problem", "n", "method", "solved"], ["p", "1,000", "a", "1"]]},
             "ambiguous",

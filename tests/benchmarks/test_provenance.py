@@ -76,5 +76,5 @@ def test_a_file_of_format_1_is_profiled_and_continued_with_every_row_kept(xcg):
     assert "rerunning 2 runs" in xcg(command)
     rows = read_rows(RESULTS)
     assert rows[:2] == old
-    assert [row.format for row in rows] == [1, 1, 2, 2]
+    assert [row.format for row in rows] == [1, 1, 3, 3]
     assert "2 rows of results.csv are outdated" in xcg("profile results.csv")

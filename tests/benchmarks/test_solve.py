@@ -305,4 +305,4 @@ def test_a_checkpoint_and_going_on_from_it(xcg, flags):
 def test_limits_from_the_command(xcg):
     assert "Reached f_target" in xcg("solve ext_rosenbrock --n 2 --f-target 1 --method sd")
     assert "Reached max_time" in xcg("solve ext_rosenbrock --max-time 0", code=1)
-    assert "cannot come from a file" in xcg("solve sphere --line-search mine.py:search", code=2)
+    assert "no file mine.py" in xcg("solve sphere --line-search mine.py:search", code=2)

@@ -75,6 +75,18 @@ FORMS = {
     "latex": table(LATEX, r"{p} & $10^{{3}}$ & {a} & {A} & $\mathbf{{{b}}}$ & {{\bf {B}}} \\", "--", r"\hline Total & & 276 & 1 & 212 & 1 \\ \bottomrule\end{tabular}\end{table}"),
     "latex, lines alone": table(r"Problem & FR & PRP \\ \hline", r"{p} & {a} & \underline{{{b}}} \\", "$>1000$"),
     "long": table("Problem,Method,NI/NF", "{p},FR,{a}/{A}\n,PRP,{b}/{B}"),
+    "no problems": table("FR,PRP", "{a},{b}", "NaN"),
+    "no problems, spaces": table("FR PRP", "{a} {b}", "Inf"),
+    "no problems, measures": table("FR NI,FR NF,PRP NI,PRP NF", "{a},{A},{b},{B}", "-"),
+    "numbered": table("P,FR,PRP", "{k},{a},{b}"),
+    "a flag for each method": table("name,flag_FR,iter_FR,flag_PRP,iter_PRP", "{p},success,{a},success,{b}").replace("success,F", "failure,77"),
+    "flags alone": table("flag_FR,iter_FR,flag_PRP,iter_PRP", "success,{a},OK,{b}").replace("success,F", "max_iter,77"),
+    **{
+        status: table("problem,solver,status,iter", "{p},FR,OPTIMAL,{a}\n{p},PRP,Solved,{b}").replace("OPTIMAL,F", f"{status},9")
+        for status in ("FAILURE", "ITERATION_LIMIT", "MAX_TIME", "Maximum_Iterations_Exceeded", "not converged")
+    },
+    "latex, other brackets": table(r"\begin{longtable}{lrr}\caption{T}\\ Problem & FR & PRP \\ \endfirsthead Problem & FR & PRP \\ \endhead", r"{p} & \({a}\) & \( {b}0.0\)e\(-01\) \\", foot=r"\end{longtable}"),
+    "a README": table("# Options\n\n| Flag | Use |\n|-|-|\n| a | b |\n\n# Runs\n| Problem | FR | PRP |\n|-|-|-|", "| {p} | {a} | {b} |"),
     "a second page": table("Problem,FR,PRP", "{p},{a},{b}").replace("Powell", "Problem,FR,PRP\nPowell"),
 }  # fmt: skip
 
@@ -136,6 +148,23 @@ def test_the_command_says_how_it_read_the_table(xcg):
             {"measures": ["u", "v"], "by": "v"},
         ),
         (table("Problem,FR,PRP", "{p},{a},{b}", "9999"), {"failures": [9999]}),
+        (table("Problem,FR,PRP", "{p},{a},{b}", "3600.0"), {"failures": ["3.6e3"]}),
+        (
+            table("Problem,FR,PRP\n,NI/NF,", "{p},{a}/9,{b}/8").replace("F/9", "3600.0"),
+            {"failures": [3600], "by": "NI"},
+        ),
+        (
+            table("", r"{p}/500 & {a}/0.7/2e-7 & {b}/0.2/1e-7 \\"),
+            {"measures": ["NI", "CPU", "gnorm"], "by": "NI", "headings": ["Problem", "FR", "PRP"]},
+        ),
+        (table("", "{a},{b}", "NaN"), {"headings": ["FR", "PRP"]}),
+        (
+            table(
+                "| Problem | FR | PRP |\n|-|-|-|\n| Wood | 1 | 2 |\n| Trig | 1 | 2 |\n\n## New\n| Problem | FR | PRP |\n|-|-|-|",
+                "| {p} | {a} | {b} |",
+            ),
+            {"sheet": "New"},
+        ),
         (table("Problem;FR;PRP", "{p};{a};{b},000"), {"decimal_mark": ","}),
         (
             table("Problem,FR,IT", "{p},{a},{b}"),
@@ -146,6 +175,67 @@ def test_the_command_says_how_it_read_the_table(xcg):
 def test_an_option_corrects_the_reading(text, options, tmp_path):
     (tmp_path / "t.csv").write_text(text)
     assert_clean(tmp_path / "t.csv", **options)
+
+
+LONG = table("problem,solver,runtime,reached", "{p},FR,{a},YES\n{p},PRP,{b},YES")
+WIDE = table("name,NI_FR,ok_FR,NI_PRP,ok_PRP", "{p},{a},YES,{b},YES")
+
+
+@pytest.mark.parametrize(
+    ("text", "yes", "no", "columns"),
+    [
+        (LONG, "True", "False", {"reached": "solved"}),
+        (LONG, "1", "0", {"reached": "solved"}),
+        (LONG, "0", "137", {"reached": "failed"}),
+        (LONG, "no", "yes", {"reached": "failed"}),
+        (WIDE, "1", "0", {"ok": "solved"}),
+        (WIDE, "0", "-2", {"ok_FR": "failed", "ok_PRP": "failed"}),
+    ],
+)
+def test_a_column_that_could_say_failure_stops_the_reading(text, yes, no, columns, tmp_path):
+    (path := tmp_path / "t.csv").write_text(text.replace("F,YES", f"99,{no}").replace("YES", yes))
+    with pytest.raises(ValueError, match=f'--columns "{min(columns).partition("_")[0]}=solved"'):
+        xcg_benchmarks.profile(path)
+    assert_clean(path, columns=columns)
+    ignored = xcg_benchmarks.profile(path, columns=dict.fromkeys(columns, "ignore"))
+    assert ignored.costs.values[1, 0] == 99
+
+
+def test_a_limit_that_stands_as_a_cost_and_a_mark_that_matches_nothing(xcg):
+    Path("t.csv").write_text(table("Problem,FR,PRP", "{p},{a},{b}", "5001", "Box,5001,7"))
+    assert "stands 2 times. If it is a limit that failed runs reached, use --failures 5001" in xcg(
+        "profile t.csv"
+    )
+    assert "Beware" not in xcg("profile t.csv --failures 5001")
+    assert "no cell is 5000" in xcg("profile t.csv --failures 5000")
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "name,status,iterations",
+        "---\nalgname: {}\nsuccess: converged, c\nfree_format: True\n---",
+        "---\nsuccess:\n  - converged\nmaxtime: 999\n---",
+    ],
+)
+def test_a_file_for_each_method(head, tmp_path):
+    for k, method in enumerate(("FR", "PRP")):
+        lines = [(p, "converged" if c[k] else "diverged", str(c[k] or 7)) for p, c in CLEAN.items()]
+        rows = map(("," if "name," in head else " ").join, lines)
+        (tmp_path / f"{method}.csv").write_text("\n".join([head.format(method), *rows]))
+    assert_clean(sorted(tmp_path.iterdir()), by="iterations")
+
+
+def test_the_advice_on_a_column_of_methods_works(xcg):
+    Path("t.csv").write_text(table("problem,variant,iterations", "{p},FR,{a}\n{p},PRP,{b}"))
+    assert 'use --columns "variant=solver"' in xcg("profile t.csv", code=2)
+    for role in ("solver", "method"):
+        assert_clean("t.csv", columns={"variant": role})
+
+
+def test_a_table_past_the_limit_is_refused(xcg):
+    Path("t.csv").write_text("Problem,FR,PRP\n" + "Wood,1,2\n" * 2_300_000)
+    assert "the limit for a table is 20 MB" in xcg("profile t.csv", code=2)
 
 
 def test_sizes_under_an_unknown_heading_are_pointed_out(xcg):
@@ -165,6 +255,18 @@ def test_sizes_under_an_unknown_heading_are_pointed_out(xcg):
         ),
         ("Problem,FR NF,Gap,PRP NF\nWood,1,2,3", "line 1: Gap names no measure"),
         ("Problem,FR time (s),PRP time (ms)\nWood,1,2", "line 1: .* different units"),
+        (
+            "wood/500 & 45/0.70/2e-7 & 4/1/0\\\\\nbox/2 & 5/0.1/1e-7 & 4/1/0\\\\",
+            "line 1: .* --headings",
+        ),
+        ("Wood,F,F\nBox,1,2\nTrig,3,4", "line 1: .* --headings"),
+        ("Problem,FR,PRP,Notes\nWood,4,3,FR diverged\nBox,1,2,", "Notes is not understood"),
+        ("Problem,FR,PRP,ok\nWood,4,3,1\nBox,1,2,0\nTrig,5,6,1", "ok is not understood"),
+        ("Problem,FR NI,FR f(x),PRP NI,PRP f(x)\nWood,4,NaN,3,0", r"f\(x\) is not understood"),
+        (
+            "Problem,FR,PRP\nWood,4,3\nBox,1,2\nNote: FR failed on Wood.",
+            "line 4: this line may say",
+        ),
         ("Problem,FR,PRP\nWood,45*,30", r"line 2: FR is '45\*'"),
         ("Problem,FR,PRP\nWood,45,=1+1\nBox,1,2", "line 2: PRP is the formula"),
         ("Problem  FR  PRP\nWood  45  30\nPowell  31", "line 3"),

@@ -11,7 +11,7 @@ import xcg_problems
 from xcg.directions.scales import MARGIN
 
 
-def walk(memory, learn_scales):
+def walk(memory, learn_scales, bold):
     """(g, d, step) for each step on a curved problem whose unknowns have different units."""
     problem, units = xcg_problems.get("gen_tridiagonal1", 40), np.logspace(-1.5, 1.5, 40)
 
@@ -20,7 +20,7 @@ def walk(memory, learn_scales):
         return f, units * g
 
     x, infos = np.random.default_rng(0).uniform(1, 3, 40) / units, []
-    method = xcg.method(memory=memory, learn_scales=learn_scales)
+    method = xcg.method(memory=memory, learn_scales=learn_scales, bold=bold)
     xcg.minimize(objective, x, jac=True, method=method, maxiter=30, callback=infos.append)
     for info in infos:
         assert not info.restarted
@@ -28,12 +28,14 @@ def walk(memory, learn_scales):
         x = info.x
 
 
-@pytest.mark.parametrize("memory", [None, 1, 2, 3, 20])
+@pytest.mark.parametrize(
+    ("memory", "bold"), [*((k, False) for k in (None, 1, 2, 3, 20)), (20, True)]
+)
 @pytest.mark.parametrize("learn_scales", [True, False])
-def test_auto_is_bfgs_on_corrected_pairs_from_a_learned_diagonal(memory, learn_scales):
+def test_auto_is_bfgs_on_corrected_pairs_from_a_learned_diagonal(memory, learn_scales, bold):
     eye, pairs, score, seen = np.eye(40), [], 0, set()
     a, b, diagonal = np.zeros(40), np.zeros(40), np.ones(40)
-    for (p, d, step), (g, taken, _) in itertools.pairwise(walk(memory, learn_scales)):
+    for (p, d, step), (g, taken, _) in itertools.pairwise(walk(memory, learn_scales, bold)):
         s, y = step * d, g - p
         start = diagonal if learn_scales and score > MARGIN else np.ones(40)
         seen.add("scaled" if start is diagonal else "plain")
@@ -48,6 +50,7 @@ def test_auto_is_bfgs_on_corrected_pairs_from_a_learned_diagonal(memory, learn_s
             limit = 0.1 * (s @ y) if memory < 20 else np.inf
             while any((s @ y0 - s0 @ y) ** 2 > limit * (s0 @ y0) for s0, y0 in pairs):
                 pairs = pairs[1:]
+        uncorrected = (s @ (s / start) / (y @ (start * y))) ** 0.5
         for s0, y0 in pairs[-1:]:
             u, v = s @ y0 / (s0 @ y0), s0 @ y / (s0 @ y0)
             if (u - v) ** 2 * (s0 @ y0) < 1e-2 * (s - u * s0) @ (y - v * y0):
@@ -57,7 +60,7 @@ def test_auto_is_bfgs_on_corrected_pairs_from_a_learned_diagonal(memory, learn_s
         theta = (
             s @ y / (y @ (start * y)) if memory else (s @ (s / start) / (y @ (start * y))) ** 0.5
         )
-        inverse = np.diag(theta * start)
+        inverse = np.diag((uncorrected if bold else theta) * start)
         for s, y in pairs:
             shear = eye - np.outer(s, y) / (s @ y)
             inverse = shear @ inverse @ shear.T + np.outer(s, s) / (s @ y)

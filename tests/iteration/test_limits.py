@@ -99,3 +99,13 @@ def test_a_restart_every_fifth_iteration(lib, method):
 def test_a_period_adds_to_the_methods_own_restarts():
     assert xcg.method("nn", restart=5).restart == "powell"
     assert xcg.method(xcg.method("nn", restart=5), restart="never").period == 0
+
+
+@pytest.mark.parametrize("constant", [0.01, 0.2, 3.0])
+def test_powells_constant(constant, tmp_path):
+    solver = xcg.Solver(np.array([-1.2, 1, -1]), method="fr", restart=f"powell:{constant}")
+    solver.save(tmp_path / "s.npz")
+    steps = []
+    xcg.Solver.load(tmp_path / "s.npz").run(rosenbrock, jac=True, maxiter=25, callback=steps.append)
+    for p, g, then in zip(steps, steps[1:], steps[2:], strict=False):
+        assert then.restarted == (abs(g.jac @ p.jac) > constant * g.jac @ g.jac)

@@ -1,4 +1,6 @@
+import itertools
 import math
+from importlib import metadata
 
 import array_api_strict
 import jax
@@ -8,6 +10,8 @@ import pytest
 
 import xcg
 import xcg_problems
+from xcg_benchmarks.running.cutest import cutest_problem
+from xcg_problems.applications import impulse_noise
 from xcg_problems.applications.minimal_surface import scherk
 from xcg_problems.catalogue import definition_of
 
@@ -19,7 +23,7 @@ def near(name, n):
 
 
 def test_the_counts():
-    assert len([name for name in NAMES if not definition_of(name).is_application]) == 66
+    assert len([name for name in NAMES if not definition_of(name).is_application]) == 87
     sizes = {name: len(xcg_problems.suite(name)) for name in ("smmar", "nn", "mscg", "isl")}
     assert sizes == {"smmar": 118, "nn": 54, "mscg": 240, "isl": 272}
     for name in sizes:
@@ -94,3 +98,53 @@ def test_the_bounds_of_an_application_matter(name):
     result = xcg.minimize(problem.value_and_grad, problem.start(), jac=True, bounds=problem.bounds)
     assert result.success
     assert 0.02 < np.mean(result.x == problem.bounds[0]) < 0.9
+
+
+CUTE = ["arwhead", "bdqrtic", "cosine", "edensch", "engval1", "genrose", "nondquar", "ext_beale"]
+
+
+@pytest.mark.parametrize("name", [*CUTE, *(f"dixmaan{letter}" for letter in "abcdefghijklmnop")])
+def test_cute_functions_are_those_of_sif2jax(name):
+    if not list(metadata.distributions(name="sif2jax")):
+        pytest.skip("needs the peers extra")
+    suffix = "1" * (name.startswith("dixmaan") and name[-1] in "aeim")
+    theirs = cutest_problem(name.removeprefix("ext_").upper() + suffix, bounded=False)
+    ours = xcg_problems.get(name, len(theirs.y0))
+    x = np.random.default_rng(0).uniform(-1, 1, ours.n)
+    assert ours.value(x) == pytest.approx(
+        float(theirs.objective(jnp.asarray(x), theirs.args)), rel=1e-12
+    )
+    assert name == "ext_beale" or np.allclose(ours.start(), theirs.y0)
+
+
+@pytest.mark.parametrize(("name", "n"), [("bdqrtic", 100), ("bdqrtic", 1000), ("edensch", 2000)])
+def test_minima_that_are_known_at_one_size(name, n):
+    problem = xcg_problems.get(name, n)
+    result = xcg.minimize(problem.value_and_grad, problem.start(), jac=True)
+    assert result.fun == pytest.approx(problem.minimum, abs=1e-6)
+
+
+def test_tridia_by_hand():
+    assert xcg_problems.get("tridia", 3).value(np.array([3.0, 1, 2])) == 2**2 + 2 * 1**2 + 3 * 3**2
+
+
+def test_impulse_noise_is_the_published_functional_and_beats_the_filter():
+    problem, side = xcg_problems.get("impulse_noise_70", 48**2), 48
+    original, noisy, filtered = impulse_noise.pictures(problem.name, problem.n)
+    is_noisy, u, total = (
+        filtered != noisy,
+        np.random.default_rng(0).uniform(0, 255, (side, side)),
+        0,
+    )
+    for (i, j), step in itertools.product(
+        np.argwhere(is_noisy), [(0, 1), (1, 0), (0, -1), (-1, 0)]
+    ):
+        if 0 <= (k := i + step[0]) < side and 0 <= (m := j + step[1]) < side:
+            other, share = (u[k, m], 0.5) if is_noisy[k, m] else (noisy[k, m], 1)
+            total += share * math.sqrt((u[i, j] - other) ** 2 + 100)
+    assert problem.value(u.ravel()) == pytest.approx(total)
+    assert (is_noisy == (noisy != original)).all() and 0.65 < is_noisy.mean() < 0.75
+    x = xcg.minimize(problem.value_and_grad, problem.start(), jac=True).x
+    assert (x.reshape(side, side) == noisy)[~is_noisy].all()
+    assert impulse_noise.psnr(x, original) > impulse_noise.psnr(filtered, original) + 1
+    assert impulse_noise.psnr(original + 25.5, original) == pytest.approx(20)

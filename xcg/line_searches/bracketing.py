@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 
-from xcg.line_searches import interpolation
+from xcg.line_searches.interpolation import beyond, inside, reach
 from xcg.line_searches.line import MAX_TRIALS, Line, LineSearch, Sample, Search, decreases
 from xcg_backends.scalars import (
     FALSE,
@@ -77,12 +77,12 @@ def _narrow(search: Search, line: Line, sample: Sample, low_enough: Flag) -> Sea
 
 
 def _step_out(_: Scalar, old: Bracket, low: Sample, line: Line) -> Scalar:
-    fraction = interpolation.beyond(old.low, low, line.noise)
+    fraction = beyond(old.low, low, line.noise)
     modelled = old.low.step + fraction * (low.step - old.low.step)
     least = low.step * where(old.low.step > 0, 2.0, 1 + MARGIN)  # one short model is enough
     # A model is believed as far as f's curvature looks constant, or as x has moved before.
     rounding = 4 * line.eps * abs(line.value) * line.scale
-    believed = maximum(line.trusted, low.step + interpolation.reach(old.low, low, rounding))
+    believed = maximum(line.trusted, low.step + reach(old.low, low, rounding))
     blind = old.stride_out * low.step
     modelled = clip(modelled, least, maximum(blind, minimum(believed, TRUSTED_GROWTH * low.step)))
     return minimum(where(fraction > 1, modelled, blind), line.longest)
@@ -90,7 +90,7 @@ def _step_out(_: Scalar, old: Bracket, low: Sample, line: Line) -> Scalar:
 
 def _close_in(outward: Scalar, old: Bracket, low: Sample, high: Sample, line: Line) -> Scalar:
     width = high.step - low.step
-    fraction = interpolation.inside(low, high, line.noise)
+    fraction = inside(low, high, line.noise)
     modelled = low.step + clip(fraction, MARGIN, 1 - MARGIN) * width
     usable = (high.rise < INF) & (abs(fraction - 0.5) <= 0.5) & (width <= SHRINK * old.older_width)
     middle = where(

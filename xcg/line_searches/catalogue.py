@@ -28,4 +28,6 @@ def line_search(name: str, **constants: Any) -> LineSearch:
 
 
 def as_line_search(choice: str | LineSearch) -> LineSearch:
+    if isinstance(choice, type) and issubclass(choice, LineSearch):
+        raise TypeError(f"line_search is a class; pass an instance, as in {choice.__name__}()")
     return choice if isinstance(choice, LineSearch) else line_search(choice)

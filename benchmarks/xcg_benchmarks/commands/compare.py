@@ -73,7 +73,7 @@ def _merged(paths: list[Path]) -> list[Row]:
 
 
 def _measured(options: argparse.Namespace) -> list[Row]:
-    methods = shared.with_searches(options.methods, options.line_search)
+    methods = shared.with_searches(options.methods, options)
     for method in methods:
         parse_method(method)
     members = options.members or []

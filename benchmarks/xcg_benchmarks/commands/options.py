@@ -17,7 +17,7 @@ from xcg_benchmarks.results.text import is_number
 from xcg_benchmarks.running import cases
 from xcg_benchmarks.running.cases import Case
 from xcg_benchmarks.running.jobs import Goal
-from xcg_benchmarks.running.method_specs import with_line_search
+from xcg_benchmarks.running.method_specs import with_line_search, with_restart
 from xcg_benchmarks.running.solvers import is_xcg
 from xcg_benchmarks.running.vector_files import is_file_name, load_array
 
@@ -65,18 +65,21 @@ def add_own_objective(parser: argparse.ArgumentParser) -> None:
 
 
 def add_line_search(parser: argparse.ArgumentParser) -> None:
-    text = "searches for xcg's methods, each a name or name:c2=0.4 (default: each method's own)"
+    text = "searches for xcg's methods, each a name, name:c2=0.4 or mine.py:Class:c2=0.4"
     parser.add_argument("--line-search", nargs="+", default=[], help=text)
+    text = "restarts for xcg's methods, each powell, powell:0.5, never or N for every N iterations"
+    parser.add_argument("--restart", nargs="+", default=[], help=text)
 
 
-def with_searches(methods: list[str], searches: list[str]) -> list[str]:
-    """Each of xcg's methods with each search. Other solvers have their own."""
-    specs = (
-        with_line_search(method, search) if search and is_xcg(method) else method
-        for method in methods
-        for search in searches or [""]
-    )
-    return list(dict.fromkeys(specs))
+def with_searches(methods: list[str], options: argparse.Namespace) -> list[str]:
+    """Each of xcg's methods with each search and each restart. Other solvers have their own."""
+    for joined, choices in (with_line_search, options.line_search), (with_restart, options.restart):
+        methods = [
+            joined(method, choice) if choice and is_xcg(method) else method
+            for method in methods
+            for choice in choices or [""]
+        ]
+    return list(dict.fromkeys(methods))
 
 
 def with_bounds(chosen: list[Case], options: argparse.Namespace) -> list[Case]:

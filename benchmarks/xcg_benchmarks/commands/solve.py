@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import re
 import time
 import warnings
 from pathlib import Path
@@ -22,6 +23,7 @@ from xcg_benchmarks.running import cases, platforms, user_code
 from xcg_benchmarks.running.method_specs import parse_method, with_line_search, with_settings
 from xcg_benchmarks.running.solvers import sweeps_of
 from xcg_benchmarks.running.workloads import Workload, workload_for
+from xcg_problems.applications import impulse_noise
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,8 +31,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("problem", help="a name from `xcg list`, or model.py:objective")
     add("--n", type=shared.COUNT, help="the number of unknowns")
     add("--method", default="auto", help="a name, name:setting=value,... or mine.py:rule")
-    add("--line-search", help="a name, or name:c2=0.4 (default: the method's own)")
-    add("--restart", help="powell, never, or N for every N iterations (default: the method's own)")
+    add("--line-search", help="a name, name:c2=0.4 or mine.py:Class (default: the method's own)")
+    add(
+        "--restart",
+        help="powell, powell:0.5, never, or N for every N iterations (default: the method's own)",
+    )
     add("--backend", choices=platforms.NAMES, default="numpy")
     add("--dtype", choices=shared.DTYPES, help="default: that of the start")
     shared.add_own_objective(parser)
@@ -45,12 +50,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="save x as .npy, .csv or .txt; Ctrl-C saves the best so far",
     )
     add("--overwrite", action="store_true", help="replace an existing --out or --checkpoint")
-    add("--plot", type=Path, metavar="FILE", help="draw the convergence as PNG, SVG or PDF")
+    add(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path(),
+        metavar="FILE",
+        help="draw the convergence as PNG, SVG, PDF or EPS (default: PROBLEM.png)",
+    )
     add("--json", action="store_true", help="print the summary as JSON")
     add("--progress", action="store_true", help="show a progress bar")
 
 
 def run(options: argparse.Namespace) -> int:
+    if options.plot == Path():
+        options.plot = Path(re.sub(r"\W+", "-", options.problem).strip("-") + ".png")
     _check_outputs(options)
     if options.line_search:
         options.method = with_line_search(options.method, options.line_search)
@@ -98,6 +112,10 @@ def run(options: argparse.Namespace) -> int:
     x = on.get(result.x)
     summary = _summary(options, case.n, result, time.perf_counter() - began, on, work.bounds)
     summary["sweeps"] = sweeps_of(method, on, result.x, work.bounds)
+    if case.problem in impulse_noise.LEVELS:
+        summary["psnr"] = impulse_noise.psnr(
+            x, impulse_noise.pictures(case.problem, case.n).original
+        )
     is_misplaced = options.out is not None and save(x, options.out) != options.out
     print(json.dumps(summary) if options.json else _as_text(summary))
     if options.plot:
@@ -106,6 +124,7 @@ def run(options: argparse.Namespace) -> int:
         pictures = _pictures(case.problem, work, x)
         title = f"{case.problem}, n = {case.n}, {options.method}"
         figures.save(figures.solve_figure(title, result.history, pictures), options.plot)
+        note(f"the picture is in {options.plot}")
     is_done = result.success or result.status == xcg.Status.TARGET
     return 0 if is_done and not is_misplaced else FAILED
 
@@ -138,6 +157,18 @@ def _pictures(problem: str, work: Workload, x: Any) -> dict[str, Any]:
     shape = (math.isqrt(x.size),) * 2
     if problem in ("deblur", "nonnegative_deblur"):
         return {"Before": work.x0.reshape(shape), "After": x.reshape(shape)}
+    if problem in impulse_noise.LEVELS:
+        original, *damaged = impulse_noise.pictures(problem, x.size)
+        named = zip(
+            ("Noisy", "Median filter", "Restored"), (*damaged, x.reshape(shape)), strict=True
+        )
+        titled = {
+            f"{name}: {impulse_noise.psnr(each, original):.2f} dB": each for name, each in named
+        }
+        return {
+            name: each / impulse_noise.WHITE
+            for name, each in ({"Original": original} | titled).items()
+        }
     if problem == "obstacle":
         heights, is_free = (x - x.min()) / (np.ptp(x) or 1), x > work.bounds[0]
         return {"Height": heights.reshape(shape), "Contact, in black": is_free.reshape(shape)}
@@ -175,4 +206,6 @@ def _as_text(summary: dict[str, Any]) -> str:
     return (
         "{problem}, n = {n}, by {method} on {backend} ({device}; sweeps: {sweeps})\n{message}\n"
         "f = {fun}; {nit} iterations, {nfev} evaluations, {nrestart} restarts; {seconds:.3g} s"
+        + "\nPSNR = {psnr:.2f} dB"
+        * ("psnr" in summary)
     ).format(**summary)

@@ -2,20 +2,24 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from xcg_benchmarks.errors import UsageError, require
+from xcg_benchmarks.reports.tables import with_formulas
 from xcg_benchmarks.results.costs import Costs
 
-FORMATS = (".png", ".svg", ".pdf")
+FORMATS = (".png", ".svg", ".pdf", ".eps")
 # Okabe and Ito's colours; the dashes and marks tell lines apart in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 MOST_TICKS, LEGEND_LETTERS = 9, 66
+GRID = "0.92"  # a grey, since EPS has no transparency
+MOST_STEPS = 4000  # that a curve is drawn with
 MARKERS = "os^vDxP<>*+"
 
 
@@ -32,7 +36,9 @@ def new_figure(width: float = 6, height: float = 4) -> Any:
 
 def save(figure: Any, path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    with require("matplotlib").rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3
+    with require("matplotlib").rc_context(
+        {"pdf.fonttype": 42, "ps.fonttype": 42}
+    ):  # publishers refuse Type 3
         figure.savefig(path, dpi=150)
 
 
@@ -41,13 +47,31 @@ def style(index: int) -> dict[str, Any]:
     return {"color": colour, "linestyle": dashes, "marker": marker, "fillstyle": "none"}
 
 
-def literal(text: str) -> str:
-    """Text that matplotlib neither reads as mathematics nor hides from a legend."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+def literal(text: str, formulas: Sequence[str] = ()) -> str:
+    """Text that matplotlib does not hide from a legend. Only these formulas are mathematics."""
+    for formula in formulas:
+        try:
+            require("matplotlib.mathtext").MathTextParser("path").parse(formula)
+        except ValueError as error:
+            cause = str(error).strip().splitlines()[-1]
+            raise UsageError(f"the formula {formula} cannot be drawn ({cause}); mend it") from None
+    return " " * text.startswith("_") + with_formulas(
+        text, formulas, lambda t: t.replace("$", r"\$")
+    )
+
+
+def formulas_in(*labels: str) -> tuple[str, ...]:
+    return tuple(found for label in labels for found in re.findall(r"\$[^$]+\$", label))
 
 
 def profile_figure(
-    costs: Costs, tau: Any = None, log: bool = True, black_and_white: bool = False, axes: Any = None
+    costs: Costs,
+    tau: Any = None,
+    log: bool = True,
+    black_and_white: bool = False,
+    axes: Any = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
 ) -> Any:
     ratios, count = costs.ratios(), len(costs.solvers)
     if tau is None:
@@ -62,10 +86,18 @@ def profile_figure(
         along = (np.geomspace if log else np.linspace)(1, tau[-1], 7 * count + 2)[
             1 + k : -1 : count
         ]
-        steps = np.unique([*tau, *along])
+        own = tau if len(tau) <= MOST_STEPS else _thinned(ratios[:, k], tau[-1])
+        steps = np.unique(np.r_[own, along])
         marks = np.searchsorted(steps, along).tolist()
         shares = costs.profile(k, steps)
-        axes.step(steps, shares, where="post", label=literal(solver), markevery=marks, **look)
+        axes.step(
+            steps,
+            shares,
+            where="post",
+            label=literal(solver, costs.formulas),
+            markevery=marks,
+            **look,
+        )
     if log:
         axes.set_xscale("log", base=2)
     ticks = _ticks(float(tau[-1]), log)
@@ -74,7 +106,10 @@ def profile_figure(
     axes.set(xlim=(1, tau[-1]), ylim=(0, 1.02), ylabel=f"Share of {len(ratios)} runs solved")
     measure = literal(costs.by.replace("cpu-", "CPU "))
     axes.set_xlabel(rf"Within a factor $\tau$ of the best {measure}")
-    axes.grid(alpha=0.25)
+    for name, label in (("xlabel", xlabel), ("ylabel", ylabel)):
+        if label is not None:
+            axes.set(**{name: literal(label, formulas_in(label))})
+    axes.grid(color=GRID)
     if not is_own:  # the room above may be wanted for a title
         corner = axes.legend(loc="lower right", handlelength=3).get_window_extent()
         left, top = axes.transData.inverted().transform((corner.x0, corner.y1))
@@ -83,6 +118,12 @@ def profile_figure(
     look = {"ncols": _legend_columns(costs.solvers), "handlelength": 3, "frameon": False}
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), borderaxespad=0.1, **look)
     return axes.figure
+
+
+def _thinned(ratios: Any, last: float) -> Any:
+    """Enough of a curve's steps that the eye sees no difference."""
+    own = np.sort(ratios[ratios < last])
+    return np.r_[1, own[:: 1 + len(own) // MOST_STEPS], own[-1:], last]
 
 
 def _legend_columns(names: list[str]) -> int:
@@ -116,7 +157,7 @@ def _multiples(step: float) -> Iterator[float]:
 
 def solve_figure(title: str, history: dict[str, Any], pictures: dict[str, Any]) -> Any:
     """Convergence, after any pictures of x."""
-    figure = new_figure(*((15, 4.6) if pictures else (9, 3.6)))
+    figure = new_figure(*((5 + 5 * len(pictures), 4.6) if pictures else (9, 3.6)))
     figure.suptitle(literal(title))
     panels = figure.subplots(1, len(pictures) + (1 if pictures else 2))
     for axes, (name, picture) in zip(panels, pictures.items(), strict=False):
@@ -134,7 +175,7 @@ def solve_figure(title: str, history: dict[str, Any], pictures: dict[str, Any]) 
         axes.plot(shown, **style(0) | {"marker": "o" if is_shown.sum() < 3 else None})
         axes.set(xlabel="Iteration", ylabel=name, yscale="log" if is_shown.any() else "linear")
         axes.xaxis.get_major_locator().set_params(integer=True)
-        axes.grid(alpha=0.25)
+        axes.grid(color=GRID)
     return figure
 
 
@@ -153,7 +194,7 @@ def scaling_figure(title: str, panels: dict[str, dict[str, dict[int, float]]]) -
                 sizes, [values[n] for n in sizes], **style(places.index(place))
             )
         axes.set(xscale="log", yscale="log", xlabel="n", ylabel=quantity)
-        axes.grid(alpha=0.25)
+        axes.grid(color=GRID)
     figure.legend(
         lines.values(), map(literal, lines), loc="outside lower center", ncols=4, frameon=False
     )

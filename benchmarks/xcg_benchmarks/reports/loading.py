@@ -30,7 +30,9 @@ def _opened(path: Path, hints: Hints) -> str | Grid:
     if not (content := content_of(path)).startswith(ZIP):
         text = decoded(path, content)
         return (
-            text if is_results(text) else finding.chosen(finding.tables_in(text), hints.sheet, path)
+            text
+            if is_results(text)
+            else finding.chosen(finding.tables_in(text, path, hints.sheet), hints.sheet, path)
         )
     grid, resaved = finding.chosen(workbook.sheets(content, path), hints.sheet, path), io.StringIO()
     csv.writer(resaved).writerows(cells for _, cells in grid.lines)
@@ -52,9 +54,13 @@ def load(paths: Sequence[Path], by: str | None, hints: Hints) -> Loaded:
                 warnings.append(
                     f"{outdated} rows of {path} are outdated by later ones, and left out"
                 )
+    stems = [path.stem for path in texts]
     for path, grid in texts.items():
-        if isinstance(grid, Grid):
-            readings.append(read_typed(grid, path, by, hints))
+        if isinstance(grid, Grid):  # of several files, each may be one method's
+            name = path.stem if stems.count(path.stem) == 1 else path.resolve().parent.name
+            readings.append(
+                read_typed(grid, path, by, replace(hints, method=name * (len(stems) > 1)))
+            )
             by = readings[-1].by
     typed = [row for reading in readings for row in reading.rows]
     if own and typed:  # a typed table does not say how it was run

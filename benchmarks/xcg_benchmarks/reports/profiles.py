@@ -16,7 +16,7 @@ from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.reports import figures, tables
 from xcg_benchmarks.reports.loading import Loaded, load
 from xcg_benchmarks.results.costs import Costs, costs_of, field_for, unlike_goals
-from xcg_benchmarks.results.rows import Row
+from xcg_benchmarks.results.rows import Row, TypedRow
 from xcg_benchmarks.results.writing import safe_cell
 from xcg_benchmarks.typed.entries import cost_in
 from xcg_benchmarks.typed.hints import Hints
@@ -59,9 +59,18 @@ class Profile(Mapping[str, Curve]):
     def __repr__(self) -> str:
         return f"{self.reading}\n\n{tables.summary(self.costs)}".lstrip()
 
-    def plot(self, ax: Any = None, *, black_and_white: bool = False) -> Any:
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        black_and_white: bool = False,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+    ) -> Any:
         """Draw on matplotlib axes, or on a new figure. Returns the figure."""
-        return figures.profile_figure(self.costs, self.tau, self.log, black_and_white, ax)
+        return figures.profile_figure(
+            self.costs, self.tau, self.log, black_and_white, ax, xlabel, ylabel
+        )
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """A column for tau and one for each method."""
@@ -74,7 +83,9 @@ class Profile(Mapping[str, Curve]):
 
     def to_latex(self, each: bool = False) -> str:
         """The totals and the wins, ties and losses; with `each`, every problem too."""
-        parts = map(tables.latex, tables.summary_tables(self.costs, each))
+        parts = (
+            tables.latex(t, self.costs.formulas) for t in tables.summary_tables(self.costs, each)
+        )
         return (
             "\n\n".join([f"% {' '.join(tables.what_totals_cover(self.costs).split())}", *parts])
             + "\n"
@@ -82,7 +93,13 @@ class Profile(Mapping[str, Curve]):
 
 
 def profile(
-    table: Any, *, ax: Any = None, black_and_white: bool = False, **options: Any
+    table: Any,
+    *,
+    ax: Any = None,
+    black_and_white: bool = False,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+    **options: Any,
 ) -> Profile:
     """The performance profile of a table: a path, several paths, or {method: costs}.
 
@@ -93,11 +110,12 @@ def profile(
             costs in a list or by problem.
         ax: Matplotlib axes to draw on.
         black_and_white: Whether to draw without colour.
+        xlabel, ylabel: For the axes. These and `labels` may hold formulas between dollar signs.
         **options: `by`, the measure. `methods`, which to show and in what order, and their
             `labels`. `problems`, as names or patterns, and `min_n` and `max_n`. `ties`, the
             relative difference within which costs are equal. `tau_max`, and `log` for its axis.
-            Where a table is misread: `columns` and `lines`, from a name to its role; `measures`;
-            `failures`; `decimal_mark`; and `sheet`.
+            Where a table is misread: `columns` and `lines`, from a name to its role; `headings`;
+            `measures`; `failures`; `decimal_mark`; and `sheet`.
 
     >>> profile({"a": [10, 30], "b": [20, None]})["b"].share.tolist()
     [0.0, 0.5, 0.5]
@@ -110,7 +128,7 @@ def profile(
     for warning in made.warnings + missing:
         warnings.warn(warning, stacklevel=2)
     if ax is not None:
-        made.plot(ax, black_and_white=black_and_white)
+        made.plot(ax, black_and_white=black_and_white, xlabel=xlabel, ylabel=ylabel)
     return made
 
 
@@ -128,6 +146,7 @@ def profile_of(
     log: bool = True,
     columns: Mapping[str, str] | None = None,
     lines: Mapping[str, str] | None = None,
+    headings: Sequence[str] | None = None,
     measures: Sequence[str] | None = None,
     failures: Sequence[str] | None = None,
     decimal_mark: str | None = None,
@@ -141,17 +160,19 @@ def profile_of(
         rows, by, found, readings = Loaded(_rows_of(table, by or "cost"), by or "cost", [], [])
     else:
         paths = [table] if isinstance(table, str | os.PathLike) else table
-        words = [list(map(str, _listed(names) or ())) for names in (measures, failures)]
-        hints = Hints(columns or {}, lines or {}, words[0], words[1], decimal_mark, sheet)
+        words = [list(map(str, _listed(names) or ())) for names in (measures, failures, headings)]
+        hints = Hints(columns or {}, lines or {}, words[0], words[1], decimal_mark, sheet, words[2])
         rows, by, found, readings = load([Path(path) for path in paths], by, hints)
     rows = _filtered(_of_methods(rows, _listed(methods)), _listed(problems), min_n, max_n)
     costs = replace(costs_of(rows, by), ties=ties)
-    costs = replace(costs, solvers=_labelled(costs.solvers, labels))
+    names = _labelled(costs.solvers, labels)
+    given = labels.values() if isinstance(labels, Mapping) else names * (labels is not None)
+    costs = replace(costs, solvers=names, formulas=figures.formulas_in(*map(str, given)))
 
     ratios = costs.ratios()
     finite = ratios[np.isfinite(ratios)]
     widest = tau_max or max(2.0, 1.15 * finite.max(initial=1))
-    tau = np.unique([1, *finite[finite < widest], widest])
+    tau = np.unique(np.r_[1, finite[finite < widest], widest])
     return Profile(costs, tau, log, found + unlike_goals(rows), readings)
 
 
@@ -161,7 +182,7 @@ def _listed(names: Iterable[str] | None) -> list[str] | None:
 
 def _rows_of(table: Any, by: str) -> list[Row]:
     """From {method: costs}, the costs in a sequence or by problem."""
-    rows, lengths = [], set()
+    rows, lengths = list[Row](), set()
     for method, costs in table.items():
         if not hasattr(costs, "items"):
             lengths.add(len(costs))
@@ -173,7 +194,7 @@ def _rows_of(table: Any, by: str) -> list[Row]:
             except ValueError as error:
                 raise UsageError(str(error)) from None
             values: dict[str, Any] = {"solved": cost is not None, field_for(by): cost}
-            rows.append(Row(problem=str(problem), n=0, method=str(method), **values))
+            rows.append(TypedRow(problem=str(problem), n=0, method=str(method), **values))
     if len(lengths) > 1:
         raise UsageError(f"the methods have {sorted(lengths)} costs; give None for each failure")
     if not rows:

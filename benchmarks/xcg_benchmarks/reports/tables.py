@@ -1,7 +1,9 @@
 """The tables that the commands print, as Markdown."""
 
 import math
-from collections.abc import Sequence
+import operator
+import re
+from collections.abc import Callable, Sequence
 
 from xcg_benchmarks.results.costs import Costs, backend_label, geometric_mean
 from xcg_benchmarks.results.rows import Row
@@ -29,9 +31,19 @@ def markdown(table: Table) -> str:
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
 
 
-def latex(table: Table) -> str:
+def with_formulas(text: str, formulas: Sequence[str], as_text: Callable[[str], str]) -> str:
+    """These formulas stay as they are, and all else is made safe."""
+    parts = re.split(f"({'|'.join(map(re.escape, formulas))})", text) if formulas else [text]
+    return "".join(part if k % 2 else as_text(part) for k, part in enumerate(parts))
+
+
+def latex_cell(value: object, formulas: Sequence[str] = ()) -> str:
+    return with_formulas(cell(value), formulas, lambda text: text.translate(LATEX))
+
+
+def latex(table: Table, formulas: Sequence[str] = ()) -> str:
     """A tabular that needs no package."""
-    header, *lines = (" & ".join(cell(v).translate(LATEX) for v in line) + r" \\" for line in table)
+    header, *lines = (" & ".join(latex_cell(v, formulas) for v in line) + r" \\" for line in table)
     begin = rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}"
     return "\n".join([begin, r"\hline", header, r"\hline", *lines, r"\hline", r"\end{tabular}"])
 
@@ -89,7 +101,8 @@ def what_totals_cover(costs: Costs) -> str:
     who = f"all but {', '.join(without)} solve" if without else "every method solves"
     return (
         f"Totals are over the {instances.sum()} of {len(instances)} runs that {who}. "
-        "A geometric mean is over the runs that both methods solve."
+        "A geometric mean is over the runs that both methods solve. "
+        f"Each ratio is the cost of {costs.solvers[0]} over that of the method on the line."
     )
 
 
@@ -132,6 +145,24 @@ def left_out(costs: Costs) -> str:
     )
 
 
+def unlike_settings(costs: Costs) -> list[str]:
+    """A line for each setting in which the methods differ, as far as their rows record it."""
+    lines = []
+    for name, example in (("line_search", "strong-wolfe"), ("restart", "never")):
+        users: dict[str, dict[str, None]] = {}
+        for solver, rows in zip(costs.solvers, zip(*costs.rows, strict=True), strict=True):
+            for value in dict.fromkeys(map(operator.attrgetter(name), rows)):
+                users.setdefault(value, {})[solver] = None
+        users.pop("", None)
+        if len(users) > 1:
+            uses = "; ".join(f"{value} for {', '.join(names)}" for value, names in users.items())
+            lines.append(
+                f"The methods differ in their {name.replace('_', ' ')}: {uses}. To make them alike, "
+                f"run bench with --{name.replace('_', '-')} {example}."
+            )
+    return lines
+
+
 def summary_tables(costs: Costs, each: bool) -> list[Table]:
     if len(costs.solvers) == 1:
         return [standings(costs)]
@@ -141,6 +172,7 @@ def summary_tables(costs: Costs, each: bool) -> list[Table]:
 def summary(costs: Costs, each: bool = False) -> str:
     parts = list(map(markdown, summary_tables(costs, each)))
     parts.insert(1, what_totals_cover(costs))
+    parts += unlike_settings(costs)
     if costs.left_out:
         parts.append(left_out(costs))
     if costs.by == "time" and not all(row.alone for line in costs.rows for row in line):

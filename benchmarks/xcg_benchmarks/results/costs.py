@@ -1,7 +1,10 @@
 """Costs by solver and instance, and what follows from them."""
 
 import functools
+import itertools
 import math
+import operator
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -37,6 +40,7 @@ class Costs:
     values: Any
     left_out: list[Row]  # one for each instance that some solver did not run
     ties: float = 0.0  # costs within this relative difference are equal
+    formulas: tuple[str, ...] = ()  # each $...$ in the labels that the user gave
 
     def ratios(self) -> Any:
         return self._ratios
@@ -108,9 +112,9 @@ def place_labeller(rows: list[Row]) -> Callable[[Row], str]:
 
 def unlike_goals(rows: list[Row]) -> list[str]:
     """A warning for each setting of the goal that is not the same in all rows."""
-    values = {name: dict.fromkeys(str(getattr(row, name)) for row in rows) for name in GOAL}
+    values = {name: dict.fromkeys(map(operator.attrgetter(name), rows)) for name in GOAL}
     return [
-        f"these runs differ in {name} ({', '.join(seen)}), so they do not share one goal"
+        f"these runs differ in {name} ({', '.join(map(str, seen))}), so they do not share one goal"
         for name, seen in values.items()
         if len(seen) > 1
     ]
@@ -120,7 +124,7 @@ def costs_of(rows: list[Row], by: str) -> Costs:
     """The solvers are the methods, told apart by where they ran if that differs or is emulated."""
     place = place_labeller(rows)
     if len(set(map(place, rows))) == 1 and rows[0].device_kind != "emulated":
-        return costs_by(rows, by, lambda row: row.method, Row.instance)
+        return costs_by(rows, by, operator.attrgetter("method"), Row.instance)
     return costs_by(rows, by, lambda row: f"{row.method} on {place(row)}", Row.instance)
 
 
@@ -128,9 +132,10 @@ def costs_by(
     rows: list[Row], by: str, solver_of: Callable[[Row], str], instance_of: Callable[[Row], Any]
 ) -> Costs:
     solvers = list(dict.fromkeys(map(solver_of, rows)))
-    table: dict[Any, dict[str, Row]] = {}
+    table: dict[Any, dict[str, Row]] = defaultdict(dict)
     for row in rows:
-        if table.setdefault(instance_of(row), {}).setdefault(solver_of(row), row) != row:
+        first = table[instance_of(row)].setdefault(solver_of(row), row)
+        if first is not row and first != row:
             raise UsageError(
                 f"there are two different rows for {solver_of(row)} on {row.problem}, n = {row.n}; "
                 "remove one, or give the files different --machine names"
@@ -139,16 +144,12 @@ def costs_by(
     if not whole:
         advice = "; ".join(unlike_goals(rows)) or "choose fewer"
         raise UsageError(f"no problem was run by all of {', '.join(solvers)}; {advice}")
-    values = np.array([[_cost(row, by) for row in line] for line in whole])
-    partial = [next(iter(ran.values())) for ran in table.values() if len(ran) < len(solvers)]
-    return Costs(by, solvers, whole, values, partial)
-
-
-def _cost(row: Row, by: str) -> float:
-    value = getattr(row, field_for(by))
-    if row.solved and value is None:
+    read, every = operator.attrgetter(field_for(by)), list(itertools.chain(*whole))
+    for row in (row for row in every if row.solved and read(row) is None):
         raise UsageError(
             f"{row.method} has no {by} for {row.problem}; "
             "choose another --by, or leave it out with --methods"
         )
-    return float(value) if row.solved else math.inf
+    values = np.reshape([read(row) if row.solved else math.inf for row in every], (len(whole), -1))
+    partial = [next(iter(ran.values())) for ran in table.values() if len(ran) < len(solvers)]
+    return Costs(by, solvers, whole, values.astype(float), partial)

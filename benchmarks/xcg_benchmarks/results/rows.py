@@ -2,12 +2,16 @@
 
 import json
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any
 
-FORMAT = 2
+FORMAT = 3
 INSIDE_JIT = "XLA"  # as `sweeps`, of a solve that was timed inside `jax.jit`
 ITSELF = "xcg"  # among a row's sources
+INSTANCE = operator.attrgetter(
+    "problem", "n", "start", "perturbation", "copy", "bounds", "dtype", "gtol", "norm", "maxiter", "budget"
+)  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,12 +59,13 @@ class Row:
     sources: str = ""
     date: str = ""
     command: str = ""
+    line_search: str = ""
+    restart: str = ""
     format: int = FORMAT  # last, so that a line cut short lacks it
 
     def instance(self) -> tuple[Any, ...]:
         """What solvers are compared on."""
-        case = self.problem, self.n, self.start, self.perturbation, self.copy, self.bounds
-        return *case, self.dtype, self.gtol, self.norm, self.maxiter, self.budget
+        return INSTANCE(self)
 
     def key(self) -> tuple[Any, ...]:
         return *self.instance(), self.method, self.backend, self.machine
@@ -71,6 +76,34 @@ class Row:
             return dict(json.loads(self.sources or "{}"))
         except (ValueError, TypeError):
             return {}
+
+
+class TypedRow(Row):
+    """It stores only the fields that a typed table gives, since such a table may have millions."""
+
+    __setattr__, __delattr__ = object.__setattr__, object.__delattr__  # a frozen one's are slow
+
+    def __init__(
+        self,
+        problem: str,
+        n: int,
+        method: str,
+        solved: bool,
+        start: str = "standard",
+        copy: int = 1,
+        **more: Any,
+    ) -> None:
+        own: Any = self
+        own.problem, own.n, own.method, own.solved, own.start, own.copy = (
+            problem,
+            n,
+            method,
+            solved,
+            start,
+            copy,
+        )
+        for name, value in more.items():
+            setattr(self, name, value)
 
 
 def current(rows: list[Row]) -> list[Row]:

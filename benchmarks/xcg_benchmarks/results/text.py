@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -13,6 +14,7 @@ MOST_MEGABYTES = 200
 ZIP = b"PK\x03\x04"  # how an .xlsx file begins
 DELIMITERS = ",;\t|"
 GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")  # 1,234 may be either kind of number
+PLAIN = re.compile(r"\d+\.\d+")
 POWER_OF_TEN = re.compile(
     r"(?<=[\d.])( ?[\u00d7x*] ?10\^|[dD])(?=[-+]?\d)"
 )  # as printed, or by Fortran
@@ -60,7 +62,7 @@ def split(text: str, delimiter: str) -> list[Line]:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         lines = [
-            (reader.line_num, [cell.strip(" \t\xa0\ufeff\u200b") for cell in cells])
+            (reader.line_num, [sys.intern(cell.strip(" \t\xa0\ufeff\u200b")) for cell in cells])
             for cells in reader
         ]
     except csv.Error:
@@ -80,7 +82,10 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def number(name: str, cell: str, mark: str | None, whole: bool = False) -> float:
+    if cell.isdecimal() or (mark == "." and PLAIN.fullmatch(cell)):
+        return float(cell)
     text = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))", "", cell).replace("\u2212", "-")
+    text = re.sub(r"(?<=[\d.]) ?([eE]) ?([-+]?) ?(?=\d)", r"\1\2", text)
     text = POWER_OF_TEN.sub("e", f"1\u00d7{text}" if text.startswith("10^") else text)
     if mark is None and GROUPED.fullmatch(text) and (whole or "," in text):
         raise ValueError(f"{name} is {cell!r}, which is ambiguous; remove thousands separators")

@@ -32,8 +32,8 @@ def _line(cells: Iterable[object]) -> bytes:
 
 COLUMNS = [field.name for field in dataclasses.fields(Row)]
 HEADER = _line(COLUMNS)
-FORMAT_1_COLUMNS = [*COLUMNS[: COLUMNS.index("message") + 1], "format"]
-FORMAT_1_HEADER = _line(FORMAT_1_COLUMNS)
+OLDER_COLUMNS = [[*COLUMNS[: COLUMNS.index(last) + 1], "format"] for last in ("message", "command")]
+OLDER = {_line(columns): columns for columns in OLDER_COLUMNS}  # formats 1 and 2, by their header
 
 
 class ResultsFile:
@@ -48,15 +48,15 @@ class ResultsFile:
             return
         with path.open("rb") as file:
             header = file.readline(len(HEADER))
-        if header not in (HEADER, FORMAT_1_HEADER):
+        if header not in (HEADER, *OLDER):
             raise UsageError(
                 f"{path} exists and is not a results file as xcg wrote it, so it cannot be "
                 "continued; choose another --out, or pass --overwrite"
             )
         self.rows = read_rows(path, may_be_empty=True)
         _end_last_line(path, header.count(b",") + 1)
-        if header == FORMAT_1_HEADER:
-            _widen(path.resolve())
+        if header in OLDER:
+            _widen(path.resolve(), OLDER[header])
 
     def append(self, row: Row) -> None:
         with self._lock, self.path.open("ab") as file:
@@ -69,15 +69,15 @@ def _end_last_line(path: Path, width: int) -> None:
     last = content.rpartition(b"\n")[2]
     cells = next(csv.reader([last.decode(errors="replace")]), [])
     with path.open("ab") as file:
-        if len(cells) == width and cells[-1] in ("1", str(FORMAT)):
+        if len(cells) == width and cells[-1] in map(str, range(1, FORMAT + 1)):
             file.write(b"\n")
         else:
             file.truncate(len(content) - len(last))  # a line that a kill cut short
 
 
-def _widen(path: Path) -> None:
-    """Give a file of format 1 the new columns. Its rows keep every cell, and their format."""
-    blanks, width = [""] * (len(COLUMNS) - len(FORMAT_1_COLUMNS)), len(FORMAT_1_COLUMNS)
+def _widen(path: Path, columns: list[str]) -> None:
+    """Give a file of an older format the new columns. Its rows keep every cell, and their format."""
+    blanks, width = [""] * (len(COLUMNS) - len(columns)), len(columns)
     unfinished = path.with_name(f".{path.name}.{os.getpid()}")
     how: dict[str, Any] = {"newline": "", "encoding": "utf-8", "errors": "surrogateescape"}
     try:
@@ -85,7 +85,7 @@ def _widen(path: Path) -> None:
             writer = csv.writer(new, lineterminator="\n")
             for cells in filter(any, csv.reader(old)):
                 widened = [*cells[: width - 1], *blanks, *cells[width - 1 :]]
-                writer.writerow(COLUMNS if cells == FORMAT_1_COLUMNS else widened)
+                writer.writerow(COLUMNS if cells == columns else widened)
         shutil.copymode(path, unfinished)
         unfinished.replace(path)
     finally:

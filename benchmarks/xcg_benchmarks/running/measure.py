@@ -16,7 +16,9 @@ from xcg_benchmarks.errors import UsageError, one_line, require
 from xcg_benchmarks.results.rows import Row
 from xcg_benchmarks.running import platforms
 from xcg_benchmarks.running.jobs import Job, Outcome
+from xcg_benchmarks.running.method_specs import search_and_restart
 from xcg_benchmarks.running.provenance import WATCHER, known_in_advance
+from xcg_benchmarks.running.solvers import is_xcg
 from xcg_benchmarks.running.trials import Figures, Trial, trial_for
 from xcg_benchmarks.running.user_code import is_reference
 from xcg_benchmarks.running.workloads import workload_for
@@ -57,6 +59,8 @@ def measure(job: Job) -> Row:
     row = unsolved_row(job)
     WATCHER.start(job)
     try:
+        if is_xcg(job.method):
+            row = replace(row, **search_and_restart(job.method))  # type: ignore[arg-type]
         on = platforms.platform(job.backend)
         row = replace(row, device=on.device, device_kind=on.kind)
         with warnings.catch_warnings(action="ignore"):  # test functions overflow far from the start

@@ -1,9 +1,11 @@
 """Methods as the command line spells them: `isl`, `isl:mu=0.3,c2=0.4` or `mine.py:rule`."""
 
 import dataclasses
+import re
 from typing import Any
 
 import xcg
+from xcg.line_searches import LineSearch
 from xcg.line_searches.catalogue import LINE_SEARCHES
 from xcg.methods import Method
 from xcg_benchmarks.errors import UsageError
@@ -21,6 +23,8 @@ def parse_method(spec: str) -> Method:
         base, _, text = spec.partition(":")
     settings = settings_in(text, spec)
     try:
+        if reference := own_search(spec):
+            settings["line_search"] = _search_at(reference, settings)
         method = xcg.method(base, line_search=settings.pop("line_search", None))
         search: Any = method.line_search
         names = [field.name for field in dataclasses.fields(search) if field.name in settings]
@@ -30,17 +34,59 @@ def parse_method(spec: str) -> Method:
         raise UsageError(str(error)) from error
 
 
-def with_line_search(spec: str, search: str) -> str:
-    """The method with this search, given as `name` or `name:c2=0.4`, unless it names its own."""
-    if ".py:" in search or search.endswith(".py"):
+def own_search(spec: str) -> str:
+    """The `mine.py:Class` that a method names as its search, or nothing."""
+    found = re.search("line_search=([^,]*)", spec)
+    return found[1] if found and user_code.is_reference(found[1]) else ""
+
+
+def _search_at(reference: str, settings: dict[str, Any]) -> Any:
+    """Its constants are taken out of the settings."""
+    kind = user_code.function_at(*user_code.split_reference(reference))
+    if not (
+        isinstance(kind, type) and issubclass(kind, LineSearch) and dataclasses.is_dataclass(kind)
+    ):
         raise UsageError(
-            f"a line search cannot come from a file, as {search} would; write one of "
-            f"{', '.join(LINE_SEARCHES)}, with any constants as in wolfe:c2=0.4"
+            f"{reference} must be a dataclass that derives from xcg.line_searches.LineSearch"
         )
+    names = [field.name for field in dataclasses.fields(kind) if field.name in settings]
+    return kind(**{name: settings.pop(name) for name in names})
+
+
+def search_and_restart(spec: str) -> dict[str, str]:
+    """With every constant, in the spelling of --line-search and --restart."""
+    method, names = parse_method(spec), {kind: name for name, kind in LINE_SEARCHES.items()}
+    search = method.line_search
+    constants = [
+        f"{field.name}={getattr(search, field.name)}" for field in dataclasses.fields(search)
+    ]
+    name = own_search(spec) or names[type(search)]
+    restarts = [f"powell:{method.powell}"] * bool(method.powell) + [
+        f"every {method.period}"
+    ] * bool(method.period)
+    return {
+        "line_search": f"{name}:{','.join(constants)}".rstrip(":"),
+        "restart": " and ".join(restarts) or "never",
+    }
+
+
+def with_line_search(spec: str, search: str) -> str:
+    """The method with this search, unless it names its own.
+
+    The search is `name` or `mine.py:Class`, with any constants as in `name:c2=0.4`.
+    """
     if "line_search=" in spec:
         return spec
-    name, _, constants = search.partition(":")
-    return with_settings(spec, f"line_search={name},{constants}".rstrip(","))
+    path, rest = (
+        user_code.split_reference(search) if user_code.is_reference(search) else ("", search)
+    )
+    name, _, constants = rest.partition(":")
+    name = f"{path}:{name}" if path else name
+    return with_settings(spec, f"line_search={name},{constants.replace(':', ',')}".rstrip(","))
+
+
+def with_restart(spec: str, restart: str) -> str:
+    return spec if "restart=" in spec else with_settings(spec, f"restart={restart}")
 
 
 def with_settings(spec: str, settings: str) -> str:

@@ -13,6 +13,7 @@ from xcg_benchmarks.errors import OWN_FOLDERS, is_users
 from xcg_benchmarks.results.rows import ITSELF, Row
 from xcg_benchmarks.running import platforms, user_code
 from xcg_benchmarks.running.jobs import Job
+from xcg_benchmarks.running.method_specs import own_search
 from xcg_benchmarks.running.vector_files import is_file_name
 
 SYSTEM_FOLDERS = (
@@ -73,7 +74,9 @@ def why_outdated(row: Row, job: Job, timeout: float) -> str:
 
 
 def _modules_of(job: Job) -> list[str]:
-    references = filter(user_code.is_reference, (job.case.problem, job.case.jac, job.method))
+    references = filter(
+        user_code.is_reference, (job.case.problem, job.case.jac, job.method, own_search(job.method))
+    )
     return [user_code.split_reference(reference)[0] for reference in references]
 
 

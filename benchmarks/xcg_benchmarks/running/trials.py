@@ -64,6 +64,7 @@ class Trial(ABC):
             outcome, count = self.solve(), count + 1
             self.on.wait(outcome.x)
         wall, cpu = (time.perf_counter() - wall) / count, (time.process_time() - cpu) / count
+        wall, cpu = (float(f"{each:.4g}") for each in (wall, cpu))  # more digits would be noise
         return outcome, {"seconds": wall, "cpu_seconds": cpu, **self.usage(outcome)}
 
     def seconds_for_one_evaluation(self) -> float:

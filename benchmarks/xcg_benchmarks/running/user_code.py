@@ -9,6 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from xcg.line_searches.catalogue import LINE_SEARCHES
 from xcg.methods import METHODS
 from xcg_benchmarks.errors import UsageError, one_line
 
@@ -20,15 +21,21 @@ _loaded_before: set[str] = set()  # the modules that were there before any of th
 
 
 def is_reference(text: str) -> bool:
+    text = text.partition("line_search=")[0]  # a method's search may be the user's too
     if ".py:" in text or text.endswith(".py"):
         return True
     dotted = DOTTED.match(text)
-    return dotted is not None and dotted[1].lower().replace("_", "-") not in (*METHODS, "cutest")
+    return dotted is not None and dotted[1].lower().replace("_", "-") not in (
+        *METHODS,
+        *LINE_SEARCHES,
+        "cutest",
+    )
 
 
 def split_reference(text: str) -> tuple[str, str]:
     """`model.py:objective` as the file or module, and the rest."""
-    suffix = ".py" if ".py:" in text or text.endswith(".py") else ""
+    head = text.partition("line_search=")[0]
+    suffix = ".py" if ".py:" in head or head.endswith(".py") else ""
     stem, _, rest = text.partition(f"{suffix}:")
     if not rest:
         raise UsageError(f"name a function in the file, as in {text.rstrip(':')}:objective")

@@ -3,19 +3,51 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 
 from xcg_benchmarks.results.text import is_number
-from xcg_benchmarks.typed.cost_columns import Column, with_methods, with_parts
-from xcg_benchmarks.typed.entries import is_failure
+from xcg_benchmarks.typed.cells import UNNAMED
+from xcg_benchmarks.typed.cost_columns import Column, has_partner, with_methods, with_parts
+from xcg_benchmarks.typed.entries import is_failure, is_numeric, value_in
 from xcg_benchmarks.typed.headings import Parts
-from xcg_benchmarks.typed.hints import Doubt, Hints
-from xcg_benchmarks.typed.vocabulary import (
-    measures_in,
-    role_of,
-)
+from xcg_benchmarks.typed.hints import FLAG_ROLES, Doubt, Hints
+from xcg_benchmarks.typed.vocabulary import SURE_FAILURE, measures_in, role_of, verdict_of
 
 WORDY = re.compile(r"[^\W\d]|[(\[]")
+
+
+def completed(parts: Parts, hints: Hints) -> Parts:
+    """With a column of problems or of methods, if the table leaves one to be understood."""
+
+    def with_column(parts: Parts, heading: str, cells: Iterator[str]) -> Parts:
+        tops = [heading, *[""] * len(parts.header)]
+        header = [(k, [top, *line]) for (k, line), top in zip(parts.header, tops, strict=False)]
+        return Parts(parts.titles, header, [(k, [next(cells), *line]) for k, line in parts.body])
+
+    headings = [cell for _, cells in parts.header for cell in cells if cell]
+    roles = {hints.columns.get(heading) or role_of(heading) for heading in headings}
+    first, second = ([c[k] for _, c in parts.body[:1000] if len(c) > max(k, 1)] for k in (0, 1))
+    corner = " ".join(cells[0] for _, cells in parts.header).strip()
+    if corner and roles.isdisjoint(("problem", "solver")) and not role_of(corner):
+        values = list(map(value_in, first))
+        are_serial = values[:1] in ([0], [1]) and values == sorted(values)
+        are_costs = all(map(_is_outcome, first)) and not are_serial and not _is_text(second)
+        if hints.columns.get(corner, "method" * are_costs) == "method":
+            parts = with_column(parts, "Problem", map(str, itertools.count(1)))
+    is_bare = len(parts.header) == 1 and any(measures_in(h, hints.measures) for h in headings)
+    if hints.method and is_bare and roles.isdisjoint(("solver", "method")):
+        parts = with_column(parts, "Method", itertools.repeat(hints.method))
+    return parts
+
+
+def _is_outcome(cell: str) -> bool:
+    return is_numeric(cell) or is_failure(cell) or verdict_of(cell) is not None
+
+
+def _is_text(cells: list[str]) -> bool:
+    words = (WORDY.match(cell) and not is_failure(cell) for cell in cells)
+    return bool(cells) and all(words) and not all(map(_is_outcome, cells))
 
 
 def columns_of(parts: Parts, hints: Hints, caption: str) -> list[Column]:
@@ -23,13 +55,16 @@ def columns_of(parts: Parts, hints: Hints, caption: str) -> list[Column]:
     stacks = [
         list(stack) for stack in itertools.zip_longest(*(c for _, c in parts.header), fillvalue="")
     ]
-    for stack in stacks:
-        if numbers := [cell for cell in stack if is_number(cell) and cell not in hints.columns]:
-            raise Doubt(
-                line,
-                f"it has the number {numbers[0]} for a heading; begin the table with a line such "
-                "as problem,n,FR,PRP",
-            )
+    lowest = parts.header[-1][1]
+    numbers = [c for stack in stacks for c in stack if is_number(c) or is_numeric(c)]
+    if not role_of(lowest[0]) and all(SURE_FAILURE.fullmatch(cell.lower()) for cell in lowest[1:]):
+        numbers += lowest[1:]
+    if numbers := [cell for cell in numbers if cell not in (*hints.columns, *hints.headings)]:
+        raise Doubt(
+            line,
+            f"it has the number {numbers[0]} for a heading; begin the table with a line of "
+            "headings, or give them as in --headings Problem FR PRP",
+        )
     samples = [
         [c[k] for _, c in parts.body[:1000] if k < len(c) and c[k]] for k in range(len(stacks))
     ]
@@ -43,7 +78,8 @@ def columns_of(parts: Parts, hints: Hints, caption: str) -> list[Column]:
     _spread([stacks[k] for k in costly], line)
     headings = [" ".join(filter(None, stack)) for stack in stacks]
     for k in costly:
-        roles[k] = hints.columns.get(headings[k], roles[k])
+        said = hints.columns.get(headings[k], roles[k])
+        roles[k] = roles[k] if said in FLAG_ROLES else said
     columns = [
         Column(k, heading, role)
         for k, (heading, role) in enumerate(zip(headings, roles, strict=True))
@@ -51,11 +87,20 @@ def columns_of(parts: Parts, hints: Hints, caption: str) -> list[Column]:
     costs = [columns[k] for k in costly if roles[k] in ("costs", "method")]
     if is_long:
         costs = [
-            replace(c, measures=measures_in(c.heading, hints.measures) or (c.heading,))
+            replace(
+                c,
+                measures=measures_in(c.heading, hints.measures)
+                or (c.heading.replace(UNNAMED, ""),),
+            )
             for c in costs
         ]
     else:
-        costs = with_methods(costs, stacks, hints, line)
+        wordy = [
+            c.heading
+            for c in columns
+            if c.role in ("ignore", "costs") and _is_text(samples[c.index])
+        ]
+        costs = with_methods(costs, stacks, hints, line, wordy)
         titles = " ".join([caption, *(cell for _, cells in parts.titles for cell in cells)])
         costs = [with_parts(column, samples[column.index], titles, hints) for column in costs]
     for column in costs:
@@ -63,7 +108,9 @@ def columns_of(parts: Parts, hints: Hints, caption: str) -> list[Column]:
     if unknown := [
         name
         for name in hints.columns
-        if not any(name in (h, *s) for h, s in zip(headings, stacks, strict=True))
+        if not any(
+            name in (c.heading, *c.measures, *s) for c, s in zip(columns, stacks, strict=True)
+        )
     ]:
         raise Doubt(
             line, f"no column is headed {unknown[0]}; there are {', '.join(filter(None, headings))}"
@@ -77,6 +124,10 @@ def _roles(stacks: list[list[str]], samples: list[list[str]], hints: Hints, line
     for k, (stack, cells) in enumerate(zip(stacks, samples, strict=True)):
         heading = " ".join(filter(None, stack))
         said = next((hints.columns[c] for c in (heading, *stack) if c in hints.columns), None)
+        if said in FLAG_ROLES and (len(stack) > 1 or has_partner(heading, map(" ".join, stacks))):
+            said = None  # it is one method's
+        elif said == "method" and _is_text(cells):
+            said = "solver"
         is_under_method = len(stack) > 1 and "costs" in roles and bool(stack[-1])
         known = None if measures_in(heading, hints.measures) else role_of(heading)
         if (
@@ -100,7 +151,7 @@ def _roles(stacks: list[list[str]], samples: list[list[str]], hints: Hints, line
         return all(cell.rstrip(".").isdecimal() for cell in samples[k][:-3] or samples[k][:1])
 
     def is_text(k: int) -> bool:
-        return bool(samples[k]) and all(WORDY.match(c) and not is_failure(c) for c in samples[k])
+        return _is_text(samples[k])
 
     for role in ("problem", "n"):  # "Problem" or "N" may head the numbers of the lines
         same = [k for k, found in enumerate(roles) if found == role]

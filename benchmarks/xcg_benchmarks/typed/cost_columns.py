@@ -1,7 +1,7 @@
 """Which method and which measures a column of costs holds."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from xcg_benchmarks.typed.entries import is_numeric
@@ -21,9 +21,9 @@ class Column:
 
 
 def with_methods(
-    costs: list[Column], stacks: list[list[str]], hints: Hints, line: int
+    costs: list[Column], stacks: list[list[str]], hints: Hints, line: int, wordy: list[str]
 ) -> list[Column]:
-    """A heading names a method, and perhaps its measures."""
+    """A heading names a method, and perhaps its measures. The `wordy` columns hold no numbers."""
     found = []
     for column in costs:
         cells = [cell for cell in stacks[column.index] if cell and role_of(cell) != "solver"]
@@ -33,11 +33,16 @@ def with_methods(
         found.append(replace(column, method=method, measures=measures))
     split = {column.method for column in found if column.measures}
     if "" in split or not costs:
-        names = ", ".join(column.heading for column in found if not column.method)
+        advice = [f'If {name} holds their names, use --columns "{name}=solver"' for name in wordy]
+        advice += [
+            f'If {c.heading} is one, use --columns "{c.heading}=method"'
+            for c in found
+            if not c.method
+        ]
         raise Doubt(
             line,
             "it has no column for method; give it one, or name a method in each heading of costs"
-            + f". If {names} is a method, use --columns NAME=method" * bool(names),
+            + "".join(f". {text}" for text in advice[: len(wordy) or 1]),
         )
     if (
         sum(bool(column.measures) for column in found) == 1 and len(found) > 1
@@ -58,6 +63,13 @@ def with_methods(
                 )
             found[k] = replace(column, method=own[-1][0], measures=(own[-1][1].rstrip(")]"),))
     return found
+
+
+def has_partner(heading: str, headings: Iterable[str]) -> bool:
+    """Whether another heading has one of this one's words beside a measure, as iter_FR for ok_FR."""
+    words = SEPARATOR.split(heading.rstrip(")]"))
+    splits = (_split([other], ()) for other in headings)
+    return any(measures and method in words for method, measures in splits)
 
 
 def _split(cells: list[str], own: Sequence[str]) -> tuple[str, tuple[str, ...]]:

@@ -18,6 +18,16 @@ def is_numeric(cell: str) -> bool:
     return bool(NUMBERS.fullmatch(cell))
 
 
+def value_in(cell: str) -> float:
+    """Roughly, for comparing cells. NaN for anything but one number."""
+    try:
+        return float(
+            cell if cell.isdecimal() else number("", cell, "." if GROUPED.fullmatch(cell) else None)
+        )
+    except ValueError:
+        return math.nan
+
+
 def cost_in(name: str, cell: str, mark: str | None = ".", whole: bool = False) -> float | None:
     """None for a failure."""
     if not cell.isdecimal() and is_failure(cell):

@@ -6,19 +6,31 @@ from pathlib import Path
 from xcg_benchmarks.errors import UsageError
 from xcg_benchmarks.typed.cells import Grid, latex
 from xcg_benchmarks.typed.cells.aligned import aligned
-from xcg_benchmarks.typed.cells.delimited import NAMES, delimited
+from xcg_benchmarks.typed.cells.delimited import NAMES, delimited, markdown_tables
+from xcg_benchmarks.typed.cells.perprof import perprof
 from xcg_benchmarks.typed.entries import is_failure, is_numeric
 from xcg_benchmarks.typed.headings import parted
 from xcg_benchmarks.typed.vocabulary import role_of
 from xcg_benchmarks.typed.words import by_words
 
 SAMPLE = 100_000  # letters, by which the container is told
+MOST_TYPED_MEGABYTES, MOST_LINES = 20, 1_100_000  # such a table takes up to 4 GB
 
 
-def tables_in(text: str) -> list[Grid]:
+def tables_in(text: str, path: Path, sheet: str | int | None) -> list[Grid]:
+    if len(text) > MOST_TYPED_MEGABYTES * 10**6 or max(map(text.count, "\r\n")) > MOST_LINES:
+        raise UsageError(
+            f"{path} is too large: the limit for a table is {MOST_TYPED_MEGABYTES} MB and "
+            f"{MOST_LINES:,} lines; leave out the measures that you do not need"
+        )
     text = unicodedata.normalize("NFC", text)
+    if grid := perprof(text, path.stem):
+        return [grid]
     if latex.is_latex(text):
         return latex.tabulars(text)
+    grids = markdown_tables(text)
+    if len(grids) > 1 and (sheet is not None or len({tuple(g.lines[0][1]) for g in grids}) > 1):
+        return grids  # or else they are the pages of one table
     sample = text[:SAMPLE]
     delimiter = max(NAMES, key=lambda mark: _merit(delimited(sample, mark)))
     by_mark, by_place, by_word = map(
@@ -50,7 +62,8 @@ def chosen(grids: list[Grid], sheet: str | int | None, path: Path) -> Grid:
             f"{path} is not a table; give it a line of headings, with commas, semicolons, tabs, "
             "bars or spaces between the columns"
         )
-    names = [grid.name or str(k) for k, grid in enumerate(tables, 1)]
+    names = [grid.name for grid in tables]
+    names = [name if name and names.count(name) == 1 else str(k) for k, name in enumerate(names, 1)]
     if sheet is None and len(tables) == 1:
         return tables[0]
     for choices in (names, [str(k) for k in range(1, len(tables) + 1)]):

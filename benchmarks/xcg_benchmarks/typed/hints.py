@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from xcg_benchmarks.errors import UsageError
+from xcg_benchmarks.typed.entries import value_in
 
-COLUMN_ROLES = ("problem", "n", "start", "method", "solver", "ignore")
+FLAG_ROLES = ("solved", "failed", "status")
+COLUMN_ROLES = ("problem", "n", "start", "method", "solver", *FLAG_ROLES, "ignore")
 LINE_ROLES = ("problem", "ignore")
 
 
@@ -17,6 +19,12 @@ class Hints:
     failures: Sequence[str] = ()
     decimal_mark: str | None = None
     sheet: str | int | None = None
+    headings: Sequence[str] = ()  # for a table that has none
+    method: str = ""  # for one that names none
+
+    def marks_in(self, cell: str) -> list[str]:
+        """The marks of failure that this cell equals, as text or as a number."""
+        return [m for m in self.failures if m == cell or value_in(m) == value_in(cell)]
 
     def __post_init__(self) -> None:
         for what, given, roles in (

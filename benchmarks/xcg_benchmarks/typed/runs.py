@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from xcg_benchmarks.results.text import Line, is_number
 from xcg_benchmarks.typed.cost_columns import Column
-from xcg_benchmarks.typed.entries import is_numeric
+from xcg_benchmarks.typed.entries import is_failure, is_numeric
 from xcg_benchmarks.typed.headings import Parts
 from xcg_benchmarks.typed.hints import Doubt, Hints
-from xcg_benchmarks.typed.vocabulary import is_summing, parts_of
+from xcg_benchmarks.typed.vocabulary import FAILING, is_summing, parts_of
 
 CARRIED = ("problem", "n", "start")  # a merged cell says these only once
 REMARK = re.compile(
@@ -32,6 +32,7 @@ def runs_in(parts: Parts, columns: list[Column], hints: Hints, left_out: list[st
     costly = [c.index for c in columns if c.role == "costs"]
     said, used = {str(name): role for name, role in hints.lines.items()}, set()
     runs: list[Run] = []
+    remarks: list[tuple[int, str]] = []
     last: dict[str, str] = {}
     is_summary = False
     for number, cells, is_named_next in _body(parts, roles["problem"], costly[0]):
@@ -56,6 +57,7 @@ def runs_in(parts: Parts, columns: list[Column], hints: Hints, left_out: list[st
             last = {"problem": filled[0]}
         elif is_lone and (len(cells) == 1 or REMARK.match(filled[0])):
             left_out.append(f"line {number}, {filled[0][:40]!r}, which has no costs")
+            remarks.append((number, filled[0]))
         else:
             _check_shape(number, cells, columns, costly)
             if not given["problem"]:
@@ -63,6 +65,7 @@ def runs_in(parts: Parts, columns: list[Column], hints: Hints, left_out: list[st
             if not given["problem"] or given.get("solver") == "":
                 raise Doubt(number, "the problem or the method is not named")
             runs.append(Run(number, last := given, cells))
+    _refuse_news_of_failure(remarks, runs, hints)
     if unused := [name for name in said if name not in used]:
         raise Doubt(parts.header[-1][0], f"no line below is named or numbered {unused[0]}")
     if (
@@ -77,6 +80,22 @@ def runs_in(parts: Parts, columns: list[Column], hints: Hints, left_out: list[st
     return runs
 
 
+def _refuse_news_of_failure(remarks: list[tuple[int, str]], runs: list[Run], hints: Hints) -> None:
+    """A note such as "FR failed on Wood", or "9999 is a failure"."""
+    remarks = [(number, text) for number, text in remarks if FAILING.search(text)]
+    cells = {cell for run in runs if remarks for cell in run.cells if len(cell) > 2}
+    for number, text in remarks:
+        named = cells.intersection(re.findall(r"[^\s,;:=()]*[^\s,;:=().]", text))
+        if named := [
+            c for c in named if not (is_failure(c) or hints.marks_in(c) or FAILING.search(c))
+        ]:  # type: ignore[assignment]
+            raise Doubt(
+                number,
+                f"this line may say that a run failed, and it names {min(named)}; mark such runs "
+                f"with F or --failures, and then use --lines {number}=ignore",
+            )
+
+
 def _body(parts: Parts, named: int, first_cost: int) -> Iterator[tuple[int, list[str], bool]]:
     """Without headings that a new page repeats; and whether the next line names its problem."""
     header = [cells for _, cells in parts.header]
@@ -84,12 +103,13 @@ def _body(parts: Parts, named: int, first_cost: int) -> Iterator[tuple[int, list
     for line in parts.body:
         pages.append([]) if line[1] in header else pages[-1].append(line)
     seen: set[tuple[str, ...]] = set()
-    for page in filter(None, pages):
+    for page in filter(None, pages if len(pages) > 1 else ()):
         names = {tuple(cells[:first_cost]) for _, cells in page if any(map(is_numeric, cells))}
         if len(names) > 1 and names <= seen:
             raise Doubt(
                 page[0][0],
-                "a second table of the same problems begins here; give each its own file",
+                "a second table of the same problems begins here; give each its own file, or "
+                "in Markdown pick one with --sheet",
             )
         seen |= names
     lines = [line for page in pages for line in page]

@@ -25,7 +25,15 @@ SURE_FAILURE = re.compile(
 )
 FAILURE = re.compile(rf"|{SURE_FAILURE.pattern}|nan|n/?a|#n/a|x|\u00d7|[-*\u2010-\u2015\u2212]+")
 BETWEEN_PARTS = re.compile(r"(?<![nN])/|/(?![aA])|\(|(?<=[A-Z\d])(?<!\d[DE])-(?=[A-Z\d])")
-GOOD_STATUS = ("ok", "solved", "converged", "success", "optimal", "first_order")
+GOOD_STATUS = re.compile(
+    r"ok|(locally )?solved|converged|success(ful)?|succeeded|optimal|first order|solve succeeded"
+)
+FAILING = re.compile(
+    r"fail|limit|exceed|time.?out|timed.out|diverg|(?<!no.)error|stall|infeas|unbound|unsolved|abort"
+    r"|interrupt|exception|crash|unsuccess|too.many|\b(not|no|non)[ _-]?(conv|solv)|out.of.(mem|time)"
+    r"|max(imum)?[ _-]?(iter|time|cpu|f?ev|num)",
+    re.I,
+)
 LONGEST = 80  # letters in anything that could be a known heading
 
 
@@ -61,6 +69,19 @@ def measure_of(heading: str) -> str | None:
     if counted != words and counted in (["f"], ["g"], ["functions"], ["function"]):
         return "gradients" if counted == ["g"] else "evaluations"
     return MEASURE_OF.get(" ".join(words)) or MEASURE_OF.get(" ".join(counted))
+
+
+def is_cost(heading: str) -> bool:
+    return measure_of(heading) not in (None, "f", "gradient norm")
+
+
+def verdict_of(status: str) -> bool | None:
+    """Whether a word says that a run was solved. None if it could mean either."""
+    if GOOD_STATUS.fullmatch(" ".join(words_in(status[:LONGEST]))):
+        return True
+    return (
+        False if status and (FAILING.search(status) or FAILURE.fullmatch(status.lower())) else None
+    )
 
 
 def parts_of(cell: str) -> list[str]:

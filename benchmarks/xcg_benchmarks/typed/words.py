@@ -1,5 +1,7 @@
 """A table with one space between its cells, as a PDF pastes it. Only the headings give columns."""
 
+import re
+
 from xcg_benchmarks.results.text import Line
 from xcg_benchmarks.typed.cells import Grid
 from xcg_benchmarks.typed.cells.aligned import WORD, text_lines
@@ -13,8 +15,13 @@ LONGEST_PHRASE = 4  # words
 def by_words(text: str) -> Grid:
     lines = [(k, list(map(plain, WORD.findall(line)))) for k, line in text_lines(text)]
     top = next((k for k, (_, words) in enumerate(lines[:50]) if _is_header(words)), None)
-    if top is None:
-        return Grid("", [])
+    if top is None:  # then only a table with as many words on each line can be read
+        is_even = (
+            len(lines) > 1
+            and len({len(words) for _, words in lines}) == 1
+            and not re.search(r"[;|\t]|,\D|\D,", text)
+        )
+        return Grid("words between spaces", lines if is_even else [])
     (number, words), *body = lines[top:]
     header, below = _phrases(words), _phrases(body[0][1]) if body else []
     grid: list[Line] = [(k, [" ".join(words)]) for k, words in lines[:top]]

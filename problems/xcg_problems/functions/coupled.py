@@ -12,62 +12,11 @@ from xcg_problems.arrays import (
     indices,
     pad,
 )
-from xcg_problems.functions.define import CUTE, UNCHECKED, join_neighbours, whole
+from xcg_problems.functions.define import CUTE, UNCHECKED, whole
 from xcg_problems.problem import Evaluated
 from xcg_problems.sizes import at_least
 
 ANY = at_least(1)
-
-
-def _dixmaan(xp: Namespace, x: Array, beta: float, gamma: float, weighted: bool) -> Evaluated:
-    """Dixon and Maany's family; in the four members here their delta equals gamma."""
-    n = x.shape[0]
-    m = n // 3
-    scaled = indices(xp, x) / n * x if weighted else x
-    u, v = x[:-1], x[1:]
-    near, far = x[: 2 * m], x[m : 3 * m]
-    lifted = v + v**2
-    chain, skip = u * lifted, near * far**2
-    last = x[2 * m : 3 * m]
-    value = 1 + xp.sum(scaled * x) + beta * xp.sum(chain**2)
-    value = value + gamma * (xp.sum(skip**2) + xp.sum(scaled[:m] * last))
-
-    def gradient() -> Array:
-        by_first = indices(xp, last) / n * last if weighted else last
-        distant = (
-            pad(xp, 2 * skip * far**2, 0, n - 2 * m)
-            + pad(xp, 4 * skip * near * far, m, n - 3 * m)
-            + pad(xp, by_first, 0, n - m)
-            + pad(xp, scaled[:m], 2 * m, n - 3 * m)
-        )
-        neighbours = join_neighbours(xp, chain * lifted, chain * u * (1 + 2 * v))
-        return 2 * scaled + 2 * beta * neighbours + gamma * distant
-
-    return value, gradient
-
-
-@whole(2, 1.0, sizes=at_least(3), source=CUTE)
-def dixmaana(xp: Namespace, x: Array) -> Evaluated:
-    """Dixon-Maany with beta = 0, gamma = delta = 1/8, k = 0"""
-    return _dixmaan(xp, x, 0, 1 / 8, weighted=False)
-
-
-@whole(2, 1.0, sizes=at_least(3), source=CUTE)
-def dixmaanb(xp: Namespace, x: Array) -> Evaluated:
-    """Dixon-Maany with beta = gamma = delta = 1/16, k = 0"""
-    return _dixmaan(xp, x, 1 / 16, 1 / 16, weighted=False)
-
-
-@whole(2, 1.0, sizes=at_least(3), source=CUTE)
-def dixmaanc(xp: Namespace, x: Array) -> Evaluated:
-    """Dixon-Maany with beta = gamma = delta = 1/8, k = 0"""
-    return _dixmaan(xp, x, 1 / 8, 1 / 8, weighted=False)
-
-
-@whole(2, 1.0, sizes=at_least(3), source=CUTE)
-def dixmaane(xp: Namespace, x: Array) -> Evaluated:
-    """Dixon-Maany with beta = 0, gamma = delta = 1/8, k = 1"""
-    return _dixmaan(xp, x, 0, 1 / 8, weighted=True)
 
 
 def _waves(xp: Namespace, x: Array, wave: Array, derivative: Array) -> Evaluated:

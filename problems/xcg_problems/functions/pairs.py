@@ -13,6 +13,15 @@ def diagonal4(xp: Namespace, a: Array, b: Array) -> Evaluated:
     return (a**2 + 100 * b**2) / 2, lambda: (a, 100 * b)
 
 
+@over_pairs((1, 0.8))
+def ext_beale(xp: Namespace, a: Array, b: Array) -> Evaluated:
+    """(1.5 - a (1 - b))^2 + (2.25 - a (1 - b^2))^2 + (2.625 - a (1 - b^3))^2"""
+    p, q, r = b - 1, b**2 - 1, cube(b) - 1
+    s, t, w = 1.5 + a * p, 2.25 + a * q, 2.625 + a * r
+    value = s**2 + t**2 + w**2
+    return value, lambda: (2 * (s * p + t * q + w * r), 2 * a * (s + b * (2 * t + 3 * b * w)))
+
+
 @over_pairs(0.1)
 def ext_bd1(xp: Namespace, a: Array, b: Array) -> Evaluated:
     """(a^2 + b^2 - 2)^2 + (exp(a - 1) - b)^2"""

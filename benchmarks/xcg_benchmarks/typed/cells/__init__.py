@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from xcg_benchmarks.results.text import Line
 
+UNNAMED = "(cost)"  # heads costs of which the file does not say what they measure
+
 
 class Grid(NamedTuple):
     """A cell that spans several columns or lines is in the first, and the others are empty."""

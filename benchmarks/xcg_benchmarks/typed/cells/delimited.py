@@ -8,7 +8,10 @@ from xcg_benchmarks.typed.cells import Grid
 NAMES = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 RULE = re.compile(r"[-=_:+|\s\u2500-\u257f]*")
 EMPHASIS = re.compile(r"(\*{1,3}|_{1,3}|`|\$)([^*_`$]|[^*_`$].{0,200}[^*_`$])\1")
-MARKUP = re.compile(r"</?(b|strong|i|em|u|ins)>|\\(?=[*_|>#-])")
+MARKUP = re.compile(r"</?(b|strong|i|em|u|ins)>|\\(?=[*_|>#$-])")
+SIGNS = re.compile(r"[*_`$<&\\(\[]")  # without one, a line is plain
+UNDER_HEADINGS = re.compile(r"(?m)^[ :|]*-[- :]*\|[- :|]*\r?$")
+MARKDOWN = re.compile(r"(?m)(^[^|\n]*\|.*\n?)+")
 BOLD_PART = re.compile(r"\*\*([^*]{1,200})\*\*")
 
 
@@ -34,12 +37,28 @@ def delimited(text: str, delimiter: str) -> Grid:
     lines: list[Line] = []
     for number, cells in split(text, delimiter):
         first = cells[0] or (delimiter == "|" and cells[1])  # with no name, dashes are failures
-        is_drawn = first and all(map(RULE.fullmatch, cells))
-        if not (is_drawn or cells[0].startswith(("# ", "```"))):
-            lines.append(
-                (number, list(map(plain, _rejoined(cells) if delimiter == "," else cells)))
-            )
+        is_drawn = (
+            first and (delimiter == "|" or len(first) > 1) and all(map(RULE.fullmatch, cells))
+        )
+        if is_drawn or cells[0].startswith(("# ", "```")):
+            continue
+        if SIGNS.search("".join(cells)):
+            cells = list(map(plain, _rejoined(cells) if delimiter == "," else cells))
+        lines.append((number, cells))
     return Grid(f"cells between {NAMES[delimiter]}", lines)
+
+
+def markdown_tables(text: str) -> list[Grid]:
+    """Each under the name of the heading above it; none unless there are several."""
+    grids, end, name = [], 0, ""
+    for table in MARKDOWN.finditer(text) if len(UNDER_HEADINGS.findall(text)) > 1 else ():
+        name = [name, *re.findall(r"(?m)^#+ +(.*\S)", text[end : table.start()])][-1]
+        above, end = text.count("\n", 0, table.start()), table.end()
+        grid = delimited(table[0], "|")
+        grids += [grid._replace(lines=[(above + k, c) for k, c in grid.lines], name=name)] * bool(
+            grid.lines
+        )
+    return grids
 
 
 def _rejoined(cells: list[str]) -> list[str]:
