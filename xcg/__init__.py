@@ -1,7 +1,7 @@
 """Nonlinear and spectral conjugate gradients on NumPy, CuPy and JAX."""
 
 from xcg.adapters.scipy import scipy_method
-from xcg.adapters.torch import torch_optimizer
+from xcg.adapters.torch_entry import torch_optimizer
 from xcg.batch_minimization import minimize_batch
 from xcg.directions.products import Products
 from xcg.line_searches.catalogue import line_search

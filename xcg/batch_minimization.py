@@ -147,8 +147,8 @@ def _checked_data(data: Any, members: int) -> tuple[Any, ...]:
         array = item if is_library_array(item) or np.ma.isMA(item) else as_numpy(item, f"data[{k}]")
         if tuple(array.shape[:1]) != (members,):
             raise ValueError(
-                f"data[{k}] has shape {tuple(array.shape)}, but x0 has {members} members; data is a "
-                "tuple of arrays with a row for each, and what all members share goes in args"
+                f"data[{k}] has shape {tuple(array.shape)}, but x0 has {members} members; data is "
+                "a tuple of arrays with a row for each, and what all members share goes in args"
             )
         arrays.append(array)
     return tuple(arrays)

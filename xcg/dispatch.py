@@ -42,7 +42,7 @@ def solve_batch(
         edge, lanes = batch_lanes(layout, x0, are_small=recording is not None)
         with edge.on_device():
             objective = _row_objective(edge, call, data)
-            tapes = recording and (recording, lanes)
+            tapes = None if recording is None else (recording, lanes)
             members = batched.members_of(settings, call, row, edge, x0, box, tapes)
             return batched.run(members, objective, call)
     except BaseException as error:

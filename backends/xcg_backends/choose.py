@@ -118,7 +118,7 @@ def host_sweeps(
 
 
 def batch_lanes(layout: Layout, x0: Any, are_small: bool) -> tuple[HostEdge, Lanes]:
-    """The edge for a whole batch, and what replays its tapes. Only a kernel keeps it on a device."""
+    """The edge for a whole batch, and what replays its tapes. Without a kernel, the host does."""
     edge = host_edge(layout, x0, needs_matrix=not are_small)
     if isinstance(edge, CopyingEdge) or edge.xp is np:
         return edge, NativeLanes() if native.is_in_use() else Lanes()

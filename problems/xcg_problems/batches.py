@@ -1,4 +1,4 @@
-"""Batches of small problems, for `xcg.minimize_batch`. x and the data have a row for each member."""
+"""Batches of small problems, for `xcg.minimize_batch`. Each member has a row of data."""
 
 from collections.abc import Callable
 from typing import NamedTuple

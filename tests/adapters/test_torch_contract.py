@@ -298,7 +298,8 @@ def closure():
 
 for _ in range(9):
     optimizer.step(closure)
-assert torch.allclose(model.module.weight.T, torch.linalg.lstsq(inputs, outputs).solution, atol=1e-6)
+exact = torch.linalg.lstsq(inputs, outputs).solution
+assert torch.allclose(model.module.weight.T, exact, atol=1e-6)
 print(model.module.weight.tolist())
 dist.destroy_process_group()
 """

@@ -30,11 +30,11 @@ def test_rows_record_the_search_and_the_restart(xcg):
     Path("mine.py").write_text(MINE)
     for printed in (xcg(BENCH), xcg("profile results.csv")):
         assert (
-            "differ in their line search: strong-wolfe:c1=0.0001,c2=0.1,opening_c2=None for mine.py:rule"
-            in printed
+            "line search: strong-wolfe:c1=0.0001,c2=0.1,opening_c2=None for mine.py:rule" in printed
         )
         assert "differ in their restart: never for mine.py:rule, hz; powell:0.2 for nn" in printed
-    alike = f"{BENCH} --line-search mine.py:Short:share=0.05,c2=0.3 --restart powell:0.5 --out alike.csv"
+    alike = f"{BENCH} --line-search mine.py:Short:share=0.05,c2=0.3 --restart powell:0.5"
+    alike += " --out alike.csv"
     assert "differ" not in xcg(alike)
     rows = read_rows(Path("alike.csv"))
     search = "mine.py:Short:c1=0.0001,c2=0.3,opening_c2=None,share=0.05"
@@ -78,7 +78,8 @@ def test_only_a_label_holds_formulas(xcg):
     xcg("profile t.csv --table plain.tex --out plain.svg")
     assert r"\$b\$" in Path("plain.tex").read_text()
     xcg(
-        r"profile t.csv --labels 5%_$\beta_k$ $5 --table t.tex --latex s.tex --xlabel $\tau$ --ylabel P --out f.svg"
+        r"profile t.csv --labels 5%_$\beta_k$ $5 --table t.tex --latex s.tex "
+        r"--xlabel $\tau$ --ylabel P --out f.svg"
     )
     table = Path("t.tex").read_text()
     for text in (table, Path("s.tex").read_text()):

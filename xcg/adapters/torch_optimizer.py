@@ -33,6 +33,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
     counts are kept there, under the first parameter as in LBFGS.
     """
 
+    param_groups: list[Options]
     result: Result | None = None  # of the last step
     _memory: Solver | Pickled | None = None  # the second from a loaded state, until the next step
     _moving: tuple[bool, ...] = ()  # for each parameter, whether the solver has it

@@ -75,8 +75,8 @@ class RowObjective:
         if tuple(values.shape) != (count, *[1] * (values.ndim - 1)):
             advice = "sum over every axis but the first, as in sum(r**2, axis=1)"
             raise ValueError(
-                f"f has shape {tuple(values.shape)}, but must hold one value for each of the {count} "
-                f"rows of x; {PASS_AS_DATA if count != self.members else advice}"
+                f"f has shape {tuple(values.shape)}, but must hold one value for each of the "
+                f"{count} rows of x; {PASS_AS_DATA if count != self.members else advice}"
             )
         is_float = values.dtype in (layout.xp.float32, layout.xp.float64)
         return values if is_float else layout.cast(values, x.dtype)
@@ -85,7 +85,7 @@ class RowObjective:
         gradients = self._real(answer, "the gradient")
         if tuple(gradients.shape) != tuple(x.shape):
             raise ValueError(
-                f"the gradient has shape {tuple(gradients.shape)}, but x has shape {tuple(x.shape)}; "
+                f"the gradient has shape {tuple(gradients.shape)}, but x has {tuple(x.shape)}; "
                 "give each member a row, as stack([df_da, df_db], axis=1) does"
             )
         return self.edge.layout.cast(gradients, x.dtype)
@@ -112,7 +112,7 @@ class RowObjective:
         if isinstance(edge, CopyingEdge):
             flat = edge.read(flat)
         elif edge.gpu is None:
-            flat = np.require(flat, requirements="CAE")
+            flat = np.require(flat, requirements=["C", "A"])
         elif not edge.gpu.is_contiguous(flat):
             flat = edge.copied(flat)
         return flat.reshape(array.shape[0], -1)

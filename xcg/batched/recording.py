@@ -17,7 +17,7 @@ from xcg_backends.native.entry_sweeps import EntrySweeps
 from xcg_backends.native.lanes import LaneTape, lane_tape
 from xcg_backends.native.recorder import Recorder, operations_of
 from xcg_backends.native.symbol import Symbol
-from xcg_backends.scalars import TRUE, ZERO, Count, Scalar, where
+from xcg_backends.scalars import NONE_YET, TRUE, ZERO, Count, Scalar, where
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.vectors import Vectors
@@ -63,8 +63,8 @@ class Recording:
     def __init__(self, shape: Shape, order: float, size: int, rule: RecordedRule | None) -> None:
         self._shape, self._order, self._rule = shape, order, rule
         self._recorder = recorder = BranchlessRecorder()
-        self._uniforms = recorder.inputs_like((blank_numbers(shape), Budget(), ZERO))
-        number, value, vector = recorder.inputs_like((ZERO, ZERO, (ZERO,) * size))
+        self._uniforms = recorder.inputs_like((blank_numbers(shape), Budget(), RUNNING))
+        number, value, vector = recorder.inputs_like((NONE_YET, ZERO, (ZERO,) * size))
         box = recorder.inputs_like(Box(vector, vector)) if shape.bounded else None
 
         first = Member(number, first_state(self._plan()), Vectors(vector, None, None), box)

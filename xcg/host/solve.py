@@ -142,7 +142,8 @@ class Solve:
         if now.journal and (journal := self.journal):
             ending = ending._replace(nfev=ending.nfev + len(journal.values))
         is_done_with = is_last and not settings.keeps_curvature
-        return ending, *engine.sweeps.point(ending.at_best > 0, is_done_with)
+        x, gradient = engine.sweeps.point(ending.at_best > 0, is_done_with)
+        return ending, x, gradient
 
     def curvature(self) -> Curvature:
         """The loop's own, unless a restart has left it with less than was kept."""

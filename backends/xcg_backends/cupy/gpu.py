@@ -118,7 +118,7 @@ class TorchGpu(Gpu):
         self.array_type, self._users_device = self._torch.Tensor, self._cupy_device
         self.plain = device, True, False
 
-    def form(self, array: Array) -> tuple[Any, ...]:  # type: ignore[override]
+    def form(self, array: Array) -> tuple[Any, ...]:
         return (
             array.shape,
             array.dtype,

@@ -99,7 +99,7 @@ def _checked_batch_kernel(device: int) -> Any:
 def _sample_batch(interpreter: Lanes, put: Callable[[Any], Any], get: Callable[[Any], Any]) -> Any:
     """Every operation once, in a pass that some members finish."""
     recorder, count, random = Recorder(), SAMPLE_SIZE, np.random.default_rng(0)
-    registers = [symbol.register for symbol in recorder.inputs_like([0.0] * 5)]
+    registers = recorder.registers_of(recorder.inputs_like([0.0] * 5))
     number, stage, kept, a, b = registers
     new = [
         recorder.apply(op, *(a, b, kept)[: ARITHMETIC[op][0]]).register

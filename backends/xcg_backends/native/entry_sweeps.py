@@ -1,4 +1,4 @@
-"""The sweeps of one small solve, written to a tape entry by entry. A vector is a tuple of symbols."""
+"""The sweeps of one small solve, recorded entry by entry. A vector is a tuple of symbols."""
 
 import functools
 import math

@@ -6,7 +6,7 @@ from typing import Any
 
 
 class Op(IntEnum):
-    """What a tape can do, as `cpp/operations.hpp` lists it. A flag is 0 or 1, and a count is whole."""
+    """What a tape can do, as in `cpp/operations.hpp`. A flag is 0 or 1, and a count is whole."""
 
     COPY = 0
     NEGATE = 1

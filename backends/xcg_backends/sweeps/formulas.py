@@ -1,7 +1,7 @@
 """The arithmetic of the sweeps, entry by entry, in the array API. This is the reference.
 
 NumPy and other libraries run it on blocks of the vectors, JAX on each array of a tree, and a batch
-on each entry. `native/cpp/entry.hpp` restates it for the CPU and for CUDA, and the tests compare the two.
+on each entry. `native/cpp/entry.hpp` restates it for the CPU and for CUDA, and tests compare them.
 """
 
 import functools

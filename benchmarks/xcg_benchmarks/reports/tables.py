@@ -157,8 +157,8 @@ def unlike_settings(costs: Costs) -> list[str]:
         if len(users) > 1:
             uses = "; ".join(f"{value} for {', '.join(names)}" for value, names in users.items())
             lines.append(
-                f"The methods differ in their {name.replace('_', ' ')}: {uses}. To make them alike, "
-                f"run bench with --{name.replace('_', '-')} {example}."
+                f"The methods differ in their {name.replace('_', ' ')}: {uses}. "
+                f"To make them alike, run bench with --{name.replace('_', '-')} {example}."
             )
     return lines
 

@@ -10,7 +10,8 @@ FORMAT = 3
 INSIDE_JIT = "XLA"  # as `sweeps`, of a solve that was timed inside `jax.jit`
 ITSELF = "xcg"  # among a row's sources
 INSTANCE = operator.attrgetter(
-    "problem", "n", "start", "perturbation", "copy", "bounds", "dtype", "gtol", "norm", "maxiter", "budget"
+    "problem", "n", "start", "perturbation", "copy", "bounds", "dtype", "gtol", "norm",
+    "maxiter", "budget",
 )  # fmt: skip
 
 

@@ -76,7 +76,7 @@ def _end_last_line(path: Path, width: int) -> None:
 
 
 def _widen(path: Path, columns: list[str]) -> None:
-    """Give a file of an older format the new columns. Its rows keep every cell, and their format."""
+    """Give an older file the new columns. Its rows keep every cell, and their format."""
     blanks, width = [""] * (len(COLUMNS) - len(columns)), len(columns)
     unfinished = path.with_name(f".{path.name}.{os.getpid()}")
     how: dict[str, Any] = {"newline": "", "encoding": "utf-8", "errors": "surrogateescape"}

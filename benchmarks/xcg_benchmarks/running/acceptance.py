@@ -1,4 +1,4 @@
-"""What `xcg doctor` tries on a device: solves of each kind against the reference, and two speeds."""
+"""What `xcg doctor` tries on a device: every kind of solve, against the reference; and speed."""
 
 import functools
 import itertools

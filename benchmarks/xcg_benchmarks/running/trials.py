@@ -184,7 +184,7 @@ class BatchTrial(PlainTrial):
 
     def _prepare(self) -> None:
         work = self.work = replace(self.work, batch=self.on.put(self.work.batch))
-        self._both = (
+        self._both: Any = (
             require("jax").jit(work.value_and_grad) if self.on.compiles else work.value_and_grad
         )
 

@@ -111,7 +111,7 @@ def _trained(make: Callable[..., Any], network: Network, seed: int) -> tuple[int
 
 
 def network() -> Table:
-    """Medians over the seeds. LBFGS has its strong Wolfe search, and does not stop on small steps."""
+    """Medians over the seeds. LBFGS has its strong Wolfe search, and `tolerance_change=0`."""
     lbfgs = functools.partial(
         require("torch").optim.LBFGS, line_search_fn="strong_wolfe", tolerance_change=0
     )

@@ -89,8 +89,9 @@ def columns_of(parts: Parts, hints: Hints, caption: str) -> list[Column]:
         costs = [
             replace(
                 c,
-                measures=measures_in(c.heading, hints.measures)
-                or (c.heading.replace(UNNAMED, ""),),
+                measures=("",)
+                if c.heading == UNNAMED
+                else measures_in(c.heading, hints.measures) or (c.heading,),
             )
             for c in costs
         ]

@@ -66,7 +66,7 @@ def with_methods(
 
 
 def has_partner(heading: str, headings: Iterable[str]) -> bool:
-    """Whether another heading has one of this one's words beside a measure, as iter_FR for ok_FR."""
+    """Whether another heading names a method that this one does, as iter_FR for ok_FR."""
     words = SEPARATOR.split(heading.rstrip(")]"))
     splits = (_split([other], ()) for other in headings)
     return any(measures and method in words for method, measures in splits)

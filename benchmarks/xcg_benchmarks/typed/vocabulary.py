@@ -30,8 +30,8 @@ GOOD_STATUS = re.compile(
 )
 FAILING = re.compile(
     r"fail|limit|exceed|time.?out|timed.out|diverg|(?<!no.)error|stall|infeas|unbound|unsolved|abort"
-    r"|interrupt|exception|crash|unsuccess|too.many|\b(not|no|non)[ _-]?(conv|solv)|out.of.(mem|time)"
-    r"|max(imum)?[ _-]?(iter|time|cpu|f?ev|num)",
+    r"|interrupt|exception|crash|unsuccess|too.many|\b(not|no|non)[ _-]?(conv|solv)"
+    r"|out.of.(mem|time)|max(imum)?[ _-]?(iter|time|cpu|f?ev|num)",
     re.I,
 )
 LONGEST = 80  # letters in anything that could be a known heading

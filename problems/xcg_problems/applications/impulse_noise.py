@@ -41,7 +41,7 @@ def pictures(name: str, n: int) -> Pictures:
 
 
 def adaptive_median(noisy: Array) -> Array:
-    """Each black or white pixel becomes the median of the least window that has it as no extreme."""
+    """A black or white pixel gets a window that grows until its median is no extreme of it."""
     filtered, pending = noisy.copy(), np.argwhere((noisy == 0) | (noisy == WHITE))
     for radius in range(1, WIDEST_RADIUS + 1):
         width, framed = 2 * radius + 1, np.pad(noisy, radius, "symmetric")

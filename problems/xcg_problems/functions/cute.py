@@ -28,7 +28,9 @@ def arwhead(xp: Namespace, x: Array) -> Evaluated:
 
 @whole(1, {100: 378.7691918, 1000: 3983.8179506}.get, sizes=at_least(5), source=CUTE)
 def bdqrtic(xp: Namespace, x: Array) -> Evaluated:
-    """sum over i <= n - 4 of (3 - 4x[i])^2 + (x[i]^2 + 2x[i+1]^2 + 3x[i+2]^2 + 4x[i+3]^2 + 5x[n]^2)^2"""
+    """sum over i <= n - 4 of (3 - 4x[i])^2
+    + (x[i]^2 + 2x[i+1]^2 + 3x[i+2]^2 + 4x[i+3]^2 + 5x[n]^2)^2
+    """
     square, line = x**2, 3 - 4 * x[:-4]
     r = sum((k + 1) * square[k : k - 4] for k in range(4)) + 5 * square[-1]
 
@@ -101,7 +103,7 @@ def tridia(xp: Namespace, x: Array) -> Evaluated:
 def _dixmaan(
     xp: Namespace, x: Array, beta: float, gamma: float, outer: int, inner: int
 ) -> Evaluated:
-    """Dixon and Maany's family. Their delta is gamma, k1 and k4 are `outer`, and k2 and k3 `inner`."""
+    """Dixon and Maany's family, with delta = gamma and k = (outer, inner, inner, outer)."""
     n = x.shape[0]
     m, share = n // 3, indices(xp, x) / n if outer else None
 

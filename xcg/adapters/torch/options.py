@@ -118,7 +118,7 @@ def for_solver(options: Options, size: int) -> Options:
 
 
 def sides_for(bounds: Any, every: list[Any], moving: list[bool]) -> Any:
-    """The bounds of the parameters that move, from those of all. `every` is in the solver's dtypes."""
+    """The bounds of the parameters that move, from those of all."""
     if bounds is None or (box := checked_bounds(bounds, layout_of(every))) is None:
         return None
     lower, upper = (

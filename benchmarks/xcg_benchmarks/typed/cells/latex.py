@@ -37,7 +37,8 @@ SYMBOLS = {
     "times": "\u00d7", "cdot": "\u00d7", "infty": "inf", "geq": ">=", "ge": ">=", "gt": ">",
     "textgreater": ">", "textendash": "-", "textemdash": "-", "ast": "*", "ldots": "...",
     "dots": "...", "cdots": "...", "quad": " ", "qquad": " ", "newline": " ",
-    "slash": "/", "(": "", ")": "", "textbackslash": "\\", "textasciitilde": "~", "textasciicircum": "^", "|": "|",
+    "slash": "/", "(": "", ")": "", "textbackslash": "\\", "textasciitilde": "~",
+    "textasciicircum": "^", "|": "|",
 }  # fmt: skip
 ACCENTS = {'"': "\u0308", "'": "\u0301", "`": "\u0300", "^": "\u0302", "~": "\u0303"}
 TOKEN = re.compile(
