@@ -91,10 +91,10 @@ def _latex(
         return " & ".join(cells) + r" \\"
 
     spans = (
-        rf"\multicolumn{{{len(headings)}}}{{c}}{{{latex_cell(name, costs.formulas)}}}"
+        rf"\multicolumn{{{len(headings)}}}{{c|}}{{{latex_cell(name, costs.formulas)}}}"
         for name in costs.solvers
     )
-    columns = "l" + "r" * (len(described) - 1) + f"|{'r' * len(headings)}" * len(costs.solvers)
+    columns = f"l{'r' * (len(described) - 1)}|" + f"{'r' * len(headings)}|" * len(costs.solvers)
     body = (
         line(*map(latex_cell, run), *(rf"\textbf{{{t}}}" if is_best else t for t, is_best in cells))
         for run, cells in lines

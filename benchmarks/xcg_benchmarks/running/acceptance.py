@@ -23,7 +23,7 @@ SMALL, LARGE = 2002, 2**24  # the first is too many for the matrices, and the se
 STEPS = 3  # enough to use the stored pairs
 PASSES = 30
 AGREEMENT = {"float64": 1e-6, "float32": 2e-2}
-RULE_VECTORS = 9  # that a pass of a rule reads and writes, if it steps; see docs/gpu.md
+RULE_VECTORS = 11  # that a pass of a rule reads and writes, if it steps; see docs/gpu.md
 
 
 class Disagreement(Exception):

@@ -3,7 +3,7 @@
 import math
 import re
 
-from xcg_benchmarks.results.text import GROUPED, number
+from xcg_benchmarks.results.text import GROUPED, is_number, number
 from xcg_benchmarks.typed.vocabulary import FAILURE, parts_of
 
 NUMBERS = re.compile(r"[>\u2265]?=? ?[-+\u2212]?\.?\d[\d.,'\s/()eEdD+\u2212\u00d7^%-]*")
@@ -21,8 +21,10 @@ def is_numeric(cell: str) -> bool:
 def value_in(cell: str) -> float:
     """Roughly, for comparing cells. NaN for anything but one number."""
     try:
-        return float(
-            cell if cell.isdecimal() else number("", cell, "." if GROUPED.fullmatch(cell) else None)
+        return (
+            float(cell)
+            if is_number(cell)
+            else number("", cell, "." if GROUPED.fullmatch(cell) else None)
         )
     except ValueError:
         return math.nan

@@ -163,8 +163,9 @@ def limits(blocks: list[Block], found: list[list[bool]], wanted: list[str]) -> I
         n for block in blocks for n in block.texts if n in wanted or is_cost(n)
     ):
         cells = Counter(_of_solved(name, blocks, found))
-        top = max((c for c in cells if value_in(c) > 0), key=value_in, default="")
-        if (count := sum(k for cell, k in cells.items() if value_in(cell) == value_in(top))) > 1:
+        values = {cell: value for cell in cells if (value := value_in(cell)) > 0}
+        top = max(values, key=values.__getitem__, default="")
+        if (count := sum(cells[cell] for cell in values if values[cell] == values[top])) > 1:
             yield (
                 f"  Beware: the largest {name or 'cost'}, {top}, stands {count} times. If it is a "
                 f"limit that failed runs reached, use --failures {top}."

@@ -34,14 +34,15 @@ FAILING = re.compile(
     r"|out.of.(mem|time)|max(imum)?[ _-]?(iter|time|cpu|f?ev|num)",
     re.I,
 )
+WORD = re.compile(r"[#%]|(?:[^\W_]|[|+])+")
 LONGEST = 80  # letters in anything that could be a known heading
 
 
 def words_in(text: str) -> list[str]:
-    letters = unicodedata.normalize("NFKD", text.casefold().replace("\u2016", "||"))
-    return re.findall(
-        r"[#%]|(?:[^\W_]|[|+])+", "".join(c for c in letters if not unicodedata.combining(c))
-    )
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text.replace("\u2016", "||"))
+        text = "".join(c for c in letters if not unicodedata.combining(c))
+    return WORD.findall(text.casefold())
 
 
 @functools.lru_cache(maxsize=4096)
