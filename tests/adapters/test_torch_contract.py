@@ -135,7 +135,7 @@ def test_objects_among_the_options_stay_out_of_the_state():
 
 def test_a_state_of_lbfgs_loads():
     x = leaf(3, 7)
-    theirs, ours = torch.optim.LBFGS([x], max_iter=3), xcg.torch_optimizer([x])
+    theirs, ours = torch.optim.LBFGS([x], max_iter=3, max_eval=50), xcg.torch_optimizer([x])
     step(theirs, lambda: (x**4 + x).sum())
     ours.load_state_dict(theirs.state_dict())
     assert counts(ours) == {name: counts(theirs)[name] for name in ("n_iter", "func_evals")}

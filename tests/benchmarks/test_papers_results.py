@@ -58,7 +58,9 @@ def test_format_2_opens_and_goes_on(xcg):
     assert (new.format, new.restart) == (3, "never")
 
 
-@pytest.mark.parametrize("suffix", ["tex", "md", "csv"])
+@pytest.mark.parametrize(
+    "suffix", ["tex", *(pytest.param(s, marks=pytest.mark.slow) for s in ("md", "csv"))]
+)
 def test_the_main_table_reads_back_as_the_same_profiles(xcg, suffix):
     xcg("bench --problems ext_wood sum_squares --n 4 8 --maxiter 40 --methods isl:mu=0.3 prp+ auto")
     measures = "iterations", "evaluations", "cpu-time"

@@ -103,7 +103,7 @@ def test_a_period_adds_to_the_methods_own_restarts():
 
 @pytest.mark.parametrize("constant", [0.01, 0.2, 3.0])
 def test_powells_constant(constant, tmp_path):
-    solver = xcg.Solver(np.array([-1.2, 1, -1]), method="fr", restart=f"powell:{constant}")
+    solver = xcg.Solver(np.array([-1.2, 1]), method="fr", restart=f"powell:{constant}")
     solver.save(tmp_path / "s.npz")
     steps = []
     xcg.Solver.load(tmp_path / "s.npz").run(rosenbrock, jac=True, maxiter=25, callback=steps.append)

@@ -1,6 +1,7 @@
 """Solves that are interrupted at the k-th Python call, or by a signal, and then go on from a file.
 
-`python -m tests.support.interruptions` tries every k, and then real signals.
+`python -m tests.support.interruptions` tries every k on the native path, a sample on the reference
+path, and then real signals.
 """
 
 import contextlib
@@ -192,4 +193,5 @@ if __name__ == "__main__":
     importlib.import_module("tests.conftest")
     for path, name in itertools.product(sys.argv[1:] or ["native", "reference"], KINDS):
         with set_up(KINDS[name], path == "native") as story:
-            print(path, name, at_calls(story), by_signals(story, 100), flush=True)
+            most = None if path == "native" else 400  # there, a pass is some thousand calls
+            print(path, name, at_calls(story, most), by_signals(story, 100), flush=True)

@@ -72,7 +72,7 @@ class Replayed(Engine):
         numbers: Numbers,
         sweeps: Any,
         rule: Callable[[Products], Coefficients],
-        on_tape: ByRule | None,
+        on_tape: ByRule | None = None,
     ) -> None:
         """A rule is called in Python, so that all rules share a tape, unless it is `on_tape`."""
         self._recording = recording = recording_of(shape, on_tape)

@@ -30,9 +30,14 @@ def completed(parts: Parts, hints: Hints) -> Parts:
     first, second = ([c[k] for _, c in parts.body[:1000] if len(c) > max(k, 1)] for k in (0, 1))
     corner = " ".join(cells[0] for _, cells in parts.header).strip()
     if corner and roles.isdisjoint(("problem", "solver")) and not role_of(corner):
-        values = list(map(value_in, first))
+        outcomes = list(filter(_is_outcome, first))
+        values = [value_in(cell) for cell in outcomes if cell]
         are_serial = values[:1] in ([0], [1]) and values == sorted(values)
-        are_costs = all(map(_is_outcome, first)) and not are_serial and not _is_text(second)
+        are_costs = (
+            2 * sum(map(bool, outcomes)) > sum(map(bool, first))
+            and not are_serial
+            and not _is_text(second)
+        )
         if hints.columns.get(corner, "method" * are_costs) == "method":
             parts = with_column(parts, "Problem", map(str, itertools.count(1)))
     is_bare = len(parts.header) == 1 and any(measures_in(h, hints.measures) for h in headings)
