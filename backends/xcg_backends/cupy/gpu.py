@@ -4,6 +4,7 @@ The vectors come from the library that x0 does, so its allocator knows which str
 """
 
 import functools
+import math
 import operator
 import sys
 import types
@@ -29,8 +30,7 @@ class Gpu(ABC):
     address: Callable[[Array], int]
     is_contiguous: Callable[[Array], bool]
     array_type: type
-    form: Callable[[Array], tuple[Any, ...]]  # the shape, the dtype, and then `plain` if it is
-    plain: tuple[Any, ...]  # an array that the kernels can read as it is
+    form: Callable[[Array], tuple[Any, ...]]  # all that decides whether the kernels can read it
     stream: Any = None  # the user's current one
 
     def __init__(self, device: Any, number: int) -> None:
@@ -68,6 +68,10 @@ class Gpu(ABC):
         return twin
 
     @abstractmethod
+    def plain_form(self, shape: tuple[int, ...], dtype: Any) -> tuple[Any, ...]:
+        """The `form` of an array that the kernels can read as it is."""
+
+    @abstractmethod
     def allocator(self, size: int, bits: int) -> Callable[[], Array]: ...
 
     @abstractmethod
@@ -90,11 +94,15 @@ def _multiprocessors(number: int) -> int:
 class CupyGpu(Gpu):
     address, is_contiguous = map(operator.attrgetter, ("data.ptr", "flags.c_contiguous"))
     array_type = cupy.ndarray
-    form = operator.attrgetter("shape", "dtype", "data.device_id", "flags.c_contiguous")
+    form = operator.attrgetter("shape", "dtype", "strides", "data.device_id")
 
     def __init__(self, device: Any) -> None:
         super().__init__(device, device.id)
-        self.plain = device.id, True
+
+    def plain_form(self, shape: tuple[int, ...], dtype: Any) -> tuple[Any, ...]:
+        size = np.dtype(dtype).itemsize
+        strides = tuple(size * math.prod(shape[k + 1 :]) for k in range(len(shape)))
+        return shape, np.dtype(dtype), strides, self.number
 
     def allocator(self, size: int, bits: int) -> Callable[[], Array]:
         return functools.partial(cupy.ndarray, (size,), np.dtype(f"float{bits}"))
@@ -116,7 +124,9 @@ class TorchGpu(Gpu):
         super().__init__(device, device.index or 0)
         self._torch = sys.modules["torch"]
         self.array_type, self._users_device = self._torch.Tensor, self._cupy_device
-        self.plain = device, True, False
+
+    def plain_form(self, shape: tuple[int, ...], dtype: Any) -> tuple[Any, ...]:
+        return shape, dtype, self.device, True, False
 
     def form(self, array: Array) -> tuple[Any, ...]:
         return (

@@ -31,9 +31,10 @@ class HostEdge(Edge):
         self._is_vector = layout.is_one_array and len(layout.shapes[0]) == 1
         # Set if x0 is one real NumPy array, so that a reshape is all the conversion there is.
         self.plain_shape = layout.shapes[0] if layout.is_one_array and self.xp is np else None
-        self._number_forms = gpu and [
-            ((), t, *gpu.plain) for t in (self.xp.float64, self.xp.float32)
-        ]
+        self._usual_form = (
+            gpu and layout.is_one_array and gpu.plain_form(*layout.shapes, *layout.dtypes)
+        )
+        self._number_form = gpu and gpu.plain_form((), self.dtype)
         self.direct_shape = self.plain_shape  # set if the native loop can call the objective itself
 
     def on_device(self) -> contextlib.AbstractContextManager[Any]:
@@ -100,19 +101,16 @@ class HostEdge(Edge):
 
     def is_usual(self, value: Array, gradient: Array) -> bool:
         """Whether an answer on a GPU needs none of the general checks, which outlast a launch."""
-        layout, gpu = self.layout, self.gpu
-        return (
-            gpu is not None
-            and layout.is_one_array
-            and type(gradient) is gpu.array_type
-            and gpu.form(gradient) == (layout.shapes[0], layout.dtypes[0], *gpu.plain)
-            and (type(value) is float or (type(value) is gpu.array_type and self._is_number(value)))
-        )
-
-    def _is_number(self, value: Array) -> bool:
-        return self.gpu.form(value) in self._number_forms or (
-            self.is_on_device(value) and not value.ndim
-        )
+        gpu = self.gpu
+        if (
+            gpu is None
+            or type(gradient) is not gpu.array_type
+            or gpu.form(gradient) != self._usual_form
+        ):
+            return False
+        if type(value) is not gpu.array_type:
+            return type(value) is float
+        return gpu.form(value) == self._number_form or (self.is_on_device(value) and not value.ndim)
 
     def is_on_device(self, value: Array) -> bool:
         """Whether the value can be read in one transfer with arrays like x0."""
