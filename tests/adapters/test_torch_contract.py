@@ -324,3 +324,23 @@ def test_two_processes_under_distributed_data_parallel():
             rank.kill()
     assert [rank.returncode for rank in ranks] == [0, 0]
     assert printed[0] == printed[1]
+
+
+def test_a_parameter_that_is_frozen_later_stays_though_its_gradient_is_kept():
+    fit, clear = Fit(), lambda optimizer: optimizer.zero_grad(set_to_none=False)
+    step(fit.optimizer, fit.loss, clear)
+    before = fit.model[0].weight.requires_grad_(False).clone()
+    step(fit.optimizer, fit.loss, clear)
+    assert torch.equal(fit.model[0].weight, before)
+
+
+@pytest.mark.parametrize(
+    "write", [lambda x, g: setattr(x, "grad", g), lambda x, g: x.grad.data.copy_(g)]
+)
+def test_a_gradient_that_is_written_by_hand(write):
+    x = leaf(3, 4)
+    x.grad = torch.zeros_like(x)
+    xcg.torch_optimizer([x]).step(
+        lambda: write(x, torch.sinh(x.data)) is x or torch.cosh(x.data).sum()
+    )
+    assert x.tolist() == pytest.approx([0, 0], abs=1e-6)

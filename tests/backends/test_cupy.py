@@ -10,6 +10,8 @@ import pytest
 import xcg
 from tests.support import cuda, gpu_pass
 from tests.support.objectives import quadratic
+from xcg_benchmarks.running import acceptance
+from xcg_benchmarks.running.platforms import Platform
 
 
 @pytest.fixture
@@ -212,3 +214,10 @@ def test_a_faulty_batch_kernel_warns_and_is_not_used(cupy, monkeypatch):
     with pytest.warns(RuntimeWarning, match="failed their check"):
         result = xcg.minimize_batch(lambda x: ((x * x)[:, 0], 2 * x), cupy.ones((3, 1)), jac=True)
     assert result.success.all()
+
+
+@pytest.mark.slow
+def test_doctors_checks_run_on_torch(torch_on_cupy):
+    torch, _ = torch_on_cupy
+    on = Platform("a stand-in", "emulated", torch.tensor, torch.Tensor.numpy)
+    assert acceptance.checked(on).startswith("sweeps: CUDA kernels; agrees")

@@ -191,3 +191,18 @@ def test_jax_reads_new_data_and_takes_an_objective_that_it_cannot_trace():
             centres += 1
             found = xcg.minimize_batch(fun, jnp.asarray(x0), data=centres, jac=jac)
             np.testing.assert_allclose(found.x, centres, atol=1e-5)
+
+
+def test_under_jax_a_member_keeps_its_row_and_the_last_few_get_a_smaller_program():
+    jnp, (x0, centres), sizes = pytest.importorskip("jax.numpy"), drawn(60, 2), []
+    found = xcg.minimize_batch(lambda x: bowls(x, centres)[0], jnp.asarray(x0))
+    np.testing.assert_allclose(found.x, centres, atol=1e-5)
+
+    def fun(x, centres):
+        sizes.append(len(x))
+        return bowls(x, centres)[0]
+
+    x0[3:] = centres[3:]
+    found = xcg.minimize_batch(fun, jnp.asarray(x0), data=centres, method="sd")
+    np.testing.assert_allclose(found.x, centres, atol=1e-5)
+    assert sizes == [60, 5]

@@ -73,17 +73,10 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
             state.update(dict.fromkeys(COUNTS, 0))
         calls = Closure(closure, every, self._reused, bool(options["maximize"]))
         try:
-            first = {id(p): k for k, p in reversed(list(enumerate(every)))}
-            moving = tuple(
-                (is_written or (p.requires_grad and p.grad is not None))
-                and p.numel() > 0
-                and first[id(p)] == k
-                for k, (p, is_written) in enumerate(zip(every, calls.written, strict=True))
-            )
-            if not any(calls.written) and any(p.requires_grad for p in every):
-                warn(f"the closure gave no parameter a new gradient; {ADVICE}")
-            if any(moving):
+            if any(moving := calls.moving()):
                 self._iterate(options, moving, calls, most_iterations, most_calls)
+            elif any(p.requires_grad for p in every):
+                warn(f"the closure gave no parameter a gradient; {ADVICE}")
         finally:
             state["func_evals"] += calls.calls
         return calls.first_loss
@@ -98,7 +91,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
     ) -> None:
         own, state = self._parameters(moving), self.state[self._parameters()[0]]
         solver = self._solver_at(options, moving, calls)
-        before, has_computed = solver.result, any(calls.written)
+        before = solver.result
         try:
             if not solver.done:
                 maxfev = max(most_calls - calls.calls, 1)
@@ -118,9 +111,12 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
             self.result = replace(now, **counts, nfev=calls.calls, njev=calls.calls)
             if options["maximize"]:
                 self.result.fun, self.result.jac = -now.fun, [-g for g in now.jac]
-        if has_computed and calls.is_constant and now.nfev > before.nfev:
+        has_tried = now.nfev > before.nfev
+        if has_tried and calls.is_constant:
             warn(f"the closure returned the very same loss at other parameters; {ADVICE}")
-        elif now.status in WORTH_A_WARNING and has_computed:
+        elif has_tried and not any(calls.written) and all(map(torch.equal, before.jac, now.jac)):
+            warn(f"the closure computed no new gradient; {ADVICE}")
+        elif now.status in WORTH_A_WARNING:
             warn(now.message)
         elif now.status == Status.STALLED and calls.calls < most_calls:
             again, eps = float(calls.at(now.x, own)[0]), torch.finfo(now.x[0].dtype).eps

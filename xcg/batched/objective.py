@@ -39,26 +39,26 @@ class RowObjective:
             self._rows = numbers, ()  # the old rows go first
             self._rows = numbers, tuple(rows_of(array, numbers) for array in self.data)
         x = self.edge.upload(trials.reshape(len(trials), *self.shape))
-        values, gradients = self.evaluate(x, self._rows[1])
+        values, gradients = self.evaluate(x, (*self._rows[1], *self.args))
         self.value_bits = self.edge.layout.xp.finfo(values.dtype).bits
         return self._for_solver(values), self._for_solver(gradients)
 
-    def evaluate(self, x: Array, rows: tuple[Array, ...]) -> tuple[Array, Array]:
+    def evaluate(self, x: Array, given: tuple[Any, ...]) -> tuple[Array, Array]:
         fun, jac, _ = self.functions
         if callable(jac):  # each call gets a point of its own
-            return self.values(self.call(fun, x * 1, rows), x), self._gradients(
-                self.call(jac, x, rows), x
+            return self.values(self.call(fun, x * 1, given), x), self._gradients(
+                self.call(jac, x, given), x
             )
-        answer = self.call(fun, x, rows)
+        answer = self.call(fun, x, given)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise TypeError(
                 f"with jac=True, fun must return (f, gradient), not {type_name(answer)}"
             )
         return self.values(answer[0], x), self._gradients(answer[1], x)
 
-    def call(self, function: Any, x: Array, rows: tuple[Array, ...]) -> Any:
+    def call(self, function: Any, x: Array, given: tuple[Any, ...]) -> Any:
         try:
-            return self._run(function, x, *rows, *self.args)
+            return self._run(function, x, *given)
         except (ValueError, TypeError, IndexError, RuntimeError) as error:
             if x.shape[0] != self.members:
                 given = f"{x.shape[0]} of the {self.members} members"

@@ -93,7 +93,8 @@ def _start(backend: str, parent: int) -> None:
     end_with(parent)
     sys.dont_write_bytecode = True  # for the user's modules; see `user_code`
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
-    problem_with(backend)
+    if backend != "torch":  # only `doctor` checks that
+        problem_with(backend)
 
 
 def in_own_process(backend: str, function: Callable[[str], Any]) -> Any:

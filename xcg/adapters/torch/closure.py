@@ -59,6 +59,17 @@ class Closure:
         self._reused |= reused
         return self()
 
+    def moving(self) -> tuple[bool, ...]:
+        """For each parameter, whether it has a gradient. A frozen one may get it by hand."""
+        seen, found = set(), []
+        for p, is_written in zip(self._parameters, self.written, strict=True):
+            has_one = p.grad is not None and (
+                p.requires_grad or (is_written and bool(p.grad.any()))
+            )
+            found.append(has_one and p.numel() > 0 and id(p) not in seen)
+            seen.add(id(p))
+        return tuple(found)
+
     def latest(self, own: list[Any]) -> tuple[Any, list[Any]]:
         """f and the gradient of the last call, as the solver is to see them."""
         loss = widened(self._loss) if isinstance(self._loss, torch.Tensor) else self._loss
