@@ -61,8 +61,8 @@ class RowObjective:
             return self._run(function, x, *given)
         except (ValueError, TypeError, IndexError, RuntimeError) as error:
             if x.shape[0] != self.members:
-                given = f"{x.shape[0]} of the {self.members} members"
-                error.add_note(f"xcg: the objective was given {given}; {PASS_AS_DATA}.")
+                share = f"{x.shape[0]} of the {self.members} members"
+                error.add_note(f"xcg: the objective was given {share}; {PASS_AS_DATA}.")
             raise
 
     def values(self, answer: Any, x: Array) -> Array:

@@ -74,7 +74,8 @@ void run(Machine& machine, const Callees& callees, int last_stage, const Evaluat
 inline std::vector<Index> pass_each(const nb::list& members, const nb::list& values,
                                     nb::handle gradients, nb::handle trials, bool backwards) {
   std::vector<Index> others;
-  for (Index count = members.size(), turn = 0; turn < count; turn++) {
+  const Index count = members.size();
+  for (Index turn = 0; turn < count; turn++) {
     const Index k = backwards ? count - 1 - turn : turn;
     const nb::tuple member(members[k]);
     auto& machine = nb::cast<Machine&>(member[0]);

@@ -26,7 +26,7 @@ auto with_python(const Function& function) {
       while (!has_returned) std::this_thread::sleep_for(std::chrono::hours(1));
     }
   } guard;
-  auto answer = function();
+  const auto answer = function();
   guard.has_returned = true;
   return answer;
 }
