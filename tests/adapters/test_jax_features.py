@@ -189,3 +189,18 @@ def test_an_objective_that_writes_a_ref(lib):
         return jnp.sum((x - 1) ** 2), 2 * (x - 1)
 
     assert xcg.minimize(counting, jnp.zeros(2), jac=True, method="fr").nfev == calls[...]
+
+
+@on("device")
+def test_numpy_data_goes_to_the_device_once(lib, monkeypatch):
+    from xcg.traced.runner import Runner
+
+    def spy(self, inputs, *others):
+        leaves.extend(jax.tree.leaves(inputs))
+        return in_pieces(self, inputs, *others)
+
+    leaves, in_pieces, centre, weights = [], Runner._in_pieces, np.arange(7.0), np.ones(7)
+    monkeypatch.setattr(Runner, "_in_pieces", spy)
+    assert xcg.minimize(lambda x, w: jnp.sum(w * (x - centre) ** 2), jnp.zeros(7), weights).success
+    assert sum(leaf.shape == (7,) for leaf in leaves) == 3
+    assert all(isinstance(leaf, jax.Array) for leaf in leaves)

@@ -259,6 +259,11 @@ def test_sizes_under_an_unknown_heading_are_pointed_out(xcg):
             "wood/500 & 45/0.70/2e-7 & 4/1/0\\\\\nbox/2 & 5/0.1/1e-7 & 4/1/0\\\\",
             "line 1: .* --headings",
         ),
+        (
+            "problem,solver,time,reached\nWood,FR,4,False\nBox,FR,1,False",
+            "reached is not understood",
+        ),
+        ("FR,PRP\n45,30\n31,40\n50,52\nTotal,122", "line 5: FR is 'Total'"),
         ("Wood,F,F\nBox,1,2\nTrig,3,4", "line 1: .* --headings"),
         ("Problem,FR,PRP,Notes\nWood,4,3,FR diverged\nBox,1,2,", "Notes is not understood"),
         ("Problem,FR,PRP,ok\nWood,4,3,1\nBox,1,2,0\nTrig,5,6,1", "ok is not understood"),

@@ -1,6 +1,7 @@
 """A worker treats every run alike, and leaves nothing behind."""
 
 import contextlib
+import os
 import platform
 import threading
 
@@ -35,3 +36,8 @@ def test_a_closed_worker_leaves_no_thread():
     with contextlib.closing(Worker("numpy")) as worker:
         assert worker.call(abs, -1) == 1
     assert set(threading.enumerate()) <= before
+
+
+def test_a_plain_call_finds_no_kernel_that_an_earlier_job_compiled():
+    with contextlib.closing(Worker("numpy", is_tuned=False)) as worker:
+        assert worker.call(os.getenv, "CUPY_CACHE_IN_MEMORY") == "1"

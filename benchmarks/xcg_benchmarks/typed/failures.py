@@ -138,8 +138,10 @@ def _of_solved(name: str, blocks: list[Block], found: list[list[bool]]) -> Itera
 
 def _could_be_flags(cells: Counter[str]) -> bool:
     """Words that differ from run to run; or a few whole numbers, as exit codes are."""
-    if any(map(FAILING.search, cells)) or len(cells) < 2:
-        return any(map(FAILING.search, cells))
+    if any(FAILING.search(cell) or cell.lower() in ("false", "no") for cell in cells):
+        return True
+    if len(cells) < 2:
+        return False
     if not all(cell.lstrip("+-.")[:1].isdecimal() for cell in cells):
         return True
     codes = list(map(value_in, cells)) if len(cells) <= FEW_CODES else [math.nan]
