@@ -62,7 +62,7 @@ class Constant:
     def like(self, xp: Namespace, x: Array) -> Array:
         if xp is np and x.dtype == self.values.dtype:
             return self.values
-        if array_api_compat.is_jax_array(x):  # a copy made while tracing must not outlive the trace
+        if array_api_compat.is_jax_namespace(xp):  # a copy made in a trace must not outlive it
             return xp.asarray(self.values, dtype=x.dtype)
         device = array_api_compat.device(x)
         key = (type(x), x.dtype, str(device))

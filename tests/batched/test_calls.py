@@ -1,6 +1,7 @@
 """Wrong calls of `minimize_batch`, and batches that are cut short."""
 
 import functools
+import gc
 import itertools
 
 import jax
@@ -89,6 +90,8 @@ def test_max_time_and_progress(n, capsys):
     assert "1/6" in capsys.readouterr().err
 
 
+# The exception may land inside one of NumPy's own generators, which is then never finished.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize(("n", "path"), [(2, "1"), (20, "1"), (2, "0"), (20, "0")])
 def test_an_exception_anywhere_carries_the_result_so_far(n, path, monkeypatch):
     monkeypatch.setenv("XCG_NATIVE", path)
@@ -104,6 +107,7 @@ def test_an_exception_anywhere_carries_the_result_so_far(n, path, monkeypatch):
             ended = (result.status == whole.status) & (result.nfev == whole.nfev)
             np.testing.assert_array_equal(result.x[ended], whole.x[ended])
             statuses |= {*result.status.tolist()}
+    gc.collect()
     assert {Status.INTERRUPTED, Status.CONVERGED} <= statuses <= {Status.INTERRUPTED, *whole.status}
 
 
