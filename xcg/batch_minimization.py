@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
@@ -118,7 +117,7 @@ def minimize_batch(
 
 
 def _refuse_tracing(*values: Any) -> None:
-    if "jax" in sys.modules and is_traced(values):
+    if is_traced(values):
         raise TypeError(TRACED_BATCH)
 
 

@@ -145,11 +145,12 @@ def costs_by(
         advice = "; ".join(unlike_goals(rows)) or "choose fewer"
         raise UsageError(f"no problem was run by all of {', '.join(solvers)}; {advice}")
     read, every = operator.attrgetter(field_for(by)), list(itertools.chain(*whole))
-    for row in (row for row in every if row.solved and read(row) is None):
-        raise UsageError(
-            f"{row.method} has no {by} for {row.problem}; "
-            "choose another --by, or leave it out with --methods"
-        )
+    for row in every:
+        if row.solved and read(row) is None:
+            raise UsageError(
+                f"{row.method} has no {by} for {row.problem}; "
+                "choose another --by, or leave it out with --methods"
+            )
     values = np.reshape([read(row) if row.solved else math.inf for row in every], (len(whole), -1))
     partial = [next(iter(ran.values())) for ran in table.values() if len(ran) < len(solvers)]
     return Costs(by, solvers, whole, values.astype(float), partial)
