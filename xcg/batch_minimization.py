@@ -10,6 +10,7 @@ import numpy as np
 from xcg import dispatch, methods
 from xcg.directions.products import Rule
 from xcg.line_searches.line import LineSearch
+from xcg.options import GRADIENT_CHOICES, NUMBERS, OPTIONS
 from xcg.result import Result
 from xcg.settings import TRACED_BATCH, checked_call, checked_settings
 from xcg_backends.choose import layout_of
@@ -19,18 +20,6 @@ from xcg_backends.edge.layout import Layout, is_library_array, is_traced, namesp
 from xcg_backends.edge.look_alikes import as_numpy, type_name
 
 P = ParamSpec("P")
-ONE_BY_ONE = "call xcg.minimize for each member"
-GRADIENT_CHOICES = (
-    "pass jac=<function>, or jac=True if fun returns (f, gradient); or make x0 a JAX array, for "
-    f"autodiff. For finite differences, {ONE_BY_ONE}"
-)
-INSTEAD = {
-    "has_aux": "work it out from result.x afterwards",
-    "precondition": f"the default method learns each unknown's scale; or {ONE_BY_ONE}",
-    "difference_step": GRADIENT_CHOICES,
-    "callback": f"pass progress=True or max_time, or {ONE_BY_ONE}",
-    "history": ONE_BY_ONE,
-}
 
 
 def _with_advice(function: Callable[P, Result]) -> Callable[P, Result]:
@@ -38,8 +27,9 @@ def _with_advice(function: Callable[P, Result]) -> Callable[P, Result]:
 
     @functools.wraps(function)
     def advised(*arguments: P.args, **options: P.kwargs) -> Result:
-        for name in options.keys() & INSTEAD.keys():
-            raise TypeError(f"minimize_batch takes no {name}; {INSTEAD[name]}")
+        for name in options.keys() & OPTIONS.keys():
+            if advice := OPTIONS[name].instead_in_batch:
+                raise TypeError(f"minimize_batch takes no {name}; {advice}")
         return function(*arguments, **options)
 
     return advised
@@ -90,9 +80,10 @@ def minimize_batch(
     array([[1.],
            [5.]])
     """
-    options = gtol, rtol, norm, maxiter, maxfev, max_time, f_target, max_step
-    _refuse_tracing(x0, data, bounds, getattr(bounds, "__dict__", None), options)
-    if any(getattr(option, "ndim", 0) for option in options):
+    options = locals()
+    numbers = [options[name] for name in NUMBERS]
+    _refuse_tracing(x0, data, bounds, getattr(bounds, "__dict__", None), numbers)
+    if any(getattr(number, "ndim", 0) for number in numbers):
         raise TypeError("a tolerance or a budget is one number, which holds for every member")
     is_empty = tuple(getattr(x0, "shape", ()))[:1] == (0,)
     if is_empty:
@@ -103,10 +94,7 @@ def minimize_batch(
         raise TypeError(f"a batch needs the gradient: {GRADIENT_CHOICES}")
 
     row = layout_of(np.zeros(math.prod(shape), f"float{layout.precision.bits}"))
-    chosen = methods.method(method, line_search=line_search, restart=restart)
-    settings = checked_settings(row, chosen, gtol, rtol, norm, max_step, None)
-    budgets = {"maxiter": maxiter, "maxfev": maxfev, "max_time": max_time, "f_target": f_target}
-    call = checked_call(row.size, fun, args, jac, **budgets, progress=progress)
+    settings, call = checked_settings(row, options), checked_call(row.size, fun, args, options)
     data = _checked_data(data, 0 if is_empty else members)
     if is_empty:
         return dispatch.empty_batch(call, layout, x0)

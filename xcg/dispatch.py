@@ -24,7 +24,7 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
         if layout.is_jax:
             return _solve_on_jax(settings, call, layout, x0, bounds)
         require_gradient(call.functions)
-        return run(Solve.of(settings, layout, x0, bounds, call.form), call, None, is_last=True)
+        return run(Solve.of(settings, layout, x0, bounds, call.kind), call, None, is_last=True)
     except BaseException as error:
         if not hasattr(error, "result"):  # it came before any point had been evaluated
             attach_result(error, lambda: None)
@@ -83,7 +83,7 @@ def go_on(solve: Solve, call: Call) -> Result:
     from xcg.objective.staged import staged_for_host
 
     staged = staged_for_host(layout, call.functions, call.args)
-    refuse_tracing(staged and staged.captured, call[3:])
+    refuse_tracing(staged and staged.captured, call.traceable)
     return _run_compiled(solve, call, staged, is_last=False)
 
 
@@ -102,9 +102,9 @@ def _solve_on_jax(settings: Settings, call: Call, layout: Layout, x0: Any, bound
     from xcg_backends.jax.staging import TRACING_ERRORS, is_under_jit
 
     def on_host() -> Result:
-        return _run_compiled(Solve.of(settings, layout, x0, bounds, call.form), call, staged, True)
+        return _run_compiled(Solve.of(settings, layout, x0, bounds, call.kind), call, staged, True)
 
-    given = x0, bounds, getattr(bounds, "__dict__", None), settings[1:], call[3:]
+    given = x0, bounds, getattr(bounds, "__dict__", None), settings.traceable, call.traceable
     is_concrete = not is_traced(given) and not is_under_jit()
     if is_concrete and is_on_one_cpu(given):
         staged = staged_for_host(layout, call.functions, call.args)

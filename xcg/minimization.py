@@ -79,26 +79,11 @@ def minimize(
     >>> xcg.minimize(lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)), [0, 0], jac=True).x.round(6)
     array([2., 2.])
     """
-    layout = layout_of(x0)
+    options, layout = locals(), layout_of(x0)
     is_usual = line_search is None and restart is None and max_step is None and precondition is None
     if is_usual and norm is math.inf and (type(x0), type(method), type(gtol), type(rtol)) in PLAIN:
         settings = shared_settings(layout, method, gtol, rtol)
     else:
-        chosen = methods.method(method, line_search=line_search, restart=restart)
-        settings = checked_settings(layout, chosen, gtol, rtol, norm, max_step, precondition)
-    call = checked_call(
-        layout.size,
-        fun,
-        args,
-        jac,
-        maxiter=maxiter,
-        maxfev=maxfev,
-        max_time=max_time,
-        f_target=f_target,
-        difference_step=difference_step,
-        has_aux=has_aux,
-        callback=callback,
-        history=history,
-        progress=progress,
-    )
+        settings = checked_settings(layout, options)
+    call = checked_call(layout.size, fun, args, options)
     return dispatch.solve(settings, call, layout, x0, bounds)

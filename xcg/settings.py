@@ -4,25 +4,26 @@ import functools
 import math
 import numbers
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from xcg import methods
 from xcg.directions.auto import Schedule
 from xcg.directions.base import Directions
 from xcg.iteration.plan import Numbers, Shape
+from xcg.iteration.state import NO_LIMIT, Budget
 from xcg.line_searches.identity import constants_of, shape_of
 from xcg.methods import Method
 from xcg.objective.differences import Differences
 from xcg.objective.gate import Functions, checked_functions
+from xcg.options import DEFAULTS, SOLVE_NUMBERS
 from xcg_backends.edge import Box
 from xcg_backends.edge.bounds import checked_bounds
 from xcg_backends.edge.layout import Layout
 from xcg_backends.edge.look_alikes import type_name
-from xcg_backends.scalars import Count, Scalar
+from xcg_backends.scalars import Scalar
 
 DEFAULT_GTOL = {64: 1e-6, 32: 3e-4}  # by bits; about eps ** (1/2) for float32
-NO_LIMIT = 2**31 - 1  # counts must fit JAX's default integers
 NO_CLOCK = (
     "max_time needs a clock, which a solve under jit, vmap or grad, or one shared by several "
     "processes, does not have; limit it with maxiter or maxfev"
@@ -33,7 +34,14 @@ TRACED_BATCH = (
 )
 
 
-Form = tuple[Differences | None, bool]  # of a run: its differences, and whether it shows its norm
+class RunKind(NamedTuple):
+    """All that a run's options change in the shape of the loop."""
+
+    differences: Differences | None = None
+    shows_norm: bool = False  # in a history or a progress bar
+
+
+PLAIN_RUN = RunKind()
 
 
 class Call(NamedTuple):
@@ -43,15 +51,18 @@ class Call(NamedTuple):
     args: tuple[Any, ...]
     differences: Differences | None
     difference_step: Any
-    maxiter: Count
-    maxfev: Count
+    budget: Budget
     deadline: float | None  # on `time.monotonic`
-    f_target: Scalar
     callback: Callable[[Any], object] | None
     history: bool
     progress: bool
-    form: Form
+    kind: RunKind
     needs_python: bool  # between two evaluations
+
+    @property
+    def traceable(self) -> tuple[Any, ...]:
+        """The options that JAX may be tracing."""
+        return self.difference_step, *self.budget.as_tuple()
 
 
 class Settings(NamedTuple):
@@ -66,6 +77,11 @@ class Settings(NamedTuple):
     keeps_curvature: bool = False  # for `hess_inv` and warm starts
     plans: dict[object, tuple[Shape, Numbers]] | None = None  # if many solves share these settings
 
+    @property
+    def traceable(self) -> tuple[Any, ...]:
+        """The options that JAX may be tracing."""
+        return tuple(getattr(self, name) for name in SOLVE_NUMBERS)
+
     def schedule(self, size: int) -> Schedule:
         """For a loop on the host."""
         return self.method.schedule(size, self.precondition is not None)
@@ -79,14 +95,7 @@ class Settings(NamedTuple):
             )
         return box
 
-    def shape(
-        self,
-        directions: Directions,
-        layout: Layout,
-        bounded: bool,
-        differenced: bool,
-        is_watched: bool,
-    ) -> Shape:
+    def shape(self, directions: Directions, layout: Layout, bounded: bool, kind: RunKind) -> Shape:
         is_residual = self.norm == math.inf and not layout.has_complex
         return Shape(
             directions=directions,
@@ -95,10 +104,10 @@ class Settings(NamedTuple):
             periodic=self.method.period > 0,
             precision=layout.precision,
             norm=None if is_residual else self.norm,
-            shows_norm=is_watched and not is_residual,
+            shows_norm=kind.shows_norm and not is_residual,
             bounded=bounded,
             preconditioned=self.precondition is not None,
-            differenced=differenced,
+            differenced=kind.differences is not None,
             limits_step=self.max_step is not None,
             numbers_points=True,
             keeps_curvature=self.keeps_curvature and directions.is_quasi_newton,
@@ -117,81 +126,76 @@ class Settings(NamedTuple):
         )
 
     def plan(
-        self, schedule: Schedule, layout: Layout, bounded: bool, form: Form
+        self, schedule: Schedule, layout: Layout, bounded: bool, kind: RunKind
     ) -> tuple[Shape, Numbers]:
-        key = id(schedule.first), bounded, form  # the plan keeps those directions alive
+        key = id(schedule.first), bounded, kind  # the plan keeps those directions alive
         plans = {} if self.plans is None else self.plans
         if (plan := plans.get(key)) is None:
-            shape = self.shape(schedule.first, layout, bounded, form[0] is not None, form[1])
-            plan = plans[key] = shape, self.numbers(schedule, layout.size, form[0])
+            shape = self.shape(schedule.first, layout, bounded, kind)
+            plan = plans[key] = shape, self.numbers(schedule, layout.size, kind.differences)
         return plan
 
 
 @functools.lru_cache(maxsize=64, typed=True)
 def shared_settings(layout: Layout, method: str, gtol: float | None, rtol: float) -> Settings:
     """For the commonest call, whose checks and plan would take a third of a short solve."""
-    settings = checked_settings(layout, methods.method(method), gtol, rtol, math.inf, None, None)
-    return settings._replace(plans={})
+    options = {"method": method, "gtol": gtol, "rtol": rtol}
+    return checked_settings(layout, options)._replace(plans={})
 
 
-def checked_settings(
-    layout: Layout,
-    method: Method,
-    gtol: Any,
-    rtol: Any,
-    norm: Any,
-    max_step: Any,
-    precondition: Any,
-) -> Settings:
+def checked_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
+    """Takes the options of a solve from `given`. Any that is missing has its default."""
+    options = {**DEFAULTS, **given}
+    method = methods.method(
+        options["method"], line_search=options["line_search"], restart=options["restart"]
+    )
+    gtol, max_step, precondition = options["gtol"], options["max_step"], options["precondition"]
     if precondition is not None and not callable(precondition):
         raise TypeError(
             f"precondition must be a function, not {type_name(precondition)}; "
             "for a matrix M, pass lambda g: M @ g"
         )
-    gtol = DEFAULT_GTOL[layout.precision.bits] if gtol is None else _tolerance("gtol", gtol)
-    rtol, max_step = _tolerance("rtol", rtol), None if max_step is None else _step_limit(max_step)
-    return Settings(method, gtol, rtol, _order(norm), max_step, precondition)
+    return Settings(
+        method=method,
+        gtol=DEFAULT_GTOL[layout.precision.bits] if gtol is None else _tolerance("gtol", gtol),
+        rtol=_tolerance("rtol", options["rtol"]),
+        norm=_order(options["norm"]),
+        max_step=None if max_step is None else _step_limit(max_step),
+        precondition=precondition,
+    )
 
 
-def checked_call(
-    size: int,
-    fun: Any,
-    args: Any,
-    jac: Any,
-    *,
-    maxiter: Any = None,
-    maxfev: Any = None,
-    max_time: Any = None,
-    f_target: Any = None,
-    difference_step: Any = None,
-    has_aux: Any = False,
-    callback: Any = None,
-    history: Any = False,
-    progress: Any = False,
-) -> Call:
-    functions, differences = checked_functions(fun, jac, has_aux), None
-    if maxiter is None:
-        maxiter = 10_000 if size < 50 else min(200 * size, 100_000)
-    else:
-        maxiter = _count("maxiter", maxiter, least=0)
-    maxfev = NO_LIMIT if maxfev is None else _count("maxfev", maxfev, least=1)
+def checked_call(size: int, fun: Any, args: Any, given: Mapping[str, Any]) -> Call:
+    """Takes the options of a run from `given`. Any that is missing has its default."""
+    options = {**DEFAULTS, **given}
+    functions, differences = checked_functions(fun, options["jac"], options["has_aux"]), None
+    budget, difference_step = _budget(size, options), options["difference_step"]
     if isinstance(functions.jac, str):
         differences = Differences(central=functions.jac == "3-point")
-        differences.check_budget(size, maxfev)
+        differences.check_budget(size, budget.maxfev)
     elif difference_step is not None:
         raise ValueError("difference_step is for jac='2-point' or '3-point'; leave it out")
-    if callback is not None and not callable(callback):
+    if (callback := options["callback"]) is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument, not {callback!r}")
     args = args if isinstance(args, tuple) else (args,)
-    deadline = None if max_time is None else _deadline(max_time)
-    target = -math.inf if f_target is None else _target(f_target)
-    is_watched = bool(history or progress)
-    is_plain = differences is None and callback is None and deadline is None
+    deadline = None if options["max_time"] is None else _deadline(options["max_time"])
+    history, progress = bool(options["history"]), bool(options["progress"])
+    is_plain = differences is None and not (history or progress)
     return Call(
-        functions, args, differences, difference_step, maxiter, maxfev, deadline, target, callback,
-        bool(history), bool(progress), (differences, is_watched),
-        is_watched or functions.has_aux or not is_plain,
+        functions, args, differences, difference_step, budget, deadline, callback, history,
+        progress, PLAIN_RUN if is_plain else RunKind(differences, history or progress),
+        needs_python=not is_plain or callback is not None or functions.has_aux,
     )  # fmt: skip
+
+
+def _budget(size: int, options: Mapping[str, Any]) -> Budget:
+    maxiter, maxfev, f_target = options["maxiter"], options["maxfev"], options["f_target"]
+    usual_maxiter = 10_000 if size < 50 else min(200 * size, 100_000)
+    return Budget(
+        usual_maxiter if maxiter is None else _count("maxiter", maxiter, least=0),
+        NO_LIMIT if maxfev is None else _count("maxfev", maxfev, least=1),
+        -math.inf if f_target is None else _target(f_target),
+    )
 
 
 def _deadline(max_time: Any) -> float | None:

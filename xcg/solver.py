@@ -11,10 +11,11 @@ from xcg import dispatch, methods
 from xcg.directions.products import Rule
 from xcg.host.engine import STOP, Routine, quiet_context
 from xcg.host.solve import Solve
+from xcg.iteration.state import Budget
 from xcg.line_searches.line import LineSearch
 from xcg.observer import Info
 from xcg.result import Result
-from xcg.settings import NO_LIMIT, checked_call, checked_settings
+from xcg.settings import checked_call, checked_settings
 from xcg.status import Status
 from xcg_backends.choose import layout_of
 
@@ -82,11 +83,10 @@ class Solver:
         max_step: float | None = None,
         precondition: Callable[[Any], Any] | None = None,
     ) -> None:
-        layout = layout_of(x0)
+        options, layout = locals(), layout_of(x0)
+        settings = checked_settings(layout, options)
         if layout.is_jax:
-            dispatch.refuse_tracing(x0, bounds, gtol, rtol, max_step)
-        chosen = methods.method(method, line_search=line_search, restart=restart)
-        settings = checked_settings(layout, chosen, gtol, rtol, norm, max_step, precondition)
+            dispatch.refuse_tracing(x0, bounds, settings.traceable)
         self._solve = Solve.of(settings._replace(keeps_curvature=True), layout, x0, bounds)
 
     # Stepping
@@ -104,8 +104,8 @@ class Solver:
         solve = self._solve
         if solve.now.asked != solve.serial:
             self._refuse_if_done("ask")
-            solve.refit((None, solve.now.form[1]))
-            solve.run_stage(Routine.allow, (NO_LIMIT, NO_LIMIT, -math.inf))
+            solve.refit(solve.now.kind._replace(differences=None))
+            solve.allow(Budget())
             self._refuse_if_done("ask")
             solve.commit(asked=solve.serial, reason=Status.RUNNING)
         point = solve.now.engine.sweeps.trial_point()
@@ -161,11 +161,7 @@ class Solver:
         """
         if self._solve.now.reason != Status.INTERRUPTED:  # that run's result may have been lost
             self._refuse_if_done("run")
-        limits = {"maxiter": maxiter, "maxfev": maxfev, "max_time": max_time, "f_target": f_target}
-        shown = {"callback": callback, "history": history, "progress": progress}
-        others = {"difference_step": difference_step, "has_aux": has_aux}
-        size = self._solve.setup.edge.size
-        call = checked_call(size, fun, args, jac, **limits, **shown, **others)
+        call = checked_call(self._solve.setup.edge.size, fun, args, locals())
         return dispatch.go_on(self._advanced(), call)
 
     @_exclusive(changes=True)
@@ -192,7 +188,7 @@ class Solver:
         solve, (_, edge, _, times_m, _) = self._solve, self._solve.setup
         if not solve.keeps_curvature:
             raise ValueError("a rule keeps no estimate of the Hessian; use method='auto'")
-        return edge.unpack(solve.curvature().times(edge.pack(v, "v"), edge.xp, times_m))
+        return edge.unpack(solve.curvature().times(edge.pack(v, "v"), times_m))
 
     # Saving
 
@@ -218,11 +214,11 @@ class Solver:
         `like` stands for x0. It is needed if that was more than dicts, lists and tuples of arrays,
         and otherwise chooses another device or library.
         """
-        from xcg.saving import archive, snapshot
+        from xcg.saving import archive, formats, snapshot
 
         solver, given = cls.__new__(cls), snapshot.Given(method, line_search, precondition, like)
-        with archive.reading(path) as (description, arrays):
-            solver._solve = snapshot.revived(description, arrays, given)
+        with archive.reading(path) as contents:
+            solver._solve = snapshot.revived(*formats.upgraded(*contents), given)
         return solver
 
     @_exclusive(changes=False)

@@ -14,7 +14,7 @@ from xcg.host.replayed import Replayed, recording_of
 from xcg.iteration.state import PASS, RESTART, STOP
 from xcg.line_searches.catalogue import LINE_SEARCHES
 from xcg.objective.differences import Differences
-from xcg.settings import checked_settings
+from xcg.settings import RunKind, checked_settings
 from xcg_backends.choose import layout_of
 from xcg_backends.scalars import ZERO
 from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
@@ -38,11 +38,11 @@ class Canned:
 
 def engine(kind, method, n=1, dtype=float, bounded=False, differenced=False, **options):
     layout = layout_of(np.zeros(n, dtype))
-    options = {"gtol": None, "rtol": 0, "norm": math.inf, "max_step": None} | options
-    settings = checked_settings(layout, method, **{"precondition": None} | options)
+    settings = checked_settings(layout, options | {"method": method})
     schedule, sweeps = method.schedule(n, "precondition" in options), Canned()
-    shape = settings.shape(schedule.first, layout, bounded, differenced, False)
-    numbers = settings.numbers(schedule, n, Differences(True) if differenced else None)
+    differences = Differences(True) if differenced else None
+    shape = settings.shape(schedule.first, layout, bounded, RunKind(differences))
+    numbers = settings.numbers(schedule, n, differences)
     return kind(shape, numbers, sweeps, method.rule()), sweeps, shape
 
 

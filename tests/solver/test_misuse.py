@@ -114,7 +114,7 @@ class Trap:
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (lambda arrays, _: arrays.update(format_version=2), "newer version"),
+        (lambda arrays, _: arrays.update(format_version=99), "newer version"),
         (lambda arrays, _: arrays.pop("format_version"), "not a saved xcg solver"),
         (lambda arrays, _: arrays.pop("vectors.d"), "damaged"),
         (lambda arrays, _: arrays.pop("vectors.matrices.s"), "damaged"),

@@ -19,6 +19,7 @@ from xcg.host.solve import Solve
 from xcg.naming import check_parameters
 from xcg.objective.differences import Differences, RelativeStep
 from xcg.observer import Info
+from xcg.options import DEFAULTS
 from xcg.result import Result
 from xcg.settings import checked_call, checked_settings
 from xcg.status import Status
@@ -39,21 +40,12 @@ SCIPY_STATUS = {
     Status.NOT_FINITE: 3,
     Status.CALLBACK: 99,
 }
-PASSED_ON = (
-    "norm",
-    "rtol",
-    "precondition",
-    "progress",
-    "history",
-    "max_step",
-    "max_time",
-    "f_target",
-)
-SETTINGS = {"gtol": None, "rtol": 0.0, "norm": math.inf, "max_step": None, "precondition": None}
 TRANSLATED = (
     "tol", "gtol", "maxiter", "maxfev", "c1", "c2", "eps", "finite_diff_rel_step", "disp",
     "return_all", "line_search", "restart", "maxcor", "maxfun", "ftol", "bounds",
 )  # fmt: skip
+SCIPY_HAS_ITS_OWN = ("method", "jac", "callback", "difference_step", "has_aux")
+PASSED_ON = tuple(name for name in DEFAULTS if name not in (*TRANSLATED, *SCIPY_HAS_ITS_OWN))
 WITHOUT_EFFECT = ("workers", "maxls", "iprint")  # they change how SciPy works, not what it seeks
 OPTIONS = (*TRANSLATED, *PASSED_ON, *WITHOUT_EFFECT)
 
@@ -123,19 +115,17 @@ class ScipyMethod:
             options, x0.size, bounds is not None, jac
         )
         passed["callback"] = watcher if watcher.is_needed else None
-        layout, method = layout_of(x0), _configured(self.method, given)
-        chosen = [passed.pop(name, default) for name, default in SETTINGS.items()]
-        settings = checked_settings(layout, method, *chosen)._replace(keeps_curvature=True)
-        call = checked_call(
-            x0.size, _with_flat_gradient(fun) if jac is True else fun, args, **passed
-        )
-        solve = Solve.of(settings, layout, x0, _sides(bounds, x0.size), call.form)
+        layout, passed["method"] = layout_of(x0), _configured(self.method, given)
+        settings = checked_settings(layout, passed)._replace(keeps_curvature=True)
+        call = checked_call(x0.size, _with_flat_gradient(fun) if jac is True else fun, args, passed)
+        solve = Solve.of(settings, layout, x0, _sides(bounds, x0.size), call.kind)
         result = run(solve, call, None, is_last=True)
         translated = watcher.translate(result)
         if solve.keeps_curvature:
             from xcg.adapters.inverse_hessian import InverseHessian
 
-            translated.hess_inv = InverseHessian(solve.curvature(), settings.precondition, x0.size)
+            terms = solve.curvature().terms()
+            translated.hess_inv = InverseHessian(terms, settings.precondition, x0.size)
         if options.get("disp"):
             if not translated.success and result.status != Status.CALLBACK:
                 warnings.warn(translated.message, OptimizeWarning, 3)

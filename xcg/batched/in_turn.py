@@ -8,7 +8,7 @@ from xcg.batched.members import ENDING_COLUMNS, Members
 from xcg.host.engine import PASS, Routine
 from xcg.host.solve import Solve
 from xcg.iteration.state import Budget
-from xcg.settings import Settings
+from xcg.settings import PLAIN_RUN, Settings
 from xcg.status import Status
 from xcg_backends import native
 from xcg_backends.edge import Array, Box
@@ -36,8 +36,8 @@ class InTurn(Members):
         self.trials = np.empty((count, size), edge.dtype)
         for k, (x0, *sides) in enumerate(zip(*start, strict=True)):
             box = Box(*map(np.array, sides)) if sides else None
-            solve = self._solves[k] = Solve(settings, edge, box, x0, schedule, (None, False))
-            solve.run_stage(Routine.allow, (budget.maxiter, budget.maxfev, budget.f_target))
+            solve = self._solves[k] = Solve(settings, edge, box, x0, schedule, PLAIN_RUN)
+            solve.allow(budget)
             self.trials[k] = solve.now.engine.sweeps.trial_point()
         self._is_native, self._backwards = solve.now.engine.is_atomic, True
         self._in_core = [self._for_core(solve) for solve in self._solves.values()]

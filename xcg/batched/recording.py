@@ -129,7 +129,7 @@ recording_of = functools.lru_cache(maxsize=64)(Recording)
 
 
 def uniforms(numbers: Numbers, budget: Budget, reason: Count) -> tuple[Scalar, ...]:
-    return *numbers[:-1], *numbers.constants, budget.maxiter, budget.maxfev, budget.f_target, reason
+    return *numbers[:-1], *numbers.constants, *budget.as_tuple(), reason
 
 
 def _start(shape: Shape, sweeps: EntrySweeps, state: State) -> State:

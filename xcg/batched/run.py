@@ -15,10 +15,9 @@ from xcg.batched.together import Together
 from xcg.directions.by_rule import ByRule
 from xcg.host.engine import quiet_context
 from xcg.iteration.outcome import DETAILS, Ending
-from xcg.iteration.state import Budget
 from xcg.line_searches.identity import BUILT_IN
 from xcg.result import Result, attach_result
-from xcg.settings import Call, Settings
+from xcg.settings import PLAIN_RUN, Call, Settings
 from xcg.status import Status
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
@@ -32,7 +31,7 @@ def recording_for(settings: Settings, row: Layout, bounded: bool) -> Recording |
     schedule, method = settings.schedule(row.size), settings.method
     if not is_small(row.size, schedule.first.storage):
         return None
-    shape = settings.shape(schedule.first, row, bounded, differenced=False, is_watched=False)
+    shape = settings.shape(schedule.first, row, bounded, PLAIN_RUN)
     try:
         rule = RecordedRule.of(method.rule()) if isinstance(method.directions, ByRule) else None
         shape = shape._replace(numbers_points=False)
@@ -51,11 +50,10 @@ def members_of(
     xp, packed = edge.xp, edge.pack_bounds(box)
     flat = [edge.pack(x0, "x0"), *([] if packed is None else [packed.lower, packed.upper])]
     start = [xp.reshape(xp.broadcast_to(a, (edge.size,)), (-1, row.size)) for a in flat]
-    budget = Budget(call.maxiter, call.maxfev, call.f_target)
     if tapes is None:
-        return InTurn(settings, budget, row, start)
+        return InTurn(settings, call.budget, row, start)
     numbers = settings.numbers(settings.schedule(row.size), row.size, None)
-    return Together(tapes[0], numbers, budget, tapes[1], start)
+    return Together(tapes[0], numbers, call.budget, tapes[1], start)
 
 
 def run(members: Members, objective: RowObjective, call: Call) -> Result:

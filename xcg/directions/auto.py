@@ -37,6 +37,16 @@ class Schedule(NamedTuple):
     def needs_matrix(self) -> bool:
         return (self.later or self.first).storage.matrices
 
+    def holding(self, storage: Storage, has_handed_over: bool) -> "Schedule":
+        """For a saved solve, which goes on with what it stores, whatever `auto` now chooses."""
+        if storage.matrices:
+            return Schedule(FullMemory(storage))
+        own = Schedule(self.later or self.first) if has_handed_over else self
+        if own.first.storage == storage:
+            return own
+        pairs = own.first if isinstance(own.first, LimitedMemory) else LimitedMemory(storage)
+        return own._replace(first=dataclasses.replace(pairs, storage=storage))
+
 
 @dataclass(frozen=True)
 class Auto:

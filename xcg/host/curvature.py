@@ -1,6 +1,6 @@
 """What a solve has learned of the inverse Hessian, for `hess_inv` and warm starts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,20 +41,40 @@ class Curvature:
         own = map_leaves(edge.copied, replace(self.vectors, inset=None))
         return replace(self, vectors=own)
 
-    def times(self, v: Array, xp: Any, precondition: Callable[[Array], Array] | None) -> Array:
-        """H v. With no pair yet, H is the preconditioner or the identity."""
-        stored, diagonal = self.vectors, 1.0
-        if self.pairs and self.leaves["trial.use_diagonal"] and stored.diagonal is not None:
-            diagonal = xp.astype(stored.diagonal, v.dtype)
-        weighed = precondition or (lambda vector: diagonal * vector)
+    def terms(self) -> dict[str, Any]:
+        """The estimate in plain arrays, as `inverse_hessian_times` takes it."""
         if not self.pairs:
-            return weighed(v)
-        scale = float(self.leaves["trial.scale"])  # of the gradients that made the pairs
-        if (m := stored.matrices) is None:
-            pairs = zip(stored.s_rows[-self.pairs :], stored.y_rows[-self.pairs :], strict=True)
-            return scale * _two_loops(v, list(pairs), weighed)
-        image, theta = matrices.times(m, np.asarray(v, float), diagonal)
-        return xp.astype(scale * image, v.dtype) if 0 < theta < np.inf else weighed(v)
+            return {}
+        stored, terms = self.vectors, dict[str, Any](scale=float(self.leaves["trial.scale"]))
+        if self.leaves["trial.use_diagonal"]:
+            terms["diagonal"] = stored.diagonal
+        if (m := stored.matrices) is not None:
+            return terms | {"dense": (m.known, m.unknown, m.s, m.y)}
+        pairs = zip(stored.s_rows[-self.pairs :], stored.y_rows[-self.pairs :], strict=True)
+        return terms | {"pairs": list(pairs)}
+
+    def times(self, v: Array, precondition: Callable[[Array], Array] | None) -> Array:
+        return inverse_hessian_times(v, precondition, **self.terms())
+
+
+def inverse_hessian_times(
+    v: Array,
+    precondition: Callable[[Array], Array] | None,
+    scale: float = 1.0,
+    diagonal: Array = None,
+    pairs: Sequence[tuple[Array, Array]] = (),
+    dense: tuple[Array, ...] | None = None,
+) -> Array:
+    """H v. `scale` is that of the gradients. With no pair, H is the preconditioner or identity."""
+    xp = namespace_of(v)
+    diagonal = 1.0 if diagonal is None else xp.astype(diagonal, v.dtype)
+    weighed = precondition or (lambda vector: diagonal * vector)
+    if dense is None:
+        return scale * _two_loops(v, pairs, weighed)
+    # BLAS rounds a view of padded rows in another way than a copy of it.
+    contiguous = matrices.Matrices(*map(np.ascontiguousarray, dense))
+    image, theta = matrices.times(contiguous, np.asarray(v, float), diagonal)
+    return xp.astype(scale * image, v.dtype) if 0 < theta < np.inf else weighed(v)
 
 
 def with_first_direction(
@@ -69,7 +89,7 @@ def with_first_direction(
     def direction() -> Array:
         formulas = Formulas(edge.xp, edge.dtype, edge.precision)
         g = formulas.masked(v.x, v.gradient, box, v.inset)
-        d = formulas.finite(-kept.times(g, edge.xp, times_m))
+        d = formulas.finite(-kept.times(g, times_m))
         if box is not None:
             d = formulas.within(v.x, v.gradient, d, formulas.edges(box, v.inset))
         return d if _dot(d, g / edge.xp.max(abs(g))) < 0 else None
@@ -90,7 +110,7 @@ def _dot(a: Array, b: Array) -> float:
 
 
 def _two_loops(
-    v: Array, pairs: list[tuple[Array, Array]], weighed: Callable[[Array], Array]
+    v: Array, pairs: Sequence[tuple[Array, Array]], weighed: Callable[[Array], Array]
 ) -> Array:
     """Nocedal (1980), from the guess theta W."""
     curved = [(s, y, sy) for s, y in pairs if (sy := _dot(s, y)) > 0]

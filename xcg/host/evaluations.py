@@ -8,11 +8,12 @@ import numpy as np
 
 from xcg.host.engine import Routine
 from xcg.host.solve import Solve
+from xcg.iteration.state import NO_LIMIT
 from xcg.objective.coordinates import HostCoordinates
 from xcg.objective.differences import Differencer, Request, checked_steps
 from xcg.objective.gate import Evaluator, own_copy
 from xcg.objective.journal import Journal, Journalled
-from xcg.settings import NO_LIMIT, Call
+from xcg.settings import Call
 from xcg_backends.scalars import NONE_YET, TRUE
 
 
@@ -46,7 +47,7 @@ def _by_differences(
     settings, edge, box, *_ = solve.setup
     if solve.now.origin is None:
         solve.commit(origin=solve.now.engine.sweeps.point(at_best=False)[0])
-    journalled = None if is_last else Journalled(objective, edge.as_scalar, call.maxfev)
+    journalled = None if is_last else Journalled(objective, edge.as_scalar, call.budget.maxfev)
     limit = np.float64(math.inf if settings.max_step is None else settings.max_step)
     given = solve.now.origin, box, checked_steps(call.difference_step, edge), settings.norm, limit
     differencer = Differencer(

@@ -1,24 +1,23 @@
 """One run of a solve on the host: the loop that hands it evaluations."""
 
 import functools
+import math
 import time
 from typing import Any
 
 from xcg.host.engine import PASS, RESTART, STOP, Routine, quiet_context
 from xcg.host.evaluations import evaluator
 from xcg.host.solve import Solve
+from xcg.iteration.state import NO_LIMIT
 from xcg.objective.gate import Evaluator, Objective, own_copy
 from xcg.objective.journal import OutOfBudget
 from xcg.observer import Observer
 from xcg.result import Result, attach_result
-from xcg.settings import NO_LIMIT, Call
+from xcg.settings import Call
 from xcg.status import Status
+from xcg_backends.scalars.records import replace
 
-RUNNING, ALLOW, ONE_PASS = (
-    Status.RUNNING,
-    Routine.allow,
-    Routine.one_pass,
-)  # an enum is slow to read
+RUNNING, ONE_PASS = Status.RUNNING, Routine.one_pass  # an enum is slow to read
 
 
 def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) -> Result:
@@ -30,12 +29,11 @@ def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) ->
     with edge.on_device():
         try:
             if not is_last or call.history:
-                solve.refit(call.form)
+                solve.refit(call.kind)
                 history = (solve.now.history or {}) if call.history else None
                 solve.commit(history=history, reason=RUNNING, asked=None)
             by_journal = call.differences is not None and not is_last
-            maxfev = NO_LIMIT if by_journal else call.maxfev
-            solve.run_stage(ALLOW, (call.maxiter, maxfev, call.f_target))
+            solve.allow(replace(call.budget, maxfev=NO_LIMIT) if by_journal else call.budget)
             objective = objective or Objective(edge, call.functions, call.args)
             engine = solve.now.engine
             if engine.is_atomic and not call.needs_python:
@@ -57,12 +55,17 @@ def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) ->
 
 
 def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) -> None:
-    """C++ runs the loop. It comes back only for a hand-over, or a restart that must be seen."""
+    """C++ runs the loop. It comes back for a hand-over, a restart to be seen, or the deadline."""
     edge = solve.setup.edge
     last_stage = PASS if solve.setup.settings.keeps_curvature else RESTART
+    deadline = math.inf if call.deadline is None else call.deadline
     while True:
         engine: Any = solve.now.engine
-        given = engine.core, engine.callees, last_stage
+        if call.deadline is not None and time.monotonic() >= deadline and solve.serial > 1:
+            if solve.advance() == PASS:
+                solve.commit(reason=Status.MAX_TIME)
+            return
+        given = engine.core, engine.callees, last_stage, time.monotonic, deadline
         if edge.direct_shape is not None and type(objective) is Objective:
             fun, jac, _ = objective.functions
             functions = edge.guarded(fun), edge.guarded(jac) if callable(jac) else None

@@ -15,10 +15,11 @@ from xcg.host.engine import HAND_OVER, RESTART, Engine, Routine
 from xcg.host.interpreted import Interpreted
 from xcg.host.replayed import Replayed
 from xcg.iteration.outcome import Ending
+from xcg.iteration.state import Budget
 from xcg.objective.gate import own_copy, preconditioner
 from xcg.objective.journal import Journal
 from xcg.result import Result, history_of, result_of
-from xcg.settings import Form, Settings
+from xcg.settings import PLAIN_RUN, RunKind, Settings
 from xcg.status import Status
 from xcg_backends import native
 from xcg_backends.choose import host_edge, host_sweeps
@@ -27,7 +28,7 @@ from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import Layout
 from xcg_backends.scalars.records import named_leaves, record, replace, with_leaves
 
-ENDING = Routine.ending  # an enum is slow to read
+ALLOW, ENDING = Routine.allow, Routine.ending  # an enum is slow to read
 
 
 class Setup(NamedTuple):
@@ -39,8 +40,8 @@ class Setup(NamedTuple):
     times_m: Callable[[Array], Array] | None  # the preconditioner
     is_native: bool
 
-    def engine(self, schedule: Schedule, form: Form, sweeps: Any) -> Engine:
-        shape, numbers = self.settings.plan(schedule, self.edge.layout, self.box is not None, form)
+    def engine(self, schedule: Schedule, kind: RunKind, sweeps: Any) -> Engine:
+        shape, numbers = self.settings.plan(schedule, self.edge.layout, self.box is not None, kind)
         method = self.settings.method
         if not self.is_native:
             return Interpreted(shape, numbers, sweeps, method.rule())
@@ -54,7 +55,7 @@ class Standing:
 
     engine: Engine
     schedule: Schedule
-    form: Form
+    kind: RunKind
     kept: Curvature | None = None  # from before a restart, or from an earlier solve
     is_warm: bool = False  # the first direction is to come from the kept curvature
     reason: Status = Status.RUNNING  # for a stop that came from outside the loop
@@ -75,31 +76,31 @@ class Solve:
         box: Box | None,
         x0: Array,
         schedule: Schedule,
-        form: Form,
+        kind: RunKind,
     ) -> None:
         storage, precondition = schedule.first.storage, settings.precondition
         is_native = native.is_in_use() and storage.pairs <= native.MOST_PAIRS
         times_m = None if precondition is None else preconditioner(edge, precondition)
         self.setup = setup = Setup(settings, edge, box, times_m, is_native)
         sweeps = host_sweeps(edge, x0, box, storage, settings.norm, times_m, is_native)
-        self.now = Standing(setup.engine(schedule, form, sweeps), schedule, form)
+        self.now = Standing(setup.engine(schedule, kind, sweeps), schedule, kind)
 
     @staticmethod
     def of(
-        settings: Settings, layout: Layout, x0: Any, bounds: Any, form: Form = (None, False)
+        settings: Settings, layout: Layout, x0: Any, bounds: Any, kind: RunKind = PLAIN_RUN
     ) -> "Solve":
         schedule = settings.schedule(layout.size)
         edge = host_edge(layout, x0, schedule.needs_matrix)
         with edge.on_device():
             box = None if bounds is None else edge.pack_bounds(settings.checked_box(bounds, layout))
-            return Solve(settings, edge, box, edge.pack(x0, "x0"), schedule, form)
+            return Solve(settings, edge, box, edge.pack(x0, "x0"), schedule, kind)
 
     def successor(self, x0: Array) -> "Solve":
         """A new solve that begins with this one's curvature."""
         (settings, edge, box, *_), now = self.setup, self.now
         # These iterations count towards a larger memory, as if they were the new solve's.
         left = max(now.schedule.switch_at - now.engine.count("counts.nit"), 1)
-        new = Solve(settings, edge, box, x0, now.schedule._replace(switch_at=left), now.form)
+        new = Solve(settings, edge, box, x0, now.schedule._replace(switch_at=left), now.kind)
         if self.keeps_curvature and (found := self.curvature()).pairs:
             scale = {"trial.scale": found.leaves["trial.scale"]}
             new.commit(engine=new.now.engine.copied(**scale), kept=found, is_warm=True)
@@ -165,6 +166,10 @@ class Solve:
             draft.call(routine, numbers)
             self.commit(engine=draft)
 
+    def allow(self, budget: Budget) -> None:
+        """Go on for so much more."""
+        self.run_stage(ALLOW, budget.as_tuple())
+
     def advance(self) -> int:
         """Do all that needs no evaluation. Returns the stage that is then due."""
         self._log()
@@ -182,13 +187,13 @@ class Solve:
             else:
                 return stage
 
-    def refit(self, form: Form) -> None:
-        """Go on with an engine for a run of this form."""
-        if form != (now := self.now).form:
-            engine = self.setup.engine(now.schedule, form, now.engine.sweeps)
+    def refit(self, kind: RunKind) -> None:
+        """Go on with an engine for a run of this kind."""
+        if kind != (now := self.now).kind:
+            engine = self.setup.engine(now.schedule, kind, now.engine.sweeps)
             engine.state = with_leaves(engine.state, named_leaves(now.engine.state))
-            journal = now.journal if form[0] == now.form[0] else None
-            self.commit(engine=engine, form=form, journal=journal)
+            journal = now.journal if kind.differences == now.kind.differences else None
+            self.commit(engine=engine, kind=kind, journal=journal)
 
     def _hand_over(self) -> None:
         now = self.now
@@ -196,7 +201,7 @@ class Solve:
         schedule = Schedule(now.schedule.later)
         sweeps = now.engine.sweeps.with_storage(schedule.first.storage)
         engine, leaves = (
-            self.setup.engine(schedule, now.form, sweeps),
+            self.setup.engine(schedule, now.kind, sweeps),
             named_leaves(now.engine.state),
         )
         leaves = {k: v for k, v in leaves.items() if not k.startswith("direction.memory")}

@@ -1,5 +1,6 @@
 """The scalars that the loop carries from one evaluation to the next."""
 
+import operator
 from typing import Any
 
 from xcg.directions.scales import Scales
@@ -11,6 +12,7 @@ from xcg_backends.scalars import FALSE, INF, NONE_YET, ONE, TRUE, ZERO, Count, F
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import Trial
 
+NO_LIMIT = 2**31 - 1  # counts must fit JAX's default integers
 RUNNING: Count = NONE_YET - 1  # in place of a status
 # What the loop does next. Whoever runs it is left to hand over to later directions, or to stop.
 PASS, RESTART, HAND_OVER, STOP = (NONE_YET + stage for stage in range(4))
@@ -51,9 +53,16 @@ class Counts:
 class Budget:
     """When to stop, whatever else holds. That changes no other state, so a solve can go on."""
 
-    maxiter: Count = NONE_YET
-    maxfev: Count = NONE_YET
+    maxiter: Count = NONE_YET + NO_LIMIT
+    maxfev: Count = NONE_YET + NO_LIMIT
     f_target: Scalar = -INF
+
+    def as_tuple(self) -> tuple[Scalar, ...]:
+        """In the order in which a tape takes them."""
+        return _BUDGET_FIELDS(self)
+
+
+_BUDGET_FIELDS = operator.attrgetter(*Budget.__annotations__)
 
 
 @record
@@ -97,6 +106,6 @@ def first_state(plan: Plan) -> State:
         progress=Progress(),
         moves=Moves(),
         counts=Counts(),
-        budget=Budget(),
+        budget=Budget(maxiter=NONE_YET, maxfev=NONE_YET),
         tolerance=plan.numbers.gtol,
     )

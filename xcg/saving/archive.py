@@ -13,7 +13,7 @@ import numpy as np
 
 from xcg.saving.replacing import replacing
 
-FORMAT = 1
+FORMAT = 2
 VERSION, DESCRIPTION = "format_version", "xcg_solver"
 MOST_SWELLING = 100  # times its size, if someone has compressed a file
 DAMAGE = (
@@ -39,7 +39,7 @@ def write(path: Any, description: dict[str, Any], arrays: Arrays) -> None:
 
 
 @contextlib.contextmanager
-def reading(path: Any) -> Iterator[tuple[dict[str, Any], Arrays]]:
+def reading(path: Any) -> Iterator[tuple[int, dict[str, Any], Arrays]]:
     """Whatever goes wrong in making sense of the contents is put down to the file."""
     with open(path, "rb") as file:
         try:
@@ -63,13 +63,13 @@ def check_version(version: int) -> None:
         raise ValueError(f"there is no format {version}")
 
 
-def _contents(archive: zipfile.ZipFile, size: int) -> tuple[dict[str, Any], Arrays]:
+def _contents(archive: zipfile.ZipFile, size: int) -> tuple[int, dict[str, Any], Arrays]:
     if sum(entry.file_size for entry in archive.infolist()) > MOST_SWELLING * size:
         raise ValueError("it claims to hold far more than its size allows")
-    check_version(int(_array(archive, VERSION)))
+    check_version(version := int(_array(archive, VERSION)))
     description = json.loads(_array(archive, DESCRIPTION).tobytes())
     names = {name.removesuffix(".npy") for name in archive.namelist()} - {VERSION, DESCRIPTION}
-    return description, {name: _array(archive, name) for name in names}
+    return version, description, {name: _array(archive, name) for name in names}
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Any:

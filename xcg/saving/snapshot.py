@@ -11,9 +11,11 @@ from xcg.host.solve import Solve
 from xcg.iteration.outcome import HISTORY_COLUMNS
 from xcg.objective.differences import Differences
 from xcg.objective.journal import Journal
+from xcg.options import SOLVE_NUMBERS
 from xcg.saving import described
 from xcg.saving.archive import FORMAT, Arrays, Unusable, check_version
-from xcg.settings import Settings, checked_settings
+from xcg.saving.formats import Description, upgraded
+from xcg.settings import RunKind, Settings, checked_settings
 from xcg.status import Status
 from xcg_backends.choose import host_edge
 from xcg_backends.edge import Array, Box
@@ -21,18 +23,11 @@ from xcg_backends.edge.host import HostEdge
 from xcg_backends.scalars.records import builder, flattened, named_leaves, replace
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
-from xcg_backends.sweeps.vectors import ROWS, Vectors
+from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
 
-Description = dict[str, Any]
 SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature", "z")
 NUMBERS = ("step", "inset")
-ADDED_SINCE_FORMAT_1 = {"progress.resolution": 0.0}
-SAVED_NAMES = {  # the names that format 1 has for some parts of the state
-    "iterate.gradient_error": "iterate.doubt",
-    "best.gradient_error": "best.doubt",
-    "progress.contradictions": "progress.denials",
-    "progress.hit_singular_bound": "progress.hit_unfit_bound",
-}
+MOST_DENSE = 4096  # unknowns; no release has kept matrices for more
 
 
 class Given(NamedTuple):
@@ -53,22 +48,25 @@ class Pickled(NamedTuple):
     given: tuple[Any, ...]  # a `Given`
     aux: tuple[Any, Any] = ({}, None)  # by serial number, and the journal's
 
+    def upgraded(self) -> "Pickled":
+        return Pickled(FORMAT, *upgraded(*self[:3]), *self[3:])
+
 
 def taken(solve: Solve) -> tuple[Description, Arrays]:
     """The arrays may be views of the solve's own."""
     (settings, edge, box, *_), now, journal = solve.setup, solve.now, solve.journal
-    contents, kept, (differences, is_watched) = now.engine.sweeps.contents(), now.kept, now.form
-    state = named_leaves(now.engine.state)
+    contents, kept, (differences, is_watched) = now.engine.sweeps.contents(), now.kept, now.kind
     description = {
         "x0": described.of_layout(edge.layout, getattr(edge, "lent_to", None)),
         "method": described.of_method(settings.method),
-        "options": {name: getattr(settings, name) for name in ("gtol", "rtol", "norm", "max_step")},
+        "options": {name: getattr(settings, name) for name in SOLVE_NUMBERS},
         "is_preconditioned": settings.precondition is not None,
+        "storage": now.schedule.first.storage._asdict(),
         "has_handed_over": now.schedule.first != settings.schedule(edge.size).first,
         "switch_at": now.schedule.switch_at,
         "central_differences": differences and differences.central,
         "is_watched": is_watched,
-        "state": _as_lists({SAVED_NAMES.get(name, name): leaf for name, leaf in state.items()}),
+        "state": _as_lists(named_leaves(now.engine.state)),
         "vectors": _as_lists({name: getattr(contents, name) for name in NUMBERS}),
         "kept": kept and [kept.storage, kept.pairs, _as_lists(kept.leaves)],
         "is_warm": now.is_warm,
@@ -94,19 +92,18 @@ def revived(description: Description, arrays: Arrays, given: Given) -> Solve:
     like = described.example_from(description["x0"]) if given.like is None else given.like
     layout = described.checked_layout(description["x0"], like)
     settings = _settings(description, layout, given)
-    schedule = settings.schedule(layout.size)._replace(switch_at=int(description["switch_at"]))
+    schedule = _schedule(description, settings, layout.size)
     edge = host_edge(layout, like, schedule.needs_matrix)
-    if description["has_handed_over"]:
-        schedule = Schedule(schedule.later)  # type: ignore[arg-type]
     central = description["central_differences"]
-    form = None if central is None else Differences(bool(central)), bool(description["is_watched"])
+    differences = None if central is None else Differences(bool(central))
+    kind = RunKind(differences, bool(description["is_watched"]))
 
     with edge.on_device():
         reader, numbers = Reader(arrays, edge), description["vectors"]
         contents = replace(reader.vectors("vectors"), **{name: numbers[name] for name in NUMBERS})
         sides = reader.vector("box.lower", ()), reader.vector("box.upper", ())
         box = Box(*sides) if "box.lower" in arrays else None
-        solve = Solve(settings, edge, box, contents.x, schedule, form)
+        solve = Solve(settings, edge, box, contents.x, schedule, kind)
         engine, kept = solve.now.engine, None
         engine = engine.copied(engine.sweeps.with_contents(contents))
         engine.state = _state(engine.state, description["state"])
@@ -139,8 +136,8 @@ def pickled(solve: Solve) -> tuple[Any, ...]:
 
 
 def unpickled(state: tuple[Any, ...]) -> Solve:
-    check_version(state[0])
-    _, description, arrays, given, (aux, trial_aux) = state
+    check_version(state[0])  # a later format may be of another length
+    _, description, arrays, given, (aux, trial_aux) = Pickled(*state).upgraded()
     solve = revived(description, arrays, Given(*given))
     solve.commit(aux=aux, journal=solve.journal and replace(solve.journal, aux=trial_aux))
     return solve
@@ -154,13 +151,23 @@ def _settings(description: Description, layout: Any, given: Given) -> Settings:
     if given.precondition is not None and not description["is_preconditioned"]:
         raise Unusable("it was made with no preconditioner, so leave out precondition")
     method = described.method_from(description["method"], given.method, given.line_search)
-    if isinstance(method.directions, Auto) and (memory := method.directions.memory):
-        rows = description["state"]["direction.memory.inverse_r"]
-        if np.shape(rows) != (max(memory - 1, 1),) * 2:
-            raise ValueError("it does not hold the memory that it claims")
-    options = description["options"]
-    settings = checked_settings(layout, method, **options, precondition=given.precondition)
-    return settings._replace(keeps_curvature=True)
+    options = description["options"] | {"method": method, "precondition": given.precondition}
+    return checked_settings(layout, options)._replace(keeps_curvature=True)
+
+
+def _schedule(description: Description, settings: Settings, size: int) -> Schedule:
+    """Its claims are checked first, since they decide how much memory is set aside."""
+    storage, directions = Storage(**description["storage"]), settings.method.directions
+    rows = description["state"].get("direction.memory.inverse_r", [])
+    if isinstance(directions, Auto):
+        asked = max(directions.memory - 1, 1) if directions.memory else storage.pairs
+        fits = storage.pairs == asked and storage.matrices != (storage.pairs > 0)
+    else:
+        fits = storage == Storage()
+    if not fits or np.size(rows) != storage.pairs**2 or (storage.matrices and size > MOST_DENSE):
+        raise ValueError("it does not hold the memory that it claims")
+    schedule = settings.schedule(size)._replace(switch_at=int(description["switch_at"]))
+    return schedule.holding(storage, bool(description["has_handed_over"]))
 
 
 def _as_lists(leaves: dict[str, Any]) -> dict[str, Any]:
@@ -172,10 +179,8 @@ def _like(leaf: Any, value: Any) -> Any:
 
 
 def _state(blank: Any, saved: dict[str, Any]) -> Any:
-    saved = ADDED_SINCE_FORMAT_1 | saved
-    leaves = {
-        name: np.array(saved[SAVED_NAMES.get(name, name)], float) for name in named_leaves(blank)
-    }
+    """A field that is newer than the file keeps its value from `blank`, which is a first state."""
+    leaves = {k: np.array(saved.get(k, leaf), float) for k, leaf in named_leaves(blank).items()}
     if any(leaves[name].shape != np.shape(leaf) for name, leaf in named_leaves(blank).items()):
         raise ValueError("its state does not fit its method")
     if saved["stage"] not in range(STOP + 1):
@@ -200,9 +205,11 @@ class Reader:
         if (array := self._arrays.get(name)) is None:
             return None
         edge = self._edge
-        dtypes = [np.dtype(f"float{edge.xp.finfo(edge.dtype).bits}")]
-        dtypes += [np.dtype("float32")] * name.endswith(("diagonal", "curvature"))
-        if array.shape not in ((edge.size,), *other_shapes) or array.dtype not in dtypes:
+        dtype = np.dtype(f"float{edge.xp.finfo(edge.dtype).bits}")
+        if name.endswith(("diagonal", "curvature")) and array.dtype.kind == "f":
+            dtype = np.dtype("float32") if edge.size > DOUBLE_DIAGONAL_UP_TO else dtype
+            array = array.astype(dtype, copy=False)
+        if array.shape not in ((edge.size,), *other_shapes) or array.dtype != dtype:
             raise ValueError(f"{name} does not fit x")
         return edge.xp.asarray(array, device=edge.device)
 

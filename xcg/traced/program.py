@@ -13,9 +13,17 @@ import jax.numpy as jnp
 from xcg.iteration.loop import Loop
 from xcg.iteration.outcome import HISTORY_COLUMNS, Ending, News
 from xcg.iteration.plan import Numbers, Plan, Shape
-from xcg.iteration.state import HAND_OVER, PASS, RESTART, RUNNING, Budget, State, first_state
+from xcg.iteration.state import (
+    HAND_OVER,
+    NO_LIMIT,
+    PASS,
+    RESTART,
+    RUNNING,
+    Budget,
+    State,
+    first_state,
+)
 from xcg.objective.differences import Differencer, Differences, GivenSteps
-from xcg.settings import NO_LIMIT
 from xcg.status import Status
 from xcg_backends.edge import Array, Box, Vector
 from xcg_backends.jax import loops
@@ -104,7 +112,7 @@ class Program:
     def start(self, inputs: Inputs) -> Carry:
         with self._loop(inputs, Vectors(inputs.x0, None, None)) as (loop, sweeps):
             sweeps.start(self.shape.directions.storage)
-            budget = jax.tree.map(jnp.asarray, inputs.budget, Budget(int, int, float))  # type: ignore[arg-type]
+            budget = loops.typed_like(inputs.budget, Budget())
             state, rows = replace(first_state(loop.plan), budget=budget), self.history_rows
             log = jnp.zeros((rows, len(HISTORY_COLUMNS)), float) if rows else None
             aux = jax.tree.map(jnp.zeros_like, self._output()[2])

@@ -13,11 +13,11 @@ from xcg.directions.auto import Schedule
 from xcg.directions.by_rule import ByRule
 from xcg.directions.products import Products
 from xcg.iteration.outcome import DETAILS, HISTORY_COLUMNS, Ending
-from xcg.iteration.state import Budget
 from xcg.objective.differences import checked_steps
 from xcg.objective.gate import preconditioner
 from xcg.objective.staged import StagedCall, stage_call
 from xcg.observer import Observer
+from xcg.options import SOLVE_NUMBERS
 from xcg.result import Result, attach_result, history_of, result_of
 from xcg.settings import NO_CLOCK, Call, Settings
 from xcg.status import Status
@@ -68,29 +68,28 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
     )
     rule, for_rule = _staged_rule(settings.method.directions)
 
-    is_differenced, is_watched = call.differences is not None, call.form[1]
     part_sizes, tolerances = tuple(part.size for part in parts), dict[str, Any]()
 
     def program_for(schedule: Schedule) -> Program:
-        shape = settings.shape(schedule.first, layout, box is not None, is_differenced, is_watched)
+        shape = settings.shape(schedule.first, layout, box is not None, call.kind)
         numbers = settings.numbers(schedule, size, call.differences)
-        tolerances.update(gtol=numbers.gtol, rtol=numbers.rtol, max_step=numbers.max_step)
+        tolerances.update({k: v for k, v in numbers._asdict().items() if k in SOLVE_NUMBERS})
         return Program(
             evaluate=evaluate,
             precondition=precondition,
             rule=rule,
             shape=shape._replace(numbers_points=call.functions.has_aux),
-            numbers=numbers._replace(gtol=math.inf, rtol=math.inf, max_step=math.inf),
+            numbers=numbers._replace(**dict.fromkeys(tolerances, math.inf)),  # type: ignore[arg-type]
             later=None if schedule.later is None else program_for(Schedule(schedule.later)),
             differences=call.differences,
             form=Form(layout.precision, tuple(layout.complex), part_sizes, sharded, settings.norm),
-            history_rows=_history_rows(call.maxiter) if call.history else 0,
+            history_rows=_history_rows(call.budget.maxiter) if call.history else 0,
             has_callback=call.callback is not None,
             batched=is_batched((start, objective.captured, box)),
         )
 
     program = program_for(schedule)
-    budget = Budget(call.maxiter, call.maxfev, _rounded_down(call.f_target))
+    budget = replace(call.budget, f_target=_rounded_down(call.budget.f_target))
     inputs = Inputs(
         start, for_evaluate, for_precondition, for_rule, box, steps, tolerances, budget, ticket=None
     )

@@ -57,13 +57,22 @@ class Machine:
         self, sweeps: Sweeps | None, callees: Callees, routine: int, arguments: Sequence[float], /
     ) -> tuple[float, ...]: ...
     def run(
-        self, sweeps: Sweeps, callees: Callees, last_stage: int, evaluate: Callable[[], object], /
+        self,
+        sweeps: Sweeps,
+        callees: Callees,
+        last_stage: int,
+        clock: Callable[[], float],
+        deadline: float,
+        evaluate: Callable[[], object],
+        /,
     ) -> None: ...
     def run_directly(
         self,
         sweeps: Sweeps,
         callees: Callees,
         last_stage: int,
+        clock: Callable[[], float],
+        deadline: float,
         fun: Callable[..., Any],
         jac: Callable[..., Any] | None,
         args: tuple[Any, ...],

@@ -1,5 +1,6 @@
 """All that a solve stores of the size of x, and what the host asks of the sweeps that hold it."""
 
+from dataclasses import fields
 from typing import Any, Protocol, Self
 
 from xcg_backends.edge import Array
@@ -30,6 +31,11 @@ class Vectors:
     z: Array = None  # with a preconditioner M: M p
     z_rows: Array = None  # M Y
     matrices: Matrices | None = None
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        """Old pickles of `hess_inv` hold one of these, with the fields that it had then."""
+        for field in fields(self):
+            setattr(self, field.name, state[1].get(field.name, field.default))
 
 
 class HostSweeps(Protocol):

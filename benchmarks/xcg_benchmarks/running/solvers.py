@@ -47,7 +47,7 @@ def sweeps_of(method: Method, on: Platform, x0: Any, bounds: Any) -> str:
     if on.compiles and on.kind != "cpu":
         return "XLA, called from Python"
     layout = layout_of(x0)
-    settings = checked_settings(layout, method, None, 0.0, math.inf, None, None)
+    settings = checked_settings(layout, {"method": method})
     solve = Solve.of(settings, layout, x0, bounds)
     engine = solve.now.engine
     return str(engine.sweeps.name) + ", with the tape" * (solve.setup.is_native > engine.is_atomic)

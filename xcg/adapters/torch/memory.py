@@ -6,11 +6,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from xcg.saving.archive import FORMAT, check_version
+from xcg.saving.archive import check_version
 from xcg.saving.snapshot import Pickled
 from xcg.solver import Solver
 
-LEARNED = ("has_handed_over", "switch_at", "vectors", "kept", "is_warm", "reason", "has_asked")
+LEARNED = (
+    "storage",
+    "has_handed_over",
+    "switch_at",
+    "vectors",
+    "kept",
+    "is_warm",
+    "reason",
+    "has_asked",
+)
 
 
 def pickled(solver: Solver) -> Pickled:
@@ -20,19 +29,20 @@ def pickled(solver: Solver) -> Pickled:
 def as_tensors(saved: Pickled) -> list[Any]:
     """Tensors and plain values alone, so that `torch.load` needs no pickled class."""
     tensors = {name: torch.tensor(array) for name, array in saved.arrays.items()}
-    return [FORMAT, json.dumps(saved.description), tensors]
+    return [saved.version, json.dumps(saved.description), tensors]
 
 
 def from_tensors(version: int, text: str, tensors: dict[str, Any]) -> Pickled:
     check_version(version)
     arrays = {name: np.array(tensor.cpu().numpy()) for name, tensor in tensors.items()}
-    return Pickled(version, json.loads(text), arrays, ())
+    return Pickled(version, json.loads(text), arrays, ()).upgraded()
 
 
 def begin_with_matrices(solver: Solver) -> None:
     """`auto` would wait for them, but a network's solve is never short."""
     saved = pickled(solver)
-    saved.description["has_handed_over"] = True
+    saved.description["storage"] |= {"pairs": 0, "matrices": True}
+    del saved.description["state"]["direction.memory.inverse_r"]
     saved.description["state"] |= {"direction.memory.sy": 0, "direction.memory.count": 0}
     solver.__setstate__(saved)
 
@@ -42,7 +52,7 @@ def take_over(solver: Solver, old: Pickled) -> bool:
 
     Returns whether they are the old one's too, so that it can go on without a warm start.
     """
-    new = pickled(solver)
+    new, old = pickled(solver), old.upgraded()
     ours, theirs = new.description, old.description
     if _memory_of(ours) != _memory_of(theirs):
         return False
@@ -56,8 +66,9 @@ def take_over(solver: Solver, old: Pickled) -> bool:
     state = (
         theirs["state"]
         if is_same
-        else ours["state"]
-        | {name: leaf for name, leaf in theirs["state"].items() if not name.startswith("search.")}
+        else {
+            name: leaf for name, leaf in theirs["state"].items() if not name.startswith("search.")
+        }
     )
     description = (
         ours | {name: theirs[name] for name in LEARNED} | {"state": state, "arrays": sorted(arrays)}

@@ -9,7 +9,8 @@ import torch
 
 from xcg import methods
 from xcg.directions.auto import LONG_MEMORY, Auto
-from xcg.settings import NO_LIMIT
+from xcg.iteration.state import NO_LIMIT
+from xcg.options import SOLVE_OPTIONS
 from xcg_backends.choose import layout_of
 from xcg_backends.edge.bounds import checked_bounds
 
@@ -18,18 +19,9 @@ OF_LBFGS: Options = {  # in the order of its arguments
     "lr": 1.0, "max_iter": 20, "max_eval": None, "tolerance_grad": 1e-7, "tolerance_change": 1e-9,
     "history_size": None, "line_search_fn": None, "maximize": False,
 }  # fmt: skip
-# These may hold objects that `torch.load` refuses, so a state leaves them out.
-OF_SOLVER = (
-    "bounds",
-    "method",
-    "line_search",
-    "restart",
-    "rtol",
-    "norm",
-    "max_step",
-    "precondition",
-)
 SYNONYMS = {"maxiter": "max_iter", "maxfev": "max_eval", "gtol": "tolerance_grad"}
+# These may hold objects that `torch.load` refuses, so a state leaves them out.
+OF_SOLVER = tuple(name for name in SOLVE_OPTIONS if name not in SYNONYMS)
 WITHOUT_EFFECT = ("lr", "line_search_fn", "tolerance_change")  # the search finds the step
 OF_OTHERS = ("weight_decay", "momentum", "betas", "nesterov", "amsgrad", "differentiable")
 MOST_PAIRS, STORED_NUMBERS = 50, 10**7  # a network's loss is dear, and gains from a long memory

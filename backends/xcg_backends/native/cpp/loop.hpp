@@ -57,14 +57,17 @@ class Objective {
   std::vector<PyObject*> arguments_;  // a slot for the callee's use, x, and args
 };
 
-// Stage 0 follows an evaluation and stage 1 needs none. Any beyond `last_stage` is left to Python.
+// Stage 0 follows an evaluation and stage 1 needs none. Any beyond `last_stage` is left to Python,
+// and so is all that is due once `clock()` has reached a finite deadline. One stage is always run.
 template <class Evaluate>
-void run(Machine& machine, const Callees& callees, int last_stage, const Evaluate& evaluate) {
+void run(Machine& machine, const Callees& callees, int last_stage, nb::handle clock,
+         double deadline, const Evaluate& evaluate) {
   while (machine.stage() == 0 || (machine.stage() == 1 && last_stage > 0)) {
     const bool evaluates = machine.stage() == 0;
     if (evaluates) evaluate();
     machine.replay(evaluates ? 0 : 1, callees);
     if (PyErr_CheckSignals() != 0) throw nb::python_error();
+    if (std::isfinite(deadline) && as_double(call(clock)) >= deadline) return;
   }
 }
 

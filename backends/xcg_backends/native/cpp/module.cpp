@@ -84,19 +84,22 @@ void bind_machine(const nb::module_& module) {
           nb::arg().none(), nb::arg(), nb::arg(), nb::arg())
       .def("run",
            [](Machine& machine, Sweeps& sweeps, const nb::tuple& functions, int last_stage,
-              nb::handle evaluate) {
-             run(machine, {&sweeps, functions}, last_stage, [&] { call(evaluate); });
+              nb::handle clock, double deadline, nb::handle evaluate) {
+             run(machine, {&sweeps, functions}, last_stage, clock, deadline,
+                 [&] { call(evaluate); });
            })
       .def(
           "run_directly",
           [](Machine& machine, Sweeps& sweeps, const nb::tuple& functions, int last_stage,
-             nb::handle fun, nb::handle jac, const nb::tuple& args, nb::handle check, Shape shape) {
+             nb::handle clock, double deadline, nb::handle fun, nb::handle jac,
+             const nb::tuple& args, nb::handle check, Shape shape) {
             Objective objective(fun, jac, args, check, std::move(shape));
             if (!objective.fits(sweeps)) throw nb::value_error("the shape does not fit x");
-            run(machine, {&sweeps, functions}, last_stage, [&] { objective.evaluate(sweeps); });
+            run(machine, {&sweeps, functions}, last_stage, clock, deadline,
+                [&] { objective.evaluate(sweeps); });
           },
-          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(),
-          nb::arg());
+          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(),
+          nb::arg(), nb::arg(), nb::arg());
 }
 
 }  // namespace
