@@ -1,4 +1,4 @@
-"""What commits 1f1e14f and d37ede6 released. A program written against them must keep working."""
+"""What the releases up to 3e70aee offer. A program written against them must keep working."""
 
 import dataclasses
 import inspect
@@ -12,12 +12,25 @@ import numpy as np
 import pytest
 
 import xcg
+import xcg_benchmarks
 import xcg_problems
 from tests.support.objectives import ROSENBROCK_START, rosenbrock
 
 NEEDED = inspect.Parameter.empty
 POSITIONAL = {
     xcg.minimize: {"fun": NEEDED, "x0": NEEDED, "args": ()},
+    xcg.minimize_batch: {"fun": NEEDED, "x0": NEEDED, "args": ()},
+    xcg.Solver: {"x0": NEEDED},
+    xcg.Solver.run: {"self": NEEDED, "fun": NEEDED, "args": ()},
+    xcg.Solver.ask: {"self": NEEDED},
+    xcg.Solver.tell: {"self": NEEDED, "f": NEEDED, "gradient": NEEDED},
+    xcg.Solver.warm_start: {"self": NEEDED, "x0": None},
+    xcg.Solver.hess_inv: {"self": NEEDED, "v": NEEDED},
+    xcg.Solver.save: {"self": NEEDED, "path": NEEDED},
+    xcg.Solver.load: {"path": NEEDED},
+    xcg.torch_optimizer: {"params": NEEDED},
+    xcg_benchmarks.profile: {"table": NEEDED},
+    xcg_problems.names: {},
     xcg.check_gradient: {"fun": NEEDED, "x": NEEDED, "args": ()},
     xcg.scipy_method: {"method": "auto"},
     xcg.line_search: {"name": NEEDED},
@@ -27,22 +40,30 @@ POSITIONAL = {
     xcg_problems.get: {"name": NEEDED, "n": None},
     xcg_problems.suite: {"name": NEEDED},
 }
+OF_SOLVE = {
+    "bounds": None, "method": "auto", "line_search": None, "restart": None, "gtol": None,
+    "rtol": 0, "norm": math.inf, "max_step": None,
+}  # fmt: skip
+OF_RUN = dict.fromkeys(("jac", "maxiter", "maxfev", "max_time", "f_target")) | {"progress": False}
+OF_ONE_RUN = {"callback": None, "history": False, "difference_step": None, "has_aux": False}
 KEYWORDS = {
-    xcg.minimize: {
-        "jac": None, "method": "auto", "line_search": None, "restart": None, "gtol": None,
-        "rtol": 0, "norm": math.inf, "maxiter": None, "maxfev": None, "precondition": None,
-        "callback": None, "history": False, "progress": False, "bounds": None, "max_step": None,
-        "difference_step": None, "has_aux": False,
-    },
+    xcg.minimize: OF_SOLVE | OF_RUN | OF_ONE_RUN | {"precondition": None},
+    xcg.minimize_batch: OF_SOLVE | OF_RUN | {"data": ()},
+    xcg.Solver: OF_SOLVE | {"precondition": None},
+    xcg.Solver.run: OF_RUN | OF_ONE_RUN,
+    xcg.Solver.load: dict.fromkeys(("method", "line_search", "precondition", "like")),
+    xcg_benchmarks.profile: {"ax": None, "black_and_white": False, "xlabel": None, "ylabel": None},
     xcg.check_gradient: {"jac": True},
     xcg.method: {"line_search": None, "restart": None},
 }  # fmt: skip
 METHODS = """auto smmar oki2 nn mscg isl sisl fr prp prp+ hs dy ls cd prp3 hz dk wyl vhs nprp dprp
 rmil rmil-dg hrm mmar amri hassan-y hassan-g scg scg-prp scg-fr mfr krmi sprp scd srmil scd-dy
-smbfgs bb"""
-PARAMETERS = {"auto": {"memory": 4, "learn_scales": False}, "dprp": {"w": 2}} | {
-    name: {"mu": 0.3} for name in ("isl", "sisl", "hrm")
-}
+smbfgs bb dl sd"""
+PARAMETERS = {
+    "auto": {"memory": 4, "learn_scales": False, "bold": True},
+    "dprp": {"w": 2},
+    "dl": {"t": 0.5},
+} | {name: {"mu": 0.3} for name in ("isl", "sisl", "hrm")}
 SEARCHES = {
     "strong-wolfe": {"c1": 1e-3, "c2": 0.4, "opening_c2": 0.2},
     "wolfe": {"c1": 1e-3, "c2": 0.4, "first_c2": None},
@@ -53,21 +74,23 @@ SEARCHES = {
     "conmin": {"c1": 1e-3, "c2": 0.4},
 }
 STATUSES = """CONVERGED MAXITER MAXFEV STALLED BAD_GRADIENT UNBOUNDED NOT_FINITE BLOCKED
-BAD_PRECONDITIONER CALLBACK INTERRUPTED"""
+BAD_PRECONDITIONER CALLBACK INTERRUPTED MAX_TIME TARGET RUNNING"""
 FLAGS = {
     "solve": "--backend --dtype --gtol --jac --json --maxiter --method --n --norm --out "
-        "--overwrite --plot --progress --x0 --line-search --lower --upper",
+        "--overwrite --plot --progress --x0 --line-search --lower --upper --restart "
+        "--max-time --f-target --checkpoint --checkpoint-every --resume",
     "list": "",
     "doctor": "",
     "bench": "--backends --budget --dtype --gtol --jac --jobs --machine --maxiter --memory "
         "--methods --n --norm --out --overwrite --perturb --problems --repeats --suite "
-        "--timeout --x0 --line-search --lower --upper --max-n",
+        "--timeout --x0 --line-search --lower --upper --max-n --restart",
     "profile": "--by --each --methods --out --labels --problems --min-n --max-n --ties "
-        "--tau-max --scale --black-and-white --curves --latex",
+        "--tau-max --scale --black-and-white --curves --latex --xlabel --ylabel --table "
+        "--columns --lines --headings --measures --failures --decimal-mark --sheet",
     "reproduce": "--format --jobs --machine --max-n --out --overwrite --timeout",
     "compare": "--backends --dtype --gtol --jac --machine --maxiter --merge --methods --n "
         "--norm --out --overwrite --problems --repeats --report --timeout --x0 "
-        "--line-search --lower --upper",
+        "--line-search --lower --upper --members --restart",
 }  # fmt: skip
 
 
@@ -98,7 +121,7 @@ def test_methods_and_searches_take_their_settings():
 
 
 def test_status_codes():
-    assert [xcg.Status[name].value for name in STATUSES.split()] == list(range(11))
+    assert [xcg.Status[name].value for name in STATUSES.split()] == [*range(13), -1]
 
 
 def test_what_results_callbacks_and_rules_hold():
@@ -143,5 +166,56 @@ def test_the_flags_of_a_command(command):
 
 def test_the_extras():
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-    released = {"fast", "jax", "cuda12", "cuda13", "bench", "peers", "dev", "cuda-stand-in"}
+    released = {
+        "fast",
+        "jax",
+        "cuda12",
+        "cuda13",
+        "bench",
+        "peers",
+        "dev",
+        "cuda-stand-in",
+        "torch",
+    }
     assert released <= set(project["optional-dependencies"])
+
+
+def test_the_names_in_modules_and_classes():
+    offered = [
+        (xcg.line_searches, "LineSearch Line Sample Search StrongWolfe Wolfe ApproximateWolfe"),
+        (xcg.Solver, "done result"),
+        (xcg.Result, "aux success message history"),
+        (xcg_problems, "Problem Run"),
+        (xcg_problems.get("ext_rosenbrock"), "bounds"),
+        (xcg_benchmarks.profile({"a": [1, 2], "b": [2, 1]}), "reading plot to_csv to_latex"),
+    ]
+    assert all(hasattr(owner, name) for owner, names in offered for name in names.split())
+    line, sample, search = (
+        " ".join(field.name for field in dataclasses.fields(getattr(xcg.line_searches, name)))
+        for name in ("Line", "Sample", "Search")
+    )
+    assert line == "value scale slope length trusted longest noise eps opening"
+    assert (sample, search) == ("step rise slope", "step trials accepted failed notes")
+
+
+def test_the_options_of_the_scipy_adapter():
+    from xcg.adapters.scipy import OPTIONS
+
+    released = """tol gtol norm maxiter c1 c2 eps finite_diff_rel_step disp return_all bounds maxcor
+    maxfun ftol workers maxls iprint line_search restart rtol maxfev max_time f_target max_step
+    precondition history progress"""
+    assert set(released.split()) <= set(OPTIONS)
+
+
+def test_the_options_of_the_pytorch_optimizer():
+    torch = pytest.importorskip("torch")
+    weights = [torch.zeros(1, requires_grad=True)]
+    group = xcg.torch_optimizer(weights).param_groups[0]
+    released = {
+        "lr": 1, "max_iter": 20, "max_eval": None, "tolerance_grad": 1e-7, "tolerance_change": 1e-9,
+        "history_size": None, "line_search_fn": None, "maximize": False,
+    }  # fmt: skip
+    assert {name: group[name] for name in released} == released
+    given = OF_SOLVE | {"precondition": None, "maxiter": 3, "maxfev": 4}
+    group = xcg.torch_optimizer(weights, **given).param_groups[0]
+    assert (group["max_iter"], group["max_eval"], group["tolerance_grad"]) == (3, 4, None)

@@ -48,13 +48,14 @@ def test_rows_record_the_search_and_the_restart(xcg):
     assert "powell:0.5" in xcg(f"{BENCH} --restart powell:-1", code=2)
 
 
-def test_format_2_opens_and_goes_on(xcg):
-    shutil.copy(Path(__file__).with_name("format-2.csv"), "results.csv")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_released_format_opens_and_goes_on(xcg, version):
+    shutil.copy(Path(__file__).with_name(f"format-{version}.csv"), "results.csv")
     old = read_rows(Path("results.csv"))
     assert "differ" not in xcg("profile results.csv")
     xcg("bench --problems raydan1 --n 4")
     *kept, new = read_rows(Path("results.csv"))
-    assert kept == old and {row.format for row in old} == {2}
+    assert kept == old and {row.format for row in old} == {version}
     assert (new.format, new.restart) == (3, "never")
 
 
