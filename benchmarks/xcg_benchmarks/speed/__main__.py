@@ -15,7 +15,7 @@ from xcg_benchmarks.speed import (
     own_time,
     races,
     steadiness,
-    tolerances,
+    units,
     warm_path,
 )
 
@@ -31,7 +31,10 @@ PARTS: dict[str, Callable[[], Table]] = {
     "page-faults": fresh.page_faults,
     "vectors": own_time.vectors_held,
     "steadiness": steadiness.steadiness,
-    "tolerances": tolerances.tolerances,
+    "units-fits": units.fits,
+    "units-cutest": units.cutest,
+    "units-large": units.large,
+    "units-batch": units.batch,
     "warm-path": warm_path.warm_path,
     "jit-compile": races.compiling,
     "batch": batches.small_members,
