@@ -190,6 +190,7 @@ KERNEL measure(const Job job) {
 
 KERNEL turn(const Job job) {
   const Weights<T> w = job.weights;
+  const Range<T> limits{1 / w.ceiling, w.ceiling};
   for (Index i = first_entry(); i < job.size; i += stride()) {
     const Entry<T> e = entry_at(job, i);
     const Changes<T> c = changes<BOUNDED>(e, w.step, w.scale);
@@ -206,7 +207,7 @@ KERNEL turn(const Job job) {
       T diagonal = job.is_diagonal_new ? 1 : diagonals[i];
       T curvature = job.is_diagonal_new ? 1 : curvatures[i];
       if (w.use_diagonal != 0) metric = diagonal;
-      learn(diagonal, curvature, w.by_d * c.d, w.by_y * c.y, w.keep_a, w.keep_b, w.floor);
+      learn(diagonal, curvature, w.by_d * c.d, w.by_y * c.y, w.keep_a, w.keep_b, w.floor, limits);
       diagonals[i] = diagonal;
       curvatures[i] = curvature;
     }
@@ -242,4 +243,14 @@ KERNEL survey(const Job job) {
     }
   });
   leave_shares(job, found, job.total_count, [](int k) { return k; });
+}
+
+KERNEL use_sizes(const Job job) {
+  for (Index i = first_entry(); i < job.size; i += stride()) {
+    const Sized<T> found = sized<BOUNDED>(entry_at(job, i), job.sizing, FURTHEST);
+    job.d[i] = found.d;
+    if (!DIAGONAL || job.sizing.unit == 0) continue;
+    ((Scale*)job.diagonal)[i] = found.diagonal;
+    ((Scale*)job.curvature)[i] = 1;
+  }
 }

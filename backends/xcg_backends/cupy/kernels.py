@@ -12,7 +12,7 @@ from xcg_backends import native
 
 OPTIONS = ("--std=c++17", "--fmad=false")  # see entry.hpp on fusing
 C_TYPES = {32: "float", 64: "double"}
-NAMES = ("measure", "join", "turn", "aim", "survey")
+NAMES = ("measure", "join", "turn", "aim", "survey", "use_sizes")
 FEW_ROWS = 9  # all that `auto` stores by default; a launch copies the room for its rows too
 
 

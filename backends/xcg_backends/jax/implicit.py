@@ -62,7 +62,7 @@ class Minimum:
         self, found: Any, tolerance: Array, parameters: Any, box: Any, dp: Any, dbox: Any
     ) -> Any:
         x, _, g, _ = found
-        held = _held(x, g, tolerance, box)
+        held = self._held(x, g, tolerance, parameters, box)
         on_bounds = held and _moved_with_bounds(held, x, dbox)
         masked, solve = self._on_free_unknowns(held, parameters)
 
@@ -88,7 +88,7 @@ class Minimum:
     ) -> Any:
         """The transpose of `_tangents`. The Hessian is symmetric, so a vjp multiplies by it."""
         x, _, g, _ = found
-        held = _held(x, g, tolerance, box)
+        held = self._held(x, g, tolerance, parameters, box)
         masked, solve = self._on_free_unknowns(held, parameters)
         try:
             of_x, direct = jax.vjp(self.evaluate, x, parameters)[1](cotangent[1:])
@@ -104,6 +104,20 @@ class Minimum:
             of_held = jax.tree.map(operator.sub, of_x, through_g)
             (of_box,) = jax.vjp(lambda sides: _moved_with_bounds(held, x, sides), box)[1](of_held)
         return _nan_unless(tolerance >= 0, (of_parameters, of_box))
+
+    def _held(self, x: Array, g: Array, tolerance: Array, parameters: Any, box: Any) -> Box | None:
+        """A tiny unknown is near 0, and rounding makes its slope steep. But that slope changes
+        many times over on the way to the bound, where the slope of one that is held does not.
+        """
+        if box is None:
+            return None
+        is_steep = [abs(slope) > tolerance for slope in g]
+        on_bounds = _moved_with_bounds(near := _pushed(x, g, is_steep, box), x, box)
+        parts = zip(x, on_bounds, near.lower, near.upper, strict=True)
+        halfway = tuple(jnp.where(low | high, (a + b) / 2, a) for a, b, low, high in parts)
+        there = self.evaluate(*lax.stop_gradient((halfway, parameters)))[1]
+        slopes = zip(is_steep, g, there, strict=True)
+        return _pushed(x, g, [steep & (abs(b - a) < abs(a)) for steep, a, b in slopes], box)
 
     def _on_free_unknowns(self, held: Box | None, parameters: Any) -> tuple[Any, Any]:
         """A mask for them, and a solver of systems in them."""
@@ -168,18 +182,15 @@ def _zero_unless(kept: Array, part: Array) -> Array:
     return jnp.where(kept, part, 0)
 
 
-def _held(x: Array, g: Array, tolerance: Array, box: Any) -> Box | None:
-    """A bound holds an unknown that is on it, or whose slope only that bound can excuse."""
-    if box is None:
-        return None
-    held = Box([], [])
-    for part, slope, lower, upper in zip(x, g, box.lower, box.upper, strict=True):
-        is_steep = abs(slope) > tolerance
-        high = (slope < 0) & ((part >= upper) | (is_steep & (slope <= part - upper)))
-        low = (slope > 0) & ((part <= lower) | (is_steep & (slope >= part - lower)))
-        held.lower.append(low | ((lower == upper) & ~high))
-        held.upper.append(high)
-    return held
+def _pushed(x: Array, g: Array, is_steep: Array, box: Any) -> Box:
+    """The unknowns that lie on a bound, or whose slope only a near bound can excuse."""
+    pushed = Box([], [])
+    for part, slope, steep, lower, upper in zip(x, g, is_steep, box.lower, box.upper, strict=True):
+        high = (slope < 0) & ((part >= upper) | (steep & (slope <= part - upper)))
+        low = (slope > 0) & ((part <= lower) | (steep & (slope >= part - lower)))
+        pushed.lower.append(low | ((lower == upper) & ~high))
+        pushed.upper.append(high)
+    return pushed
 
 
 def _moved_with_bounds(held: Box, x: Array, move: Box) -> Array:

@@ -28,6 +28,7 @@ ENTRIES = types.SimpleNamespace(
     minimum=scalars.minimum,
     maximum=scalars.maximum,
     isfinite=scalars.is_finite,
+    ones_like=lambda value: ONE,
     astype=lambda value, dtype: value,
     stack=lambda values: np.array(values, object),
 )

@@ -6,7 +6,7 @@ from typing import Any
 from xcg_backends.native.recorder import Recorder, Site
 from xcg_backends.scalars import ZERO, Flag, Scalar
 from xcg_backends.scalars.records import builder, flattened, named_leaves
-from xcg_backends.sweeps import Extent, Fold, Folded, Storage, Survey, Trial, Update
+from xcg_backends.sweeps import Extent, Fold, Folded, Sizing, Storage, Survey, Trial, Update
 from xcg_backends.sweeps.measures import Sums, blank_sums
 
 
@@ -45,6 +45,9 @@ class RecordedSweeps:
             "inset": inset,
         }
         return self._call("restart", arguments, Survey(ZERO, ZERO, ZERO, ZERO))
+
+    def use_sizes(self, sizing: Sizing) -> None:
+        self._call("use_sizes", {"sizing": sizing}, None)
 
     def extent(self) -> Extent:
         return self._call("extent", {}, Extent(ZERO, ZERO))

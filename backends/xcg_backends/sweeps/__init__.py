@@ -6,14 +6,15 @@ oldest first.
 W is the metric: the user's preconditioner, the learned diagonal D, or the identity.
 
 With bounds, g and p are zero where they push against one, y is zero where p does, and d is the
-move that the clip left, divided by the step.
+move that the clip left, divided by the step. An unknown is loose if it lies on or right beside a
+bound that g does not push it against.
 
 The C++ and CUDA sweeps find these numbers by the names that they have here.
 """
 
 from typing import NamedTuple, Protocol
 
-from xcg_backends.scalars import Count, Flag, Scalar
+from xcg_backends.scalars import FALSE, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps.measures import Sums
@@ -72,13 +73,18 @@ class PairWeights:
 
 @record
 class DiagonalWeights:
-    """a <- keep_a a + (by_d d)^2 + floor, and b <- keep_b b + (by_y y)^2 + floor."""
+    """How the diagonal D and the weight w of its evidence take in a pair.
+
+    With a = keep_a w + (by_d d)^2 / D + floor and b = keep_b w + (by_y y)^2 D + floor, D becomes
+    D sqrt(a / b), and w becomes sqrt(a b).
+    """
 
     keep_a: Scalar
     keep_b: Scalar
     by_d: Scalar
     by_y: Scalar
     floor: Scalar
+    ceiling: Scalar  # of D and of 1 / D
 
 
 @record
@@ -113,6 +119,7 @@ class Update:
     weights: Weights
     next_step: Scalar
     best: BestPoint
+    keeps_steady: Flag = FALSE  # d becomes -p where |y| < |p|, and 0 elsewhere; x stays
 
 
 @record
@@ -123,6 +130,23 @@ class Survey:
     dd: Scalar
     largest_x: Scalar
     largest_gx: Scalar  # max |g x|, with g divided by its largest entry
+
+
+@record
+class Sizing:
+    """A direction that goes by the size of each unknown: -size^2 g / `largest_gx`.
+
+    Here g is divided by its largest entry. The size is `largest_gx` / |g|, or |x| if that is less
+    and not 0. It is kept from `least` to `most`.
+    """
+
+    is_wanted: Flag  # if not, nothing changes
+    to_one: Scalar  # 1 / max |g|
+    largest_gx: Scalar
+    least: Scalar
+    most: Scalar
+    unit: Scalar  # unless it is 0, D becomes (size / unit)^2
+    leaves_bounds: Flag  # instead, each loose unknown moves off its bound by its size
 
 
 @record
@@ -155,6 +179,9 @@ class Sweeps(Protocol):
 
         From now on, trials keep `inset` inside the bounds, since g is not finite on one of them.
         """
+
+    def use_sizes(self, sizing: Sizing) -> None:
+        """After a restart, in place of its direction."""
 
     def extent(self) -> Extent: ...
 

@@ -10,7 +10,17 @@ from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import map_leaves, replace
-from xcg_backends.sweeps import Extent, Fold, Folded, Storage, Survey, Trial, Update, matrices
+from xcg_backends.sweeps import (
+    Extent,
+    Fold,
+    Folded,
+    Sizing,
+    Storage,
+    Survey,
+    Trial,
+    Update,
+    matrices,
+)
 from xcg_backends.sweeps.blocks import Block, Totals, blocks_of, box_in, cut, vectors_in
 from xcg_backends.sweeps.formulas import Changes, Formulas
 from xcg_backends.sweeps.measures import Sums
@@ -128,6 +138,8 @@ class ArraySweeps:
             v.best_x = v.best_gradient = None
         if update.turns:
             self._turn(v, update)
+        if update.keeps_steady:
+            v.d = self.formulas.steady(v, self.box, self.gradient, update.trial.scale)
         if update.accepted:
             v.x, v.gradient = self.trial_point(), self.edge.copied(self.gradient)
         self.vectors, self.value, self.gradient = v, None, None
@@ -153,6 +165,20 @@ class ArraySweeps:
             totals.add(factors, sizes)
         self.vectors = self._without_pairs(replace(v, d=whole), len(v.s_rows or ()))
         return Survey(**totals.read())
+
+    def use_sizes(self, sizing: Sizing) -> None:
+        if not sizing.is_wanted:
+            return
+        v, whole, diagonal = self.vectors, None, None
+        for block in self.blocks:
+            d, entries = self.formulas.sized(vectors_in(v, block), box_in(self.box, block), sizing)
+            whole = self._written(whole, block, d, v.x.dtype)
+            if sizing.unit > 0:
+                diagonal = self._written(diagonal, block, entries, v.diagonal.dtype)
+        self.vectors = replace(v, d=whole)
+        if diagonal is not None:
+            ones = self._filled(1.0, diagonal.dtype)
+            self.vectors = replace(self.vectors, diagonal=diagonal, curvature=ones)
 
     def extent(self) -> Extent:
         v, totals = self.vectors, Totals(self.edge)

@@ -12,21 +12,23 @@ from xcg_backends.edge import Array, Box
 from xcg_backends.scalars import FALSE, Flag, Scalar, where
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.small import Small
-from xcg_backends.sweeps import DiagonalWeights, Trial, Update, Weights
+from xcg_backends.sweeps import DiagonalWeights, Sizing, Trial, Update, Weights
 from xcg_backends.sweeps.vectors import Vectors
 
 Factors = tuple[Array, Array]
 KEPT_DISTANCE = 0.1  # the share of its distance from a bound that an unknown keeps; see `reach`
+# From a bound such as 1e-9, which stands for 0, a tiny slope lets an unknown drift a little way.
+LOOSE_DISTANCE, LOOSE_RATIO = 1e-3, 1e4
 
 
 class Changes(NamedTuple):
-    """g, y, d and p as `sweeps` defines them, and with bounds the trial and where it was bent."""
+    """g, y, d and p as `sweeps` defines them, the trial, and with bounds where it was bent."""
 
     g: Array
     y: Array
     d: Array
     p: Array
-    moved: Array = None
+    moved: Array
     bent: Array = None
 
 
@@ -111,6 +113,17 @@ class Formulas:
     def points_out(self, x: Array, d: Array, box: Box) -> Array:
         return ((x <= box.lower) & (d < 0)) | ((x >= box.upper) & (d > 0))
 
+    def off_bounds(self, x: Array, g: Array, box: Box) -> Array:
+        """1 or -1, towards the inside, for each loose unknown; else 0."""
+
+        def is_near(distance: Array, side: Array) -> Array:
+            return (distance <= LOOSE_DISTANCE) & (distance <= LOOSE_RATIO * abs(side))
+
+        up = is_near(x - box.lower, box.lower) & (g <= 0)
+        down = is_near(box.upper - x, box.upper) & (g >= 0)
+        ones = self.zero_unless(box.lower < box.upper, self.xp.ones_like(x))
+        return self.xp.where(up, ones, self.zero_unless(down, -ones))
+
     def within(self, x: Array, g: Array, d: Array, box: Box) -> Array:
         """The part of d that can be followed from x."""
         return self.zero_unless(self.is_free(x, g, box) & ~self.points_out(x, d, box), d)
@@ -130,9 +143,9 @@ class Formulas:
     def changes(self, v: Vectors, box: Box | None, gradient: Array, trial: Trial) -> Changes:
         g, p = self.scaled(trial.scale, gradient), self.scaled(trial.scale, v.gradient)
         y = g - p
-        if box is None:
-            return Changes(g, y, v.d, p)
         moved = self.point(v, box, trial.step) if v.trial is None else v.trial
+        if box is None:
+            return Changes(g, y, v.d, p, moved)
         edges, reach = self.edges(box, v.inset), self.reach(v.x, box, v.inset) or box
         bent, was_free = self.points_out(moved, v.d, reach), self.is_free(v.x, v.gradient, edges)
         return Changes(
@@ -149,6 +162,7 @@ class Formulas:
         wg, wy = (c.g, c.y) if z is None else (z, z - v.z)
         factors = {"gg": (c.g, wg), "gy": (c.y, wg), "yy": (c.y, wy)}
         factors |= {"gd": (c.g, c.d), "pd": (c.p, c.d), "dd": (c.d, c.d)}
+        factors["stake"] = abs(c.g), abs(c.moved)
         if c.bent is not None:
             straight, lost = self.zero_unless(~c.bent, v.d), self.zero_unless(c.bent, v.d)
             factors |= {"dy": (c.y, c.d), "lost": (lost, lost)}
@@ -168,6 +182,8 @@ class Formulas:
         masked = self.masked(c.moved, gradient, box, v.inset)
         projected = self.projected(c.moved, gradient, box)
         factors["fall"] = self.zero_unless(projected != masked, masked), projected
+        inward = self.off_bounds(c.moved, gradient, box)
+        factors |= {"loose": (inward, inward), "pull": (self.zero_unless(c.g * c.d < 0, c.g), c.d)}
         return factors, {"largest": abs(masked), "residual": abs(projected)}
 
     # The second sweep
@@ -212,21 +228,26 @@ class Formulas:
             d += self.mix(pairs.s, v.s_rows)
         return d
 
+    def steady(self, v: Vectors, box: Box | None, gradient: Array, scale: Scalar) -> Array:
+        p = self.masked(v.x, v.gradient, box, v.inset)
+        return self.zero_unless(abs(gradient - p) < abs(p), self.number(-scale) * p)
+
     def finite(self, d: Array) -> Array:
         """Without the entries that could make a trial overflow."""
         return self.zero_unless(abs(d) < self.furthest, d)
 
     def learned(self, v: Vectors, c: Changes, w: DiagonalWeights) -> tuple[Array, Array]:
-        diagonal, b, number = self.widened(v.diagonal), self.widened(v.curvature), self.number
-        a, new_b = number(w.by_d) * c.d, number(w.by_y) * c.y
-        a *= a
-        a += number(w.keep_a) * b * diagonal * diagonal
-        a += number(w.floor)
-        new_b *= new_b
-        new_b += number(w.keep_b) * b
-        new_b += number(w.floor)
-        a /= new_b
-        return self.xp.sqrt(a), new_b
+        diagonal, weight, number = self.widened(v.diagonal), self.widened(v.curvature), self.number
+        s, y = number(w.by_d) * c.d, number(w.by_y) * c.y
+        a = s * (s / diagonal) + (number(w.keep_a) * weight + number(w.floor))
+        b = y * (y * diagonal) + (number(w.keep_b) * weight + number(w.floor))
+        ratio = self.xp.sqrt(a / b)
+        return self._between(diagonal * ratio, 1 / w.ceiling, w.ceiling), b * ratio
+
+    def _between(self, array: Array, least: Scalar, most: Scalar) -> Array:
+        """NaN becomes `most`."""
+        least, most = self.number(least), self.number(most)
+        return self.xp.where(array < least, least, self.xp.where(array < most, array, most))
 
     # Restarts
 
@@ -239,3 +260,16 @@ class Formulas:
         weighted_x = g * self.number(1 / (scale * largest)) * v.x
         sizes = {"largest_x": abs(v.x), "largest_gx": abs(weighted_x)}
         return self.finite(-wg), {"gg": (g, wg), "dd": (wg, wg)}, sizes
+
+    def sized(self, v: Vectors, box: Box | None, sizing: Sizing) -> tuple[Array, Array]:
+        """The direction and the diagonal."""
+        top = self.number(sizing.largest_gx)
+        g = self.masked(v.x, v.gradient, box, v.inset) * self.number(sizing.to_one)
+        size = top / abs(g)
+        size = self.xp.where((v.x != 0) & (abs(v.x) < size), abs(v.x), size)
+        size = self._between(size, sizing.least, sizing.most)
+        d = size * (g * -size / top)
+        if box is not None:
+            d = where(sizing.leaves_bounds, size * self.off_bounds(v.x, v.gradient, box), d)
+        root = size / self.number(sizing.unit)
+        return self.finite(d), root * root

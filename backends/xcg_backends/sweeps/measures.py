@@ -51,6 +51,9 @@ class Measures:
     largest: Scalar  # max |g|, unscaled
     residual: Scalar  # max |clip(-g, lower - trial, upper - trial)|, unscaled
     fall: Scalar | None  # what g promises for the moves that the bounds cut short in `residual`
+    stake: Scalar  # sum |g x|
+    loose: Scalar | None  # how many unknowns are
+    pull: Scalar | None  # the negative terms of g.d
     pairs: PairMeasures | None
     diagonal: DiagonalMeasures | None
     last_pair: LastPairMeasures | None
@@ -58,8 +61,8 @@ class Measures:
 
 def blank_sums(bounded: bool, pairs: int, diagonal: bool, matrices: bool) -> Sums:
     """Zeros under every name that a first sweep of this kind gives."""
-    names = ["f", "gg", "gy", "yy", "gd", "pd", "dd", "largest"]
-    names += ["dy", "slope", "first_slope", "lost", "fall", "residual"] * bounded
+    names = ["f", "gg", "gy", "yy", "gd", "pd", "dd", "stake", "largest"]
+    names += ["dy", "slope", "first_slope", "lost", "fall", "loose", "pull", "residual"] * bounded
     names += ["diagonal_yy", "diagonal_dd"] * diagonal + ["last_sy", "last_yd"] * matrices
     sums: Sums = dict.fromkeys(names, ZERO)
     if pairs:
@@ -77,6 +80,9 @@ def measured(sums: Sums) -> Measures:
         dy=sums["dy"] if "dy" in sums else sums["gd"] - sums["pd"],
         bent=sums["lost"] > 0 if "lost" in sums else FALSE,
         fall=sums.get("fall"),
+        stake=sums["stake"],
+        loose=sums.get("loose"),
+        pull=sums.get("pull"),
         pairs=_group(PairMeasures, sums, "sg", "sy", "yd", "gram"),
         diagonal=_group(DiagonalMeasures, sums, "diagonal_yy", "diagonal_dd"),
         last_pair=_group(LastPairMeasures, sums, "last_sy", "last_yd"),

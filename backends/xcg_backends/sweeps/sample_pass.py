@@ -16,6 +16,7 @@ from xcg_backends.sweeps import (
     DiagonalWeights,
     Fold,
     PairWeights,
+    Sizing,
     Storage,
     Trial,
     Update,
@@ -48,16 +49,18 @@ def sample_pass(
     def note(found: Any) -> None:
         results.append(np.array(flattened(leaf for _, leaf in sorted(named_leaves(found).items()))))
 
-    def update(trial: Trial, accepted: bool, turns: bool, best: BestPoint = NO_BEST) -> None:
+    def update(
+        trial: Trial, accepted: bool, turns: bool, best: BestPoint = NO_BEST, steady: bool = FALSE
+    ) -> None:
         weights = Weights(-0.3 * ONE, 0.1 * ONE, 0.2 * ONE, trial.use_diagonal)
         if count:
             by_s, by_y = random.uniform(-0.1, 0.1, (2, count))
             weights.pairs = PairWeights(by_s, by_y, 0.2 * ONE, 0.3 * ONE, in_use=count)
         if storage.diagonal:
-            weights.diagonal = DiagonalWeights(0.8, 0.7, 0.6, 0.5, 0.01)
+            weights.diagonal = DiagonalWeights(0.8, 0.7, 0.6, 0.5, 0.01, 2.0)
         if storage.matrices:
             weights.use_matrices = TRUE
-        sweeps.update(Update(trial, accepted, turns, weights, trial.step, best))
+        sweeps.update(Update(trial, accepted, turns, weights, trial.step, best, steady))
         results.extend(map(edge.read, (sweeps.trial_point(), *sweeps.point(best.is_held))))
 
     def measure(trial: Trial, change: Callable[[Small], Small] = np.asarray) -> None:
@@ -70,6 +73,8 @@ def sample_pass(
     for k, use_diagonal in enumerate((FALSE, FALSE, TRUE, TRUE, FALSE, FALSE)):
         if k in (0, 4):
             note(sweeps.restart(ONE, ONE, FALSE, ONE * k / 100))
+            unit = ONE * (storage.diagonal and k == 4)
+            sweeps.use_sizes(Sizing(TRUE & (k == 4), ONE, ONE / 2, ONE / 5, ONE, unit, FALSE))
             sweeps.aim(ONE / 2)
         trial = Trial(ONE / 2, ONE * 2, use_diagonal)
         if k == 3:  # a trial that is passed over, but is the best point
@@ -79,6 +84,11 @@ def sample_pass(
         if storage.matrices:
             note(sweeps.fold(Fold(trial, 0.2, 0.3, 5.0 * edge.size, is_first=TRUE & (k == 1))))
         update(trial, TRUE, TRUE, BestPoint(FALSE, TRUE & (k == 1), TRUE & (k in (1, 3))))
+    measure(trial)
+    update(trial, FALSE, FALSE, steady=TRUE)
     note(sweeps.extent())
+    sweeps.restart(ONE, ONE, FALSE, 0 * ONE)
+    sweeps.use_sizes(Sizing(TRUE, ONE, ONE, ONE / 5, ONE, 0 * ONE, TRUE & bounded))
+    sweeps.aim(trial.step)
     measure(trial, spoil)
     return np.concatenate(results)

@@ -16,7 +16,17 @@ from xcg_backends.edge import Array, Box
 from xcg_backends.scalars import Flag, Scalar, where
 from xcg_backends.scalars.records import map_leaves, replace
 from xcg_backends.scalars.small import Small
-from xcg_backends.sweeps import Extent, Fold, Folded, Survey, Trial, Update, matrices, pair_products
+from xcg_backends.sweeps import (
+    Extent,
+    Fold,
+    Folded,
+    Sizing,
+    Survey,
+    Trial,
+    Update,
+    matrices,
+    pair_products,
+)
 from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
 from xcg_backends.sweeps.measures import Sums
 from xcg_backends.sweeps.vectors import Vectors
@@ -152,7 +162,8 @@ class SelectingSweeps(ABC):
                 accepted, formulas.like(new.curvature, v.curvature), v.curvature
             )
             accepted = accepted_after(moved.curvature)
-        d = where(accepted, new.d, v.d)
+        steady = formulas.steady(v, box, gradient, update.trial.scale)
+        d = where(accepted, new.d, where(update.keeps_steady, steady, v.d))
         written = [d, v.best_x, v.best_gradient]
         for name, row in zip(("s_rows", "y_rows", "z_rows"), new[1:4], strict=True):
             if row is not None:  # each row takes the place of the one before it
@@ -192,6 +203,18 @@ class SelectingSweeps(ABC):
         rows = map_leaves(cleared, (v.s_rows, v.y_rows, v.z_rows))
         self.vectors = replace(v, d=d, z=z, s_rows=rows[0], y_rows=rows[1], z_rows=rows[2])
         return Survey(**self._reduced(factors, sizes))
+
+    def use_sizes(self, sizing: Sizing) -> None:
+        parts = []
+        for formulas, v, box in self._parts():
+            d, diagonal = formulas.sized(v, box, sizing)
+            v.d = where(sizing.is_wanted, d, v.d)
+            if v.diagonal is not None:
+                new = formulas.like(diagonal, v.diagonal), formulas.xp.ones_like(v.curvature)
+                is_set = sizing.is_wanted & (sizing.unit > 0)
+                v.diagonal, v.curvature = where(is_set, new, (v.diagonal, v.curvature))
+            parts.append(v)
+        self.vectors = replace(together(parts, self.vectors.inset), matrices=self.vectors.matrices)
 
     def extent(self) -> Extent:
         sizes = [{"largest_x": abs(v.x), "largest_d": abs(v.d)} for _, v, _ in self._parts()]

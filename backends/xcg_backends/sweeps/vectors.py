@@ -26,8 +26,8 @@ class Vectors:
     best_gradient: Array = None
     s_rows: Array = None  # a list, with the oldest first
     y_rows: Array = None
-    diagonal: Array = None  # D = sqrt(a / b), for running means a of s^2 and b of y^2
-    curvature: Array = None  # b
+    diagonal: Array = None  # D
+    curvature: Array = None  # the weight of the evidence for each entry of D
     z: Array = None  # with a preconditioner M: M p
     z_rows: Array = None  # M Y
     matrices: Matrices | None = None

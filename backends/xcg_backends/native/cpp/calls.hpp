@@ -23,6 +23,7 @@ struct Arguments {
   Folded folded{};
   Update update{};
   Surveyed survey{};
+  Sizing<double> sizing{};
   double first = 0, second = 0, third = 0;
 };
 
@@ -85,11 +86,14 @@ inline NativeCall measure_call(const Wires& in, const Wires& out, Arguments& w) 
             {"gd", &s.gd},
             {"pd", &s.pd},
             {"dd", &s.dd},
+            {"stake", &s.stake},
             {"dy", &s.dy},
             {"slope", &s.slope},
             {"first_slope", &s.first_slope},
             {"lost", &s.lost},
             {"fall", &s.fall},
+            {"loose", &s.loose},
+            {"pull", &s.pull},
             {"diagonal_yy", &s.diagonal_yy},
             {"diagonal_dd", &s.diagonal_dd},
             {"largest", &s.largest},
@@ -123,6 +127,7 @@ inline NativeCall update_call(const Wires& in, const Wires& out, Arguments& w) {
             {"update.trial.use_diagonal", nullptr},
             {"update.accepted", &u.accepted},
             {"update.turns", &u.turns},
+            {"update.keeps_steady", &u.keeps_steady},
             {"update.next_step", &by.next_step},
             {"update.weights.g", &by.g},
             {"update.weights.y", &by.y},
@@ -137,6 +142,7 @@ inline NativeCall update_call(const Wires& in, const Wires& out, Arguments& w) {
             {"update.weights.diagonal.by_d", &by.by_d},
             {"update.weights.diagonal.by_y", &by.by_y},
             {"update.weights.diagonal.floor", &by.floor},
+            {"update.weights.diagonal.ceiling", &by.ceiling},
             {"update.best.is_trial", &u.best_is_trial},
             {"update.best.is_iterate", &u.best_is_iterate},
             {"update.best.is_held", &u.best_is_held}},
@@ -176,6 +182,18 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Wire
                  {"inset", &w.third}},
                 [](Sweeps& sweeps, Arguments& at) {
                   at.survey = sweeps.restart(at.first, at.second, at.third);
+                });
+  }
+  if (name == "use_sizes") {
+    return rare({{"sizing.is_wanted", &w.first},
+                 {"sizing.to_one", &w.sizing.to_one},
+                 {"sizing.largest_gx", &w.sizing.largest_gx},
+                 {"sizing.least", &w.sizing.least},
+                 {"sizing.most", &w.sizing.most},
+                 {"sizing.unit", &w.sizing.unit},
+                 {"sizing.leaves_bounds", &w.sizing.leaves_bounds}},
+                [](Sweeps& sweeps, Arguments& at) {
+                  if (at.first != 0) sweeps.use_sizes(at.sizing);
                 });
   }
   if (name == "extent") {

@@ -113,6 +113,10 @@ class Cpu final : public Device {
     });
   }
 
+  void use_sizes(const Arrays& a, const Sizing<double>& sizing) override {
+    in_chunks([&](Index, Index begin, Index end) { kernels_.use_sizes(a, sizing, begin, end); });
+  }
+
   Surveyed extent(const Arrays& a) override {
     return surveyed(
         [&](Index begin, Index end, Surveyed& out) { kernels_.extent(a, begin, end, out); });

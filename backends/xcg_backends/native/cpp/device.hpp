@@ -39,6 +39,7 @@ class Device {
   virtual void turn(const Arrays& a, const Turning& job) = 0;
   virtual void aim(const Arrays& a, double step, void* trial) = 0;
   virtual Surveyed steepest(const Arrays& a, double scale, double largest) = 0;
+  virtual void use_sizes(const Arrays& a, const Sizing<double>& sizing) = 0;
   virtual Surveyed extent(const Arrays& a) = 0;
 
   // The CPU's loops. Only it can hold the matrices.

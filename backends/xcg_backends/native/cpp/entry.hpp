@@ -6,13 +6,15 @@
 // here, so that bare NVRTC compiles it. No multiplication may be fused unless `mul_add` asks for
 // it: every kernel must round a point alike, or f would not belong to x.
 
-constexpr double KEPT_DISTANCE = 0.1;  // as in formulas.py
+// As in formulas.py.
+constexpr double KEPT_DISTANCE = 0.1;
+constexpr float LOOSE_DISTANCE = 1e-3F, LOOSE_RATIO = 1e4F;
 
 // `largest` and `residual` are largest entries, and must stay last.
 template <class N>
 struct Sums {
-  N gg, gy, yy, gd, pd, dd;
-  N dy, slope, first_slope, lost, fall;
+  N gg, gy, yy, gd, pd, dd, stake;
+  N dy, slope, first_slope, lost, fall, loose, pull;
   N diagonal_yy, diagonal_dd, diagonal_gy, diagonal_gg;
   N largest, residual;
 };
@@ -26,7 +28,13 @@ template <class N>
 struct Weights {
   N step, scale, next_step;
   N g, y, d, use_diagonal, u, v;
-  N keep_a, keep_b, by_d, by_y, floor;
+  N keep_a, keep_b, by_d, by_y, floor, ceiling;
+};
+
+template <class N>
+struct Sizing {
+  N to_one, largest_gx, least, most, unit, leaves_bounds;
+  N keeps_steady;  // if so, d is that of `Formulas.steady`, and `to_one` is the scale
 };
 
 template <class N>
@@ -121,6 +129,23 @@ XCG_INLINE V if_outward(V x, V d, Range<V> box, V outward, V otherwise) {
   return ((x <= box.low) & (d < V{})) | ((x >= box.high) & (d > V{})) ? outward : otherwise;
 }
 
+// 1 or -1, towards the inside, for a loose unknown; else 0.
+template <class V>
+XCG_INLINE V off_bounds(V x, V gradient, Range<V> box) {
+  const V one = box.low < box.high ? V{} + 1 : V{};
+  const V most = V{} + LOOSE_DISTANCE;
+  const V below = smaller(LOOSE_RATIO * magnitude(box.low), most);
+  const V above = smaller(LOOSE_RATIO * magnitude(box.high), most);
+  const V down = (box.high - x <= above) & (gradient >= V{}) ? -one : V{};
+  return (x - box.low <= below) & (gradient <= V{}) ? one : down;
+}
+
+// NaN becomes `most`.
+template <class V>
+XCG_INLINE V between(V x, V least, V most) {
+  return x < least ? least : smaller(x, most);
+}
+
 template <bool Bounded, class V>
 XCG_INLINE Changes<V> changes(const Entry<V>& e, V step, V scale) {
   const V g = scale * e.gradient;
@@ -145,6 +170,7 @@ XCG_INLINE void add_changes(Sums<S>& sums, const Entry<V>& e, const Changes<V>& 
   add_product(sums.gd, c.g, c.d);
   add_product(sums.pd, c.p, c.d);
   add_product(sums.dd, c.d, c.d);
+  add_product(sums.stake, magnitude(c.g), magnitude(c.moved));
   const V free = unless_held<Bounded>(e.gradient, c.moved, e.gradient, e.bounds.edges);
   sums.largest = larger<S>(sums.largest, magnitude(free));
   if (!Bounded) return;
@@ -155,6 +181,9 @@ XCG_INLINE void add_changes(Sums<S>& sums, const Entry<V>& e, const Changes<V>& 
   add_product(sums.lost, lost, lost);
   const V projected = clip(e.gradient, c.moved - e.bounds.box.high, c.moved - e.bounds.box.low);
   add_product(sums.fall, projected != free ? free : V{}, projected);
+  const V inward = off_bounds(c.moved, e.gradient, e.bounds.box);
+  add_product(sums.loose, inward, inward);
+  add_product(sums.pull, c.g * c.d < V{} ? c.g : V{}, c.d);
   sums.residual = larger<S>(sums.residual, magnitude(projected));
 }
 
@@ -220,10 +249,13 @@ XCG_INLINE V new_y(const Weights<V>& w, const Changes<V>& c, V last_y) {
 
 // s and y are by_d d and by_y y.
 template <class V>
-XCG_INLINE void learn(V& diagonal, V& curvature, V s, V y, V keep_a, V keep_b, V floor) {
-  const V a = mul_add(s, s, mul_add(keep_a * curvature, diagonal * diagonal, floor));
-  curvature = mul_add(y, y, mul_add(keep_b, curvature, floor));
-  diagonal = root(a / curvature);
+XCG_INLINE void learn(V& diagonal, V& weight, V s, V y, V keep_a, V keep_b, V floor,
+                      Range<V> limits) {
+  const V a = mul_add(s, s / diagonal, mul_add(keep_a, weight, floor));
+  const V b = mul_add(y, y * diagonal, mul_add(keep_b, weight, floor));
+  const V ratio = root(a / b);
+  diagonal = between(diagonal * ratio, limits.low, limits.high);
+  weight = b * ratio;
 }
 
 // Rare events
@@ -236,6 +268,26 @@ XCG_INLINE V add_steepest(Survey<V>& survey, const Entry<V>& e, V scale, V to_on
   survey.largest_x = larger(survey.largest_x, magnitude(e.x));
   survey.largest_gx = larger(survey.largest_gx, magnitude(g * to_one * e.x));
   return finite(-g, furthest);
+}
+
+template <class V>
+struct Sized {
+  V d, diagonal;
+};
+
+template <bool Bounded, class V>
+XCG_INLINE Sized<V> sized(const Entry<V>& e, const Sizing<V>& by, V furthest) {
+  const V p = unless_held<Bounded>(e.previous, e.x, e.previous, e.bounds.edges);
+  const V g = by.to_one * p;
+  const V steady = magnitude(e.gradient - p) < magnitude(p) ? -g : V{};
+  const V by_slope = by.largest_gx / magnitude(g);
+  const V own = e.x == V{} ? by_slope : smaller(magnitude(e.x), by_slope);
+  const V size = between(own, by.least, by.most);
+  const V downhill = g * -size / by.largest_gx;
+  const V way = Bounded ? off_bounds(e.x, e.previous, e.bounds.box) : V{};
+  const V relative = size / by.unit;
+  const V d = finite(size * (by.leaves_bounds != V{} ? way : downhill), furthest);
+  return {by.keeps_steady != V{} ? steady : d, relative * relative};
 }
 
 template <class V>

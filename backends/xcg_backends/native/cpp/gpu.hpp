@@ -26,6 +26,7 @@ class Gpu final : public Device {
         turn_(kernels["turn"]),
         aim_(kernels["aim"]),
         survey_(kernels["survey"]),
+        use_sizes_(kernels["use_sizes"]),
         most_rows_(nb::cast<Index>(kernels["most_rows"])) {
     const auto multiprocessors = nb::cast<Index>(context.attr("multiprocessors"));
     const Index needed = (size + THREADS - 1) / THREADS;
@@ -98,9 +99,7 @@ class Gpu final : public Device {
 
   void turn(const Arrays& a, const Turning& job) override {
     Argument& k = prepared(a);
-    constexpr Index FIELDS = sizeof job.weights / sizeof(double);
-    std::transform(&job.weights.step, &job.weights.step + FIELDS, &k.weights.step,
-                   [](double weight) { return static_cast<T>(weight); });
+    narrow(job.weights, k.weights);
     for (Index row = 0; row < a.pair_count; row++) {
       k.rows[row].by_s = static_cast<T>(job.by_s[row]);
       k.rows[row].by_y = static_cast<T>(job.by_y[row]);
@@ -128,6 +127,11 @@ class Gpu final : public Device {
     return surveyed();
   }
 
+  void use_sizes(const Arrays& a, const Sizing<double>& sizing) override {
+    narrow(sizing, prepared(a).sizing);
+    run(use_sizes_, blocks_);
+  }
+
   Surveyed extent(const Arrays& a) override {
     prepared(a).trial = nullptr;
     return surveyed();
@@ -140,6 +144,13 @@ class Gpu final : public Device {
   template <class To>
   static To* pointer(const nb::object& address) {
     return reinterpret_cast<To*>(nb::cast<std::uintptr_t>(address));  // NOLINT: it is a device's
+  }
+
+  template <template <class> class Record>
+  static void narrow(const Record<double>& given, Record<T>& to) {
+    const auto* first = reinterpret_cast<const double*>(&given);
+    std::transform(first, first + sizeof given / sizeof(double), reinterpret_cast<T*>(&to),
+                   [](double number) { return static_cast<T>(number); });
   }
 
   Argument& prepared(const Arrays& a) {
@@ -193,7 +204,7 @@ class Gpu final : public Device {
   nb::object context_, address_;
   nb::object floats_ = call(context_.attr("allocator"), nb::int_(size), nb::int_(32));
   nb::object doubles_ = call(context_.attr("allocator"), nb::int_(size), nb::int_(64));
-  nb::object measure_, join_, turn_, aim_, survey_;
+  nb::object measure_, join_, turn_, aim_, survey_, use_sizes_;
   nb::object buffers_, arguments_, read_, host_address_, value_;
   nb::object threads_ = nb::make_tuple(THREADS), no_shared_memory_ = nb::int_(0);
   nb::object stream_name_ = checked(PyUnicode_InternFromString("stream"));

@@ -110,6 +110,7 @@ XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
   to.gd += total(sums.gd);
   to.pd += total(sums.pd);
   to.dd += total(sums.dd);
+  to.stake += total(sums.stake);
   raise_to(to.largest, sums.largest);
   if (Bounded) {
     to.dy += total(sums.dy);
@@ -117,6 +118,8 @@ XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
     to.first_slope += total(sums.first_slope);
     to.lost += total(sums.lost);
     to.fall += total(sums.fall);
+    to.loose += total(sums.loose);
+    to.pull += total(sums.pull);
     raise_to(to.residual, sums.residual);
   }
   if (Diagonal) {
@@ -225,24 +228,27 @@ struct Sweep {
     for (Index r = 0; r < Rows; r++) out[r] += total(sums[r]);
   }
 
-  static Weights<V> in_lanes(const xcg::Weights<double>& given) {
+  template <class Record, class Given>
+  static Record in_lanes(const Given& given) {
     constexpr Index FIELDS = sizeof given / sizeof(double);
     double numbers[FIELDS];
     V lanes[FIELDS];
     std::memcpy(numbers, &given, sizeof given);
     for (Index k = 0; k < FIELDS; k++) lanes[k] = filled<T>(numbers[k]);
-    return load<Weights<V>>(lanes);
+    return load<Record>(lanes);
   }
 
   static void turn(const Arrays& given, const Turning& turning, Index begin, Index end) {
     const Arrays a = given;  // copies, which no store below could be taken to change
     const Turning t = turning;
     alignas(64) Spare<T> spare;
-    const Weights<V> w = in_lanes(t.weights);
+    const auto w = in_lanes<Weights<V>>(t.weights);
     const bool weighs = Diagonal && t.weights.use_diagonal != 0;
     const Scales keep_a = filled<Scale, T>(t.weights.keep_a);
     const Scales keep_b = filled<Scale, T>(t.weights.keep_b);
     const Scales floor = filled<Scale, T>(t.weights.floor);
+    const Range<Scales> limits{filled<Scale, T>(1 / t.weights.ceiling),
+                               filled<Scale, T>(t.weights.ceiling)};
     for (Index first = begin; first < end; first += BLOCK) {
       const Block<T> block(a, first, spare);
       for (Index i = 0; i < block.count; i += WIDTH) {
@@ -267,7 +273,7 @@ struct Sweep {
           auto curvature = load<Scales>(from<Scale>(a.curvature, at));
           if (weighs) metric = converted<V>(diagonal);
           learn(diagonal, curvature, converted<Scales>(w.by_d * c.d),
-                converted<Scales>(w.by_y * c.y), keep_a, keep_b, floor);
+                converted<Scales>(w.by_y * c.y), keep_a, keep_b, floor, limits);
           store(from<Scale>(a.diagonal, at), diagonal);
           store(from<Scale>(a.curvature, at), curvature);
         }
@@ -308,6 +314,17 @@ struct Sweep {
       store(from<T>(d, at), add_steepest<Bounded>(survey, e, by, to_one, filled<T>(FURTHEST<T>)));
     });
     add_lanes(out, survey);
+  }
+
+  static void use_sizes(const Arrays& a, const xcg::Sizing<double>& given, Index begin, Index end) {
+    const auto sizing = in_lanes<Sizing<V>>(given);
+    for_entries(a, begin, end, [&](Index at, const Entry<V>& e) {
+      const Sized<V> found = sized<Bounded>(e, sizing, filled<T>(FURTHEST<T>));
+      store(from<T>(a.d, at), found.d);
+      if (!Diagonal || given.unit == 0) return;
+      store(from<Scale>(a.diagonal, at), converted<Scales>(found.diagonal));
+      store(from<Scale>(a.curvature, at), filled<Scale, T>(1));
+    });
   }
 
   static void extent(const Arrays& a, Index begin, Index end, Surveyed& out) {
@@ -371,6 +388,9 @@ constexpr Kernels KERNELS{
     [](const Arrays& a, double scale, double largest, Index begin, Index end, Surveyed& out) {
       with_sweep<T, false>(a,
                            [&](auto sweep) { sweep.steepest(a, scale, largest, begin, end, out); });
+    },
+    [](const Arrays& a, const xcg::Sizing<double>& sizing, Index begin, Index end) {
+      with_sweep<T, true>(a, [&](auto sweep) { sweep.use_sizes(a, sizing, begin, end); });
     },
     [](const Arrays& a, Index begin, Index end, Surveyed& out) {
       with_sweep<T, false>(a, [&](auto sweep) { sweep.extent(a, begin, end, out); });

@@ -95,6 +95,7 @@ struct Kernels {
   void (*turn)(const Arrays&, const Turning&, Index begin, Index end);
   void (*aim)(const Arrays&, double step, void* trial, Index begin, Index end);
   void (*steepest)(const Arrays&, double scale, double largest, Index begin, Index end, Surveyed&);
+  void (*use_sizes)(const Arrays&, const Sizing<double>&, Index begin, Index end);
   void (*extent)(const Arrays&, Index begin, Index end, Surveyed&);
   Folded (*fold)(const Folding&);
   double (*dot)(const double*, const double*, Index stride);

@@ -13,6 +13,7 @@ struct Launch {
   void *diagonal, *curvature;
   long long size, lower_stride, upper_stride;
   Weights<T> weights;
+  Sizing<T> sizing;
   T inset, to_one;
   int is_diagonal_new;
 

@@ -274,6 +274,12 @@ void Sweeps::update(const Update& update) {
     Vector kept = kept_gradient();
     if (d_) write_point(update.weights.step, x_);
     previous_ = std::move(kept);
+  } else if (update.keeps_steady != 0) {
+    write_out(best);
+    Sizing<double> steady{};
+    steady.to_one = update.weights.scale;
+    steady.keeps_steady = 1;
+    use_sizes(steady);
   }
   best_ = std::move(best);
   step_ = update.weights.next_step;
@@ -395,6 +401,18 @@ Surveyed Sweeps::restart(double scale, double largest, double inset) {
   drop_rows(rows_.size());
   is_aimed_ = false;
   return device_->steepest(arrays(), scale, largest);
+}
+
+void Sweeps::use_sizes(const Sizing<double>& sizing) {
+  if (!d_ || (sizing.unit != 0 && !has_diagonal_))
+    throw std::runtime_error("there is no room for sizes");
+  if (sizing.unit != 0 && !diagonal_) {
+    Vector diagonal = device_->empty(diagonal_type_);
+    curvature_ = device_->empty(diagonal_type_);
+    diagonal_ = std::move(diagonal);
+  }
+  is_aimed_ = false;
+  device_->use_sizes(arrays(), sizing);
 }
 
 Surveyed Sweeps::extent() { return device_->extent(arrays()); }

@@ -22,7 +22,7 @@ struct Fold {
 
 struct Update {
   Weights<double> weights;
-  double accepted, turns, use_matrices, in_use;
+  double accepted, turns, use_matrices, in_use, keeps_steady;
   double best_is_trial, best_is_iterate, best_is_held;
   std::vector<double> by_s, by_y;
 };
@@ -54,6 +54,7 @@ class Sweeps {
   void aim(double step);
   void go_to_best();
   Surveyed restart(double scale, double largest, double inset);
+  void use_sizes(const Sizing<double>& sizing);
   Surveyed extent();
 
   [[nodiscard]] Index size() const { return device_->size; }
