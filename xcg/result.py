@@ -12,6 +12,7 @@ import numpy as np
 from xcg.iteration.outcome import DETAILS, HISTORY_COLUMNS, Ending
 from xcg.status import (
     ALREADY_CONVERGED,
+    AT_ROUNDING,
     MESSAGES,
     STALLED_ON_DIFFERENCES,
     SUSPECT_GRADIENT,
@@ -44,12 +45,12 @@ class Result:
     njev: Any
     nrestart: Any
     history: dict[str, Any] | None
-    _ending: tuple[Any, ...]  # its `DETAILS`
+    _ending: dict[str, Any]  # its `DETAILS`
     aux: Any = None
 
     @property
     def success(self) -> Any:
-        """Whether the gradient test holds at `x`."""
+        """Whether the solve has converged."""
         return self.status == Status.CONVERGED.value
 
     @property
@@ -63,7 +64,10 @@ class Result:
             return (
                 ", ".join(f"{count} {Status(code).name}" for code, count in counts) or "No members."
             )
-        numbers = dict(zip(DETAILS, map(float, self._ending[-len(DETAILS) :]), strict=True))
+        details: Any = self._ending
+        if isinstance(details, tuple):  # from a pickle of version 0.3 or before
+            details = dict(zip(DETAILS, details[-6:], strict=False))
+        numbers = {name: float(details.get(name, 0)) for name in DETAILS}
         numbers |= {name: float(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
         return _template(Status(int(codes)), numbers).format(**numbers)
 
@@ -76,8 +80,7 @@ def result_of(x: Any, f: Any, gradient: Any, ending: Ending, history: Any, aux: 
     """From an ending in Python's floats."""
     register_with_jax()
     counts = int(ending.nit), int(ending.nfev), int(ending.njev), int(ending.nrestart)
-    details = ending[-len(DETAILS) :]
-    return Result(x, f, gradient, STATUSES[ending.status], *counts, history, details, aux)
+    return Result(x, f, gradient, STATUSES[ending.status], *counts, history, ending.details(), aux)
 
 
 def _brief(value: Any) -> str:
@@ -113,6 +116,8 @@ def _brief(value: Any) -> str:
 
 
 def _template(status: Status, numbers: dict[str, float]) -> str:
+    if numbers["is_at_rounding"] and status in AT_ROUNDING:
+        return AT_ROUNDING[status]
     if status == Status.CONVERGED and numbers["njev"] == 1:
         return ALREADY_CONVERGED
     if numbers["differenced"] and status == Status.STALLED:

@@ -74,6 +74,7 @@ class Settings(NamedTuple):
     norm: float
     max_step: Scalar | None
     precondition: Callable[[Any], Any] | None
+    is_tolerance_given: bool  # if not, `gtol` is only a part of the default test
     keeps_curvature: bool = False  # for `hess_inv` and warm starts
     plans: dict[object, tuple[Shape, Numbers]] | None = None  # if many solves share these settings
 
@@ -105,6 +106,7 @@ class Settings(NamedTuple):
             precision=layout.precision,
             norm=None if is_residual else self.norm,
             shows_norm=kind.shows_norm and not is_residual,
+            is_tolerance_given=self.is_tolerance_given,
             bounded=bounded,
             preconditioned=self.precondition is not None,
             differenced=kind.differences is not None,
@@ -155,13 +157,15 @@ def checked_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
             f"precondition must be a function, not {type_name(precondition)}; "
             "for a matrix M, pass lambda g: M @ g"
         )
+    rtol = _tolerance("rtol", options["rtol"])
     return Settings(
         method=method,
         gtol=DEFAULT_GTOL[layout.precision.bits] if gtol is None else _tolerance("gtol", gtol),
-        rtol=_tolerance("rtol", options["rtol"]),
+        rtol=rtol,
         norm=_order(options["norm"]),
         max_step=None if max_step is None else _step_limit(max_step),
         precondition=precondition,
+        is_tolerance_given=gtol is not None or not isinstance(rtol, float) or rtol > 0,
     )
 
 

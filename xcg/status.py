@@ -31,11 +31,12 @@ MESSAGES = {
     Status.MAXFEV: f"Reached maxfev after {{nfev:.0f}} evaluations, with {_SHORT}. Raise maxfev.",
     Status.STALLED: (
         f"Stalled at {_SHORT}: no step makes progress. "
-        "f is noisy or not smooth here, or the tolerance is beyond this dtype."
+        "f may have a kink, a jump or noise here, or too narrow a valley for float{bits:.0f}."
     ),
     Status.BAD_GRADIENT: (
         f"f rises where the gradient says it falls, at {_SHORT}. "
-        "The gradient is wrong or f is noisy; try xcg.check_gradient."
+        "The gradient is wrong, or f is noisy or has a jump, as at a cutoff; "
+        "try xcg.check_gradient."
     ),
     Status.UNBOUNDED: "f seems unbounded below: it fell to {fun:.3g} < {floor:.3g}.",
     Status.NOT_FINITE: (
@@ -55,6 +56,16 @@ MESSAGES = {
     Status.MAX_TIME: f"Reached max_time at iteration {{nit:.0f}}, with {_SHORT}. Raise max_time.",
     Status.TARGET: f"Reached f_target at f = {{fun:.8g}}, with {_SHORT}.",
     Status.RUNNING: "Still running after {nit:.0f} iterations, at gradient norm {norm:.3g}.",
+}
+AT_ROUNDING = {
+    Status.CONVERGED: (
+        "Converged: x is the minimum to within the rounding of float{bits:.0f}, which keeps the "
+        "gradient norm at {norm:.3g}."
+    ),
+    Status.STALLED: (
+        f"Stalled at {_SHORT}: float{{bits:.0f}} is used up, and x is the minimum to within its "
+        "rounding. Leave gtol and rtol out to count that as converged."
+    ),
 }
 SUSPECT_GRADIENT = (
     " At {contradictions:.0f} points f rose where the gradient says it falls. "

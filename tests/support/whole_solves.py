@@ -38,7 +38,7 @@ SEARCHES = [None] * 12 + ["wolfe", "approximate-wolfe", "armijo", "conmin", "exa
 
 @dataclass(frozen=True)
 class Case:
-    """f(x) = offset + height * F((x - origin) / unit), and F has curvature 1 or more if convex."""
+    """f(x) = offset + height * F((x - origin) / units), and F has curvature 1 or more if convex."""
 
     seed: int
     backend: str
@@ -56,6 +56,7 @@ class Case:
     options: dict
     sides: tuple  # each bound is one number, or an array
     members: int  # of a batch that the solve is the last member of; 0 for none
+    spread: float  # in orders of magnitude, of the unknowns' own units round `unit`
 
 
 def drawn(seed, backends=BACKENDS):
@@ -90,6 +91,7 @@ def drawn(seed, backends=BACKENDS):
         height * pick(0, 0, -1, 10 ** (8 * reach * rng.random())), pick(*METHODS), options,
         (pick("array", "number"), pick("array", "number")),
         pick(0, 0, 0, 0, 0, 0, 1, 3) * (jac in (True, "separate") and backend != "jit"),
+        pick(0, 0, 8 * reach * rng.random()),
     )  # fmt: skip
 
 
@@ -98,6 +100,10 @@ class Problem:
         rng, n = np.random.default_rng([case.seed, 1]), case.n
         self.case, self.centre = case, rng.uniform(1, 5, n)
         self.weights = 10 ** (rng.uniform(0, 2.5) * rng.random(n))
+        factors = 10 ** (case.spread * np.random.default_rng([case.seed, 2]).uniform(-1, 1, n))
+        self.units, self.origins = (
+            (factors * a).astype(case.dtype).astype(float) for a in (case.unit, case.origin)
+        )
         self.x0 = self.in_x(rng.uniform(0.1, 9, n))
         low, high = np.full(n, -np.inf), np.full(n, np.inf)
         if case.bounds.startswith("idle"):
@@ -111,20 +117,24 @@ class Problem:
                 rng.random(n) < (0.7 if case.bounds == "pinned" else 1)
             )
             high = np.where(rng.random(n) < 0.7, np.maximum(low, 0) + width, high)
-        low = np.full(n, low[0]) if case.sides[0] == "number" else low
-        high = np.full(n, high[0]) if case.sides[1] == "number" else high
-        if case.sides[0] == "number" and case.sides[1] == "array":
+        self.sides = ("array", "array") if case.spread else case.sides
+        low = np.full(n, low[0]) if self.sides[0] == "number" else low
+        high = np.full(n, high[0]) if self.sides[1] == "number" else high
+        if self.sides == ("number", "array"):
             high = np.maximum(high, low)
         low = np.minimum(low, high)
         self.lower, self.upper, self.calls = self.in_x(low), self.in_x(high), []
 
     def in_x(self, u):
-        return (self.case.origin + self.case.unit * u).astype(self.case.dtype)
+        return (self.origins + self.units * u).astype(self.case.dtype)
 
     def plain(self, xp, x, centre):
-        """F and its gradient. It is a sum over the unknowns, and one term that couples them."""
+        """F and its gradient. It is a sum over the unknowns, and a term that couples them."""
         case = self.case
-        u, w = (x - case.origin) / case.unit - centre, xp.asarray(self.weights, dtype=x.dtype)
+        origins, units, w = (
+            xp.asarray(a, dtype=x.dtype) for a in (self.origins, self.units, self.weights)
+        )
+        u = (x - origins) / units - centre
         f, g = w * u * u / 2 + xp.mean(u) ** 2 * 2, w * u + 4 * xp.mean(u)
         if case.shape == "soft":
             f, g = f + 9 * xp.sqrt(0.1 + u * u), g + 9 * u / xp.sqrt(0.1 + u * u)
@@ -132,19 +142,20 @@ class Problem:
             f, g = f + u * u * u * u, g + 4 * u * u * u
         elif case.shape == "ripple":
             f, g = f + 2 * xp.sin(3 * u), g + 6 * xp.cos(3 * u)
-        return xp.sum(f), g
+        return xp.sum(f), g / units
 
     def exact(self, x):
         """In float64, with the sizes of the errors that the case's own dtype may make in them."""
         case, eps, x = self.case, np.finfo(self.case.dtype).eps, x.astype(float)
         f, g = self.plain(np, x, self.centre)
-        blur = eps * (10 + (abs(x).max() + abs(case.origin)) / case.unit)
-        size = abs((x - case.origin) / case.unit - self.centre).max()
-        g_error = 8 * (blur * (self.weights.max() + 40 + 12 * size**2) + eps * abs(g).max())
-        f_error = 8 * (blur * (abs(g).sum() + g_error * case.n) + eps * (abs(f) + 5 * case.n))
+        blur = eps * (10 + ((abs(x) + abs(self.origins)) / self.units).max())
+        size = abs((x - self.origins) / self.units - self.centre).max()
+        plain_g = abs(g * self.units)
+        g_error = 8 * (blur * (self.weights.max() + 40 + 12 * size**2) + eps * plain_g.max())
+        f_error = 8 * (blur * (plain_g.sum() + g_error * case.n) + eps * (abs(f) + 5 * case.n))
         f_error = case.height * f_error + 8 * eps * abs(case.offset)
-        slope = case.height / case.unit
-        return case.offset + case.height * f, slope * g, f_error, slope * g_error
+        g_error = case.height * g_error / self.units.min()
+        return case.offset + case.height * f, case.height * g, f_error, g_error
 
     def solved(self):
         case = self.case
@@ -163,7 +174,7 @@ class Problem:
             if is_noted and case.backend not in ("jax", "jit"):
                 self.calls.append(to_numpy(flat(x)).copy())
             f, g = self.plain(xp, flat(x), centre)
-            return case.offset + scales["height"] * f, tree(scales["height"] / case.unit * g)
+            return case.offset + scales["height"] * f, tree(scales["height"] * g)
 
         def by_rows(x, centres, numbers, scales):
             """On a GPU, a member that has finished may be evaluated again."""
@@ -175,7 +186,7 @@ class Problem:
         fun = pair if case.jac is True else lambda *given: pair(*given)[0]
         jac = (lambda *given: pair(*given)[1]) if case.jac == "separate" else case.jac
         x0, *sides = (tree(lib.array(a, case.dtype)) for a in (self.x0, self.lower, self.upper))
-        ends = zip(case.sides, sides, (self.lower, self.upper), strict=True)
+        ends = zip(self.sides, sides, (self.lower, self.upper), strict=True)
         sides = [float(end[0]) if form == "number" else side for form, side, end in ends]
         method = xcg.method(memory=3) if case.method == "pairs" else case.method
         switch = {"XCG_NATIVE": "0"} if case.backend == "reference" else {}
@@ -236,13 +247,20 @@ def judge(case):
     if not result.success:
         return status
 
+    if not case.options["gtol"] and not case.options["rtol"]:
+        if case.shape != "ripple":
+            least = _least_f(case)
+            slack = (1e-6 if case.dtype == "f8" else 1e-3) * (abs(least) + start[0] - least)
+            assert f - least <= slack + 100 * f_error, "success, with more to gain"
+        return status
+
     # Differences promise the tolerance, and an error no larger again.
     allowed = tolerance * (2 if is_differenced else 1.001) + g_error * case.n
     assert problem.residual(x, g) <= allowed, "success, but the test fails"
     if case.shape != "ripple":
         least = _least_f(case)
         # With curvature c, f is within g.g / 2c of its minimum. A near bound may hide more.
-        gap = case.n * (allowed * case.unit) ** 2 / case.height + f_error
+        gap = case.n * (allowed * problem.units.max()) ** 2 / case.height + f_error
         gap += min(allowed, 1e-3 * max(abs(start[0]), abs(f))) * (case.bounds != "none")
         assert f - least <= 2 * gap, "success, far above the minimum"
     return status
@@ -261,9 +279,10 @@ def _least_f(case):
     """By SciPy, in the plain units. Idle bounds are left out, since they must change nothing."""
     problem = Problem(case)
     sides = [
-        (side.astype(float) - case.origin) / case.unit for side in (problem.lower, problem.upper)
+        (side.astype(float) - problem.origins) / problem.units
+        for side in (problem.lower, problem.upper)
     ]
-    problem.case = replace(case, unit=1.0, origin=0.0)
+    problem.units, problem.origins = np.ones(case.n), np.zeros(case.n)
     optimize = importlib.import_module("scipy.optimize")
     found = optimize.minimize(
         lambda u: problem.plain(np, u, problem.centre), np.clip(problem.centre, *sides), jac=True,

@@ -117,6 +117,8 @@ class ScipyMethod:
         passed["callback"] = watcher if watcher.is_needed else None
         layout, passed["method"] = layout_of(x0), _configured(self.method, given)
         settings = checked_settings(layout, passed)._replace(keeps_curvature=True)
+        if passed["gtol"] is None:
+            settings = settings._replace(gtol=SCIPY_GTOL)
         call = checked_call(x0.size, _with_flat_gradient(fun) if jac is True else fun, args, passed)
         solve = Solve.of(settings, layout, x0, _sides(bounds, x0.size), call.kind)
         result = run(solve, call, None, is_last=True)
@@ -195,7 +197,7 @@ def _limits(options: dict[str, Any], size: int, bounded: bool, jac: Any) -> dict
         is_given = callable(jac) or jac is True
         maxfev = max(maxfev, 1 if is_given else Differences(jac == "3-point").cost(size))
     return {
-        "gtol": options.get("gtol", options.get("tol", SCIPY_GTOL)),
+        "gtol": options.get("gtol", options.get("tol")),
         "maxiter": whole(options.get("maxiter", usual)),
         "maxfev": maxfev,
     }

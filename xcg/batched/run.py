@@ -14,7 +14,7 @@ from xcg.batched.recording import RecordedRule, Recording, is_small, recording_o
 from xcg.batched.together import Together
 from xcg.directions.by_rule import ByRule
 from xcg.host.engine import quiet_context
-from xcg.iteration.outcome import DETAILS, Ending
+from xcg.iteration.outcome import Ending
 from xcg.line_searches.identity import BUILT_IN
 from xcg.result import Result, attach_result
 from xcg.settings import PLAIN_RUN, Call, Settings
@@ -106,6 +106,7 @@ def result_from(xp: Any, table: Array, objective: RowObjective) -> Result:
     ending = Ending._make(table[:, k] for k in range(ENDING_COLUMNS))
     counts = ending.status, ending.nit, ending.nfev, ending.njev, ending.nrestart
     x, gradient = points(ENDING_COLUMNS), points(ENDING_COLUMNS + size)
-    f, details = converted(ending.f, bits=objective.value_bits), ending[-len(DETAILS) :]
+    f = converted(ending.f, bits=objective.value_bits)
+    details = {name: converted(column) for name, column in ending.details().items()}
     whole = [converted(count, "int") for count in counts]
-    return Result(x, f, gradient, *whole, None, tuple(map(converted, details)))  # type: ignore[call-arg]
+    return Result(x, f, gradient, *whole, None, details)  # type: ignore[call-arg]

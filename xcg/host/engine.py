@@ -36,7 +36,7 @@ class Routine(IntEnum):
     def argument(self, shape: Shape) -> dict[str, Any]:
         """Blanks, in the order in which an engine takes the numbers."""
         if self is Routine.one_pass:
-            return {"effort": Effort(NONE_YET, ZERO) if shape.differenced else None}
+            return {"effort": Effort(NONE_YET, ZERO, ZERO) if shape.differenced else None}
         if self is Routine.ending:
             return {"reason": ZERO, "is_last": FALSE}
         return {"more": Budget()} if self is Routine.allow else {}

@@ -64,6 +64,6 @@ def _by_differences(
             budget = journalled.calls_left + len(journal.values) if is_start else NO_LIMIT
         request = Request(TRUE & bool(careful), np.float64(tolerance), NONE_YET + int(budget))
         *answer, effort = differencer.evaluate(engine.sweeps.trial_point, request)
-        return *answer, (effort.calls, effort.gradient_error)
+        return *answer, (effort.calls, effort.gradient_error, effort.stake_error)
 
     return evaluate

@@ -211,7 +211,8 @@ class Solve:
     def _keep_curvature(self) -> None:
         """Unless the solve is over, the coming restart clears the memory."""
         state = self.now.engine.state
-        if state.counts.nit > 0 and not state.iterate.meets(state.tolerance):
+        goes_on = state.probe.is_under_way or not state.iterate.meets(state.tolerance)
+        if state.counts.nit > 0 and goes_on:
             found = self.curvature()
             self.commit(kept=found if found is self.now.kept else found.copied(self.setup.edge))
 

@@ -3,11 +3,13 @@
 Like `judge` and `turn`, it is pure and sees no vector. So it can be run, recorded or traced.
 """
 
+from xcg.iteration import probe as probing
+from xcg.iteration.convergence import negligible_gain, with_probe_if_due
 from xcg.iteration.judge import Verdict
 from xcg.iteration.next_direction import Turn
 from xcg.iteration.plan import Plan
 from xcg.iteration.points import Point, is_better
-from xcg.iteration.progress import after_rejection, after_step
+from xcg.iteration.progress import after_failure, after_rejection, after_step, runs_away
 from xcg.iteration.state import Counts, State
 from xcg.iteration.stopping import needs_restart, next_stage
 from xcg_backends.scalars import FALSE, INF, Count, Flag, Scalar, is_finite, not_, sqrt, when, where
@@ -27,7 +29,10 @@ def decide(
 ) -> Decision:
     """The trial took `calls` evaluations of f."""
     point, line, sample = verdict.point, verdict.line, verdict.sample
-    stepped = verdict.search.accepted
+    is_probing = state.probe.is_under_way
+    probed = probing.Probed(state.probe, turn.step)
+    probed = when(is_probing, _probed, probed, plan, state, verdict, measures)
+    stepped = verdict.search.accepted | probed.moves
     accepted = stepped | state.is_at_iterate
     rejected = not_(accepted)
     counts = Counts(
@@ -37,13 +42,20 @@ def decide(
         nrestart=state.counts.nrestart + (stepped & state.direction.is_restart),
     )
     norm = sqrt(abs(measures.gg)) / line.scale
-    progress = when(rejected, after_rejection, state.progress, line, sample)
+    progress = when(rejected & not_(is_probing), after_rejection, state.progress, line, sample)
     progress = when(stepped, after_step, progress, line, sample, point, norm, counts.njev)
+    distance = sample.step * line.length
+    is_far_down = runs_away(progress, point.f, distance, plan.precision) & (sample.rise < INF)
+    progress = replace(
+        progress,
+        has_run_away=progress.has_run_away | is_far_down,
+        probe_due=where(is_probing, probing.due_after(counts.njev), progress.probe_due),
+    )
 
-    must_restart = state.is_at_iterate
+    must_restart = state.is_at_iterate | probed.ends
     if plan.shape.bounded:
         is_singular = is_finite(point.f) & not_(point.largest < INF) & (state.inset == 0)
-        is_singular &= measures.bent | state.is_at_iterate
+        is_singular &= (measures.bent | state.is_at_iterate) & not_(is_probing)
         progress, must_restart = (
             replace(progress, hit_singular_bound=is_singular),
             must_restart | is_singular,
@@ -51,8 +63,11 @@ def decide(
 
     iterate, left = where(accepted, (point, state.iterate), (state.iterate, point))
     noise = progress.blur(iterate.f, plan.eps)
-    is_rival = (sample.rise < INF) & not_(state.is_at_iterate)
+    is_rival = (sample.rise < INF) & not_(state.is_at_iterate | probed.keeps_steady)
     best, is_new_best = _best_point(state.best, iterate, left, is_rival, noise)
+
+    found_lower = best.f + progress.blur(best.f, plan.eps) < iterate.f
+    progress = when(verdict.search.failed, after_failure, progress, found_lower, plan.precision)
 
     scales = turn.direction.scales
     use_diagonal = FALSE if scales is None else scales.are_trusted
@@ -60,10 +75,11 @@ def decide(
         state,
         iterate=iterate,
         best=best,
-        trial=replace(state.trial, step=turn.step, use_diagonal=use_diagonal),
+        trial=replace(state.trial, step=probed.step, use_diagonal=use_diagonal),
         direction=turn.direction,
-        search=verdict.search,
+        search=replace(verdict.search, accepted=stepped),
         progress=progress,
+        probe=replace(probed.probe, is_done=probed.probe.is_done & rejected),
         moves=turn.moves,
         counts=counts,
         is_new_line=accepted,
@@ -71,13 +87,27 @@ def decide(
     )
     if point.gradient_error is not None:  # a careful estimate that did not end the solve
         new.is_careful = state.is_careful | ((point.gradient_error >= 0) & (state.counts.njev > 0))
-    new.stage = next_stage(plan, new, must_restart | needs_restart(plan, new))
+    new.probe, begins_probe = with_probe_if_due(plan, new)
+    new.stage = next_stage(plan, new, must_restart | begins_probe | needs_restart(plan, new))
 
     stored = BestPoint(
         is_trial=is_new_best & rejected, is_iterate=is_new_best & stepped, is_held=best.f < INF
     )
-    update = Update(state.trial, accepted, verdict.turns, turn.weights, turn.step, stored)
+    update = Update(
+        state.trial, accepted, verdict.turns, turn.weights, probed.step, stored, probed.keeps_steady
+    )
     return Decision(new, update)
+
+
+def _probed(
+    _: probing.Probed, plan: Plan, state: State, verdict: Verdict, m: Measures
+) -> probing.Probed:
+    probe, iterate, sample = state.probe, state.iterate, verdict.sample
+    probed = probing.advance(probe, iterate, verdict.line, sample, m, negligible_gain(plan, state))
+    if not plan.shape.probes_bounds:
+        return probed
+    inward = probing.advance_off_bounds(probe, iterate, verdict.point, sample, m, state.tolerance)
+    return where(probe.line == probing.OFF_BOUNDS, inward, probed)
 
 
 def _best_point(

@@ -2,8 +2,8 @@
 
 from xcg.iteration.plan import Plan
 from xcg.iteration.points import Point
+from xcg.iteration.stalling import is_near_tolerance
 from xcg.iteration.state import State
-from xcg.iteration.stopping import is_near_tolerance
 from xcg.line_searches.line import Line, Sample, Search
 from xcg_backends.scalars import INF, ONE, Flag, maximum, minimum, not_, sqrt, where
 from xcg_backends.scalars.records import record, replace
@@ -11,6 +11,7 @@ from xcg_backends.sweeps.measures import Measures
 
 KINK_C1 = 1e-4
 STUCK_TRIALS = 4
+LOST_TRIALS, LOST_STEP = 3, 4.0  # a search is lost after so many, within so many roundings of x
 
 
 @record
@@ -45,9 +46,13 @@ def judge(plan: Plan, state: State, point: Point, m: Measures) -> Verdict:
         accepted |= m.bent & _falls(line, sample, m) & is_flat
     if plan.shape.limits_step:
         accepted |= (step >= state.longest_step) & (m.slope < 0) & _falls(line, sample, m)
-    accepted &= not_(state.is_at_iterate)
-    failed &= not_(accepted | state.is_at_iterate)
-    search = replace(search, accepted=accepted, failed=failed)
+    if not plan.shape.is_tolerance_given:
+        # The search is down to steps that rounding x could undo. The probe will know better.
+        rounding = LOST_STEP * plan.eps * state.iterate.stake * line.scale
+        failed |= (search.trials >= LOST_TRIALS) & (step * -line.slope <= rounding)
+    is_searching = not_(state.is_at_iterate | state.probe.is_under_way)
+    accepted &= is_searching
+    search = replace(search, accepted=accepted, failed=failed & is_searching & not_(accepted))
     turns = accepted if plan.shape.keeps_curvature else accepted & not_(solved)
     return Verdict(point, line, sample, search, turns)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from xcg.directions.base import Evidence
 from xcg.directions.products import Coefficients, Products
-from xcg.iteration import next_direction, restart, stopping
+from xcg.iteration import convergence, next_direction, restart, stopping
 from xcg.iteration.decide import decide
 from xcg.iteration.judge import Verdict, judge
 from xcg.iteration.next_direction import Turn
@@ -79,12 +79,20 @@ class Loop:
         """The sweeps have f and g at the trial. If differences gave g, they took this effort."""
         plan, calls = self.plan, 1 if effort is None else effort.calls
         measures = measured(self.sweeps.measure(state.trial))
+        stake = measures.stake / state.trial.scale
+        stake_error = None if effort is None else effort.stake_error
+        is_loose = None if measures.loose is None else measures.loose > 0
+        sure_stake = stake if stake_error is None else stake - stake_error
         point = Point(
             f=measures.f,
             norm=self._trial_norm(state, measures),
             residual=measures.residual,
             largest=measures.largest,
             fall=measures.fall if plan.shape.minds_fall else None,
+            stake=stake,
+            is_small=convergence.is_small(plan, state, measures, sure_stake),
+            is_loose=is_loose if plan.shape.probes_bounds else None,
+            stake_error=stake_error,
             gradient_error=None if effort is None else effort.gradient_error,
             serial=state.counts.njev + 1 if plan.shape.numbers_points else None,
         )
@@ -105,7 +113,7 @@ class Loop:
         state = restart.with_norm(self.plan, state, self._norm(state.iterate, go_back))
         self.sweeps.go_to_best(go_back)
         # Even a start that meets the tolerance is surveyed, since x may not be finite.
-        goes_on = not_(state.iterate.meets(state.tolerance)) | state.progress.is_at_start
+        goes_on = not_(convergence.is_solved(self.plan, state)) | state.progress.is_at_start
         goes_on = self._shared(goes_on)
         return when(
             goes_on, self._begin_anew, replace(state, status=CONVERGED, stage=STOP), state
@@ -137,7 +145,7 @@ class Loop:
         at_best = is_open & (state.best.f < INF) & not_(keeps_iterate)
         point = where(at_best, state.best, state.iterate)
         norm = when(is_open, lambda _: self._norm(point, at_best), point.norm)
-        passes = stopping.may_end_solved(state, replace(point, norm=norm))
+        passes = convergence.may_end_solved(state, replace(point, norm=norm))
         reason = where(passes & (is_last | (reason == Status.TARGET.value)), CONVERGED, reason)
         error = ZERO if point.gradient_error is None else point.gradient_error
         return state, Ending(
@@ -155,6 +163,9 @@ class Loop:
             gradient_error=where(error >= 0, error, ZERO),
             contradictions=state.progress.contradictions,
             differenced=FALSE | self.plan.shape.differenced,
+            is_at_rounding=convergence.is_at_rounding(self.plan, state)
+            & not_(is_open | point.meets(state.tolerance)),
+            bits=NONE_YET + self.plan.precision.bits,
         )
 
     def _turn(self, _: Turn, state: State, verdict: Verdict, measures: Measures) -> Turn:
@@ -172,7 +183,9 @@ class Loop:
         needs_metric = not_(point.meets(state.tolerance)) & (point.largest < INF)
         precondition = needs_metric if shape.preconditioned else FALSE
         survey = self.sweeps.restart(state.trial.scale, point.largest, precondition, state.inset)
-        new: State = self._stored(restart.restart(self.plan, state, survey))
+        new: State
+        new, sizing = self._stored(restart.restart(self.plan, state, survey))
+        self.sweeps.use_sizes(sizing)
         self.sweeps.aim(new.trial.step)
         return self._within_max_step(new) if shape.limits_step else new
 

@@ -43,6 +43,11 @@ class Ending(NamedTuple):
     gradient_error: Scalar
     contradictions: Count
     differenced: Flag
+    is_at_rounding: Flag  # x is the minimum to within rounding, though the gradient is not small
+    bits: Count
+
+    def details(self) -> dict[str, Scalar]:
+        return dict(zip(DETAILS, self[-len(DETAILS) :], strict=True))
 
 
-DETAILS = Ending._fields[-6:]
+DETAILS = Ending._fields[Ending._fields.index("norm") :]

@@ -19,6 +19,7 @@ class Shape(NamedTuple):
     precision: Precision
     norm: float | None  # its order; None for the largest entry of a real gradient
     shows_norm: bool  # so it is wanted at every step
+    is_tolerance_given: bool  # if not, the default test holds, which suits any units
     bounded: bool
     preconditioned: bool
     differenced: bool
@@ -30,6 +31,10 @@ class Shape(NamedTuple):
     def minds_fall(self) -> bool:
         """The smallest entry, as a norm, says nothing of the others."""
         return self.bounded and self.norm != -math.inf
+
+    @property
+    def probes_bounds(self) -> bool:
+        return self.bounded and not self.is_tolerance_given
 
 
 class Numbers(NamedTuple):

@@ -1,6 +1,7 @@
 """What the solver learns about f as it goes: its noise, and whether there is still progress."""
 
 from xcg.iteration.points import Point
+from xcg.iteration.probe import due_after
 from xcg.line_searches.line import Line, Sample
 from xcg_backends.scalars import (
     FALSE,
@@ -18,14 +19,17 @@ from xcg_backends.scalars import (
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import record, replace
 
-PATIENCE = 200  # evaluations without progress that are always allowed
+PATIENCE = 100  # evaluations without progress that are always allowed
 ROUNDING = 32  # units in the last place by which any f may be off
 
 
 @record
 class Progress:
     largest_f: Scalar = ZERO  # |f| at any iterate
-    floor: Scalar = -INF  # below this, f counts as unbounded
+    first_f: Scalar = -INF
+    floor: Scalar = -INF  # below this, f may be unbounded
+    horizon: Scalar = ZERO  # and it is, if a trial that far away is below the floor
+    has_run_away: Flag = FALSE
     noise: Scalar = ZERO  # what a failed search has shown, beyond what searches allow anyway
     scatter: Scalar = ZERO  # the relative changes in f seen over steps too short to cause them
     unexplained: Scalar = ZERO  # the largest rise since the last progress that the slopes deny
@@ -36,7 +40,8 @@ class Progress:
     marked_norm: Scalar = INF
     deadline: Count = NONE_YET + PATIENCE  # the gradient by which there must be more
     failures: Count = NONE_YET
-    resolution: Scalar = ZERO  # of x, along the steepest unknowns, when a search last failed
+    marked_stake: Scalar = INF
+    probe_due: Count = due_after(NONE_YET)  # the same for the default test, which is less patient
 
     @property
     def is_at_start(self) -> Flag:
@@ -53,10 +58,17 @@ class Progress:
 
 
 def after_start(
-    old: Progress, f: Scalar, slope_times_size: Scalar, precision: Precision
+    old: Progress, f: Scalar, slope: Scalar, size: Scalar, precision: Precision
 ) -> Progress:
-    depth = minimum((abs(f) + slope_times_size) / precision.eps**2, precision.huge / 16)
-    return replace(old, largest_f=abs(f), floor=f - depth, marked_f=f)
+    depth = minimum((abs(f) + slope * size) / precision.eps**2, precision.huge / 16)
+    horizon = size / precision.eps**0.5
+    return replace(old, first_f=f, largest_f=abs(f), floor=f - depth, horizon=horizon, marked_f=f)
+
+
+def runs_away(old: Progress, f: Scalar, distance: Scalar, precision: Precision) -> Flag:
+    """A long fall alone proves nothing: from far out on its tail, a bell curve has one too."""
+    is_extreme: Flag = (distance > old.horizon) | (f < -(precision.huge**0.75))
+    return (f < old.floor) & (f > -INF) & is_extreme
 
 
 def after_rejection(old: Progress, line: Line, sample: Sample) -> Progress:
@@ -79,7 +91,7 @@ def after_step(
     """`norm` is the 2-norm of the gradient, which falls more steadily than its largest entry."""
     size = abs(point.f)
     # A fall is no progress if rounding f, or rounding x, could have made it.
-    fell = point.f + ROUNDING * line.eps * size + old.resolution * point.largest < old.marked_f
+    fell = point.f + line.eps * (ROUNDING * size + point.stake) < old.marked_f
     marked_f, unexplained, blocked = where(
         fell,
         (point.f, ZERO, FALSE),
@@ -90,8 +102,14 @@ def after_step(
         (norm, _deadline(njev)),
         (old.marked_norm, old.deadline),
     )
+    has_halved = point.stake < 0.5 * old.marked_stake
+    marked_stake = where(fell | has_halved, point.stake, old.marked_stake)
+    probe_due = where(has_halved, maximum(old.probe_due, due_after(njev, 8)), old.probe_due)
+    probe_due = where(fell, due_after(njev), probe_due)
     return replace(
         old,
+        marked_stake=marked_stake,
+        probe_due=probe_due,
         largest_f=maximum(size, old.largest_f),
         scatter=_scatter(old, line, sample),
         unexplained=unexplained,
@@ -116,6 +134,7 @@ def with_clean_record(old: Progress, njev: Count) -> Progress:
         old,
         failures=NONE_YET,
         deadline=deadline,
+        probe_due=due_after(njev),
         unexplained=ZERO,
         noise=ZERO,
         hit_singular_bound=FALSE,

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 
 from xcg.directions import scales as diagonal
-from xcg.iteration import stopping
+from xcg.iteration import convergence, stalling, stopping, units
 from xcg.iteration.plan import Plan
+from xcg.iteration.probe import BY_SIZES, NO_LINE
 from xcg.iteration.progress import (
-    after_failure,
     after_start,
     with_clean_record,
 )
@@ -31,7 +31,7 @@ from xcg_backends.scalars import (
     where,
 )
 from xcg_backends.scalars.records import replace
-from xcg_backends.sweeps import Survey, Trial
+from xcg_backends.sweeps import Sizing, Survey, Trial
 
 INSET_SHARE = 0.1  # of the tolerance
 INSET_FALL = 1e-7  # of f
@@ -41,11 +41,14 @@ def choose_point(plan: Plan, state: State, shared: Callable[[Flag], Flag]) -> tu
     """Where to go on from or end at, and at what scale. The flag says: at the best point."""
     best, iterate, failed = state.best, state.iterate, state.search.failed
     lower = best.f + state.progress.blur(best.f, plan.eps) < iterate.f
-    progress = when(failed, after_failure, state.progress, lower, plan.precision)
-    state = replace(state, progress=progress)
-    wanted = stopping.is_giving_up(state) | (failed & (lower | best.meets(state.tolerance)))
-    go_back = shared(wanted & (best.f < INF) & not_(iterate.meets(state.tolerance)))
-    state.iterate, state.best = where(go_back, (best, replace(best, f=INF)), (iterate, best))
+    # A probe is made at the best point. If it then finds nothing to gain, the solve stays there.
+    is_lost = failed | state.probe.is_done
+    wanted = stalling.is_giving_up(state) | (is_lost & (lower | best.meets(state.tolerance)))
+    wanted &= not_(convergence.is_at_rounding(plan, state))
+    wanted |= state.probe.line == BY_SIZES
+    go_back = shared(wanted & (best.f < INF) & not_(convergence.is_solved(plan, state)))
+    iterate, best = where(go_back, (best, replace(best, f=INF)), (iterate, best))
+    state = replace(state, iterate=iterate, best=best)
 
     largest, old_scale, tiny = state.iterate.largest, state.trial.scale, plan.precision.tiny
     fitting = 1 / power_of_two_near(clip(ONE * largest, ONE * tiny, ONE / tiny))
@@ -74,7 +77,7 @@ def off_singular_bounds(plan: Plan, state: State) -> State:
     it already is moved in, and evaluated again.
     """
     point, progress = state.iterate, state.progress
-    in_trouble = state.search.failed | stopping.is_stuck(state)
+    in_trouble = state.search.failed | stalling.is_stuck(state)
     is_blocked = in_trouble & progress.blocked & (state.inset == 0)
     is_due = progress.hit_singular_bound | is_blocked
     within = INSET_SHARE * state.tolerance / (ONE if plan.shape.norm is None else plan.numbers.size)
@@ -85,18 +88,19 @@ def off_singular_bounds(plan: Plan, state: State) -> State:
         inset=where(is_due, maximum(inset, ONE * plan.least_g), state.inset),
         progress=where(is_due, with_clean_record(progress, state.counts.njev), progress),
         best=replace(state.best, f=where(is_blocked, INF, state.best.f)),
+        probe=replace(state.probe, line=where(is_due, NO_LINE, state.probe.line)),
         is_at_iterate=is_blocked | (is_due & not_(point.largest < INF)),
     )
 
 
-def restart(plan: Plan, state: State, survey: Survey) -> State:
-    """Begin anew along the steepest descent, which `survey` describes; or end."""
+def restart(plan: Plan, state: State, survey: Survey) -> tuple[State, Sizing]:
+    """Begin anew along the steepest descent, which `survey` describes, or by the sizes; or end."""
     point, scale = state.iterate, state.trial.scale
     first = state.progress.is_at_start & not_(state.is_at_iterate)
-    slope_times_size = sqrt(abs(survey.gg)) / scale * maximum(survey.largest_x, ONE)
-    progress = when(first, after_start, state.progress, point.f, slope_times_size, plan.precision)
-    resolution = where(state.search.failed, plan.eps * survey.largest_gx, progress.resolution)
-    progress = replace(progress, resolution=where(resolution < INF, resolution, ZERO))
+    slope, size = sqrt(abs(survey.gg)) / scale, maximum(survey.largest_x, ONE)
+    progress = when(first, after_start, state.progress, point.f, slope, size, plan.precision)
+    as_units, scales = units.takes_sizes_for_units(state, survey), state.direction.scales
+    sizing = units.sizing(plan, state, survey, as_units)
     usable = (survey.gg > 0) & (survey.gg < INF)
     direction = Direction(
         gg=survey.gg,
@@ -106,14 +110,18 @@ def restart(plan: Plan, state: State, survey: Survey) -> State:
         is_opening=TRUE,
         is_usable=usable,
         memory=plan.directions.new_memory(),
-        scales=state.direction.scales,
+        scales=scales and where(as_units, diagonal.FROM_SIZES, scales),
     )
-    step = where(state.is_at_iterate, ZERO, _opening_step(plan, state, survey))
-    trial = Trial(step, scale, use_diagonal=FALSE)
+    step = where(
+        sizing.is_wanted, units.first_step(plan, state, sizing), _opening_step(plan, state, survey)
+    )
+    trial = Trial(where(state.is_at_iterate, ZERO, step), scale, use_diagonal=as_units)
     new = replace(state, trial=trial, direction=direction, progress=progress, is_new_line=TRUE)
 
     if point.gradient_error is not None:
-        in_trouble = state.search.failed | stopping.is_stuck(state) | not_(usable)
+        in_trouble = (
+            state.search.failed | stalling.is_stuck(state) | not_(usable) | state.probe.is_under_way
+        )
         new = when(in_trouble & not_(point.gradient_error >= 0), _estimate_again, new)
     new.search = replace(state.search, failed=FALSE)
     finite = (
@@ -123,7 +131,7 @@ def restart(plan: Plan, state: State, survey: Survey) -> State:
     )
     new.status = stopping.status(plan, new, finite)
     new.stage = stopping.next_stage(plan, new, must_restart=FALSE)
-    return new
+    return new, sizing
 
 
 def _opening_step(plan: Plan, state: State, survey: Survey) -> Scalar:
@@ -147,4 +155,5 @@ def _estimate_again(state: State) -> State:
         progress=with_clean_record(state.progress, state.counts.njev),
         is_at_iterate=TRUE,
         is_careful=TRUE,
+        probe=replace(state.probe, line=NO_LINE),
     )

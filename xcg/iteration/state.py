@@ -6,6 +6,7 @@ from typing import Any
 from xcg.directions.scales import Scales
 from xcg.iteration.plan import Plan
 from xcg.iteration.points import Point, no_point
+from xcg.iteration.probe import Probe
 from xcg.iteration.progress import Progress
 from xcg.line_searches.line import NO_LINE, Search
 from xcg_backends.scalars import FALSE, INF, NONE_YET, ONE, TRUE, ZERO, Count, Flag, Scalar
@@ -73,6 +74,7 @@ class State:
     direction: Direction
     search: Search
     progress: Progress
+    probe: Probe
     moves: Moves
     counts: Counts
     budget: Budget
@@ -104,6 +106,7 @@ def first_state(plan: Plan) -> State:
         ),
         search=plan.search.begin(replace(NO_LINE, eps=plan.eps), ZERO, None),
         progress=Progress(),
+        probe=Probe(),
         moves=Moves(),
         counts=Counts(),
         budget=Budget(maxiter=NONE_YET, maxfev=NONE_YET),

@@ -1,52 +1,34 @@
 """When the loop needs a restart, when the solve is over, and when its budget is spent."""
 
+from xcg.iteration.convergence import is_at_rounding, is_solved, is_solved_though_stuck
 from xcg.iteration.plan import Plan
-from xcg.iteration.points import Point
-from xcg.iteration.progress import PATIENCE
+from xcg.iteration.stalling import is_giving_up, is_stuck
 from xcg.iteration.state import HAND_OVER, PASS, RESTART, RUNNING, STOP, State
 from xcg.status import Status
-from xcg_backends.scalars import NONE_YET, ONE, Count, Flag, minimum, not_, where
-
-MOST_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
-NEAR = 100.0  # times the tolerance; from there, a luckier rounding may be all that is missing
-EXTRA_PATIENCE = 1000  # evaluations; three times as many from a tenth as far
-SLIGHT_FALL = 1e-3  # of the largest |f| so far
-
-
-def is_near_tolerance(state: State, factor: float = NEAR) -> Flag:
-    return minimum(state.iterate.residual, state.best.residual) <= factor * state.tolerance
-
-
-def may_end_solved(state: State, point: Point) -> Flag:
-    """For a solve that goes no further, f may have a little more left to gain at a bound."""
-    return point.meets(state.tolerance, SLIGHT_FALL * state.progress.largest_f)
-
-
-def is_stuck(state: State) -> Flag:
-    point, njev, deadline = state.iterate, state.counts.njev, state.progress.deadline
-    overdue = njev > deadline
-    if point.gradient_error is None:
-        extra = EXTRA_PATIENCE * where(is_near_tolerance(state, NEAR / 10), ONE * 3, ONE)
-        overdue &= not_(is_near_tolerance(state)) | (njev > deadline + extra)
-    else:  # a gradient that is lost in its own error earns little patience
-        overdue |= (point.residual < point.gradient_error) & (njev > deadline - PATIENCE + 10)
-    return overdue | (state.progress.failures >= MOST_FAILURES)
-
-
-def is_giving_up(state: State) -> Flag:
-    """Whether the solve is about to end in a way that calls for the best point seen."""
-    return is_stuck(state) | (minimum(state.iterate.f, state.best.f) < state.progress.floor)
+from xcg_backends.scalars import (
+    NONE_YET,
+    Count,
+    Flag,
+    minimum,
+    not_,
+    where,
+)
 
 
 def is_out_of_range(plan: Plan, state: State) -> Flag:
     """Whether the gradient needs another scale."""
     largest = state.iterate.largest * state.trial.scale
-    return (largest < plan.least_g) | (largest > plan.most_g)
+    is_out = (largest < plan.least_g) | (largest > plan.most_g)
+    if not plan.directions.is_quasi_newton:
+        return is_out
+    # A later change of scale would cost the stored pairs.
+    is_far_from_one = (largest * largest < plan.least_g) | (largest * largest > plan.most_g)
+    return is_out | (state.progress.is_at_start & is_far_from_one)
 
 
 def needs_restart(plan: Plan, state: State) -> Flag:
     """Whether a rare event has come, or the solve may be over."""
-    return (
+    return not_(state.probe.is_under_way) & (
         state.iterate.meets(state.tolerance)
         | state.search.failed
         | is_giving_up(state)
@@ -57,14 +39,17 @@ def needs_restart(plan: Plan, state: State) -> Flag:
 
 def status(plan: Plan, state: State, finite: Flag) -> Count:
     """RUNNING, or why the solve is over."""
-    progress, stuck, unusable = state.progress, is_stuck(state), not_(state.direction.is_usable)
+    point, progress, is_probing = state.iterate, state.progress, state.probe.is_under_way
+    stuck = is_stuck(state) & not_(is_probing)
+    unusable = not_(state.direction.is_usable | is_probing)
     contradicted = progress.contradicts_gradient(plan.precision) & (not plan.shape.differenced)
-    indefinite = unusable & (state.iterate.largest > 0) & plan.shape.preconditioned
+    indefinite = unusable & (point.largest > 0) & plan.shape.preconditioned
     return _first_that_holds(
         (not_(finite), Status.NOT_FINITE),
-        (state.iterate.meets(state.tolerance), Status.CONVERGED),
-        (stuck & may_end_solved(state, state.iterate), Status.CONVERGED),
-        (state.iterate.f < progress.floor, Status.UNBOUNDED),
+        (is_solved(plan, state), Status.CONVERGED),
+        (stuck & is_solved_though_stuck(state), Status.CONVERGED),
+        (stuck & is_at_rounding(plan, state), Status.STALLED),
+        (progress.has_run_away | (stuck & (point.f < progress.floor)), Status.UNBOUNDED),
         (stuck & contradicted, Status.BAD_GRADIENT),
         (stuck & progress.blocked, Status.BLOCKED),
         (stuck, Status.STALLED),

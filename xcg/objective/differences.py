@@ -89,6 +89,7 @@ class Request:
 class Effort:
     calls: Count  # of `fun`
     gradient_error: Scalar  # the gradient's error, or NaN if unknown
+    stake_error: Scalar  # that of sum |g x|, or 0 if unknown
 
 
 class Differencer:
@@ -157,7 +158,9 @@ class Differencer:
         gradient_error = where(
             wanted, where(is_blind, INF, self._gradient_error(x, slopes, errors)), NAN
         )
-        return f, space.from_small(slopes), aux, Effort(calls, gradient_error)
+        is_held = ((x <= self.lower) & (slopes > errors)) | ((x >= self.upper) & (slopes < -errors))
+        stake_error = xp.sum(xp.where(is_held | (x == 0), 0, errors * abs(x)))
+        return f, space.from_small(slopes), aux, Effort(calls, gradient_error, stake_error)
 
     def _steps(self, x: Small, relative: float) -> Small:
         xp, to_small = self.space.small, self.space.to_small

@@ -20,11 +20,17 @@ def upgraded(version: int, description: Description, arrays: Arrays) -> tuple[De
 
 
 def _from_format_1(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
-    """It did not say what it stores, but its state shows that."""
+    """Its state shows what it stores. Its weight for the diagonal was divided by the diagonal."""
     state = {RENAMED_IN_FORMAT_2.get(name, name): v for name, v in description["state"].items()}
     storage = {
         "pairs": len(state.get("direction.memory.inverse_r", ())),
         "diagonal": "direction.scales.score" in state,
         "matrices": "direction.memory.count" in state,
     }
-    return description | {"state": state, "storage": storage}, arrays
+    weights = {
+        f"{group}.curvature": arrays[f"{group}.curvature"] * arrays[f"{group}.diagonal"]
+        for group in ("vectors", "kept")
+        if f"{group}.curvature" in arrays
+    }
+    changes = {"state": state, "storage": storage, "is_tolerance_given": True}
+    return description | changes, arrays | weights

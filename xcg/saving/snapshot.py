@@ -60,6 +60,7 @@ def taken(solve: Solve) -> tuple[Description, Arrays]:
         "x0": described.of_layout(edge.layout, getattr(edge, "lent_to", None)),
         "method": described.of_method(settings.method),
         "options": {name: getattr(settings, name) for name in SOLVE_NUMBERS},
+        "is_tolerance_given": settings.is_tolerance_given,
         "is_preconditioned": settings.precondition is not None,
         "storage": now.schedule.first.storage._asdict(),
         "has_handed_over": now.schedule.first != settings.schedule(edge.size).first,
@@ -152,7 +153,8 @@ def _settings(description: Description, layout: Any, given: Given) -> Settings:
         raise Unusable("it was made with no preconditioner, so leave out precondition")
     method = described.method_from(description["method"], given.method, given.line_search)
     options = description["options"] | {"method": method, "precondition": given.precondition}
-    return checked_settings(layout, options)._replace(keeps_curvature=True)
+    settings, is_given = checked_settings(layout, options), bool(description["is_tolerance_given"])
+    return settings._replace(keeps_curvature=True, is_tolerance_given=is_given)
 
 
 def _schedule(description: Description, settings: Settings, size: int) -> Schedule:

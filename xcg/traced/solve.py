@@ -12,7 +12,7 @@ import numpy as np
 from xcg.directions.auto import Schedule
 from xcg.directions.by_rule import ByRule
 from xcg.directions.products import Products
-from xcg.iteration.outcome import DETAILS, HISTORY_COLUMNS, Ending
+from xcg.iteration.outcome import HISTORY_COLUMNS, Ending
 from xcg.objective.differences import checked_steps
 from xcg.objective.gate import preconditioner
 from xcg.objective.staged import StagedCall, stage_call
@@ -195,5 +195,5 @@ def _result(outcome: Outcome, edge: JaxEdge) -> Result:
         log = jnp.where(jnp.arange(len(log))[:, None] <= ending.nit, log, jnp.nan)
     history = None if log is None else dict(zip(HISTORY_COLUMNS, log.T, strict=True))
     counts = ending.status, ending.nit, ending.nfev, ending.njev, ending.nrestart
-    details = tuple(jnp.asarray(value, float) for value in ending[-len(DETAILS) :])
+    details = {name: jnp.asarray(value, float) for name, value in ending.details().items()}
     return Result(*point, *counts, history, details, outcome.aux)

@@ -1,0 +1,92 @@
+"""The tests of success, and when to probe for the answer to one.
+
+A given tolerance asks only for a small gradient norm. The default test suits any units: the
+gradient must also be small for the sizes of x and f, or else x is the minimum to within rounding.
+"""
+
+from xcg.iteration.plan import Plan
+from xcg.iteration.points import Point
+from xcg.iteration.probe import BY_SIZES, OFF_BOUNDS, Probe
+from xcg.iteration.stalling import is_stuck
+from xcg.iteration.state import State
+from xcg_backends.scalars import INF, TRUE, Flag, Scalar, maximum, not_, where
+from xcg_backends.scalars.records import replace
+from xcg_backends.sweeps.measures import Measures
+
+SLIGHT_FALL = 1e-3  # of the largest |f| so far
+# By bits: the shares of |f|, and of its fall so far, that sum |g x| may be.
+SMALL = {64: (1e-4, 1e-8), 32: (1e-3, 1e-6)}
+SMALL_IF_STUCK = 1e-2  # of both
+NO_SLOPE = 1e-13  # of f
+# What a probe may find left to gain: in roundings of f; and by bits, as a share of sum |g x|.
+SLACK, SLACK_IF_STUCK = 8.0, 100.0
+NEARBY = {64: 1e-5, 32: 1e-3}
+
+
+def allowed_stake(plan: Plan, state: State, f: Scalar) -> Scalar:
+    of_f, of_fall = SMALL[plan.precision.bits]
+    return of_f * abs(f) + of_fall * maximum(state.progress.first_f - f, 0.0)
+
+
+def is_small(plan: Plan, state: State, m: Measures, stake: Scalar) -> Flag:
+    """Whether the trial's gradient is small for the sizes of x and f.
+
+    An unknown's start may say nothing of its size. So the slope must also have eased along the
+    line, and only a start with next to no slope passes without a search.
+    """
+    if plan.shape.is_tolerance_given:
+        return TRUE
+    has_eased = (m.slope >= 0.9 * m.first_slope) & (state.counts.njev > 0)
+    is_level = maximum(m.largest, stake) <= NO_SLOPE * abs(m.f)
+    return (stake <= allowed_stake(plan, state, m.f)) & (has_eased | is_level)
+
+
+def may_end_solved(state: State, point: Point) -> Flag:
+    """For a solve that goes no further, f may have a little more left to gain at a bound."""
+    return point.is_flat(state.tolerance, SLIGHT_FALL * state.progress.largest_f) & point.is_small
+
+
+def is_solved_though_stuck(state: State) -> Flag:
+    point = state.iterate
+    is_small = point.stake <= SMALL_IF_STUCK * (abs(point.f) + state.progress.first_f - point.f)
+    return may_end_solved(state, replace(point, is_small=point.is_small | is_small))
+
+
+def negligible_gain(plan: Plan, state: State) -> Scalar:
+    """The most that a probe may find left at a minimum, once the solve is stuck there."""
+    point = state.iterate
+    by_size = where(point.is_flat(state.tolerance), NEARBY[plan.precision.bits] * point.stake, 0.0)
+    return maximum(SLACK_IF_STUCK * point.rounding(plan.eps), by_size)
+
+
+def is_at_rounding(plan: Plan, state: State) -> Flag:
+    slack = where(
+        is_stuck(state), negligible_gain(plan, state), SLACK * state.iterate.rounding(plan.eps)
+    )
+    return state.probe.is_done & (state.probe.gain <= slack)
+
+
+def is_solved(plan: Plan, state: State) -> Flag:
+    solved = state.iterate.meets(state.tolerance)
+    if not plan.shape.is_tolerance_given:
+        solved |= is_at_rounding(plan, state)
+    return solved & not_(state.probe.is_under_way)
+
+
+def with_probe_if_due(plan: Plan, state: State) -> tuple[Probe, Flag]:
+    """The flag says that one begins now. Under a given tolerance, it only explains the end."""
+    point, probe, progress = state.iterate, state.probe, state.progress
+    solved = is_solved(plan, state)
+    is_due = is_stuck(state)
+    if not plan.shape.is_tolerance_given:
+        is_due |= state.search.failed | (state.counts.njev > progress.probe_due)
+    is_due &= not_(solved | probe.is_done | probe.is_under_way | progress.has_run_away)
+    is_due &= not_(progress.is_at_start) & (point.largest < INF) & (point.largest > 0)
+    probe = replace(probe, line=where(is_due, BY_SIZES, probe.line))
+    if point.is_loose is None:
+        return probe, is_due
+    is_lower = point.f + progress.blur(point.f, plan.eps) < probe.bounds_left_at
+    leaves = solved & point.is_loose & is_lower
+    return where(
+        leaves, replace(probe, line=OFF_BOUNDS, bounds_left_at=point.f), probe
+    ), is_due | leaves
