@@ -66,7 +66,7 @@ class Result:
             )
         details: Any = self._ending
         if isinstance(details, tuple):  # from a pickle of version 0.3 or before
-            details = dict(zip(DETAILS, details[-6:], strict=False))
+            details = dict(zip(DETAILS, details[-len(DETAILS) :], strict=False))
         numbers = {name: float(details.get(name, 0)) for name in DETAILS}
         numbers |= {name: float(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
         return _template(Status(int(codes)), numbers).format(**numbers)

@@ -23,7 +23,7 @@ class Status(IntEnum):
 _SHORT = "gradient norm {norm:.3g} > tolerance {tolerance:.3g}"
 ALREADY_CONVERGED = (
     "The start already met gtol: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}. "
-    "If f is very flat, pass gtol=0 and an rtol."
+    "If you gave gtol and f is very flat, leave it out: the default test suits any units."
 )
 MESSAGES = {
     Status.CONVERGED: "Converged: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}.",

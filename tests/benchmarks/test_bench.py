@@ -178,7 +178,7 @@ def test_bounds_from_flags_and_from_the_model(xcg):
 
 
 def test_a_bounded_cutest_problem():
-    if importlib.util.find_spec("sif2jax") is None:
+    if "sif2jax" not in sys.modules and importlib.util.find_spec("sif2jax") is None:
         pytest.skip("sif2jax is not installed")
     row = measure.measure(job(problem="cutest:HS4", n=2))
     assert (row.solved, row.f) == (True, pytest.approx(8 / 3))

@@ -11,9 +11,9 @@ import xcg_problems
 from xcg.directions.scales import MARGIN
 
 
-def walk(memory, learn_scales, bold):
-    """(g, d, step) for each step on a curved problem whose unknowns have different units."""
-    problem, units = xcg_problems.get("gen_tridiagonal1", 40), np.logspace(-1.5, 1.5, 40)
+def walk(memory, learn_scales, bold, orders):
+    """x, (f, g), d and step for each step on a curved problem, in units of many sizes."""
+    problem, units = xcg_problems.get("gen_tridiagonal1", 40), np.logspace(-orders, orders, 40)
 
     def objective(x):
         f, g = problem.value_and_grad(units * x)
@@ -24,26 +24,38 @@ def walk(memory, learn_scales, bold):
     xcg.minimize(objective, x, jac=True, method=method, maxiter=30, callback=infos.append)
     for info in infos:
         assert not info.restarted
-        yield objective(x)[1], (info.x - x) / info.step, info.step
+        yield x, objective(x), (info.x - x) / info.step, info.step
         x = info.x
 
 
 @pytest.mark.parametrize(
     ("memory", "bold"), [*((k, False) for k in (None, 1, 2, 3, 20)), (20, True)]
 )
-@pytest.mark.parametrize("learn_scales", [True, False])
-def test_auto_is_bfgs_on_corrected_pairs_from_a_learned_diagonal(memory, learn_scales, bold):
+@pytest.mark.parametrize(("learn_scales", "orders"), [(True, 0.7), (True, 1.5), (False, 1.5)])
+def test_auto_is_bfgs_on_corrected_pairs_from_a_learned_diagonal(
+    memory, learn_scales, bold, orders
+):
     eye, pairs, score, seen = np.eye(40), [], 0, set()
+    steps = list(walk(memory, learn_scales, bold, orders))
     a, b, diagonal = np.zeros(40), np.zeros(40), np.ones(40)
-    for (p, d, step), (g, taken, _) in itertools.pairwise(walk(memory, learn_scales, bold)):
+    x, (f, g), d, _ = steps[0]
+    from_sizes = learn_scales and abs(g * x).max() < 1e-2 * abs(g).max() * abs(x).max()
+    assert from_sizes == (learn_scales and orders > 1)
+    if from_sizes:
+        diagonal, score = np.minimum(abs(x), 10 * f / abs(g)) ** 2, 1
+        np.testing.assert_allclose(d / norm(d), -diagonal * g / norm(diagonal * g), rtol=1e-6)
+    for (_, (_, p), d, step), (_, (_, g), taken, _) in itertools.pairwise(steps):
         s, y = step * d, g - p
         start = diagonal if learn_scales and score > MARGIN else np.ones(40)
         seen.add("scaled" if start is diagonal else "plain")
         plain, misfit = (np.log(y @ (w * y) * (s @ (s / w)) / (s @ y) ** 2) for w in (1, diagonal))
         score = 0.8 * score + 0.2 * (plain - 1.7 * misfit)
-        a, b = 0.9 * a + s * s / (s @ y), 0.9 * b + y * y / (s @ y)
+        new_a, new_b = s * s / diagonal / (s @ y), y * y * diagonal / (s @ y)
+        a, b = (new_a.mean(), new_b.mean()) if from_sizes else (0.9 * a, 0.9 * b)
+        a, b, from_sizes = a + new_a, b + new_b, False
         a, b = a + 1e-9 * a.mean(), b + 1e-9 * b.mean()
-        diagonal = np.sqrt(a / b)
+        change = np.sqrt(a / b)
+        diagonal, a, b = diagonal * change, a / change, b * change
 
         if memory is not None:
             pairs = pairs[len(pairs) - min(memory - 1, len(pairs)) :]

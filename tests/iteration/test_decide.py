@@ -47,12 +47,13 @@ def engine(kind, method, n=1, dtype=float, bounded=False, differenced=False, **o
 
 
 def test_a_whole_search_and_nothing_given_is_changed():
-    loop, sweeps, _ = engine(Interpreted, xcg.method("fr"))
+    loop, sweeps, _ = engine(Interpreted, xcg.method("fr"), gtol=1e-6)
 
     def on_a_parabola(d):
         """The update after the trial from 0 along d, for f = (x - 1)^2 / 2."""
         p, g = np.float64(-1), loop.state.trial.step * d - 1
         sums = {"gg": g * g, "gy": g * (g - p), "yy": (g - p) ** 2, "gd": g * d, "pd": p * d}
+        sums["stake"] = abs(g * (g + 1))
         sweeps.answers["measure"] = sums | {"f": g * g / 2, "dd": p * p * d * d, "largest": abs(g)}
         loop.call(Routine.one_pass, ())
         return sweeps.asked[-1][1][0]
@@ -123,7 +124,9 @@ def test_the_tape_does_what_python_does_from_random_states(options):
     for seed in range(300):
         random = np.random.default_rng(seed)
         wildness = random.choice([0, 0.02, 0.3])
-        python.state = tape.state = randomised(first, random, wildness)
+        state = randomised(first, random, wildness)
+        state.probe.line *= seed % 4 == 0
+        python.state = tape.state = state
         told.answers = heard.answers = answers = randomised(blanks, random, wildness)
         if seed % 2:  # a trial that a search might well accept
             flat = {

@@ -28,7 +28,7 @@ def f_stops_changing(lib, **options):
 
 def f_stops_changing_in_float32(lib, **options):
     x0 = lib.array(np.zeros(20), np.float32)
-    result = lib.minimize(scaled(quadratic, offset=1e3), x0, jac=True, **options)
+    result = lib.minimize(scaled(quadratic, offset=1e3), x0, jac=True, gtol=3e-4, **options)
     assert result.success
     assert error(result, 1) <= 1e-3
 
@@ -197,7 +197,7 @@ def test_a_wall_of_nan_is_named():
 
 
 def test_a_flat_function_says_that_the_start_met_gtol():
-    result = xcg.minimize(scaled(rosenbrock, 1e-12), ROSENBROCK_START, jac=True)
+    result = xcg.minimize(scaled(rosenbrock, 1e-12), ROSENBROCK_START, jac=True, gtol=1e-6)
     assert "start already met gtol" in result.message
 
 

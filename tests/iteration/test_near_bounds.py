@@ -49,7 +49,9 @@ def test_nor_does_a_box_narrower_than_gtol(offset, jac):
 
 
 def test_a_near_bound_still_counts_where_f_has_nothing_to_gain():
-    result = xcg.minimize(lambda x: (1 + x[0], np.ones(1)), [1e-13], jac=True, bounds=(0, None))
+    result = xcg.minimize(
+        lambda x: (1 + x[0], np.ones(1)), [1e-13], jac=True, bounds=(0, None), gtol=1e-6
+    )
     assert (result.success, result.nfev) == (True, 1)
 
 

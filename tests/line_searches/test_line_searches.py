@@ -142,7 +142,7 @@ def test_conmin_gives_the_counts_printed_in_the_nn_paper(name, n):
     problem = xcg_problems.get(name, n)
     result = xcg.minimize(
         problem.value_and_grad, problem.start(), jac=True, method="fr", line_search="conmin",
-        restart="powell", norm=2,
+        restart="powell", norm=2, gtol=1e-6,
     )  # fmt: skip
     assert (result.nit, result.nfev) == (int(row["fr_iterations"]), int(row["fr_evaluations"]))
 

@@ -9,13 +9,14 @@ from xcg.iteration.points import Point
 from xcg.iteration.probe import BY_SIZES, OFF_BOUNDS, Probe
 from xcg.iteration.stalling import is_stuck
 from xcg.iteration.state import State
-from xcg_backends.scalars import INF, TRUE, Flag, Scalar, maximum, not_, where
+from xcg_backends.scalars import INF, TRUE, Flag, Scalar, maximum, minimum, not_, where
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps.measures import Measures
 
 SLIGHT_FALL = 1e-3  # of the largest |f| so far
 # By bits: the shares of |f|, and of its fall so far, that sum |g x| may be.
 SMALL = {64: (1e-4, 1e-8), 32: (1e-3, 1e-6)}
+MOST_OF_FALL = 1e-3
 SMALL_IF_STUCK = 1e-2  # of both
 NO_SLOPE = 1e-13  # of f
 # What a probe may find left to gain: in roundings of f; and by bits, as a share of sum |g x|.
@@ -24,8 +25,11 @@ NEARBY = {64: 1e-5, 32: 1e-3}
 
 
 def allowed_stake(plan: Plan, state: State, f: Scalar) -> Scalar:
+    """A constant added to f makes |f| large, so that share is capped."""
     of_f, of_fall = SMALL[plan.precision.bits]
-    return of_f * abs(f) + of_fall * maximum(state.progress.first_f - f, 0.0)
+    fall = maximum(state.progress.first_f - f, 0.0)
+    cap = MOST_OF_FALL * fall + plan.numbers.size * state.tolerance
+    return minimum(of_f * abs(f), cap) + of_fall * fall
 
 
 def is_small(plan: Plan, state: State, m: Measures, stake: Scalar) -> Flag:
@@ -79,7 +83,10 @@ def with_probe_if_due(plan: Plan, state: State) -> tuple[Probe, Flag]:
     solved = is_solved(plan, state)
     is_due = is_stuck(state)
     if not plan.shape.is_tolerance_given:
-        is_due |= state.search.failed | (state.counts.njev > progress.probe_due)
+        # A rule's search is never cut short, nor one that has found a lower point.
+        is_idle = state.best.f + progress.blur(point.f, plan.eps) >= point.f
+        may_cut = state.is_new_line | (is_idle & plan.directions.is_quasi_newton)
+        is_due |= state.search.failed | (may_cut & (state.counts.njev > progress.probe_due))
     is_due &= not_(solved | probe.is_done | probe.is_under_way | progress.has_run_away)
     is_due &= not_(progress.is_at_start) & (point.largest < INF) & (point.largest > 0)
     probe = replace(probe, line=where(is_due, BY_SIZES, probe.line))

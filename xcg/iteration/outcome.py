@@ -43,8 +43,9 @@ class Ending(NamedTuple):
     gradient_error: Scalar
     contradictions: Count
     differenced: Flag
-    is_at_rounding: Flag  # x is the minimum to within rounding, though the gradient is not small
-    bits: Count
+    # Old pickles of results hold an `Ending`, so a new field needs a default.
+    is_at_rounding: Flag = False  # x is the minimum to within rounding, though g is not small
+    bits: Count = 64
 
     def details(self) -> dict[str, Scalar]:
         return dict(zip(DETAILS, self[-len(DETAILS) :], strict=True))

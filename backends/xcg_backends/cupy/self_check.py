@@ -71,7 +71,8 @@ def _checked(device: int, variant: Variant) -> dict[str, Any] | None:
             sweeps = functools.partial(DirectSweeps, kernels=kernels)
             found = sample_pass(sweeps, edge, storage, variant.bounded)
         on_host = HostEdge(Layout(np, Structure(x), x))
-        expected = sample_pass(ArraySweeps, on_host, storage, variant.bounded)
+        with np.errstate(all="ignore"):
+            expected = sample_pass(ArraySweeps, on_host, storage, variant.bounded)
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4 * x.size**0.5)
         return kernels
 

@@ -70,6 +70,12 @@ def sample_pass(
 
     sweeps.receive(0.0, vector())
     update(Trial(0 * ONE, ONE, FALSE), TRUE, FALSE)
+    trial = Trial(ONE / 2, ONE * 2, FALSE)
+    sweeps.restart(ONE, ONE, FALSE, 0 * ONE)
+    sweeps.use_sizes(Sizing(TRUE, ONE, ONE, ONE / 5, ONE, 0 * ONE, TRUE & bounded))
+    sweeps.aim(trial.step)
+    measure(trial)
+    update(trial, FALSE, FALSE, steady=TRUE)
     for k, use_diagonal in enumerate((FALSE, FALSE, TRUE, TRUE, FALSE, FALSE)):
         if k in (0, 4):
             note(sweeps.restart(ONE, ONE, FALSE, ONE * k / 100))
@@ -84,11 +90,6 @@ def sample_pass(
         if storage.matrices:
             note(sweeps.fold(Fold(trial, 0.2, 0.3, 5.0 * edge.size, is_first=TRUE & (k == 1))))
         update(trial, TRUE, TRUE, BestPoint(FALSE, TRUE & (k == 1), TRUE & (k in (1, 3))))
-    measure(trial)
-    update(trial, FALSE, FALSE, steady=TRUE)
     note(sweeps.extent())
-    sweeps.restart(ONE, ONE, FALSE, 0 * ONE)
-    sweeps.use_sizes(Sizing(TRUE, ONE, ONE, ONE / 5, ONE, 0 * ONE, TRUE & bounded))
-    sweeps.aim(trial.step)
     measure(trial, spoil)
     return np.concatenate(results)
