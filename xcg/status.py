@@ -23,7 +23,7 @@ class Status(IntEnum):
 _SHORT = "gradient norm {norm:.3g} > tolerance {tolerance:.3g}"
 ALREADY_CONVERGED = (
     "The start already met gtol: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}. "
-    "If you gave gtol and f is very flat, leave it out: the default test suits any units."
+    "If f is very flat, x may be no minimum; then give a smaller gtol, or none at all."
 )
 MESSAGES = {
     Status.CONVERGED: "Converged: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}.",
@@ -31,7 +31,8 @@ MESSAGES = {
     Status.MAXFEV: f"Reached maxfev after {{nfev:.0f}} evaluations, with {_SHORT}. Raise maxfev.",
     Status.STALLED: (
         f"Stalled at {_SHORT}: no step makes progress. "
-        "f may have a kink, a jump or noise here, or too narrow a valley for float{bits:.0f}."
+        "f may have a kink, a jump or noise here, or too narrow a valley for float{bits:.0f}. "
+        "If you wrote the gradient, try xcg.check_gradient."
     ),
     Status.BAD_GRADIENT: (
         f"f rises where the gradient says it falls, at {_SHORT}. "
@@ -59,8 +60,8 @@ MESSAGES = {
 }
 AT_ROUNDING = {
     Status.CONVERGED: (
-        "Converged: x is the minimum to within the rounding of float{bits:.0f}, which keeps the "
-        "gradient norm at {norm:.3g}."
+        "Converged: x is the minimum to within rounding. float{bits:.0f} is used up, at gradient "
+        "norm {norm:.3g}."
     ),
     Status.STALLED: (
         f"Stalled at {_SHORT}: float{{bits:.0f}} is used up, and x is the minimum to within its "

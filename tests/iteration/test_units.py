@@ -123,6 +123,27 @@ def test_a_bound_of_0_does_not_hold_a_tiny_unknown_under_grad(dtype):
     np.testing.assert_allclose(jax.jacobian(answer)(jnp.array(0.5, dtype)), 1, rtol=1e-2)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_position_far_from_its_origin_without_a_gradient(seed):
+    fit = raw_fit("resonance", seed)
+    result = xcg.minimize(fit.value, fit.start, jac="3-point")
+    is_out_of_sight = abs(result.x[1] - 5e9) > 3e7
+    assert judge_of(fit)(result.x.astype(float)) or is_out_of_sight or not result.success
+
+
+@pytest.mark.parametrize("tolerance", [{}, {"gtol": 1e-12}])
+def test_rounding_in_a_network_is_no_wrong_gradient(tolerance):
+    t = jnp.linspace(-1, 1, 4, dtype="float32")
+
+    def loss(w):
+        return jnp.mean((w[0] @ jnp.tanh(w[1, :, None] * t + w[2, :, None]) - jnp.sin(2 * t)) ** 2)
+
+    start = jnp.asarray(np.random.default_rng(0).uniform(-1, 1, (3, 8)), "float32")
+    result = xcg.minimize(loss, start, **tolerance)
+    assert result.fun < 1e-8 and "gradient is wrong" not in result.message
+    assert "float32 is used up" in result.message or result.success
+
+
 def test_a_large_unknown():
     def fun(x):
         a = (x[0] - 2e10) / 1e9

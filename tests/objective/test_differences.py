@@ -45,7 +45,8 @@ def test_a_gradient_that_would_overrun_maxfev_is_not_begun():
 )
 def test_a_difference_lost_in_rounding_is_not_a_zero_gradient(scheme, spoil):
     result = xcg.minimize(lambda x: spoil(np.sum((x - A) ** 2)), np.zeros(3), jac=scheme)
-    assert abs(result.x - A).max() < (2e-6 if result.success else 1e-2)
+    meets_gtol = result.success and "rounding" not in result.message
+    assert abs(result.x - A).max() < (2e-6 if meets_gtol else 1e-2)
     assert result.success or "finite differences" in result.message
 
 
@@ -116,4 +117,4 @@ def test_a_step_over_the_feature_is_no_success(lib, jac, far, dtype):
 
     result = lib.minimize(dip, lib.array([far + 2], dtype), jac=jac)
     u = float(result.x[0]) - far
-    assert not result.success or abs(0.002 * u + 2 * (u - 1) * np.exp(-((u - 1) ** 2))) < 1e-2
+    assert not result.success or abs(u - 0.999) < max(5e-3, 8 * np.spacing(dtype(far)))

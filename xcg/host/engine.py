@@ -14,7 +14,7 @@ from xcg.iteration.outcome import News
 from xcg.iteration.plan import Shape
 from xcg.iteration.state import Budget, State
 from xcg.objective.differences import Effort
-from xcg_backends.scalars import FALSE, NONE_YET, ZERO
+from xcg_backends.scalars import FALSE, ZERO
 from xcg_backends.scalars.records import with_leaves
 
 PASS, RESTART, HAND_OVER, STOP = map(
@@ -36,7 +36,7 @@ class Routine(IntEnum):
     def argument(self, shape: Shape) -> dict[str, Any]:
         """Blanks, in the order in which an engine takes the numbers."""
         if self is Routine.one_pass:
-            return {"effort": Effort(NONE_YET, ZERO, ZERO) if shape.differenced else None}
+            return {"effort": Effort() if shape.differenced else None}
         if self is Routine.ending:
             return {"reason": ZERO, "is_last": FALSE}
         return {"more": Budget()} if self is Routine.allow else {}

@@ -10,11 +10,14 @@ from xcg.host.engine import Routine
 from xcg.host.solve import Solve
 from xcg.iteration.state import NO_LIMIT
 from xcg.objective.coordinates import HostCoordinates
-from xcg.objective.differences import Differencer, Request, checked_steps
+from xcg.objective.differences import Differencer, Request, checked_steps, ranges_of
 from xcg.objective.gate import Evaluator, own_copy
 from xcg.objective.journal import Journal, Journalled
 from xcg.settings import Call
-from xcg_backends.scalars import NONE_YET, TRUE
+from xcg_backends.scalars import FALSE, NONE_YET, ZERO
+from xcg_backends.scalars.records import builder, named_leaves
+
+REQUEST_OF = builder(Request(FALSE, ZERO, NONE_YET))
 
 
 def evaluator(
@@ -49,21 +52,21 @@ def _by_differences(
         solve.commit(origin=solve.now.engine.sweeps.point(at_best=False)[0])
     journalled = None if is_last else Journalled(objective, edge.as_scalar, call.budget.maxfev)
     limit = np.float64(math.inf if settings.max_step is None else settings.max_step)
-    given = solve.now.origin, box, checked_steps(call.difference_step, edge), settings.norm, limit
+    space = HostCoordinates(edge)
+    ranges = ranges_of(space, solve.now.origin, box, checked_steps(call.difference_step, edge))
     differencer = Differencer(
-        call.differences, HostCoordinates(edge), journalled or objective, *given
+        call.differences, space, journalled or objective, settings.norm, limit
     )
 
     def evaluate() -> tuple[Any, ...]:
         engine = solve.now.engine
-        careful, tolerance, budget = engine.call(Routine.request, ())
+        request = REQUEST_OF(iter(engine.call(Routine.request, ())))
         if journalled is not None:
             solve.commit(journal=(journal := solve.journal or Journal(solve.serial, [])))
             journalled.open(journal)
             is_start = journal.serial == 1  # a result needs one gradient
-            budget = journalled.calls_left + len(journal.values) if is_start else NO_LIMIT
-        request = Request(TRUE & bool(careful), np.float64(tolerance), NONE_YET + int(budget))
-        *answer, effort = differencer.evaluate(engine.sweeps.trial_point, request)
-        return *answer, (effort.calls, effort.gradient_error, effort.stake_error)
+            request.budget = journalled.calls_left + len(journal.values) if is_start else NO_LIMIT
+        *answer, effort = differencer.evaluate(engine.sweeps.trial_point, ranges, request)
+        return *answer, tuple(named_leaves(effort).values())
 
     return evaluate

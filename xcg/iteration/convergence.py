@@ -9,26 +9,27 @@ from xcg.iteration.points import Point
 from xcg.iteration.probe import BY_SIZES, OFF_BOUNDS, Probe
 from xcg.iteration.stalling import is_stuck
 from xcg.iteration.state import State
-from xcg_backends.scalars import INF, TRUE, Flag, Scalar, maximum, minimum, not_, where
+from xcg_backends.scalars import FALSE, INF, TRUE, Flag, Scalar, maximum, minimum, not_, where
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps.measures import Measures
 
 SLIGHT_FALL = 1e-3  # of the largest |f| so far
 # By bits: the shares of |f|, and of its fall so far, that sum |g x| may be.
 SMALL = {64: (1e-4, 1e-8), 32: (1e-3, 1e-6)}
-MOST_OF_FALL = 1e-3
+CAP = 1e-3
 SMALL_IF_STUCK = 1e-2  # of both
 NO_SLOPE = 1e-13  # of f
 # What a probe may find left to gain: in roundings of f; and by bits, as a share of sum |g x|.
 SLACK, SLACK_IF_STUCK = 8.0, 100.0
 NEARBY = {64: 1e-5, 32: 1e-3}
+SETTLED = 1e-11, 1e-9  # of |f| and of its fall; rounding keeps differences from seeing much less
 
 
 def allowed_stake(plan: Plan, state: State, f: Scalar) -> Scalar:
-    """A constant added to f makes |f| large, so that share is capped."""
+    """A constant added to f makes |f| large, so that share is capped by the fall."""
     of_f, of_fall = SMALL[plan.precision.bits]
     fall = maximum(state.progress.first_f - f, 0.0)
-    cap = MOST_OF_FALL * fall + plan.numbers.size * state.tolerance
+    cap = CAP * (fall + of_f * abs(f))
     return minimum(of_f * abs(f), cap) + of_fall * fall
 
 
@@ -56,18 +57,37 @@ def is_solved_though_stuck(state: State) -> Flag:
     return may_end_solved(state, replace(point, is_small=point.is_small | is_small))
 
 
+def settled_gain(state: State, f: Scalar) -> Scalar:
+    """With finite differences, a solve that has no more than this left to gain ends at once."""
+    return minimum(SETTLED[0] * abs(f), SETTLED[1] * maximum(state.progress.first_f - f, 0.0))
+
+
+def is_settled(plan: Plan, state: State, point: Point) -> Flag:
+    if point.gain is None or plan.shape.is_tolerance_given:
+        return FALSE
+    return point.gain < settled_gain(state, point.f)
+
+
 def negligible_gain(plan: Plan, state: State) -> Scalar:
     """The most that a probe may find left at a minimum, once the solve is stuck there."""
     point = state.iterate
-    by_size = where(point.is_flat(state.tolerance), NEARBY[plan.precision.bits] * point.stake, 0.0)
+    nearby = minimum(NEARBY[plan.precision.bits] * point.stake, allowed_stake(plan, state, point.f))
+    by_size = where(point.is_flat(state.tolerance), nearby, 0.0)
+    if point.stake_error is not None:  # where f falls to 0, they find x to within eps^(2/3)
+        blurred = SLACK * plan.precision.eps ** (2 / 3) * (point.stake + point.stake_error)
+        by_size = maximum(by_size, minimum(blurred, plan.eps * (state.progress.first_f - point.f)))
     return maximum(SLACK_IF_STUCK * point.rounding(plan.eps), by_size)
 
 
 def is_at_rounding(plan: Plan, state: State) -> Flag:
-    slack = where(
-        is_stuck(state), negligible_gain(plan, state), SLACK * state.iterate.rounding(plan.eps)
-    )
-    return state.probe.is_done & (state.probe.gain <= slack)
+    point, slack = state.iterate, SLACK * state.iterate.rounding(plan.eps)
+    if point.gain is None:
+        slack = where(is_stuck(state), negligible_gain(plan, state), slack)
+        return state.probe.is_done & (state.probe.gain <= slack)
+    is_idle = (state.progress.failures > 0) | (state.counts.njev > state.progress.probe_due)
+    is_idle |= is_stuck(state) | (point.largest == 0)
+    is_level = is_idle & (point.gain <= negligible_gain(plan, state))
+    return is_settled(plan, state, point) | is_level
 
 
 def is_solved(plan: Plan, state: State) -> Flag:
@@ -89,6 +109,7 @@ def with_probe_if_due(plan: Plan, state: State) -> tuple[Probe, Flag]:
         is_due |= state.search.failed | (may_cut & (state.counts.njev > progress.probe_due))
     is_due &= not_(solved | probe.is_done | probe.is_under_way | progress.has_run_away)
     is_due &= not_(progress.is_at_start) & (point.largest < INF) & (point.largest > 0)
+    is_due &= not plan.shape.differenced
     probe = replace(probe, line=where(is_due, BY_SIZES, probe.line))
     if point.is_loose is None:
         return probe, is_due

@@ -1,5 +1,6 @@
 """The first decision of a pass: whether to move to the trial, or where to try next."""
 
+from xcg.iteration.convergence import is_settled
 from xcg.iteration.plan import Plan
 from xcg.iteration.points import Point
 from xcg.iteration.stalling import is_near_tolerance
@@ -36,7 +37,7 @@ def judge(plan: Plan, state: State, point: Point, m: Measures) -> Verdict:
     accepted, failed = search.accepted & (line.slope < 0), search.failed | not_(line.slope < 0)
     solved = point.meets(state.tolerance)
     if plan.directions.is_quasi_newton:  # the papers' methods test only what their searches accept
-        accepted |= solved & (sample.rise <= line.noise)
+        accepted |= (solved | is_settled(plan, state, point)) & (sample.rise <= line.noise)
         # Just short of the tolerance, x may be stuck on a rounding. Any other is worth a try.
         is_stuck = (search.trials >= STUCK_TRIALS) | (state.progress.failures > 0)
         is_level = (abs(sample.rise) <= line.noise) & (m.dy > 0)

@@ -73,7 +73,15 @@ class Loop:
         """What the next trial needs of finite differences."""
         # A relative tolerance must not rest on a quick estimate.
         careful = state.is_careful | (state.progress.is_at_start & (self.plan.numbers.rtol > 0))
-        return state, Request(careful, state.tolerance, state.budget.maxfev - state.counts.nfev)
+        request = Request(careful, state.tolerance, state.budget.maxfev - state.counts.nfev)
+        if not self.plan.shape.is_tolerance_given:
+            f = where(state.progress.is_at_start, ZERO, state.iterate.f)
+            request.allowed_stake = convergence.allowed_stake(self.plan, state, f)
+            request.negligible = maximum(
+                convergence.settled_gain(state, f), 8 * self.plan.eps * abs(f)
+            )
+            request.last_f = state.iterate.f
+        return state, request
 
     def one_pass(self, state: State, effort: Effort | None) -> tuple[State, News]:
         """The sweeps have f and g at the trial. If differences gave g, they took this effort."""
@@ -94,6 +102,7 @@ class Loop:
             is_loose=is_loose if plan.shape.probes_bounds else None,
             stake_error=stake_error,
             gradient_error=None if effort is None else effort.gradient_error,
+            gain=None if effort is None else effort.gain,
             serial=state.counts.njev + 1 if plan.shape.numbers_points else None,
         )
         verdict = self._shared(judge(plan, state, point, measures))

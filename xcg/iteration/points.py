@@ -20,6 +20,7 @@ class Point:
     # With finite differences:
     gradient_error: Scalar | None  # how far the norm may be off; NaN if unknown
     stake_error: Scalar | None
+    gain: Scalar | None  # the most that f can fall along the axes
     serial: Count | None  # which evaluation it was
 
     def rounding(self, eps: Scalar) -> Scalar:
@@ -56,6 +57,7 @@ def no_point(shape: Shape) -> Point:
         is_loose=FALSE if shape.probes_bounds else None,
         gradient_error=INF if shape.differenced else None,
         stake_error=ZERO if shape.differenced else None,
+        gain=INF if shape.differenced else None,
         serial=NONE_YET if shape.numbers_points else None,
     )
 

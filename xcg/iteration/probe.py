@@ -9,6 +9,7 @@ the fall that is left along the line. If that is lost in rounding along two line
    changes many times over, and would hide an unknown that is far smaller than it should be.
 
 A third line leads off the bounds, since f may have a maximum on a bound where its slope is zero.
+Finite differences need only that one, since the careful ones have probed along every axis.
 """
 
 from xcg.iteration.points import Point
@@ -80,8 +81,6 @@ def advance(
     is_empty = (old.line == STEADY) & (line.slope == 0)
     ends = has_turned | is_far | is_empty | (old.trials + 1 >= MOST_TRIALS)
 
-    if iterate.stake_error is not None:
-        slope = slope + where(old.line == BY_SIZES, iterate.stake_error * line.scale, ZERO)
     gain = where(has_turned, slope * (slope / m.dy) * step / 2 / line.scale, INF)
     gain = where(is_empty, ZERO, gain)
 

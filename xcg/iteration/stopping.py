@@ -29,7 +29,7 @@ def is_out_of_range(plan: Plan, state: State) -> Flag:
 def needs_restart(plan: Plan, state: State) -> Flag:
     """Whether a rare event has come, or the solve may be over."""
     return not_(state.probe.is_under_way) & (
-        state.iterate.meets(state.tolerance)
+        is_solved(plan, state)
         | state.search.failed
         | is_giving_up(state)
         | is_out_of_range(plan, state)

@@ -7,11 +7,12 @@ import numpy as np
 
 from xcg_backends.edge import Array, Vector
 from xcg_backends.edge.host import HostEdge
-from xcg_backends.scalars import Flag, Scalar
+from xcg_backends.scalars import Count, Flag, Scalar
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.small import Small
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Coordinates(Protocol):
@@ -28,6 +29,12 @@ class Coordinates(Protocol):
 
     def loop(self, keep_going: Callable[[T], Flag], advance: Callable[[T], T], start: T) -> T: ...
 
+    def for_each(self, advance: Callable[[Count, T], T], start: T) -> T:
+        """A loop over the unknowns."""
+
+    def only_if(self, flag: Flag, action: Callable[[T, U], T], value: T, given: U) -> T:
+        """As `when`, but a needless action is never run."""
+
 
 class HostCoordinates:
     small: Any = np
@@ -43,3 +50,11 @@ class HostCoordinates:
         while keep_going(start):
             start = advance(start)
         return start
+
+    def for_each(self, advance: Callable[[Count, T], T], start: T) -> T:
+        for index in range(self.size):
+            start = advance(index, start)
+        return start
+
+    def only_if(self, flag: Flag, action: Callable[[T, U], T], value: T, given: U) -> T:
+        return action(value, given) if flag else value

@@ -1,9 +1,13 @@
 """Gradients by finite differences: a quick estimate, and a careful one that knows its error.
 
 The quick estimate steers the solve but never ends it. The careful one is taken when the quick one
-meets the tolerance, and at every point once the quick one has proved too coarse.
+meets the tolerance or f has all but stopped falling, and at every point once the quick one has
+proved too coarse.
+
+In a batch, each scalar here is an array over the members, and each vector has a column for each.
 """
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -12,17 +16,29 @@ from typing import Any
 
 import numpy as np
 
-from xcg.objective.careful_difference import Estimate, careful_slope
+from xcg.objective.careful_difference import Estimate, Goal, careful_slope
 from xcg.objective.coordinates import Coordinates
 from xcg.objective.gate import Valuer, own_copy
 from xcg.objective.stencil import Axis
 from xcg_backends.edge import Array, Box, Edge, Vector
 from xcg_backends.edge.layout import is_traced
-from xcg_backends.scalars import FALSE, INF, NAN, NONE_YET, TRUE, Count, Flag, Scalar, where
-from xcg_backends.scalars.records import record
+from xcg_backends.scalars import (
+    FALSE,
+    INF,
+    NAN,
+    NONE_YET,
+    TRUE,
+    ZERO,
+    Count,
+    Flag,
+    Scalar,
+    minimum,
+    where,
+)
+from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import Small, with_entry
 
-Refining = tuple[Count, Small, Small, Count, Flag]  # next index, slopes, errors, calls, all flat
+LEVEL = 1e4  # negligible gains; after a step that gains less, the next may well be the last
 COARSE_DTYPES = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23}
 
 
@@ -83,13 +99,61 @@ class Request:
     careful: Flag
     tolerance: Scalar
     budget: Count  # evaluations left
+    # Under the default test:
+    allowed_stake: Scalar = INF
+    negligible: Scalar = ZERO  # a gain in f
+    last_f: Scalar = INF
 
 
 @record
 class Effort:
-    calls: Count  # of `fun`
-    gradient_error: Scalar  # the gradient's error, or NaN if unknown
-    stake_error: Scalar  # that of sum |g x|, or 0 if unknown
+    calls: Count = NONE_YET  # of `fun`
+    gradient_error: Scalar = NAN  # the gradient's error, or NaN if unknown
+    stake_error: Scalar = ZERO  # that of sum |g x|, or 0 if unknown
+    gain: Scalar = INF  # the most that f can fall along each unknown alone, summed
+
+
+@record
+class Ranges:
+    """Of each unknown."""
+
+    lower: Small
+    upper: Small
+    typical: Small  # its least size
+    steps: GivenSteps
+
+
+def ranges_of(space: Coordinates, x0: Vector, box: Box | None, given: GivenSteps) -> Ranges:
+    xp, x = space.small, space.to_small(x0)
+    lower = xp.full(x.shape, -INF) if box is None else space.to_small(box.lower)
+    upper = xp.full(x.shape, INF) if box is None else space.to_small(box.upper)
+    # An unknown that starts small is taken to be small, but one that starts at zero is not.
+    size = abs(xp.clip(x, lower, upper))
+    typical = xp.where(size > 0, xp.clip(size, space.precision.eps**2, 1), 1)
+    steps = (None if s is None else space.to_small(s) for s in (given.absolute, given.relative))
+    return Ranges(lower, upper, typical, GivenSteps(*steps))
+
+
+@record
+class Site:
+    """Where a gradient is wanted."""
+
+    x: Small
+    f: Scalar
+    ranges: Ranges
+    request: Request
+
+    def projected(self, slopes: Small) -> Small:
+        projected: Small = slopes.clip(self.x - self.ranges.upper, self.x - self.ranges.lower)
+        return projected
+
+
+@record
+class Slopes:
+    values: Small
+    errors: Small
+    effort: Effort
+    all_flat: Flag = TRUE  # no step has changed f
 
 
 class Differencer:
@@ -98,114 +162,112 @@ class Differencer:
         scheme: Differences,
         space: Coordinates,
         objective: Valuer,
-        x0: Vector,
-        box: Box | None,
-        given: GivenSteps,
         order: float,
         max_step: Scalar,
     ) -> None:
-        self.scheme, self.space, self.objective, self.given = scheme, space, objective, given
+        self.scheme, self.space, self.objective = scheme, space, objective
         self.order, self.max_step = order, max_step
-        xp = space.small
-        self.lower: Small = xp.full(space.size, -INF) if box is None else space.to_small(box.lower)
-        self.upper: Small = xp.full(space.size, INF) if box is None else space.to_small(box.upper)
-        # An unknown that starts small is taken to be small, but one that starts at zero is not.
-        size = abs(xp.clip(space.to_small(x0), self.lower, self.upper))
-        self.typical: Small = xp.where(size > 0, xp.clip(size, space.precision.eps**2, 1), 1)
 
     def evaluate(
-        self, new_point: Callable[[], Vector], request: Request
+        self, new_point: Callable[[], Vector], ranges: Ranges, request: Request
     ) -> tuple[Scalar, Vector, Any, Effort]:
         """f, the gradient, aux, and what they took."""
         space, xp = self.space, self.space.small
         value, aux = self.objective.value(new_point())
         x, f, aux = space.to_small(new_point()), space.as_scalar(value), own_copy(aux)
-        eps = max(space.precision.eps, _eps_of(value))
+        site, value_eps = Site(x, f, ranges, request), _eps_of(value)
 
-        def axis(index: Count) -> Axis:
-            def value_at(position: Scalar) -> Scalar:
-                moved = space.from_small(with_entry(x, index, position))
-                return space.as_scalar(self.objective.value(moved)[0])
+        slopes = self._quick(site, value_eps)
+        sizes = abs(site.projected(slopes))
+        norm = sizes.min(axis=0) if self.order == -math.inf else sizes.max(axis=0)
+        stake = xp.sum(xp.where(sizes > 0, abs(slopes * x), 0), axis=0)
+        is_small = (norm <= request.tolerance) & (stake <= request.allowed_stake)
+        is_level = abs(f - request.last_f) < LEVEL * request.negligible
+        wanted = (request.careful | is_small | is_level) & (abs(f) < INF)
 
-            ends = self.lower[index], self.upper[index]
-            return Axis(value_at, x[index], f, *ends, self.max_step, space.precision.bits)
+        found = Slopes(slopes, xp.zeros(x.shape), Effort(NONE_YET + self.scheme.cost(space.size)))
+        found = space.only_if(wanted, functools.partial(self._careful, value_eps), found, site)
+        return f, space.from_small(found.values), aux, found.effort
 
-        slopes = self._quick(axis, self._steps(x, eps ** (1 / 3 if self.scheme.central else 1 / 2)))
-        sizes = abs(self._projected(x, slopes))
-        is_small = (sizes.min() if self.order == -math.inf else sizes.max()) <= request.tolerance
-        wanted = (request.careful | is_small) & (abs(f) < INF)
+    def _axis(self, site: Site, index: Count) -> Axis:
+        space, ranges = self.space, site.ranges
 
-        calls = NONE_YET + self.scheme.cost(space.size)
-        steps = abs(self._steps(x, eps ** (1 / 3)))
-        goal = request.tolerance / (2 * space.size ** (1 / self.order))
+        def value_at(position: Scalar) -> Scalar:
+            moved = space.from_small(with_entry(site.x, index, position))
+            return space.as_scalar(self.objective.value(moved)[0])
 
-        def refine(state: Refining) -> Refining:
-            index, slopes, errors, calls, all_flat = state
-            quick, left = Estimate(slopes[index], NAN, INF, FALSE), request.budget - calls
-            best, spent = careful_slope(
-                space, axis(index), steps[index], quick, goal, _eps_of(value), left
-            )
-            slopes = with_entry(slopes, index, best.slope)
-            errors = with_entry(errors, index, best.error)
-            return index + 1, slopes, errors, calls + spent, all_flat & best.is_flat
+        ends = ranges.lower[index], ranges.upper[index]
+        return Axis(value_at, site.x[index], site.f, *ends, self.max_step, space.precision.bits)
 
-        start = NONE_YET, slopes, xp.zeros(space.size), calls, TRUE
-        _, slopes, errors, calls, all_flat = space.loop(
-            lambda state: wanted & (state[0] < space.size), refine, start
-        )
-        # If no step changed f, nothing tells how coarsely it is rounded.
-        is_blind: Any = all_flat & (f != 0) & (self.lower < self.upper).any()
-        gradient_error = where(
-            wanted, where(is_blind, INF, self._gradient_error(x, slopes, errors)), NAN
-        )
-        is_held = ((x <= self.lower) & (slopes > errors)) | ((x >= self.upper) & (slopes < -errors))
-        stake_error = xp.sum(xp.where(is_held | (x == 0), 0, errors * abs(x)))
-        return f, space.from_small(slopes), aux, Effort(calls, gradient_error, stake_error)
-
-    def _steps(self, x: Small, relative: float) -> Small:
-        xp, to_small = self.space.small, self.space.to_small
-        steps: Small = relative * xp.maximum(abs(x), self.typical) * xp.where(x < 0, -1.0, 1.0)
-        if self.given.absolute is not None:
-            given = to_small(self.given.absolute)
-        elif self.given.relative is not None:
-            given = to_small(self.given.relative) * x
-        else:
+    def _steps(self, site: Site, value_eps: float, power: float) -> Small:
+        xp, x, given = self.space.small, site.x, site.ranges.steps
+        eps, size = self.space.precision.eps, xp.maximum(abs(x), site.ranges.typical)
+        steps: Small = max(eps, value_eps) ** power * xp.where(x < 0, -size, size)
+        if given.absolute is None and given.relative is None:
             return steps
-        moving: Small = xp.where(abs(given) > self.space.precision.eps * abs(x), given, steps)
+        own = given.relative * x if given.absolute is None else given.absolute
+        moving: Small = xp.where(abs(own) > eps * abs(x), own, steps)
         return moving
 
-    def _quick(self, axis: Callable[[Count], Axis], steps: Small) -> Small:
-        def add_entry(state: tuple[Count, Small]) -> tuple[Count, Small]:
-            index, slopes = state
-            if self.scheme.central:
-                slope = axis(index).parabola(abs(steps[index])).slope
-            else:
-                slope = axis(index).chord(steps[index])
-            return index + 1, with_entry(slopes, index, slope)
+    def _quick(self, site: Site, value_eps: float) -> Small:
+        steps = self._steps(site, value_eps, 1 / 3 if self.scheme.central else 1 / 2)
 
-        size = self.space.size
-        start = NONE_YET, self.space.small.zeros(size)
-        slopes: Small = self.space.loop(lambda state: state[0] < size, add_entry, start)[1]
+        def with_slope(index: Count, slopes: Small) -> Small:
+            axis, step = self._axis(site, index), steps[index]
+            slope = axis.parabola(abs(step)).slope if self.scheme.central else axis.chord(step)
+            return with_entry(slopes, index, slope)
+
+        slopes: Small = self.space.for_each(with_slope, self.space.small.zeros(site.x.shape))
         return slopes
 
-    def _projected(self, x: Small, slopes: Small) -> Small:
-        projected: Small = self.space.small.clip(slopes, x - self.upper, x - self.lower)
-        return projected
+    def _careful(self, value_eps: float, quick: Slopes, site: Site) -> Slopes:
+        space, xp, x, request = self.space, self.space.small, site.x, site.request
+        lower, upper = site.ranges.lower, site.ranges.upper
+        steps = abs(self._steps(site, value_eps, 1 / 3))
+        for_norm = request.tolerance / (2 * space.size ** (1 / self.order))
 
-    def _gradient_error(self, x: Small, slopes: Small, errors: Small) -> Scalar:
-        """An error does not count where the unknown is sure to be held by a bound."""
-        xp, middle = self.space.small, self._projected(x, slopes)
-        above, below = self._projected(x, slopes + errors), self._projected(x, slopes - errors)
-        errors = xp.nan_to_num(xp.maximum(above - middle, middle - below), nan=INF, posinf=INF)
-        gradient_error: Scalar = errors.max()
-        if abs(self.order) < math.inf:
-            relative = xp.sum((errors / gradient_error) ** self.order) ** (1 / self.order)
-            gradient_error = where(
-                (gradient_error > 0) & (gradient_error < INF),
-                gradient_error * relative,
-                gradient_error,
+        def refine(index: Count, old: Slopes) -> Slopes:
+            axis, effort = self._axis(site, index), old.effort
+            for_stake = request.allowed_stake / (2 * space.size * abs(axis.x))
+            goal = Goal(minimum(for_norm, for_stake), request.negligible / (4 * space.size))
+            fallback = Estimate(old.values[index], NAN, INF, FALSE)
+            best, calls = careful_slope(
+                space, axis, steps[index], fallback, goal, value_eps, request.budget - effort.calls
             )
-        return gradient_error
+            steepest = abs(best.slope) + best.error
+            room = where(best.slope > 0, axis.x - axis.lower, axis.upper - axis.x)
+            to_bound = where(abs(best.slope) > best.error, steepest * room, INF)
+            gain = where(best.error < INF, minimum(best.gain(steepest), to_bound), INF)
+            return Slopes(
+                with_entry(old.values, index, best.slope),
+                with_entry(old.errors, index, best.error),
+                replace(effort, calls=effort.calls + calls, gain=effort.gain + gain),
+                old.all_flat & best.is_flat,
+            )
+
+        new = space.for_each(refine, replace(quick, effort=replace(quick.effort, gain=ZERO)))
+        slopes, errors = new.values, new.errors
+        # If no step changed f, nothing tells how coarsely it is rounded.
+        is_blind: Any = new.all_flat & (site.f != 0) & (lower < upper).any(axis=0)
+        is_held = ((x <= lower) & (slopes > errors)) | ((x >= upper) & (slopes < -errors))
+        new.effort = Effort(
+            calls=new.effort.calls,
+            gradient_error=where(is_blind, INF, self._gradient_error(site, slopes, errors)),
+            stake_error=xp.sum(xp.where(is_held | (x == 0), 0, errors * abs(x)), axis=0),
+            gain=where(is_blind, INF, new.effort.gain),
+        )
+        return new
+
+    def _gradient_error(self, site: Site, slopes: Small, errors: Small) -> Scalar:
+        """An error does not count where the unknown is sure to be held by a bound."""
+        xp, middle = self.space.small, site.projected(slopes)
+        above, below = site.projected(slopes + errors), site.projected(slopes - errors)
+        errors = xp.nan_to_num(xp.maximum(above - middle, middle - below), nan=INF, posinf=INF)
+        largest: Scalar = errors.max(axis=0)
+        if abs(self.order) == math.inf:
+            return largest
+        relative = xp.sum((errors / largest) ** self.order, axis=0) ** (1 / self.order)
+        return where((largest > 0) & (largest < INF), largest * relative, largest)
 
 
 def _eps_of(value: Array) -> float:

@@ -23,7 +23,7 @@ from xcg.iteration.state import (
     State,
     first_state,
 )
-from xcg.objective.differences import Differencer, Differences, GivenSteps
+from xcg.objective.differences import Differencer, Differences, GivenSteps, ranges_of
 from xcg.status import Status
 from xcg_backends.edge import Array, Box, Vector
 from xcg_backends.jax import loops
@@ -173,16 +173,11 @@ class Program:
             if self.differences is None:
                 value, gradient, aux = objective.evaluate(lambda: point)
             else:
-                space, limit = (
-                    JaxCoordinates(inputs.x0, self.form.precision),
-                    loop.plan.numbers.max_step,
-                )
-                differencer = Differencer(
-                    self.differences, space, objective, inputs.x0, inputs.box, inputs.steps,
-                    self.form.order, limit,
-                )  # fmt: skip
-                request = loop.request(before)[1]
-                value, gradient, aux, effort = differencer.evaluate(lambda: point, request)
+                space = JaxCoordinates(inputs.x0, self.form.precision)
+                limit, request = loop.plan.numbers.max_step, loop.request(before)[1]
+                ranges = ranges_of(space, inputs.x0, inputs.box, inputs.steps)
+                differ = Differencer(self.differences, space, objective, self.form.order, limit)
+                value, gradient, aux, effort = differ.evaluate(lambda: point, ranges, request)
             sweeps.receive(jnp.asarray(value, float), gradient, before.trial)
             state, news = loop.one_pass(before, effort)
         kept = self._followed(before, state, carry.aux, aux)
