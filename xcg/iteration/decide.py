@@ -3,6 +3,9 @@
 Like `judge` and `turn`, it is pure and sees no vector. So it can be run, recorded or traced.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 from xcg.iteration import probe as probing
 from xcg.iteration.convergence import negligible_gain, with_probe_if_due
 from xcg.iteration.judge import Verdict
@@ -25,13 +28,20 @@ class Decision:
 
 
 def decide(
-    plan: Plan, state: State, measures: Measures, verdict: Verdict, turn: Turn, calls: Count
+    plan: Plan,
+    state: State,
+    measures: Measures,
+    verdict: Verdict,
+    turn: Turn,
+    calls: Count,
+    shared: Callable[[Any], Any],
 ) -> Decision:
-    """The trial took `calls` evaluations of f."""
+    """The trial took `calls` evaluations of f. `shared` keeps XLA from recomputing flags."""
     point, line, sample = verdict.point, verdict.line, verdict.sample
     is_probing = state.probe.is_under_way
     probed = probing.Probed(state.probe, turn.step)
     probed = when(is_probing, _probed, probed, plan, state, verdict, measures)
+    probed = shared(probed)
     stepped = verdict.search.accepted | probed.moves
     accepted = stepped | state.is_at_iterate
     rejected = not_(accepted)
@@ -66,6 +76,7 @@ def decide(
     is_rival = (sample.rise < INF) & not_(state.is_at_iterate | probed.keeps_steady)
     best, is_new_best = _best_point(state.best, iterate, left, is_rival, noise)
 
+    is_new_best, progress.has_run_away = shared((is_new_best, progress.has_run_away))
     found_lower = best.f + progress.blur(best.f, plan.eps) < iterate.f
     progress = when(verdict.search.failed, after_failure, progress, found_lower, plan.precision)
 

@@ -108,7 +108,7 @@ class Loop:
         verdict = self._shared(judge(plan, state, point, measures))
         turn = next_direction.no_turn(plan, state, verdict)
         turn = when(verdict.turns, self._turn, turn, state, verdict, measures)
-        decision = self._stored(decide(plan, state, measures, verdict, turn, calls))
+        decision = self._stored(decide(plan, state, measures, verdict, turn, calls, self._shared))
         self.sweeps.update(decision.update)
 
         new: State = decision.state

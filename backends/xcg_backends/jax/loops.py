@@ -77,14 +77,20 @@ def stored_on_cpu(array: Any, one: Any) -> Any:
 def flags_stored_on_cpu(tree: T) -> T:
     """The same values. The CPU compiler would repeat the tests in every reader, but not a root."""
 
-    def stored(leaf: Any) -> Any:
-        if not (isinstance(leaf, jax.Array) and leaf.dtype == bool):
-            return leaf
-        return lax.platform_dependent(
-            cpu=lambda: lax.sqrt(leaf.astype(float)) > 0, default=lambda: leaf
-        )
+    leaves, structure = jax.tree.flatten(tree)
+    places = [k for k, a in enumerate(leaves) if isinstance(a, jax.Array) and a.dtype == bool]
+    flags = [leaves[k] for k in places]
 
-    same: T = jax.tree.map(stored, tree)
+    def stored() -> list[Any]:
+        packed = lax.concatenate([lax.broadcast(flag.astype(float), (1,)) for flag in flags], 0)
+        return list(jnp.unstack(lax.sqrt(packed) > 0))
+
+    if flags:
+        for k, flag in zip(
+            places, lax.platform_dependent(cpu=stored, default=lambda: flags), strict=True
+        ):
+            leaves[k] = flag
+    same: T = structure.unflatten(leaves)
     return same
 
 
