@@ -47,6 +47,9 @@ def minimize(
     A solve that does not converge returns a status; a wrong call raises. An exception that
     ends a solve, such as Ctrl-C, has the best point so far as its `result`.
 
+    The minimum is a local one. A saddle passes the same test, and a symmetric start can lead to
+    one. To check, move the answer a little at random and solve again: f falls from a saddle.
+
     Args:
         fun: Returns a real scalar, or (f, gradient) if `jac` is True.
         x0: An array of any shape, or a dict, list, tuple or JAX pytree of arrays. Its library,
@@ -60,7 +63,8 @@ def minimize(
         line_search: A name or the result of `xcg.line_search`. None is the method's own.
         restart: "powell", "powell:0.5" or "never"; or N, to restart every N iterations as well.
             None is the method's own. Uphill directions always restart.
-        gtol: Stop at norm(g) <= max(gtol, rtol * norm(g0)). None is 1e-6, or 3e-4 in float32.
+        gtol: Stop at norm(g) <= max(gtol, rtol * norm(g0)). With neither of the two, the solve
+            goes on until there is nothing left to gain, whatever the units and the precision.
         rtol: See `gtol`.
         norm: The order of that norm.
         maxiter: The most iterations. None is 200 n, kept between 10,000 and 100,000.

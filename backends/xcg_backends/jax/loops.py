@@ -90,7 +90,7 @@ def flags_stored_on_cpu(tree: T) -> T:
             places, lax.platform_dependent(cpu=stored, default=lambda: flags), strict=True
         ):
             leaves[k] = flag
-    same: T = structure.unflatten(leaves)
+    same: T = jax.tree.unflatten(structure, leaves)
     return same
 
 

@@ -97,6 +97,8 @@ def _resumed(path: Path, fresh: xcg.Solver, fun: Any, x0: Any, jac: Any) -> xcg.
     theirs, ours = _options(found), _options(wanted)
     if differences := [name for name in ours if ours[name] != theirs[name]]:
         raise UsageError(f"{path} differs from this command in its {differences[0]}; {advice}")
+    if wanted.description["is_tolerance_given"] > found.description["is_tolerance_given"]:
+        raise UsageError(f"{path} differs from this command in its gtol; {advice}")
     if found.description["state"]["counts.njev"]:
         last, answer = saved.result, fun(saved.result.x)
         f = float(answer[0] if jac is True else answer)

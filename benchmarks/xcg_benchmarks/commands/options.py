@@ -51,7 +51,12 @@ REPEATS = number(1, whole=True, most=REPEATS_LIMIT)
 
 def add_goal(parser: argparse.ArgumentParser, maxiter: int | None) -> None:
     add = parser.add_argument
-    add("--gtol", type=number(0), help="gradient tolerance (default 1e-6; 3e-4 in float32)")
+    add(
+        "--gtol",
+        type=number(0),
+        help="gradient tolerance (default: for solve, a test that suits any units; "
+        "else 1e-6, or 3e-4 in float32)",
+    )
     add("--norm", type=number(1, most=math.inf), default=math.inf, help="its norm: inf or 2")
     add("--maxiter", type=number(0, whole=True), default=maxiter, help="most iterations")
 

@@ -136,8 +136,8 @@ XCG_INLINE V off_bounds(V x, V gradient, Range<V> box) {
   const V most = V{} + LOOSE_DISTANCE;
   const V below = smaller(LOOSE_RATIO * magnitude(box.low), most);
   const V above = smaller(LOOSE_RATIO * magnitude(box.high), most);
-  const V down = (box.high - x <= above) & (gradient >= V{}) ? -one : V{};
-  return (x - box.low <= below) & (gradient <= V{}) ? one : down;
+  const V down = ((box.high - x <= above) & (gradient >= V{})) ? -one : V{};
+  return ((x - box.low <= below) & (gradient <= V{})) ? one : down;
 }
 
 // NaN becomes `most`.
