@@ -4,13 +4,14 @@ Compiling the whole loop costs seconds, which a CPU does not repay. So there the
 for JAX's arrays too, unless the call is traced. JAX is imported only for them.
 """
 
+import sys
 from typing import Any
 
 import numpy as np
 
 from xcg.host.run import run
 from xcg.host.solve import Solve
-from xcg.objective.gate import require_gradient
+from xcg.objective.gate import GRADIENT_CHOICES
 from xcg.result import Result, attach_result
 from xcg.settings import Call, Settings
 from xcg_backends.choose import batch_lanes
@@ -23,12 +24,26 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
     try:
         if layout.is_jax:
             return _solve_on_jax(settings, call, layout, x0, bounds)
-        require_gradient(call.functions)
+        call = with_gradient(call, layout)
         return run(Solve.of(settings, layout, x0, bounds, call.kind), call, None, is_last=True)
     except BaseException as error:
         if not hasattr(error, "result"):  # it came before any point had been evaluated
             attach_result(error, lambda: None)
         raise
+
+
+def with_gradient(call: Call, layout: Layout, is_batch: bool = False) -> Call:
+    """JAX's gradients come later, when it traces the objective."""
+    if call.functions.jac is not None or layout.is_jax:
+        return call
+    if not layout.is_torch:
+        raise TypeError(
+            f"the gradient is missing: {GRADIENT_CHOICES}; or make x0 a JAX array or a PyTorch "
+            "tensor, for autodiff"
+        )
+    from xcg.objective.autograd import with_autograd
+
+    return call._replace(functions=with_autograd(call.functions, layout, is_batch))
 
 
 def solve_batch(
@@ -38,13 +53,14 @@ def solve_batch(
     from xcg.batched import run as batched
 
     try:
-        recording = batched.recording_for(settings, row, box is not None)
-        edge, lanes = batch_lanes(layout, x0, are_small=recording is not None)
+        recording = batched.recording_for(settings, call, row, box is not None)
+        # Differences are worked out on the host.
+        stays = recording is not None and call.differences is None
+        edge, lanes = batch_lanes(layout, x0, are_small=stays)
         with edge.on_device():
-            objective = _row_objective(edge, call, data)
+            objective = row_objective(edge, with_gradient(call, layout, is_batch=True), data)
             tapes = None if recording is None else (recording, lanes)
-            members = batched.members_of(settings, call, row, edge, x0, box, tapes)
-            return batched.run(members, objective, call)
+            return batched.run(settings, call, row, objective, x0, box, tapes)
     except BaseException as error:
         if not hasattr(error, "result"):
             attach_result(error, lambda: None)
@@ -63,21 +79,23 @@ def empty_batch(call: Call, layout: Layout, x0: Any) -> Result:
         return result_from(np, table, RowObjective(edge, call, ()))
 
 
-def _row_objective(edge: Any, call: Call, data: Any) -> Any:
+def row_objective(edge: Any, call: Call, data: Any) -> Any:
     if edge.layout.is_jax:
         from xcg.batched.compiled import CompiledRows
 
         return CompiledRows(edge, call, data)
     from xcg.batched.objective import RowObjective
+    from xcg.batched.padded import PaddedRows
 
-    return RowObjective(edge, call, data)
+    may_use_jax = edge.layout.xp is np and "jax" in sys.modules
+    return (PaddedRows if may_use_jax else RowObjective)(edge, call, data)
 
 
 def go_on(solve: Solve, call: Call) -> Result:
     """For `Solver.run`."""
     layout = solve.setup.edge.layout
     if not layout.is_jax:
-        require_gradient(call.functions)
+        call = with_gradient(call, layout)
         return run(solve, call, None, is_last=False)
 
     from xcg.objective.staged import staged_for_host

@@ -8,10 +8,6 @@ import math
 from typing import Any, NamedTuple
 
 ONE_BY_ONE = "call xcg.minimize for each member"
-GRADIENT_CHOICES = (
-    "pass jac=<function>, or jac=True if fun returns (f, gradient); or make x0 a JAX array, for "
-    f"autodiff. For finite differences, {ONE_BY_ONE}"
-)
 
 
 class Option(NamedTuple):
@@ -42,7 +38,7 @@ RUN_OPTIONS = {
     "maxfev": Option(is_number=True),
     "max_time": Option(is_number=True),
     "f_target": Option(is_number=True),
-    "difference_step": Option(instead_in_batch=GRADIENT_CHOICES),
+    "difference_step": Option(),
     "has_aux": Option(False, instead_in_batch="work it out from result.x afterwards"),
     "callback": Option(instead_in_batch=f"pass progress=True or max_time, or {ONE_BY_ONE}"),
     "history": Option(False, instead_in_batch=ONE_BY_ONE),

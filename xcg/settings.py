@@ -29,8 +29,7 @@ NO_CLOCK = (
     "processes, does not have; limit it with maxiter or maxfev"
 )
 TRACED_BATCH = (
-    "minimize_batch runs in Python, so not under jit, vmap or grad; there, use jax.vmap on "
-    "xcg.minimize"
+    "a batch runs in Python, so not under jit, vmap or grad; there, use jax.vmap on xcg.minimize"
 )
 
 

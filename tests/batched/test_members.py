@@ -119,7 +119,9 @@ def test_bits_under_a_shuffle_and_any_threads_and_vector_width(n, monkeypatch):
 
 
 @on("numpy", "strict", "cupy", "jax", "torch")
-@pytest.mark.parametrize(("n", "dtype"), [(4, np.float32), (4, float), (18, float)])
+@pytest.mark.parametrize(
+    ("n", "dtype"), [(4, np.float32), (4, float), (18, np.float32), (18, float)]
+)
 def test_libraries_shapes_and_members_that_fail(lib, n, dtype):
     xp, (x0, centres) = lib.xp, drawn(11, n, dtype)
     x0[2, 0] = centres[5, 1] = np.nan

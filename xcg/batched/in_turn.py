@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from xcg.batched.members import ENDING_COLUMNS, Members
+from xcg.batched.members import ENDING_COLUMNS, Members, request_from
 from xcg.host.engine import PASS, Routine
 from xcg.host.solve import Solve
 from xcg.iteration.state import Budget
-from xcg.settings import PLAIN_RUN, Settings
+from xcg.objective.differences import Request
+from xcg.settings import RunKind, Settings
 from xcg.status import Status
 from xcg_backends import native
 from xcg_backends.edge import Array, Box
@@ -23,7 +24,7 @@ class InTurn(Members):
     xp = np
 
     def __init__(
-        self, settings: Settings, budget: Budget, layout: Layout, start: list[Array]
+        self, settings: Settings, budget: Budget, kind: RunKind, layout: Layout, start: list[Array]
     ) -> None:
         """`layout` is that of one row. `start` holds x0, and then any lower and upper bounds."""
         self.running, size = count, _ = start[0].shape
@@ -36,14 +37,16 @@ class InTurn(Members):
         self.trials = np.empty((count, size), edge.dtype)
         for k, (x0, *sides) in enumerate(zip(*start, strict=True)):
             box = Box(*map(np.array, sides)) if sides else None
-            solve = self._solves[k] = Solve(settings, edge, box, x0, schedule, PLAIN_RUN)
+            solve = self._solves[k] = Solve(settings, edge, box, x0, schedule, kind)
             solve.allow(budget)
             self.trials[k] = solve.now.engine.sweeps.trial_point()
-        self._is_native, self._backwards = solve.now.engine.is_atomic, True
+        self._is_native = solve.now.engine.is_atomic and kind.differences is None
+        self._backwards = True
         self._in_core = [self._for_core(solve) for solve in self._solves.values()]
 
     def advance(self, values: Array, gradients: Array) -> None:
         trials, goes_on = np.empty_like(self.trials), np.ones(len(values), bool)
+        gradients = gradients.astype(trials.dtype, copy=False)
         if self._is_native:
             self._backwards, given = not self._backwards, (values[:, 0].tolist(), gradients)
             others = native.core.pass_each(self._in_core, *given, trials, self._backwards)
@@ -52,10 +55,9 @@ class InTurn(Members):
         for k in others:
             solve = self._solves[number := int(self.numbers[k])]
             if not self._is_native:
-                solve.now.engine.sweeps.receive(
-                    float(values[k, 0]), gradients[k].astype(trials.dtype)
-                )
-                solve.run_stage(Routine.one_pass)
+                f, *effort = values[k].tolist()
+                solve.now.engine.sweeps.receive(f, gradients[k].copy())
+                solve.run_stage(Routine.one_pass, tuple(effort))
             if solve.advance() == PASS:
                 trials[k], self._in_core[k] = (
                     solve.now.engine.sweeps.trial_point(),
@@ -68,6 +70,10 @@ class InTurn(Members):
             self._in_core = [self._in_core[k] for k in np.flatnonzero(goes_on).tolist()]
             self.numbers, trials = self.numbers[goes_on], trials[goes_on]
         self.trials, self.running = trials, len(trials)
+
+    def request(self) -> Request:
+        engines = (self._solves[number].now.engine for number in self.numbers.tolist())
+        return request_from(np.array([engine.call(Routine.request, ()) for engine in engines]))
 
     def stop(self, reason: Status) -> None:
         for number, solve in list(self._solves.items()):

@@ -3,7 +3,10 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from xcg.iteration.outcome import Ending
+from xcg.objective.differences import Request
 from xcg.status import Status
 from xcg_backends.edge import Array
 
@@ -19,7 +22,14 @@ class Members(ABC):
 
     @abstractmethod
     def advance(self, values: Array, gradients: Array) -> None:
-        """One pass. `numbers` becomes a new array if any member is dropped."""
+        """One pass. `numbers` becomes a new array if any member is dropped.
+
+        With finite differences, each row of `values` goes on with the fields of an `Effort`.
+        """
+
+    @abstractmethod
+    def request(self) -> Request:
+        """What the trials need of finite differences. Each field is an array."""
 
     @abstractmethod
     def stop(self, reason: Status) -> None:
@@ -28,3 +38,8 @@ class Members(ABC):
     @abstractmethod
     def release(self) -> None:
         """Let go of threads and memory. Only `table` is left."""
+
+
+def request_from(table: Array) -> Request:
+    careful, *others = np.ascontiguousarray(table.T)
+    return Request(careful > 0, *others)

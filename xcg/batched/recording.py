@@ -1,21 +1,21 @@
-"""The whole of one small solve, sweeps included, as three tapes that call nothing."""
+"""The whole of one small solve, sweeps included, as tapes that call nothing."""
 
 import contextlib
 import functools
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from xcg.directions.products import BLANK_PRODUCTS, Coefficients, Products
+from xcg.batched.recorded_rule import RecordedRule
 from xcg.iteration.loop import Loop
 from xcg.iteration.plan import Numbers, Plan, Shape, blank_numbers
 from xcg.iteration.state import RESTART, RUNNING, STOP, Budget, State, first_state
+from xcg.objective.differences import Effort
 from xcg_backends.edge import Box
 from xcg_backends.native.entry_sweeps import EntrySweeps
 from xcg_backends.native.lanes import LaneTape, lane_tape
-from xcg_backends.native.recorder import Recorder, operations_of
+from xcg_backends.native.recorder import Recorder
 from xcg_backends.native.symbol import Symbol
 from xcg_backends.scalars import NONE_YET, TRUE, ZERO, Count, Scalar, where
 from xcg_backends.scalars.records import record, replace
@@ -28,18 +28,6 @@ MOST_OPERATIONS = 6000  # on vectors, in a pass; a longer tape is slower than th
 def is_small(size: int, storage: Storage) -> bool:
     for_an_entry = 60 + 19 * size * storage.matrices + 2 * storage.pairs * (storage.pairs + 10)
     return size * for_an_entry <= MOST_OPERATIONS
-
-
-@dataclass(frozen=True)
-class RecordedRule:
-    """A rule may read its constants from anywhere. So it is known by what it does now."""
-
-    function: Callable[[Products], Coefficients] = field(compare=False)
-    operations: Hashable
-
-    @staticmethod
-    def of(function: Callable[[Products], Coefficients]) -> "RecordedRule":
-        return RecordedRule(function, operations_of(function, BLANK_PRODUCTS))
 
 
 @record
@@ -65,6 +53,7 @@ class Recording:
         self._recorder = recorder = BranchlessRecorder()
         self._uniforms = recorder.inputs_like((blank_numbers(shape), Budget(), RUNNING))
         number, value, vector = recorder.inputs_like((NONE_YET, ZERO, (ZERO,) * size))
+        effort = recorder.inputs_like(Effort()) if shape.differenced else None
         box = recorder.inputs_like(Box(vector, vector)) if shape.bounded else None
 
         first = Member(number, first_state(self._plan()), Vectors(vector, None, None), box)
@@ -77,7 +66,7 @@ class Recording:
 
         def one_pass(loop: Loop, sweeps: EntrySweeps, state: State) -> State:
             sweeps.receive(value, vector, state.trial)
-            return loop.one_pass(state, None)[0]
+            return loop.one_pass(state, effort)[0]
 
         new = self._staged(old, one_pass)
         must_restart: Any = new.state.stage == RESTART
@@ -85,9 +74,10 @@ class Recording:
             restarted = self._staged(new, lambda loop, _, state: loop.restart(state)[0])
         new = where(must_restart, restarted, new)
         new.vectors.trial = where(new.state.stage == STOP, old.vectors.trial, new.vectors.trial)
-        self.one_pass = self._tape((value, vector), old, new, new.vectors.trial)
+        self.one_pass = self._tape(((value, effort), vector), old, new, new.vectors.trial)
 
         loop, sweeps, state = self._loop(old)
+        self.request = self._tape((None, None), old, old, loop.request(state)[1])
         _, ending = loop.ending(state, where(state.stage == STOP, RUNNING, self._uniforms[2]), TRUE)
         end = self._tape((None, None), old, old, (ending, sweeps.point(ending.at_best)))
         self.end, self.rows_for_end = end.on_own_rows()

@@ -2,22 +2,24 @@
 
 import contextlib
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from xcg.batched.differences import by_differences
 from xcg.batched.in_turn import InTurn
 from xcg.batched.members import ENDING_COLUMNS, Members
 from xcg.batched.objective import RowObjective
-from xcg.batched.recording import RecordedRule, Recording, is_small, recording_of
+from xcg.batched.recorded_rule import RecordedRule
+from xcg.batched.recording import Recording, is_small, recording_of
 from xcg.batched.together import Together
 from xcg.directions.by_rule import ByRule
 from xcg.host.engine import quiet_context
 from xcg.iteration.outcome import Ending
 from xcg.line_searches.identity import BUILT_IN
 from xcg.result import Result, attach_result
-from xcg.settings import PLAIN_RUN, Call, Settings
+from xcg.settings import Call, RunKind, Settings
 from xcg.status import Status
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
@@ -26,16 +28,18 @@ from xcg_backends.native.lanes import Lanes
 from xcg_backends.scalars.records import register_with_jax
 
 
-def recording_for(settings: Settings, row: Layout, bounded: bool) -> Recording | None:
+def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) -> Recording | None:
     """None if the members are large, or if the rule or the search needs real numbers."""
     schedule, method = settings.schedule(row.size), settings.method
     if not is_small(row.size, schedule.first.storage):
         return None
-    shape = settings.shape(schedule.first, row, bounded, PLAIN_RUN)
+    shape = settings.shape(schedule.first, row, bounded, RunKind(call.differences))
     try:
-        rule = RecordedRule.of(method.rule()) if isinstance(method.directions, ByRule) else None
+        quietly, rule = quiet_context().run, None
+        if isinstance(method.directions, ByRule):
+            rule = quietly(RecordedRule.of, method.rule(), method.fixed_rule is not None)
         shape = shape._replace(numbers_points=False)
-        return quiet_context().run(recording_of, shape, settings.norm, row.size, rule)
+        return quietly(recording_of, shape, settings.norm, row.size, rule)
     except Exception:  # a real fault in the user's code will come again with numbers
         is_ours = method.fixed_rule or not isinstance(method.directions, ByRule)
         if is_ours and type(method.line_search) in BUILT_IN:
@@ -43,20 +47,32 @@ def recording_for(settings: Settings, row: Layout, bounded: bool) -> Recording |
         return None
 
 
-def members_of(
-    settings: Settings, call: Call, row: Layout, edge: HostEdge, x0: Array, box: Box | None,
-    tapes: tuple[Recording, Lanes] | None,
-) -> Members:  # fmt: skip
+def start_of(edge: HostEdge, x0: Array, box: Box | None) -> list[Array]:
+    """x0, and then any lower and upper bounds, with a row for each member."""
     xp, packed = edge.xp, edge.pack_bounds(box)
     flat = [edge.pack(x0, "x0"), *([] if packed is None else [packed.lower, packed.upper])]
-    start = [xp.reshape(xp.broadcast_to(a, (edge.size,)), (-1, row.size)) for a in flat]
+    return [xp.reshape(xp.broadcast_to(a, (edge.size,)), (x0.shape[0], -1)) for a in flat]
+
+
+def run(
+    settings: Settings, call: Call, row: Layout, objective: RowObjective, x0: Array,
+    box: Box | None, tapes: tuple[Recording, Lanes] | None,
+) -> Result:  # fmt: skip
+    start = start_of(objective.edge, x0, box)
+    members: Members
+    differenced = call.differences and by_differences(settings, call, objective, start)
     if tapes is None:
-        return InTurn(settings, call.budget, row, start)
-    numbers = settings.numbers(settings.schedule(row.size), row.size, None)
-    return Together(tapes[0], numbers, call.budget, tapes[1], start)
+        members = InTurn(settings, call.budget, RunKind(call.differences), row, start)
+    else:
+        numbers = settings.numbers(settings.schedule(row.size), row.size, call.differences)
+        members = Together(tapes[0], numbers, call.budget, tapes[1], start)
+    evaluate = differenced or (lambda running: objective(running.trials, running.numbers))
+    return _to_the_end(members, evaluate, objective, call)
 
 
-def run(members: Members, objective: RowObjective, call: Call) -> Result:
+def _to_the_end(
+    members: Members, evaluate: Callable[[Members], Any], objective: RowObjective, call: Call
+) -> Result:
     """An exception gains a `result`."""
     quietly, has_begun = quiet_context().run, False
 
@@ -69,7 +85,7 @@ def run(members: Members, objective: RowObjective, call: Call) -> Result:
             while members.running:
                 if has_begun and call.deadline is not None and time.monotonic() >= call.deadline:
                     break
-                quietly(members.advance, *objective(members.trials, members.numbers))
+                quietly(members.advance, *quietly(evaluate, members))
                 has_begun = True
                 show()
         return result(Status.MAX_TIME)

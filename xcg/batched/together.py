@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from xcg.batched.members import ENDING_COLUMNS, Members
+from xcg.batched.members import ENDING_COLUMNS, Members, request_from
 from xcg.batched.recording import Recording, uniforms
 from xcg.iteration.plan import Numbers
 from xcg.iteration.state import Budget
+from xcg.objective.differences import Request
 from xcg.status import Status
 from xcg_backends.edge import Array
 from xcg_backends.native.lanes import MEMBERS, NUMBER_ROW, STAGE_ROW, Lanes, LaneTape
@@ -48,6 +49,12 @@ class Together(Members):
         self.running = count - finished
         if finished > self._lanes.idle_share * count:
             self._drop(self._lanes.row(self._state, STAGE_ROW, count) != 0)
+
+    def request(self) -> Request:
+        table = self._empty(len(self.numbers), len(Request.__annotations__))
+        tape = self._tape(self._recording.request)
+        self._lanes.replay(tape, self._state, len(table), table, table, table)
+        return request_from(table)
 
     def stop(self, reason: Status) -> None:
         numbers = self._lanes.row(self._state, NUMBER_ROW, len(self.numbers)).astype(int)

@@ -45,13 +45,6 @@ def checked_functions(fun: Any, jac: Any, has_aux: Any = False) -> Functions:
     return Functions(fun, None if jac is False else jac, bool(has_aux))
 
 
-def require_gradient(functions: Functions) -> None:
-    if functions.jac is None:
-        raise TypeError(
-            f"the gradient is missing: {GRADIENT_CHOICES}; or make x0 a JAX array, for autodiff"
-        )
-
-
 class Valuer(Protocol):
     """What finite differences need of an objective."""
 

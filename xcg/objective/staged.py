@@ -130,9 +130,9 @@ class CompiledObjective:
         f, _, aux = self._call(self._captured, point, self._anchor)
         return np.asarray(f), aux
 
-    def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Array, Vector, Any]:
+    def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Array, Array, Any]:
         f, gradient, aux = self._call(self._captured, new_point(), self._anchor)
-        return np.asarray(f), np.asarray(gradient[0]), aux
+        return np.asarray(f), None if gradient[0] is None else np.asarray(gradient[0]), aux
 
 
 def _compile(staged: Staged) -> Callable[..., Any]:

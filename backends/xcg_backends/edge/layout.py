@@ -62,6 +62,7 @@ class Layout:
     def __init__(self, xp: Any, structure: Any, x0: Any, device: Any = None) -> None:
         self.xp, self.structure, self.device = xp, structure, device
         self.is_jax = array_api_compat.is_jax_namespace(xp)
+        self.is_torch = array_api_compat.is_torch_namespace(xp)
         everything = structure.flatten_up_to(x0)
         if modules := [leaf for leaf in everything if hasattr(leaf, "named_parameters")]:
             raise TypeError(
@@ -122,7 +123,8 @@ class Layout:
         for dtype, is_complex in zip(self.dtypes, self.complex, strict=True):
             leaf = self.cast(next(remaining), dtype)
             if is_complex:
-                leaf = self.xp.asarray(leaf + 1j * self.cast(next(remaining), dtype))
+                leaf = leaf + 1j * self.cast(next(remaining), dtype)
+                leaf = np.asarray(leaf) if self.xp is np else leaf  # NumPy makes a 0-d one a number
             leaves.append(leaf)
         return leaves
 

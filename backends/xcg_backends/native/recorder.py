@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from xcg_backends import native
-from xcg_backends.native.symbol import Op, Symbol
+from xcg_backends.native.symbol import NO_BRANCHES, Op, Symbol
 from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
 
 T = TypeVar("T")
@@ -44,6 +44,7 @@ class Recorder:
     def __init__(self) -> None:
         self.registers: list[float] = []  # as they start
         self.sites: list[Site] = []
+        self.has_branched = False
         self._depths: list[int] = []
         self._constants: dict[str, int] = {}
         self._steps: list[Step] = []
@@ -151,6 +152,8 @@ class Recorder:
 
     def take_steps(self, needed: set[int]) -> list[Step]:
         """Those since the last tape that lead to the needed registers."""
+        if self.has_branched:
+            raise TypeError(NO_BRANCHES)
         steps, self._steps, self._known, self._call_depth = self._steps, [], {}, 0
         return _pruned(steps, needed)
 

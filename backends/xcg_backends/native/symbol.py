@@ -4,6 +4,8 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
 
+NO_BRANCHES = "a recorded flag cannot go in an `if`; write `where` or `when`"
+
 
 class Op(IntEnum):
     """What a tape can do, as in `cpp/operations.hpp`. A flag is 0 or 1, and a count is whole."""
@@ -56,7 +58,8 @@ class Symbol:
         return self.recorder.only_if(self)
 
     def __bool__(self) -> bool:
-        raise TypeError("a recorded flag cannot go in an `if`; write `where` or `when`")
+        self.recorder.has_branched = True  # in case the error is caught
+        raise TypeError(NO_BRANCHES)
 
     __add__, __radd__ = _binary(Op.ADD), _binary(Op.ADD, True)
     __sub__, __rsub__ = _binary(Op.SUBTRACT), _binary(Op.SUBTRACT, True)
