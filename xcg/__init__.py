@@ -4,6 +4,7 @@ from xcg.adapters.scipy import scipy_method
 from xcg.adapters.torch_entry import torch_optimizer
 from xcg.batch_minimization import minimize_batch
 from xcg.directions.products import Products
+from xcg.error_bars.calls import uncertainty, uncertainty_batch
 from xcg.line_searches.catalogue import line_search
 from xcg.methods import method
 from xcg.minimization import minimize
@@ -30,5 +31,7 @@ __all__ = [
     "minimum",
     "scipy_method",
     "torch_optimizer",
+    "uncertainty",
+    "uncertainty_batch",
     "where",
 ]

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import xcg
-from xcg_benchmarks.commands import checkpoints
+from xcg_benchmarks.commands import checkpoints, error_bars
 from xcg_benchmarks.commands import options as shared
 from xcg_benchmarks.commands.interruptible import Interruptible
 from xcg_benchmarks.commands.saving import check_writable, save
@@ -58,6 +58,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="draw the convergence as PNG, SVG, PDF or EPS (default: PROBLEM.png)",
     )
+    add(
+        "--errors",
+        type=shared.COUNT,
+        nargs="?",
+        const=True,
+        metavar="OBSERVATIONS",
+        help="print standard errors. f is a negative log-likelihood or half a chi-square; or, with "
+        "a number, a sum of so many squares",
+    )
     add("--json", action="store_true", help="print the summary as JSON")
     add("--progress", action="store_true", help="show a progress bar")
 
@@ -79,6 +88,8 @@ def run(options: argparse.Namespace) -> int:
     if work.batch is not None:
         raise UsageError(f"{case.problem} is a batch of solves; run it with xcg bench")
     fun, jac = work.for_minimize(on)
+    if options.errors:
+        error_bars.check_size(case.n)
 
     def solve(callback: Any) -> xcg.Result:
         settings = {
@@ -117,7 +128,14 @@ def run(options: argparse.Namespace) -> int:
             x, impulse_noise.pictures(case.problem, case.n).original
         )
     is_misplaced = options.out is not None and save(x, options.out) != options.out
-    print(json.dumps(summary) if options.json else _as_text(summary))
+    if not options.json:
+        print(_as_text(summary), flush=True)
+    try:
+        if options.errors:
+            summary |= error_bars.report(options, fun, jac, work.bounds, result, on)
+    finally:
+        if options.json:
+            print(json.dumps(summary))
     if options.plot:
         if result.history is None or not len(result.history["fun"]):
             raise UsageError(f"{options.resume} holds no history to draw; begin with --plot too")

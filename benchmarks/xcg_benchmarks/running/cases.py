@@ -2,12 +2,12 @@
 
 import csv
 import functools
-import os
 from dataclasses import dataclass, replace
 from importlib import resources
 
 import xcg_problems
 from xcg.objective.gate import SCHEMES
+from xcg_backends.memory import host_bytes
 from xcg_benchmarks.errors import UsageError
 from xcg_benchmarks.running import user_code
 from xcg_benchmarks.running.vector_files import is_file_name, load_array
@@ -161,11 +161,7 @@ def case_for(problem: str, n: int | None, x0: str | None = None, jac: str | None
 
 
 def largest_size() -> int:
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows
-        memory = 2**40
-    return memory // (4 * LEAST_VECTORS)
+    return host_bytes() // (4 * LEAST_VECTORS)
 
 
 @functools.cache

@@ -17,6 +17,7 @@ from xcg_benchmarks.speed import (
     steadiness,
     units,
     warm_path,
+    without_gradient,
 )
 
 PARTS: dict[str, Callable[[], Table]] = {
@@ -35,6 +36,8 @@ PARTS: dict[str, Callable[[], Table]] = {
     "units-cutest": units.cutest,
     "units-large": units.large,
     "units-batch": units.batch,
+    "no-gradient": without_gradient.no_gradient,
+    "curve-fit": without_gradient.against_curve_fit,
     "warm-path": warm_path.warm_path,
     "jit-compile": races.compiling,
     "batch": batches.small_members,

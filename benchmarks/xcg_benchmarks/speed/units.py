@@ -34,7 +34,7 @@ class Outcome(NamedTuple):
     evaluations: int
 
 
-def _summary(outcomes: list[Outcome]) -> tuple[object, ...]:
+def summary(outcomes: list[Outcome]) -> tuple[object, ...]:
     right, success, evaluations = np.array(outcomes).T
     shares = (100 * float(np.mean(success * which)) for which in (right, 1 - right))
     return len(outcomes), *shares, float(np.mean(evaluations))
@@ -122,7 +122,7 @@ def fits() -> Table:
             for dtype in DTYPES
         }
         found["both"] = found["float64"] + found["float32"]
-        table += [(name, dtype, *_summary(outcomes)) for dtype, outcomes in found.items()]
+        table += [(name, dtype, *summary(outcomes)) for dtype, outcomes in found.items()]
     return table
 
 
@@ -172,7 +172,7 @@ def cutest() -> Table:
     for name in small_cutest():
         for label, fun, x0, is_right in cutest_runs(name):
             found.setdefault(label, []).append(_outcome(_xcg, fun, x0, None, is_right))
-    return [("units", "precision", *HEADER), *((*k, *_summary(v)) for k, v in found.items())]
+    return [("units", "precision", *HEADER), *((*k, *summary(v)) for k, v in found.items())]
 
 
 def large() -> Table:

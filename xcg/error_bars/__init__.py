@@ -1,0 +1,1 @@
+"""Standard errors, from the Hessian at an answer. A single fit is a batch of one."""

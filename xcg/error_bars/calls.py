@@ -1,0 +1,224 @@
+"""`uncertainty` and `uncertainty_batch`: they check the call, and give the answer x's form."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from xcg import dispatch
+from xcg.batched.inputs import Inputs, checked_inputs
+from xcg.batched.run import start_of
+from xcg.error_bars.covariance import covariances
+from xcg.error_bars.exact import exact_hessians
+from xcg.error_bars.surface import Surface
+from xcg.objective.gate import checked_functions
+from xcg.settings import checked_call
+from xcg_backends.choose import batch_lanes, layout_of
+from xcg_backends.edge import Array
+from xcg_backends.edge.bounds import checked_bounds
+from xcg_backends.edge.layout import Layout, is_traced, one_real_number
+from xcg_backends.edge.look_alikes import as_numpy, type_name
+from xcg_backends.memory import host_bytes, in_gigabytes
+from xcg_backends.scalars.precision import precision_of
+from xcg_backends.scalars.records import record
+
+WORKING_COPIES = 12  # of the matrices, in float64
+Function = Callable[..., Any]
+
+
+@record
+class Uncertainty:
+    """Error bars. For a batch, each field has a row for each member.
+
+    Attributes:
+        covariance: A matrix over the flattened entries of x.
+        standard_errors: The roots of its diagonal, in the form of x. An unknown that a bound holds
+            has NaN, and the errors of the others take it as fixed.
+        is_minimum: Whether x is clearly a minimum. If not, or if that cannot be told, all the
+            errors are NaN.
+    """
+
+    covariance: Any
+    standard_errors: Any
+    is_minimum: Any
+
+
+def uncertainty(
+    fun: Function,
+    x: Any,
+    args: Any = (),
+    *,
+    jac: Function | bool | str | None = None,
+    bounds: Any = None,
+    observations: int | None = None,
+) -> Uncertainty:
+    """The covariance and the standard errors of a fit, from the Hessian at its answer.
+
+    Args:
+        fun: As in the solve. It is a negative log-likelihood, or half a chi-square.
+        x: The answer, `result.x`.
+        args: As in the solve.
+        jac: As in the solve. The Hessian is exact under autodiff, and is otherwise found by
+            differences: about 10 n calls with a gradient, or 4 n^2 without one.
+        bounds: As in the solve.
+        observations: Give their number if f is any multiple of a sum of squares whose noise is
+            unknown. The noise is then estimated from f, as `scipy.optimize.curve_fit` does.
+
+    Returns:
+        An object with `covariance`, `standard_errors` and `is_minimum`.
+
+    >>> import numpy as np, xcg
+    >>> seen = np.array([9.0, 10.0, 11.0])
+    >>> misfit = lambda mean: np.sum((seen - mean) ** 2)
+    >>> xcg.uncertainty(misfit, [10.0], observations=3).standard_errors.round(3)
+    array([0.577])
+    """
+    layout, args = layout_of(x), args if isinstance(args, tuple) else (args,)
+    if layout.is_jax and is_traced((x, args)):
+        raise TypeError("uncertainty cannot run under jit, vmap or grad; use uncertainty_batch")
+    refuse_too_large(1, layout.size)
+    xp, (fun, jac, _) = layout.xp, checked_functions(fun, jac)
+
+    def as_row(parts: Any) -> Array:
+        return xp.reshape(layout.join(parts), (1, -1))
+
+    def value(f: Any) -> Any:
+        checked = one_real_number(f)
+        return f if hasattr(f, "requires_grad") else checked
+
+    def gradient(tree: Any) -> Array:
+        return as_row(layout.parts(tree, "the gradient"))
+
+    def of_row(function: Function, convert: Function) -> Function:
+        return lambda row, *args: convert(function(layout.tree(layout.cut(row[0, :])), *args))
+
+    def both(answer: Any) -> Any:
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise TypeError(
+                f"with jac=True, fun must return (f, gradient), not {type_name(answer)}"
+            )
+        return value(answer[0]), gradient(answer[1])
+
+    if (box := checked_bounds(bounds, layout)) is not None:
+        sides = (map(xp.broadcast_to, side, layout.shapes) for side in (box.lower, box.upper))
+        bounds = tuple(as_row(list(side)) for side in sides)
+    inputs = checked_inputs(as_row(layout.parts(x, "x")), (), box and bounds)
+    functions = (
+        of_row(fun, both if jac is True else value),
+        of_row(jac, gradient) if callable(jac) else jac,
+    )
+    found = _for_batch(*functions, args, inputs, observations, layout.precision.bits)
+    errors = layout.tree(layout.cut(found.standard_errors[0, :]), is_gradient=True)
+    return Uncertainty(found.covariance[0, ...], errors, bool(found.is_minimum[0]))
+
+
+def uncertainty_batch(
+    fun: Function,
+    x: Any,
+    args: Any = (),
+    *,
+    data: Any = (),
+    jac: Function | bool | str | None = None,
+    bounds: Any = None,
+    observations: Any = None,
+) -> Uncertainty:
+    """`uncertainty` for each member of a batch.
+
+    Args:
+        fun: As in `minimize_batch`.
+        x: The answers, `result.x`.
+        args: As in `minimize_batch`.
+        data: As in `minimize_batch`.
+        jac: As in `minimize_batch`.
+        bounds: As in `minimize_batch`.
+        observations: As in `uncertainty`: one number, or one for each member.
+
+    Returns:
+        An object with `covariance`, `standard_errors` and `is_minimum`, each with a row for each
+        member.
+
+    >>> import numpy as np, xcg
+    >>> chi_square = lambda x, sigma: (x[:, 0] / sigma) ** 2 / 2
+    >>> xcg.uncertainty_batch(chi_square, np.zeros((2, 1)), data=([3, 5],)).standard_errors.round(3)
+    array([[3.],
+           [5.]])
+    """
+    inputs = checked_inputs(x, data, bounds)
+    refuse_too_large(inputs.members, inputs.row.size)
+    return _for_batch(fun, jac, args, inputs, observations, inputs.layout.precision.bits)
+
+
+def refuse_too_large(members: int, size: int) -> None:
+    if (needed := WORKING_COPIES * 8 * members * size**2) > (available := host_bytes()):
+        way_out = (
+            "take fewer members at a time" if members > 1 else "pass only the unknowns of interest"
+        )
+        raise ValueError(
+            f"the covariance of {size:,} unknowns takes {in_gigabytes(needed)} of memory to work "
+            f"out, but there are {in_gigabytes(available)}; {way_out}"
+        )
+
+
+def _for_batch(
+    fun: Any, jac: Any, args: Any, inputs: Inputs, observations: Any, bits: int
+) -> Uncertainty:
+    members, layout, x, data, box = inputs
+    size, observations = inputs.row.size, _checked_observations(observations, members)
+    is_autodiff = (jac is None or jac is False) and (layout.is_jax or layout.is_torch)
+    call = checked_call(size, fun, args, {"jac": jac or (None if is_autodiff else "3-point")})
+    covariance, is_minimum = np.full((members, size, size), np.nan), np.zeros(members, bool)
+    edge, _ = batch_lanes(layout, x, are_small=False)
+    edge = copy.copy(edge)
+    edge.precision = precision_of(bits)  # a tree may hold float32 beside float64
+    with edge.on_device():
+        if members:
+            objective = dispatch.row_objective(
+                edge, dispatch.with_gradient(call, layout, True), data
+            )
+            surface = _surface(objective, start_of(edge, x, box))
+            rows = np.flatnonzero(np.isfinite(surface.f) & np.isfinite(surface.x).all(axis=1))
+        if members and len(rows):
+            exact = exact_hessians(fun, objective, x) if is_autodiff else None
+            given = (None if array is None else array[rows] for array in (exact, observations))
+            with np.errstate(all="ignore"):
+                covariance[rows], is_minimum[rows] = covariances(surface[rows], *given)
+        errors = np.sqrt(covariance.diagonal(axis1=1, axis2=2)).reshape(members, *x.shape[1:])
+        arrays = _narrowed(covariance, edge.dtype, layout), errors.astype(edge.dtype), is_minimum
+        return Uncertainty(*map(edge.upload, arrays))
+
+
+def _surface(objective: Any, start: list[Array]) -> Surface:
+    x, *sides = (array.astype(float) for array in start)
+    lower, upper = sides or (np.full_like(x, -np.inf), np.full_like(x, np.inf))
+    if ((x < lower) | (x > upper)).any():
+        raise ValueError("x lies outside the bounds; pass the answer and the bounds of one solve")
+    return Surface(objective, np.arange(len(x)), x, lower, upper).evaluated()
+
+
+def _checked_observations(given: Any, members: int) -> Array:
+    if given is None:
+        return None
+    counts = as_numpy(given.tolist() if hasattr(given, "tolist") else given, "observations")
+    is_count = counts.dtype.kind in "iuf" and ((counts >= 0) & (counts == np.round(counts))).all()
+    if not is_count or counts.shape not in ((), (members,)):
+        raise ValueError(
+            "observations is the number of squares that f sums: a whole number, or in a batch one "
+            f"for each member; not {given!r:.60}"
+        )
+    return np.broadcast_to(counts, members)
+
+
+def _narrowed(covariance: Array, dtype: Any, layout: Layout) -> Array:
+    """To x's dtype, unless a variance would then overflow or vanish."""
+    variances, limits = covariance.diagonal(axis1=1, axis2=2), np.finfo(dtype)
+    is_lost = (variances > limits.max) | ((variances > 0) & (variances < limits.tiny))
+    with np.errstate(all="ignore"):
+        if not is_lost.any():
+            return covariance.astype(dtype)
+        is_wide = layout.xp.finfo(layout.widest_float).bits == 64
+        return (
+            covariance
+            if is_wide
+            else np.where(is_lost[:, None] | is_lost[..., None], np.nan, covariance).astype(dtype)
+        )
