@@ -48,7 +48,7 @@ def minimize(
     ends a solve, such as Ctrl-C, has the best point so far as its `result`.
 
     The minimum is a local one. A saddle passes the same test, and a symmetric start can lead to
-    one. To check, move the answer a little at random and solve again: f falls from a saddle.
+    one. To check, read `is_minimum` from `xcg.uncertainty`.
 
     Args:
         fun: Returns a real scalar, or (f, gradient) if `jac` is True.
@@ -56,7 +56,8 @@ def minimize(
             device and dtype are those of the solve and of the result.
         args: More arguments for `fun` and `jac`.
         jac: The gradient function; True; "2-point" or "3-point" for finite differences; or None
-            for autodiff under JAX. For complex x the gradient is df/d(real) + i df/d(imag).
+            for autodiff under JAX or PyTorch. For complex x the gradient is
+            df/d(real) + i df/d(imag).
         bounds: (lower, upper), each None, a number or like x0; a `scipy.optimize.Bounds`; or a
             (low, high) pair for each unknown. The tolerance then applies to the projected gradient.
         method: A name, the result of `xcg.method`, or a rule: a function of `Products`.

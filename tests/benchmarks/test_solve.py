@@ -54,6 +54,16 @@ def model(xcg):
     np.save("start.npy", np.zeros((2, 3), int))
 
 
+def test_errors(xcg, model):
+    command = "solve model.py:objective --x0 start.npy --errors"
+    assert "x[1, 2] = 2 +- 0.707" in xcg(command)
+    assert "x[0, 0] = 1, held by a bound" in xcg(f"{command} --upper 1")
+    summary = json.loads(xcg(f"{command} --json"))
+    assert summary["is_minimum"] and summary["standard_errors"] == pytest.approx([0.5**0.5] * 6)
+    assert "6 free unknowns" in xcg(f"{command} 5", code=2)
+    assert "GB" in xcg("solve ext_rosenbrock --n 1e6 --errors", code=2)
+
+
 def test_summary_json_and_exit_code(xcg):
     assert "Converged" in xcg("solve ext_rosenbrock --n 1e3 --method mscg:c2=0.3,restart=powell")
     summary = json.loads(xcg("solve ext_rosenbrock --dtype float32 --maxiter 3 --json", code=1))

@@ -80,7 +80,7 @@ class Loop:
             request.negligible = maximum(
                 convergence.settled_gain(state, f), 8 * self.plan.eps * abs(f)
             )
-            request.last_f = state.iterate.f
+            request.last_f, request.last_stake = state.iterate.f, state.iterate.stake
         return state, request
 
     def one_pass(self, state: State, effort: Effort | None) -> tuple[State, News]:

@@ -39,6 +39,7 @@ from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import Small, with_entry
 
 LEVEL = 1e4  # negligible gains; after a step that gains less, the next may well be the last
+NEAR_BIAS = 10.0  # times the bias of forward differences
 COARSE_DTYPES = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23}
 
 
@@ -103,6 +104,7 @@ class Request:
     allowed_stake: Scalar = INF
     negligible: Scalar = ZERO  # a gain in f
     last_f: Scalar = INF
+    last_stake: Scalar = ZERO
 
 
 @record
@@ -183,6 +185,8 @@ class Differencer:
         stake = xp.sum(xp.where(sizes > 0, abs(slopes * x), 0), axis=0)
         is_small = (norm <= request.tolerance) & (stake <= request.allowed_stake)
         is_level = abs(f - request.last_f) < LEVEL * request.negligible
+        if not self.scheme.central:
+            is_level |= _is_near_bias(request, f, stake, max(space.precision.eps, value_eps))
         wanted = (request.careful | is_small | is_level) & (abs(f) < INF)
 
         found = Slopes(slopes, xp.zeros(x.shape), Effort(NONE_YET + self.scheme.cost(space.size)))
@@ -268,6 +272,16 @@ class Differencer:
             return largest
         relative = xp.sum((errors / largest) ** self.order, axis=0) ** (1 / self.order)
         return where((largest > 0) & (largest < INF), largest * relative, largest)
+
+
+def _is_near_bias(request: Request, f: Scalar, stake: Scalar, eps: float) -> Flag:
+    """A forward difference is off by the curvature times half its step, which for a position far
+    from its origin is much. Near the answer, the last step's fall tells that curvature.
+    """
+    fall = request.last_f - f
+    bias = eps**0.5 * request.last_stake * (request.last_stake / fall) / 4
+    is_near: Flag = (stake < NEAR_BIAS * bias) & (fall < 1e-2 * abs(f))
+    return is_near
 
 
 def _eps_of(value: Array) -> float:

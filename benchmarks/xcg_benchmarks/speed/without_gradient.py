@@ -16,11 +16,14 @@ from xcg_benchmarks.speed.timing import seconds
 from xcg_benchmarks.speed.units import HEADER, OF_BEST, Outcome, judge_of, summary
 from xcg_problems.raw_fits import KINDS, RawFit, raw_fit
 
+MEMBERS, IN_A_LOOP = 8000, 200  # the loop solves only the first few, and its time is scaled up
+TIMES = "evaluations", "xcg, s", "in the objective", "loop, s", "gain"
 
-def _curve_fit_loop(fit: RawFit, rows: int) -> Any:
+
+def _curve_fit_loop(fit: RawFit) -> Any:
     curve_fit, t = require("scipy.optimize").curve_fit, fit.kind.abscissae
     bounds = (-np.inf if fit.bounds is None else fit.bounds[0], np.inf)
-    answers = fit.start[:rows].astype(float)
+    answers = fit.start[:IN_A_LOOP].astype(float)
     for x, seen in zip(answers, fit.seen.astype(float), strict=False):
         with contextlib.suppress(RuntimeError), warnings.catch_warnings(action="ignore"):
             x[:] = curve_fit(fit.kind.curve, t, seen, x, bounds=bounds)[0]
@@ -45,38 +48,37 @@ def no_gradient(members: int = 48) -> Table:
     return [HEADER, summary(outcomes)]
 
 
-def against_curve_fit(members: int = 8000, in_a_loop: int = 200) -> Table:
-    """The loop solves only the first few, and its time is scaled up. Both get any bounds."""
-    lines: list[Any] = []
-    for name, kind in KINDS.items():
-        if len(kind.truth) < 3 or kind.loss not in ("squares", "chi-square"):
-            continue
-        fit = raw_fit(name, 0, members)
-        entrants = {
-            "xcg": functools.partial(_batch_by_differences, fit),
-            "curve_fit": functools.partial(_curve_fit_loop, fit, in_a_loop),
-        }
-        with np.errstate(all="ignore"):
-            result, theirs = (entrant() for entrant in entrants.values())
-            f = np.array(
-                [fit.value(x, fit.seen[:in_a_loop]) for x in (result.x[:in_a_loop], theirs)]
-            )
-            rounds = [[seconds(entrant) for entrant in entrants.values()] for _ in range(3)]
-        own, loop = np.min(rounds, axis=0) * (1, members / in_a_loop)
-        right = 100 * np.mean(f <= (1 + OF_BEST) * f.min(axis=0), axis=1)
-        lines.append((name, len(kind.truth), *right, result.nfev.mean(), own, loop, loop / own))
-    header = (
-        "fit",
-        "n",
-        "xcg right, %",
-        "curve_fit right, %",
-        "evaluations",
-        "xcg, s",
-        "loop, s",
-        "gain",
+def against_curve_fit() -> Table:
+    """With no bounds `curve_fit` runs MINPACK, in Fortran. With any, it runs a loop in Python."""
+    names = [name for name, kind in KINDS.items() if len(kind.truth) > 2 and kind.noise]
+    table: Table = [("fit", "n", "lower bound", "xcg right, %", "curve_fit right, %", *TIMES)]
+    for lower in (None, 0):
+        lines = [_race(name, lower) for name in names]
+        mean = geometric_mean(line[-1] for line in lines)
+        table += [*lines, ("geometric mean", "", str(lower), *[""] * 6, mean)]
+    return table
+
+
+def _race(name: str, lower: float | None) -> tuple[Any, ...]:
+    fit = raw_fit(name, 0, MEMBERS)
+    fit = dataclasses.replace(fit, kind=fit.kind._replace(lower=lower))
+    entrants = _batch_by_differences, _curve_fit_loop
+    with np.errstate(all="ignore"):
+        result, theirs = _batch_by_differences(fit), _curve_fit_loop(fit)
+        f = np.array([fit.value(x[:IN_A_LOOP], fit.seen[:IN_A_LOOP]) for x in (result.x, theirs)])
+        rounds = [[seconds(functools.partial(run, fit)) for run in entrants] for _ in range(2)]
+        one_call = min(seconds(lambda: fit.value(result.x)) for _ in range(5))
+    own, loop = np.min(rounds, axis=0) * (1, MEMBERS / IN_A_LOOP)
+    right = 100 * np.mean(f <= (1 + OF_BEST) * np.fmin(*f), axis=1)
+    share = f"{min(one_call * result.nfev.mean() / own, 1):.0%}"
+    return (
+        name,
+        fit.start.shape[1],
+        str(lower),
+        *right,
+        result.nfev.mean(),
+        own,
+        share,
+        loop,
+        loop / own,
     )
-    return [
-        header,
-        *lines,
-        ("geometric mean", *[""] * 6, geometric_mean(line[-1] for line in lines)),
-    ]
