@@ -109,7 +109,7 @@ def host_sweeps(
     if is_native and preconditioner is None:
         if edge.xp is np:
             return NativeSweeps(edge, x0, box, storage, order)
-        if edge.gpu is not None:
+        if edge.gpu is not None and not storage.matrices:
             from xcg_backends.cupy.self_check import checked_kernels
 
             if kernels := checked_kernels(edge, storage, box is not None):

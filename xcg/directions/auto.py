@@ -35,11 +35,15 @@ class Schedule(NamedTuple):
 
     @property
     def needs_matrix(self) -> bool:
-        return (self.later or self.first).storage.matrices
+        return (self.later or self.first).storage.matrices > 0
+
+    def works_on_host(self, size: int) -> bool:
+        """For a small matrix, one launch on a GPU takes longer than all the work."""
+        return self.needs_matrix and size <= MATRIX_AT_MOST
 
     def holding(self, storage: Storage, has_handed_over: bool) -> "Schedule":
         """For a saved solve, which goes on with what it stores, whatever `auto` now chooses."""
-        if storage.matrices:
+        if storage.matrices == 2:
             return Schedule(FullMemory(storage))
         own = Schedule(self.later or self.first) if has_handed_over else self
         if own.first.storage == storage:
@@ -93,7 +97,7 @@ def _schedule(
     if memory:
         return Schedule(pairs)
     if matrices and size <= MATRIX_AT_MOST:
-        full = FullMemory(Storage(diagonal=diagonal, matrices=True))
+        full = FullMemory(Storage(diagonal=diagonal, matrices=2))
         # A matrix needs far fewer evaluations on a hard problem, but an easy one never repays it.
         return (
             Schedule(full)

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 from xcg.directions.products import Coefficients, Products
 from xcg_backends.scalars import NONE_YET, TRUE, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
-from xcg_backends.sweeps import Fold, Folded, Storage, Trial, Weights
+from xcg_backends.sweeps import Storage, Trial, Weights
+from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Measures
 
 
@@ -20,7 +21,8 @@ class Evidence:
     trial: Trial
     eps: float
     rule: Callable[[Products], Coefficients]  # called in Python, even by a tape
-    fold: Callable[[Fold], Folded]  # a sweep over the matrices
+    run_dense: Callable[[Formula, Trial, Any], DenseStep]
+    size: Scalar
 
 
 @record
@@ -33,6 +35,7 @@ class Proposal:
     theta: Scalar
     descends: Flag  # finite and clearly downhill
     memory: Any
+    first_step: Scalar | None = None  # if the method has its own way to choose it
 
 
 class Directions(ABC):

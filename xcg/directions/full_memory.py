@@ -9,9 +9,12 @@ from dataclasses import dataclass
 
 from xcg.directions.base import Directions, Evidence, Proposal
 from xcg.directions.conjugacy import correction
-from xcg_backends.scalars import INF, NONE_YET, TRUE, ZERO, Count, Scalar, not_
+from xcg.directions.products import Products
+from xcg_backends.edge import Array
+from xcg_backends.scalars import INF, NONE_YET, TRUE, ZERO, Count, Scalar, not_, sqrt
 from xcg_backends.scalars.records import record
-from xcg_backends.sweeps import Fold, Storage, Weights
+from xcg_backends.sweeps import Storage, Weights
+from xcg_backends.sweeps.matrices import DenseStep, Matrices, Workspace
 
 
 @record
@@ -22,8 +25,6 @@ class LastPair:
 
 @dataclass(frozen=True)
 class FullMemory(Directions):
-    """The matrices are vector work, so `xcg_backends/sweeps/matrices.py` has their formulas."""
-
     storage: Storage
     is_quasi_newton = True
 
@@ -34,11 +35,36 @@ class FullMemory(Directions):
         return memory.count
 
     def propose(self, memory: LastPair, evidence: Evidence) -> Proposal:
-        p, last, trial = evidence.products, evidence.measures.last_pair, evidence.trial
-        assert last is not None
-        u, v, sy = correction(p.step * p.dy, p.step * last.yd, last.sy, memory.sy)
-        new = evidence.fold(Fold(trial, u, v, sy, is_first=not_(memory.sy > 0)))
+        p, trial = evidence.products, evidence.trial
+        new = evidence.run_dense(_update, trial, (p, memory.sy))
         descends = (p.dy > 0) & (new.slope < 0) & (new.dd > 0) & (new.dd < INF)
         weights = Weights(ZERO, ZERO, ZERO, trial.use_diagonal, use_matrices=TRUE)
-        memory = LastPair(sy, memory.count + 1)
+        memory = LastPair(new.sy, memory.count + 1)
         return Proposal(weights, new.slope, new.dd, new.theta, descends, memory)
+
+
+def _update(work: Workspace, given: tuple[Products, Scalar]) -> DenseStep:
+    (p, last_sy), g, diagonal = given, work.g, work.diagonal
+    old = work.matrices(restarts=not_(last_sy > 0), diagonal=g * 0.0)
+    last_s_y, last_y_d = work.dots((old.s, work.y), (old.y, work.d))
+    u, v, sy = correction(p.step * p.dy, p.step * last_y_d, last_s_y, last_sy)
+    s, y = work.d * p.step - old.s * u, work.y - old.y * v
+
+    (vy, vg), ky = old.projector.transposed_times(y, g), old.symmetric.times(y)
+    yky, sg, ss, yy = work.dots((y, ky), (s, g), (s, s / diagonal), (y, y * diagonal))
+    theta = sqrt(ss) / sqrt(yy)  # the geometric mean of Barzilai and Borwein's two steps
+
+    along, half = s * (1 / sy), s * ((1 + yky / sy) / 2) - ky
+    known = old.symmetric.plus((along, half), (half, along))
+    projector = old.projector.plus((along, -vy))
+    direction = -known.times(g)
+    direction = direction - projector.times((vg - vy * (sg / sy)) * diagonal) * theta
+    direction = work.keep(Matrices(known, projector, s, y), direction)
+    slope, dd = work.dots((g, direction), (direction, direction))
+    return DenseStep(slope, dd, theta, sy)
+
+
+def inverse_hessian_times(m: Matrices, v: Array, diagonal: Array) -> tuple[Array, Scalar]:
+    """H v and theta, from NumPy's arrays."""
+    theta = sqrt(m.s @ (m.s / diagonal)) / sqrt(m.y @ (diagonal * m.y))
+    return m.symmetric @ v + m.projector @ (theta * diagonal * (v @ m.projector)), theta

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xcg.directions import full_memory
 from xcg.directions.base import Directions
 from xcg.host.engine import Engine, Routine, quiet_context
 from xcg.iteration.state import State
@@ -12,11 +13,13 @@ from xcg_backends.edge import Array
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import namespace_of
 from xcg_backends.scalars.records import map_leaves, named_leaves, record, replace
-from xcg_backends.sweeps import Storage, matrices
+from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.formulas import Formulas
+from xcg_backends.sweeps.matrices import Matrices
 from xcg_backends.sweeps.vectors import ROWS, Vectors
 
 LEARNED = ("direction.memory.", "direction.scales.", "trial.scale", "trial.use_diagonal")
+ENTRIES_AT_ONCE = 2**20
 STORED = (*ROWS, "diagonal", "curvature", "matrices")
 
 
@@ -49,7 +52,8 @@ class Curvature:
         if self.leaves["trial.use_diagonal"]:
             terms["diagonal"] = stored.diagonal
         if (m := stored.matrices) is not None:
-            return terms | {"dense": (m.known, m.unknown, m.s, m.y)}
+            dense = m.symmetric, m.projector, m.s, m.y
+            return terms | ({"matrix": m.symmetric} if m.projector is None else {"dense": dense})
         pairs = zip(stored.s_rows[-self.pairs :], stored.y_rows[-self.pairs :], strict=True)
         return terms | {"pairs": list(pairs)}
 
@@ -64,16 +68,19 @@ def inverse_hessian_times(
     diagonal: Array = None,
     pairs: Sequence[tuple[Array, Array]] = (),
     dense: tuple[Array, ...] | None = None,
+    matrix: Array = None,
 ) -> Array:
     """H v. `scale` is that of the gradients. With no pair, H is the preconditioner or identity."""
     xp = namespace_of(v)
+    if matrix is not None:
+        return xp.astype(scale * _by_rows(matrix, xp.astype(v, matrix.dtype)), v.dtype)
     diagonal = 1.0 if diagonal is None else xp.astype(diagonal, v.dtype)
     weighed = precondition or (lambda vector: diagonal * vector)
     if dense is None:
         return scale * _two_loops(v, pairs, weighed)
     # BLAS rounds a view of padded rows in another way than a copy of it.
-    contiguous = matrices.Matrices(*map(np.ascontiguousarray, dense))
-    image, theta = matrices.times(contiguous, np.asarray(v, float), diagonal)
+    contiguous = Matrices(*map(np.ascontiguousarray, dense))
+    image, theta = full_memory.inverse_hessian_times(contiguous, np.asarray(v, float), diagonal)
     return xp.astype(scale * image, v.dtype) if 0 < theta < np.inf else weighed(v)
 
 
@@ -102,6 +109,14 @@ def with_first_direction(
     new = engine.copied(sweeps, **(kept.leaves if fits else {}))
     new.call(Routine.warm_start, ())
     return new, None if fits else kept
+
+
+def _by_rows(matrix: Array, v: Array) -> Array:
+    """With no copy of the matrix, and the same bits whether or not its rows are padded."""
+    xp, size = namespace_of(v), v.shape[0]
+    height = max(ENTRIES_AT_ONCE // size, 1)
+    blocks = (matrix[k : min(k + height, size), :] for k in range(0, size, height))
+    return xp.concat([xp.sum(block * v, axis=1) for block in blocks])
 
 
 def _dot(a: Array, b: Array) -> float:

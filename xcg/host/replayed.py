@@ -26,7 +26,7 @@ RULE = "rule"
 class Recording:
     """A machine carries a solve's numbers, its state and its news, in that order."""
 
-    def __init__(self, shape: Shape, on_tape: ByRule | None) -> None:
+    def __init__(self, shape: Shape, on_tape: ByRule | None, in_core: bool) -> None:
         recorder, blank = Recorder(), blank_numbers(shape)
         numbers, self.blank_state = recorder.inputs_like(blank), first_state(Plan(shape, blank))
         first, state = len(recorder.registers), recorder.inputs_like(self.blank_state)
@@ -38,7 +38,7 @@ class Recording:
             return on_tape.function()(p) if on_tape else recorder.call(RULE, p, (ZERO, ZERO, ZERO))
 
         storage = shape.directions.storage
-        sweeps = RecordedSweeps(recorder, storage, shape.bounded, shape.preconditioned)
+        sweeps = RecordedSweeps(recorder, storage, shape.bounded, shape.preconditioned, in_core)
         tapes = []
         for routine in Routine:
             argument = recorder.inputs_like(routine.argument(shape))
@@ -75,7 +75,7 @@ class Replayed(Engine):
         on_tape: ByRule | None = None,
     ) -> None:
         """A rule is called in Python, so that all rules share a tape, unless it is `on_tape`."""
-        self._recording = recording = recording_of(shape, on_tape)
+        self._recording = recording = recording_of(shape, on_tape, type(sweeps) is NativeSweeps)
         self.machine, self._rule = native.core.Machine(recording.program), rule
         self.machine.call(None, recording.all_native, BEGIN, numbers[:-1] + numbers.constants)
         self._connect(sweeps)

@@ -26,6 +26,7 @@ from xcg_backends.choose import host_edge, host_sweeps
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import Layout
+from xcg_backends.memory import refuse_large_matrices
 from xcg_backends.scalars.records import named_leaves, record, replace, with_leaves
 
 ALLOW, ENDING = Routine.allow, Routine.ending  # an enum is slow to read
@@ -90,7 +91,8 @@ class Solve:
         settings: Settings, layout: Layout, x0: Any, bounds: Any, kind: RunKind = PLAIN_RUN
     ) -> "Solve":
         schedule = settings.schedule(layout.size)
-        edge = host_edge(layout, x0, schedule.needs_matrix)
+        refuse_large_matrices(schedule.first.storage.matrices, layout, x0)
+        edge = host_edge(layout, x0, schedule.works_on_host(layout.size))
         with edge.on_device():
             box = None if bounds is None else edge.pack_bounds(settings.checked_box(bounds, layout))
             return Solve(settings, edge, box, edge.pack(x0, "x0"), schedule, kind)
@@ -105,6 +107,14 @@ class Solve:
             scale = {"trial.scale": found.leaves["trial.scale"]}
             new.commit(engine=new.now.engine.copied(**scale), kept=found, is_warm=True)
         return new
+
+    def with_later_directions(self) -> "Solve":
+        """For one that has not begun, and will not be short."""
+        (settings, edge, box, *_), now = self.setup, self.now
+        x0 = now.engine.sweeps.point(at_best=False)[0]
+        return Solve(
+            settings, edge, box, x0, Schedule(now.schedule.later or now.schedule.first), now.kind
+        )
 
     # Reading, which changes nothing
 

@@ -182,7 +182,15 @@ class Loop:
         if plan.shape.preconditioned:  # it may be costly, so it sees only accepted gradients
             measures = measured(sweeps.precondition(state.trial, verdict.turns))
         p = next_direction.products(plan, state, verdict, measures)
-        evidence = Evidence(p, measures, state.trial, plan.precision.eps, self._rule, sweeps.fold)
+        evidence = Evidence(
+            p,
+            measures,
+            state.trial,
+            plan.precision.eps,
+            self._rule,
+            sweeps.run_dense,
+            plan.numbers.size,
+        )
         return next_direction.turn(plan, state, verdict, evidence)
 
     def _begin_anew(self, _: State, state: State) -> State:

@@ -77,6 +77,7 @@ def turn(plan: Plan, state: State, verdict: Verdict, evidence: Evidence) -> Turn
         is_kept &= nit // period * period < nit
     if plan.shape.keeps_curvature:  # at the answer no way is down, and yet the pair is good
         is_kept |= verdict.point.meets(state.tolerance) & (p.dy > 0) & (new.theta > 0)
+    first_step, new = new.first_step, replace(new, first_step=None)
     new = where(is_kept, new, _steepest_descent(plan, p))
 
     weights = new.weights
@@ -96,6 +97,8 @@ def turn(plan: Plan, state: State, verdict: Verdict, evidence: Evidence) -> Turn
         scales=scales,
     )
     step = _first_step(plan, p, new, is_kept, moves, verdict.line.scale)
+    if first_step is not None:
+        step = where(is_kept & (first_step > 0), first_step, step)
     return Turn(direction, weights, step, moves)
 
 

@@ -74,7 +74,9 @@ class JaxSweeps(SelectingSweeps):
             v.s_rows = v.y_rows = [tuple(jnp.where(False, x, 0) for x in v.x)] * storage.pairs
             v.z_rows = None if self._times_m is None else v.s_rows
         if storage.matrices:
-            v.matrices = matrices.new_matrices(jnp, sum(self._form.part_sizes))
+            v.matrices = matrices.new_matrices(
+                jnp, storage.matrices, jnp.zeros(sum(self._form.part_sizes))
+            )
 
     def precondition(self, trial: Trial, wanted: Flag) -> Sums:
         def times_m() -> Array:

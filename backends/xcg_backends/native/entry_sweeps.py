@@ -70,7 +70,7 @@ class EntrySweeps(SelectingSweeps):
         if storage.pairs:
             v.s_rows = v.y_rows = [zeros] * storage.pairs
         if storage.matrices:
-            v.matrices = matrices.new_matrices(np, len(x))
+            v.matrices = matrices.new_matrices(np, storage.matrices, np.zeros(len(x)))
 
     def _reduced(
         self, factors: Sequence[dict[Any, Factors]], sizes: Sequence[dict[str, Array]]

@@ -3,21 +3,30 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from xcg_backends.native.recorded_matrices import RecordedWorkspace
 from xcg_backends.native.recorder import Recorder, Site
 from xcg_backends.scalars import ZERO, Flag, Scalar
 from xcg_backends.scalars.records import builder, flattened, named_leaves
-from xcg_backends.sweeps import Extent, Fold, Folded, Sizing, Storage, Survey, Trial, Update
+from xcg_backends.sweeps import Extent, Sizing, Storage, Survey, Trial, Update
+from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Sums, blank_sums
 
 
 class RecordedSweeps:
     def __init__(
-        self, recorder: Recorder, storage: Storage, bounded: bool, preconditioned: bool
+        self,
+        recorder: Recorder,
+        storage: Storage,
+        bounded: bool,
+        preconditioned: bool,
+        in_core: bool,
     ) -> None:
-        self._call = recorder.call
-        self._sums = blank_sums(bounded, *storage)
+        """`in_core` says that the C++ holds any matrices."""
+        self._recorder, self._call = recorder, recorder.call
+        self._matrices_in_core = storage.matrices * in_core
+        self._sums = blank_sums(bounded, storage.pairs, storage.diagonal)
         # The pairs are of use only in the preconditioner's metric.
-        self._plain_sums = blank_sums(bounded, *Storage()) if preconditioned else self._sums
+        self._plain_sums = blank_sums(bounded, 0, False) if preconditioned else self._sums
 
     def measure(self, trial: Trial) -> Sums:
         return self._call("measure", {"trial": trial}, self._plain_sums)
@@ -25,8 +34,11 @@ class RecordedSweeps:
     def precondition(self, trial: Trial, wanted: Flag) -> Sums:
         return self._call("precondition", {"trial": trial, "wanted": wanted}, self._sums)
 
-    def fold(self, fold: Fold) -> Folded:
-        return self._call("fold", {"fold": fold}, Folded(ZERO, ZERO, ZERO))
+    def run_dense(self, formula: Formula, trial: Trial, given: Any) -> DenseStep:
+        if self._matrices_in_core:
+            return formula(RecordedWorkspace(self._recorder, self._matrices_in_core), given)
+        arguments, blank = {"trial": trial, "given": given}, DenseStep(ZERO, ZERO, ZERO, ZERO)
+        return self._call("run_dense", arguments, blank, formula=formula)
 
     def update(self, update: Update) -> None:
         self._call("update", {"update": update}, None)
@@ -64,7 +76,7 @@ def answerer(site: Site) -> Callable[..., Sequence[float]]:
     name, build, outputs = site.name, builder(site.argument), list(site.outputs)
 
     def answer(sweeps: Any, *numbers: float) -> Sequence[float]:
-        leaves = named_leaves(getattr(sweeps, name)(**build(iter(numbers))))
+        leaves = named_leaves(getattr(sweeps, name)(**build(iter(numbers)), **site.fixed))
         return flattened(leaves[path] for path in outputs)
 
     return answer

@@ -30,6 +30,7 @@ class Site(NamedTuple):
     argument: Any  # a tree of symbols and numbers
     inputs: Wires
     outputs: Wires
+    fixed: dict[str, Any]  # more arguments for Python, which are no numbers
 
 
 class Tape(NamedTuple):
@@ -106,7 +107,7 @@ class Recorder:
     def binade(self, value: Symbol) -> Symbol:
         return self.apply(Op.BINADE, value.register)
 
-    def call(self, name: str, argument: Any, answer_like: T) -> T:
+    def call(self, name: str, argument: Any, answer_like: T, **fixed: Any) -> T:
         """Calls are never dropped, and keep their order."""
         inputs, first = self.wires(argument), len(self.registers)
         operands = tuple(itertools.chain(*inputs.values()))
@@ -114,7 +115,7 @@ class Recorder:
         answer = self.inputs_like(answer_like)
         self._depths[first:] = [depth] * (len(self._depths) - first)
         self._steps.append((depth, Op.CALL, len(self.sites), operands))
-        self.sites.append(Site(name, argument, inputs, self.wires(answer)))
+        self.sites.append(Site(name, argument, inputs, self.wires(answer), fixed))
         self._call_depth = depth
         return answer
 

@@ -12,7 +12,7 @@ from xcg_backends.edge.host import HostEdge
 from xcg_backends.native.recorded_sweeps import RecordedSweeps
 from xcg_backends.native.recorder import Recorder
 from xcg_backends.scalars import Flag, Scalar
-from xcg_backends.scalars.records import builder
+from xcg_backends.scalars.records import builder, map_leaves
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
 from xcg_backends.sweeps.norms import gradient_norm
@@ -77,7 +77,7 @@ class NativeSweeps:
     def contents(self) -> Vectors:
         found, size = self.core.vectors(), self.edge.size
         if padded := found["matrices"]:
-            found["matrices"] = Matrices(*(part[..., :size] for part in padded))
+            found["matrices"] = Matrices(*map_leaves(lambda part: part[..., :size], padded))
         return Vectors(**found)
 
     def with_storage(self, storage: Storage) -> Self:
@@ -92,9 +92,9 @@ class NativeSweeps:
         given = {name: getattr(new, name) for name in names}
         given |= {"step": float(new.step), "inset": float(new.inset)}
         twin.core.restore(given | {"s_rows": new.s_rows or [], "y_rows": new.y_rows or []})
-        if (matrices := new.matrices) and (own := twin.contents().matrices):
-            own.known[:], own.unknown[:] = matrices.known, matrices.unknown
-            own.s[:], own.y[:] = matrices.s, matrices.y
+        if new.matrices and self.storage.matrices:
+            twin.core.make_matrices()
+            map_leaves(np.copyto, twin.contents().matrices, new.matrices)
         return twin
 
     def release(self) -> None:
@@ -120,10 +120,12 @@ class DirectSweeps(NativeSweeps):
         def call(*arguments: Any) -> Any:
             recorder = Recorder()
             stage = recorder.inputs_like(np.float64(0))
-            recorded = RecordedSweeps(recorder, self.storage, self.box is not None, False)
+            recorded = RecordedSweeps(recorder, self.storage, self.box is not None, False, True)
             answer = sweep(recorded, *arguments)
             program = recorder.program([recorder.finish(None, None, None, answer)], 2, stage)
-            numbers = native.core.Machine(program).call(self.core, (None,), 0, ())
+            numbers = native.core.Machine(program).call(
+                self.core, (None,) * len(recorder.sites), 0, ()
+            )
             return builder(answer)(iter(numbers))
 
         return call

@@ -14,7 +14,11 @@ Builder = Callable[[Iterator[float]], Any]
 
 _FIELDS: dict[type, dict[str, Any]] = {}  # each record's annotations
 _UNREGISTERED: list[type] = []
-_HOST_KINDS: dict[Any, Callable[[float], Any]] = {bool: np.bool_, int: np.int64}
+_HOST_KINDS: dict[Any, Callable[[float], Any]] = {
+    bool: np.bool_,
+    bool | None: np.bool_,
+    int: np.int64,
+}
 
 
 @dataclass_transform()

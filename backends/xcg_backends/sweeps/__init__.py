@@ -12,11 +12,12 @@ bound that g does not push it against.
 The C++ and CUDA sweeps find these numbers by the names that they have here.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from xcg_backends.scalars import FALSE, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 from xcg_backends.scalars.small import Small
+from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Sums
 
 
@@ -25,7 +26,7 @@ class Storage(NamedTuple):
 
     pairs: int = 0  # of rows in S and Y
     diagonal: bool = False
-    matrices: bool = False
+    matrices: int = 0  # of n by n entries
 
 
 @record
@@ -35,26 +36,6 @@ class Trial:
     step: Scalar
     scale: Scalar  # a power of two; 1 unless g.g would overflow or underflow
     use_diagonal: Flag
-
-
-@record
-class Fold:
-    """The pair for the matrices to take in: (step d - u s0, y - v y0), for their last pair."""
-
-    trial: Trial
-    u: Scalar
-    v: Scalar
-    sy: Scalar  # of that pair
-    is_first: Flag  # the matrices are to forget all others
-
-
-@record
-class Folded:
-    """Of the direction that the matrices then give."""
-
-    slope: Scalar
-    dd: Scalar
-    theta: Scalar
 
 
 @record
@@ -164,7 +145,8 @@ class Sweeps(Protocol):
     def precondition(self, trial: Trial, wanted: Flag) -> Sums:
         """The first sweep again, in the metric of the user's preconditioner."""
 
-    def fold(self, fold: Fold) -> Folded: ...
+    def run_dense(self, formula: Formula, trial: Trial, given: Any) -> DenseStep:
+        """Let the formula update the matrices, and find a direction with them."""
 
     def update(self, update: Update) -> None:
         """The second sweep."""

@@ -4,32 +4,29 @@ import copy
 from collections.abc import Callable
 from typing import Any, Self
 
-import numpy as np
-
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import map_leaves, replace
 from xcg_backends.sweeps import (
     Extent,
-    Fold,
-    Folded,
     Sizing,
     Storage,
     Survey,
     Trial,
     Update,
-    matrices,
 )
 from xcg_backends.sweeps.blocks import Block, Totals, blocks_of, box_in, cut, vectors_in
 from xcg_backends.sweeps.formulas import Changes, Formulas
+from xcg_backends.sweeps.large_matrices import LargeWorkspace, as_arrays, as_large
+from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Sums
 from xcg_backends.sweeps.norms import gradient_norm
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
 
 
 class ArraySweeps:
-    """No sweep overwrites an array. So a shallow copy can run a stage, and be dropped if Ctrl-C
+    """No sweep overwrites a vector. So a shallow copy can run a stage, and be dropped if Ctrl-C
     cuts the stage short.
     """
 
@@ -73,7 +70,8 @@ class ArraySweeps:
         return (x, gradient) if is_last else (self.edge.copied(x), self.edge.copied(gradient))
 
     def contents(self) -> Vectors:
-        return self.vectors
+        v = self.vectors
+        return v if v.matrices is None else replace(v, matrices=as_arrays(v.matrices))
 
     def with_storage(self, storage: Storage) -> Self:
         new = copy.copy(self)
@@ -90,7 +88,7 @@ class ArraySweeps:
             setattr(v, name, [self._filled(0.0)] * (count - len(rows)) + rows if count else None)
         if v.diagonal is None:
             v.diagonal, v.curvature = old.diagonal, old.curvature
-        twin.vectors = replace(v, matrices=v.matrices or old.matrices)
+        twin.vectors = replace(v, matrices=as_large(self.edge, v.matrices) if v.matrices else None)
         return twin
 
     def release(self) -> None:
@@ -102,9 +100,7 @@ class ArraySweeps:
         if storage.diagonal and v.diagonal is None:
             is_narrow = self.edge.size > DOUBLE_DIAGONAL_UP_TO
             v.diagonal = v.curvature = self._filled(1.0, self.xp.float32 if is_narrow else None)
-        if storage.matrices:
-            v.matrices = matrices.new_matrices(np, self.edge.size)
-        self.vectors = v
+        self.vectors, self._matrix_count = v, storage.matrices
 
     def _without_pairs(self, v: Vectors, count: int) -> Vectors:
         rows = [self._filled(0.0)] * count if count else None
@@ -119,13 +115,13 @@ class ArraySweeps:
         self._z = self._preconditioned(trial.scale, self.gradient)
         return self._measure(trial, self._z)
 
-    def fold(self, fold: Fold) -> Folded:
+    def run_dense(self, formula: Formula, trial: Trial, given: Any) -> DenseStep:
         v = self.vectors
-        assert v.matrices is not None
-        c = self.formulas.changes(v, self.box, self.gradient, fold.trial)
-        g, y, d = (np.asarray(vector, float) for vector in (c.g, c.y, c.d))
-        new, self._whole, found = matrices.folded(v.matrices, fold, g, y, d, v.diagonal)
-        self.vectors = replace(v, matrices=new)
+        c = self.formulas.changes(v, self.box, self.gradient, trial)
+        vectors = [c.g, c.y, c.d, v.diagonal if trial.use_diagonal else self._filled(1.0)]
+        work = LargeWorkspace(self.edge, self._matrix_count, v.matrices, vectors)
+        found = formula(work, given)
+        self.vectors, self._whole = replace(v, matrices=work.kept), work.direction
         return found
 
     def update(self, update: Update) -> None:
@@ -203,8 +199,6 @@ class ArraySweeps:
             gradient, z_part = cut(self.gradient, block), cut(z, block)
             c = formulas.changes(part, box, gradient, trial)
             products = self._pair_products(part, c, z_part, trial) if with_pairs else {}
-            if v.matrices is not None:
-                products = matrices.last_pair_sums(v.matrices, c.y, c.d)
             totals.add(*formulas.terms(part, box, c, gradient, z_part), **products)
         return totals.read(self.value)
 
@@ -224,7 +218,7 @@ class ArraySweeps:
         for block in self.blocks:
             part, box = vectors_in(old, block), box_in(self.box, block)
             gradient, z = cut(self.gradient, block), cut(self._z, block)
-            turned = self.formulas.turned(part, box, gradient, z, self._whole, update)
+            turned = self.formulas.turned(part, box, gradient, z, cut(self._whole, block), update)
             for name, values in turned._asdict().items():
                 if values is not None:
                     dtype = (old.x if name.endswith("_row") else getattr(old, name)).dtype

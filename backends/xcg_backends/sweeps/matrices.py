@@ -1,60 +1,122 @@
-"""The vector work of BFGS with every pair so far. `xcg/directions/full_memory.py` explains it."""
+"""What a dense quasi-Newton formula works with. The formulas are in `xcg/directions/`.
 
+A backend offers two operations on a matrix: multiply, and add a few outer products to a multiple.
+Its vectors add, subtract, multiply and divide by entry, and take a scalar factor on the right.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, Self, TypeAlias
 
-from xcg_backends.scalars import Scalar, library_of, sqrt, where
-from xcg_backends.scalars.records import record
-from xcg_backends.scalars.small import Small, dot, matvec, plus_outer
-from xcg_backends.sweeps import Fold, Folded
-from xcg_backends.sweeps.measures import Sums
+from xcg_backends.edge import Array
+from xcg_backends.scalars import Flag, Scalar, library_of, where
+from xcg_backends.scalars.records import map_leaves, record
+from xcg_backends.scalars.small import dot, matvec, plus_outer
+
+Pair: TypeAlias = tuple[Array, Array]
+OLD_NAMES = {"known": "symmetric", "unknown": "projector"}
 
 
 @record
 class Matrices:
-    known: Small  # K
-    unknown: Small  # V
-    s: Small  # the last pair
-    y: Small
+    """What a formula keeps from one step to the next."""
+
+    symmetric: Any
+    projector: Any  # a second matrix, or None
+    s: Array  # two vectors, for the last pair
+    y: Array
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        """Old pickles of `hess_inv` hold one of these."""
+        for name, value in state[1].items():
+            setattr(self, OLD_NAMES.get(name, name), value)
 
 
-def new_matrices(xp: Any, size: int) -> Matrices:
-    return Matrices(xp.zeros((size, size)), xp.eye(size), xp.zeros(size), xp.zeros(size))
+class Matrix(Protocol):
+    def times(self, vector: Array) -> Array: ...
+
+    def transposed_times(self, a: Array, b: Array) -> Pair: ...
+
+    def plus(self, *pairs: Pair, multiple: Scalar = 1.0) -> Self:
+        """A multiple of this matrix plus each pair's outer product, to take its place."""
 
 
-def last_pair_sums(matrices: Matrices, y: Small, d: Small) -> Sums:
-    return {"last_sy": dot(matrices.s, y), "last_yd": dot(matrices.y, d)}
+class Workspace(ABC):
+    """For one step. g, y and d are as `sweeps` defines them; `diagonal` is D, or else ones."""
+
+    g: Array
+    y: Array
+    d: Array
+    diagonal: Array
+
+    @abstractmethod
+    def matrices(self, restarts: Flag, diagonal: Array) -> Matrices:
+        """Those kept, as `Matrix`es. Or else this diagonal, the identity, and zeros."""
+
+    @abstractmethod
+    def dots(self, *pairs: Pair) -> list[Scalar]: ...
+
+    @abstractmethod
+    def keep(self, matrices: Matrices, direction: Array) -> Array:
+        """Returns the direction, which the second sweep will take."""
 
 
-def folded(
-    old: Matrices,
-    fold: Fold,
-    g: Small,
-    y: Small,
-    d: Small,
-    diagonal: Any,
-    stored: Callable[[Small], Small] = lambda array: array,
-) -> tuple[Matrices, Small, Folded]:
-    """The matrices with one more pair, and the direction that they give.
+@record
+class DenseStep:
+    """What a formula finds."""
 
-    `stored` is for a compiler that would work the direction out again in each reader.
-    """
-    old = where(fold.is_first, new_matrices(library_of(g), len(g)), old)
-    s, y = fold.trial.step * d - fold.u * old.s, y - fold.v * old.y
-
-    image, along = matvec(old.known, y), s / fold.sy
-    half = (1 + dot(y, image) / fold.sy) / 2 * s - image
-    known = plus_outer(old.known, (along, half), (half, along))
-    unknown = plus_outer(old.unknown, (-along, matvec(old.unknown.T, y)))
-
-    diagonal = 1.0 if diagonal is None else where(fold.trial.use_diagonal, diagonal, 1.0)
-    new = Matrices(known, unknown, s, y)
-    image, theta = times(new, g, diagonal)
-    turned = stored(-image)
-    return new, turned, Folded(slope=dot(g, turned), dd=dot(turned, turned), theta=theta)
+    slope: Scalar  # of the new direction
+    dd: Scalar
+    theta: Scalar
+    sy: Scalar  # of the pair that the matrices took in
 
 
-def times(m: Matrices, v: Small, diagonal: Any) -> tuple[Small, Scalar]:
-    """H v; and theta, which is the geometric mean of Barzilai and Borwein's two steps."""
-    theta = sqrt(dot(m.s, m.s / diagonal)) / sqrt(dot(m.y, diagonal * m.y))
-    return matvec(m.known, v) + matvec(m.unknown, theta * diagonal * matvec(m.unknown.T, v)), theta
+Formula: TypeAlias = Callable[[Workspace, Any], DenseStep]
+
+
+def new_matrices(xp: Any, count: int, diagonal: Array) -> Matrices:
+    eye, zeros = xp.eye(len(diagonal)), xp.zeros(len(diagonal))
+    return Matrices(eye * diagonal, eye if count > 1 else None, zeros, zeros)
+
+
+class PlainMatrix:
+    """A NumPy array of numbers or of a tape's symbols, or one that JAX traces. It never changes."""
+
+    def __init__(self, array: Array) -> None:
+        self.array = array
+
+    def times(self, vector: Array) -> Array:
+        return matvec(self.array, vector)
+
+    def transposed_times(self, a: Array, b: Array) -> Pair:
+        return matvec(self.array.T, a), matvec(self.array.T, b)
+
+    def plus(self, *pairs: Pair, multiple: Scalar = 1.0) -> "PlainMatrix":
+        is_one = type(multiple) is float and multiple == 1
+        return PlainMatrix(plus_outer(self.array if is_one else self.array * multiple, *pairs))
+
+
+class PlainWorkspace(Workspace):
+    def __init__(
+        self, kept: Matrices, vectors: list[Array], stored: Callable[[Array], Array]
+    ) -> None:
+        """`stored` is for a compiler that would work the direction out again in each reader."""
+        self.kept, self._stored = kept, stored
+        self.direction: Array = None
+        self.g, self.y, self.d, self.diagonal = vectors
+
+    def matrices(self, restarts: Flag, diagonal: Array) -> Matrices:
+        new = new_matrices(library_of(self.g), 1 + (self.kept.projector is not None), diagonal)
+        m = where(restarts, new, self.kept)
+        return Matrices(*map_leaves(PlainMatrix, (m.symmetric, m.projector)), m.s, m.y)
+
+    def dots(self, *pairs: Pair) -> list[Scalar]:
+        return [dot(a, b) for a, b in pairs]
+
+    def keep(self, matrices: Matrices, direction: Array) -> Array:
+        arrays = map_leaves(lambda m: m.array, (matrices.symmetric, matrices.projector))
+        self.kept, self.direction = (
+            Matrices(*arrays, matrices.s, matrices.y),
+            self._stored(direction),
+        )
+        return self.direction

@@ -26,14 +26,6 @@ class DiagonalMeasures:
 
 
 @record
-class LastPairMeasures:
-    """With the pair (s0, y0) that the matrices took in last."""
-
-    sy: Scalar  # s0 . y
-    yd: Scalar  # y0 . d
-
-
-@record
 class Measures:
     """After a preconditioner, gg, gy and yy are in its metric."""
 
@@ -56,14 +48,13 @@ class Measures:
     pull: Scalar | None  # the negative terms of g.d
     pairs: PairMeasures | None
     diagonal: DiagonalMeasures | None
-    last_pair: LastPairMeasures | None
 
 
-def blank_sums(bounded: bool, pairs: int, diagonal: bool, matrices: bool) -> Sums:
+def blank_sums(bounded: bool, pairs: int, diagonal: bool) -> Sums:
     """Zeros under every name that a first sweep of this kind gives."""
     names = ["f", "gg", "gy", "yy", "gd", "pd", "dd", "stake", "largest"]
     names += ["dy", "slope", "first_slope", "lost", "fall", "loose", "pull", "residual"] * bounded
-    names += ["diagonal_yy", "diagonal_dd"] * diagonal + ["last_sy", "last_yd"] * matrices
+    names += ["diagonal_yy", "diagonal_dd"] * diagonal
     sums: Sums = dict.fromkeys(names, ZERO)
     if pairs:
         sums |= {name: np.zeros(pairs) for name in ("sg", "sy", "yd")}
@@ -85,7 +76,6 @@ def measured(sums: Sums) -> Measures:
         pull=sums.get("pull"),
         pairs=_group(PairMeasures, sums, "sg", "sy", "yd", "gram"),
         diagonal=_group(DiagonalMeasures, sums, "diagonal_yy", "diagonal_dd"),
-        last_pair=_group(LastPairMeasures, sums, "last_sy", "last_yd"),
     )
 
 

@@ -14,7 +14,6 @@ from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import (
     BestPoint,
     DiagonalWeights,
-    Fold,
     PairWeights,
     Sizing,
     Storage,
@@ -22,6 +21,7 @@ from xcg_backends.sweeps import (
     Update,
     Weights,
 )
+from xcg_backends.sweeps.matrices import DenseStep, Matrices, Workspace
 
 NO_BEST = BestPoint(FALSE, FALSE, FALSE)
 
@@ -88,8 +88,23 @@ def sample_pass(
             update(trial, FALSE, FALSE, BestPoint(TRUE, FALSE, TRUE))
         measure(trial)
         if storage.matrices:
-            note(sweeps.fold(Fold(trial, 0.2, 0.3, 5.0 * edge.size, is_first=TRUE & (k == 1))))
+            note(sweeps.run_dense(_every_operation, trial, TRUE & (k in (0, 4))))
         update(trial, TRUE, TRUE, BestPoint(FALSE, TRUE & (k == 1), TRUE & (k in (1, 3))))
     note(sweeps.extent())
     measure(trial, spoil)
     return np.concatenate(results)
+
+
+def _every_operation(work: Workspace, restarts: bool) -> DenseStep:
+    old = work.matrices(restarts, work.diagonal * 0.5)
+    s, y = (work.d - old.s * 0.2) * 0.01, (work.y / work.diagonal + old.y) * 0.01
+    (sy,) = work.dots((old.symmetric.times(s), y * work.diagonal))
+    symmetric, projector = old.symmetric.plus((s, y), (y, s), (s, s), multiple=0.7), old.projector
+    direction = symmetric.times(work.g)
+    if projector is not None:
+        a, b = projector.transposed_times(s, y)
+        projector = projector.plus((s, a))
+        direction = direction - projector.times(b)
+    direction = work.keep(Matrices(symmetric, projector, s, y), direction)
+    slope, dd, theta = work.dots((direction, work.g), (direction, direction), (s, y))
+    return DenseStep(slope, dd, theta, sy)

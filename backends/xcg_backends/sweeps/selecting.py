@@ -13,21 +13,19 @@ from dataclasses import fields
 from typing import Any
 
 from xcg_backends.edge import Array, Box
-from xcg_backends.scalars import Flag, Scalar, where
+from xcg_backends.scalars import Flag, Scalar, library_of, where
 from xcg_backends.scalars.records import map_leaves, replace
 from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps import (
     Extent,
-    Fold,
-    Folded,
     Sizing,
     Survey,
     Trial,
     Update,
-    matrices,
     pair_products,
 )
 from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
+from xcg_backends.sweeps.matrices import DenseStep, Formula, PlainWorkspace
 from xcg_backends.sweeps.measures import Sums
 from xcg_backends.sweeps.vectors import Vectors
 
@@ -99,9 +97,9 @@ class SelectingSweeps(ABC):
 
     def _measure(self, trial: Trial, z: Array) -> Sums:
         rows = self.vectors.s_rows if (z is None) == (self._times_m is None) else None
-        count, changes, factors, sizes, many = len(rows or ()), [], [], [], []
+        count, factors, sizes, many = len(rows or ()), [], [], []
         for formulas, v, box, gradient, z_part in self._parts(self._gradient, z):
-            changes.append(c := formulas.changes(v, box, gradient, trial))
+            c = formulas.changes(v, box, gradient, trial)
             own_factors, own_sizes = formulas.terms(v, box, c, gradient, z_part)
             factors.append(own_factors)
             sizes.append(own_sizes)
@@ -116,20 +114,19 @@ class SelectingSweeps(ABC):
             sums |= map_leaves(lambda *terms: functools.reduce(operator.add, terms), *many)
         elif count:
             sums |= pair_products.stacked(self._formulas[0].xp, sums, count)
-        if self._matrices is not None:
-            y, d = self._joined([c.y for c in changes]), self._joined([c.d for c in changes])
-            sums |= matrices.last_pair_sums(self._matrices, y, d)
         return sums
 
-    def fold(self, fold: Fold) -> Folded:
+    def run_dense(self, formula: Formula, trial: Trial, given: Any) -> DenseStep:
         v = self.vectors
         assert v.matrices is not None
-        changes = [f.changes(*part, fold.trial)[:3] for f, *part in self._parts(self._gradient)]
+        changes = [f.changes(*part, trial)[:3] for f, *part in self._parts(self._gradient)]
         g, y, d = map(self._joined, zip(*changes, strict=True))
-        diagonal = None if v.diagonal is None else self._joined(v.diagonal)
-        stored = functools.partial(self._stored, trial=fold.trial)
-        self._matrices, whole, found = matrices.folded(v.matrices, fold, g, y, d, diagonal, stored)
-        self._whole = self._cut(whole)
+        diagonal = ones = library_of(g).ones(len(g))
+        if v.diagonal is not None:
+            diagonal = where(trial.use_diagonal, self._joined(v.diagonal), ones)
+        stored = functools.partial(self._stored, trial=trial)
+        found = formula(work := PlainWorkspace(v.matrices, [g, y, d, diagonal], stored), given)
+        self._matrices, self._whole = work.kept, self._cut(work.direction)
         return found
 
     def update(self, update: Update) -> None:

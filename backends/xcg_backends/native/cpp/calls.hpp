@@ -19,8 +19,7 @@ using Wires = std::map<std::string, std::vector<Word>>;
 struct Arguments {
   Trial trial{};
   Measures measures{};
-  Fold fold{};
-  Folded folded{};
+  std::vector<double> code, dots;
   Update update{};
   Surveyed survey{};
   Sizing<double> sizing{};
@@ -97,25 +96,15 @@ inline NativeCall measure_call(const Wires& in, const Wires& out, Arguments& w) 
             {"diagonal_yy", &s.diagonal_yy},
             {"diagonal_dd", &s.diagonal_dd},
             {"largest", &s.largest},
-            {"residual", &s.residual},
-            {"last_sy", &m.last_sy},
-            {"last_yd", &m.last_yd}},
+            {"residual", &s.residual}},
            {{"sg", &m.sg}, {"sy", &m.sy}, {"yd", &m.yd}, {"gram", &m.gram}}},
           [](Sweeps& sweeps, Arguments& at) { sweeps.measure(at.trial, at.measures); }};
 }
 
-inline NativeCall fold_call(const Wires& in, const Wires& out, Arguments& w) {
-  Fold& f = w.fold;
-  return {{in,
-           {{"fold.trial.step", &f.trial.step},
-            {"fold.trial.scale", &f.trial.scale},
-            {"fold.trial.use_diagonal", &f.trial.use_diagonal},
-            {"fold.u", &f.u},
-            {"fold.v", &f.v},
-            {"fold.sy", &f.sy},
-            {"fold.is_first", &f.is_first}}},
-          {out, {{"slope", &w.folded.slope}, {"dd", &w.folded.dd}, {"theta", &w.folded.theta}}},
-          [](Sweeps& sweeps, Arguments& at) { at.folded = sweeps.fold(at.fold); }};
+inline NativeCall dense_call(const Wires& in, const Wires& out, Arguments& w) {
+  return {{in, {}, {{"code", &w.code}}},
+          {out, {}, {{"dots", &w.dots}}},
+          [](Sweeps& sweeps, Arguments& at) { sweeps.run_dense(at.code, at.dots); }};
 }
 
 inline NativeCall update_call(const Wires& in, const Wires& out, Arguments& w) {
@@ -155,7 +144,7 @@ inline NativeCall update_call(const Wires& in, const Wires& out, Arguments& w) {
 inline std::optional<NativeCall> native_call(const std::string& name, const Wires& in,
                                              const Wires& out, Arguments& w) {
   if (name == "measure") return measure_call(in, out, w);
-  if (name == "fold") return fold_call(in, out, w);
+  if (name == "dense") return dense_call(in, out, w);
   if (name == "update") return update_call(in, out, w);
   // With no preconditioner, d is -g.
   const std::map<std::string, double*> surveyed{{"gg", &w.survey.gg},

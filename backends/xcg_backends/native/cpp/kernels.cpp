@@ -16,8 +16,8 @@ namespace wide {
 
 #include "lanes.hpp"
 // lanes.hpp must come first.
+#include "dense.hpp"
 #include "entry.hpp"
-#include "fold.hpp"
 
 // A size that stands for infinity: a move this long cannot overflow x.
 template <class T>
@@ -395,8 +395,7 @@ constexpr Kernels KERNELS{
     [](const Arrays& a, Index begin, Index end, Surveyed& out) {
       with_sweep<T, false>(a, [&](auto sweep) { sweep.extent(a, begin, end, out); });
     },
-    fold,
-    dot,
+    run_dense,
     replay,
 };
 

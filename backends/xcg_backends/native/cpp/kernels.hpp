@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <cstddef>
+#include <cstdint>
 
 #if defined(__FAST_MATH__) || defined(_M_FP_FAST) || __FINITE_MATH_ONLY__
 #error "xcg relies on NaN and infinity, so it cannot be built with fast math"
@@ -76,17 +77,14 @@ struct Turning {
 
 using Surveyed = Survey<double>;
 
-// K and V, with rows of `stride` entries, and their vectors. All are padded with zeros.
-struct Folding {
-  Index size = 0, stride = 0;
-  double *known = nullptr, *unknown = nullptr, *last_s = nullptr, *last_y = nullptr;
-  const double *g = nullptr, *y = nullptr, *d = nullptr, *diagonal = nullptr;
-  double *scratch = nullptr, *whole = nullptr;  // 4 vectors, and 1
-  double step = 0, u = 0, v = 0, sy = 0;
-};
+// As in recorded_matrices.py.
+enum Slot : std::uint8_t { G, Y, D, DIAGONAL, LAST_S, LAST_Y, DIRECTION, SLOTS = 24 };
+enum class DenseOp : std::uint8_t { COMBINE, TIMES, OVER, DOT, RESTART, MULTIPLY, TRANSPOSED };
 
-struct Folded {
-  double slope, dd, theta;
+// Each vector, and each row of a matrix, has `stride` entries, and is padded with zeros.
+struct Dense {
+  Index size = 0, stride = 0;
+  double *vectors = nullptr, *symmetric = nullptr, *projector = nullptr;
 };
 
 // For one dtype and vector width. Each sweep covers the entries from `begin` to `end`.
@@ -97,8 +95,7 @@ struct Kernels {
   void (*steepest)(const Arrays&, double scale, double largest, Index begin, Index end, Surveyed&);
   void (*use_sizes)(const Arrays&, const Sizing<double>&, Index begin, Index end);
   void (*extent)(const Arrays&, Index begin, Index end, Surveyed&);
-  Folded (*fold)(const Folding&);
-  double (*dot)(const double*, const double*, Index stride);
+  double* (*run_dense)(const Dense&, const double* code, Index length, double* dots);
   void (*replay)(const Replay&, double* registers, Index first_block, Index end_block);
 };
 

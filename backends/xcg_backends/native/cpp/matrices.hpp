@@ -1,4 +1,4 @@
-// The storage of the full-memory matrices. fold.hpp has the work on them.
+// The storage of a dense method's matrices and vectors. dense.hpp has the work on them.
 #pragma once
 
 #include <algorithm>
@@ -10,59 +10,47 @@ namespace xcg {
 class Matrices {
  public:
   Matrices() = default;
-  explicit Matrices(Index size)
+  Matrices(Index size, Index count)
       : size_(size),
         stride_(padded(size)),
-        vectors_(Vector::filled(COUNT * stride_, NPY_DOUBLE, 0)) {}
+        count_(count),
+        vectors_(Vector::filled(SLOTS * stride_, NPY_DOUBLE, 0)) {}
 
-  enum Row : std::uint8_t {
-    G,
-    Y,
-    D,
-    DIAGONAL,
-    LAST_S,
-    LAST_Y,
-    WHOLE,
-    SCRATCH,
-    COUNT = SCRATCH + 4
-  };
-
-  [[nodiscard]] double* operator[](Row row) const { return vectors_.doubles() + row * stride_; }
+  [[nodiscard]] double* operator[](Slot slot) const { return vectors_.doubles() + slot * stride_; }
   explicit operator bool() const { return size_ > 0; }
 
-  // K = 0 and V = I.
-  void clear() {
+  // A solve that takes no step never pays for them.
+  void make() {
+    if (symmetric_) return;
     const Index entries = (size_ + 3) / 4 * 4 * stride_;
-    if (!known_) {
-      unknown_ = Vector(entries, NPY_DOUBLE);
-      known_ = Vector(entries, NPY_DOUBLE);
-    }
-    std::fill_n(known_.doubles(), entries, 0);
-    std::fill_n(unknown_.doubles(), entries, 0);
-    std::fill_n((*this)[LAST_S], 2 * stride_, 0);
-    for (Index i = 0; i < size_; i++) unknown_.doubles()[i * stride_ + i] = 1;
+    if (count_ > 1) projector_ = zeros(entries);
+    symmetric_ = zeros(entries);
   }
 
-  [[nodiscard]] Folding folding() {
-    if (!known_) clear();
-    const Matrices& m = *this;
-    return {size_, stride_, known_.doubles(), unknown_.doubles(), m[LAST_S], m[LAST_Y], m[G],
-            m[Y],  m[D],    m[DIAGONAL],      m[SCRATCH],         m[WHOLE]};
+  [[nodiscard]] Dense dense() {
+    make();
+    return {size_, stride_, vectors_.doubles(), symmetric_.doubles(), projector_.doubles()};
   }
 
-  // Views of K, V and the last pair, padding and all.
-  [[nodiscard]] nb::object views() {
-    if (!known_) clear();
+  // Views of the fields of Python's `Matrices`, padding and all.
+  [[nodiscard]] nb::object views() const {
+    if (!symmetric_) return nb::none();
     const auto stride = static_cast<npy_intp>(stride_);
     const Shape shape{static_cast<npy_intp>(size_), stride};
-    const nb::object rows = vectors_.view({COUNT, stride});
-    return nb::make_tuple(known_.view(shape), unknown_.view(shape), rows[int{LAST_S}],
-                          rows[int{LAST_Y}]);
+    const nb::object rows = vectors_.view({SLOTS, stride});
+    return nb::make_tuple(symmetric_.view(shape), projector_ ? projector_.view(shape) : nb::none(),
+                          rows[int{LAST_S}], rows[int{LAST_Y}]);
   }
 
  private:
-  Index size_ = 0, stride_ = 0;
-  Vector vectors_, known_, unknown_;
+  static Vector zeros(Index entries) {
+    Vector vector(entries, NPY_DOUBLE);
+    std::fill_n(vector.doubles(), entries, 0);
+    return vector;
+  }
+
+  Index size_ = 0, stride_ = 0, count_ = 0;
+  Vector vectors_, symmetric_, projector_;
 };
 
 }  // namespace xcg

@@ -52,6 +52,7 @@ void bind_sweeps(const nb::module_& module) {
       .def("trial_and_gradient", claimed(&Sweeps::trial_and_gradient))
       .def("vectors", claimed(&Sweeps::vectors))
       .def("restore", claimed(&Sweeps::restore))
+      .def("make_matrices", claimed(&Sweeps::make_matrices))
       .def("release", claimed(&Sweeps::release))
       .def("release_memory", claimed(&Sweeps::release_memory));
 }

@@ -6,7 +6,7 @@
 namespace xcg {
 namespace {
 
-constexpr Index MOST_STORED = 4096;                     // pairs, or rows of the matrices
+constexpr Index MOST_STORED = 4096;                     // pairs
 constexpr Index RELEASES_GIL_FROM = 200'000;            // entries of a matrix
 constexpr Index HOLDS_GRADIENT_UP_TO = Index{1} << 25;  // bytes; malloc maps larger arrays anyway
 constexpr Index HEAP_SPAN = Index{1} << 30;  // bytes; what lies further off is in another mapping
@@ -29,8 +29,8 @@ Vector Sweeps::side(nb::handle bound, Side& described) const {
   return vector;
 }
 
-void Sweeps::store(Index pairs, bool diagonal, bool is_narrow, bool matrices) {
-  if (pairs > MOST_STORED || (matrices && (size() > MOST_STORED || device_->kernels() == nullptr)))
+void Sweeps::store(Index pairs, bool diagonal, bool is_narrow, Index matrices) {
+  if (pairs > MOST_STORED || (matrices > 0 && device_->kernels() == nullptr))
     throw nb::value_error("the storage is too large");
   drop_rows(rows_.size());
   spare_rows_.clear();
@@ -38,7 +38,7 @@ void Sweeps::store(Index pairs, bool diagonal, bool is_narrow, bool matrices) {
   gram_.assign(triangle(pairs), 0);
   if (!diagonal_) diagonal_type_ = is_narrow ? NPY_FLOAT : type();
   has_diagonal_ = diagonal;
-  matrices_ = matrices ? Matrices(size()) : Matrices();
+  matrices_ = matrices > 0 ? Matrices(size(), matrices) : Matrices();
 }
 
 Arrays Sweeps::arrays() const {
@@ -119,7 +119,7 @@ nb::dict Sweeps::vectors() {
   }
   all["s_rows"] = s_rows;
   all["y_rows"] = y_rows;
-  all["matrices"] = matrices_ ? matrices_.views() : nb::none();
+  all["matrices"] = matrices_.views();
   return all;
 }
 
@@ -179,7 +179,7 @@ void Sweeps::release() {
 
 void Sweeps::release_memory() {
   write_out(best_);
-  store(0, false, false, false);
+  store(0, false, false, 0);
   d_ = trial_ = diagonal_ = curvature_ = highest_ = {};
   is_aimed_ = false;
 }
@@ -193,19 +193,18 @@ void Sweeps::measure(const Trial& trial, Measures& out) {
   is_gram_weighted_ = job.use_diagonal;
   job.known_rows = known_rows_;
   if (matrices_) {
-    job.g = matrices_[Matrices::G];
-    job.y = matrices_[Matrices::Y];
-    job.d = matrices_[Matrices::D];
+    job.g = matrices_[G];
+    job.y = matrices_[Y];
+    job.d = matrices_[D];
+    double* diagonal = matrices_[DIAGONAL];
+    const bool weighs = job.use_diagonal && diagonal_;
+    for (Index i = 0; i < size(); i++) diagonal[i] = weighs ? diagonal_.get(i) : 1;
   }
 
   const auto [f, found] = device_->measure(arrays(), job);
   out.f = f;
   out.sums = *found.sums;
   if (most_rows_ > 0) gather_rows(found, out);
-  if (matrices_) {
-    out.last_sy = device_->kernels()->dot(matrices_[Matrices::LAST_S], job.y, padded(size()));
-    out.last_yd = device_->kernels()->dot(matrices_[Matrices::LAST_Y], job.d, padded(size()));
-  }
 }
 
 void Sweeps::gather_rows(const Measured& found, Measures& out) {
@@ -239,20 +238,15 @@ void Sweeps::gather_rows(const Measured& found, Measures& out) {
   put(g, g, weighs ? out.sums.diagonal_gg : out.sums.gg);
 }
 
-Folded Sweeps::fold(const Fold& fold) {
+void Sweeps::run_dense(const std::vector<double>& code, std::vector<double>& dots) {
   if (!matrices_) throw std::runtime_error("the sweeps hold no matrices");
-  if (fold.is_first != 0) matrices_.clear();
-  double* diagonal = matrices_[Matrices::DIAGONAL];
-  const bool weighs = fold.trial.use_diagonal != 0 && diagonal_;
-  for (Index i = 0; i < size(); i++) diagonal[i] = weighs ? diagonal_.get(i) : 1;
-  Folding job = matrices_.folding();
-  job.step = fold.trial.step;
-  job.u = fold.u;
-  job.v = fold.v;
-  job.sy = fold.sy;
-  Folded found{};
-  without_gil(size() * size() >= RELEASES_GIL_FROM, [&] { found = device_->kernels()->fold(job); });
-  return found;
+  const Dense dense = matrices_.dense();
+  dots.resize(code.size());
+  const double* end = nullptr;
+  without_gil(size() * size() >= RELEASES_GIL_FROM, [&] {
+    end = device_->kernels()->run_dense(dense, code.data(), code.size(), dots.data());
+  });
+  dots.resize(static_cast<Index>(end - dots.data()));
 }
 
 // The second sweep
@@ -339,7 +333,7 @@ void Sweeps::turn(const Update& update) {
   job.weights = update.weights;
   job.by_s = update.by_s.data() + (most_rows_ - used);
   job.by_y = update.by_y.data() + (most_rows_ - used);
-  job.whole = update.use_matrices != 0 && matrices_ ? matrices_[Matrices::WHOLE] : nullptr;
+  job.whole = update.use_matrices != 0 && matrices_ ? matrices_[DIRECTION] : nullptr;
   if (most_rows_ > 0) {
     const Rows& target = dropped > 0 ? rows_[dropped - 1] : spare_rows_.back();
     job.new_pair = {target.s.data(), target.y.data()};

@@ -15,11 +15,6 @@ struct Trial {
   double step, scale, use_diagonal;
 };
 
-struct Fold {
-  Trial trial;
-  double u, v, sy, is_first;
-};
-
 struct Update {
   Weights<double> weights;
   double accepted, turns, use_matrices, in_use, keeps_steady;
@@ -30,7 +25,7 @@ struct Update {
 // As `Storage.pairs` has them: rows that are missing come first, as zeros.
 struct Measures {
   Sums<double> sums;
-  double f, last_sy, last_yd;
+  double f;
   std::vector<double> sg, sy, yd, gram;
 };
 
@@ -38,7 +33,8 @@ class Sweeps {
  public:
   Sweeps(std::shared_ptr<Device> device, nb::handle x0, nb::handle lower, nb::handle upper);
 
-  void store(Index pairs, bool diagonal, bool is_narrow, bool matrices);
+  void store(Index pairs, bool diagonal, bool is_narrow, Index matrices);
+  void make_matrices() { matrices_.make(); }
   nb::object trial_point(const Shape& shape);
   void receive(nb::handle value, nb::handle gradient);
   nb::tuple point(bool at_best);
@@ -49,7 +45,7 @@ class Sweeps {
   void release_memory();
 
   void measure(const Trial& trial, Measures& out);
-  Folded fold(const Fold& fold);
+  void run_dense(const std::vector<double>& code, std::vector<double>& dots);
   void update(const Update& update);
   void aim(double step);
   void go_to_best();
