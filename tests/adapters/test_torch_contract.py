@@ -344,3 +344,87 @@ def test_a_gradient_that_is_written_by_hand(write):
         lambda: write(x, torch.sinh(x.data)) is x or torch.cosh(x.data).sum()
     )
     assert x.tolist() == pytest.approx([0, 0], abs=1e-6)
+
+
+def valley(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+@pytest.mark.parametrize("iterations", [1, 3, 100])
+def test_a_closure_that_caches(iterations):
+    x, cache = leaf(-1.2, 1), {}
+    optimizer = xcg.torch_optimizer([x], max_iter=iterations)
+
+    def closure():
+        if cache.get("at") != x.tolist():
+            optimizer.zero_grad(set_to_none=False)
+            cache.update(at=x.tolist(), loss=valley(x))
+            cache["loss"].backward()
+        return cache["loss"]
+
+    for _ in range(100 // iterations + 1):
+        optimizer.step(closure)
+    assert optimizer.result.success and x.tolist() == pytest.approx([1, 1], abs=1e-5)
+
+
+@pytest.mark.parametrize("iterations", [2, 100])
+def test_a_gradient_that_appears_within_a_step(iterations):
+    w, late = leaf(0), leaf(0)
+    optimizer = xcg.torch_optimizer([w, late], max_iter=iterations)
+
+    def loss():
+        return ((w - 3) ** 2 + (0.01 * (w - 1) ** 2 * (late - 2) ** 2 if w > 1 else 0)).sum()
+
+    while not (optimizer.result and optimizer.result.success):
+        step(optimizer, loss)
+        assert optimizer.result.nit <= iterations
+    assert [w.item(), late.item()] == pytest.approx([3, 2], abs=1e-4)
+
+
+def test_the_first_call_is_inside_the_bounds():
+    scale, seen = leaf(0), torch.tensor([-2.0, 2])
+    optimizer = xcg.torch_optimizer([scale], bounds=(0.1, None), max_iter=50)
+    step(optimizer, lambda: -torch.distributions.Normal(0, scale).log_prob(seen).sum())
+    assert scale.item() == pytest.approx(2)
+
+
+@pytest.mark.filterwarnings("ignore:Using backward.. with create_graph")
+@pytest.mark.parametrize("kind", ["sparse", "with a graph"])
+def test_a_forgotten_zero_grad_where_autograd_does_not_add_in_place(kind):
+    table = torch.nn.Embedding(5, 2, sparse=kind == "sparse").double()
+    optimizer = xcg.torch_optimizer(table.parameters(), max_iter=50)
+
+    def closure():
+        loss = torch.cosh(table(torch.tensor([0, 3])) - 1).sum()
+        loss.backward(create_graph=kind != "sparse")
+        return loss
+
+    optimizer.step(closure)
+    assert optimizer.result.success and table.weight[3].tolist() == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("removed", [0, 1])
+def test_a_group_is_removed(removed):
+    both = [leaf(0, 0), leaf(0)]
+    optimizer = xcg.torch_optimizer([{"params": [p]} for p in both], max_iter=1)
+
+    def loss():
+        return sum(torch.cosh(p - 3).sum() for p in both)
+
+    for k in range(30):
+        if k == 1:
+            del optimizer.param_groups[removed]
+        step(optimizer, loss, lambda o: o.zero_grad(set_to_none=False))
+    assert both[1 - removed][0].item() == pytest.approx(3)
+
+
+def test_history_size_does_not_limit_ssbroyden():
+    ends = []
+    for history_size in (None, 1):
+        x = leaf(-1.2, 1)
+        optimizer = xcg.torch_optimizer([x], method="ssbroyden", history_size=history_size)
+        step(optimizer, lambda x=x: valley(x))
+        optimizer.load_state_dict(through_a_file(optimizer.state_dict()))
+        step(optimizer, lambda x=x: valley(x))
+        ends.append(x.tolist())
+    assert ends[0] == ends[1] == pytest.approx([1, 1], abs=0.2)

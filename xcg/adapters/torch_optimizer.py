@@ -1,6 +1,7 @@
 """A `Solver` behind the interface of `torch.optim.LBFGS`. Pickles name this module."""
 
 import itertools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 
 from xcg.adapters.torch import memory
 from xcg.adapters.torch import options as in_groups
-from xcg.adapters.torch.closure import Closure, assign, warn, widened
+from xcg.adapters.torch.closure import Closure, are_equal, assign, warn, widened
 from xcg.adapters.torch.options import OF_LBFGS, OF_SOLVER, Options
 from xcg.result import Result
 from xcg.saving.snapshot import Pickled
@@ -38,6 +39,8 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
     _memory: Solver | Pickled | None = None  # the second from a loaded state, until the next step
     _moving: tuple[bool, ...] = ()  # for each parameter, whether the solver has it
     _made_for: tuple[Any, ...] = ()  # the solver's form and options, and then its bounds
+    _last_bounds: tuple[Any, Any] = None, None  # checking them would wait for a GPU at each step
+    _identities: tuple[int, ...] = ()  # of the parameters, to which `_reused` refers
 
     def __init__(self, params: Any, *args: Any, **given: Any) -> None:
         super().__init__(params, in_groups.defaults_from(args, given))
@@ -71,14 +74,26 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         if not state:  # clearing the state is how an optimizer is reset
             self._memory = None
             state.update(dict.fromkeys(COUNTS, 0))
+        if self._identities not in ((), identities := tuple(map(id, every))):
+            self._reused.clear()
+        self._identities = identities
+        self._reused &= set(range(len(every)))
+        as_given = self._move_inside_bounds(options)
         calls = Closure(closure, every, self._reused, bool(options["maximize"]))
         try:
             if any(moving := calls.moving()):
                 self._iterate(options, moving, calls, most_iterations, most_calls)
+                # A parameter may enter the loss only on the way. It must be solved for too.
+                while moving != (moving := tuple(map(operator.or_, moving, calls.moving()))):
+                    calls()
+                    self._iterate(options, moving, calls, most_iterations, most_calls, self.result)
             elif any(p.requires_grad for p in every):
                 warn(f"the closure gave no parameter a gradient; {ADVICE}")
         finally:
             state["func_evals"] += calls.calls
+            for p, moves in zip(every, calls.moving(), strict=True) if as_given else ():
+                if not moves and id(p) in as_given:
+                    p.copy_(as_given[id(p)])
         return calls.first_loss
 
     def _iterate(
@@ -88,14 +103,19 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         calls: Closure,
         iterations: int,
         most_calls: int,
+        earlier: Result | None = None,
     ) -> None:
+        """`earlier` is the result of this step so far."""
+        so_far = {name: getattr(earlier, name, 0) for name in ("nit", "nrestart")}
         own, state = self._parameters(moving), self.state[self._parameters()[0]]
         solver = self._solver_at(options, moving, calls)
         before = solver.result
         try:
             if not solver.done:
                 maxfev = max(most_calls - calls.calls, 1)
-                solver.run(calls.at, (own,), jac=True, maxiter=iterations, maxfev=maxfev)
+                solver.run(
+                    calls.at, (own,), jac=True, maxiter=iterations - so_far["nit"], maxfev=maxfev
+                )
         finally:
             assign(own, (now := solver.result).x)
             counts = {"nit": now.nit - before.nit, "nrestart": now.nrestart - before.nrestart}
@@ -108,13 +128,14 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
             )
             state["n_iter"] += counts["nit"] + is_idle
             state["status"] = int(now.status)
+            counts = {name: count + so_far[name] for name, count in counts.items()}
             self.result = replace(now, **counts, nfev=calls.calls, njev=calls.calls)
             if options["maximize"]:
-                self.result.fun, self.result.jac = -now.fun, [-g for g in now.jac]
+                self.result.fun, self.result.jac = -now.fun, list(torch._foreach_neg(now.jac))
         has_tried = now.nfev > before.nfev
         if has_tried and calls.is_constant:
             warn(f"the closure returned the very same loss at other parameters; {ADVICE}")
-        elif has_tried and not any(calls.written) and all(map(torch.equal, before.jac, now.jac)):
+        elif has_tried and not any(calls.written) and are_equal(before.jac, now.jac):
             warn(f"the closure computed no new gradient; {ADVICE}")
         elif now.status in WORTH_A_WARNING:
             warn(now.message)
@@ -138,7 +159,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
             solver, may_go_on = Solver(x, bounds=bounds, **given), False
             schedule = given["method"].schedule(size, "precondition" in given)
             if schedule.needs_matrix and schedule.later:
-                memory.begin_with_matrices(solver)
+                solver._solve = solver._solve.with_later_directions()  # training is never short
             if old is not None:
                 may_go_on = memory.take_over(
                     solver, old if isinstance(old, Pickled) else memory.pickled(old)
@@ -147,21 +168,43 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
             self._memory = None  # until it has a point
             solver.warm_start(x)
             start = solver.ask()
-            is_inside = bounds is None or all(map(torch.equal, start, x))
+            is_inside = bounds is None or are_equal(start, x)
             solver.tell(*((loss, gradients) if is_inside else calls.at(start, own)))
         self._memory, self._moving, self._made_for = solver, moving, made_for
         return solver
+
+    def _move_inside_bounds(self, options: Options) -> dict[int, Any]:
+        """The closure may not work outside them. Returns the old values, since a parameter that
+        turns out to have no gradient is to be left alone.
+        """
+        is_lazy = torch.nn.parameter.is_lazy
+        free = tuple(p.requires_grad and not is_lazy(p) for p in self._parameters())
+        if not any(free) or (bounds := self._bounds(options, free)) is None:
+            return {}
+        own = self._parameters(free)
+        old = torch._foreach_mul(list(map(widened, own)), 1)
+        assign(own, torch._foreach_minimum(torch._foreach_maximum(old, bounds.lb), bounds.ub))
+        return dict(zip(map(id, own), old, strict=True))
 
     def _bounds(self, options: Options, moving: tuple[bool, ...]) -> Any:
         """They are given for all the parameters. One that does not move may be of any kind."""
         if options["bounds"] is None:
             return None
-        blank = torch.zeros((), device=self._parameters(moving)[0].device)
-        every = [
-            widened(p) if moves else blank.expand(() if torch.nn.parameter.is_lazy(p) else p.shape)
-            for p, moves in zip(self._parameters(), moving, strict=True)
-        ]
-        return in_groups.sides_for(options["bounds"], every, list(moving))
+        key = (
+            moving,
+            [(p.shape, p.dtype, p.device) for p in self._parameters(moving)],
+            in_groups.fingerprint(options["bounds"]),
+        )
+        if self._last_bounds[0] != key:
+            blank = torch.zeros((), device=self._parameters(moving)[0].device)
+            every = [
+                widened(p)
+                if moves
+                else blank.expand(() if torch.nn.parameter.is_lazy(p) else p.shape)
+                for p, moves in zip(self._parameters(), moving, strict=True)
+            ]
+            self._last_bounds = key, in_groups.sides_for(options["bounds"], every, list(moving))
+        return self._last_bounds[1]
 
     def _parameters(self, chosen: tuple[bool, ...] | None = None) -> list[Any]:
         every = [p for group in self.param_groups for p in group["params"]]
@@ -218,12 +261,10 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
 
 def _are_alike(new: tuple[Any, ...], old: tuple[Any, ...]) -> bool:
     is_like = bool(old) and new[0] == old[0] and len(new[1]) == len(old[1])
-    return is_like and all(map(torch.equal, new[1], old[1]))
+    return is_like and (all(map(operator.is_, new[1], old[1])) or are_equal(new[1], old[1]))
 
 
 def _goes_on_at(solver: Solver, x: list[Any], loss: Any, gradients: list[Any]) -> bool:
     last = solver.result
-    is_here = last.fun == float(loss) and all(
-        map(torch.equal, [*last.x, *last.jac], [*x, *gradients])
-    )
+    is_here = last.fun == float(loss) and are_equal([*last.x, *last.jac], [*x, *gradients])
     return is_here and (last.success or not solver.done)

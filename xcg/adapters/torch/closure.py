@@ -1,5 +1,6 @@
 """The user's closure as an objective, with a watch on the mistakes that are common in one."""
 
+import operator
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,8 +16,13 @@ def widened(tensor: Any) -> Any:
 
 
 def assign(parameters: list[Any], values: list[Any]) -> None:
-    for parameter, value in zip(parameters, values, strict=True):
-        parameter.copy_(value)
+    torch._foreach_copy_(parameters, values)
+
+
+def are_equal(ours: list[Any], theirs: list[Any]) -> bool:
+    """With one read from the device, however many tensors there are."""
+    flat = (torch.cat([t.reshape(-1) for t in tensors]) for tensors in (ours, theirs))
+    return bool(torch.equal(*flat))
 
 
 def warn(text: str) -> None:
@@ -33,6 +39,7 @@ class Closure:
         self._closure, self._parameters = torch.enable_grad()(closure), parameters
         self._reused, self._maximizes = reused, maximizes
         self.calls, self.written = 0, list[bool]()
+        self._ever_written = [False] * len(parameters)
         self.first_loss = self._loss = self()
         self.is_constant = True  # every call so far has given the very same loss
         self._first_value = _copy_of(self.first_loss)
@@ -42,9 +49,7 @@ class Closure:
         cleared here, and the call that first shows it to be kept is made again.
         """
         parameters = self._parameters
-        for k in self._reused:
-            if parameters[k].grad is not None:
-                parameters[k].grad.detach().zero_()
+        restore = self._clear_gradients()
         before = [(p.grad, _version(p.grad)) for p in parameters]
         self.calls += 1
         self._loss = self._closure()
@@ -53,19 +58,43 @@ class Closure:
             p.grad is not None and (not is_kept or _version(p.grad) != version)
             for p, is_kept, (_, version) in zip(parameters, are_kept, before, strict=True)
         ]
+        self._ever_written = list(map(operator.or_, self._ever_written, self.written))
+        if all(are_kept) and not any(self.written):  # it may have had its answer in a cache
+            restore()
         reused = {k for k, is_kept in enumerate(are_kept) if is_kept and self.written[k]}
         if reused <= self._reused:
             return self._loss
         self._reused |= reused
         return self()
 
+    def _clear_gradients(self) -> Callable[[], None]:
+        """Returns a function that puts them back."""
+        held = [(k, p, p.grad) for k, p in enumerate(self._parameters) if p.grad is not None]
+        # Autograd does not add to these in place, so it would not show that they are kept.
+        dropped = [(p, g) for _, p, g in held if g.is_sparse or g.requires_grad]
+        for p, _ in dropped:
+            p.grad = None
+        zeroed = [g for k, p, g in held if k in self._reused and p.grad is not None]
+        copies = zeroed and torch._foreach_mul(zeroed, 1)
+        if zeroed:
+            torch._foreach_zero_(zeroed)
+
+        def restore() -> None:
+            for p, gradient in dropped:
+                p.grad = gradient
+            if zeroed:
+                assign(zeroed, copies)
+
+        return restore
+
     def moving(self) -> tuple[bool, ...]:
-        """For each parameter, whether it has a gradient. A frozen one may get it by hand."""
+        """For each parameter, whether it has had a gradient. A frozen one may get it by hand."""
         seen, found = set(), []
-        for p, is_written in zip(self._parameters, self.written, strict=True):
-            has_one = p.grad is not None and (
-                p.requires_grad or (is_written and bool(p.grad.any()))
-            )
+        for p, is_new, was_ever in zip(
+            self._parameters, self.written, self._ever_written, strict=True
+        ):
+            has_one = was_ever or p.grad is not None
+            has_one = has_one if p.requires_grad else is_new and bool(p.grad.any())
             found.append(has_one and p.numel() > 0 and id(p) not in seen)
             seen.add(id(p))
         return tuple(found)
@@ -76,7 +105,9 @@ class Closure:
         gradients = [
             widened(torch.zeros_like(p) if p.grad is None else p.grad.to_dense()) for p in own
         ]
-        return (-loss, [-g for g in gradients]) if self._maximizes else (loss, gradients)
+        return (
+            (-loss, list(torch._foreach_neg(gradients))) if self._maximizes else (loss, gradients)
+        )
 
     def at(self, x: list[Any], own: list[Any]) -> tuple[Any, list[Any]]:
         assign(own, x)

@@ -38,15 +38,6 @@ def from_tensors(version: int, text: str, tensors: dict[str, Any]) -> Pickled:
     return Pickled(version, json.loads(text), arrays, ()).upgraded()
 
 
-def begin_with_matrices(solver: Solver) -> None:
-    """`auto` would wait for them, but a network's solve is never short."""
-    saved = pickled(solver)
-    saved.description["storage"] |= {"pairs": 0, "matrices": True}
-    del saved.description["state"]["direction.memory.inverse_r"]
-    saved.description["state"] |= {"direction.memory.sy": 0, "direction.memory.count": 0}
-    solver.__setstate__(saved)
-
-
 def take_over(solver: Solver, old: Pickled) -> bool:
     """Give a new solver the old one's memory, if that fits. Its own options and bounds stay.
 

@@ -114,7 +114,32 @@ def sides_for(bounds: Any, every: list[Any], moving: list[bool]) -> Any:
     if bounds is None or (box := checked_bounds(bounds, layout_of(every))) is None:
         return None
     lower, upper = (
-        [side.clone() for side, moves in zip(sides, moving, strict=True) if moves]
+        [
+            side.expand(p.shape).clone(memory_format=torch.contiguous_format)
+            for side, p, moves in zip(sides, every, moving, strict=True)
+            if moves
+        ]
         for sides in (box.lower, box.upper)
     )
     return types.SimpleNamespace(lb=lower, ub=upper)
+
+
+class Same:
+    """Equal only for the very same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value
+
+
+def fingerprint(bounds: Any) -> Any:
+    """Two are equal only if the bounds are. No tensor is read."""
+    if bounds is None or isinstance(bounds, int | float):
+        return bounds
+    if type(bounds) in (list, tuple):
+        return type(bounds), *map(fingerprint, bounds)
+    if isinstance(bounds, torch.Tensor) and not bounds.is_inference():
+        return Same(bounds), bounds._version, bounds.data_ptr()
+    return object()
