@@ -160,7 +160,7 @@ def test_the_solve_stops_at_the_first_point_within_tolerance(order):
     assert f"{norms[-1]:.3g} <= tolerance {tolerance:.3g}" in result.message
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "ssbroyden"])
 def test_an_exact_preconditioner(method):
     diagonal = np.logspace(0, 8, 50)
     result = xcg.minimize(
@@ -172,7 +172,8 @@ def test_an_exact_preconditioner(method):
 
 
 @pytest.mark.parametrize(
-    "method", [name for name in METHODS if name != "auto"] + [xcg.method(memory=3)]
+    "method",
+    [name for name in METHODS if name not in ("auto", "ssbroyden")] + [xcg.method(memory=3)],
 )
 def test_preconditioning_is_a_change_of_variables(method):
     problem, root = xcg_problems.get("gen_tridiagonal2", 6), np.linspace(0.1, 0.3, 6)

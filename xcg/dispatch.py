@@ -17,6 +17,7 @@ from xcg.settings import Call, Settings
 from xcg_backends.choose import batch_lanes
 from xcg_backends.edge import Box
 from xcg_backends.edge.layout import Layout, is_traced
+from xcg_backends.memory import refuse_large_matrices
 
 
 def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) -> Result:
@@ -122,6 +123,7 @@ def _solve_on_jax(settings: Settings, call: Call, layout: Layout, x0: Any, bound
     def on_host() -> Result:
         return _run_compiled(Solve.of(settings, layout, x0, bounds, call.kind), call, staged, True)
 
+    refuse_large_matrices(settings.schedule(layout.size).first.storage.matrices, layout, x0)
     given = x0, bounds, getattr(bounds, "__dict__", None), settings.traceable, call.traceable
     is_concrete = not is_traced(given) and not is_under_jit()
     if is_concrete and is_on_one_cpu(given):

@@ -13,6 +13,7 @@ from xcg.directions.base import Directions
 from xcg.directions.by_rule import THREE_TERMS, ByRule
 from xcg.directions.limited_memory import LimitedMemory
 from xcg.directions.products import Coefficients, Products, Rule
+from xcg.directions.self_scaled_broyden import SelfScaledBroyden
 from xcg.line_searches.backtracking import Armijo, Nonmonotone
 from xcg.line_searches.catalogue import as_line_search
 from xcg.line_searches.line import LineSearch
@@ -23,6 +24,7 @@ AUTO_SEARCH, LENIENT_SEARCH = StrongWolfe(c2=0.8, opening_c2=0.1), Wolfe(first_c
 RESTARTS = {"powell": "powell", "never": "never"}
 POWELL = 0.2
 LONGEST_PERIOD = 2**31 - 1
+Kind = ByRule | Auto | SelfScaledBroyden
 RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf), "t": (0.0, math.inf)}  # of parameters
 
 
@@ -30,14 +32,14 @@ RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf), "t": (0.0, math.inf)}  # of pa
 class Method:
     """A method with all its settings. `xcg.method` makes one."""
 
-    directions: ByRule | Auto
+    directions: Kind
     line_search: LineSearch
     restart: str
     period: int = 0  # a restart also follows every so many iterations; 0 for none
 
     def rule(self) -> Callable[[Products], Coefficients]:
         """The function that `ThreeTerms` asks for coefficients. Other directions ask none."""
-        return _no_rule if isinstance(self.directions, Auto) else self.directions.function()
+        return self.directions.function() if isinstance(self.directions, ByRule) else _no_rule
 
     @property
     def powell(self) -> float | None:
@@ -62,7 +64,13 @@ class Method:
     ) -> Schedule:
         if isinstance(self.directions, Auto):
             return self.directions.schedule(size, preconditioned, keeps_to_pairs, grows)
-        return Schedule(THREE_TERMS)
+        if isinstance(self.directions, ByRule):
+            return Schedule(THREE_TERMS)
+        if preconditioned:
+            raise ValueError(
+                "ssbroyden learns its own metric, so leave out precondition, or use auto"
+            )
+        return Schedule(self.directions)
 
 
 def _is_built_in(rule: Rule) -> bool:
@@ -70,7 +78,7 @@ def _is_built_in(rule: Rule) -> bool:
 
 
 def _no_rule(p: Products) -> Coefficients:
-    raise TypeError("auto has no rule")
+    raise TypeError("this method has no rule")
 
 
 def _of(rule: Rule, search: LineSearch | None = None, restart: str = "never") -> Method:
@@ -79,6 +87,7 @@ def _of(rule: Rule, search: LineSearch | None = None, restart: str = "never") ->
 
 METHODS = {
     "auto": Method(Auto(), AUTO_SEARCH, "never"),
+    "ssbroyden": Method(SelfScaledBroyden(), StrongWolfe(c2=0.9), "never"),
     "smmar": _of(papers.smmar, StrongWolfe(0.01, 0.1)),
     "oki2": _of(papers.oki2, Wolfe()),
     "nn": _of(papers.nn, Wolfe(), "powell"),
@@ -176,9 +185,11 @@ def _restarts(base: Method, restart: Any) -> tuple[str, int]:
     return base.restart, min(int(restart), LONGEST_PERIOD)
 
 
-def _with_parameters(directions: ByRule | Auto, parameters: dict[str, Any]) -> ByRule | Auto:
-    if isinstance(directions, Auto):
-        check_parameters("auto", Auto, parameters)
+def _with_parameters(directions: Kind, parameters: dict[str, Any]) -> Kind:
+    if not isinstance(directions, ByRule):
+        check_parameters(
+            "auto" if isinstance(directions, Auto) else "ssbroyden", type(directions), parameters
+        )
         return dataclasses.replace(directions, **parameters)
     rule = directions.rule
     check_parameters(getattr(rule, "__name__", "the rule"), rule, parameters, skip=1)

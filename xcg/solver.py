@@ -187,7 +187,9 @@ class Solver:
         """
         solve, (_, edge, _, times_m, _) = self._solve, self._solve.setup
         if not solve.keeps_curvature:
-            raise ValueError("a rule keeps no estimate of the Hessian; use method='auto'")
+            raise ValueError(
+                "a rule keeps no estimate of the Hessian; use method='auto' or 'ssbroyden'"
+            )
         return edge.unpack(solve.curvature().times(edge.pack(v, "v"), times_m))
 
     # Saving

@@ -13,7 +13,7 @@ from xcg_backends.native.lanes import MEMBERS
 from xcg_backends.native.sweeps import DirectSweeps
 from xcg_backends.native.symbol import Op
 from xcg_backends.scalars import ONE, TRUE
-from xcg_backends.sweeps import Fold, Storage, Trial
+from xcg_backends.sweeps import Storage, Trial
 
 pytestmark = needs_core
 X = np.ones(5)
@@ -85,8 +85,9 @@ def test_sweeps_out_of_order():
     trial = Trial(ONE, ONE, TRUE)
     with pytest.raises(RuntimeError, match="not been given a gradient"):
         sweeps.measure(trial)
+    sweeps.storage = Storage(matrices=1)
     with pytest.raises(RuntimeError, match="no matrices"):
-        sweeps.fold(Fold(trial, ONE, ONE, ONE, TRUE))
+        sweeps.run_dense(lambda w, _: w.dots((w.g, w.g)), trial, None)
     sweeps.go_to_best(TRUE)
     assert sweeps.point(at_best=True)[0].tolist() == X.tolist()
 

@@ -18,7 +18,7 @@ from xcg_backends.sweeps.array_api import ArraySweeps
 from xcg_backends.sweeps.measures import measured
 from xcg_backends.sweeps.sample_pass import sample_pass
 
-RULE, PAIRS, MATRICES = Storage(), Storage(2, diagonal=True), Storage(diagonal=True, matrices=True)
+RULE, PAIRS, MATRICES = Storage(), Storage(2, diagonal=True), Storage(diagonal=True, matrices=2)
 
 
 def edge_for(n, dtype=np.float64, lib="numpy"):
@@ -61,7 +61,7 @@ def test_the_reference_measures_what_the_names_say():
 
 
 @on("numpy", "strict", "torch")
-@pytest.mark.parametrize("storage", [RULE, PAIRS, Storage(4), Storage(1, True)])
+@pytest.mark.parametrize("storage", [RULE, PAIRS, Storage(4), Storage(1, True), MATRICES])
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_reference_in_blocks(monkeypatch, lib, storage, bounded, dtype):
@@ -78,7 +78,8 @@ def test_the_reference_in_blocks(monkeypatch, lib, storage, bounded, dtype):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize(
-    "storage", [RULE, PAIRS, Storage(1), Storage(3, True), Storage(9), MATRICES]
+    "storage",
+    [RULE, PAIRS, Storage(1), Storage(3, True), Storage(9), MATRICES, Storage(0, True, 1)],
 )
 def test_native_at_awkward_lengths(monkeypatch, width, dtype, bounded, storage):
     monkeypatch.setattr(native_sweeps, "WIDTH", width)

@@ -11,7 +11,7 @@ import xcg_problems
 from tests.support.libraries import on, to_numpy
 from xcg.methods import METHODS
 
-RULES = [name for name in METHODS if name != "auto"]
+RULES = [name for name in METHODS if name not in ("auto", "ssbroyden")]
 EXACT_DESCENT = ["smmar", "nn", "mfr", "krmi", "sisl", "prp3"]
 CLASSICAL = ["fr", "prp", "prp+", "hs", "dy", "ls", "cd", "hz", "dk", "prp3", "mfr", "wyl",
              "vhs", "hassan-y", "hassan-g", "nn", "scg", "mscg", "scg-fr", "scg-prp",

@@ -18,7 +18,8 @@ from xcg.settings import RunKind, checked_settings
 from xcg_backends.choose import layout_of
 from xcg_backends.scalars import ZERO
 from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
-from xcg_backends.sweeps import Extent, Folded, Survey
+from xcg_backends.sweeps import Extent, Survey
+from xcg_backends.sweeps.matrices import DenseStep
 from xcg_backends.sweeps.measures import blank_sums
 
 
@@ -30,7 +31,8 @@ class Canned:
 
     def __getattr__(self, name):
         def sweep(*arguments, **named):
-            self.asked.append((name, (*arguments, *named.values())))
+            given = (*arguments, *named.values())
+            self.asked.append((name, tuple(a for a in given if not callable(a))))
             return self.answers.get(name)
 
         return sweep
@@ -117,8 +119,12 @@ def test_the_tape_does_what_python_does_from_random_states(options):
     (python, told, shape), (tape, heard, _) = (
         engine(k, **options) for k in (Interpreted, Replayed)
     )
-    sums, first, seen = blank_sums(shape.bounded, *shape.directions.storage), python.state, set()
-    blanks = {"measure": sums, "precondition": sums, "fold": Folded(ZERO, ZERO, ZERO)}
+    sums, first, seen = (
+        blank_sums(shape.bounded, *shape.directions.storage[:2]),
+        python.state,
+        set(),
+    )
+    blanks = {"measure": sums, "precondition": sums, "run_dense": DenseStep(*[ZERO] * 4)}
     blanks |= {"restart": Survey(*[ZERO] * 4), "extent": Extent(ZERO, ZERO)}
     blanks |= {"norm": ZERO, "trial_norm": ZERO}
     for seed in range(300):

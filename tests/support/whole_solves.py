@@ -31,7 +31,8 @@ BACKENDS = {
     "jit": 1,
     "cupy": 1,
 }
-METHODS = ["auto"] * 5 + ["pairs"] * 2 + ["mscg", "hz", "dk", "prp+", "nn", "bb", "dl", "oki2"]
+METHODS = ["auto"] * 5 + ["pairs", "ssbroyden"] * 2
+METHODS += ["mscg", "hz", "dk", "prp+", "nn", "bb", "dl", "oki2"]
 BUDGETS = Status.MAXITER, Status.MAXFEV
 SEARCHES = [None] * 12 + ["wolfe", "approximate-wolfe", "armijo", "conmin", "exact", "nonmonotone"]
 
@@ -188,7 +189,8 @@ class Problem:
         x0, *sides = (tree(lib.array(a, case.dtype)) for a in (self.x0, self.lower, self.upper))
         ends = zip(self.sides, sides, (self.lower, self.upper), strict=True)
         sides = [float(end[0]) if form == "number" else side for form, side, end in ends]
-        method = xcg.method(memory=3) if case.method == "pairs" else case.method
+        is_slow = case.method == "ssbroyden" and case.n > 1100
+        method = xcg.method(memory=3) if case.method == "pairs" or is_slow else case.method
         switch = {"XCG_NATIVE": "0"} if case.backend == "reference" else {}
         with mock.patch.dict(os.environ, switch) if switch else contextlib.nullcontext():
             options = case.options | {"jac": jac, "method": method}

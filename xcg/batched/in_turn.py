@@ -15,6 +15,7 @@ from xcg_backends import native
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import Layout
+from xcg_backends.memory import refuse_large_matrices
 
 MOST_MATRIX_ENTRIES = 2**26  # members times n squared; the matrices then take 1 GB
 MATRICES_ALWAYS = 20  # unknowns; up to here, pairs would take no less
@@ -30,6 +31,7 @@ class InTurn(Members):
         self.running, size = count, _ = start[0].shape
         is_large = size > MATRICES_ALWAYS and count * size**2 > MOST_MATRIX_ENTRIES
         schedule = settings.method.schedule(size, preconditioned=False, keeps_to_pairs=is_large)
+        refuse_large_matrices(count * schedule.first.storage.matrices, layout)
         settings, edge = settings._replace(plans={}), HostEdge(layout)
         edge.is_serial = True  # or every member would hold threads of its own
         self._solves: dict[int, Solve] = {}

@@ -26,7 +26,9 @@ MOST_OPERATIONS = 6000  # on vectors, in a pass; a longer tape is slower than th
 
 
 def is_small(size: int, storage: Storage) -> bool:
-    for_an_entry = 60 + 19 * size * storage.matrices + 2 * storage.pairs * (storage.pairs + 10)
+    for_an_entry = (
+        60 + 19 * size * (storage.matrices > 0) + 2 * storage.pairs * (storage.pairs + 10)
+    )
     return size * for_an_entry <= MOST_OPERATIONS
 
 
@@ -59,8 +61,10 @@ class Recording:
         first = Member(number, first_state(self._plan()), Vectors(vector, None, None), box)
         first = self._staged(first, lambda loop, sweeps, state: _start(shape, sweeps, state))
         old = recorder.inputs_like(first)
-        if matrices := old.vectors.matrices:  # K is symmetric, so half of its work is then shared
-            matrices.known = np.where(np.tri(size, dtype=bool), matrices.known, matrices.known.T)
+        if matrices := old.vectors.matrices:  # half of the work on it is then shared
+            matrices.symmetric = np.where(
+                np.tri(size, dtype=bool), matrices.symmetric, matrices.symmetric.T
+            )
         self.rows = len(self._rows(old))
         self.begin = self._tape((number, (vector, box)), old, first, first.vectors.trial)
 
@@ -104,7 +108,7 @@ class Recording:
         state, vectors = replace(member.state, stage=None), replace(member.vectors, trial=None)
         if (matrices := vectors.matrices) is not None:
             vectors.matrices = replace(
-                matrices, known=matrices.known[np.tril_indices(len(matrices.s))]
+                matrices, symmetric=matrices.symmetric[np.tril_indices(len(matrices.s))]
             )
         first = member.state.stage, member.number, member.vectors.trial
         return self._recorder.registers_of((first, state, vectors, member.box))

@@ -34,6 +34,8 @@ def of_method(method: methods.Method) -> dict[str, Any]:
         name, parameters = "auto", dataclasses.asdict(directions)
         if not directions.bold:  # format 1 had no such parameter at first
             del parameters["bold"]
+    elif not isinstance(directions, ByRule):
+        name, parameters = "ssbroyden", {}
     else:
         name = next((name for name, rule in RULES.items() if rule is directions.rule), OWN)
         parameters = dict(directions.parameters)

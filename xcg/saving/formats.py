@@ -25,12 +25,19 @@ def _from_format_1(description: Description, arrays: Arrays) -> tuple[Descriptio
     storage = {
         "pairs": len(state.get("direction.memory.inverse_r", ())),
         "diagonal": "direction.scales.score" in state,
-        "matrices": "direction.memory.count" in state,
+        "matrices": 2 * ("direction.memory.count" in state),
     }
     weights = {
         f"{group}.curvature": arrays[f"{group}.curvature"] * arrays[f"{group}.diagonal"]
         for group in ("vectors", "kept")
         if f"{group}.curvature" in arrays
     }
-    changes = {"state": state, "storage": storage, "is_tolerance_given": True}
-    return description | changes, arrays | weights
+    changes: Description = {"state": state, "storage": storage, "is_tolerance_given": True}
+    if kept := description["kept"]:
+        changes["kept"] = [[*kept[0][:2], 2 * kept[0][2]], *kept[1:]]
+
+    def renamed(name: str) -> str:
+        return name.replace(".known", ".symmetric").replace(".unknown", ".projector")
+
+    changes["arrays"] = sorted(map(renamed, description["arrays"]))
+    return description | changes, {renamed(k): array for k, array in (arrays | weights).items()}

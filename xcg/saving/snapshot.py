@@ -20,14 +20,16 @@ from xcg.status import Status
 from xcg_backends.choose import host_edge
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
+from xcg_backends.memory import refuse_large_matrices
 from xcg_backends.scalars.records import builder, flattened, named_leaves, replace
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
 
 SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature", "z")
+DENSE = {"symmetric": 2, "projector": 2, "s": 1, "y": 1}  # with their axes
+MATRICES = "vectors.matrices.symmetric", "vectors.matrices.projector"
 NUMBERS = ("step", "inset")
-MOST_DENSE = 4096  # unknowns; no release has kept matrices for more
 
 
 class Given(NamedTuple):
@@ -94,7 +96,8 @@ def revived(description: Description, arrays: Arrays, given: Given) -> Solve:
     layout = described.checked_layout(description["x0"], like)
     settings = _settings(description, layout, given)
     schedule = _schedule(description, settings, layout.size)
-    edge = host_edge(layout, like, schedule.needs_matrix)
+    refuse_large_matrices(schedule.first.storage.matrices, layout, like)
+    edge = host_edge(layout, like, schedule.works_on_host(layout.size))
     central = description["central_differences"]
     differences = None if central is None else Differences(bool(central))
     kind = RunKind(differences, bool(description["is_watched"]))
@@ -102,6 +105,11 @@ def revived(description: Description, arrays: Arrays, given: Given) -> Solve:
     with edge.on_device():
         reader, numbers = Reader(arrays, edge), description["vectors"]
         contents = replace(reader.vectors("vectors"), **{name: numbers[name] for name in NUMBERS})
+        held = sum(name in arrays for name in MATRICES)
+        if held != schedule.first.storage.matrices and (
+            held or description["state"].get("direction.memory.count")
+        ):
+            raise ValueError("it does not hold the matrices that it claims")
         sides = reader.vector("box.lower", ()), reader.vector("box.upper", ())
         box = Box(*sides) if "box.lower" in arrays else None
         solve = Solve(settings, edge, box, contents.x, schedule, kind)
@@ -163,10 +171,10 @@ def _schedule(description: Description, settings: Settings, size: int) -> Schedu
     rows = description["state"].get("direction.memory.inverse_r", [])
     if isinstance(directions, Auto):
         asked = max(directions.memory - 1, 1) if directions.memory else storage.pairs
-        fits = storage.pairs == asked and storage.matrices != (storage.pairs > 0)
+        fits = storage.pairs == asked and storage.matrices == 2 * (storage.pairs == 0)
     else:
-        fits = storage == Storage()
-    if not fits or np.size(rows) != storage.pairs**2 or (storage.matrices and size > MOST_DENSE):
+        fits = storage == settings.schedule(size).first.storage
+    if not fits or np.size(rows) != storage.pairs**2:
         raise ValueError("it does not hold the memory that it claims")
     schedule = settings.schedule(size)._replace(switch_at=int(description["switch_at"]))
     return schedule.holding(storage, bool(description["has_handed_over"]))
@@ -221,8 +229,13 @@ class Reader:
             count = sum(key.startswith(f"{group}.{name}.") for key in self._arrays)
             setattr(found, name, [self.vector(f"{group}.{name}.{k}") for k in range(count)] or None)
         if f"{group}.matrices.s" in self._arrays:
-            parts = [self._arrays[f"{group}.matrices.{k}"] for k in ("known", "unknown", "s", "y")]
-            if [part.shape for part in parts] != [(self._edge.size,) * k for k in (2, 2, 1, 1)]:
-                raise ValueError("the matrices do not fit x")
-            found.matrices = Matrices(*parts)
+            found.matrices = Matrices(*(self._dense(group, *part) for part in DENSE.items()))
         return found
+
+    def _dense(self, group: str, name: str, axes: int) -> Array:
+        if name == "projector" and f"{group}.matrices.{name}" not in self._arrays:
+            return None
+        edge, array = self._edge, self._arrays[f"{group}.matrices.{name}"]
+        if array.shape != (edge.size,) * axes:
+            raise ValueError("the matrices do not fit x")
+        return array.astype(float, copy=False) if edge.xp is np else edge.layout.moved_in(array)

@@ -13,6 +13,7 @@ from xcg_benchmarks.speed import (
     fresh,
     network,
     own_time,
+    physics,
     races,
     steadiness,
     units,
@@ -45,6 +46,8 @@ PARTS: dict[str, Callable[[], Table]] = {
     "batch-first": batches.first_batch,
     "batch-memory": batches.memory,
     "network": network.network,
+    "physics": physics.physics_informed,
+    "dense-iteration": physics.dense_iteration,
 }
 
 if __name__ == "__main__":

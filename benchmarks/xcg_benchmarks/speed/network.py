@@ -16,7 +16,7 @@ SEEDS, POINTS, MOST_EVALUATIONS = 11, 64, 4000
 Loss = Callable[[], Any]
 
 
-def _derivative(torch: Any, u: Any, x: Any) -> Any:
+def derivative(torch: Any, u: Any, x: Any) -> Any:
     return torch.autograd.grad(u.sum(), x, create_graph=True)[0]
 
 
@@ -26,7 +26,7 @@ def _poisson(torch: Any, net: Any, dtype: Any) -> Loss:
     load = math.pi**2 * torch.sin(math.pi * x.detach())
 
     def loss() -> Any:
-        bend = _derivative(torch, _derivative(torch, u := net(x), x), x)
+        bend = derivative(torch, derivative(torch, u := net(x), x), x)
         return ((bend + load) ** 2).mean() + (u[[0, -1]] ** 2).sum()
 
     return loss
@@ -37,8 +37,8 @@ def _pendulum(torch: Any, net: Any, dtype: Any) -> Loss:
     t = torch.linspace(0, 1, POINTS, dtype=dtype)[:, None].requires_grad_()
 
     def loss() -> Any:
-        speed = _derivative(torch, u := net(t), t)
-        misfit = _derivative(torch, speed, t) + speed / 2 + 4 * torch.sin(u)
+        speed = derivative(torch, u := net(t), t)
+        misfit = derivative(torch, speed, t) + speed / 2 + 4 * torch.sin(u)
         return (misfit**2).mean() + (u[0, 0] - 1) ** 2 + (u[-1, 0] + 0.5) ** 2
 
     return loss
