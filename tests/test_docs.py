@@ -1,6 +1,9 @@
 """The manual's examples run, and it names everything."""
 
+import importlib.util
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -21,7 +24,7 @@ EXAMPLES = {
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:ase")
-@pytest.mark.parametrize("example", EXAMPLES)
+@pytest.mark.parametrize("example", [name for name in EXAMPLES if "deepxde" not in EXAMPLES[name]])
 def test_an_example_runs(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = EXAMPLES[example]
@@ -30,6 +33,15 @@ def test_an_example_runs(example, tmp_path, monkeypatch):
     if "import cupy" in code:
         cuda.cupy()
     exec(compile(code, example, "exec"), {"__name__": __name__})
+
+
+@pytest.mark.slow
+def test_the_recipe_for_deepxde_and_torch(tmp_path):
+    """In a process of its own, since DeepXDE changes PyTorch's defaults."""
+    if importlib.util.find_spec("deepxde") is None:
+        pytest.skip("DeepXDE is not installed")
+    (code,) = (code for code in EXAMPLES.values() if "deepxde" in code)
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
 
 
 @pytest.mark.parametrize(

@@ -57,6 +57,7 @@ KINDS = {
     "hand-over": Kind(limits=SMALL),
     "growing": Kind(limits=SMALL | {"MATRIX_AT_MOST": 2, "SHORT_SOLVE": 3, "MISFITS": 1}),
     "rule": Kind({"method": "mscg"}),
+    "ssbroyden": Kind({"method": "ssbroyden"}),
     "preconditioner": Kind({"precondition": np.positive}),
     "differences": Kind(n=2, jac="2-point"),
 }
