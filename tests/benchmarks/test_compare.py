@@ -1,12 +1,13 @@
 """`xcg compare` and its report."""
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from tests.support import cuda
-from xcg_benchmarks.reports import verdict
+from xcg_benchmarks.reports import comparison, speed_ups, verdict
 from xcg_benchmarks.reports.comparison import Report
 from xcg_benchmarks.results.reading import read_rows
 from xcg_benchmarks.results.rows import Row
@@ -174,3 +175,54 @@ def test_compare_jits_the_objective():
         Case("raydan1", 4), "auto", "jax-cpu", "float64", Goal(1e-6, 2, 9), "", as_written=True
     )
     assert hasattr(trial_for(job).fun, "lower")
+
+
+def test_both_precisions_and_torch_go_into_one_report(xcg):
+    pytest.importorskip("torch")
+    printed = xcg(
+        "compare --problems ext_himmelblau --n 100 --dtype float64 float32 --backends numpy torch"
+    )
+    rows = read_rows(Path("compare.csv"))
+    assert len({(row.backend, row.dtype, row.gtol) for row in rows if row.solved}) == 4
+    assert "In float32: For one solve" in printed and "times as fast as float64" in printed
+    assert "Beware" not in printed
+    page = Path("compare.html").read_text()
+    assert page.index('alt="Speed-up over numpy"') < page.index('class="answer"')
+
+
+def test_advice_is_grouped_by_the_size_that_was_asked_for():
+    asked = replace(RUN, command="xcg compare --n 1e5 3e5 --repeats 2")
+    rows = [
+        replace(asked, problem=problem, n=n, backend=backend, seconds=seconds)
+        for problem, n, times in [("a", 99_856, (1, 2)), ("b", 100_000, (2, 1)), ("c", 3, (1, 2))]
+        for backend, seconds in zip(("numpy", "cupy"), times, strict=True)
+    ]
+    assert "use numpy at n = 3; it depends on the problem at n = 100,000." in advice(rows)
+
+
+def test_a_speed_up_is_a_geometric_mean_between_the_extremes_of_the_repeats():
+    rows = [replace(RUN, problem=name, seconds=8.0, slowest_seconds=12.0) for name in "ab"]
+    rows += [
+        replace(RUN, problem=name, backend="cupy", seconds=t, slowest_seconds=2 * t)
+        for name, t in (("a", 1.0), ("b", 4.0))
+    ]
+    curves = speed_ups.over_backend(rows, lambda row: row.backend, "numpy")
+    assert curves["cupy"][10] == pytest.approx((4, 2, 6))
+
+
+@pytest.mark.parametrize("members", [(100, 200, 300, 400, 410), tuple(10**k for k in range(9))])
+def test_a_batchs_axis_counts_members_and_no_labels_overprint(members, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(comparison, "_image", lambda figure, _: drawn.append(figure) or "")
+    batch = replace(RUN, problem="batch_decays", evaluations=5, objective_seconds=0.5)
+    Report([replace(batch, n=3 * count) for count in members]).html()
+    by_members = [
+        axes for figure in drawn for axes in figure.axes if axes.get_xlabel() == "members"
+    ]
+    assert len(by_members) == 4
+    for axes in by_members:
+        axes.figure.draw_without_rendering()
+        labels = axes.get_xticklabels(which="both")
+        assert labels[0].get_text() == str(members[0]) and len(labels) > 2
+        boxes = [label.get_window_extent() for label in labels]
+        assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))

@@ -74,7 +74,9 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
         chosen = shared.perturbed(chosen, options.perturb)
     chosen = [case for case in chosen if case.n <= (options.max_n or case.n)]
     has_cutest = any(name.startswith("cutest") for name in options.suite)
-    goal = shared.goal_from(options, options.budget or (CUTEST_BUDGET if has_cutest else None))
+    goal = shared.goal_from(
+        options, options.dtype, options.budget or (CUTEST_BUDGET if has_cutest else None)
+    )
     methods = shared.with_searches(_methods(options.methods, options.backends, chosen), options)
     for method in methods:
         solver_for(method)  # fail now, and not in every row

@@ -8,6 +8,7 @@ from xcg_benchmarks.commands import options as shared
 from xcg_benchmarks.commands.saving import check_writable
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.reports import comparison, tables
+from xcg_benchmarks.reports.sizes import SIZES
 from xcg_benchmarks.results.reading import read_rows
 from xcg_benchmarks.results.rows import Row, current
 from xcg_benchmarks.results.writing import ResultsFile
@@ -20,7 +21,6 @@ from xcg_problems.batches import BATCHES
 from xcg_problems.catalogue import CATALOGUE
 
 PROBLEMS = ["ext_himmelblau", "gen_tridiagonal1", "ext_psc1"]
-SIZES = [10**power for power in range(2, 7)]
 BATCH, MEMBERS = "batch_decays", [10**power for power in range(1, 6)]
 
 
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--methods", nargs="+", default=["auto"], help="as in `xcg solve`")
     shared.add_line_search(parser)
     add("--backends", nargs="+", choices=platforms.NAMES, help="default: all that work")
-    add("--dtype", choices=shared.DTYPES, default="float64")
+    add("--dtype", nargs="+", choices=(*shared.DTYPES, "both"), default=["float64"])
     shared.add_own_objective(parser)
     shared.add_goal(parser, maxiter=30_000)
     add("--repeats", type=shared.REPEATS, default=3, help="time each run as the best of this many")
@@ -90,11 +90,14 @@ def _measured(options: argparse.Namespace) -> list[Row]:
         )
     ]
     require_backends(options.backends or [])
-    goal, command = shared.goal_from(options), shared.command_of(options)
+    dtypes = shared.DTYPES if "both" in options.dtype else options.dtype
+    goals = {dtype: shared.goal_from(options, dtype) for dtype in dtypes}
+    command = shared.command_of(options)
     how = {"repeats": options.repeats, "memory": True, "command": command, "as_written": True}
     jobs = [
-        Job(case, method, backend, options.dtype, goal, options.machine, **how)
+        Job(case, method, backend, dtype, goal, options.machine, **how)
         for backend in dict.fromkeys(options.backends or _working_backends())
+        for dtype, goal in goals.items()
         for case in [*shared.with_bounds(chosen, options), *batches]
         for method in methods
     ]

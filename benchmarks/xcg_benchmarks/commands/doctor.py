@@ -38,6 +38,8 @@ def check(backend: str) -> tuple[str, str]:
     state, findings = WORKS, []
     try:
         for on in platforms.each_device(backend):
+            if backend == "torch" and on.kind == "cpu" and gpu_name():
+                return ABSENT, ": this build of PyTorch runs only on the CPU"
             try:
                 findings.append(f" on {on.device}; {acceptance.checked(on)}")
             except Exception as error:
@@ -71,9 +73,8 @@ def run(options: argparse.Namespace) -> int:
     print(platforms.versions())
     print(f"{'core':<9}{core_report()}")
     gpu, states = gpu_name(), {}
-    has_torch = bool(gpu and importlib.util.find_spec("torch"))
     expected = {"cupy"} if sys.platform == "win32" else set(GPU_PACKAGES)  # to work, if installed
-    for backend in [*platforms.DISTINCT, *["torch"] * has_torch]:
+    for backend in platforms.DISTINCT:
         try:
             state, finding = in_own_process(backend, check)
         except BrokenWorker:

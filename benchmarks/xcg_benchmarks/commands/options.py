@@ -124,8 +124,8 @@ def add_jobs(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def goal_from(options: argparse.Namespace, budget: int | None = None) -> Goal:
-    default = DEFAULT_GTOL[np.finfo(options.dtype).bits]
+def goal_from(options: argparse.Namespace, dtype: str, budget: int | None = None) -> Goal:
+    default = DEFAULT_GTOL[np.finfo(dtype).bits]
     gtol = default if options.gtol is None else options.gtol
     return Goal(gtol, options.norm, options.maxiter, budget)
 

@@ -4,12 +4,13 @@ import base64
 import html
 import io
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from xcg_benchmarks.errors import UsageError
-from xcg_benchmarks.reports import figures, verdict
+from xcg_benchmarks.reports import figures, size_figures, speed_ups, verdict
 from xcg_benchmarks.reports.loading import differences_in_code
+from xcg_benchmarks.reports.size_figures import Panel
+from xcg_benchmarks.reports.sizes import at_asked_size
 from xcg_benchmarks.reports.tables import Table, cell, left_out, outside_share, percent
 from xcg_benchmarks.reports.verdict import spread
 from xcg_benchmarks.results.costs import costs_by, place_labeller, unlike_goals
@@ -18,9 +19,9 @@ from xcg_problems.batches import BATCHES
 
 AGREEMENT = {"float64": 1e-5, "float32": 1e-2}  # relative, in f and in |x|
 RUN_COLUMNS = (
-    "Problem", "n", "Method", "Backend", "Outcome", "Evaluations", "Seconds", "Spread",
+    "Problem", "n", "Precision", "Method", "Backend", "Outcome", "Evaluations", "Seconds", "Spread",
     "CPU seconds",
-    "Compile seconds", "Peak MB", "In objective", "Speed-up", "Agrees", "Sweeps",
+    "Compile seconds", "Peak MB", "In objective", "In solver", "Speed-up", "Agrees", "Sweeps",
 )  # fmt: skip
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
@@ -42,7 +43,8 @@ def notices(rows: list[Row]) -> list[str]:
     if any(row.solved and spread(row) is None for row in rows):
         found.append("Some runs have no repeats on record, so a small lead may be chance.")
     failures = dict.fromkeys(f"On {r.backend}: {r.message}" for r in rows if r.message)
-    warnings = (f"Beware: {text}." for text in (*unlike_goals(rows), *differences_in_code(rows)))
+    goals = [text for own in _by_dtype(rows).values() for text in unlike_goals(own)]
+    warnings = (f"Beware: {text}." for text in dict.fromkeys([*goals, *differences_in_code(rows)]))
     return [*failures, *found, *warnings]
 
 
@@ -81,20 +83,48 @@ def agreement(row: Row, base: Row | None) -> str:
 class Report:
     def __init__(self, rows: list[Row]) -> None:
         self.rows, self.place = rows, place_labeller(rows)
-        self.base = self.place(rows[0])
-        self._singles = [row for row in rows if row.problem not in BATCHES]
-        self._batches = [_by_members(row) for row in rows if row.problem in BATCHES]
+        self._places = list(dict.fromkeys(map(self.place, rows)))
+        self.base = self.place(next((row for row in rows if row.backend == "numpy"), rows[0]))
+        self._singles = [at_asked_size(row) for row in rows if row.problem not in BATCHES]
+        self._batches = [at_asked_size(row) for row in rows if row.problem in BATCHES]
 
     def answer(self) -> list[str]:
-        advice = verdict.sentences(verdict.contests(self._singles, self.place))
-        advice += verdict.on_batches(verdict.contests(self._batches, self.place))
-        return advice + verdict.failures(self.rows, self.place)
+        advice, dtypes = [], list(_by_dtype(self.rows))
+        for dtype in dtypes:
+            singles, batches = (
+                verdict.contests([row for row in rows if row.dtype == dtype], self.place)
+                for rows in (self._singles, self._batches)
+            )
+            said = verdict.sentences(singles) if singles or not batches else []
+            said += verdict.on_batches(batches)
+            advice += [f"In {dtype}: {' '.join(said)}"] if len(dtypes) > 1 else said
+        return [*self._on_float32(), *advice, *verdict.failures(self.rows, self.place)]
+
+    def _on_float32(self) -> list[str]:
+        rows = [row for row in self._singles if row.device_kind != "emulated"]
+        solves, passes = (speed_ups.of_float32(rows, self.place, each) for each in (False, True))
+        said = [
+            f"On {name} at n = {n:,}, float32 is {ratios[n].best:.2g} times as fast as float64 "
+            f"for a solve, and {passes[name][n].best:.2g} times for an evaluation."
+            for name, ratios in solves.items()
+            for n in [max(ratios)]
+        ]
+        goals = {row.dtype: row.gtol for row in rows}
+        if said and len(set(goals.values())) > 1:
+            said.append(
+                f"A solve in float32 stops sooner, at gtol = {goals['float32']:g} "
+                f"in place of {goals['float64']:g}."
+            )
+        return [" ".join(said)] if said else []
 
     def html(self) -> str:
         body = [
             "<h1>xcg: backends compared</h1>",
-            f'<p class="answer">{html.escape(" ".join(self.answer()))}</p>',
+            *self._speed_ups(),
+            *(f'<p class="answer">{html.escape(text)}</p>' for text in self.answer()),
             *(f'<p class="notice">{html.escape(text)}</p>' for text in notices(self.rows)),
+            *self._precisions(),
+            *self._shares(),
             "<h2>Which backend is fastest</h2>",
             _text(
                 "A time is that of a plain call of xcg.minimize, with x0 on that backend. A lead "
@@ -103,7 +133,7 @@ class Report:
                 "solve in a new process takes beyond a later one."
             ),
             _table(self._verdicts()),
-            "<h2>Time and memory against n</h2>",
+            "<h2>Time and memory by size</h2>",
             _text(
                 "Times leave out compilation. The time for an evaluation includes the solver's own "
                 "work. Peak memory is what a solve needs beyond one evaluation of the objective."
@@ -131,6 +161,52 @@ class Report:
             + "\n</body></html>\n"
         )
 
+    def _groups(self) -> list[tuple[str, str, list[Row]]]:
+        """The name, the unit of size and the rows of each kind of problem."""
+        return [("Single problems", "n", self._singles), ("Batches", "members", self._batches)]
+
+    def _panels(self, quantity: str, curves_of: Callable[[list[Row]], Any]) -> list[Panel]:
+        panels = (
+            Panel(f"{name}, {dtype}", unit, quantity, curves_of(own))
+            for name, unit, rows in self._groups()
+            for dtype, own in _by_dtype(rows).items()
+        )
+        return [panel for panel in panels if panel.curves]
+
+    def _speed_ups(self) -> list[str]:
+        title = f"Speed-up over {self.base}"
+        panels = self._panels(title, lambda r: speed_ups.over_backend(r, self.place, self.base))
+        caption = (
+            "Above 1, the backend is the faster. A point is the geometric mean over the problems "
+            "of that size, without compilation. Its bar shows the spread of the repeats."
+        )
+        return self._plot(size_figures.ratio_figure, panels, title, caption)
+
+    def _precisions(self) -> list[str]:
+        panels = [
+            Panel(f"{name}, {what}", unit, "Speed-up of float32", curves)
+            for name, unit, rows in self._groups()
+            for each, what in ((False, "a solve"), (True, "an evaluation"))
+            if (curves := speed_ups.of_float32(rows, self.place, each))
+        ]
+        caption = "Above 1, float32 is the faster. Only problems that both solved are counted."
+        return self._plot(size_figures.ratio_figure, panels, "float32 against float64", caption)
+
+    def _shares(self) -> list[str]:
+        panels = self._panels("Time, %", lambda rows: speed_ups.objective_shares(rows, self.place))
+        caption = (
+            "The objective's share is in colour, and the solver's is in grey. "
+            "A bar is the mean over the problems of that size."
+        )
+        title = "Time in the objective and in the solver"
+        return self._plot(size_figures.share_figure, panels, title, caption)
+
+    def _plot(self, draw: Any, panels: list[Panel], title: str, caption: str) -> list[str]:
+        if not panels:
+            return []
+        heading = f"<h2>{html.escape(title)}</h2>"
+        return [heading, _image(draw(panels, self._places), title), _text(caption)]
+
     def _hardware(self) -> Table:
         known = {
             self.place(row): row for row in sorted(self.rows, key=lambda row: bool(row.device))
@@ -155,13 +231,16 @@ class Report:
         return images + ([_text(left_out(costs[0]))] if costs[0].left_out else [])
 
     def _verdicts(self) -> Table:
-        table: Table = [("Problem", "n", "For one solve", "For many", "Solves to repay compiling")]
-        rows = [*self._singles, *self._batches]
-        if len({row.problem for row in self._singles}) > 1:
-            table += verdict.table(verdict.contests(self._singles, self.place), "all")
-        for problem in dict.fromkeys(row.problem for row in rows):
-            own = [row for row in rows if row.problem == problem]
-            table += verdict.table(verdict.contests(own, self.place), problem)
+        table: Table = [
+            ("Problem", "Size", "For one solve", "For many", "Solves to repay compiling")
+        ]
+        for _, unit, group in self._groups():
+            for dtype, rows in _by_dtype(group).items():
+                names = list(dict.fromkeys(row.problem for row in rows))
+                for name in ["all"] * (len(names) > 1) + names:
+                    own = [row for row in rows if name in ("all", row.problem)]
+                    label = f"{name}, {dtype}" + ", by members" * (unit == "members")
+                    table += verdict.table(verdict.contests(own, self.place), label)
         return table
 
     def _origin(self) -> Table:
@@ -177,14 +256,17 @@ class Report:
     def _scaling(self) -> list[str]:
         plots: dict[str, dict[str, dict[str, dict[int, float]]]] = {}
         for row in self.rows:
+            size = at_asked_size(row).n if row.problem in BATCHES else row.n
             for quantity, value_of in QUANTITIES.items():
                 if row.solved and (value := value_of(row) or 0) > 0:
-                    panels = plots.setdefault(_title(row), {})
-                    panels.setdefault(quantity, {}).setdefault(self.place(row), {})[row.n] = value
+                    curves = plots.setdefault(_title(row), {}).setdefault(quantity, {})
+                    curves.setdefault(self.place(row), {})[size] = value
         parts = []
-        for title, panels in plots.items():
+        for title, by_quantity in plots.items():
             own = [row for row in self.rows if _title(row) == title]
-            parts.append(_image(figures.scaling_figure(title, panels), title))
+            unit = "members" if own[0].problem in BATCHES else "n"
+            panels = [Panel("", unit, *item) for item in by_quantity.items()]
+            parts.append(_image(size_figures.scaling_figure(title, panels, self._places), title))
             parts += map(_text, verdict.failures(own, self.place))
         return parts
 
@@ -195,11 +277,12 @@ class Report:
             base, outside = bases.get((row.instance(), row.method)), outside_share(row)
             table.append(
                 (
-                    *(row.problem, row.n, row.method, self.place(row)),
+                    *(row.problem, row.n, row.dtype, row.method, self.place(row)),
                     "solved" if row.solved else row.status,
                     *(row.evaluations, row.seconds, percent(spread(row))),
                     *(row.cpu_seconds, row.compile_seconds, megabytes(row)),
                     percent(None if outside is None else 1 - outside),
+                    percent(outside),
                     speed_up(row, base),
                     agreement(row, base),
                     row.sweeps,
@@ -208,8 +291,9 @@ class Report:
         return table
 
 
-def _by_members(row: Row) -> Row:
-    return replace(row, problem=f"{row.problem}, by members", n=row.n // BATCHES[row.problem].size)
+def _by_dtype(rows: list[Row]) -> dict[str, list[Row]]:
+    dtypes = dict.fromkeys(row.dtype for row in rows)
+    return {dtype: [row for row in rows if row.dtype == dtype] for dtype in dtypes}
 
 
 def _title(row: Row) -> str:

@@ -177,25 +177,3 @@ def solve_figure(title: str, history: dict[str, Any], pictures: dict[str, Any]) 
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.grid(color=GRID)
     return figure
-
-
-def scaling_figure(title: str, panels: dict[str, dict[str, dict[int, float]]]) -> Any:
-    """For each quantity, a curve against n for each place."""
-    figure = new_figure(3.7 * len(panels), 3.4)
-    figure.suptitle(literal(title))
-    places = list(dict.fromkeys(place for curves in panels.values() for place in curves))
-    lines = {}
-    for axes, (quantity, curves) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
-        for place, values in curves.items():
-            sizes = sorted(values)
-            (lines[place],) = axes.plot(
-                sizes, [values[n] for n in sizes], **style(places.index(place))
-            )
-        axes.set(xscale="log", yscale="log", xlabel="n", ylabel=quantity)
-        axes.grid(color=GRID)
-    figure.legend(
-        lines.values(), map(literal, lines), loc="outside lower center", ncols=4, frameon=False
-    )
-    return figure

@@ -148,11 +148,11 @@ def _is_on_gpu(row: Row) -> bool:
 def failures(rows: list[Row], place: Callable[[Row], str]) -> list[str]:
     """A sentence for each way in which a backend fell short, with the sizes."""
     found: dict[tuple[str, str], list[Row]] = {}
+    has_both = len({row.dtype for row in rows}) > 1
     for row in rows:
         if not row.solved:
-            found.setdefault(
-                (place(row), FAILURES.get(row.status, "found no solution")), []
-            ).append(row)
+            how = FAILURES.get(row.status, "found no solution") + f" in {row.dtype}" * has_both
+            found.setdefault((place(row), how), []).append(row)
     return [
         f"{name} {how} at n = {_and([f'{n:,}' for n in sorted({row.n for row in own})])}, "
         f"on {_and(list(dict.fromkeys(row.problem for row in own)))}."

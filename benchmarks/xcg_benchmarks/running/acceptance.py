@@ -10,10 +10,12 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+from array_api_compat import is_torch_array
 
 import xcg
 import xcg_problems
 from xcg_backends import native
+from xcg_benchmarks.errors import require
 from xcg_benchmarks.running.platforms import Platform
 from xcg_benchmarks.running.solvers import sweeps_of
 from xcg_problems.batches import BATCHES
@@ -21,6 +23,7 @@ from xcg_problems.batches import BATCHES
 SIZE = 300_000  # more entries than all CUDA blocks have threads
 SMALL, LARGE = 2002, 2**24  # the first is too many for the matrices, and the second for any cache
 STEPS = 3  # enough to use the stored pairs
+MANY_PAIRS = 12  # the kernels take more than 9 pairs in several rounds
 PASSES = 30
 AGREEMENT = {"float64": 1e-6, "float32": 2e-2}
 RULE_VECTORS = 11  # that a pass of a rule reads and writes, if it steps; see docs/gpu.md
@@ -46,9 +49,47 @@ def checked(on: Platform) -> str:
             _compare(
                 "a batch", on, _batch, *(a.astype(dtype) for a in BATCHES["batch_decays"].draw(300))
             )
+        _check_other_paths(on, np.geomspace(1, 100, size))
         sweeps = sweeps_of(xcg.method(), on, on.put(x0), None)
         speeds = "".join(f"; {line}" for line in _speeds(on)) if on.kind != "cpu" else ""
     return f"sweeps: {sweeps}; agrees with the reference path{speeds}"
+
+
+def _check_other_paths(on: Platform, weights: Any) -> None:
+    _compare(f"{MANY_PAIRS} pairs", on, _with_many_pairs, weights)
+    if on.side_stream is not None:
+        with on.side_stream():
+            _compare("a side stream", on, _with_many_pairs, weights)
+    if is_torch_array(on.put(weights)):
+        gap = abs(on.get(_by_optimizer(on.put(weights))) - _with_many_pairs(weights).x).max()
+        if not gap <= AGREEMENT["float32"]:
+            raise Disagreement(f"the optimizer is {gap:.0e} from minimize")
+
+
+def _with_many_pairs(weights: Any) -> xcg.Result:
+    return xcg.minimize(
+        lambda x: ((weights * x * x).sum() / 2, weights * x),
+        weights / weights,
+        jac=True,
+        method=xcg.method(memory=MANY_PAIRS),
+        maxiter=MANY_PAIRS + 2,
+    )
+
+
+def _by_optimizer(weights: Any) -> Any:
+    """The same solve, on a list of tensors."""
+    torch = require("torch")
+    parts = [torch.ones_like(part, requires_grad=True) for part in weights.chunk(3)]
+    optimizer = xcg.torch_optimizer(parts, history_size=MANY_PAIRS, max_iter=MANY_PAIRS + 2)
+
+    def closure() -> Any:
+        optimizer.zero_grad()
+        loss = (weights * torch.cat(parts) ** 2).sum() / 2
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+    return torch.cat(parts).detach()
 
 
 def _batch(x0: Any, data: Any) -> xcg.Result:

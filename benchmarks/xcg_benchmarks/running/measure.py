@@ -128,7 +128,7 @@ def _judged(trial: Trial, outcome: Outcome, job: Job, outside_box: int) -> Figur
     if outcome.x is None:
         return figures
     x = trial.on.get(outcome.x)
-    f, g = (np.asarray(trial.on.get(part)) for part in trial.evaluate(outcome.x.copy()))
+    f, g = (np.asarray(trial.on.get(part)) for part in trial.evaluate(trial.on.copy(outcome.x)))
     is_inside = not outside_box
     if trial.work.bounds is not None:
         lower, upper = trial.work.bounds

@@ -4,7 +4,8 @@ import functools
 import platform as system
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,14 +14,20 @@ import numpy as np
 
 import xcg
 from xcg_benchmarks.errors import UsageError, one_line, require
+from xcg_benchmarks.running import peaks
 
-NAMES = ("numpy", "jax", "jax-cpu", "jax-gpu", "cupy")  # "jax" is JAX's default device
-DISTINCT = ("numpy", "jax-cpu", "jax-gpu", "cupy")
-CUDA_HINT = 'with an NVIDIA GPU, pip install ".[cuda13]" or ".[cuda12]" from the xcg folder'
+# "jax" and "torch" are on a GPU if the library finds one.
+NAMES = ("numpy", "jax", "jax-cpu", "jax-gpu", "cupy", "torch")
+DISTINCT = ("numpy", "jax-cpu", "jax-gpu", "cupy", "torch")
+CUDA_HINT = (
+    'with an NVIDIA GPU, pip install ".[cuda13]" from the xcg folder, '
+    'or ".[cuda12]" for a driver before 580 or a GPU before Turing'
+)
 PACKAGES = (
     "numpy",
     "scipy",
     "jax",
+    "torch",
     "cupy-cuda12x",
     "cupy-cuda13x",
     "optax",
@@ -37,6 +44,10 @@ class Platform:
     get: Callable[[Any], Any] = np.asarray
     wait: Callable[[Any], object] = lambda arrays: None  # until the device has finished
     compiles: bool = False
+    has_autodiff: bool = False
+    copy: Callable[[Any], Any] = lambda array: array.copy()
+    peak: Callable[[peaks.Action], int] = peaks.traced_peak
+    side_stream: Callable[[], AbstractContextManager[Any]] | None = None
 
 
 @functools.cache
@@ -44,6 +55,8 @@ def platform(name: str) -> Platform:
     """Raises, with what to install, if the backend does not work here."""
     if name == "numpy":
         return Platform(cpu_name(), "cpu")
+    if name == "torch":
+        return _torch()
     return _cupy() if name == "cupy" else _jax(name.partition("-")[2] or None)
 
 
@@ -67,6 +80,7 @@ def _jax_on(device: Any) -> Platform:
         put=lambda array: jax.device_put(array, device),
         wait=jax.block_until_ready,
         compiles=True,
+        has_autodiff=True,
     )
 
 
@@ -87,24 +101,49 @@ def _cupy() -> Platform:
         device, kind = "a CPU stand-in for CUDA", "emulated"
     else:
         device, kind = runtime.getDeviceProperties(runtime.getDevice())["name"].decode(), "gpu"
-    return Platform(device, kind, cupy.asarray, cupy.asnumpy, lambda _: runtime.deviceSynchronize())
+    return Platform(
+        device,
+        kind,
+        put=cupy.asarray,
+        get=cupy.asnumpy,
+        wait=lambda _: runtime.deviceSynchronize(),
+        peak=peaks.cupy_peak,
+        side_stream=lambda: cupy.cuda.Stream(non_blocking=True),
+    )
+
+
+def _torch() -> Platform:
+    torch = require("torch")
+    on_cpu = Platform(
+        cpu_name(),
+        "cpu",
+        put=torch.tensor,
+        get=lambda array: np.asarray(array.cpu() if torch.is_tensor(array) else array),
+        has_autodiff=True,
+        copy=torch.clone,
+    )
+    if not torch.cuda.is_available():
+        return on_cpu
+    return replace(
+        on_cpu,
+        device=torch.cuda.get_device_name(),
+        kind="gpu",
+        put=functools.partial(torch.tensor, device=f"cuda:{torch.cuda.current_device()}"),
+        wait=lambda _: torch.cuda.synchronize(),
+        peak=peaks.torch_peak,
+        side_stream=lambda: torch.cuda.stream(torch.cuda.Stream()),
+    )
 
 
 def each_device(name: str) -> Iterator[Platform]:
-    """The backend on each of its devices in turn. "torch" is PyTorch on CUDA."""
-    if name == "torch":
-        torch = require("torch")
-        if not torch.cuda.is_available():
-            raise UsageError("PyTorch finds no CUDA device")
-        for k in range(torch.cuda.device_count()):
-            put = functools.partial(torch.tensor, device=f"cuda:{k}")
-            with torch.cuda.device(k):
-                yield Platform(
-                    torch.cuda.get_device_name(k), "gpu", put, lambda array: array.cpu().numpy(),
-                    lambda _: torch.cuda.synchronize(),
-                )  # fmt: skip
-    elif platform(name).kind == "cpu":
+    """The backend on each of its devices in turn."""
+    if platform(name).kind == "cpu":
         yield platform(name)
+    elif name == "torch":
+        cuda = require("torch").cuda
+        for k in range(cuda.device_count()):
+            with cuda.device(k):
+                yield _torch()
     elif name == "cupy":
         cuda = require("cupy").cuda
         for k in range(cuda.runtime.getDeviceCount()):

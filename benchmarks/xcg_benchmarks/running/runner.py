@@ -93,8 +93,7 @@ def _start(backend: str, parent: int) -> None:
     end_with(parent)
     sys.dont_write_bytecode = True  # for the user's modules; see `user_code`
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
-    if backend != "torch":  # only `doctor` checks that
-        problem_with(backend)
+    problem_with(backend)
 
 
 def in_own_process(backend: str, function: Callable[[str], Any]) -> Any:

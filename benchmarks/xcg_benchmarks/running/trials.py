@@ -3,9 +3,7 @@
 import functools
 import itertools
 import time
-import tracemalloc
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -104,9 +102,9 @@ class HostTrial(Trial):
         self.fun, self.jac = self.work.for_minimize(self.on)
         self.meter, bounds = Meter(None), self.work.bounds
         self._watched = bounds if job.backend == "numpy" and job.repeats == 1 else None
-        self.evaluate(self.x0.copy())  # imports, data and jitted objectives load here
+        self.evaluate(self.on.copy(self.x0))  # imports, data and jitted objectives load here
         if is_xcg(job.method) and self.on.kind == "cpu":  # and the tape is recorded here
-            level = replace(self.work, value_and_grad=lambda x: (0.0, np.zeros_like(x)))
+            level = replace(self.work, value_and_grad=lambda x: (0.0, 0 * x))
             solver_for_xcg(job.method)(level, self.on, self.x0, self.goal)
         elif is_xcg(job.method):
             first, second = self._short_solve(), self._short_solve()
@@ -143,8 +141,8 @@ class HostTrial(Trial):
         return differenced.fun, differenced.jac
 
     def peak_bytes(self) -> int:
-        x, peak_of = self.x0.copy(), _traced_peak if self.on.kind == "cpu" else _device_peak
-        return peak_of(self.solve) - peak_of(lambda: self.evaluate(x))
+        x = self.on.copy(self.x0)
+        return self.on.peak(self.solve) - self.on.peak(lambda: self.evaluate(x))
 
 
 class PlainTrial(HostTrial):
@@ -201,34 +199,7 @@ class BatchTrial(PlainTrial):
         return f, g
 
     def peak_bytes(self) -> int:
-        return _traced_peak(self.solve) if self.on.compiles else HostTrial.peak_bytes(self)
-
-
-def _traced_peak(action: Callable[[], object]) -> int:
-    tracemalloc.start()
-    try:
-        action()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
-def _device_peak(action: Callable[[], object]) -> int:
-    """The most that CuPy's memory pool lends at once."""
-    lent: dict[int, int] = {}
-    totals = [0]
-
-    def on_allocation(_: object, mem_ptr: int, mem_size: int, **others: object) -> None:
-        lent[mem_ptr] = mem_size
-        totals.append(sum(lent.copy().values()))
-
-    def on_release(_: object, mem_ptr: int, **others: object) -> None:
-        lent.pop(mem_ptr, None)
-
-    methods = {"name": "xcg", "malloc_postprocess": on_allocation, "free_postprocess": on_release}
-    with type("Peak", (require("cupy").cuda.MemoryHook,), methods)():
-        action()
-    return max(totals)
+        return self.on.peak(self.solve) if self.on.compiles else HostTrial.peak_bytes(self)
 
 
 class CompiledTrial(Trial):

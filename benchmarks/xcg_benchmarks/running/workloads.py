@@ -36,10 +36,10 @@ class Workload:
         """`fun` and `jac`."""
         if self.value_and_grad is not None:
             return self.value_and_grad, True
-        if self.differences is None and not on.compiles:
+        if self.differences is None and not on.has_autodiff:
             raise UsageError(
                 "the objective gives no gradient: return (f, gradient), or pass "
-                "--jac model.py:gradient, --jac 2-point or --backend jax"
+                "--jac model.py:gradient, --jac 2-point or --backend jax or torch"
             )
         return self.value, self.differences
 
@@ -126,7 +126,9 @@ def _users(case: Case, given: Any, on: Platform) -> Workload:
         return Workload(x0, lambda x: objective(x)[0], objective, bounds=bounds)
     if user_code.is_reference(case.jac):
         gradient = user_code.function_at(*user_code.split_reference(case.jac))
-        return Workload(x0, objective, lambda x: (objective(x.copy()), gradient(x)), bounds=bounds)
+        return Workload(
+            x0, objective, lambda x: (objective(on.copy(x)), gradient(x)), bounds=bounds
+        )
     return Workload(x0, objective, None, case.jac or None, bounds=bounds)
 
 
