@@ -88,6 +88,7 @@ TIMED_SUITES = {
         Case("springs", 100_000),
         Case("denoise", 262_144),
         Case("gen_tridiagonal1", 300_000, perturbation=SHAKE),
+        Case("anharmonic_chain", 300_000),
     ],
 }
 REAL = (

@@ -88,6 +88,25 @@ def _springs(n: int) -> Built:
     return formula, lambda: np.zeros(n)
 
 
+def _anharmonic_chain(n: int) -> Built:
+    """Its sums are inner products, so on NumPy it calls BLAS, whose threads then spin."""
+    loads = Constant(0.3 * np.random.default_rng(0).standard_normal(n))
+
+    def formula(xp: Namespace, x: Array) -> Evaluated:
+        held = pad(xp, x, 1, 1)
+        stretch = held[1:] - held[:-1]
+        square, pull = stretch * stretch, 0.05 * x - loads.like(xp, x)
+        energy = stretch @ stretch / 2 + square @ square / 4 + x @ pull - 0.025 * (x @ x)
+
+        def gradient() -> Array:
+            tension = stretch + stretch * square
+            return tension[:-1] - tension[1:] + pull
+
+        return energy, gradient
+
+    return formula, lambda: np.zeros(n)
+
+
 def _denoise(n: int) -> Built:
     side = math.isqrt(n)
     u, v = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
@@ -129,6 +148,12 @@ CATALOGUE["springs"] = Definition(
     SOURCE,
     at_least(1),
     _springs,
+)
+CATALOGUE["anharmonic_chain"] = Definition(
+    "the energy of a loaded chain of n masses, on springs that stiffen strongly",
+    SOURCE,
+    at_least(1),
+    _anharmonic_chain,
 )
 CATALOGUE["denoise"] = Definition(
     "denoising a picture of n pixels, with a smoothed total-variation penalty",

@@ -113,7 +113,9 @@ class Team {
     void serve(Index own) {
       for (Index seen = 0; !is_stopping; claim(own)) {
         const auto until = std::chrono::steady_clock::now() + SPIN_TIME;
-        while (round == seen && std::chrono::steady_clock::now() < until) std::this_thread::yield();
+        while (round == seen && std::chrono::steady_clock::now() < until) {
+          // Yielding would give the core to a spinning BLAS thread for a whole time slice.
+        }
         if (round == seen) {
           std::unique_lock lock(mutex);
           wake.wait(lock, [&] { return round != seen || is_stopping; });
