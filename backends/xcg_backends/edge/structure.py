@@ -55,15 +55,22 @@ class Structure:
         self._kind = type(tree)
         self._children = None if keys is None else {key: Structure(tree[key]) for key in keys}
         self.num_nodes: int = 1 + sum(child.num_nodes for child in (self._children or {}).values())
+        self._is_flat_list = (
+            self._children is not None
+            and self._kind in (list, tuple)
+            and all(c._children is None for c in self._children.values())
+        )
 
     def flatten_up_to(self, tree: Any) -> list[Any]:
         if self._children is None:
             return [tree]
+        if self._is_flat_list and type(tree) is self._kind and len(tree) == len(self._children):
+            return list(tree)
         branches = branches_beside(self._node(self._children), tree)
         return [leaf for child, branch in branches for leaf in child.flatten_up_to(branch)]
 
     def unflatten(self, leaves: Iterable[Any]) -> Any:
-        return self._build(iter(leaves))
+        return self._kind(leaves) if self._is_flat_list else self._build(iter(leaves))
 
     def _build(self, leaves: Iterator[Any]) -> Any:
         if self._children is None:

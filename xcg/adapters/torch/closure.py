@@ -8,6 +8,8 @@ from typing import Any
 import torch
 
 HALVES = torch.float16, torch.bfloat16
+_PLAIN_FORM = operator.attrgetter("dtype", "layout", "requires_grad")
+PLAIN_FORMS = {(dtype, torch.strided, False) for dtype in (torch.float32, torch.float64)}
 
 
 def widened(tensor: Any) -> Any:
@@ -102,9 +104,11 @@ class Closure:
     def latest(self, own: list[Any]) -> tuple[Any, list[Any]]:
         """f and the gradient of the last call, as the solver is to see them."""
         loss = widened(self._loss) if isinstance(self._loss, torch.Tensor) else self._loss
-        gradients = [
-            widened(torch.zeros_like(p) if p.grad is None else p.grad.to_dense()) for p in own
-        ]
+        gradients = [p.grad for p in own]
+        if not all(g is not None and _PLAIN_FORM(g) in PLAIN_FORMS for g in gradients):
+            gradients = [
+                widened(torch.zeros_like(p) if p.grad is None else p.grad.to_dense()) for p in own
+            ]
         return (
             (-loss, list(torch._foreach_neg(gradients))) if self._maximizes else (loss, gradients)
         )
