@@ -1,8 +1,11 @@
 PYTHON ?= python3
 
 # CuPy's tests use a GPU if there is one, and otherwise, on Linux, a stand-in for it.
+# CUDA 13, which new versions of PyTorch pin, needs driver 580 and compute capability 7.5.
+GPU_QUERY = nvidia-smi --query-gpu=driver_version,compute_cap --format=csv,noheader 2>/dev/null
 ifneq ($(shell nvidia-smi -L 2>/dev/null | grep ^GPU),)
-EXTRAS ?= dev,cuda12,torch
+CUDA := $(shell $(GPU_QUERY) | awk -F, '$$1 + 0 >= 580 && $$2 + 0 >= 7.5 {n++} END {print n && n == NR ? 13 : 12}')
+EXTRAS ?= dev,cuda$(CUDA),torch
 else ifeq ($(shell uname),Linux)
 EXTRAS ?= dev,cuda-stand-in
 else
