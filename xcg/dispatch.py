@@ -14,7 +14,7 @@ from xcg.host.solve import Solve
 from xcg.objective.gate import GRADIENT_CHOICES
 from xcg.result import Result, attach_result
 from xcg.settings import Call, Settings
-from xcg_backends.choose import batch_lanes
+from xcg_backends.choose import batch_lanes, lanes_for_jax
 from xcg_backends.edge import Box
 from xcg_backends.edge.layout import Layout, is_traced
 from xcg_backends.memory import refuse_large_matrices
@@ -58,8 +58,14 @@ def solve_batch(
         # Differences are worked out on the host.
         stays = recording is not None and call.differences is None
         edge, lanes = batch_lanes(layout, x0, are_small=stays)
-        with edge.on_device():
-            objective = row_objective(edge, with_gradient(call, layout, is_batch=True), data)
+        lent = lanes_for_jax(x0) if stays and layout.is_jax else None
+        with (lent or edge).on_device():
+            if lent is None:
+                objective = row_objective(edge, with_gradient(call, layout, is_batch=True), data)
+            else:
+                from xcg.batched.jax_on_gpu import RowsOnGpu
+
+                objective, lanes = RowsOnGpu(edge, call, data), lent
             tapes = None if recording is None else (recording, lanes)
             return batched.run(settings, call, row, objective, x0, box, tapes)
     except BaseException as error:

@@ -60,10 +60,15 @@ class Method:
         return LENIENT_SEARCH if is_grown and self.line_search == AUTO_SEARCH else self.line_search
 
     def schedule(
-        self, size: int, preconditioned: bool, keeps_to_pairs: bool = False, grows: bool = True
+        self,
+        size: int,
+        preconditioned: bool,
+        keeps_to_pairs: bool = False,
+        grows: bool = True,
+        bits: int = 32,
     ) -> Schedule:
         if isinstance(self.directions, Auto):
-            return self.directions.schedule(size, preconditioned, keeps_to_pairs, grows)
+            return self.directions.schedule(size, preconditioned, keeps_to_pairs, grows, bits)
         if isinstance(self.directions, ByRule):
             return Schedule(THREE_TERMS)
         if preconditioned:

@@ -74,6 +74,7 @@ class Settings(NamedTuple):
     max_step: Scalar | None
     precondition: Callable[[Any], Any] | None
     is_tolerance_given: bool  # if not, `gtol` is only a part of the default test
+    bits: int  # of x
     keeps_curvature: bool = False  # for `hess_inv` and warm starts
     plans: dict[object, tuple[Shape, Numbers]] | None = None  # if many solves share these settings
 
@@ -82,9 +83,9 @@ class Settings(NamedTuple):
         """The options that JAX may be tracing."""
         return tuple(getattr(self, name) for name in SOLVE_NUMBERS)
 
-    def schedule(self, size: int) -> Schedule:
-        """For a loop on the host."""
-        return self.method.schedule(size, self.precondition is not None)
+    def schedule(self, size: int, keeps_to_pairs: bool = False, grows: bool = True) -> Schedule:
+        preconditioned = self.precondition is not None
+        return self.method.schedule(size, preconditioned, keeps_to_pairs, grows, self.bits)
 
     def checked_box(self, bounds: Any, layout: Layout) -> Box | None:
         box = checked_bounds(bounds, layout)
@@ -164,6 +165,7 @@ def checked_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
         norm=_order(options["norm"]),
         max_step=None if max_step is None else _step_limit(max_step),
         precondition=precondition,
+        bits=layout.precision.bits,
         is_tolerance_given=gtol is not None or not isinstance(rtol, float) or rtol > 0,
     )
 

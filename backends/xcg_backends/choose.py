@@ -4,6 +4,7 @@ CuPy, which launches the kernels for PyTorch too.
 
 import functools
 import importlib
+import os
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ import array_api_compat
 import numpy as np
 
 from xcg_backends import native
+from xcg_backends.cupy import KERNEL_SWITCH
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import CopyingEdge, HostEdge, SharingEdge
 from xcg_backends.edge.layout import Layout, is_library_array, namespace_of
@@ -87,11 +89,18 @@ def host_edge(layout: Layout, x0: Any, needs_matrix: bool = False) -> HostEdge:
 
 
 def _cupy_can_reach(device: Any) -> bool:
-    """Whether this device of PyTorch's is an NVIDIA GPU, and CuPy is installed and finds it."""
-    if device.type != "cuda" or sys.modules["torch"].version.hip:
+    """Whether this device of PyTorch's is an NVIDIA GPU, on which CuPy is to launch kernels."""
+    is_nvidia = device.type == "cuda" and not sys.modules["torch"].version.hip
+    return is_nvidia and cupy_can_lend(device.index)
+
+
+def cupy_can_lend(number: int) -> bool:
+    """For another library's arrays. Before version 14, CuPy cannot take that library's stream."""
+    if os.environ.get(KERNEL_SWITCH) == "0":
         return False
     try:
-        return bool(importlib.import_module("cupy").cuda.runtime.getDeviceCount() > device.index)
+        cuda = importlib.import_module("cupy").cuda
+        return hasattr(cuda.Stream, "from_external") and cuda.runtime.getDeviceCount() > number
     except (ImportError, RuntimeError):
         return False
 
@@ -130,3 +139,21 @@ def batch_lanes(layout: Layout, x0: Any, are_small: bool) -> tuple[HostEdge, Lan
             if kernel := checked_batch_kernel(edge):
                 return edge, GpuLanes(edge, kernel)
     return batch_lanes(layout, x0, are_small=False)
+
+
+def lanes_for_jax(x0: Any) -> Any:
+    """CUDA's, if x0 is on an NVIDIA GPU that CuPy can reach; or else None."""
+    number = nvidia_number(x0)
+    if number is None or not cupy_can_lend(number):
+        return None
+    cupy = sys.modules["cupy"]
+    with cupy.cuda.Device(number):
+        like = cupy.empty(1)
+    edge, lanes = batch_lanes(layout_of(like), like, are_small=True)
+    return None if edge.xp is np else lanes
+
+
+def nvidia_number(array: Any) -> int | None:
+    device, *others = array.devices()
+    is_nvidia = not others and device.platform == "gpu" and "cuda" in str(device).lower()
+    return int(device.local_hardware_id) if is_nvidia else None

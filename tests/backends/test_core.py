@@ -46,7 +46,7 @@ def replay(*steps, count=3, table=None):
         lambda: new_sweeps(lower=np.ones(4), upper=X),
         lambda: new_sweeps(lower=X),
         lambda: new_sweeps(width=7),
-        lambda: new_sweeps().store(10**9, False, False, False),
+        lambda: new_sweeps().store(10**9, False, False, 0, False),
         lambda: new_sweeps().receive(0.0, np.ones(6)),
         lambda: new_sweeps().receive(0.0, "abcde"),
         lambda: new_sweeps().trial_and_gradient(),

@@ -19,6 +19,7 @@ from xcg_backends.sweeps.measures import measured
 from xcg_backends.sweeps.sample_pass import sample_pass
 
 RULE, PAIRS, MATRICES = Storage(), Storage(2, diagonal=True), Storage(diagonal=True, matrices=2)
+NARROW = Storage(3, diagonal=True, narrow_pairs=True)
 
 
 def edge_for(n, dtype=np.float64, lib="numpy"):
@@ -30,7 +31,7 @@ def assert_agrees(kind, n, dtype, storage, bounded, lib="numpy", **options):
     with np.errstate(all="ignore"):
         expected = sample_pass(ArraySweeps, edge_for(n, dtype), storage, bounded, **options)
         found = sample_pass(kind, edge_for(n, dtype, lib), storage, bounded, **options)
-    is_coarse = dtype is np.float32 or n >= 10_000  # D is in float32
+    is_coarse = storage.narrow_pairs or dtype is np.float32 or n >= 10_000  # D is in float32
     tolerance = 1e-4 if is_coarse else 1e-11
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance * n**0.5)
 
@@ -61,7 +62,7 @@ def test_the_reference_measures_what_the_names_say():
 
 
 @on("numpy", "strict", "torch")
-@pytest.mark.parametrize("storage", [RULE, PAIRS, Storage(4), Storage(1, True), MATRICES])
+@pytest.mark.parametrize("storage", [RULE, PAIRS, Storage(4), Storage(1, True), NARROW, MATRICES])
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_reference_in_blocks(monkeypatch, lib, storage, bounded, dtype):
@@ -79,7 +80,7 @@ def test_the_reference_in_blocks(monkeypatch, lib, storage, bounded, dtype):
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize(
     "storage",
-    [RULE, PAIRS, Storage(1), Storage(3, True), Storage(9), MATRICES, Storage(0, True, 1)],
+    [RULE, PAIRS, Storage(1), Storage(3, True), Storage(9), NARROW, MATRICES, Storage(0, True, 1)],
 )
 def test_native_at_awkward_lengths(monkeypatch, width, dtype, bounded, storage):
     monkeypatch.setattr(native_sweeps, "WIDTH", width)
@@ -109,7 +110,7 @@ def test_native_with_an_entry_that_is_not_finite(monkeypatch, width, dtype, boun
         (1, np.float64, RULE, False),
         (257, np.float32, RULE, True),
         (33, np.float64, PAIRS, True),
-        (10_500, np.float64, Storage(5, True), False),
+        (10_500, np.float64, Storage(5, True, narrow_pairs=True), False),
         (600, np.float32, Storage(11, True), True),
     ],
 )
@@ -120,8 +121,8 @@ def test_cuda(monkeypatch, n, dtype, storage, bounded, reverse):
     from xcg_backends.cupy.self_check import checked_kernels
 
     def on_gpu(edge, *arguments):
-        edge.on_device()
-        return DirectSweeps(edge, *arguments, checked_kernels(edge, storage, bounded))
+        with edge.on_device():
+            return DirectSweeps(edge, *arguments, checked_kernels(edge, storage, bounded))
 
     if not cuda.has_gpu():
         monkeypatch.setattr(cuda.stand_in(), "reverse", reverse)

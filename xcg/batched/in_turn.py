@@ -30,7 +30,7 @@ class InTurn(Members):
         """`layout` is that of one row. `start` holds x0, and then any lower and upper bounds."""
         self.running, size = count, _ = start[0].shape
         is_large = size > MATRICES_ALWAYS and count * size**2 > MOST_MATRIX_ENTRIES
-        schedule = settings.method.schedule(size, preconditioned=False, keeps_to_pairs=is_large)
+        schedule = settings.schedule(size, keeps_to_pairs=is_large)
         refuse_large_matrices(count * schedule.first.storage.matrices, layout)
         settings, edge = settings._replace(plans={}), HostEdge(layout)
         edge.is_serial = True  # or every member would hold threads of its own

@@ -5,7 +5,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from xcg.batched.objective import RowObjective
+from xcg.batched.objective import RowObjective, rows_of
 from xcg.settings import Call
 from xcg_backends.edge import Array
 
@@ -36,11 +36,14 @@ class PaddedRows(RowObjective):
         self._waited += is_pass and len(numbers) <= smaller
         if is_pass and self._waited > PATIENCE and self._sizes_left:
             self._seat(np.resize(numbers, smaller))
-            self._points = np.resize(trials, (smaller, trials.shape[1]))
-        rows = self._row_of[numbers]
+            self._points = rows_of(trials, np.resize(np.arange(len(trials)), smaller))
+        rows = self._rows_of(numbers)
         self._points[rows] = trials
         values, gradients = self._answer_for_seats()
         return values[rows], None if gradients is None else gradients[rows]
+
+    def _rows_of(self, numbers: Array) -> Array:
+        return self._row_of[numbers]
 
     def _answer_for_seats(self) -> tuple[Array, Array]:
         return super()._answer(self._points.copy(), self._seated)

@@ -83,8 +83,7 @@ class Recording:
         loop, sweeps, state = self._loop(old)
         self.request = self._tape((None, None), old, old, loop.request(state)[1])
         _, ending = loop.ending(state, where(state.stage == STOP, RUNNING, self._uniforms[2]), TRUE)
-        end = self._tape((None, None), old, old, (ending, sweeps.point(ending.at_best)))
-        self.end, self.rows_for_end = end.on_own_rows()
+        self.end = self._tape((None, None), old, old, (ending, sweeps.point(ending.at_best)))
 
     def _plan(self) -> Plan:
         return Plan(self._shape, self._uniforms[0])

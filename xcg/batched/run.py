@@ -59,6 +59,8 @@ def run(
     box: Box | None, tapes: tuple[Recording, Lanes] | None,
 ) -> Result:  # fmt: skip
     start = start_of(objective.edge, x0, box)
+    if tapes is not None and objective.edge.xp is np:
+        start = list(map(tapes[1].xp.asarray, start))
     members: Members
     differenced = call.differences and by_differences(settings, call, objective, start)
     if tapes is None:
@@ -78,6 +80,8 @@ def _to_the_end(
 
     def result(reason: Status) -> Result:
         quietly(members.stop, reason)
+        if objective.edge.xp is np and members.xp is not np:  # CuPy has held them for JAX
+            return quietly(result_from, np, members.table.get(), objective)
         return quietly(result_from, members.xp, members.table, objective)
 
     try:

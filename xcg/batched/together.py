@@ -9,9 +9,7 @@ from xcg.iteration.state import Budget
 from xcg.objective.differences import Request
 from xcg.status import Status
 from xcg_backends.edge import Array
-from xcg_backends.native.lanes import MEMBERS, NUMBER_ROW, STAGE_ROW, Lanes, LaneTape
-
-MOVED_AT_ONCE = 4096  # members; a copy of the whole state could double the memory
+from xcg_backends.native.lanes import MEMBERS, STAGE_ROW, Lanes, LaneTape
 
 
 class Together(Members):
@@ -33,7 +31,6 @@ class Together(Members):
         self.running, self._size = count, size = start[0].shape
         self.numbers, self.table = np.arange(count), self._empty(count, ENDING_COLUMNS + 2 * size)
         self._state = self._empty(-(-count // MEMBERS), recording.rows, MEMBERS)
-        self._row_offsets = self._moved_in(MEMBERS * recording.rows_for_end[:, None])
         self._pass, self._end = self._tape(recording.one_pass), self._tape(recording.end)
 
         self.trials = self._empty(count, size, dtype=self._dtype)
@@ -57,8 +54,9 @@ class Together(Members):
         return request_from(table)
 
     def stop(self, reason: Status) -> None:
-        numbers = self._lanes.row(self._state, NUMBER_ROW, len(self.numbers)).astype(int)
-        self._write_out(self._tape(self._recording.end, reason), np.arange(len(numbers)), numbers)
+        end, places = self._tape(self._recording.end, reason), np.arange(len(self.numbers))
+        if len(places):
+            self._lanes.write_endings(end, self._state, places, self.table)
 
     def release(self) -> None:
         self._lanes.release()
@@ -67,28 +65,13 @@ class Together(Members):
     def _drop(self, has_finished: Array) -> None:
         """The last members fill the gaps."""
         left, places = self.running, np.flatnonzero(has_finished)
-        self._write_out(self._end, places, self.numbers[places])
+        self._lanes.write_endings(self._end, self._state, places, self.table)
         gaps, movers = places[places < left], left + np.flatnonzero(~has_finished[left:])
-        for k in range(0, len(gaps), MOVED_AT_ONCE):
-            to, origin = (self._moved_in(part[k : k + MOVED_AT_ONCE]) for part in (gaps, movers))
-            moved = self._state[origin // MEMBERS, :, origin % MEMBERS]
-            self._state[to // MEMBERS, :, to % MEMBERS] = moved
-        self.trials[self._moved_in(gaps)] = self.trials[self._moved_in(movers)]
+        if len(gaps):
+            self._lanes.move(self._state, self.trials, gaps, movers)
         numbers = self.numbers[:left].copy()
         numbers[gaps] = self.numbers[movers]
         self.numbers, self.trials = numbers, self.trials[:left]
-
-    def _write_out(self, end: LaneTape, places: Array, numbers: Array) -> None:
-        for k in range(0, len(places), MOVED_AT_ONCE):
-            part = places[k : k + MOVED_AT_ONCE]
-            blocks, lanes = np.divmod(
-                np.resize(part, (-(-len(part) // MEMBERS), 1, MEMBERS)), MEMBERS
-            )
-            offsets = self._moved_in(blocks * self._recording.rows * MEMBERS + lanes)
-            state = self._state.reshape(-1)[offsets + self._row_offsets]
-            rows = self._empty(len(part), self.table.shape[1])
-            self._lanes.replay(end, state, len(part), rows, rows, rows)
-            self.table[self._moved_in(numbers[k : k + MOVED_AT_ONCE])] = rows
 
     def _tape(self, tape: LaneTape, reason: Status = Status.RUNNING) -> LaneTape:
         return self._lanes.prepared(tape.with_numbers(uniforms(*self._uniforms, reason)))

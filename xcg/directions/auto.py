@@ -16,6 +16,7 @@ MATRIX_AT_MOST = 2000
 MATRIX_PRICE = 1000  # entries of the matrix that an iteration with pairs pays for
 STORED_NUMBERS = 50_000  # in each of S and Y, where that leaves a choice
 FEWEST_PAIRS, MOST_PAIRS = 3, 10
+NARROW_FROM = 20_000  # unknowns; from here the pairs outgrow the cache, so float32 saves time
 LONG_MEMORY = 20  # pairs; so many are for a hard problem, where dropping them would empty it
 
 # For many unknowns, once f has proved far from quadratic.
@@ -80,19 +81,26 @@ class Auto:
             )
 
     def schedule(
-        self, size: int, preconditioned: bool, keeps_to_pairs: bool, grows: bool
+        self, size: int, preconditioned: bool, keeps_to_pairs: bool, grows: bool, bits: int
     ) -> Schedule:
         diagonal = bool(self.learn_scales) and not preconditioned
         matrices = not (preconditioned or keeps_to_pairs)
-        return _schedule(size, self.memory, diagonal, matrices, grows, bool(self.bold))
+        narrow = bits == 64 and size >= NARROW_FROM and not preconditioned
+        return _schedule(size, self.memory, diagonal, matrices, grows, bool(self.bold), narrow)
 
 
 @functools.lru_cache(maxsize=256)
 def _schedule(
-    size: int, memory: int | None, diagonal: bool, matrices: bool, grows: bool, is_bold: bool
+    size: int,
+    memory: int | None,
+    diagonal: bool,
+    matrices: bool,
+    grows: bool,
+    is_bold: bool,
+    narrow: bool,
 ) -> Schedule:
     count = int(memory or min(max(STORED_NUMBERS // size, FEWEST_PAIRS), MOST_PAIRS))
-    storage = Storage(max(count - 1, 1), diagonal)
+    storage = Storage(max(count - 1, 1), diagonal, narrow_pairs=narrow)
     pairs = LimitedMemory(storage, count > 1, count < LONG_MEMORY, is_bold=is_bold)
     if memory:
         return Schedule(pairs)
@@ -108,6 +116,6 @@ def _schedule(
     if not grows or more <= count:
         return Schedule(pairs)
     grown = LimitedMemory(
-        Storage(more - 1, diagonal), theta_growth=THETA_GROWTH, wariness=GROWN_WARINESS
+        storage._replace(pairs=more - 1), theta_growth=THETA_GROWTH, wariness=GROWN_WARINESS
     )
     return Schedule(dataclasses.replace(pairs, patience=MISFITS), grown, SHORT_SOLVE)

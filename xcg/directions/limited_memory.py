@@ -6,15 +6,34 @@ With the pairs as rows of S and Y, R the upper triangle of S Y' and E its diagon
 
 The newest pair is not among the stored rows yet: it is made from d and y in the same sweep as the
 direction. So it is wrapped round that formula, as one step of Nocedal's (1980) two loops.
+
+Long pairs are stored in float32. Each row is then divided by a power of two, to keep it in range.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from xcg.directions.base import Directions, Evidence, Proposal
 from xcg.directions.conjugacy import correction
-from xcg_backends.scalars import INF, NONE_YET, Count, Flag, Scalar, minimum, not_, sqrt, where
+from xcg.directions.products import Products
+from xcg_backends.scalars import (
+    INF,
+    NONE_YET,
+    TRUE,
+    ZERO,
+    Count,
+    Flag,
+    Scalar,
+    clip,
+    log,
+    minimum,
+    not_,
+    power_of_two_near,
+    sqrt,
+    where,
+)
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import (
     Small,
@@ -27,8 +46,20 @@ from xcg_backends.scalars.small import (
     with_last_column,
 )
 from xcg_backends.sweeps import PairWeights, Storage, Weights
+from xcg_backends.sweeps.measures import PairMeasures
 
 CONTRADICTION = 0.1  # a stored pair goes if (s.Y - S.y)^2 exceeds this times (s.y)(S.Y)
+STORED_LENGTH = 2.0**90  # of a row in float32, whose entries may then be 1e60 apart
+SLOW_PACE = math.log(0.5)  # while g.g falls faster than this, more pairs would save nothing
+PACE_WEIGHT = 0.1  # of the latest iteration in the mean
+
+
+@record
+class RowScales:
+    """A true row is the stored one times its scale."""
+
+    s: Small
+    y: Small
 
 
 @record
@@ -38,6 +69,8 @@ class Pairs:
     inverse_r: Small
     sy: Small
     misfits: Count  # new pairs that were far from conjugate to the one before
+    pace: Scalar | None = None  # a running mean of log(g.g / p.p)
+    scales: RowScales | None = None
 
 
 @dataclass(frozen=True)
@@ -52,11 +85,16 @@ class LimitedMemory(Directions):
     is_quasi_newton = True
 
     def should_switch(self, memory: Pairs) -> Flag:
-        return memory.misfits >= self.patience
+        if memory.pace is None:
+            return TRUE
+        return (memory.misfits >= self.patience) & (memory.pace > SLOW_PACE)
 
     def new_memory(self) -> Pairs:
         k = self.storage.pairs
-        return Pairs(np.zeros((k, k)), np.zeros(k), misfits=NONE_YET)
+        scales = RowScales(np.ones(k), np.ones(k)) if self.storage.narrow_pairs else None
+        return Pairs(
+            np.zeros((k, k)), np.zeros(k), NONE_YET, ZERO if self.patience else None, scales
+        )
 
     def pairs_in(self, memory: Pairs) -> Count:
         return count_positive(memory.sy)
@@ -65,6 +103,8 @@ class LimitedMemory(Directions):
         p, stored = evidence.products, evidence.measures.pairs
         last = np.eye(self.storage.pairs)[-1]  # picks the last stored pair
         assert stored is not None
+        if memory.scales is not None:
+            stored = _of_true_rows(stored, memory.scales)
         gram, sy, ys = stored.gram, p.step * p.dy, p.step * stored.yd
         old = memory
         if self.drops_contradicted:
@@ -96,15 +136,39 @@ class LimitedMemory(Directions):
         of_newest = (dot(column, inner) - with_r[-2] + v * with_r[-3]) / sy - alpha
         slope = with_r[-1] + dot(of_s, stored.sg) + of_newest * sg
 
-        pairs = PairWeights(of_s - (u * of_newest) * last, of_y, u, v, count_positive(old.sy))
+        pairs = PairWeights(
+            of_s - (u * of_newest) * last, of_y, u, v, count_positive(old.sy), p.step
+        )
+        scales = memory.scales
+        if scales is not None:
+            pairs, scales = _for_stored_rows(pairs, scales, p)
         weights = Weights(-theta, theta * alpha, of_newest * p.step, use_diagonal, pairs)
         if self.remembers:
             inverse_r = with_last_column(old.inverse_r[1:, 1:], joined(column[1:], -1.0) / -sy)
             is_misfit = (u == 0) & (ys[-1] != stored.sy[-1]) & not_(evidence.measures.bent)
             misfits = memory.misfits + (has_pair & is_misfit)
-            memory = Pairs(inverse_r, joined(old.sy[1:], sy), misfits)
+            pace = memory.pace
+            if pace is not None:
+                pace = (1 - PACE_WEIGHT) * pace + PACE_WEIGHT * log(p.gg / p.pp)
+            memory = Pairs(inverse_r, joined(old.sy[1:], sy), misfits, pace)
+        memory = replace(memory, scales=scales)
         descends = (p.dy > 0) & (theta > 0) & (slope < 0) & (slope > -INF)
         return Proposal(weights, slope, -slope * theta, theta, descends, memory)
+
+
+def _of_true_rows(m: PairMeasures, scales: RowScales) -> PairMeasures:
+    basis = joined(scales.y, 1.0, 1.0)
+    return PairMeasures(
+        m.sg * scales.s, m.sy * scales.s, m.yd * scales.y, m.gram * basis * basis[:, None]
+    )
+
+
+def _for_stored_rows(w: PairWeights, old: RowScales, p: Products) -> tuple[PairWeights, RowScales]:
+    lengths = p.step * sqrt(p.dd), sqrt(p.yy)
+    s, y = (power_of_two_near(clip(length, 1e-250, 1e250)) / STORED_LENGTH for length in lengths)
+    u, v = w.u * (old.s[-1] / s), w.v * (old.y[-1] / y)
+    weights = PairWeights(w.s * old.s, w.y * old.y, u, v, w.in_use, w.of_d / s, 1 / y)
+    return weights, RowScales(joined(old.s[1:], s), joined(old.y[1:], y))
 
 
 def _without_contradicted(memory: Pairs, sy: Scalar, asymmetry: Small) -> Pairs:

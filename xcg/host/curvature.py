@@ -55,6 +55,9 @@ class Curvature:
             dense = m.symmetric, m.projector, m.s, m.y
             return terms | ({"matrix": m.symmetric} if m.projector is None else {"dense": dense})
         pairs = zip(stored.s_rows[-self.pairs :], stored.y_rows[-self.pairs :], strict=True)
+        if (by_s := self.leaves.get("direction.memory.scales.s")) is not None:
+            by_y = self.leaves["direction.memory.scales.y"]
+            terms["pair_scales"] = np.transpose([by_s, by_y])[-self.pairs :].tolist()
         return terms | {"pairs": list(pairs)}
 
     def times(self, v: Array, precondition: Callable[[Array], Array] | None) -> Array:
@@ -69,6 +72,7 @@ def inverse_hessian_times(
     pairs: Sequence[tuple[Array, Array]] = (),
     dense: tuple[Array, ...] | None = None,
     matrix: Array = None,
+    pair_scales: Sequence[tuple[float, float]] = (),
 ) -> Array:
     """H v. `scale` is that of the gradients. With no pair, H is the preconditioner or identity."""
     xp = namespace_of(v)
@@ -76,6 +80,11 @@ def inverse_hessian_times(
         return xp.astype(scale * _by_rows(matrix, xp.astype(v, matrix.dtype)), v.dtype)
     diagonal = 1.0 if diagonal is None else xp.astype(diagonal, v.dtype)
     weighed = precondition or (lambda vector: diagonal * vector)
+    if pair_scales:
+        pairs = [
+            (xp.astype(s, v.dtype) * by_s, xp.astype(y, v.dtype) * by_y)
+            for (s, y), (by_s, by_y) in zip(pairs, pair_scales, strict=True)
+        ]
     if dense is None:
         return scale * _two_loops(v, pairs, weighed)
     # BLAS rounds a view of padded rows in another way than a copy of it.

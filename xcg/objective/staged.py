@@ -126,12 +126,16 @@ class CompiledObjective:
         anchor = lend(np.zeros((), np.float32))
         self._anchor = anchor if anchor.committed else None
 
+    def on_device(self, point: Array) -> Any:
+        """f, the parts of the gradient, and aux, as JAX's arrays."""
+        return self._call(self._captured, point, self._anchor)
+
     def value(self, point: Vector) -> tuple[Array, Any]:
-        f, _, aux = self._call(self._captured, point, self._anchor)
+        f, _, aux = self.on_device(point)
         return np.asarray(f), aux
 
     def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Array, Array, Any]:
-        f, gradient, aux = self._call(self._captured, new_point(), self._anchor)
+        f, gradient, aux = self.on_device(new_point())
         return np.asarray(f), None if gradient[0] is None else np.asarray(gradient[0]), aux
 
 

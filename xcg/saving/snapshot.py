@@ -65,7 +65,7 @@ def taken(solve: Solve) -> tuple[Description, Arrays]:
         "is_tolerance_given": settings.is_tolerance_given,
         "is_preconditioned": settings.precondition is not None,
         "storage": now.schedule.first.storage._asdict(),
-        "has_handed_over": now.schedule.first != settings.schedule(edge.size).first,
+        "has_handed_over": bool(settings.schedule(edge.size).later and not now.schedule.later),
         "switch_at": now.schedule.switch_at,
         "central_differences": differences and differences.central,
         "is_watched": is_watched,
@@ -219,6 +219,8 @@ class Reader:
         if name.endswith(("diagonal", "curvature")) and array.dtype.kind == "f":
             dtype = np.dtype("float32") if edge.size > DOUBLE_DIAGONAL_UP_TO else dtype
             array = array.astype(dtype, copy=False)
+        if "_rows." in name and array.dtype == np.float32:
+            dtype = array.dtype
         if array.shape not in ((edge.size,), *other_shapes) or array.dtype != dtype:
             raise ValueError(f"{name} does not fit x")
         return edge.xp.asarray(array, device=edge.device)

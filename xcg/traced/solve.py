@@ -49,7 +49,7 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
     sharded = any(map(is_sharded, parts))
     # Memory that might grow would have to be compiled for, and set aside, in every solve.
     grows = not (is_under_jit() or is_traced((x0, call.args)))
-    schedule = settings.method.schedule(size, settings.precondition is not None, sharded, grows)
+    schedule = settings.schedule(size, sharded, grows)
     is_small_tree = len(parts) > 1 and size <= FLAT_UP_TO and not sharded
     needs_vector = schedule.needs_matrix and layout.part_shapes != [(size,)]
     edge = JaxEdge(layout, flat=is_small_tree or needs_vector)

@@ -1,1 +1,3 @@
 """The CUDA kernels, and how CuPy compiles and launches them for its own arrays and PyTorch's."""
+
+KERNEL_SWITCH = "XCG_CUPY_KERNELS"  # 0 asks for the array library's own operations

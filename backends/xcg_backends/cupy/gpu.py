@@ -3,13 +3,14 @@
 The vectors come from the library that x0 does, so its allocator knows which stream uses them.
 """
 
+import contextlib
 import functools
 import math
 import operator
 import sys
 import types
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import cupy
@@ -36,15 +37,23 @@ class Gpu(ABC):
     def __init__(self, device: Any, number: int) -> None:
         self.device, self.number = device, number  # the library's name for it, and CUDA's
         self._cupy_device = cupy.cuda.Device(number)
+        self._earlier_streams: dict[int, Any] = {}
 
     @property
     def multiprocessors(self) -> int:
         return _multiprocessors(self.number)
 
-    def entered(self) -> Any:
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
         """A context in which this device is the current one."""
-        self._follow_stream()
-        return cupy.cuda.Device(self.number)
+        with cupy.cuda.Device(self.number):
+            self._follow_stream()
+            try:
+                yield
+            finally:
+                # Memory goes back to the pool of the stream that made it, which may use it at once.
+                for stream in self._earlier_streams.values():
+                    stream.wait_event(self.stream.record())
 
     def call(self, user_code: Callable[..., Any], *arguments: Any) -> Any:
         """The user's code may leave another device or stream current."""
@@ -57,10 +66,25 @@ class Gpu(ABC):
     def buffers(self, totals: int, slices: int) -> Buffers:
         return Buffers(
             np.zeros(1, f"V{native.core.LAUNCH_BYTES}"),
-            cupy.cuda.alloc(8 * totals * slices),
-            cupy.cuda.alloc(8 * totals),
+            self.pointer_to(self.allocator(totals * slices, 64)()),
+            self.pointer_to(self.allocator(totals, 64)()),
             cupy.cuda.alloc_pinned_memory(8 * totals),
         )
+
+    def pointer_to(self, array: Array) -> Any:
+        """CuPy's, which keeps the array alive."""
+        size = len(array) * array.itemsize
+        memory = cupy.cuda.UnownedMemory(self.address(array), size, array, self.number)
+        return cupy.cuda.MemoryPointer(memory, 0)
+
+    def _follow_stream(self) -> None:
+        """The work on a new stream waits for what the solver has left on the old one."""
+        old, new = self.stream, self._current_stream()
+        if old is not None and new.ptr != old.ptr:
+            new.wait_event(old.record())
+            self._earlier_streams[old.ptr] = old
+            self._earlier_streams.pop(new.ptr, None)
+        self.stream = new
 
     def copied(self, vector: Array) -> Array:
         twin = self.allocator(len(vector), 8 * vector.itemsize)()
@@ -82,7 +106,7 @@ class Gpu(ABC):
     def clear(self, vector: Array) -> None: ...
 
     @abstractmethod
-    def _follow_stream(self) -> None: ...
+    def _current_stream(self) -> Any: ...
 
 
 @functools.cache
@@ -113,8 +137,8 @@ class CupyGpu(Gpu):
     def clear(self, vector: Array) -> None:
         vector.data.memset_async(0, vector.nbytes, self.stream)
 
-    def _follow_stream(self) -> None:
-        self.stream = cupy.cuda.get_current_stream(self.number)
+    def _current_stream(self) -> Any:
+        return cupy.cuda.get_current_stream(self.number)
 
 
 class TorchGpu(Gpu):
@@ -123,7 +147,8 @@ class TorchGpu(Gpu):
     def __init__(self, device: Any) -> None:
         super().__init__(device, device.index or 0)
         self._torch = sys.modules["torch"]
-        self.array_type, self._users_device = self._torch.Tensor, self._cupy_device
+        self.array_type = self._torch.Tensor
+        self._users_device: Any = None
 
     def plain_form(self, shape: tuple[int, ...], dtype: Any) -> tuple[Any, ...]:
         return shape, dtype, self.device, True, False
@@ -144,13 +169,20 @@ class TorchGpu(Gpu):
             array.is_contiguous() and not array.is_neg()
         )
 
-    def entered(self) -> Any:
-        self._users_device = cupy.cuda.Device()
-        return super().entered()
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        """Only the outermost sees the device that the user has made current."""
+        outer = self._users_device
+        try:
+            self._users_device = outer or cupy.cuda.Device()
+            with super().entered():
+                yield
+        finally:
+            self._users_device = outer
 
     def call(self, user_code: Callable[..., Any], *arguments: Any) -> Any:
         """PyTorch needs no current device, and `device="cuda"` must mean what the user expects."""
-        self._users_device.use()
+        (self._users_device or self._cupy_device).use()
         return super().call(user_code, *arguments)
 
     def allocator(self, size: int, bits: int) -> Callable[[], Array]:
@@ -163,8 +195,10 @@ class TorchGpu(Gpu):
     def clear(self, vector: Array) -> None:
         vector.zero_()
 
-    def _follow_stream(self) -> None:
-        theirs = self._torch.cuda.current_stream(self.device)
-        if self.stream is None or self.stream.ptr != theirs.cuda_stream:
-            lent = types.SimpleNamespace(__cuda_stream__=lambda: (0, theirs.cuda_stream))
-            self.stream = cupy.cuda.Stream.from_external(lent)
+    def _current_stream(self) -> Any:
+        handle = self._torch.cuda.current_stream(self.device).cuda_stream
+        if self.stream is not None and self.stream.ptr == handle:
+            return self.stream
+        return cupy.cuda.Stream.from_external(
+            types.SimpleNamespace(__cuda_stream__=lambda: (0, handle))
+        )

@@ -1,6 +1,6 @@
-// CUDA's loops around entry.hpp. Python defines T, Scale and the constants of a kind of solve.
-// There are no system headers and no atomics, so bare NVRTC compiles it, and every sum has a fixed
-// order.
+// CUDA's loops around entry.hpp. Python defines T, Scale, Stored and the constants of a kind of
+// solve. There are no system headers and no atomics, so bare NVRTC compiles it, and every sum has a
+// fixed order.
 #define XCG_INLINE __device__ __forceinline__
 #define UNROLLED _Pragma("unroll")
 #define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 1)
@@ -36,6 +36,8 @@ XCG_INLINE Entry<T> entry_at(const Job& job, Index i) {
 XCG_INLINE T diagonal_at(const Job& job, Index i) {
   return DIAGONAL && job.diagonal ? ((const Scale*)job.diagonal)[i] : 1;
 }
+
+XCG_INLINE T stored(const void* row, Index i) { return ((const Stored*)row)[i]; }
 
 // Sums
 
@@ -134,8 +136,8 @@ XCG_INLINE void measure_tile(const Job& job, int first) {
     const T diagonal = diagonal_at(job, i);
     T row_s[TILE], row_y[TILE];
     UNROLLED for (int r = 0; r < TILE; r++) {
-      row_s[r] = r < count ? job.rows[first + r].s[i] : 0;
-      row_y[r] = r < count ? job.rows[first + r].y[i] : 0;
+      row_s[r] = r < count ? stored(job.rows[first + r].s, i) : 0;
+      row_y[r] = r < count ? stored(job.rows[first + r].y, i) : 0;
     }
     const Changes<T> c = changes<BOUNDED>(e, job.weights.step, job.weights.scale);
     if (first == 0) add_changes<BOUNDED>(found.sums, e, c);
@@ -165,10 +167,10 @@ XCG_INLINE void measure_tiles(const Job& job, int first, int first_other) {
     const T metric = job.weights.use_diagonal != 0 ? diagonal_at(job, i) : 1;
     T others[TILE];
     UNROLLED for (int r = 0; r < TILE; r++)
-      others[r] = job.rows[first_other + r].y[i];
+      others[r] = stored(job.rows[first_other + r].y, i);
     UNROLLED for (int r = 0; r < TILE; r++) {
       if (r >= count || first + r < job.known_rows) continue;
-      const T weighted = metric * job.rows[first + r].y[i];
+      const T weighted = metric * stored(job.rows[first + r].y, i);
       UNROLLED for (int k = 0; k < TILE; k++)
         add_product(gram[r][k], weighted, others[k]);
     }
@@ -197,8 +199,8 @@ KERNEL turn(const Job job) {
     Mix<T> mix(w, c);
     T row_s = 0, row_y = 0;
     for (int row = 0; row < job.row_count; row++) {
-      row_s = job.rows[row].s[i];
-      row_y = job.rows[row].y[i];
+      row_s = stored(job.rows[row].s, i);
+      row_y = stored(job.rows[row].y, i);
       mix.add(job.rows[row].by_s, row_s, job.rows[row].by_y, row_y);
     }
     T metric = 1;
@@ -212,8 +214,8 @@ KERNEL turn(const Job job) {
       curvatures[i] = curvature;
     }
     if (job.new_s) {
-      job.new_s[i] = new_s(w, c, row_s);
-      job.new_y[i] = new_y(w, c, row_y);
+      ((Stored*)job.new_s)[i] = new_s(w, c, row_s);
+      ((Stored*)job.new_y)[i] = new_y(w, c, row_y);
     }
     const T d = followable<BOUNDED>(mix.total(metric), FURTHEST, e, c);
     job.x[i] = c.moved;

@@ -33,6 +33,7 @@ class Variant(NamedTuple):
     diagonal_bits: int | None
     has_many_rows: bool
     bounded: bool
+    narrow_pairs: bool = False
 
     @property
     def most_rows(self) -> int:
@@ -43,6 +44,7 @@ class Variant(NamedTuple):
         lines = [
             f"typedef {C_TYPES[self.bits]} T;",
             f"typedef {C_TYPES[self.diagonal_bits or self.bits]} Scale;",
+            f"typedef {C_TYPES[32 if self.narrow_pairs else self.bits]} Stored;",
             f"constexpr int MOST_ROWS = {self.most_rows};",
             f"constexpr T EPS = {float(info.eps)}, FURTHEST = {float(info.max * info.eps)};",
             f"constexpr bool DIAGONAL = {self.diagonal_bits is not None:d};",

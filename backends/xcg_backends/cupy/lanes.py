@@ -11,7 +11,7 @@ import numpy as np
 from xcg_backends.cupy import kernels
 from xcg_backends.edge import Array
 from xcg_backends.edge.host import HostEdge
-from xcg_backends.native.lanes import FIRST_TRIAL_ROW, MEMBERS, Lanes, LaneTape
+from xcg_backends.native.lanes import FIRST_TRIAL_ROW, MEMBERS, NUMBER_ROW, Lanes, LaneTape
 
 THREADS = 128  # of a block
 BLOCKS_PER_MULTIPROCESSOR = 4  # each thread needs memory for its registers
@@ -20,7 +20,7 @@ BLOCKS_PER_MULTIPROCESSOR = 4  # each thread needs memory for its registers
 def compiled() -> Any:
     """For the current device."""
     module = cupy.RawModule(code=kernels.source_of("lanes.cu"), options=kernels.OPTIONS)
-    return module.get_function("replay").kernel
+    return {name: module.get_function(name).kernel for name in ("replay", "move")}
 
 
 class GpuLanes(Lanes):
@@ -29,17 +29,17 @@ class GpuLanes(Lanes):
     name = "CUDA kernels"
     idle_share = 0.25  # dropping members takes several launches and reads
 
-    def __init__(self, edge: HostEdge, kernel: Any) -> None:
-        self._edge, self._gpu, self._kernel = edge, edge.gpu, kernel
+    def __init__(self, edge: HostEdge, kernels: dict[str, Any]) -> None:
+        self._edge, self._gpu, self._kernels = edge, edge.gpu, kernels
         self.xp, self.device = edge.layout.xp, edge.layout.device
         self._scratch, self._finished = self._upload(np.zeros(1)), self._upload(np.zeros(1))
         self._on_host = cupy.cuda.alloc_pinned_memory(8)
         self._counted = self._dropped = self._last_count = 0
-        address = self._gpu.address(self._finished)
-        memory = cupy.cuda.UnownedMemory(address, 8, self._finished, self._gpu.number)
-        self._read = functools.partial(
-            cupy.cuda.MemoryPointer(memory, 0).copy_to_host_async, self._on_host.ptr, 8
-        )
+        counter = self._gpu.pointer_to(self._finished)
+        self._read = functools.partial(counter.copy_to_host_async, self._on_host.ptr, 8)
+
+    def on_device(self) -> Any:
+        return self._edge.on_device()
 
     def _upload(self, array: Array) -> Array:
         return self.xp.asarray(array, device=self.device, copy=True)
@@ -63,9 +63,28 @@ class GpuLanes(Lanes):
     def row(self, state: Array, row: int, count: int) -> Array:
         return self._edge.read(super().row(state, row, count))
 
-    def _launch(self, tape: LaneTape, state: Array, count: int, tables: Any, counter: int) -> None:
-        gpu, address = self._gpu, self._gpu.address
-        blocks = min(math.ceil(count / THREADS), BLOCKS_PER_MULTIPROCESSOR * gpu.multiprocessors)
+    def write_endings(self, tape: LaneTape, state: Array, places: Array, table: Array) -> None:
+        on_device = self._upload(places.astype(np.int64))
+        self._launch(tape, state, len(places), [table] * 3, 0, self._gpu.address(on_device))
+
+    def move(self, state: Array, trials: Array, to: Array, origin: Array) -> None:
+        address, places = self._gpu.address, self._upload(np.array([to, origin], np.int64))
+        self._run("move", len(to), [address(state), state.shape[1], len(to), address(places)])
+        trials[places[0]] = trials[places[1]]
+
+    def _blocks(self, count: int) -> int:
+        return int(
+            min(math.ceil(count / THREADS), BLOCKS_PER_MULTIPROCESSOR * self._gpu.multiprocessors)
+        )
+
+    def _run(self, name: str, count: int, words: list[Any]) -> None:
+        argument = np.array(words, np.uint64).view(f"V{8 * len(words)}")
+        self._kernels[name]((self._blocks(count),), (THREADS,), (argument,), 0, self._gpu.stream)
+
+    def _launch(
+        self, tape: LaneTape, state: Array, count: int, tables: Any, counter: int, places: int = 0
+    ) -> None:
+        gpu, address, blocks = self._gpu, self._gpu.address, self._blocks(count)
         room = min(blocks * THREADS, count + MEMBERS) * tape.registers
         if len(self._scratch) < room:
             self._scratch = gpu.allocator(room, 64)()
@@ -73,6 +92,5 @@ class GpuLanes(Lanes):
         words += address(state), state.shape[1], count
         for table in tables:
             words += address(table), table.shape[1], table.itemsize == 8
-        words += address(self._scratch), counter, FIRST_TRIAL_ROW
-        argument = np.array(words, np.uint64).view(f"V{8 * len(words)}")
-        self._kernel((blocks,), (THREADS,), (argument,), 0, gpu.stream)
+        words += address(self._scratch), counter, FIRST_TRIAL_ROW, NUMBER_ROW, places
+        self._run("replay", count, words)

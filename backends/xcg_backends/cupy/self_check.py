@@ -10,7 +10,7 @@ import array_api_compat.cupy as xp
 import cupy
 import numpy as np
 
-from xcg_backends.cupy import lanes
+from xcg_backends.cupy import KERNEL_SWITCH, lanes
 from xcg_backends.cupy.edge import GpuEdge
 from xcg_backends.cupy.gpu import CupyGpu
 from xcg_backends.cupy.kernels import FEW_ROWS, Variant
@@ -27,12 +27,11 @@ from xcg_backends.sweeps.sample_pass import sample_pass
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO
 
 T = TypeVar("T")
-SWITCH = "XCG_CUPY_KERNELS"
 SAMPLE_SIZE, SAMPLE_ROWS = 291, 5  # two blocks and two tiles, the last of each short
 
 
 def are_wanted() -> bool:
-    return os.environ.get(SWITCH) != "0"
+    return os.environ.get(KERNEL_SWITCH) != "0"
 
 
 def unless_faulty(check: Callable[[], T]) -> T | None:
@@ -42,7 +41,7 @@ def unless_faulty(check: Callable[[], T]) -> T | None:
     except (AssertionError, RuntimeError, OSError, cupy.cuda.compiler.CompileException) as error:
         warnings.warn(
             f"xcg's CUDA kernels failed their check on device {cupy.cuda.Device().id}, so slower "
-            f"operations are used. Set {SWITCH}=0 to skip the check. The cause: {error}",
+            f"operations are used. Set {KERNEL_SWITCH}=0 to skip the check. The cause: {error}",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -54,7 +53,9 @@ def checked_kernels(edge: HostEdge, storage: Storage, bounded: bool) -> dict[str
     bits = edge.xp.finfo(edge.dtype).bits
     diagonal_bits = 32 if edge.size > DOUBLE_DIAGONAL_UP_TO else bits
     many_rows = storage.pairs > FEW_ROWS
-    variant = Variant(bits, diagonal_bits if storage.diagonal else None, many_rows, bounded)
+    variant = Variant(
+        bits, diagonal_bits if storage.diagonal else None, many_rows, bounded, storage.narrow_pairs
+    )
     return _checked(edge.gpu.number, variant) if are_wanted() else None
 
 
@@ -62,7 +63,7 @@ def checked_kernels(edge: HostEdge, storage: Storage, bounded: bool) -> dict[str
 def _checked(device: int, variant: Variant) -> dict[str, Any] | None:
     is_narrow = variant.diagonal_bits not in (None, variant.bits)
     x = np.zeros(SAMPLE_SIZE + DOUBLE_DIAGONAL_UP_TO * is_narrow, f"float{variant.bits}")
-    storage = Storage(SAMPLE_ROWS, variant.diagonal_bits is not None)
+    storage = Storage(SAMPLE_ROWS, variant.diagonal_bits is not None, 0, variant.narrow_pairs)
 
     def check() -> dict[str, Any]:
         kernels, on_gpu = variant.compiled(), cupy.asarray(x)

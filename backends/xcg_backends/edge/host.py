@@ -12,6 +12,7 @@ import numpy as np
 
 from xcg_backends.edge import Array, Edge, Tree
 from xcg_backends.edge.layout import Layout, is_library_array, namespace_of, one_real_number
+from xcg_backends.edge.plain_trees import PlainTree
 from xcg_backends.scalars import Scalar
 from xcg_backends.scalars.small import Small
 
@@ -34,6 +35,7 @@ class HostEdge(Edge):
         self._usual_form = (
             gpu and layout.is_one_array and gpu.plain_form(*layout.shapes, *layout.dtypes)
         )
+        self._plain_tree = PlainTree.of(layout)
         self._number_form = gpu and gpu.plain_form((), self.dtype)
         self.direct_shape = self.plain_shape  # set if the native loop can call the objective itself
 
@@ -47,6 +49,8 @@ class HostEdge(Edge):
     def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
         if self._is_vector:
             return vector
+        if self._plain_tree is not None:
+            return self._plain_tree.unpack(vector)
         if self.layout.is_one_array and (self.plain_shape is not None or self.gpu is not None):
             return vector.reshape(self.layout.shapes[0])
         return self.layout.tree(self.layout.cut(vector), is_gradient)
@@ -61,7 +65,11 @@ class HostEdge(Edge):
     def pack(self, tree: Tree, what: str) -> Array:
         if type(tree) is np.ndarray and tree.shape == self.plain_shape and tree.dtype == self.dtype:
             return tree if self._is_vector else tree.ravel()
-        return super().pack(tree, what)
+        flat = self._plain_tree and self._plain_tree.joined(tree)
+        return super().pack(tree, what) if flat is None else self._from_joined(flat)
+
+    def _from_joined(self, flat: Array) -> Array:
+        return flat
 
     def _pack_side(self, leaves: list[Array]) -> Array:
         layout = self.layout
@@ -168,6 +176,9 @@ class CopyingEdge(HostEdge):
     def from_parts(self, parts: list[Array]) -> Array:
         return self._download(self.layout.join(parts))
 
+    def _from_joined(self, flat: Array) -> Array:
+        return self._download(flat)
+
     def take(self, value: Any, gradient: Tree) -> tuple[Array, Array]:
         layout = self.layout
         if self.is_usual(value, gradient):
@@ -175,8 +186,10 @@ class CopyingEdge(HostEdge):
         else:
             value, flat = (
                 one_real_number(value),
-                layout.join(layout.parts(gradient, "the gradient")),
+                self._plain_tree and self._plain_tree.joined(gradient),
             )
+            if flat is None:
+                flat = layout.join(layout.parts(gradient, "the gradient"))
         if not self.is_on_device(value):
             return value, self._download(flat)
         both = self.read(layout.xp.concat((flat, layout.xp.reshape(value, (1,)))))
@@ -211,6 +224,8 @@ class SharingEdge(CopyingEdge):
     def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
         if self._is_vector:
             return self.lend(vector)
+        if self._plain_tree is not None:
+            return self._plain_tree.unpack(self.lend(vector))
         shapes = self.layout.part_shapes
         flat = np.split(vector, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int))
         parts = [self.lend(part.reshape(shape)) for part, shape in zip(flat, shapes, strict=True)]

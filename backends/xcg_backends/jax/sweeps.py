@@ -71,7 +71,11 @@ class JaxSweeps(SelectingSweeps):
     def store(self, storage: Storage) -> None:
         v = self.vectors = replace(self.vectors, s_rows=None, y_rows=None, z_rows=None)
         if storage.pairs:
-            v.s_rows = v.y_rows = [tuple(jnp.where(False, x, 0) for x in v.x)] * storage.pairs
+            dtypes = [jnp.float32 if storage.narrow_pairs else x.dtype for x in v.x]
+            zeros = tuple(
+                jnp.where(False, x, 0).astype(t) for x, t in zip(v.x, dtypes, strict=True)
+            )
+            v.s_rows = v.y_rows = [zeros] * storage.pairs
             v.z_rows = None if self._times_m is None else v.s_rows
         if storage.matrices:
             v.matrices = matrices.new_matrices(

@@ -23,6 +23,7 @@ from xcg_backends.native.symbol import Op
 
 MEMBERS = 32  # as in cpp/block.hpp
 STAGE_ROW, NUMBER_ROW, FIRST_TRIAL_ROW = 0, 1, 2  # of the state; the stage is 0 while a member runs
+MOVED_AT_ONCE = 4096  # members; a copy of the whole state could double the memory
 BLOCKS_AT_ONCE = 512  # for NumPy, whose registers should stay in the cache
 
 
@@ -149,6 +150,25 @@ class Lanes:
     def row(self, state: Array, row: int, count: int) -> Array:
         """On the host."""
         return state[: -(-count // MEMBERS), row].reshape(-1)[:count]
+
+    def write_endings(self, tape: LaneTape, state: Array, places: Array, table: Array) -> None:
+        """Replay it on the members at these places. Each writes the row that has its number."""
+        tape, rows = tape.on_own_rows()
+        for k in range(0, len(places), MOVED_AT_ONCE):
+            part = places[k : k + MOVED_AT_ONCE]
+            padded = np.resize(part, (-(-len(part) // MEMBERS), 1, MEMBERS))
+            offsets = padded // MEMBERS * state[0].size + padded % MEMBERS
+            found = np.empty((len(part), table.shape[1]))
+            gathered = state.reshape(-1)[offsets + MEMBERS * rows[:, None]]
+            self.replay(tape, gathered, len(part), found, found, found)
+            table[state[part // MEMBERS, NUMBER_ROW, part % MEMBERS].astype(int)] = found
+
+    def move(self, state: Array, trials: Array, to: Array, origin: Array) -> None:
+        """Copy members from some places to others."""
+        for k in range(0, len(to), MOVED_AT_ONCE):
+            a, b = to[k : k + MOVED_AT_ONCE], origin[k : k + MOVED_AT_ONCE]
+            state[a // MEMBERS, :, a % MEMBERS] = state[b // MEMBERS, :, b % MEMBERS]
+        trials[to] = trials[origin]
 
     def release(self) -> None:
         """Let go of any threads."""

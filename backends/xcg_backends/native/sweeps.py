@@ -108,7 +108,9 @@ class NativeSweeps:
 
     def _store(self, storage: Storage) -> None:
         self.storage, is_narrow = storage, self.edge.size > DOUBLE_DIAGONAL_UP_TO
-        self.core.store(storage.pairs, storage.diagonal, is_narrow, storage.matrices)
+        self.core.store(
+            storage.pairs, storage.diagonal, is_narrow, storage.matrices, storage.narrow_pairs
+        )
 
 
 class DirectSweeps(NativeSweeps):

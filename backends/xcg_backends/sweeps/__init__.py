@@ -14,7 +14,7 @@ The C++ and CUDA sweeps find these numbers by the names that they have here.
 
 from typing import Any, NamedTuple, Protocol
 
-from xcg_backends.scalars import FALSE, Count, Flag, Scalar
+from xcg_backends.scalars import FALSE, ONE, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 from xcg_backends.scalars.small import Small
 from xcg_backends.sweeps.matrices import DenseStep, Formula
@@ -27,6 +27,7 @@ class Storage(NamedTuple):
     pairs: int = 0  # of rows in S and Y
     diagonal: bool = False
     matrices: int = 0  # of n by n entries
+    narrow_pairs: bool = False  # S and Y are in float32, whatever x is in
 
 
 @record
@@ -42,7 +43,7 @@ class Trial:
 class PairWeights:
     """The stored rows' share of the new direction, and the pair that replaces the oldest.
 
-    That pair is (step d - u S[-1], y - v Y[-1]).
+    That pair is (of_d d - u S[-1], of_y y - v Y[-1]).
     """
 
     s: Small
@@ -50,6 +51,8 @@ class PairWeights:
     u: Scalar
     v: Scalar
     in_use: Count  # the newest rows; older ones will never have a weight again
+    of_d: Scalar = ONE
+    of_y: Scalar = ONE
 
 
 @record

@@ -22,6 +22,7 @@ from xcg_backends.sweeps.large_matrices import LargeWorkspace, as_arrays, as_lar
 from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Sums
 from xcg_backends.sweeps.norms import gradient_norm
+from xcg_backends.sweeps.pair_products import with_wide_rows
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
 
 
@@ -85,7 +86,13 @@ class ArraySweeps:
         )
         for name in ROWS:
             rows, count = getattr(v, name) or [], len(getattr(old, name) or [])
-            setattr(v, name, [self._filled(0.0)] * (count - len(rows)) + rows if count else None)
+            setattr(
+                v,
+                name,
+                [self._filled(0.0, self._row_dtype)] * (count - len(rows)) + rows
+                if count
+                else None,
+            )
         if v.diagonal is None:
             v.diagonal, v.curvature = old.diagonal, old.curvature
         twin.vectors = replace(v, matrices=as_large(self.edge, v.matrices) if v.matrices else None)
@@ -96,6 +103,7 @@ class ArraySweeps:
 
     def _store(self, storage: Storage) -> None:
         self.blocks = blocks_of(self.edge, storage.pairs)
+        self._row_dtype = self.xp.float32 if storage.narrow_pairs else self.edge.dtype
         v = self._without_pairs(replace(self.vectors, matrices=None), storage.pairs)
         if storage.diagonal and v.diagonal is None:
             is_narrow = self.edge.size > DOUBLE_DIAGONAL_UP_TO
@@ -103,7 +111,7 @@ class ArraySweeps:
         self.vectors, self._matrix_count = v, storage.matrices
 
     def _without_pairs(self, v: Vectors, count: int) -> Vectors:
-        rows = [self._filled(0.0)] * count if count else None
+        rows = [self._filled(0.0, self._row_dtype)] * count if count else None
         return replace(v, s_rows=rows, y_rows=rows, z_rows=self.preconditioner and rows)
 
     # Every pass
@@ -203,7 +211,7 @@ class ArraySweeps:
         return totals.read(self.value)
 
     def _pair_products(self, v: Vectors, c: Changes, z: Array, trial: Trial) -> Sums:
-        stack, product = self.xp.stack, self.edge.product
+        stack, product, v = self.xp.stack, self.edge.product, with_wide_rows(self.formulas, v)
         basis = weighted = stack((*v.y_rows, c.y, c.g))
         if z is not None:
             weighted = stack((*v.z_rows, z - v.z, z))
@@ -221,7 +229,7 @@ class ArraySweeps:
             turned = self.formulas.turned(part, box, gradient, z, cut(self._whole, block), update)
             for name, values in turned._asdict().items():
                 if values is not None:
-                    dtype = (old.x if name.endswith("_row") else getattr(old, name)).dtype
+                    dtype = self._row_dtype if name.endswith("_row") else getattr(old, name).dtype
                     whole[name] = self._written(whole.get(name), block, values, dtype)
         for name, vector in whole.items():
             if name.endswith("_row"):

@@ -59,11 +59,11 @@ class Formulas:
 
     def mix(self, weights: Small, rows: list[Array]) -> Array:
         """The weights go as numbers, since sending an array to a device makes the host wait."""
-        terms = (self.number(weights[k]) * row for k, row in enumerate(rows))
+        terms = (self.number(weights[k]) * self.widened(row) for k, row in enumerate(rows))
         return functools.reduce(operator.add, terms)
 
     def widened(self, array: Array) -> Array:
-        """The diagonal may be stored in float32."""
+        """The diagonal and the pairs may be stored in float32."""
         return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
 
     def like(self, array: Array, stored: Array) -> Array:
@@ -203,11 +203,11 @@ class Formulas:
 
         s_row = y_row = z_row = diagonal = curvature = None
         if v.s_rows is not None and (pairs := weights.pairs) is not None:
-            s_row, y_row = number(update.trial.step) * c.d, c.y
+            s_row, y_row = number(pairs.of_d) * c.d, self.scaled(pairs.of_y, c.y)
             z_row = None if z is None else z - v.z
             if possibly((pairs.u != 0) | (pairs.v != 0)):
-                s_row = s_row - number(pairs.u) * v.s_rows[-1]
-                y_row = y_row - number(pairs.v) * v.y_rows[-1]
+                s_row = s_row - number(pairs.u) * self.widened(v.s_rows[-1])
+                y_row = y_row - number(pairs.v) * self.widened(v.y_rows[-1])
                 if z_row is not None:
                     z_row = z_row - number(pairs.v) * v.z_rows[-1]
         if weights.diagonal is not None:

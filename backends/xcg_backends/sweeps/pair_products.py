@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from xcg_backends.edge import Array
 from xcg_backends.scalars import Flag
+from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
 from xcg_backends.sweeps.measures import Sums
 from xcg_backends.sweeps.vectors import Vectors
@@ -12,6 +13,11 @@ from xcg_backends.sweeps.vectors import Vectors
 class Basis(NamedTuple):
     plain: list[Array]  # the rows of Y, y and g
     weighted: list[Array]  # W times each
+
+
+def with_wide_rows(formulas: Formulas, v: Vectors) -> Vectors:
+    s_rows, y_rows = (list(map(formulas.widened, rows)) for rows in (v.s_rows, v.y_rows))
+    return replace(v, s_rows=s_rows, y_rows=y_rows)
 
 
 def basis(formulas: Formulas, v: Vectors, c: Changes, z: Array, use_diagonal: Flag) -> Basis:

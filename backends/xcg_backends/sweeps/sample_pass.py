@@ -55,7 +55,7 @@ def sample_pass(
         weights = Weights(-0.3 * ONE, 0.1 * ONE, 0.2 * ONE, trial.use_diagonal)
         if count:
             by_s, by_y = random.uniform(-0.1, 0.1, (2, count))
-            weights.pairs = PairWeights(by_s, by_y, 0.2 * ONE, 0.3 * ONE, in_use=count)
+            weights.pairs = PairWeights(by_s, by_y, 0.2 * ONE, 0.3 * ONE, count, 0.5 * ONE, 2 * ONE)
         if storage.diagonal:
             weights.diagonal = DiagonalWeights(0.8, 0.7, 0.6, 0.5, 0.01, 2.0)
         if storage.matrices:

@@ -104,6 +104,7 @@ class SelectingSweeps(ABC):
             factors.append(own_factors)
             sizes.append(own_sizes)
             if count:
+                v = pair_products.with_wide_rows(formulas, v)
                 basis = pair_products.basis(formulas, v, c, z_part, trial.use_diagonal)
                 if products := self._many_pair_products(v, c, basis):
                     many.append(products)
@@ -165,7 +166,7 @@ class SelectingSweeps(ABC):
         for name, row in zip(("s_rows", "y_rows", "z_rows"), new[1:4], strict=True):
             if row is not None:  # each row takes the place of the one before it
                 old, shifted = getattr(v, name), list[Array]()
-                for own, newer in zip(old, [*old[1:], row], strict=True):
+                for own, newer in zip(old, [*old[1:], formulas.like(row, old[0])], strict=True):
                     shifted.append(where(accepted_after(d, *shifted[-1:]), newer, own))
                 setattr(moved, name, shifted)
                 written.append(shifted[-1])

@@ -125,6 +125,8 @@ inline NativeCall update_call(const Wires& in, const Wires& out, Arguments& w) {
             {"update.weights.use_matrices", &u.use_matrices},
             {"update.weights.pairs.u", &by.u},
             {"update.weights.pairs.v", &by.v},
+            {"update.weights.pairs.of_d", &by.of_d},
+            {"update.weights.pairs.of_y", &by.of_y},
             {"update.weights.pairs.in_use", &u.in_use},
             {"update.weights.diagonal.keep_a", &by.keep_a},
             {"update.weights.diagonal.keep_b", &by.keep_b},

@@ -27,7 +27,7 @@ struct RowSums {
 template <class N>
 struct Weights {
   N step, scale, next_step;
-  N g, y, d, use_diagonal, u, v;
+  N g, y, d, use_diagonal, u, v, of_d, of_y;
   N keep_a, keep_b, by_d, by_y, floor, ceiling;
 };
 
@@ -239,12 +239,12 @@ XCG_INLINE V followable(V d, V furthest, const Entry<V>& e, const Changes<V>& c)
 
 template <class V>
 XCG_INLINE V new_s(const Weights<V>& w, const Changes<V>& c, V last_s) {
-  return w.step * c.d - w.u * last_s;
+  return w.of_d * c.d - w.u * last_s;
 }
 
 template <class V>
 XCG_INLINE V new_y(const Weights<V>& w, const Changes<V>& c, V last_y) {
-  return c.y - w.v * last_y;
+  return w.of_y * c.y - w.v * last_y;
 }
 
 // s and y are by_d d and by_y y.

@@ -104,8 +104,8 @@ class Gpu final : public Device {
       k.rows[row].by_s = static_cast<T>(job.by_s[row]);
       k.rows[row].by_y = static_cast<T>(job.by_y[row]);
     }
-    k.new_s = static_cast<T*>(job.new_pair.s);
-    k.new_y = static_cast<T*>(job.new_pair.y);
+    k.new_s = job.new_pair.s;
+    k.new_y = job.new_pair.y;
     k.gradient_copy = static_cast<T*>(job.gradient_copy);
     k.trial = static_cast<T*>(job.trial);
     k.is_diagonal_new = job.is_diagonal_new;
@@ -170,8 +170,8 @@ class Gpu final : public Device {
     k.value = nullptr;
     k.row_count = static_cast<int>(a.pair_count);
     for (Index row = 0; row < a.pair_count; row++) {
-      k.rows[row].s = static_cast<const T*>(a.pairs[row].s);
-      k.rows[row].y = static_cast<const T*>(a.pairs[row].y);
+      k.rows[row].s = a.pairs[row].s;
+      k.rows[row].y = a.pairs[row].y;
     }
     return k;
   }

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstring>
 #include <limits>
+#include <type_traits>
 #include <utility>
 
 #if XCG_BYTES >= 32
@@ -130,12 +131,17 @@ XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
   }
 }
 
-// The sweeps for unknowns of type T. D and b are of type Scale, if there is a diagonal.
-template <class T, class Scale, bool Bounded, bool Diagonal>
+// The sweeps for unknowns of type T. D and b are of type Scale, if there is a diagonal, and the
+// pairs are of type Stored.
+template <class T, class Scale, class Stored, bool Bounded, bool Diagonal>
 struct Sweep {
   using V = Lanes<T>;
   using Scales = Lanes<Scale, T>;
   static constexpr Index WIDTH = LANES<T>;
+
+  static XCG_INLINE V row_at(const void* row, Index i) {
+    return converted<V>(load<Lanes<Stored, T>>(static_cast<const Stored*>(row) + i));
+  }
 
   // A block's changes and metric, for each stored row to pass over.
   struct alignas(64) Scratch {
@@ -160,8 +166,8 @@ struct Sweep {
         const Changes<V> c = changes<Bounded>(e, step, scale);
         add_changes<Bounded>(sums, e, c);
         for (Index row = 0; row < fetched; row++) {
-          prefetch(from<T>(a.pairs[row].s, first + i));
-          prefetch(from<T>(a.pairs[row].y, first + i));
+          prefetch(from<Stored>(a.pairs[row].s, first + i));
+          prefetch(from<Stored>(a.pairs[row].y, first + i));
         }
         if (Diagonal) {
           const Scales stored = diagonals ? load<Scales>(diagonals + i) : filled<Scale, T>(1);
@@ -191,23 +197,23 @@ struct Sweep {
   template <bool Weighs>
   static void measure_row(const Arrays& a, Index row, bool with_rows, Index first, Index count,
                           Scratch& scratch, Measured out) {
-    const T* s = from<T>(a.pairs[row].s, first);
-    const T* y = from<T>(a.pairs[row].y, first);
+    const Stored* s = from<Stored>(a.pairs[row].s, first);
+    const Stored* y = from<Stored>(a.pairs[row].y, first);
     RowSums<V> sums{};
     V own{};
     for (Index i = 0; i < count; i += WIDTH) {
-      const V row_y = load<V>(y + i);
+      const V row_y = row_at(y, i);
       const V weighted = Weighs ? load<V>(scratch.metric + i) * row_y : row_y;
       add_row(sums, load<V>(scratch.g + i), load<V>(scratch.y + i), load<V>(scratch.d + i),
-              load<V>(s + i), row_y, weighted);
+              row_at(s, i), row_y, weighted);
       add_product(own, weighted, row_y);
-      if (Weighs) store(scratch.weighted + i, weighted);
+      if (with_rows) store(scratch.weighted + i, weighted);
     }
     add_lanes(out.rows[row], sums);
     if (!with_rows) return;
     double* gram = out.gram + row * (row + 1) / 2;
     gram[row] += total(own);
-    const T* weighted = Weighs ? scratch.weighted : y;
+    const T* weighted = scratch.weighted;
     Index other = 0;
     for (; other + 4 <= row; other += 4)
       dots<4>(weighted, a.pairs + other, first, count, gram + other);
@@ -222,8 +228,7 @@ struct Sweep {
     V sums[Rows]{};
     for (Index i = 0; i < count; i += WIDTH) {
       const V left = load<V>(with + i);
-      for (Index r = 0; r < Rows; r++)
-        add_product(sums[r], left, load<V>(from<T>(pairs[r].y, first + i)));
+      for (Index r = 0; r < Rows; r++) add_product(sums[r], left, row_at(pairs[r].y, first + i));
     }
     for (Index r = 0; r < Rows; r++) out[r] += total(sums[r]);
   }
@@ -259,13 +264,13 @@ struct Sweep {
         V row_s{};
         V row_y{};
         for (Index row = 0; row < a.pair_count; row++) {
-          row_s = load<V>(from<T>(a.pairs[row].s, at));
-          row_y = load<V>(from<T>(a.pairs[row].y, at));
+          row_s = row_at(a.pairs[row].s, at);
+          row_y = row_at(a.pairs[row].y, at);
           mix.add(filled<T>(t.by_s[row]), row_s, filled<T>(t.by_y[row]), row_y);
         }
         if (t.new_pair.s) {
-          store(from<T>(t.new_pair.s, at), new_s(w, c, row_s));
-          store(from<T>(t.new_pair.y, at), new_y(w, c, row_y));
+          store(from<Stored>(t.new_pair.s, at), converted<Lanes<Stored, T>>(new_s(w, c, row_s)));
+          store(from<Stored>(t.new_pair.y, at), converted<Lanes<Stored, T>>(new_y(w, c, row_y)));
         }
         V metric = filled<T>(1);
         if (Diagonal) {
@@ -335,18 +340,25 @@ struct Sweep {
 };
 
 // Calls `use` with the sweeps that suit the arrays.
-template <class T, bool MindsDiagonal, class Use>
+template <class T, bool MindsStorage, class Use>
 void with_sweep(const Arrays& a, Use use) {
-  const bool bounded = a.lower.data != nullptr;
-  if constexpr (MindsDiagonal) {
+  const auto with = [&](auto scale, auto stored, auto diagonal) {
+    using Scale = decltype(scale);
+    using Stored = decltype(stored);
+    if (a.lower.data != nullptr)
+      return use(Sweep<T, Scale, Stored, true, decltype(diagonal)::value>{});
+    return use(Sweep<T, Scale, Stored, false, decltype(diagonal)::value>{});
+  };
+  if constexpr (MindsStorage) {
+    const std::true_type has_diagonal;
     if (a.has_diagonal && a.is_narrow) {
-      return bounded ? use(Sweep<T, float, true, true>{}) : use(Sweep<T, float, false, true>{});
+      return a.are_pairs_narrow ? with(0.F, 0.F, has_diagonal) : with(0.F, T{}, has_diagonal);
     }
-    if (a.has_diagonal) {
-      return bounded ? use(Sweep<T, T, true, true>{}) : use(Sweep<T, T, false, true>{});
-    }
+    if (a.has_diagonal)
+      return a.are_pairs_narrow ? with(T{}, 0.F, has_diagonal) : with(T{}, T{}, has_diagonal);
+    if (a.are_pairs_narrow) return with(T{}, 0.F, std::false_type{});
   }
-  return bounded ? use(Sweep<T, T, true, false>{}) : use(Sweep<T, T, false, false>{});
+  return with(T{}, T{}, std::false_type{});
 }
 
 struct Width {};

@@ -49,6 +49,7 @@ struct Arrays {
   void *diagonal = nullptr, *curvature = nullptr;
   const Pair* pairs = nullptr;  // oldest first
   Index pair_count = 0;
+  bool are_pairs_narrow = false;
 };
 
 struct Measuring {

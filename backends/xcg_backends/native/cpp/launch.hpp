@@ -9,8 +9,8 @@ constexpr int TILE = 4;       // stored rows whose sums one thread keeps in its 
 template <class T, int MostRows>
 struct Launch {
   const T *gradient, *previous, *lower, *upper;
-  T *x, *d, *trial, *gradient_copy, *new_s, *new_y;
-  void *diagonal, *curvature;
+  T *x, *d, *trial, *gradient_copy;
+  void *new_s, *new_y, *diagonal, *curvature;
   long long size, lower_stride, upper_stride;
   Weights<T> weights;
   Sizing<T> sizing;
@@ -25,7 +25,7 @@ struct Launch {
 
   int row_count, known_rows;
   struct Row {
-    const T *s, *y;
+    const void *s, *y;
     T by_s, by_y;
   } rows[MostRows];
 };

@@ -29,12 +29,13 @@ Vector Sweeps::side(nb::handle bound, Side& described) const {
   return vector;
 }
 
-void Sweeps::store(Index pairs, bool diagonal, bool is_narrow, Index matrices) {
+void Sweeps::store(Index pairs, bool diagonal, bool is_narrow, Index matrices, bool narrow_pairs) {
   if (pairs > MOST_STORED || (matrices > 0 && device_->kernels() == nullptr))
     throw nb::value_error("the storage is too large");
   drop_rows(rows_.size());
   spare_rows_.clear();
   most_rows_ = pairs;
+  row_type_ = narrow_pairs ? NPY_FLOAT : type();
   gram_.assign(triangle(pairs), 0);
   if (!diagonal_) diagonal_type_ = is_narrow ? NPY_FLOAT : type();
   has_diagonal_ = diagonal;
@@ -42,13 +43,21 @@ void Sweeps::store(Index pairs, bool diagonal, bool is_narrow, Index matrices) {
 }
 
 Arrays Sweeps::arrays() const {
-  return {size(),           has_gradient_ ? gradient_.data() : nullptr,
-          previous_.data(), x_.data(),
-          d_.data(),        lower_side_,
-          upper_side_,      inset_,
-          has_diagonal_,    diagonal_type_ == NPY_FLOAT,
-          diagonal_.data(), curvature_.data(),
-          pairs_.data(),    pairs_.size()};
+  return {size(),
+          has_gradient_ ? gradient_.data() : nullptr,
+          previous_.data(),
+          x_.data(),
+          d_.data(),
+          lower_side_,
+          upper_side_,
+          inset_,
+          has_diagonal_,
+          diagonal_type_ == NPY_FLOAT,
+          diagonal_.data(),
+          curvature_.data(),
+          pairs_.data(),
+          pairs_.size(),
+          row_type_ == NPY_FLOAT};
 }
 
 void Sweeps::require_gradient() const {
@@ -153,7 +162,7 @@ void Sweeps::restore(const nb::dict& vectors) {
   }
   rows.reserve(s_rows.size());
   for (Index k = 0; k < s_rows.size(); k++) {
-    rows.push_back({own(s_rows[k], type()), own(y_rows[k], type())});
+    rows.push_back({own(s_rows[k], row_type_), own(y_rows[k], row_type_)});
     both(rows.back().s, x_);
     both(rows.back().y, x_);
   }
@@ -179,7 +188,7 @@ void Sweeps::release() {
 
 void Sweeps::release_memory() {
   write_out(best_);
-  store(0, false, false, 0);
+  store(0, false, false, 0, false);
   d_ = trial_ = diagonal_ = curvature_ = highest_ = {};
   is_aimed_ = false;
 }
@@ -326,7 +335,7 @@ void Sweeps::turn(const Update& update) {
   const Index used = drops ? static_cast<Index>(update.in_use) : rows_.size();
   const Index dropped = std::max(rows_.size() - used, Index{used == most_rows_ && used > 0});
   if (most_rows_ > 0 && dropped == 0 && spare_rows_.empty()) {
-    spare_rows_.push_back({device_->empty(type()), device_->empty(type())});
+    spare_rows_.push_back({device_->empty(row_type_), device_->empty(row_type_)});
   }
 
   Turning job;

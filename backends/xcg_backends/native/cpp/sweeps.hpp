@@ -33,7 +33,7 @@ class Sweeps {
  public:
   Sweeps(std::shared_ptr<Device> device, nb::handle x0, nb::handle lower, nb::handle upper);
 
-  void store(Index pairs, bool diagonal, bool is_narrow, Index matrices);
+  void store(Index pairs, bool diagonal, bool is_narrow, Index matrices, bool narrow_pairs);
   void make_matrices() { matrices_.make(); }
   nb::object trial_point(const Shape& shape);
   void receive(nb::handle value, nb::handle gradient);
@@ -100,6 +100,7 @@ class Sweeps {
   Best best_;
 
   Index most_rows_ = 0;
+  int row_type_ = NPY_DOUBLE;
   std::vector<Rows> rows_, spare_rows_;
   std::vector<Pair> pairs_;   // the rows' addresses
   std::vector<double> gram_;  // the products among the first `known_rows_` of Y
