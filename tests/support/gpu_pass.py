@@ -8,6 +8,7 @@ import re
 import statistics
 import sys
 import time
+import types
 from typing import NamedTuple
 
 import numpy as np
@@ -99,13 +100,66 @@ def host_seconds(n, **options):
     return statistics.median(times), statistics.median(bare)
 
 
+def list_seconds(count):
+    """The host's time for a pass on a list of tensors: of `minimize`, and of the optimizer."""
+    import torch
+
+    import xcg_backends.choose
+
+    device, stream = cuda.stand_in(), types.SimpleNamespace(cuda_stream=77)
+    xcg_backends.choose._cupy_can_reach = lambda device: True
+    torch.cuda.current_stream = lambda device: stream
+    x0 = [
+        torch.ones(20, 120 // count).double() if k % 2 else torch.ones(2400 // count).double()
+        for k in range(count)
+    ]
+    answers, times = [], ([], [])
+
+    def fun(tensors):
+        f, g = quartic(torch.cat([t.detach().flatten() for t in tensors]).numpy())
+        parts = torch.from_numpy(g).chunk(count)
+        answers.append((torch.tensor(f), [p.view(t.shape) for p, t in zip(parts, x0, strict=True)]))
+        return answers[-1]
+
+    def by_minimize(fun):
+        xcg.minimize(fun, x0, jac=True, maxfev=PASSES, method=xcg.method(memory=3))
+
+    def by_optimizer(fun):
+        weights = [t.clone().requires_grad_() for t in x0]
+
+        def closure():
+            f, gradients = fun(weights)
+            for w, g in zip(weights, gradients, strict=True):
+                w.grad = g
+            ends.append(time.perf_counter())
+            return f
+
+        xcg.torch_optimizer(weights, max_eval=PASSES, method=xcg.method(memory=3)).step(closure)
+
+    for solve, found in zip((by_minimize, by_optimizer), times, strict=True):
+        ends = []
+        solve(fun)
+        answers.clear()
+        device.recorded = reads = []
+        solve(fun)
+        device.recorded = None
+        for _ in range(50):
+            device.replayed, marks, ends, given = iter(reads), [], [], iter(answers)
+            solve(lambda _, m=marks, given=given: m.append(time.perf_counter()) or next(given))
+            found += np.subtract(marks[4:], (ends or marks)[3:-1]).tolist()
+        device.replayed = None
+    return map(statistics.median, times)
+
+
 def local_bytes(source, architecture):
     """The most bytes of stack, spills included, of any kernel in it."""
     from xcg_backends.cupy.kernels import OPTIONS
 
     nvrtc = cuda.cupy().cuda.nvrtc
     program = nvrtc.createProgram(source, "xcg.cu", (), ())
-    nvrtc.compileProgram(program, [f"-arch=sm_{architecture}", "--ptxas-options=-v", *OPTIONS])
+    nvrtc.compileProgram(
+        program, [f"-arch=sm_{architecture}", "--ptxas-options=-v", "-ftz=true", *OPTIONS]
+    )
     assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
     return max(map(int, re.findall(r"(\d+) bytes (?:stack|spill)", nvrtc.getProgramLog(program))))
 
@@ -120,6 +174,9 @@ if __name__ == "__main__":
         own, bare = host_seconds(2001, **options)
         times = f"{1e6 * own:.1f}", f"{1e6 * bare:.1f}", f"{own / bare:.2f}"
         print(name, *map(max, counts), is_pinned, *times, sep=" | ")
+    for count in (1, 20):
+        own, optimizer = (f"{1e6 * seconds:.0f}" for seconds in list_seconds(count))
+        print(f"a list of {count}: {own} us for a pass of minimize, {optimizer} of the optimizer")
     forms = itertools.product((32, 64), (None, 32, 64), (False, True), (False, True))
     sources = [Variant(*form).source() for form in forms if (form[1] or 0) <= form[0]]
     print("bytes spilled:", max(local_bytes(code, sm) for code in sources for sm in (80, 89)))

@@ -1,6 +1,7 @@
 """Runs the real CuPy wheel with no GPU, by replacing the CUDA layer under it in this process.
 
-It shows CuPy's API, dtypes, devices, launches and reads, and the kernels' arithmetic. It says
+It shows CuPy's API, dtypes, devices, launches and reads, and the kernels' arithmetic. It catches
+a missing wait, work on two streams in no order, and a pointer to another device. It says
 nothing about GPU time, GPU rounding, or races between blocks. It needs g++, the Python headers
 and exactly the CuPy version that the `cuda-stand-in` extra pins.
 """
@@ -16,8 +17,11 @@ from tests.support.cuda_stand_in.device import HERE, Device, shared_library
 CUPY_VERSION = "14.2.0"
 # Each function of runtime.cpp, and the entries of CuPy's function tables that it takes over.
 REPLACEMENTS = {
-    "do_nothing": "_ensure_context eventRecord eventDestroy streamDestroy streamWaitEvent "
-    "moduleUnload streamSynchronize deviceSynchronize eventSynchronize",
+    "do_nothing": "_ensure_context eventDestroy streamDestroy moduleUnload",
+    "record_event": "eventRecord",
+    "wait_for_event": "streamWaitEvent",
+    "synchronize": "streamSynchronize eventSynchronize",
+    "synchronize_device": "deviceSynchronize",
     "answer_zero": "streamIsCapturing deviceCanAccessPeer pointerGetMemoryType",
     "make_handle": "eventCreate eventCreateWithFlags streamCreate streamCreateWithFlags "
     "streamCreateWithPriority",
@@ -29,7 +33,8 @@ REPLACEMENTS = {
     "allocate": "malloc",
     "allocate_pinned": "hostAlloc",
     "release": "free freeHost",
-    "copy_bytes": "memcpy memcpyAsync",
+    "copy_bytes": "memcpy",
+    "copy_later": "memcpyAsync",
     "copy_between_devices": "memcpyPeer memcpyPeerAsync",
     "fill_bytes": "memset memsetAsync",
     "describe_pointer": "pointerGetAttributes",
@@ -47,7 +52,7 @@ def install():
     source = (HERE / "runtime.cpp").read_text()
     library = shared_library(source, f"-I{sysconfig.get_paths()['include']}")
     library.connect_to(ctypes.py_object(device))
-    _replace_runtime(library)
+    _replace_runtime(library, device)
 
     import cupy_backends.cuda.libs as libraries
 
@@ -62,7 +67,7 @@ def install():
     return device
 
 
-def _replace_runtime(library):
+def _replace_runtime(library, device):
     from cupy_backends.cuda.api import driver, runtime
 
     # CuPy's other Cython modules bind to these tables when they are imported, which is later.
@@ -76,5 +81,5 @@ def _replace_runtime(library):
     library.set_device.restype = ctypes.py_object
     runtime.getDevice, runtime.setDevice = library.get_device, library.set_device
     runtime.getDeviceCount = library.count_devices
-    runtime.deviceSynchronize = lambda: None
+    runtime.deviceSynchronize = device.synchronize
     runtime.driverGetVersion = lambda: 0  # no driver: this is how xcg knows that it is no GPU

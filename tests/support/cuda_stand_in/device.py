@@ -1,5 +1,6 @@
 """Compiles CUDA source with g++, runs it, and counts launches and reads."""
 
+import collections
 import ctypes
 import hashlib
 import os
@@ -10,11 +11,14 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 CACHE = Path(tempfile.gettempdir(), f"xcg-stand-in-{os.getuid()}-{sys.implementation.cache_tag}")
-DEVICE_TO_HOST = 2
+HOST_TO_DEVICE, DEVICE_TO_HOST = 1, 2
+HOST, LEAST_ADDRESS = "host", 2**32
+OWN_KERNELS = {"measure", "turn", "aim", "survey", "use_sizes", "replay", "move"}
 ENTRY = """
 extern "C" int run(unsigned blocks, unsigned threads, void** arguments, int reverse) {{
   return stand_in::launch({name}, blocks, threads, arguments, {has_barriers:d}, reverse);
 }}
+extern "C" int leading_bytes() {{ return stand_in::leading_bytes({name}); }}
 """
 
 
@@ -48,6 +52,11 @@ class Device:
         self._pinned = {}
         self.reverse = False  # the order in which a block's threads run
         self._kernels = []
+        self.uploads = 0
+        self.last_uses = None  # a dict, to have the order of the work on each pointer checked
+        self._blocks = {}  # the size and the device of each allocation
+        self._known = collections.defaultdict(dict)  # what each stream or event comes after
+        self._clock, self._in_flight = 0, []
 
     def compile_module(self, source, options=(), **_):
         from cupy.cuda.function import Module
@@ -65,22 +74,58 @@ class Device:
             flag for flag in options if flag.startswith("-D") or flag.endswith("_core/include")
         ]
         whole = f'#include "cuda_on_cpu.h"\n{source}{entry}'
-        self._kernels.append((name, shared_library(whole, f"-I{HERE / 'include'}", *flags).run))
+        self._kernels.append((name, shared_library(whole, f"-I{HERE / 'include'}", *flags)))
         return len(self._kernels)
 
-    def launch(self, kernel, blocks, threads, arguments, stream):
-        name, run = self._kernels[kernel - 1]
+    def launch(self, kernel, blocks, threads, arguments, stream, device):
+        name, library = self._kernels[kernel - 1]
         self.launches.append(name)
         self.streams.add(stream)
-        if self.replayed is None and not run(
+        if self.replayed is None and name in OWN_KERNELS:
+            first = ctypes.c_void_p.from_address(arguments).value
+            words = (ctypes.c_uint64 * (library.leading_bytes() // 8)).from_address(first)
+            self._check(name, [word for word in words if word > LEAST_ADDRESS], stream, device)
+        if self.replayed is None and not library.run(
             blocks, threads, ctypes.c_void_p(arguments), self.reverse
         ):
             raise RuntimeError(f"{name}: some threads never reach a barrier")
 
+    def _check(self, name, pointers, stream, device):
+        for begin, (size, owner) in self._blocks.items():
+            if owner != device and any(begin <= pointer < begin + size for pointer in pointers):
+                raise RuntimeError(f"{name}: on device {device}, with a pointer to device {owner}")
+        self._clock += 1
+        self._known[stream][stream] = self._clock
+        for pointer in pointers if self.last_uses is not None else ():
+            other, time = self.last_uses.get(pointer, (stream, 0))
+            if max(self._known[waiter].get(other, 0) for waiter in (stream, HOST)) < time:
+                raise RuntimeError(f"{name}: stream {stream} has not waited for stream {other}")
+            self.last_uses[pointer] = stream, self._clock
+
+    def follow(self, waiter, earlier):
+        for stream, time in list(self._known[earlier].items()):
+            self._known[waiter][stream] = max(self._known[waiter].get(stream, 0), time)
+
+    def synchronize(self, handle=None):
+        for each in list(self._known) if handle is None else [handle]:
+            self.follow(HOST, each)
+        for copy in [copy for copy in self._in_flight if handle in (None, copy[0])]:
+            self._in_flight.remove(copy)
+            ctypes.memmove(copy[1], copy[2], len(copy[2]))
+
+    def allocated(self, address, size, device):
+        self._blocks[address] = size, device
+
     def pinned(self, address, size):
         self._pinned[address] = size
 
-    def copied(self, direction, to, size):
+    def released(self, address):
+        self._blocks.pop(address, None)
+        self._pinned.pop(address, None)
+
+    def copied(self, direction, to, size, stream=None):
+        """A read into pinned memory on a stream arrives only once the host has waited for it."""
+        self.uploads += direction == HOST_TO_DEVICE
         if direction != DEVICE_TO_HOST:
             return
         self.reads, self.last_read = self.reads + 1, (size, size <= self._pinned.get(to, 0))
@@ -88,6 +133,9 @@ class Device:
             self.recorded.append(ctypes.string_at(to, size))
         if self.replayed is not None:
             ctypes.memmove(to, next(self.replayed), size)
+        elif stream is not None and self.last_read[1]:
+            self._in_flight.append((stream, to, ctypes.string_at(to, size)))
+            ctypes.memset(to, 0xFF, size)
 
     def describe(self, device, pointer):
         from cupy_backends.cuda.api.runtime import PointerAttributes

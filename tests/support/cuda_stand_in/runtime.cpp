@@ -19,7 +19,25 @@ void connect_to(PyObject* device) { python_side = Py_NewRef(device); }
 
 PyObject* do_nothing() { Py_RETURN_NONE; }
 int answer_zero() { return 0; }
-intptr_t make_handle() { return 1; }
+intptr_t make_handle() {
+  static intptr_t last = 1000;
+  return ++last;
+}
+
+PyObject* record_event(intptr_t event, intptr_t stream) {
+  return PyObject_CallMethod(python_side, "follow", "nn", event, stream);
+}
+
+PyObject* wait_for_event(intptr_t stream, intptr_t event) {
+  return PyObject_CallMethod(python_side, "follow", "nn", stream, event);
+}
+
+PyObject* synchronize(intptr_t handle) {
+  return PyObject_CallMethod(python_side, "synchronize", "n", handle);
+}
+
+PyObject* synchronize_device() { return PyObject_CallMethod(python_side, "synchronize", nullptr); }
+
 PyObject* report_done() { return PyLong_FromLong(0); }
 
 int count_devices() { return 2; }
@@ -40,26 +58,37 @@ int get_attribute(int attribute) {
 }
 
 // New memory is all ones, which reads as NaN, so that a read of unwritten memory shows.
-intptr_t allocate(size_t bytes) {
+static intptr_t new_block(size_t bytes) {
   const size_t rounded = (bytes + ALIGNMENT - 1) / ALIGNMENT * ALIGNMENT;
   void* block = std::aligned_alloc(ALIGNMENT, rounded);
   return reinterpret_cast<intptr_t>(std::memset(block, 0xff, rounded));
 }
 
+intptr_t allocate(size_t bytes) {
+  const intptr_t block = new_block(bytes);
+  Py_XDECREF(PyObject_CallMethod(python_side, "allocated", "nni", block, bytes, current_device));
+  return block;
+}
+
 intptr_t allocate_pinned(size_t bytes) {
-  const intptr_t block = allocate(bytes);
+  const intptr_t block = new_block(bytes);
   Py_XDECREF(PyObject_CallMethod(python_side, "pinned", "nn", block, bytes));
   return block;
 }
 
 PyObject* release(void* block) {
   std::free(block);
-  Py_RETURN_NONE;
+  return PyObject_CallMethod(python_side, "released", "n", block);
 }
 
 PyObject* copy_bytes(void* to, void* from, size_t bytes, int direction) {
   std::memmove(to, from, bytes);
   return PyObject_CallMethod(python_side, "copied", "inn", direction, to, bytes);
+}
+
+PyObject* copy_later(void* to, void* from, size_t bytes, int direction, intptr_t stream) {
+  std::memmove(to, from, bytes);
+  return PyObject_CallMethod(python_side, "copied", "innn", direction, to, bytes, stream);
 }
 
 PyObject* copy_between_devices(void* to, int, void* from, int, size_t bytes) {
@@ -92,7 +121,7 @@ PyObject* launch_kernel(intptr_t kernel, unsigned blocks, unsigned blocks_y, uns
   const bool flat = blocks_y * blocks_z * threads_y * threads_z == 1;
   if (!flat || shared_bytes != 0 || blocks == 0 || threads == 0 || threads > 1024)
     return PyErr_Format(PyExc_ValueError, "the stand-in runs 1-D grids without dynamic memory");
-  return PyObject_CallMethod(python_side, "launch", "nIInn", kernel, blocks, threads, arguments,
-                             stream);
+  return PyObject_CallMethod(python_side, "launch", "nIInni", kernel, blocks, threads, arguments,
+                             stream, current_device);
 }
 }

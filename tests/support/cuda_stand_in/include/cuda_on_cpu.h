@@ -4,6 +4,10 @@
 #include <math.h>
 #include <ucontext.h>
 
+#ifdef __SSE__
+#include <xmmintrin.h>
+#endif
+
 #include <cassert>
 #include <cstddef>
 #include <cstring>
@@ -108,10 +112,26 @@ void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<I
   kernel(*static_cast<Parameters*>(arguments[Index])...);
 }
 
+// CuPy compiles with -ftz=true. Here float64 is flushed as well.
+struct FlushingToZero {
+#ifdef __SSE__
+  const unsigned old = _mm_getcsr();
+  FlushingToZero() { _mm_setcsr(old | 0x8040); }
+  ~FlushingToZero() { _mm_setcsr(old); }
+#endif
+};
+
+// The first bytes of the first argument, where xcg's kernels have their pointers.
+template <class First, class... Others>
+static int leading_bytes(void (*)(First, Others...)) {
+  return min<int>(sizeof(First), 96);
+}
+
 // Static, or the loader would share its variables between the libraries of different kernels.
 template <class... Parameters>
 static bool launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads,
                    void** arguments, bool has_barriers, bool reverse) {
+  const FlushingToZero flushing;
   gridDim = {blocks, 1, 1};
   blockDim = {threads, 1, 1};
   static const auto only_kernel = kernel;  // each library holds one
