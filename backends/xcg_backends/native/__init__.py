@@ -1,6 +1,9 @@
 """The native core: tapes of the algorithm, and the C++ that replays them and sweeps vectors."""
 
+import functools
+import inspect
 import os
+import warnings
 
 try:
     from xcg_backends.native import core as core
@@ -13,13 +16,33 @@ SWITCHES = ("XCG_NATIVE", "XCG_NUMBA")  # the first that is set; 0 asks for the 
 THREAD_LIMITS = ("XCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")  # likewise
 MOST_THREADS = 16  # by default; memory has no more to give
 MOST_PAIRS = 100  # a tape grows with their square
+NO_CORE = (
+    "xcg's C++ core is missing, so solves run in Python and can be many times slower. "
+    "Run `xcg doctor` for the cause and the remedy, or set XCG_NATIVE=0 to silence this"
+)
+
+
+def is_missed() -> bool:
+    """Whether the core is absent, although the user has not switched it off."""
+    return bool(LOAD_ERROR) and next(filter(None, map(os.environ.get, SWITCHES)), "") != "0"
+
+
+@functools.cache
+def _warn_once() -> None:
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("xcg.", "xcg_backends.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(NO_CORE, RuntimeWarning, stacklevel=level)
 
 
 def is_in_use() -> bool:
+    """Ask this only for a solve, since it warns of a missing core."""
     if LOAD_ERROR:
+        if is_missed():
+            _warn_once()
         return False
     for name in SWITCHES:
-        if core.is_set(name) and (value := os.environ.get(name)):
+        if core.may_be_set(name) and (value := os.environ.get(name)):
             return value != "0"
     return True
 

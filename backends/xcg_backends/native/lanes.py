@@ -10,13 +10,14 @@ operation, the slot of its result, and those of its operands. Five operations mo
 SKIP passes over so many steps, unless some member of the block has the flag set.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xcg_backends import native
 from xcg_backends.edge import Array
+from xcg_backends.native.lane_interpreter import interpret
 from xcg_backends.native.recorder import Recorder, Step
 from xcg_backends.native.sweeps import WIDTH, WIDTH_NAMES
 from xcg_backends.native.symbol import Op
@@ -24,6 +25,7 @@ from xcg_backends.native.symbol import Op
 MEMBERS = 32  # as in cpp/block.hpp
 STAGE_ROW, NUMBER_ROW, FIRST_TRIAL_ROW = 0, 1, 2  # of the state; the stage is 0 while a member runs
 MOVED_AT_ONCE = 4096  # members; a copy of the whole state could double the memory
+FEW_MEMBERS = 8  # up to here, scalars for each are quicker than arrays for all
 BLOCKS_AT_ONCE = 512  # for NumPy, whose registers should stay in the cache
 
 
@@ -94,32 +96,6 @@ def _flat(steps: list[Step]) -> Iterator[tuple[Op, int, tuple[int, ...]]]:
         yield from inner
 
 
-def _select(flag: Array, a: Array, b: Array) -> Array:
-    return np.where(flag > 0, a, b)
-
-
-ARITHMETIC: dict[int, tuple[int, Callable[..., Array]]] = {
-    Op.COPY: (1, np.positive),
-    Op.NEGATE: (1, np.negative),
-    Op.ABS: (1, np.abs),
-    Op.SQRT: (1, np.sqrt),
-    Op.LOG: (1, np.log),
-    Op.FLOOR: (1, np.floor),
-    Op.BINADE: (1, lambda a: np.ldexp(0.5, np.frexp(a)[1])),
-    Op.TO_FLOAT32: (1, np.float32),
-    Op.ADD: (2, np.add),
-    Op.SUBTRACT: (2, np.subtract),
-    Op.MULTIPLY: (2, np.multiply),
-    Op.DIVIDE: (2, np.divide),
-    Op.POWER: (2, np.power),
-    Op.LESS: (2, np.less),
-    Op.AT_MOST: (2, np.less_equal),
-    Op.EQUAL: (2, np.equal),
-    Op.LARGER: (2, lambda a, b: np.where(a > b, a, b)),
-    Op.SELECT: (3, _select),
-}
-
-
 class Lanes:
     """The reference interpreter, in NumPy. An exception finds each member's pass done or undone."""
 
@@ -139,7 +115,11 @@ class Lanes:
             rows = blocks.transpose(1, 0, 2).copy()
             with np.errstate(all="ignore"):
                 flat = rows.reshape(len(rows), -1)[:, : end - first]
-                _interpret(tape, flat, [table[first:end] for table in tables])
+                if count > FEW_MEMBERS:
+                    interpret(*tape, flat, [table[first:end].T for table in tables])
+                else:
+                    for k in range(count):
+                        interpret(*tape, flat[:, k], [table[k] for table in tables])
             blocks[...] = rows.transpose(1, 0, 2)
 
     def run_pass(self, tape: LaneTape, state: Array, count: int, *tables: Array) -> int:
@@ -172,22 +152,6 @@ class Lanes:
 
     def release(self) -> None:
         """Let go of any threads."""
-
-
-def _interpret(tape: LaneTape, state: Array, tables: list[Array]) -> None:
-    r, steps = np.zeros((tape.registers, state.shape[1])), iter(tape.steps.tolist())
-    for op, to, *operands in steps:
-        a = operands[0]
-        if op in ARITHMETIC:
-            count, function = ARITHMETIC[op]
-            r[to] = function(*[r[k] for k in operands[:count]])
-        elif op == Op.SKIP:
-            for _ in range(0 if (r[a] > 0).any() else to):
-                next(steps)
-        elif op in (Op.STORE, Op.WRITE):
-            (state if op == Op.STORE else tables[2].T)[to] = r[a]
-        else:
-            r[to] = {Op.UNIFORM: tape.uniforms, Op.LOAD: state}.get(op, tables[operands[1]].T)[a]
 
 
 class NativeLanes(Lanes):

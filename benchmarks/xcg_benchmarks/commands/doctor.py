@@ -51,7 +51,7 @@ def check(backend: str) -> tuple[str, str]:
 
 
 def core_report() -> str:
-    if native.is_in_use():
+    if not native.LOAD_ERROR and native.is_in_use():
         return f"{WORKS}, with {WIDTH_NAMES[WIDTH]} vectors"
     if not native.LOAD_ERROR:
         return (

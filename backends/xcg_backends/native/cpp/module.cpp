@@ -112,8 +112,12 @@ NB_MODULE(core, module) {  // NOLINT: the macro is nanobind's
   module.attr("LAUNCH_BYTES") = xcg::LAUNCH_BYTES;
   module.def("widths", &xcg::widths);
   // `os.environ` raises and catches an exception for each name that is not set.
-  module.def("is_set", [](const char* name) {
+  module.def("may_be_set", []([[maybe_unused]] const char* name) {
+#ifdef _WIN32
+    return true;  // Python's C runtime may not be ours, and each has its own environment
+#else
     return std::getenv(name) != nullptr;  // NOLINT(concurrency-mt-unsafe): the GIL is held
+#endif
   });
   xcg::bind_sweeps(module);
   xcg::bind_machine(module);
