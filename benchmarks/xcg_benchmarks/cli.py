@@ -1,13 +1,18 @@
 """The `xcg` command."""
 
 import argparse
+import contextlib
+import errno
 import io
 import os
 import re
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TextIO
 
 import xcg
+from xcg_backends import native
 from xcg_benchmarks.commands import bench, compare, doctor, listing, profile, reproduce, solve
 from xcg_benchmarks.errors import FAILED, INTERRUPTED, WRONG_USE, UsageError, note
 from xcg_benchmarks.running import user_code
@@ -23,6 +28,31 @@ COMMANDS = {
     "compare": compare,
 }
 NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf)")  # argparse takes -1e-3 and -inf for flags
+SOLVING = ("solve", "bench", "reproduce", "compare")
+
+
+class Output:
+    """Standard output. When its reader has gone, Windows says only "invalid argument"."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> Any:
+        return self._translated(self._stream.write, text)
+
+    def flush(self) -> None:
+        self._translated(self._stream.flush)
+
+    def _translated(self, action: Callable[..., Any], *arguments: str) -> Any:
+        try:
+            return action(*arguments)
+        except OSError as error:
+            if error.errno == errno.EINVAL:
+                raise BrokenPipeError from error
+            raise
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -39,13 +69,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         subparser._negative_number_matcher = NEGATIVE_NUMBER
         module.add_arguments(subparser)
-    options = parser.parse_args(arguments)
-    options.words = ["xcg", *(sys.argv[1:] if arguments is None else arguments)]
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    options = parser.parse_args([_with_home(word) for word in words])
+    options.words = ["xcg", *words]
+    if options.command in SOLVING and native.is_missed():
+        note(native.NO_CORE)
     try:
-        return int(COMMANDS[options.command].run(options))
+        with contextlib.redirect_stdout(Output(sys.stdout)), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", re.escape(native.NO_CORE))
+            code = int(COMMANDS[options.command].run(options))
+            sys.stdout.flush()
+        return code
     except BrokenPipeError:  # as in `xcg list | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with contextlib.suppress(OSError, AttributeError):  # or the last flush would fail aloud
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except PermissionError as error:
+        note(f"{error}; if another program has the file open, close it")
+        return WRONG_USE
     except (UsageError, OSError) as error:
         note(str(error))
         return WRONG_USE
@@ -58,3 +99,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     finally:
         workload_for.cache_clear()
         user_code.forget()
+
+
+def _with_home(word: str) -> str:
+    """The shells of Windows leave this to the program."""
+    return os.path.expanduser(word) if word.startswith(("~/", "~\\")) else word

@@ -3,9 +3,29 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
+
+PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)  # seconds between tries
+_spares: dict[Path, Path] = {}  # that a later write to the file itself will outdate
+
+
+class FileInUse(PermissionError):
+    """Windows cannot replace a file that is open. The new contents are in `spare`."""
+
+    spare: Path
+
+
+def patiently(action: Callable[[], object]) -> None:
+    """A virus scanner or a reader may hold a file for a moment."""
+    for pause in PAUSES:
+        with contextlib.suppress(PermissionError):
+            action()
+            return
+        time.sleep(pause)
+    action()
 
 
 @contextlib.contextmanager
@@ -26,6 +46,23 @@ def replacing(path: Any) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        os.replace(draft, target)
+        _move(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _move(draft: Path, target: Path) -> None:
+    spare = target.with_name(f"{target.stem[:100]}-new-{os.getpid()}{target.suffix[:20]}")
+    try:
+        patiently(lambda: os.replace(draft, target))
+    except PermissionError as error:
+        os.replace(draft, spare)
+        in_use = FileInUse(
+            f"{target} cannot be replaced; if another program has it open, close it. "
+            f"The new contents are in {spare}"
+        )
+        in_use.spare = _spares[target] = spare
+        raise in_use from error
+    if target in _spares:
+        with contextlib.suppress(OSError):
+            _spares.pop(target).unlink()

@@ -81,8 +81,9 @@ def _jobs(options: argparse.Namespace) -> list[Job]:
     for method in methods:
         solver_for(method)  # fail now, and not in every row
     how = options.machine, options.repeats, options.memory, options.jobs == 1
+    command, is_timed = shared.command_of(options), options.repeats > 1
     jobs = [
-        Job(case, method, backend, options.dtype, goal, *how, shared.command_of(options))
+        Job(case, method, backend, options.dtype, goal, *how, command, is_timed=is_timed)
         for backend in dict.fromkeys(options.backends)
         for case in cases.numbered(shared.with_bounds(chosen, options))
         for method in methods

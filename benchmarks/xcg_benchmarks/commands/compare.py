@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from xcg_benchmarks.commands import options as shared
-from xcg_benchmarks.commands.saving import check_writable
+from xcg_benchmarks.commands.saving import check_writable, write_text
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.reports import comparison, tables
 from xcg_benchmarks.reports.sizes import SIZES
@@ -53,9 +53,9 @@ def run(options: argparse.Namespace) -> int:
     if page.suffix.lower() not in (".html", ".htm") or page == options.out:
         raise UsageError(f"the report {page} must be an .html file, apart from the CSV")
     check_writable(page)
-    rows = _merged(options.merge) if options.merge else _measured(options)
+    rows = _merged(shared.expanded(options.merge)) if options.merge else _measured(options)
     summary = comparison.Report(rows)
-    page.write_text(summary.html(), encoding="utf-8")
+    write_text(page, summary.html())
     print(tables.markdown(summary.runs()), *comparison.notices(rows), *summary.answer(), sep="\n\n")
     print(f"\nThe report is in {page}")
     return 0 if options.merge else shared.exit_code(rows, any_error_fails=True)

@@ -1,11 +1,14 @@
 """Options that several subcommands share."""
 
 import argparse
+import glob
 import math
+import os
 import platform
 import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -94,6 +97,19 @@ def with_bounds(chosen: list[Case], options: argparse.Namespace) -> list[Case]:
     if is_number(lower) and is_number(upper) and not float(lower) <= float(upper):
         raise UsageError(f"--lower {lower} is not below --upper {upper}")
     return [replace(case, lower=lower, upper=upper) for case in chosen]
+
+
+def expanded(paths: list[Path]) -> list[Path]:
+    """The shells of Windows leave wildcards to the program."""
+    found = []
+    for path in paths:
+        if set("*?[").isdisjoint(str(path)) or os.path.exists(path):
+            found.append(path)
+        elif matches := sorted(glob.glob(str(path))):
+            found += map(Path, matches)
+        else:
+            raise UsageError(f"no file matches {path}")
+    return list(dict.fromkeys(found))
 
 
 def command_of(options: argparse.Namespace) -> str:

@@ -5,7 +5,7 @@ import itertools
 from pathlib import Path
 
 from xcg_benchmarks.commands import options as shared
-from xcg_benchmarks.commands.saving import check_writable
+from xcg_benchmarks.commands.saving import check_writable, write_text
 from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.reports import figures, main_table, tables
 from xcg_benchmarks.reports.profiles import profile_of
@@ -66,6 +66,7 @@ def _pair(text: str) -> tuple[str, str]:
 
 
 def run(options: argparse.Namespace) -> int:
+    options.results = shared.expanded(options.results)
     chosen = "methods", "labels", "problems", "min_n", "max_n", "ties", "tau_max"
     hints = "headings", "measures", "failures", "decimal_mark", "sheet"
     settings = {name: getattr(options, name) for name in (*chosen, *hints)}
@@ -90,10 +91,10 @@ def run(options: argparse.Namespace) -> int:
         print(f"\nThe profile is in {figure}" + "\n" * (profile is not profiles[-1]))
     if options.latex:
         text = "\n".join(profile.to_latex(options.each) for profile in profiles)
-        options.latex.write_text(text, encoding="utf-8")
+        write_text(options.latex, text)
     if options.table:
         text = main_table.text_of([profile.costs for profile in profiles], options.table.suffix)
-        options.table.write_text(text, encoding="utf-8")
+        write_text(options.table, text)
         print(f"The table is in {options.table}")
     for warning in dict.fromkeys(text for profile in profiles for text in profile.warnings):
         note(f"warning: {warning}")

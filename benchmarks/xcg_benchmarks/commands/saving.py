@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from xcg.saving.replacing import replacing
+from xcg.saving.replacing import FileInUse, patiently, replacing
 from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.running.vector_files import write_array
 
@@ -26,11 +26,18 @@ def check_writable(path: Path) -> None:
         ) from error
 
 
+def write_text(path: Path, text: str) -> None:
+    patiently(lambda: path.write_text(text, encoding="utf-8"))
+
+
 def save(x: Any, path: Path) -> Path:
     """Where x went: to the path or, failing that, to the first other folder that takes it."""
     try:
         _write(x, path)
         return path
+    except FileInUse as error:
+        note(str(error))
+        return error.spare
     except OSError as error:
         cause = error.strerror or str(error)
     for folder in (Path.cwd(), Path(tempfile.gettempdir()), Path.home()):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from xcg.saving.replacing import patiently
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.reports.tables import with_formulas
 from xcg_benchmarks.results.costs import Costs
@@ -39,7 +40,7 @@ def save(figure: Any, path: Path) -> None:
     with require("matplotlib").rc_context(
         {"pdf.fonttype": 42, "ps.fonttype": 42}
     ):  # publishers refuse Type 3
-        figure.savefig(path, dpi=150)
+        patiently(lambda: figure.savefig(path, dpi=150))
 
 
 def style(index: int) -> dict[str, Any]:

@@ -150,6 +150,8 @@ def costs_by(
             raise UsageError(
                 f"{row.method} has no {by} for {row.problem}; "
                 "choose another --by, or leave it out with --methods"
+                + "; xcg bench measures it with --repeats 2"
+                * (by == "cpu-time")
             )
     values = np.reshape([read(row) if row.solved else math.inf for row in every], (len(whole), -1))
     partial = [next(iter(ran.values())) for ran in table.values() if len(ran) < len(solvers)]

@@ -29,6 +29,7 @@ class Job:
     alone: bool = True  # no other job runs beside it
     command: str = ""
     as_written: bool = False  # a plain call in a new process, with no tuning of BLAS or the heap
+    is_timed: bool = True  # a short solve is repeated until the processor's clock can time it
 
 
 class Outcome(NamedTuple):

@@ -3,11 +3,15 @@
 import concurrent.futures
 import contextlib
 import itertools
+import math
 import os
 import queue
+import re
 import signal
 import sys
 import threading
+import time
+import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,6 +21,7 @@ import joblib
 from joblib.externals import loky
 from tqdm import tqdm
 
+from xcg_backends import native
 from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.results.rows import Row, current
 from xcg_benchmarks.results.writing import ResultsFile
@@ -27,7 +32,7 @@ from xcg_benchmarks.running.platforms import problem_with
 from xcg_benchmarks.running.provenance import why_outdated
 
 BrokenWorker = loky.BrokenProcessPool
-LONGEST_WAIT = 1e6  # seconds; some systems cannot wait longer
+POLL_SECONDS = 0.1
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 # By default glibc tunes these by what the process has freed. Then a run pays for page faults that
 # the runs after it are spared, and a solver's time depends on its place in the list.
@@ -53,18 +58,16 @@ class Worker:
         if backend not in ("jax", "jax-gpu"):
             self._environment["JAX_PLATFORMS"] = "cpu"
 
-    def call(
-        self, function: Callable[[Any], Any], argument: Any, timeout: float | None = None
-    ) -> Any:
+    def call(self, function: Callable[[Any], Any], argument: Any, timeout: float = math.inf) -> Any:
         if self._executor is None:
             executor = loky.ProcessPoolExecutor(1, env=self._environment)
             self._executor = executor
-            executor.submit(_start, self.backend, os.getpid()).result()  # not on the job's clock
-        return self._executor.submit(function, argument).result(timeout)
+            _awaited(executor.submit(_start, self.backend, os.getpid()))  # not on the job's clock
+        return _awaited(self._executor.submit(function, argument), timeout)
 
     def run(self, job: Job, timeout: float) -> Row:
         try:
-            row: Row = self.call(measure, job, min(timeout, LONGEST_WAIT))
+            row: Row = self.call(measure, job, timeout)
             return row
         except concurrent.futures.TimeoutError:
             self.close()
@@ -89,7 +92,16 @@ class Worker:
             feeder.join(timeout=1)
 
 
+def _awaited(future: "concurrent.futures.Future[Any]", timeout: float = math.inf) -> Any:
+    """It waits in short spells, since on Windows Ctrl-C does not end a wait."""
+    deadline = time.monotonic() + timeout
+    while not future.done() and (left := deadline - time.monotonic()) > 0:
+        concurrent.futures.wait([future], min(left, POLL_SECONDS))
+    return future.result(0)
+
+
 def _start(backend: str, parent: int) -> None:
+    warnings.filterwarnings("ignore", re.escape(native.NO_CORE))  # the command has said it
     end_with(parent)
     sys.dont_write_bytecode = True  # for the user's modules; see `user_code`
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
@@ -133,6 +145,7 @@ def sweep(jobs: list[Job], results: ResultsFile, timeout: float, processes: int 
 
         for backend, group in itertools.groupby(waiting, lambda job: job.backend):
             _run_backend(backend, list(group), record, timeout, processes)
+    results.finish()
     by_key = {row.key(): row for row in results.rows}
     return [by_key[key] for key in keys]
 

@@ -56,14 +56,17 @@ class Trial(ABC):
 
     def timed(self) -> tuple[Outcome, Figures]:
         """One solve; or the mean of as many as the processor's clock needs to tell its time."""
+        shortest = TICKS * cpu_clock_tick()
         self.on.wait(self.x0)
         wall, cpu, count = time.perf_counter(), time.process_time(), 0
-        while not count or time.perf_counter() - wall < TICKS * cpu_clock_tick():
+        while not count or (self.job.is_timed and time.perf_counter() - wall < shortest):
             outcome, count = self.solve(), count + 1
             self.on.wait(outcome.x)
-        wall, cpu = (time.perf_counter() - wall) / count, (time.process_time() - cpu) / count
-        wall, cpu = (float(f"{each:.4g}") for each in (wall, cpu))  # more digits would be noise
-        return outcome, {"seconds": wall, "cpu_seconds": cpu, **self.usage(outcome)}
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        is_readable = wall >= shortest
+        wall, cpu = (float(f"{each / count:.4g}") for each in (wall, cpu))  # the rest is noise
+        times = {"seconds": wall, "cpu_seconds": cpu if is_readable else None}
+        return outcome, times | self.usage(outcome)
 
     def seconds_for_one_evaluation(self) -> float:
         """Timed apart, for devices on which timing it inside the solve would change the solve."""
