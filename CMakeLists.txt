@@ -15,7 +15,8 @@ include(CheckLanguage)
 check_language(CXX)
 if(CMAKE_CXX_COMPILER)
   enable_language(CXX)
-  find_package(Python 3.11 COMPONENTS Interpreter Development.Module NumPy)
+  find_package(Python 3.11 COMPONENTS Interpreter Development.Module NumPy
+    OPTIONAL_COMPONENTS ${SKBUILD_SABI_COMPONENT})
 endif()
 if(NOT CMAKE_CXX_COMPILER OR NOT "cxx_std_17" IN_LIST CMAKE_CXX_COMPILE_FEATURES)
   set(CAUSE "a working C++ compiler was missing")
@@ -31,22 +32,37 @@ endif()
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
+# Python may have loaded an older msvcp140.dll, beside which a constexpr std::mutex crashes.
+if(MSVC)
+  add_compile_definitions(_DISABLE_CONSTEXPR_MUTEX_CONSTRUCTOR NOMINMAX)
+endif()
+
 set(CPP backends/xcg_backends/native/cpp)
-nanobind_add_module(core NOMINSIZE NB_SUPPRESS_WARNINGS ${CPP}/module.cpp ${CPP}/sweeps.cpp)
+nanobind_add_module(core STABLE_ABI NOMINSIZE NB_SUPPRESS_WARNINGS
+  ${CPP}/module.cpp ${CPP}/sweeps.cpp)
 target_link_libraries(core PRIVATE Python::NumPy Threads::Threads)
 
 # The kernels are compiled for each width of vector, in bytes, and chosen at run time.
 set(WIDTHS 0)
 set(FLAGS "")
-if(NOT MSVC)
+if(NOT CMAKE_CXX_COMPILER_ID STREQUAL "MSVC") # which has no types for vectors
   list(APPEND WIDTHS 16)
   target_compile_definitions(core PRIVATE XCG_VECTORS)
   # These come after the user's flags, and undo any fast math: the algorithm relies on NaN and
   # infinity, and linking with it would change how the whole process rounds.
   set(EXACT -O3 -fno-fast-math -fno-unsafe-math-optimizations -fno-finite-math-only)
-  target_link_options(core PRIVATE ${EXACT})
   set(FLAGS ${EXACT} -ffp-contract=off -fno-math-errno -fno-strict-aliasing -fopenmp-simd
     -Wall -Wextra -Wno-psabi)
+  if(MSVC) # clang, with Microsoft's form of command line
+    list(TRANSFORM FLAGS PREPEND /clang:)
+    list(TRANSFORM FLAGS REPLACE /clang:-Wall /W3)
+  else()
+    target_link_options(core PRIVATE ${EXACT})
+  endif()
+  if(MINGW AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU") # it does not align the stack for AVX
+    list(APPEND FLAGS -Wa,-mbig-obj -Wa,-muse-unaligned-vector-move)
+    target_link_options(core PRIVATE -static)
+  endif()
   if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
     list(APPEND WIDTHS 32 64)
     target_compile_definitions(core PRIVATE XCG_X86)

@@ -1,4 +1,4 @@
-"""Nonlinear and spectral conjugate gradients on NumPy, CuPy and JAX."""
+"""Minimize smooth functions on NumPy, PyTorch, CuPy and JAX."""
 
 from xcg.adapters.scipy import scipy_method
 from xcg.adapters.torch_entry import torch_optimizer
@@ -15,7 +15,7 @@ from xcg.solver import Solver
 from xcg.status import Status
 from xcg_backends.scalars import maximum, minimum, where
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Info",
     "Products",

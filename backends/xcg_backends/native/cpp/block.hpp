@@ -47,7 +47,8 @@ struct BlockInterpreter {
   XCG_INLINE static void each(double* __restrict to, const double* __restrict a,
                               const double* __restrict b, const double* __restrict c,
                               Function function) {
-#if defined(__GNUC__) && !defined(__CUDACC__)
+    // clang vectorizes unasked, and would warn of each loop that it cannot.
+#if defined(__GNUC__) && !defined(__CUDACC__) && !defined(__clang__)
 #pragma omp simd
 #endif
     for (int k = 0; k < Lanes; k++) to[k] = function(a[k], b[k], c[k]);

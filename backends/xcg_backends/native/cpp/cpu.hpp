@@ -2,6 +2,11 @@
 #pragma once
 
 #include <algorithm>
+#include <array>
+
+#ifdef XCG_X86
+#include <cpuid.h>
+#endif
 
 #include "device.hpp"
 #include "team.hpp"
@@ -17,13 +22,21 @@ inline std::vector<int> widths() {
   found.push_back(16);
 #endif
 #ifdef XCG_X86
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    found.push_back(32);
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-        __builtin_cpu_supports("avx512vl")) {
-      found.push_back(64);
-    }
-  }
+  // `__builtin_cpu_supports` needs a library that clang does not link on Windows.
+  const auto has = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
+  constexpr unsigned AVX_STATE = 0x06;
+  constexpr unsigned AVX512_STATE = 0xe6;
+  std::array<unsigned, 4> r{};
+  if (__get_cpuid(1, r.data(), &r[1], &r[2], &r[3]) == 0) return found;
+  if (!has(r[2], bit_FMA | bit_AVX | bit_OSXSAVE)) return found;
+  if (__get_cpuid_count(7, 0, r.data(), &r[1], &r[2], &r[3]) == 0) return found;
+  __asm__ volatile("xgetbv"
+                   : "=a"(r[0]), "=d"(r[3])
+                   : "c"(0));  // the registers that the system saves
+  if (!has(r[0], AVX_STATE) || !has(r[1], bit_AVX2)) return found;
+  found.push_back(32);
+  if (has(r[0], AVX512_STATE) && has(r[1], bit_AVX512F | bit_AVX512DQ | bit_AVX512VL))
+    found.push_back(64);
 #endif
   return found;
 }

@@ -9,6 +9,8 @@
 
 #if XCG_BYTES >= 32
 #include <immintrin.h>
+#elif XCG_BYTES && defined(__aarch64__)
+#include <arm_neon.h>
 #endif
 
 namespace xcg {

@@ -19,7 +19,7 @@ constexpr Index PADDING = 16;  // the core's own vectors are a multiple of this 
 // Only entry.hpp's records are used from here: kernels.cpp includes it again for each width.
 #define XCG_INLINE inline
 #include "entry.hpp"
-#ifdef __GNUC__
+#if defined(__GNUC__) || defined(__clang__)
 #undef XCG_INLINE
 #define XCG_INLINE inline __attribute__((always_inline))
 #endif

@@ -83,7 +83,14 @@ XCG_INLINE V mul_add(V a, V b, V c) {
   return a * b + c;
 }
 
-#if XCG_BYTES >= 32
+#if XCG_BYTES && defined(__aarch64__)
+XCG_INLINE Lanes<double> mul_add(Lanes<double> a, Lanes<double> b, Lanes<double> c) {
+  return vfmaq_f64(c, a, b);
+}
+XCG_INLINE Lanes<float> mul_add(Lanes<float> a, Lanes<float> b, Lanes<float> c) {
+  return vfmaq_f32(c, a, b);
+}
+#elif XCG_BYTES >= 32
 using Four = Register<double, 4>::Type;
 using EightFloats = Register<float, 8>::Type;
 XCG_INLINE Four mul_add(Four a, Four b, Four c) { return _mm256_fmadd_pd(a, b, c); }

@@ -43,9 +43,9 @@ class Objective {
   }
 
   [[nodiscard]] bool is_ready(nb::handle answer, int type) const {
-    if (!PyTuple_CheckExact(answer.ptr()) || PyTuple_GET_SIZE(answer.ptr()) != 2) return false;
-    PyObject* value = PyTuple_GET_ITEM(answer.ptr(), 0);
-    const nb::handle gradient = PyTuple_GET_ITEM(answer.ptr(), 1);
+    if (!PyTuple_CheckExact(answer.ptr()) || PyTuple_Size(answer.ptr()) != 2) return false;
+    PyObject* value = PyTuple_GetItem(answer.ptr(), 0);
+    const nb::handle gradient = PyTuple_GetItem(answer.ptr(), 1);
     return (PyFloat_Check(value) || PyArray_IsScalar(value, Float)) &&
            is_readable(gradient, type) &&
            static_cast<Index>(PyArray_NDIM(as_array(gradient))) == shape_.size() &&

@@ -118,7 +118,7 @@ class Machine {
     std::copy(carried.begin(), carried.end(), r);
     if (arguments) assign(r, called.inputs, arguments);
     called.tape.replay(r, [&](Word k) {
-      const nb::handle function = PyTuple_GET_ITEM(callees.functions.ptr(), k);
+      const nb::handle function = PyTuple_GetItem(callees.functions.ptr(), k);
       if (!function.is_none()) return call_python(r, program_->sites[k], function);
       const std::optional<NativeCall>& native = workspace->calls[k];
       if (!native || callees.sweeps == nullptr) throw nb::value_error("a site has no callee");
@@ -148,7 +148,8 @@ class Machine {
     auto numbers = nb::steal<nb::tuple>(
         checked(PyTuple_New(static_cast<Py_ssize_t>(places.size()))).release());
     for (Index k = 0; k < places.size(); k++) {
-      PyTuple_SET_ITEM(numbers.ptr(), k, checked(make(r[places[k]])).release().ptr());
+      PyTuple_SetItem(numbers.ptr(), static_cast<Py_ssize_t>(k),
+                      checked(make(r[places[k]])).release().ptr());
     }
     return numbers;
   }
@@ -158,14 +159,14 @@ class Machine {
     if (nb::len(items) != places.size())
       throw nb::value_error("the tape expects another count of numbers");
     for (Index k = 0; k < places.size(); k++) {
-      r[places[k]] = as_double(PyTuple_GET_ITEM(items.ptr(), k));
+      r[places[k]] = as_double(PyTuple_GetItem(items.ptr(), static_cast<Py_ssize_t>(k)));
     }
   }
 
   static void call_python(double* r, const Program::Site& site, nb::handle function) {
     const nb::tuple arguments = numbers_in(r, site.inputs, numpy_scalar);
-    PyObject* const* first = PySequence_Fast_ITEMS(arguments.ptr());
-    assign(r, site.outputs, call_with(function, first, arguments.size()));
+    const auto call_it = [&] { return PyObject_CallObject(function.ptr(), arguments.ptr()); };
+    assign(r, site.outputs, checked(with_python(call_it)));
   }
 
   std::shared_ptr<Program> program_;
