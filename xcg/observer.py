@@ -6,7 +6,7 @@ from typing import Any
 
 from xcg.iteration.outcome import News
 from xcg_backends.edge import Edge
-from xcg_backends.scalars.records import record
+from xcg_backends.scalars.records import record, restore_fields
 
 
 @record
@@ -20,6 +20,8 @@ class Info:
     step: Any  # the multiple of the direction just taken
     restarted: Any  # whether that direction was a restart, and not the method's
     aux: Any = None
+
+    __setstate__ = restore_fields
 
 
 class Observer:

@@ -20,7 +20,7 @@ from xcg.status import (
     Status,
 )
 from xcg_backends.edge.layout import is_traced
-from xcg_backends.scalars.records import record, register_with_jax
+from xcg_backends.scalars.records import record, register_with_jax, restore_fields
 
 SHOWN = 3  # entries at each end of an array
 WIDEST = 200  # letters
@@ -45,8 +45,16 @@ class Result:
     njev: Any
     nrestart: Any
     history: dict[str, Any] | None
-    _ending: dict[str, Any]  # its `DETAILS`
+    _details: dict[str, Any]  # the numbers that the message shows
     aux: Any = None
+
+    def __setstate__(self, state: Any) -> None:
+        """Versions up to 0.3 kept the details under other names, some of them in a tuple."""
+        restore_fields(self, state, {"_ending": "_details", "_figures": "_details"})
+        if isinstance(details := self._details, tuple):
+            self._details = dict(zip(DETAILS, details[-len(DETAILS) :], strict=False))
+        elif "doubt" in details:
+            self._details = details | {"gradient_error": details["doubt"], "differenced": True}
 
     @property
     def success(self) -> Any:
@@ -64,10 +72,8 @@ class Result:
             return (
                 ", ".join(f"{count} {Status(code).name}" for code, count in counts) or "No members."
             )
-        details: Any = self._ending
-        if isinstance(details, tuple):  # from a pickle of version 0.3 or before
-            details = dict(zip(DETAILS, details[-len(DETAILS) :], strict=False))
-        numbers = {name: float(details.get(name, 0)) for name in DETAILS}
+        numbers = {"bits": 64.0} | {name: float(value) for name, value in self._details.items()}
+        numbers = dict.fromkeys(DETAILS, 0.0) | numbers
         numbers |= {name: float(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
         return _template(Status(int(codes)), numbers).format(**numbers)
 

@@ -9,10 +9,9 @@ import numpy as np
 import pytest
 
 import xcg
-from tests.solver.test_misuse import rewritten
-from tests.solver.test_resuming import assert_same
 from tests.stored import make
 from tests.stored.make import objective, start
+from tests.support.solvers import assert_same, rewritten
 from xcg.directions import auto
 
 OTHER_TUNINGS = [
@@ -29,9 +28,9 @@ def folder(request):
     return Path(__file__).parent / request.param
 
 
-@pytest.fixture
-def things(folder):
-    return pickle.loads((folder / "public.pickle").read_bytes())
+@pytest.fixture(params=["1f1e14f", "d37ede6", "41341a3", "3e70aee"])
+def things(request):
+    return pickle.loads((Path(__file__).parent / request.param / "public.pickle").read_bytes())
 
 
 @pytest.fixture(params=OTHER_TUNINGS, ids=str)
@@ -89,6 +88,8 @@ def test_pickled_results(things):
         result.fun,
     )
     assert things["info"].fun == result.history["fun"][4]
+    assert (result.aux, things["info"].aux) == (None, None)
+    assert pickle.loads(pickle.dumps(result)).message == message
     assert things["status"] is xcg.Status.STALLED
     assert things["check"].ok
     assert str(things["check"])
@@ -103,11 +104,13 @@ def test_pickled_methods_searches_and_solvers_solve(things):
     options = [{"method": m} for m in things["methods"]]
     options += [{"line_search": search} for search in things["searches"]]
     assert all(xcg.minimize(objective, start(2), jac=True, **o).success for o in options)
-    assert minimize(objective, start(2), jac=True, method=things["scipy_method"]).success
-    assert things["solver"].run(objective, jac=True).success
+    if "scipy_method" in things:
+        assert minimize(objective, start(2), jac=True, method=things["scipy_method"]).success
+    assert "solver" not in things or things["solver"].run(objective, jac=True).success
 
 
-def test_pickled_inverse_hessians(things):
+def test_pickled_inverse_hessians(folder):
+    things = pickle.loads((folder / "public.pickle").read_bytes())
     for result, dense in things["scipy_results"]:
         for each in (result, pickle.loads(pickle.dumps(result))):
             np.testing.assert_allclose(each.hess_inv.todense(), dense, atol=1e-9)

@@ -19,9 +19,14 @@ def upgraded(version: int, description: Description, arrays: Arrays) -> tuple[De
     return _from_format_1(description, arrays) if version == 1 else (description, arrays)
 
 
+def renamed_field(name: str) -> str:
+    """Today's name for a field of the state in format 1."""
+    return RENAMED_IN_FORMAT_2.get(name, name)
+
+
 def _from_format_1(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
     """Its state shows what it stores. Its weight for the diagonal was divided by the diagonal."""
-    state = {RENAMED_IN_FORMAT_2.get(name, name): v for name, v in description["state"].items()}
+    state = {renamed_field(name): v for name, v in description["state"].items()}
     storage = {
         "pairs": len(state.get("direction.memory.inverse_r", ())),
         "diagonal": "direction.scales.score" in state,

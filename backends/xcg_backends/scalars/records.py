@@ -4,7 +4,7 @@ import contextlib
 import operator
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from typing import Any, TypeVar, dataclass_transform
 
 import numpy as np
@@ -29,6 +29,14 @@ def record(cls: type[T]) -> type[T]:
     _UNREGISTERED.append(made)
     register_with_jax()
     return made
+
+
+def restore_fields(instance: Any, state: Any, renamed: dict[str, str] | None = None) -> None:
+    """A `__setstate__` for a record that old pickles hold. A field they lack takes its default."""
+    stored = {(renamed or {}).get(name, name): value for name, value in state[1].items()}
+    for field in fields(instance):
+        value = stored[field.name] if field.default is MISSING else field.default
+        setattr(instance, field.name, stored.get(field.name, value))
 
 
 def register_with_jax() -> None:

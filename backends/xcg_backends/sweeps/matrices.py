@@ -10,11 +10,10 @@ from typing import Any, Protocol, Self, TypeAlias
 
 from xcg_backends.edge import Array
 from xcg_backends.scalars import Flag, Scalar, library_of, where
-from xcg_backends.scalars.records import map_leaves, record
+from xcg_backends.scalars.records import map_leaves, record, restore_fields
 from xcg_backends.scalars.small import dot, matvec, plus_outer
 
 Pair: TypeAlias = tuple[Array, Array]
-OLD_NAMES = {"known": "symmetric", "unknown": "projector"}
 
 
 @record
@@ -26,10 +25,9 @@ class Matrices:
     s: Array  # two vectors, for the last pair
     y: Array
 
-    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+    def __setstate__(self, state: Any) -> None:
         """Old pickles of `hess_inv` hold one of these."""
-        for name, value in state[1].items():
-            setattr(self, OLD_NAMES.get(name, name), value)
+        restore_fields(self, state, {"known": "symmetric", "unknown": "projector"})
 
 
 class Matrix(Protocol):

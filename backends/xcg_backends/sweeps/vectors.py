@@ -1,10 +1,9 @@
 """All that a solve stores of the size of x, and what the host asks of the sweeps that hold it."""
 
-from dataclasses import fields
 from typing import Any, Protocol, Self
 
 from xcg_backends.edge import Array
-from xcg_backends.scalars.records import record
+from xcg_backends.scalars.records import record, restore_fields
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
 
@@ -32,10 +31,9 @@ class Vectors:
     z_rows: Array = None  # M Y
     matrices: Matrices | None = None
 
-    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
-        """Old pickles of `hess_inv` hold one of these, with the fields that it had then."""
-        for field in fields(self):
-            setattr(self, field.name, state[1].get(field.name, field.default))
+    def __setstate__(self, state: Any) -> None:
+        """Old pickles of `hess_inv` hold one of these."""
+        restore_fields(self, state)
 
 
 class HostSweeps(Protocol):
