@@ -3,9 +3,6 @@
 import math
 import os
 import signal
-import subprocess
-import sys
-import weakref
 
 import jax
 import jax.numpy as jnp
@@ -62,35 +59,6 @@ def test_any_byte_order(n, dtype):
 
     bounds = np.zeros(n, dtype), np.full(n, 0.5, dtype)
     assert (xcg.minimize(objective, np.zeros(n, dtype), jac=True, bounds=bounds).x == 0.5).all()
-
-
-@pytest.mark.parametrize("n", [30, 20_000])
-def test_a_point_never_changes_while_anything_can_reach_it(n):
-    known = {}
-
-    def memoized(x):
-        if id(x) not in known:
-            known[id(x)] = quadratic(x)
-            weakref.finalize(x, known.pop, id(x))
-        return known[id(x)]
-
-    plain, found = (
-        xcg.minimize(f, np.zeros(n), jac=True, maxiter=20) for f in (quadratic, memoized)
-    )
-    np.testing.assert_array_equal(found.x, plain.x)
-
-
-LATE_THREAD = """
-import threading, numpy as np, xcg
-def solve():
-    threading.main_thread().join()
-    print(xcg.minimize(lambda x: (x @ x, 2 * x), np.ones(300_000), jac=True).success)
-threading.Thread(target=solve).start()
-"""
-
-
-def test_a_thread_that_outlives_the_main_one():
-    assert subprocess.check_output([sys.executable, "-c", LATE_THREAD], text=True) == "True\n"
 
 
 @on("numpy", "torch")

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import xcg
-from tests.stored.make import objective
 from tests.support.objectives import rosenbrock
+from tests.support.solvers import objective
 from xcg.adapters import scipy
 from xcg.options import DEFAULTS, OPTIONS, RUN_OPTIONS, SOLVE_OPTIONS
 

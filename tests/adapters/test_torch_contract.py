@@ -12,9 +12,7 @@ from pathlib import Path
 import pytest
 
 import xcg
-
-torch = pytest.importorskip("torch")
-from tests.adapters.test_torch_optimizer import Fit, device  # noqa: E402, F401
+from tests.support.torch_fit import Fit, device, torch  # noqa: F401
 
 HERE = Path(__file__).parent
 

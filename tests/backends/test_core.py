@@ -37,46 +37,88 @@ def replay(*steps, count=3, table=None):
     )
 
 
-@pytest.mark.parametrize(
-    "misuse",
-    [
+# Where there are no words, they are the C++ library's own.
+MISUSES = {
+    (TypeError, "x0 must be a NumPy array"): [
         lambda: new_sweeps([1.0]),
         lambda: new_sweeps(np.ones(0)),
         lambda: new_sweeps(np.ones(3, int)),
-        lambda: new_sweeps(lower=np.ones(4), upper=X),
+    ],
+    (TypeError, "a bound must be an array"): [
         lambda: new_sweeps(lower=X),
-        lambda: new_sweeps(width=7),
-        lambda: new_sweeps().store(10**9, False, False, 0, False),
+    ],
+    (ValueError, "does not have the length of x"): [
+        lambda: new_sweeps(lower=np.ones(4), upper=X),
         lambda: new_sweeps().receive(0.0, np.ones(6)),
-        lambda: new_sweeps().receive(0.0, "abcde"),
-        lambda: new_sweeps().trial_and_gradient(),
-        lambda: new_sweeps().restore({}),
-        lambda: new_sweeps().restore(new_sweeps().vectors() | {"x": None}),
         lambda: new_sweeps().restore(new_sweeps().vectors() | {"d": np.ones(2)}),
+    ],
+    (ValueError, "no vectors of that width"): [
+        lambda: new_sweeps(width=7),
+    ],
+    (ValueError, "storage is too large"): [
+        lambda: new_sweeps().store(10**9, False, False, 0, False),
+    ],
+    (ValueError, "could not convert"): [
+        lambda: new_sweeps().receive(0.0, "abcde"),
+    ],
+    (RuntimeError, "not been given a gradient"): [
+        lambda: new_sweeps().trial_and_gradient(),
+    ],
+    (KeyError, "'x'"): [
+        lambda: new_sweeps().restore({}),
+    ],
+    (ValueError, "lacks its partner"): [
+        lambda: new_sweeps().restore(new_sweeps().vectors() | {"x": None}),
         lambda: new_sweeps().restore(new_sweeps().vectors() | {"best_x": X}),
+    ],
+    (ValueError, "rows do not fit the storage"): [
         lambda: new_sweeps().restore(new_sweeps().vectors() | {"s_rows": [X], "y_rows": [X]}),
+    ],
+    (ValueError, "tape is damaged"): [
         lambda: machine([Op.ADD, 1, 0, 1, 3]),
         lambda: machine([Op.SKIP, 0, 9]),
+        lambda: machine([Op.CALL, 0]),
+    ],
+    (ValueError, "tape does not fit its arrays"): [
         lambda: replay([Op.ADD, 0, 1, 3, 0]),
         lambda: replay([Op.LOAD, 0, 2, 0, 0]),
         lambda: replay([Op.SKIP, 1, 0, 0, 0]),
         lambda: replay([Op.COPY, 0, 1, 0, 0], count=4),
         lambda: replay([Op.COPY, 0, 1, 0, 0], table=np.ones((3, 2), int)),
-        lambda: native.core.pass_each([(1, 2, 3)], [0.0], X, X, False),
-        lambda: machine([Op.CALL, 0]),
-        lambda: machine([], [("aim", [("step", [7])], [])]),
-        lambda: machine([], [("aim", [("stride", [1])], [])]),
-        lambda: machine([]).call(None, (), 1, ()),
-        lambda: machine([]).call(None, (), 0, (1.0,)),
-        lambda: machine([])[2],
-        lambda: setattr(machine([]), "carried", [1.0]),
-        lambda: machine([Op.CALL, 0], [("aim", [], [])]).call(None, (None,), 0, ()),
-        lambda: machine([Op.CALL, 0], [("own", [], [("", [1])])]).call(None, (list,), 0, ()),
-        lambda: machine([]).run_directly(new_sweeps(), (), 1, abs, None, (), abs, (6,)),
     ],
+    (RuntimeError, None): [
+        lambda: native.core.pass_each([(1, 2, 3)], [0.0], X, X, False),
+    ],
+    (ValueError, "no such register"): [
+        lambda: machine([], [("aim", [("step", [7])], [])]),
+    ],
+    (ValueError, "no number called stride"): [
+        lambda: machine([], [("aim", [("stride", [1])], [])]),
+    ],
+    (IndexError, None): [
+        lambda: machine([]).call(None, (), 1, ()),
+        lambda: machine([])[2],
+    ],
+    (ValueError, "another count of numbers"): [
+        lambda: machine([]).call(None, (), 0, (1.0,)),
+        lambda: setattr(machine([]), "carried", [1.0]),
+        lambda: machine([Op.CALL, 0], [("own", [], [("", [1])])]).call(None, (list,), 0, ()),
+    ],
+    (ValueError, "site has no callee"): [
+        lambda: machine([Op.CALL, 0], [("aim", [], [])]).call(None, (None,), 0, ()),
+    ],
+    (ValueError, "shape does not fit x"): [
+        lambda: machine([]).run_directly(new_sweeps(), (), 1, abs, 0.0, abs, None, (), abs, (6,)),
+    ],
+}
+
+
+@pytest.mark.parametrize(
+    ("error", "words", "misuse"),
+    [(*expected, misuse) for expected, misuses in MISUSES.items() for misuse in misuses],
 )
-def test_misuse_raises(misuse):
-    with pytest.raises((TypeError, ValueError, KeyError, IndexError, RuntimeError)):
+def test_misuse_raises(error, words, misuse):
+    with pytest.raises(error, match=words):
         misuse()
 
 

@@ -13,7 +13,7 @@ import pytest
 
 import xcg
 from tests.support.native import needs_core
-from tests.support.objectives import Recorder
+from tests.support.objectives import Recorder, quadratic
 from xcg_backends import native
 
 WEIGHTS = np.linspace(1, 99, 100_000)
@@ -127,16 +127,20 @@ def test_a_point_that_the_objective_keeps_is_never_used_again(monkeypatch, switc
     assert [objective(x)[0] for x in recorder.points] == recorder.values
 
 
-def test_an_objective_that_remembers_points_by_identity():
+@pytest.mark.parametrize("n", [30, 20_000])
+def test_a_point_never_changes_while_anything_can_reach_it(n):
     known = {}
 
-    def remembering(x):
+    def memoized(x):
         if id(x) not in known:
-            known[id(x)] = objective(x)
+            known[id(x)] = quadratic(x)
             weakref.finalize(x, known.pop, id(x))
         return known[id(x)]
 
-    assert solve(remembering).tobytes() == solve().tobytes()
+    plain, found = (
+        xcg.minimize(f, np.zeros(n), jac=True, maxiter=20) for f in (quadratic, memoized)
+    )
+    np.testing.assert_array_equal(found.x, plain.x)
 
 
 @pytest.mark.parametrize("reach", [lambda g: lambda: g, weakref.ref])

@@ -10,7 +10,7 @@ import pytest
 from scipy.optimize import Bounds
 
 import xcg
-from tests.batched.test_members import bowls, drawn
+from tests.support.batches import bowls, drawn
 from tests.support.interruptions import Interruption, at_call
 from tests.support.libraries import on
 from xcg import Status

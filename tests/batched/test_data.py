@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import xcg
-from tests.batched.test_members import alone, bowls, drawn
+from tests.support.batches import alone, bowls, drawn
 from tests.support.libraries import on, to_numpy
 from xcg import Status
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import xcg
-from tests.batched.test_members import bowls, drawn
+from tests.support.batches import bowls, drawn
 from tests.support.libraries import on, to_numpy
 from xcg import Status
 from xcg_benchmarks.speed.units import judge_of

@@ -12,10 +12,10 @@ import pytest
 from scipy import optimize
 
 import xcg
-from tests.solver.test_resuming import assert_same
 from tests.support import interruptions
 from tests.support.interruptions import KINDS, Interruption, at_call, rosenbrock, set_up
 from tests.support.native import needs_core
+from tests.support.solvers import assert_same
 from xcg.host.replayed import recording_of
 
 # zipfile complains when it collects an archive that was cut short.

@@ -3,7 +3,6 @@
 import collections
 import concurrent.futures
 import io
-import json
 import os
 import pickle
 import zipfile
@@ -15,8 +14,8 @@ import numpy as np
 import pytest
 
 import xcg
-from tests.solver.test_resuming import assert_same, objective, start
 from tests.support.objectives import quadratic
+from tests.support.solvers import assert_same, objective, rewritten, start
 
 
 @pytest.fixture
@@ -76,15 +75,6 @@ def test_tracing_is_refused():
             with pytest.raises(TypeError, match=r"use xcg\.minimize"):
                 transform(action)(jnp.ones(2))
     assert solver.run(lambda x: jnp.sum((x - 1) ** 2)).success
-
-
-def rewritten(path, change):
-    with np.load(path) as file:
-        arrays = dict(file)
-    description = json.loads(arrays["xcg_solver"].tobytes())
-    change(arrays, description)
-    arrays["xcg_solver"] = np.frombuffer(json.dumps(description).encode(), np.uint8)
-    np.savez(path, **arrays)
 
 
 def test_a_file_that_is_cut_short_or_has_a_wrong_byte(saved):

@@ -10,25 +10,9 @@ import numpy as np
 import pytest
 
 import xcg
-import xcg_problems
 from tests.support.libraries import on, to_numpy
 from tests.support.objectives import quadratic
-
-
-def objective(x):
-    return xcg_problems.get("ext_rosenbrock", len(x)).value_and_grad(x)
-
-
-def start(n):
-    """Five kinds of block, so that papers' rules finish too."""
-    return np.resize(np.random.default_rng(1).uniform(-1.5, 1.5, 10), n)
-
-
-def assert_same(found, expected):
-    for name in ("status", "nit", "nfev", "njev", "nrestart"):
-        assert getattr(found, name) == getattr(expected, name), name
-    for name in ("x", "fun", "jac"):
-        np.testing.assert_array_equal(*(to_numpy(getattr(r, name)) for r in (found, expected)))
+from tests.support.solvers import assert_same, objective, start
 
 
 def stepped(solver, fun, between=lambda solver: solver):
