@@ -14,6 +14,7 @@ endif
 
 PYTEST = .venv/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 CPP = backends/xcg_backends/native/cpp
+STUB = backends/xcg_backends/native/core.pyi
 BUILD_INPUTS = pyproject.toml CMakeLists.txt $(wildcard $(CPP)/*)
 
 .PHONY: demo test test-slow gpu-counts lint lint-cpp
@@ -36,7 +37,12 @@ gpu-counts: .venv/installed
 		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version
 	XCG_GPU_COMPILER=.venv/cuda-plugin .venv/bin/pytest tests/backends/test_compiled_for_gpu.py
 
-lint: .venv/installed
+# The C++ module's type stub. It is kept in git, so that mypy needs no build.
+$(STUB): .venv/installed
+	.venv/bin/pip install --quiet nanobind
+	.venv/bin/python -m nanobind.stubgen --quiet --module xcg_backends.native.core --output-file $@
+
+lint: $(STUB)
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy

@@ -1,4 +1,4 @@
-// What Python sees of the core. `core.pyi` lists the same.
+// What Python sees of the core. `make lint` generates `core.pyi` from it.
 #include <nanobind/nanobind.h>
 #include <nanobind/stl/pair.h>
 #include <nanobind/stl/shared_ptr.h>
@@ -13,6 +13,8 @@
 
 namespace xcg {
 namespace {
+
+using nanobind::literals::operator""_a;
 
 template <class Answer, class... Given>
 auto claimed(Answer (Sweeps::*method)(Given...)) {
@@ -36,12 +38,11 @@ Sweeps on_gpu(nb::handle x0, nb::handle lower, nb::handle upper, nb::handle cont
 }
 
 void bind_sweeps(const nb::module_& module) {
-  const auto side = nb::arg().none();
   nb::class_<Sweeps>(module, "Sweeps")
-      .def_static("on_cpu", on_cpu, nb::arg(), side, side, nb::arg(), nb::arg())
-      .def_static("on_gpu", on_gpu, nb::arg(), side, side, nb::arg(), nb::arg())
+      .def_static("on_cpu", on_cpu, "x0"_a, "lower"_a.none(), "upper"_a.none(), "threads"_a, "width"_a)
+      .def_static("on_gpu", on_gpu, "x0"_a, "lower"_a.none(), "upper"_a.none(), "gpu"_a, "kernels"_a)
       .def("__copy__", [](const Sweeps& sweeps) { return sweeps; })
-      .def("store", claimed(&Sweeps::store))
+      .def("store", claimed(&Sweeps::store), "pairs"_a, "diagonal"_a, "float32_diagonal"_a, "matrices"_a, "float32_pairs"_a)
       .def("trial_point",
            [](Sweeps& sweeps) {
              const Claim claim(sweeps.is_busy);
@@ -60,7 +61,7 @@ void bind_sweeps(const nb::module_& module) {
 void bind_machine(const nb::module_& module) {
   nb::class_<Program>(module, "Program")
       .def(nb::init<std::vector<double>, const std::vector<Program::GivenRoutine>&,
-                    std::vector<Program::GivenSite>, Index, Word>());
+                    std::vector<Program::GivenSite>, Index, Word>(), "registers"_a, "routines"_a, "call_sites"_a, "carried"_a, "stage"_a);
 
   nb::class_<Machine>(module, "Machine")
       .def(nb::init<std::shared_ptr<Program>>())
@@ -82,7 +83,7 @@ void bind_machine(const nb::module_& module) {
             machine.replay(routine, {sweeps, functions}, arguments, &answer);
             return answer;
           },
-          nb::arg().none(), nb::arg(), nb::arg(), nb::arg())
+          "sweeps"_a.none(), "callees"_a, "routine"_a, "arguments"_a)
       .def("run",
            [](Machine& machine, Sweeps& sweeps, const nb::tuple& functions, int last_stage,
               nb::handle clock, double deadline, nb::handle evaluate) {
@@ -99,8 +100,7 @@ void bind_machine(const nb::module_& module) {
             run(machine, {&sweeps, functions}, last_stage, clock, deadline,
                 [&] { objective.evaluate(sweeps); });
           },
-          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(),
-          nb::arg(), nb::arg(), nb::arg());
+          "sweeps"_a, "callees"_a, "last_stage"_a, "clock"_a, "deadline"_a, "fun"_a, "jac"_a.none(), "args"_a, "check"_a, "shape"_a);
 }
 
 }  // namespace
