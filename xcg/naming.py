@@ -23,15 +23,17 @@ def look_up(kind: str, name: object, table: Mapping[str, T]) -> T:
     return table[key]
 
 
-def parameters_of(function: Callable[..., Any], skip: int = 0) -> list[str]:
-    return list(inspect.signature(function).parameters)[skip:]
-
-
 def check_parameters(
     name: str, function: Callable[..., Any], given: Mapping[str, Any], skip: int = 0
 ) -> None:
-    for parameter in given:
-        known = parameters_of(function, skip)
-        if parameter not in known:
-            choices = f"it takes {', '.join(known)}" if known else "it takes none"
-            raise TypeError(f"{name} has no parameter {parameter!r}; {choices}")
+    if not given:
+        return
+    parameters = list(inspect.signature(function).parameters.values())
+    if any(p.kind == p.VAR_KEYWORD for p in parameters):
+        return
+    known = [
+        p.name for p in parameters[skip:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)
+    ]
+    if unknown := [parameter for parameter in given if parameter not in known]:
+        choices = f"it takes {', '.join(known)}" if known else "it takes none"
+        raise TypeError(f"{name} has no parameter {unknown[0]!r}; {choices}")

@@ -183,3 +183,15 @@ def test_an_uphill_or_non_finite_direction_restarts(answer):
     result = xcg.minimize(objective, 0 * b, jac=True, method=lambda p: answer, restart="never")
     assert result.success
     assert result.nrestart == result.nit - 1 > 0
+
+
+def test_a_rule_may_take_any_keywords():
+    def rule(p, **keywords):
+        return keywords["share"] * p.gg / p.pp
+
+    problem = xcg_problems.get("ext_wood", 4)
+    found, expected = (
+        xcg.minimize(problem.value_and_grad, problem.start(), jac=np.True_, method=m, maxiter=5).x
+        for m in (xcg.method(rule, share=1), "fr")
+    )
+    np.testing.assert_allclose(found, expected)

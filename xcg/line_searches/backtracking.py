@@ -1,6 +1,7 @@
 """Searches that only ever shorten the step."""
 
 import functools
+import numbers
 from dataclasses import dataclass
 
 from xcg.line_searches import interpolation
@@ -82,8 +83,9 @@ class Nonmonotone(LineSearch):
 
     def __post_init__(self) -> None:
         require_fractions(c1=self.c1)
-        if not isinstance(self.window, int) or self.window < 1:
-            raise ValueError(f"window must be a whole number, at least 1, not {self.window}")
+        if not isinstance(self.window, numbers.Integral) or self.window < 1:
+            raise ValueError(f"window must be a whole number, at least 1, not {self.window!r}")
+        object.__setattr__(self, "window", int(self.window))
 
     def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
         values = (line.value,) * self.window

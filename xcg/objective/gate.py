@@ -36,6 +36,8 @@ def checked_functions(fun: Any, jac: Any, has_aux: Any = False) -> Functions:
         raise TypeError(f"fun must be a function, not {type_name(fun)}")
     if jac is True and has_aux is False:
         return Functions(fun, True)
+    if isinstance(jac, np.bool_):
+        jac = bool(jac)
     if isinstance(jac, str):
         jac = look_up("finite-difference scheme", jac, SCHEMES)
     if not (jac is None or callable(jac) or isinstance(jac, bool | str)):
