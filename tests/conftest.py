@@ -1,4 +1,5 @@
 import os
+import signal
 from importlib import metadata
 
 # Most of the tests' time is XLA's, compiling loops that run for milliseconds. Set XLA_FLAGS to
@@ -17,6 +18,7 @@ from tests.support.libraries import library
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", int(os.environ.get("JAX_NUM_CPU_DEVICES", 4)))
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
 QUICK_AND_COMPILED = ("test_an_idle_bound_does_not_end_the_solve", "test_the_gradient_is_x_itself")
 
 

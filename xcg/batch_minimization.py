@@ -85,8 +85,8 @@ def minimize_batch(
     if any(getattr(number, "ndim", 0) for number in numbers):
         raise TypeError("a tolerance or a budget is one number, which holds for every member")
     inputs = checked_inputs(x0, data, bounds)
-    row = inputs.row
+    row = inputs.row.layout
     settings, call = checked_settings(row, options), checked_call(row.size, fun, args, options)
     if not inputs.members:
-        return dispatch.empty_batch(call, inputs.layout, inputs.x0)
-    return dispatch.solve_batch(settings, call, row, *inputs[1:])
+        return dispatch.empty_batch(call, inputs.start)
+    return dispatch.solve_batch(settings, call, inputs)

@@ -5,28 +5,34 @@ for JAX's arrays too, unless the call is traced. JAX is imported only for them.
 """
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xcg.batched.inputs import Inputs
+from xcg.batched.objective import RowObjective
 from xcg.host.run import run
 from xcg.host.solve import Solve
 from xcg.objective.gate import GRADIENT_CHOICES
 from xcg.result import Result, attach_result
 from xcg.settings import Call, Settings
 from xcg_backends.choose import batch_lanes, lanes_for_jax
-from xcg_backends.edge import Box
-from xcg_backends.edge.layout import Layout, is_traced
+from xcg_backends.edge import Array
+from xcg_backends.edge.host import HostEdge, SharingEdge
+from xcg_backends.edge.layout import Layout, Start, is_traced
 from xcg_backends.memory import refuse_large_matrices
 
+if TYPE_CHECKING:
+    from xcg.objective.staged import StagedCall
 
-def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) -> Result:
+
+def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
     """For `minimize`."""
     try:
-        if layout.is_jax:
-            return _solve_on_jax(settings, call, layout, x0, bounds)
-        call = with_gradient(call, layout)
-        return run(Solve.of(settings, layout, x0, bounds, call.kind), call, None, is_last=True)
+        if start.layout.is_jax:
+            return _solve_on_jax(settings, call, start, bounds)
+        call = with_gradient(call, start.layout)
+        return run(Solve.of(settings, start, bounds, call.kind), call, None, is_last=True)
     except BaseException as error:
         if not hasattr(error, "result"):  # it came before any point had been evaluated
             attach_result(error, lambda: None)
@@ -47,18 +53,18 @@ def with_gradient(call: Call, layout: Layout, is_batch: bool = False) -> Call:
     return call._replace(functions=with_autograd(call.functions, layout, is_batch))
 
 
-def solve_batch(
-    settings: Settings, call: Call, row: Layout, layout: Layout, x0: Any, data: Any, box: Box | None
-) -> Result:
-    """For `minimize_batch`. `row` is the layout of one member, as a flat NumPy vector."""
+def solve_batch(settings: Settings, call: Call, inputs: Inputs) -> Result:
+    """For `minimize_batch`."""
     from xcg.batched import run as batched
 
+    _, start, data, box = inputs
+    layout = start.layout
     try:
-        recording = batched.recording_for(settings, call, row, box is not None)
+        recording = batched.recording_for(settings, call, inputs.row.layout, box is not None)
         # Differences are worked out on the host.
         stays = recording is not None and call.differences is None
-        edge, lanes = batch_lanes(layout, x0, are_small=stays)
-        lent = lanes_for_jax(x0) if stays and layout.is_jax else None
+        edge, lanes = batch_lanes(start, are_small=stays)
+        lent = lanes_for_jax(start) if stays and layout.is_jax else None
         with (lent or edge).on_device():
             if lent is None:
                 objective = row_objective(edge, with_gradient(call, layout, is_batch=True), data)
@@ -67,31 +73,29 @@ def solve_batch(
 
                 objective, lanes = RowsOnGpu(edge, call, data), lent
             tapes = None if recording is None else (recording, lanes)
-            return batched.run(settings, call, row, objective, x0, box, tapes)
+            return batched.run(settings, call, inputs, objective, tapes)
     except BaseException as error:
         if not hasattr(error, "result"):
             attach_result(error, lambda: None)
         raise
 
 
-def empty_batch(call: Call, layout: Layout, x0: Any) -> Result:
-    """`x0` has one member, to stand for those that are missing."""
+def empty_batch(call: Call, start: Start) -> Result:
+    """`start` has one member, to stand for those that are missing."""
     from xcg.batched.members import ENDING_COLUMNS
-    from xcg.batched.objective import RowObjective
     from xcg.batched.run import result_from
 
-    edge, _ = batch_lanes(layout, x0, are_small=False)
+    edge, _ = batch_lanes(start, are_small=False)
     with edge.on_device():
-        table = np.empty((0, ENDING_COLUMNS + 2 * layout.size))
+        table = np.empty((0, ENDING_COLUMNS + 2 * start.layout.size))
         return result_from(np, table, RowObjective(edge, call, ()))
 
 
-def row_objective(edge: Any, call: Call, data: Any) -> Any:
+def row_objective(edge: HostEdge, call: Call, data: tuple[Array, ...]) -> RowObjective:
     if edge.layout.is_jax:
         from xcg.batched.compiled import CompiledRows
 
         return CompiledRows(edge, call, data)
-    from xcg.batched.objective import RowObjective
     from xcg.batched.padded import PaddedRows
 
     may_use_jax = edge.layout.xp is np and "jax" in sys.modules
@@ -121,18 +125,19 @@ def refuse_tracing(*values: Any) -> None:
         )
 
 
-def _solve_on_jax(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) -> Result:
+def _solve_on_jax(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
     from xcg.objective.staged import staged_for_host
     from xcg_backends.jax.edge import is_on_one_cpu
     from xcg_backends.jax.staging import TRACING_ERRORS, is_under_jit
 
     def on_host() -> Result:
-        return _run_compiled(Solve.of(settings, layout, x0, bounds, call.kind), call, staged, True)
+        return _run_compiled(Solve.of(settings, start, bounds, call.kind), call, staged, True)
 
-    refuse_large_matrices(settings.schedule(layout.size).first.storage.matrices, layout, x0)
-    given = x0, bounds, getattr(bounds, "__dict__", None), settings.traceable, call.traceable
-    is_concrete = not is_traced(given) and not is_under_jit()
-    if is_concrete and is_on_one_cpu(given):
+    layout = start.layout
+    refuse_large_matrices(settings.schedule(layout.size).first.storage.matrices, start)
+    given = bounds, getattr(bounds, "__dict__", None), settings.traceable, call.traceable
+    is_concrete = not (start.is_traced or is_traced(given) or is_under_jit())
+    if is_concrete and start.is_on_one_cpu and is_on_one_cpu(given):
         staged = staged_for_host(layout, call.functions, call.args)
         captured = staged and staged.captured
         if not is_traced(captured) and is_on_one_cpu(captured):
@@ -145,7 +150,7 @@ def _solve_on_jax(settings: Settings, call: Call, layout: Layout, x0: Any, bound
     from xcg.traced import solve as traced
 
     try:
-        return traced.solve(settings, call, layout, x0, bounds)
+        return traced.solve(settings, call, start, bounds)
     except TRACING_ERRORS:
         if not is_concrete or is_traced(call.args):
             raise
@@ -155,11 +160,12 @@ def _solve_on_jax(settings: Settings, call: Call, layout: Layout, x0: Any, bound
     return on_host()
 
 
-def _run_compiled(solve: Solve, call: Call, staged: Any, is_last: bool) -> Result:
+def _run_compiled(solve: Solve, call: Call, staged: "StagedCall | None", is_last: bool) -> Result:
     """With the objective compiled on its own, if JAX could trace it."""
     from xcg.objective.staged import CompiledObjective
 
-    edge: Any = solve.setup.edge
+    edge = solve.setup.edge
+    assert isinstance(edge, SharingEdge)
     objective = None if staged is None else CompiledObjective(staged, edge.lend)
 
     result = run(solve, call, objective, is_last)

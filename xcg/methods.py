@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +11,14 @@ from xcg.directions.auto import Auto, Schedule
 from xcg.directions.base import Directions
 from xcg.directions.by_rule import THREE_TERMS, ByRule
 from xcg.directions.limited_memory import LimitedMemory
-from xcg.directions.products import Coefficients, Products, Rule
+from xcg.directions.products import Coefficients, Products, Rule, RuleFunction
 from xcg.directions.self_scaled_broyden import SelfScaledBroyden
 from xcg.line_searches.backtracking import Armijo, Nonmonotone
 from xcg.line_searches.catalogue import as_line_search
 from xcg.line_searches.line import LineSearch
 from xcg.line_searches.wolfe import ApproximateWolfe, StrongWolfe, Wolfe
 from xcg.naming import check_parameters, look_up
+from xcg_backends.native.recorder import Recorded
 
 AUTO_SEARCH, LENIENT_SEARCH = StrongWolfe(c2=0.8, opening_c2=0.1), Wolfe(first_c2=None)
 RESTARTS = {"powell": "powell", "never": "never"}
@@ -37,7 +37,7 @@ class Method:
     restart: str
     period: int = 0  # a restart also follows every so many iterations; 0 for none
 
-    def rule(self) -> Callable[[Products], Coefficients]:
+    def rule(self) -> RuleFunction:
         """The function that `ThreeTerms` asks for coefficients. Other directions ask none."""
         return self.directions.function() if isinstance(self.directions, ByRule) else _no_rule
 
@@ -47,12 +47,13 @@ class Method:
         return None if self.restart == "never" else float(self.restart.partition(":")[2] or POWELL)
 
     @property
-    def fixed_rule(self) -> ByRule | None:
-        """The rule, if it is one of ours, whose formula cannot change from one call to the next."""
+    def fixed_rule(self) -> Recorded[RuleFunction] | None:
+        """The rule, if it is built in, so that it cannot change from one call to the next."""
         rule = self.directions
         if not isinstance(rule, ByRule) or not _is_built_in(rule.rule):
             return None
-        return rule if all(type(value) is float for _, value in rule.parameters) else None
+        is_constant = all(type(value) is float for _, value in rule.parameters)
+        return Recorded(rule.function(), rule) if is_constant else None
 
     def search_for(self, directions: Directions) -> LineSearch:
         """Among many curved valleys, a step past the minimum along the line is no loss."""

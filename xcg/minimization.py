@@ -4,17 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from xcg import dispatch, methods
 from xcg.directions.products import Rule
 from xcg.line_searches.line import LineSearch
 from xcg.observer import Info
 from xcg.result import Result
 from xcg.settings import checked_call, checked_settings, shared_settings
-from xcg_backends.choose import layout_of
+from xcg_backends.choose import read_x0
 
-PLAIN = {(np.ndarray, str, gtol, float) for gtol in (float, type(None))}
+PLAIN = {(str, gtol, float) for gtol in (float, type(None))}
 
 
 def minimize(
@@ -84,11 +82,17 @@ def minimize(
     >>> xcg.minimize(lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)), [0, 0], jac=True).x.round(6)
     array([2., 2.])
     """
-    options, layout = locals(), layout_of(x0)
+    options, start = locals(), read_x0(x0)
+    layout = start.layout
     is_usual = line_search is None and restart is None and max_step is None and precondition is None
-    if is_usual and norm is math.inf and (type(x0), type(method), type(gtol), type(rtol)) in PLAIN:
+    if (
+        is_usual
+        and norm is math.inf
+        and start.is_ndarray
+        and (type(method), type(gtol), type(rtol)) in PLAIN
+    ):
         settings = shared_settings(layout, method, gtol, rtol)
     else:
         settings = checked_settings(layout, options)
     call = checked_call(layout.size, fun, args, options)
-    return dispatch.solve(settings, call, layout, x0, bounds)
+    return dispatch.solve(settings, call, start, bounds)

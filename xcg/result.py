@@ -82,11 +82,24 @@ class Result:
         return "\n".join(f"{name:>8}: {_brief(getattr(self, name))}" for name in names)
 
 
-def result_of(x: Any, f: Any, gradient: Any, ending: Ending, history: Any, aux: Any) -> Result:
-    """From an ending in Python's floats."""
+def result_of(
+    x: Any,
+    f: Any,
+    gradient: Any,
+    ending: Ending,
+    history: Any = None,
+    aux: Any = None,
+    *,
+    as_count: Callable[[Any], Any] = int,
+    as_float: Callable[[Any], Any] = float,
+) -> Result:
+    """In a batch and under JAX the numbers are arrays, which the two functions convert."""
     register_with_jax()
-    counts = int(ending.nit), int(ending.nfev), int(ending.njev), int(ending.nrestart)
-    return Result(x, f, gradient, STATUSES[ending.status], *counts, history, ending.details(), aux)
+    counts = ending.status, ending.nit, ending.nfev, ending.njev, ending.nrestart
+    status, nit, nfev, njev, nrestart = map(as_count, counts)
+    status = STATUSES[status] if as_count is int else status
+    details = dict(zip(DETAILS, map(as_float, ending[-len(DETAILS) :]), strict=True))
+    return Result(x, f, gradient, status, nit, nfev, njev, nrestart, history, details, aux)
 
 
 def _brief(value: Any) -> str:

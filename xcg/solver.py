@@ -5,7 +5,7 @@ import math
 import os
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from xcg import dispatch, methods
 from xcg.directions.products import Rule
@@ -17,7 +17,10 @@ from xcg.observer import Info
 from xcg.result import Result
 from xcg.settings import checked_call, checked_settings
 from xcg.status import Status
-from xcg_backends.choose import layout_of
+from xcg_backends.choose import read_x0
+
+if TYPE_CHECKING:
+    from xcg.saving.snapshot import Pickled
 
 Path = str | os.PathLike[str]
 Member = TypeVar("Member", bound=Callable[..., Any])
@@ -83,11 +86,11 @@ class Solver:
         max_step: float | None = None,
         precondition: Callable[[Any], Any] | None = None,
     ) -> None:
-        options, layout = locals(), layout_of(x0)
-        settings = checked_settings(layout, options)
-        if layout.is_jax:
-            dispatch.refuse_tracing(x0, bounds, settings.traceable)
-        self._solve = Solve.of(settings._replace(keeps_curvature=True), layout, x0, bounds)
+        options, start = locals(), read_x0(x0)
+        settings = checked_settings(start.layout, options)
+        if start.layout.is_jax:
+            dispatch.refuse_tracing(start.parts, start.layout.fixed, bounds, settings.traceable)
+        self._solve = Solve.of(settings._replace(keeps_curvature=True), start, bounds)
 
     # Stepping
 
@@ -233,6 +236,17 @@ class Solver:
         from xcg.saving import snapshot
 
         self._solve = snapshot.unpickled(state)
+
+    @_exclusive(changes=True)
+    def _adopt_memory(self, saved: "Pickled") -> bool:
+        """Take over another solver's memory, if it fits. The options and bounds stay as they are.
+
+        Returns whether the other had the same ones, so that the solve needs no warm start.
+        """
+        from xcg.saving import snapshot
+
+        self._solve, can_go_on = snapshot.with_memory_from(self._solve, saved)
+        return can_go_on
 
     def _advanced(self) -> Solve:
         """With all done that needs no evaluation, unless a call under way is seeing to that."""

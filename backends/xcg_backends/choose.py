@@ -7,7 +7,7 @@ import importlib
 import os
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import array_api_compat
 import numpy as np
@@ -15,13 +15,17 @@ import numpy as np
 from xcg_backends import native
 from xcg_backends.cupy import KERNEL_SWITCH
 from xcg_backends.edge import Array, Box
-from xcg_backends.edge.host import CopyingEdge, HostEdge, SharingEdge
-from xcg_backends.edge.layout import Layout, is_library_array, namespace_of
+from xcg_backends.edge.host import ANY_DEVICE, CopyingEdge, HostEdge, SharingEdge
+from xcg_backends.edge.layout import Layout, Start, is_library_array, namespace_of
 from xcg_backends.edge.structure import Structure
 from xcg_backends.native.lanes import Lanes, NativeLanes
 from xcg_backends.native.sweeps import NativeSweeps
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.array_api import ArraySweeps
+
+if TYPE_CHECKING:
+    from xcg_backends.cupy.edge import GpuEdge
+    from xcg_backends.cupy.lanes import GpuLanes
 
 
 def holds_jax_arrays(x0: Any) -> bool:
@@ -31,29 +35,32 @@ def holds_jax_arrays(x0: Any) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(x0))
 
 
-def layout_of(x0: Any) -> Layout:
+def read_x0(x0: Any) -> Start:
+    """Check x0, and describe it."""
     if type(x0) is np.ndarray:
-        return _array_layout(x0.shape, x0.dtype)
+        layout = _array_layout(x0.shape, x0.dtype)
+        is_ready = x0.dtype == layout.part_dtypes[0]
+        return Start(layout, [x0] if is_ready else layout.parts_of_leaves([x0], "x0"), True)
     if holds_jax_arrays(x0):
-        from xcg_backends.jax.edge import jax_layout
+        from xcg_backends.jax.edge import read_pytree
 
-        return jax_layout(x0)
+        return read_pytree(x0)
     structure = Structure(x0)
-    array = next(filter(is_library_array, structure.flatten_up_to(x0)), None)
-    if array is None:
-        return Layout(np, structure, x0)
-    device = array_api_compat.device(array)
-    if array_api_compat.is_cupy_array(array):
-        with type(device)(device.id):
-            return Layout(namespace_of(array), structure, x0, device)
-    return Layout(namespace_of(array), structure, x0, device)
+    leaves = structure.flatten_up_to(x0)
+    array = next(filter(is_library_array, leaves), None)
+    xp = np if array is None else namespace_of(array)
+    device: Any = None if array is None else array_api_compat.device(array)
+    is_cupy = array_api_compat.is_cupy_array(array)
+    with type(device)(device.id) if is_cupy else ANY_DEVICE:
+        layout = Layout(xp, structure, leaves, device)
+        return Start(layout, layout.parts_of_leaves(leaves, "x0"))
 
 
 @functools.lru_cache(maxsize=64)
 def _array_layout(shape: tuple[int, ...], dtype: Any) -> Layout:
     """Kept, because reading a layout takes longer than many a solve."""
     like = np.broadcast_to(np.zeros((), float if dtype.kind in "biu" else dtype), shape)
-    return Layout(np, Structure(like), like)
+    return Layout(np, Structure(like), [like])
 
 
 @functools.lru_cache(maxsize=64)
@@ -61,15 +68,13 @@ def _array_edge(layout: Layout) -> HostEdge:
     return HostEdge(layout)
 
 
-def host_edge(layout: Layout, x0: Any, needs_matrix: bool = False) -> HostEdge:
+def host_edge(start: Start, needs_matrix: bool = False) -> HostEdge:
     """The matrices and the native sweeps need NumPy's arrays, and JAX's cannot be changed."""
-    xp = layout.xp
+    layout, xp = start.layout, start.layout.xp
     if xp is np:
-        return _array_edge(layout) if type(x0) is np.ndarray else HostEdge(layout)
+        return _array_edge(layout) if start.is_ndarray else HostEdge(layout)
     if layout.is_jax:
-        from xcg_backends.jax.edge import committed_device
-
-        device = committed_device(x0)
+        device = start.committed_device
         lend = functools.partial(sys.modules["jax"].device_put, device=device)
         return SharingEdge(layout, lend, device)
     is_torch = array_api_compat.is_torch_namespace(xp)
@@ -121,36 +126,36 @@ def host_sweeps(
         if edge.gpu is not None and not storage.matrices:
             from xcg_backends.cupy.self_check import checked_kernels
 
-            if kernels := checked_kernels(edge, storage, box is not None):
+            if kernels := checked_kernels(cast("GpuEdge", edge), storage, box is not None):
                 return NativeSweeps(edge, x0, box, storage, order, kernels)
     return ArraySweeps(edge, x0, box, storage, order, preconditioner)
 
 
-def batch_lanes(layout: Layout, x0: Any, are_small: bool) -> tuple[HostEdge, Lanes]:
+def batch_lanes(start: Start, are_small: bool) -> tuple[HostEdge, Lanes]:
     """The edge for a whole batch, and what replays its tapes. Without a kernel, the host does."""
-    edge = host_edge(layout, x0, needs_matrix=not are_small)
+    edge = host_edge(start, needs_matrix=not are_small)
     if isinstance(edge, CopyingEdge) or edge.xp is np:
         return edge, NativeLanes() if native.is_in_use() else Lanes()
     if edge.gpu is not None:
         from xcg_backends.cupy.lanes import GpuLanes
         from xcg_backends.cupy.self_check import checked_batch_kernel
 
-        with edge.on_device():
-            if kernel := checked_batch_kernel(edge):
-                return edge, GpuLanes(edge, kernel)
-    return batch_lanes(layout, x0, are_small=False)
+        with (on_gpu := cast("GpuEdge", edge)).on_device():
+            if kernel := checked_batch_kernel(on_gpu):
+                return edge, GpuLanes(on_gpu, kernel)
+    return batch_lanes(start, are_small=False)
 
 
-def lanes_for_jax(x0: Any) -> Any:
+def lanes_for_jax(start: Start) -> "GpuLanes | None":
     """CUDA's, if x0 is on an NVIDIA GPU that CuPy can reach; or else None."""
-    number = nvidia_number(x0)
+    number = nvidia_number(start.parts[0])
     if number is None or not cupy_can_lend(number):
         return None
     cupy = sys.modules["cupy"]
     with cupy.cuda.Device(number):
         like = cupy.empty(1)
-    edge, lanes = batch_lanes(layout_of(like), like, are_small=True)
-    return None if edge.xp is np else lanes
+    edge, lanes = batch_lanes(read_x0(like), are_small=True)
+    return None if edge.xp is np else cast("GpuLanes", lanes)
 
 
 def nvidia_number(array: Any) -> int | None:

@@ -5,9 +5,8 @@ import ctypes
 import os
 import sys
 from pathlib import Path
-from typing import Any
 
-from xcg_backends.edge.layout import Layout, is_traced
+from xcg_backends.edge.layout import Start, is_traced
 
 NEVER_TOO_LARGE = 10**8  # bytes
 CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
@@ -26,12 +25,11 @@ def host_bytes() -> int:
     return min(limits)
 
 
-def device_bytes(layout: Layout, x0: Any) -> int:
+def device_bytes(start: Start) -> int:
     """Of the device that x0 is on."""
-    device = layout.device
-    if layout.is_jax:
-        jax = sys.modules["jax"]
-        array = next(leaf for leaf in jax.tree.leaves(x0) if isinstance(leaf, jax.Array))
+    device = start.layout.device
+    if start.layout.is_jax:
+        jax, array = sys.modules["jax"], start.parts[0]
         device = jax.local_devices()[0] if is_traced(array) else min(array.devices(), key=str)
         return int((device.memory_stats() or {}).get("bytes_limit") or host_bytes())
     if getattr(device, "type", None) == "cuda":
@@ -39,13 +37,14 @@ def device_bytes(layout: Layout, x0: Any) -> int:
     return int(device.mem_info[1]) if hasattr(type(device), "mem_info") else host_bytes()
 
 
-def refuse_large_matrices(count: int, layout: Layout, x0: Any = None) -> None:
+def refuse_large_matrices(count: int, start: Start) -> None:
     """They may take half of the memory, since a restart or a save needs room for a copy."""
-    needed = 8 * count * layout.size**2
-    if needed > NEVER_TOO_LARGE and needed > (available := device_bytes(layout, x0)) / 2:
+    size = start.layout.size
+    needed = 8 * count * size**2
+    if needed > NEVER_TOO_LARGE and needed > (available := device_bytes(start)) / 2:
         matrices = "the matrix" if count == 1 else f"{count:,} matrices"
         raise ValueError(
-            f"{matrices} for {layout.size:,} unknowns would take {in_gigabytes(needed)}, which is "
+            f"{matrices} for {size:,} unknowns would take {in_gigabytes(needed)}, which is "
             f"over half of the {in_gigabytes(available)} that there are; use method='auto', or "
             "xcg.method('auto', memory=50, bold=True) for a network"
         )

@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.native import needs_core
 from xcg_backends import native
-from xcg_backends.choose import layout_of
+from xcg_backends.choose import read_x0
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.native.lanes import MEMBERS
 from xcg_backends.native.sweeps import DirectSweeps
@@ -123,7 +123,7 @@ def test_misuse_raises(error, words, misuse):
 
 
 def test_sweeps_out_of_order():
-    sweeps = DirectSweeps(HostEdge(layout_of(X)), X, None, Storage(2, True), np.inf)
+    sweeps = DirectSweeps(HostEdge(read_x0(X).layout), X, None, Storage(2, True), np.inf)
     trial = Trial(ONE, ONE, TRUE)
     with pytest.raises(RuntimeError, match="not been given a gradient"):
         sweeps.measure(trial)

@@ -6,7 +6,7 @@ import pytest
 from tests.support import cuda
 from tests.support.libraries import library, on
 from tests.support.native import WIDTHS, needs_core
-from xcg_backends.choose import host_edge, layout_of
+from xcg_backends.choose import host_edge, read_x0
 from xcg_backends.edge import Box
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.native import sweeps as native_sweeps
@@ -23,8 +23,8 @@ NARROW = Storage(3, diagonal=True, narrow_pairs=True)
 
 
 def edge_for(n, dtype=np.float64, lib="numpy"):
-    layout = layout_of(x := library(lib).array(np.zeros(n), dtype))
-    return host_edge(layout, x) if lib == "cupy" else HostEdge(layout)
+    start = read_x0(library(lib).array(np.zeros(n), dtype))
+    return host_edge(start) if lib == "cupy" else HostEdge(start.layout)
 
 
 def assert_agrees(kind, n, dtype, storage, bounded, lib="numpy", **options):

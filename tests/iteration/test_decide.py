@@ -15,7 +15,7 @@ from xcg.iteration.state import PASS, RESTART, STOP
 from xcg.line_searches.catalogue import LINE_SEARCHES
 from xcg.objective.differences import Differences
 from xcg.settings import RunKind, checked_settings
-from xcg_backends.choose import layout_of
+from xcg_backends.choose import read_x0
 from xcg_backends.scalars import ZERO
 from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
 from xcg_backends.sweeps import Extent, Survey
@@ -39,7 +39,7 @@ class Canned:
 
 
 def engine(kind, method, n=1, dtype=float, bounded=False, differenced=False, **options):
-    layout = layout_of(np.zeros(n, dtype))
+    layout = read_x0(np.zeros(n, dtype)).layout
     settings = checked_settings(layout, options | {"method": method})
     schedule, sweeps = method.schedule(n, "precondition" in options), Canned()
     differences = Differences(True) if differenced else None

@@ -1,6 +1,8 @@
 """Each search's accepted step against its own conditions."""
 
 import csv
+import dataclasses
+import math
 from importlib import resources
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 
 import xcg
 import xcg_problems
+from tests.support.objectives import quadratic
 from xcg.line_searches import interpolation
 from xcg.line_searches.line import Line, Sample
 from xcg_backends.scalars import FALSE, ONE
@@ -152,3 +155,31 @@ def test_a_concave_quadratic_falls_for_ever_under_any_rounding():
         near, far = Sample(0.0, 0.0, first), Sample(1.0, first - loss / 2, first - loss)
         with np.errstate(all="ignore"):
             assert interpolation.beyond(near, far, 1e-9) == np.inf
+
+
+@pytest.mark.parametrize("window", [np.int64(5), np.uint8(5)])
+def test_a_window_may_be_one_of_numpys_integers(window):
+    assert xcg.line_search("nonmonotone", window=window) == xcg.line_search("nonmonotone", window=5)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    "size", [np.abs, math.fabs, lambda m: max(m, -m), lambda m: np.where(m > 0, m, -m)[()]]
+)
+def test_a_search_that_needs_real_numbers_runs_in_python(size, dtype):
+    @dataclasses.dataclass(frozen=True)
+    class Own(xcg.line_searches.StrongWolfe):
+        def is_flat(self, search, line, sample):
+            return size(sample.slope) <= -self.c2 * line.slope
+
+    x0, options = np.array([[3e3, -2e3, 1e3]], dtype), {"jac": True, "maxiter": 3}
+    expected = xcg.minimize(quadratic, x0[0], line_search="strong-wolfe", **options)
+    found = xcg.minimize(quadratic, x0[0], line_search=Own(), **options)
+    batch = xcg.minimize_batch(
+        lambda x: tuple(np.array([part]) for part in quadratic(x[0])),
+        x0,
+        line_search=Own(),
+        **options,
+    )
+    assert found.nfev == batch.nfev[0] == expected.nfev
+    np.testing.assert_allclose([found.x, batch.x[0]], [expected.x] * 2, atol=0.1)

@@ -23,7 +23,7 @@ from xcg.options import DEFAULTS
 from xcg.result import Result
 from xcg.settings import checked_call, checked_settings
 from xcg.status import Status
-from xcg_backends.choose import layout_of
+from xcg_backends.choose import read_x0
 from xcg_backends.edge.bound_forms import sides_of_pairs
 from xcg_backends.edge.look_alikes import as_numpy
 
@@ -115,12 +115,12 @@ class ScipyMethod:
             options, x0.size, bounds is not None, jac
         )
         passed["callback"] = watcher if watcher.is_needed else None
-        layout, passed["method"] = layout_of(x0), _configured(self.method, given)
-        settings = checked_settings(layout, passed)._replace(keeps_curvature=True)
+        start, passed["method"] = read_x0(x0), _configured(self.method, given)
+        settings = checked_settings(start.layout, passed)._replace(keeps_curvature=True)
         if passed["gtol"] is None:
             settings = settings._replace(gtol=SCIPY_GTOL)
         call = checked_call(x0.size, _with_flat_gradient(fun) if jac is True else fun, args, passed)
-        solve = Solve.of(settings, layout, x0, _sides(bounds, x0.size), call.kind)
+        solve = Solve.of(settings, start, _sides(bounds, x0.size), call.kind)
         result = run(solve, call, None, is_last=True)
         translated = watcher.translate(result)
         if solve.keeps_curvature:

@@ -161,8 +161,8 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
             if schedule.needs_matrix and schedule.later:
                 solver._solve = solver._solve.with_later_directions()  # training is never short
             if old is not None:
-                may_go_on = memory.take_over(
-                    solver, old if isinstance(old, Pickled) else memory.pickled(old)
+                may_go_on = solver._adopt_memory(
+                    old if isinstance(old, Pickled) else memory.pickled(old)
                 )
         if not (may_go_on and _goes_on_at(solver, x, loss, gradients)):
             self._memory = None  # until it has a point

@@ -12,6 +12,7 @@ from xcg.batched.padded import PaddedRows
 from xcg.objective.staged import CompiledObjective, StagedCall, staged_with
 from xcg.settings import TRACED_BATCH
 from xcg_backends.edge import Array
+from xcg_backends.edge.host import SharingEdge
 from xcg_backends.edge.layout import is_traced
 from xcg_backends.jax.staging import TRACING_ERRORS
 
@@ -31,7 +32,8 @@ class CompiledRows(PaddedRows):
 
     def _seat(self, numbers: Array) -> None:
         """An objective that JAX cannot trace runs as it is, if it needs no autodiff."""
-        edge: Any = self.edge
+        edge = self.edge
+        assert isinstance(edge, SharingEdge)
         is_whole = len(numbers) == self.members
         data = self.data if is_whole else tuple(rows_of(array, numbers) for array in self.data)
         self.numbers, self._data_now = numbers, data

@@ -6,6 +6,7 @@ import numpy as np
 
 from xcg.batched.members import ENDING_COLUMNS, Members, request_from
 from xcg.host.engine import PASS, Routine
+from xcg.host.replayed import Replayed
 from xcg.host.solve import Solve
 from xcg.iteration.state import Budget
 from xcg.objective.differences import Request
@@ -14,7 +15,7 @@ from xcg.status import Status
 from xcg_backends import native
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
-from xcg_backends.edge.layout import Layout
+from xcg_backends.edge.layout import Start
 from xcg_backends.memory import refuse_large_matrices
 
 MOST_MATRIX_ENTRIES = 2**26  # members times n squared; the matrices then take 1 GB
@@ -25,14 +26,14 @@ class InTurn(Members):
     xp = np
 
     def __init__(
-        self, settings: Settings, budget: Budget, kind: RunKind, layout: Layout, start: list[Array]
+        self, settings: Settings, budget: Budget, kind: RunKind, row: Start, start: list[Array]
     ) -> None:
-        """`layout` is that of one row. `start` holds x0, and then any lower and upper bounds."""
+        """`row` describes one member. `start` holds x0, and then any lower and upper bounds."""
         self.running, size = count, _ = start[0].shape
         is_large = size > MATRICES_ALWAYS and count * size**2 > MOST_MATRIX_ENTRIES
         schedule = settings.schedule(size, keeps_to_pairs=is_large)
-        refuse_large_matrices(count * schedule.first.storage.matrices, layout)
-        settings, edge = settings._replace(plans={}), HostEdge(layout)
+        refuse_large_matrices(count * schedule.first.storage.matrices, row)
+        settings, edge = settings._replace(plans={}), HostEdge(row.layout)
         edge.is_serial = True  # or every member would hold threads of its own
         self._solves: dict[int, Solve] = {}
         self.numbers, self.table = np.arange(count), np.empty((count, ENDING_COLUMNS + 2 * size))
@@ -91,5 +92,7 @@ class InTurn(Members):
         del self._solves[number]
 
     def _for_core(self, solve: Solve) -> Any:
-        engine: Any = solve.now.engine
-        return self._is_native and (engine.machine, engine.core, engine.callees)
+        engine = solve.now.engine
+        if not (self._is_native and isinstance(engine, Replayed)):
+            return None
+        return engine.machine, engine.core, engine.callees

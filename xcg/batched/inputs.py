@@ -7,26 +7,25 @@ import array_api_compat
 import numpy as np
 
 from xcg.settings import TRACED_BATCH
-from xcg_backends.choose import layout_of
+from xcg_backends.choose import read_x0
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.bound_forms import sides_of
 from xcg_backends.edge.bounds import checked_sides
-from xcg_backends.edge.layout import Layout, is_library_array, is_traced, namespace_of
+from xcg_backends.edge.layout import Layout, Start, is_library_array, is_traced, namespace_of
 from xcg_backends.edge.look_alikes import as_numpy, is_pandas, type_name
 
 
 class Inputs(NamedTuple):
     members: int  # if there are none, x0 has one to stand for them
-    layout: Layout
-    x0: Array
+    start: Start
     data: tuple[Array, ...]
     box: Box | None
 
     @property
-    def row(self) -> Layout:
+    def row(self) -> Start:
         """Of one member, as a flat NumPy vector."""
-        size = math.prod(self.layout.shapes[0][1:])
-        return layout_of(np.zeros(size, f"float{self.layout.precision.bits}"))
+        size = math.prod(self.start.layout.shapes[0][1:])
+        return read_x0(np.zeros(size, f"float{self.start.layout.precision.bits}"))
 
 
 def checked_inputs(x0: Any, data: Any, bounds: Any) -> Inputs:
@@ -36,17 +35,18 @@ def checked_inputs(x0: Any, data: Any, bounds: Any) -> Inputs:
         x0 = namespace_of(x0).zeros((1, *x0.shape[1:]), dtype=x0.dtype, device=x0.device)
     data = data if isinstance(data, tuple) else (data,)
     _refuse_other_orders({"x0": x0} | {f"data[{k}]": item for k, item in enumerate(data)})
-    layout = _checked_layout(x0 := with_nan_for_mask(x0))
-    (x0,), members = layout.parts(x0, "x0"), 0 if is_empty else layout.shapes[0][0]
+    start = _checked_start(with_nan_for_mask(x0))
+    layout, (x0,) = start.layout, start.parts
+    members = 0 if is_empty else layout.shapes[0][0]
     arrays = tuple(
         _checked_data(item, f"data[{k}]", members, layout) for k, item in enumerate(data)
     )
     if bounds is None or is_empty:
-        return Inputs(members, layout, x0, arrays, None)
-    lower, upper = _sides(bounds, layout_of(x0[0, ...]))
+        return Inputs(members, start, arrays, None)
+    lower, upper = _sides(bounds, read_x0(x0[0, ...]).layout)
     lower, x0 = _without_gaps(lower, -math.inf, x0, layout)
     upper, x0 = _without_gaps(upper, math.inf, x0, layout)
-    return Inputs(members, layout, x0, arrays, checked_sides(lower, upper, layout))
+    return Inputs(members, start._replace(parts=[x0]), arrays, checked_sides(lower, upper, layout))
 
 
 def with_nan_for_mask(array: Any) -> Any:
@@ -66,8 +66,8 @@ def _refuse_other_orders(named: dict[str, Any]) -> None:
                 )
 
 
-def _checked_layout(x0: Any) -> Layout:
-    layout = layout_of(x0)
+def _checked_start(x0: Any) -> Start:
+    layout = (start := read_x0(x0)).layout
     if layout.has_complex:
         raise TypeError("a batch is real; give the real and imaginary parts an axis of their own")
     if not layout.is_one_array:
@@ -82,7 +82,7 @@ def _checked_layout(x0: Any) -> Layout:
 
         if is_under_jit():
             raise TypeError(TRACED_BATCH)
-    return layout
+    return start
 
 
 def _checked_data(item: Any, what: str, members: int, layout: Layout) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from xcg.batched.objective import RowObjective, rows_of
 from xcg.settings import Call
 from xcg_backends.edge import Array
+from xcg_backends.edge.host import HostEdge
 
 SHRINKING, MOST_SIZES = 12, 3
 PATIENCE = 24  # passes that would have fitted a smaller size, before that is worth compiling
@@ -19,7 +20,7 @@ class PaddedRows(RowObjective):
     With a NumPy x0, padding begins if the data or the first answer shows that JAX is at work.
     """
 
-    def __init__(self, edge: Any, call: Call, data: tuple[Array, ...]) -> None:
+    def __init__(self, edge: HostEdge, call: Call, data: tuple[Array, ...]) -> None:
         super().__init__(edge, call, data)
         self._uses_jax = edge.layout.is_jax or any(map(array_api_compat.is_jax_array, data))
         self._sizes_left, self._waited = MOST_SIZES, 0

@@ -2,34 +2,22 @@
 
 import operator
 import weakref
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from xcg.directions.products import BLANK_PRODUCTS, Coefficients, Products
+from xcg.directions.products import BLANK_PRODUCTS, Products, RuleFunction
 from xcg_backends.native.lanes import MEMBERS, Lanes, lane_tape
-from xcg_backends.native.recorder import Recorder, operations_of
-
-Function = Callable[[Products], Coefficients]
+from xcg_backends.native.recorder import Recorded, Recorder, operations_of
 
 
-@dataclass(frozen=True)
-class RecordedRule:
-    """A rule may read its constants from anywhere. So it is known by what it does now."""
-
-    function: Function = field(compare=False)
-    operations: Hashable
-
-    @staticmethod
-    def of(function: Function, is_built_in: bool) -> "RecordedRule":
-        """Raises unless the rule can be recorded."""
-        if not is_built_in:
-            samples = _sample_products()
-            expected = _on_real_numbers(function, samples)
-            np.testing.assert_allclose(_replayed(function, samples), expected, rtol=1e-9)
-        return RecordedRule(function, operations_of(function, BLANK_PRODUCTS))
+def checked_recording(function: RuleFunction) -> Recorded[RuleFunction]:
+    """Raises unless the rule can be recorded."""
+    samples = _sample_products()
+    expected = _on_real_numbers(function, samples)
+    np.testing.assert_allclose(_replayed(function, samples), expected, rtol=1e-9)
+    return Recorded(function, operations_of(function, BLANK_PRODUCTS))
 
 
 def _sample_products() -> Any:
@@ -41,7 +29,7 @@ def _sample_products() -> Any:
     return np.column_stack([*products, *random.lognormal(size=(3, MEMBERS))])
 
 
-def _on_real_numbers(function: Function, samples: Any) -> Any:
+def _on_real_numbers(function: RuleFunction, samples: Any) -> Any:
     """A rule that keeps any number, as in a log, would keep a symbol too. So that is refused."""
     made: list[weakref.ref[float]] = []
 
@@ -64,7 +52,7 @@ def _on_real_numbers(function: Function, samples: Any) -> Any:
     return answers
 
 
-def _replayed(function: Function, samples: Any) -> Any:
+def _replayed(function: RuleFunction, samples: Any) -> Any:
     recorder = Recorder()
     products = recorder.inputs_like(BLANK_PRODUCTS)
     inputs, outputs = map(recorder.registers_of, (products, function(products)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xcg.batched.recorded_rule import RecordedRule
+from xcg.directions.products import RuleFunction
 from xcg.iteration.loop import Loop
 from xcg.iteration.plan import Numbers, Plan, Shape, blank_numbers
 from xcg.iteration.state import RESTART, RUNNING, STOP, Budget, State, first_state
@@ -15,7 +15,7 @@ from xcg.objective.differences import Effort
 from xcg_backends.edge import Box
 from xcg_backends.native.entry_sweeps import EntrySweeps
 from xcg_backends.native.lanes import LaneTape, lane_tape
-from xcg_backends.native.recorder import Recorder
+from xcg_backends.native.recorder import Recorded, Recorder
 from xcg_backends.native.symbol import Symbol
 from xcg_backends.scalars import NONE_YET, TRUE, ZERO, Count, Scalar, where
 from xcg_backends.scalars.records import record, replace
@@ -50,7 +50,9 @@ class BranchlessRecorder(Recorder):
 class Recording:
     """Each tape's first uniforms are the numbers, the budget and a reason to stop."""
 
-    def __init__(self, shape: Shape, order: float, size: int, rule: RecordedRule | None) -> None:
+    def __init__(
+        self, shape: Shape, order: float, size: int, rule: Recorded[RuleFunction] | None
+    ) -> None:
         self._shape, self._order, self._rule = shape, order, rule
         self._recorder = recorder = BranchlessRecorder()
         self._uniforms = recorder.inputs_like((blank_numbers(shape), Budget(), RUNNING))
@@ -90,7 +92,7 @@ class Recording:
 
     def _loop(self, member: Member) -> tuple[Loop, EntrySweeps, State]:
         sweeps = EntrySweeps(self._shape.precision, self._order, member.vectors, member.box)
-        rule: Any = self._rule and self._rule.function
+        rule: Any = self._rule and self._rule.code
         return (
             Loop(self._plan(), sweeps, rule),
             sweeps,

@@ -1,6 +1,7 @@
 """The loop of a batch: one call of the objective, and then a pass for every member that runs."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,23 +10,23 @@ import numpy as np
 
 from xcg.batched.differences import by_differences
 from xcg.batched.in_turn import InTurn
+from xcg.batched.inputs import Inputs
 from xcg.batched.members import ENDING_COLUMNS, Members
 from xcg.batched.objective import RowObjective
-from xcg.batched.recorded_rule import RecordedRule
+from xcg.batched.recorded_rule import checked_recording
 from xcg.batched.recording import Recording, is_small, recording_of
 from xcg.batched.together import Together
 from xcg.directions.by_rule import ByRule
 from xcg.host.engine import quiet_context
 from xcg.iteration.outcome import Ending
 from xcg.line_searches.identity import BUILT_IN
-from xcg.result import Result, attach_result
+from xcg.result import Result, attach_result, result_of
 from xcg.settings import Call, RunKind, Settings
 from xcg.status import Status
-from xcg_backends.edge import Array, Box
+from xcg_backends.edge import Array
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import Layout
 from xcg_backends.native.lanes import Lanes
-from xcg_backends.scalars.records import register_with_jax
 
 
 def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) -> Recording | None:
@@ -37,7 +38,7 @@ def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) ->
     try:
         quietly, rule = quiet_context().run, None
         if isinstance(method.directions, ByRule):
-            rule = quietly(RecordedRule.of, method.rule(), method.fixed_rule is not None)
+            rule = method.fixed_rule or quietly(checked_recording, method.rule())
         shape = shape._replace(numbers_points=False)
         return quietly(recording_of, shape, settings.norm, row.size, rule)
     except Exception:  # a real fault in the user's code will come again with numbers
@@ -47,18 +48,21 @@ def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) ->
         return None
 
 
-def start_of(edge: HostEdge, x0: Array, box: Box | None) -> list[Array]:
+def start_of(edge: HostEdge, inputs: Inputs) -> list[Array]:
     """x0, and then any lower and upper bounds, with a row for each member."""
-    xp, packed = edge.xp, edge.pack_bounds(box)
-    flat = [edge.pack(x0, "x0"), *([] if packed is None else [packed.lower, packed.upper])]
-    return [xp.reshape(xp.broadcast_to(a, (edge.size,)), (x0.shape[0], -1)) for a in flat]
+    xp, packed, parts = edge.xp, edge.pack_bounds(inputs.box), inputs.start.parts
+    flat = [edge.from_parts(parts), *([] if packed is None else [packed.lower, packed.upper])]
+    return [xp.reshape(xp.broadcast_to(a, (edge.size,)), (parts[0].shape[0], -1)) for a in flat]
 
 
 def run(
-    settings: Settings, call: Call, row: Layout, objective: RowObjective, x0: Array,
-    box: Box | None, tapes: tuple[Recording, Lanes] | None,
-) -> Result:  # fmt: skip
-    start = start_of(objective.edge, x0, box)
+    settings: Settings,
+    call: Call,
+    inputs: Inputs,
+    objective: RowObjective,
+    tapes: tuple[Recording, Lanes] | None,
+) -> Result:
+    start, row = start_of(objective.edge, inputs), inputs.row
     if tapes is not None and objective.edge.xp is np:
         start = list(map(tapes[1].xp.asarray, start))
     members: Members
@@ -66,7 +70,8 @@ def run(
     if tapes is None:
         members = InTurn(settings, call.budget, RunKind(call.differences), row, start)
     else:
-        numbers = settings.numbers(settings.schedule(row.size), row.size, call.differences)
+        size = row.layout.size
+        numbers = settings.numbers(settings.schedule(size), size, call.differences)
         members = Together(tapes[0], numbers, call.budget, tapes[1], start)
     evaluate = differenced or (lambda running: objective(running.trials, running.numbers))
     return _to_the_end(members, evaluate, objective, call)
@@ -101,9 +106,9 @@ def _to_the_end(
 
 
 @contextlib.contextmanager
-def _progress(is_wanted: bool, members: Members) -> Iterator[Any]:
+def _progress(is_wanted: bool, members: Members) -> Iterator[Callable[[], object]]:
     if not is_wanted:
-        yield tuple
+        yield lambda: None
         return
     from tqdm.auto import tqdm
 
@@ -112,7 +117,6 @@ def _progress(is_wanted: bool, members: Members) -> Iterator[Any]:
 
 
 def result_from(xp: Any, table: Array, objective: RowObjective) -> Result:
-    register_with_jax()
     edge, size = objective.edge, (table.shape[1] - ENDING_COLUMNS) // 2
     widest = np.int64(edge.layout.xp.finfo(edge.layout.widest_float).bits)
 
@@ -124,9 +128,7 @@ def result_from(xp: Any, table: Array, objective: RowObjective) -> Result:
         return converted(rows, bits=edge.precision.bits)
 
     ending = Ending._make(table[:, k] for k in range(ENDING_COLUMNS))
-    counts = ending.status, ending.nit, ending.nfev, ending.njev, ending.nrestart
     x, gradient = points(ENDING_COLUMNS), points(ENDING_COLUMNS + size)
     f = converted(ending.f, bits=objective.value_bits)
-    details = {name: converted(column) for name, column in ending.details().items()}
-    whole = [converted(count, "int") for count in counts]
-    return Result(x, f, gradient, *whole, None, details)  # type: ignore[call-arg]
+    as_count = functools.partial(converted, kind="int")
+    return result_of(x, f, gradient, ending, as_count=as_count, as_float=converted)

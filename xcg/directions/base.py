@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from xcg.directions.products import Coefficients, Products
+from xcg.directions.products import Products, RuleFunction
 from xcg_backends.scalars import NONE_YET, TRUE, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Storage, Trial, Weights
@@ -20,7 +20,7 @@ class Evidence:
     measures: Measures
     trial: Trial
     eps: float
-    rule: Callable[[Products], Coefficients]  # called in Python, even by a tape
+    rule: RuleFunction  # called in Python, even by a tape
     run_dense: Callable[[Formula, Trial, Any], DenseStep]
     size: Scalar
 

@@ -2,12 +2,11 @@
 
 import functools
 import numbers
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from xcg.directions.base import Directions, Evidence, Proposal
-from xcg.directions.products import Coefficients, Products, Rule
+from xcg.directions.products import Coefficients, Products, Rule, RuleFunction
 from xcg_backends.native.symbol import Symbol
 from xcg_backends.scalars import FALSE, INF, ONE, ZERO, maximum
 from xcg_backends.sweeps import Weights
@@ -22,7 +21,7 @@ class ByRule:
     rule: Rule
     parameters: tuple[tuple[str, Any], ...] = ()
 
-    def function(self) -> Callable[[Products], Coefficients]:
+    def function(self) -> RuleFunction:
         """From the products to (theta, beta), with gamma if the rule has one."""
         rule = (
             functools.partial(self.rule, **dict(self.parameters)) if self.parameters else self.rule

@@ -30,6 +30,7 @@ class Products:
 
 BLANK_PRODUCTS = Products(*[ONE] * len(Products.__annotations__))
 Coefficients: TypeAlias = tuple[Scalar, ...]
+RuleFunction: TypeAlias = Callable[[Products], Coefficients]  # with its parameters bound
 # Returns beta, (theta, beta) or (theta, beta, gamma) for the direction -theta g + beta d + gamma y.
 Rule: TypeAlias = Callable[..., Any]
 

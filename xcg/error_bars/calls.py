@@ -8,13 +8,14 @@ import numpy as np
 
 from xcg import dispatch
 from xcg.batched.inputs import Inputs, checked_inputs
+from xcg.batched.objective import RowObjective
 from xcg.batched.run import start_of
 from xcg.error_bars.covariance import covariances
 from xcg.error_bars.exact import exact_hessians
 from xcg.error_bars.surface import Surface
 from xcg.objective.gate import checked_functions
 from xcg.settings import checked_call
-from xcg_backends.choose import batch_lanes, layout_of
+from xcg_backends.choose import batch_lanes, read_x0
 from xcg_backends.edge import Array
 from xcg_backends.edge.bounds import checked_bounds
 from xcg_backends.edge.layout import Layout, is_traced, one_real_number
@@ -74,8 +75,9 @@ def uncertainty(
     >>> xcg.uncertainty(misfit, [10.0], observations=3).standard_errors.round(3)
     array([0.577])
     """
-    layout, args = layout_of(x), args if isinstance(args, tuple) else (args,)
-    if layout.is_jax and is_traced((x, args)):
+    start, args = read_x0(x), args if isinstance(args, tuple) else (args,)
+    layout = start.layout
+    if start.is_traced or (layout.is_jax and is_traced(args)):
         raise TypeError("uncertainty cannot run under jit, vmap or grad; use uncertainty_batch")
     refuse_too_large(1, layout.size)
     xp, (fun, jac, _) = layout.xp, checked_functions(fun, jac)
@@ -103,7 +105,7 @@ def uncertainty(
     if (box := checked_bounds(bounds, layout)) is not None:
         sides = (map(xp.broadcast_to, side, layout.shapes) for side in (box.lower, box.upper))
         bounds = tuple(as_row(list(side)) for side in sides)
-    inputs = checked_inputs(as_row(layout.parts(x, "x")), (), box and bounds)
+    inputs = checked_inputs(as_row(start.parts), (), box and bounds)
     functions = (
         of_row(fun, both if jac is True else value),
         of_row(jac, gradient) if callable(jac) else jac,
@@ -145,8 +147,8 @@ def uncertainty_batch(
            [5.]])
     """
     inputs = checked_inputs(x, data, bounds)
-    refuse_too_large(inputs.members, inputs.row.size)
-    return _for_batch(fun, jac, args, inputs, observations, inputs.layout.precision.bits)
+    refuse_too_large(inputs.members, inputs.row.layout.size)
+    return _for_batch(fun, jac, args, inputs, observations, inputs.start.layout.precision.bits)
 
 
 def refuse_too_large(members: int, size: int) -> None:
@@ -163,12 +165,13 @@ def refuse_too_large(members: int, size: int) -> None:
 def _for_batch(
     fun: Any, jac: Any, args: Any, inputs: Inputs, observations: Any, bits: int
 ) -> Uncertainty:
-    members, layout, x, data, box = inputs
-    size, observations = inputs.row.size, _checked_observations(observations, members)
+    members, start, data, _ = inputs
+    layout, (x,) = start.layout, start.parts
+    size, observations = inputs.row.layout.size, _checked_observations(observations, members)
     is_autodiff = (jac is None or jac is False) and (layout.is_jax or layout.is_torch)
     call = checked_call(size, fun, args, {"jac": jac or (None if is_autodiff else "3-point")})
     covariance, is_minimum = np.full((members, size, size), np.nan), np.zeros(members, bool)
-    edge, _ = batch_lanes(layout, x, are_small=False)
+    edge, _ = batch_lanes(start, are_small=False)
     edge = copy.copy(edge)
     edge.precision = precision_of(bits)  # a tree may hold float32 beside float64
     with edge.on_device():
@@ -176,7 +179,7 @@ def _for_batch(
             objective = dispatch.row_objective(
                 edge, dispatch.with_gradient(call, layout, True), data
             )
-            surface = _surface(objective, start_of(edge, x, box))
+            surface = _surface(objective, start_of(edge, inputs))
             rows = np.flatnonzero(np.isfinite(surface.f) & np.isfinite(surface.x).all(axis=1))
         if members and len(rows):
             exact = exact_hessians(fun, objective, x) if is_autodiff else None
@@ -188,7 +191,7 @@ def _for_batch(
         return Uncertainty(*map(edge.upload, arrays))
 
 
-def _surface(objective: Any, start: list[Array]) -> Surface:
+def _surface(objective: RowObjective, start: list[Array]) -> Surface:
     x, *sides = (array.astype(float) for array in start)
     lower, upper = sides or (np.full_like(x, -np.inf), np.full_like(x, np.inf))
     if ((x < lower) | (x > upper)).any():

@@ -16,6 +16,7 @@ from xcg.iteration.state import Budget, State
 from xcg.objective.differences import Effort
 from xcg_backends.scalars import FALSE, ZERO
 from xcg_backends.scalars.records import with_leaves
+from xcg_backends.sweeps.vectors import HostSweeps
 
 PASS, RESTART, HAND_OVER, STOP = map(
     int, (stages.PASS, stages.RESTART, stages.HAND_OVER, stages.STOP)
@@ -50,7 +51,7 @@ def quiet_context() -> contextvars.Context:
 
 
 class Engine(ABC):
-    sweeps: Any
+    sweeps: HostSweeps
     state: State
     is_atomic = False  # true if an exception cannot leave a stage half done
 
@@ -70,7 +71,7 @@ class Engine(ABC):
     @abstractmethod
     def call(self, routine: Routine, numbers: Sequence[float]) -> Sequence[float]: ...
 
-    def copied(self, sweeps: Any = None, **leaves: Any) -> Self:
+    def copied(self, sweeps: HostSweeps | None = None, **leaves: Any) -> Self:
         """An engine to take this one's place, with any other sweeps and numbers of the state."""
         twin = copy.copy(self)
         twin._take(sweeps or (self.sweeps if self.is_atomic else copy.copy(self.sweeps)))
@@ -78,5 +79,5 @@ class Engine(ABC):
             twin.state = with_leaves(self.state, leaves)
         return twin
 
-    def _take(self, sweeps: Any) -> None:
+    def _take(self, sweeps: HostSweeps) -> None:
         self.sweeps = sweeps

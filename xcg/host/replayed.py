@@ -2,11 +2,9 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
-from xcg.directions.by_rule import ByRule
-from xcg.directions.products import Coefficients, Products
+from xcg.directions.products import Coefficients, Products, RuleFunction
 from xcg.host.engine import NO_NEWS, Engine, Routine, quiet_context
 from xcg.iteration.loop import Loop
 from xcg.iteration.outcome import News
@@ -14,10 +12,11 @@ from xcg.iteration.plan import Numbers, Plan, Shape, blank_numbers
 from xcg.iteration.state import State, first_state
 from xcg_backends import native
 from xcg_backends.native.recorded_sweeps import RecordedSweeps, answerer
-from xcg_backends.native.recorder import Recorder
+from xcg_backends.native.recorder import Recorded, Recorder
 from xcg_backends.native.sweeps import IN_PYTHON, NativeSweeps
 from xcg_backends.scalars import ZERO
 from xcg_backends.scalars.records import Builder, builder, flattened, named_leaves
+from xcg_backends.sweeps.vectors import HostSweeps
 
 BEGIN = len(Routine)  # the tape that takes a solve's numbers, and makes its first state
 RULE = "rule"
@@ -26,7 +25,7 @@ RULE = "rule"
 class Recording:
     """A machine carries a solve's numbers, its state and its news, in that order."""
 
-    def __init__(self, shape: Shape, on_tape: ByRule | None, in_core: bool) -> None:
+    def __init__(self, shape: Shape, on_tape: Recorded[RuleFunction] | None, in_core: bool) -> None:
         recorder, blank = Recorder(), blank_numbers(shape)
         numbers, self.blank_state = recorder.inputs_like(blank), first_state(Plan(shape, blank))
         first, state = len(recorder.registers), recorder.inputs_like(self.blank_state)
@@ -35,7 +34,7 @@ class Recording:
         self.wires = recorder.wires(state)
 
         def rule(p: Products) -> Coefficients:
-            return on_tape.function()(p) if on_tape else recorder.call(RULE, p, (ZERO, ZERO, ZERO))
+            return on_tape.code(p) if on_tape else recorder.call(RULE, p, (ZERO, ZERO, ZERO))
 
         storage = shape.directions.storage
         sweeps = RecordedSweeps(recorder, storage, shape.bounded, shape.preconditioned, in_core)
@@ -70,9 +69,9 @@ class Replayed(Engine):
         self,
         shape: Shape,
         numbers: Numbers,
-        sweeps: Any,
-        rule: Callable[[Products], Coefficients],
-        on_tape: ByRule | None = None,
+        sweeps: HostSweeps,
+        rule: RuleFunction,
+        on_tape: Recorded[RuleFunction] | None = None,
     ) -> None:
         """A rule is called in Python, so that all rules share a tape, unless it is `on_tape`."""
         self._recording = recording = recording_of(shape, on_tape, type(sweeps) is NativeSweeps)
@@ -80,18 +79,18 @@ class Replayed(Engine):
         self.machine.call(None, recording.all_native, BEGIN, numbers[:-1] + numbers.constants)
         self._connect(sweeps)
 
-    def _take(self, sweeps: Any) -> None:
+    def _take(self, sweeps: HostSweeps) -> None:
         self.machine = copy.copy(self.machine)
         self._connect(sweeps)
 
-    def _connect(self, sweeps: Any) -> None:
+    def _connect(self, sweeps: HostSweeps) -> None:
         recording = self._recording
         self.sweeps, self.is_atomic = sweeps, type(sweeps) is NativeSweeps
-        self.core = sweeps.core if self.is_atomic else None
+        self.core = sweeps.core if type(sweeps) is NativeSweeps else None
         is_all_native = self.is_atomic and not recording.needs_python
         self.callees = recording.all_native if is_all_native else tuple(self._python_callees())
 
-    def _python_callees(self) -> Any:
+    def _python_callees(self) -> Iterator[Callable[..., Sequence[float]] | None]:
         quietly = quiet_context().run
         for k, site in enumerate(self._recording.sites):
             if site.name == RULE:
@@ -128,6 +127,6 @@ class Replayed(Engine):
         self.machine.carried = carried
 
 
-def _three_coefficients(rule: Callable[[Products], Coefficients], *numbers: float) -> Coefficients:
+def _three_coefficients(rule: RuleFunction, *numbers: float) -> Coefficients:
     coefficients = rule(Products(*numbers))
     return coefficients if len(coefficients) == 3 else (*coefficients, 0.0)

@@ -3,10 +3,10 @@
 import functools
 import math
 import time
-from typing import Any
 
 from xcg.host.engine import PASS, RESTART, STOP, Routine, quiet_context
 from xcg.host.evaluations import evaluator
+from xcg.host.replayed import Replayed
 from xcg.host.solve import Solve
 from xcg.iteration.state import NO_LIMIT
 from xcg.objective.gate import Evaluator, Objective, own_copy
@@ -60,7 +60,8 @@ def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) 
     last_stage = PASS if solve.setup.settings.keeps_curvature else RESTART
     deadline = math.inf if call.deadline is None else call.deadline
     while True:
-        engine: Any = solve.now.engine
+        engine = solve.now.engine
+        assert isinstance(engine, Replayed) and engine.core is not None
         if call.deadline is not None and time.monotonic() >= deadline and solve.serial > 1:
             if solve.advance() == PASS:
                 solve.commit(reason=Status.MAX_TIME)
@@ -68,9 +69,9 @@ def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) 
         given = engine.core, engine.callees, last_stage, time.monotonic, deadline
         if edge.direct_shape is not None and type(objective) is Objective:
             fun, jac, _ = objective.functions
-            functions = edge.guarded(fun), edge.guarded(jac) if callable(jac) else None
-            rest = objective.args, objective.checked, edge.direct_shape
-            engine.machine.run_directly(*given, *functions, *rest)
+            fun, jac = edge.guarded(fun), edge.guarded(jac) if callable(jac) else None
+            args, check = objective.args, objective.checked
+            engine.machine.run_directly(*given, fun, jac, args, check, edge.direct_shape)
         else:
             evaluate = evaluator(solve, call, objective, is_last)
             quiet_context().run(functools.partial(engine.machine.run, *given, evaluate))

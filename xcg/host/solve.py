@@ -15,6 +15,7 @@ from xcg.host.engine import HAND_OVER, RESTART, Engine, Routine
 from xcg.host.interpreted import Interpreted
 from xcg.host.replayed import Replayed
 from xcg.iteration.outcome import Ending
+from xcg.iteration.plan import Numbers, Shape
 from xcg.iteration.state import Budget
 from xcg.objective.gate import own_copy, preconditioner
 from xcg.objective.journal import Journal
@@ -25,9 +26,10 @@ from xcg_backends import native
 from xcg_backends.choose import host_edge, host_sweeps
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
-from xcg_backends.edge.layout import Layout
+from xcg_backends.edge.layout import Start
 from xcg_backends.memory import refuse_large_matrices
 from xcg_backends.scalars.records import named_leaves, record, replace, with_leaves
+from xcg_backends.sweeps.vectors import HostSweeps
 
 ALLOW, ENDING = Routine.allow, Routine.ending  # an enum is slow to read
 
@@ -41,13 +43,15 @@ class Setup(NamedTuple):
     times_m: Callable[[Array], Array] | None  # the preconditioner
     is_native: bool
 
-    def engine(self, schedule: Schedule, kind: RunKind, sweeps: Any) -> Engine:
-        shape, numbers = self.settings.plan(schedule, self.edge.layout, self.box is not None, kind)
+    def plan(self, schedule: Schedule, kind: RunKind) -> tuple[Shape, Numbers]:
+        return self.settings.plan(schedule, self.edge.layout, self.box is not None, kind)
+
+    def engine(self, plan: tuple[Shape, Numbers], sweeps: HostSweeps) -> Engine:
         method = self.settings.method
         if not self.is_native:
-            return Interpreted(shape, numbers, sweeps, method.rule())
-        on_tape = self.edge.gpu and method.fixed_rule  # a GPU would wait for the call
-        return Replayed(shape, numbers, sweeps, method.rule(), on_tape)
+            return Interpreted(*plan, sweeps, method.rule())
+        on_tape = method.fixed_rule if self.edge.gpu else None  # a GPU would wait for the call
+        return Replayed(*plan, sweeps, method.rule(), on_tape)
 
 
 @record
@@ -80,22 +84,23 @@ class Solve:
         kind: RunKind,
     ) -> None:
         storage, precondition = schedule.first.storage, settings.precondition
-        is_native = native.is_in_use() and storage.pairs <= native.MOST_PAIRS
+        plan = settings.plan(schedule, edge.layout, box is not None, kind)
+        fits_on_tape = storage.pairs <= native.MOST_PAIRS and plan[0].search.can_be_recorded
+        is_native = native.is_in_use() and fits_on_tape
         times_m = None if precondition is None else preconditioner(edge, precondition)
         self.setup = setup = Setup(settings, edge, box, times_m, is_native)
         sweeps = host_sweeps(edge, x0, box, storage, settings.norm, times_m, is_native)
-        self.now = Standing(setup.engine(schedule, kind, sweeps), schedule, kind)
+        self.now = Standing(setup.engine(plan, sweeps), schedule, kind)
 
     @staticmethod
-    def of(
-        settings: Settings, layout: Layout, x0: Any, bounds: Any, kind: RunKind = PLAIN_RUN
-    ) -> "Solve":
+    def of(settings: Settings, start: Start, bounds: Any, kind: RunKind = PLAIN_RUN) -> "Solve":
+        layout = start.layout
         schedule = settings.schedule(layout.size)
-        refuse_large_matrices(schedule.first.storage.matrices, layout, x0)
-        edge = host_edge(layout, x0, schedule.works_on_host(layout.size))
+        refuse_large_matrices(schedule.first.storage.matrices, start)
+        edge = host_edge(start, schedule.works_on_host(layout.size))
         with edge.on_device():
             box = None if bounds is None else edge.pack_bounds(settings.checked_box(bounds, layout))
-            return Solve(settings, edge, box, edge.pack(x0, "x0"), schedule, kind)
+            return Solve(settings, edge, box, edge.from_parts(start.parts), schedule, kind)
 
     def successor(self, x0: Array) -> "Solve":
         """A new solve that begins with this one's curvature."""
@@ -200,7 +205,7 @@ class Solve:
     def refit(self, kind: RunKind) -> None:
         """Go on with an engine for a run of this kind."""
         if kind != (now := self.now).kind:
-            engine = self.setup.engine(now.schedule, kind, now.engine.sweeps)
+            engine = self.setup.engine(self.setup.plan(now.schedule, kind), now.engine.sweeps)
             engine.state = with_leaves(engine.state, named_leaves(now.engine.state))
             journal = now.journal if kind.differences == now.kind.differences else None
             self.commit(engine=engine, kind=kind, journal=journal)
@@ -211,7 +216,7 @@ class Solve:
         schedule = Schedule(now.schedule.later)
         sweeps = now.engine.sweeps.with_storage(schedule.first.storage)
         engine, leaves = (
-            self.setup.engine(schedule, now.kind, sweeps),
+            self.setup.engine(self.setup.plan(schedule, now.kind), sweeps),
             named_leaves(now.engine.state),
         )
         leaves = {k: v for k, v in leaves.items() if not k.startswith("direction.memory")}

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from xcg.directions.base import Evidence
-from xcg.directions.products import Coefficients, Products
+from xcg.directions.products import RuleFunction
 from xcg.iteration import convergence, next_direction, restart, stopping
 from xcg.iteration.decide import decide
 from xcg.iteration.judge import Verdict, judge
@@ -50,7 +50,7 @@ class Loop:
         self,
         plan: Plan,
         sweeps: Sweeps,
-        rule: Callable[[Products], Coefficients],
+        rule: RuleFunction,
         stored: Callable[[Any], Any] = lambda scalars: scalars,
         shared: Callable[[Any], Any] = lambda flags: flags,
     ) -> None:

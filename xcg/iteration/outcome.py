@@ -47,8 +47,5 @@ class Ending(NamedTuple):
     is_at_rounding: Flag = False  # x is the minimum to within rounding, though g is not small
     bits: Count = 64
 
-    def details(self) -> dict[str, Scalar]:
-        return dict(zip(DETAILS, self[-len(DETAILS) :], strict=True))
-
 
 DETAILS = Ending._fields[Ending._fields.index("norm") :]

@@ -1,35 +1,26 @@
 """When two solves may share a tape or a compiled program, as far as their searches go."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
 from typing import Any
 
 from xcg.directions.products import BLANK_PRODUCTS, Products
 from xcg.line_searches.catalogue import LINE_SEARCHES
 from xcg.line_searches.line import NO_LINE, LineSearch, Sample, SearchShape
-from xcg_backends.native.recorder import operations_of
+from xcg_backends.native.recorder import Recorded, operations_of
 from xcg_backends.scalars import ONE, ZERO
 from xcg_backends.sweeps import Survey
 
 BUILT_IN = frozenset(LINE_SEARCHES.values())
 
 
-@dataclass(frozen=True)
-class Recorded:
-    """A user's search may read its constants from anywhere. So it is known by what it does now."""
-
-    search: LineSearch = field(compare=False)
-    operations: Hashable
-
-
 def shape_of(search: LineSearch) -> SearchShape:
     if type(search) in BUILT_IN:
         return search.taken_apart[0]
     try:
-        operations = _operations(search)
-    except (AttributeError, TypeError):  # it runs only in Python or under JAX, so it shares nothing
-        operations = object()
-    return SearchShape(LineSearch, (), (), Recorded(search, operations))  # type: ignore[type-abstract]
+        operations, can_be_recorded = _operations(search), True
+    except Exception:  # it needs real numbers, and with those any real fault will come again
+        operations, can_be_recorded = object(), False
+    return SearchShape(LineSearch, (), (), Recorded(search, operations), can_be_recorded)  # type: ignore[type-abstract]
 
 
 def constants_of(search: LineSearch) -> tuple[float, ...]:

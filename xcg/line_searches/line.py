@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any, ClassVar, NamedTuple
 
 from xcg.line_searches.first_step import FirstStep
+from xcg_backends.native.recorder import Recorded
 from xcg_backends.scalars import ONE, TRUE, ZERO, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 
@@ -59,11 +60,12 @@ class SearchShape(NamedTuple):
     kind: type["LineSearch"]
     fixed: tuple[tuple[str, int | None], ...]
     varying: tuple[str, ...]
-    own: Any = None  # for a user's search, an `identity.Recorded`, and no constants
+    own: "Recorded[LineSearch] | None" = None  # a user's search, which has no constants here
+    can_be_recorded: bool = True  # if not, Python runs the whole loop
 
     def with_constants(self, constants: tuple[Scalar, ...]) -> "LineSearch":
         if self.own is not None:
-            return self.own.search  # type: ignore[no-any-return]
+            return self.own.code
         search = object.__new__(self.kind)  # they were checked when the user gave them
         vars(search).update(self.fixed, **dict(zip(self.varying, constants, strict=True)))
         return search

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xcg.objective.gate import Objective, checked_functions
-from xcg_backends.choose import host_edge, layout_of
+from xcg_backends.choose import host_edge, read_x0
 from xcg_backends.edge.host import HostEdge
 
 ONE_BY_ONE = 500  # components; with more, blocks of them are tested to find the worst
@@ -51,11 +51,11 @@ def check_gradient(
     """
     if jac is not True and not callable(jac):
         raise TypeError("jac must be the gradient function, or True if fun returns (f, gradient)")
-    edge = host_edge(layout_of(x), x)
+    edge = host_edge(start := read_x0(x))
     args = args if isinstance(args, tuple) else (args,)
     objective = Objective(edge, checked_functions(fun, jac), args)
     with edge.on_device(), np.errstate(all="ignore"):
-        probe = Probe(edge, objective, x)
+        probe = Probe(edge, objective, edge.from_parts(start.parts))
         parts = sorted(map(probe.component, probe.suspects()), key=lambda part: -part.excess)
     return GradientCheck(parts[0].excess <= 1, parts[:SHOWN])
 
@@ -63,7 +63,7 @@ def check_gradient(
 class Probe:
     def __init__(self, edge: HostEdge, objective: Objective, x: Any) -> None:
         self.edge, self.objective = edge, objective
-        self.x = edge.read(edge.pack(x, "x"))
+        self.x = edge.read(x)
         value, gradient, _ = objective.evaluate(lambda: edge.from_small(self.x))
         self.f, self.g = edge.as_scalar(value), edge.read(gradient)
         if not np.isfinite(self.f):

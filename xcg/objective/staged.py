@@ -19,6 +19,7 @@ from xcg_backends.jax.staging import (
     is_under_jit,
     kept_if_safe,
     stage,
+    standard_promotion,
     with_indexable_arrays,
     with_literals_lifted,
     without_hidden_data,
@@ -141,7 +142,7 @@ class CompiledObjective:
 
 def _compile(staged: Staged) -> Callable[..., Any]:
     def objective(captured: list[Any], point: Array, anchor: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        with standard_promotion():
             return staged(captured, point)
 
     return jax.jit(objective, keep_unused=True)

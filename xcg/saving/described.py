@@ -13,8 +13,8 @@ from xcg.directions.auto import Auto
 from xcg.directions.by_rule import ByRule
 from xcg.line_searches.catalogue import LINE_SEARCHES, as_line_search
 from xcg.saving.archive import Unusable
-from xcg_backends.choose import layout_of
-from xcg_backends.edge.layout import Layout, is_traced
+from xcg_backends.choose import read_x0
+from xcg_backends.edge.layout import Layout, Start
 
 # A file may name these to be imported, and no others.
 LIBRARIES = ("numpy", "cupy", "jax.numpy", "torch", "array_api_strict")
@@ -172,18 +172,18 @@ def _on_device(xp: Any, device: Any, arrays: list[Any]) -> list[Any]:
         return list(map(xp.asarray, arrays))
 
 
-def checked_layout(words: dict[str, Any], like: Any) -> Layout:
+def checked_start(words: dict[str, Any], like: Any) -> Start:
     try:
-        layout = layout_of(like)
+        start = read_x0(like)
     except (TypeError, ValueError) as error:
         raise Unusable(f"`like` cannot stand for its x0: {error}") from None
-    if layout.is_jax and is_traced(like):
+    if start.is_traced:
         raise Unusable("`like` is traced; load a solver outside jit, vmap and grad")
-    found = of_layout(layout)
+    found = of_layout(start.layout)
     for part in ("shapes", "dtypes", "tree"):
         if found[part] != words[part]:
             raise Unusable(
                 f"its x0 had the {part} {words[part]!s:.200}, not {found[part]!s:.200}; `like` "
                 "must have the structure, order, shapes and dtypes of that x0"
             )
-    return layout
+    return start

@@ -20,6 +20,7 @@ from xcg.status import Status
 from xcg_backends.choose import host_edge
 from xcg_backends.edge import Array, Box
 from xcg_backends.edge.host import HostEdge
+from xcg_backends.edge.layout import Layout
 from xcg_backends.memory import refuse_large_matrices
 from xcg_backends.scalars.records import builder, flattened, named_leaves, replace
 from xcg_backends.sweeps import Storage
@@ -29,6 +30,7 @@ from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
 SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature", "z")
 DENSE = {"symmetric": 2, "projector": 2, "s": 1, "y": 1}  # with their axes
 MATRICES = "vectors.matrices.symmetric", "vectors.matrices.projector"
+SIDES = "box.lower", "box.upper"
 NUMBERS = ("step", "inset")
 
 
@@ -93,11 +95,52 @@ def revived(description: Description, arrays: Arrays, given: Given) -> Solve:
     if arrays["vectors.x"].shape != (described.size_of(description["x0"]),):
         raise ValueError("x does not have the size that it claims")
     like = described.example_from(description["x0"]) if given.like is None else given.like
-    layout = described.checked_layout(description["x0"], like)
-    settings = _settings(description, layout, given)
-    schedule = _schedule(description, settings, layout.size)
-    refuse_large_matrices(schedule.first.storage.matrices, layout, like)
-    edge = host_edge(layout, like, schedule.works_on_host(layout.size))
+    start = described.checked_start(description["x0"], like)
+    settings, size = _settings(description, start.layout, given), start.layout.size
+    schedule = _schedule(description, settings, size)
+    refuse_large_matrices(schedule.first.storage.matrices, start)
+    edge = host_edge(start, schedule.works_on_host(size))
+    with edge.on_device():
+        sides = (Reader(arrays, edge).vector(name, ()) for name in SIDES)
+        box = Box(*sides) if SIDES[0] in arrays else None
+    return _restored(description, arrays, settings, schedule, edge, box)
+
+
+def with_memory_from(solve: Solve, saved: Pickled) -> tuple[Solve, bool]:
+    """The saved solve under this one's options and bounds; or this one, if the memory does not fit.
+
+    The flag says that the saved solve had the same options and bounds.
+    """
+    (ours, own_arrays), (_, theirs, arrays, *_) = taken(solve), saved.upgraded()
+    if _kind_of_memory(ours) != _kind_of_memory(theirs):
+        return solve, False
+    methods = [{**each["method"], "parameters": None} for each in (ours, theirs)]
+    is_same = (ours["options"], methods[0]) == (theirs["options"], methods[1]) and all(
+        np.array_equal(own_arrays.get(name, ()), arrays.get(name, ())) for name in SIDES
+    )
+    if not is_same:  # the line search may be of another kind
+        state = {name: v for name, v in theirs["state"].items() if not name.startswith("search.")}
+        theirs = theirs | {"state": state}
+    settings, edge, box, *_ = solve.setup
+    schedule = _schedule(theirs, settings, edge.size)
+    return _restored(theirs, arrays, settings, schedule, edge, box), is_same
+
+
+def _kind_of_memory(description: Description) -> tuple[Any, ...]:
+    """All that decides what a solver stores."""
+    x0, method = description["x0"], description["method"]
+    parameters = {k: v for k, v in (method["parameters"] or {}).items() if k != "bold"}
+    return x0["shapes"], x0["dtypes"], method["name"], parameters, description["is_preconditioned"]
+
+
+def _restored(
+    description: Description,
+    arrays: Arrays,
+    settings: Settings,
+    schedule: Schedule,
+    edge: HostEdge,
+    box: Box | None,
+) -> Solve:
     central = description["central_differences"]
     differences = None if central is None else Differences(bool(central))
     kind = RunKind(differences, bool(description["is_watched"]))
@@ -110,8 +153,6 @@ def revived(description: Description, arrays: Arrays, given: Given) -> Solve:
             held or description["state"].get("direction.memory.count")
         ):
             raise ValueError("it does not hold the matrices that it claims")
-        sides = reader.vector("box.lower", ()), reader.vector("box.upper", ())
-        box = Box(*sides) if "box.lower" in arrays else None
         solve = Solve(settings, edge, box, contents.x, schedule, kind)
         engine, kept = solve.now.engine, None
         engine = engine.copied(engine.sweeps.with_contents(contents))
@@ -152,7 +193,7 @@ def unpickled(state: tuple[Any, ...]) -> Solve:
     return solve
 
 
-def _settings(description: Description, layout: Any, given: Given) -> Settings:
+def _settings(description: Description, layout: Layout, given: Given) -> Settings:
     if description["is_preconditioned"] and not callable(given.precondition):
         raise Unusable(
             "it was made with a preconditioner; pass that again, as load(precondition=...)"

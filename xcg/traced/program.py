@@ -30,7 +30,7 @@ from xcg_backends.jax import loops
 from xcg_backends.jax.coordinates import JaxCoordinates
 from xcg_backends.jax.host_calls import call_host
 from xcg_backends.jax.select import select
-from xcg_backends.jax.staging import Staged
+from xcg_backends.jax.staging import Staged, standard_promotion
 from xcg_backends.jax.sweeps import Form, JaxSweeps
 from xcg_backends.scalars import FALSE, NONE_YET, TRUE, Count, Flag, Scalar, not_, where
 from xcg_backends.scalars.records import record, replace
@@ -150,7 +150,7 @@ class Program:
                 new.state.stage = select(stage == HAND_OVER, HAND_OVER, new.state.stage)
             return new
 
-        with self._own_promotion():
+        with standard_promotion():
             one_pass = functools.partial(self._pass, inputs)
             return loops.nested_loops(carry, has_work, goes_on, one_pass, restart, self.batched)
 
@@ -227,17 +227,11 @@ class Program:
             self.precondition, inputs.for_precondition
         )
         rule: Any = self.rule and functools.partial(self.rule, inputs.for_rule)
-        with self._own_promotion():
+        with standard_promotion():
             tolerances = {name: jnp.asarray(v, float) for name, v in inputs.tolerances.items()}
             plan = Plan(self.shape, self.numbers._replace(**tolerances))  # type: ignore[arg-type]
             sweeps = JaxSweeps(self.form, vectors, inputs.box, times_m)
             yield Loop(plan, sweeps, rule, loops.computed_once, loops.flags_stored_on_cpu), sweeps
-
-    @contextlib.contextmanager
-    def _own_promotion(self) -> Iterator[None]:
-        """The user's settings have had their say on the user's code."""
-        with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-            yield
 
     def _output(self) -> Any:
         """The types of f, the gradient and aux."""

@@ -24,7 +24,7 @@ from xcg.status import Status
 from xcg.traced.program import Inputs, Outcome, Program
 from xcg.traced.runner import runner
 from xcg_backends.edge import Array, Box
-from xcg_backends.edge.layout import Layout, is_traced
+from xcg_backends.edge.layout import Start, is_traced
 from xcg_backends.jax.edge import JaxEdge, is_sharded
 from xcg_backends.jax.host_calls import Subscription, keep_running
 from xcg_backends.jax.implicit import Minimum, is_reverse_only
@@ -35,6 +35,7 @@ from xcg_backends.jax.staging import (
     is_ref,
     is_under_jit,
     stage,
+    standard_promotion,
     without_hidden_data,
 )
 from xcg_backends.jax.sweeps import Form
@@ -44,23 +45,23 @@ FLAT_UP_TO = 1_000_000  # unknowns; joining a tree's arrays costs a copy, but sa
 MOST_HISTORY = 1_000_000  # iterations that a compiled solve sets room aside for
 
 
-def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) -> Result:
-    parts, size = layout.parts(x0, "x0"), layout.size
+def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
+    layout, parts, size = start.layout, start.parts, start.layout.size
     sharded = any(map(is_sharded, parts))
     # Memory that might grow would have to be compiled for, and set aside, in every solve.
-    grows = not (is_under_jit() or is_traced((x0, call.args)))
+    grows = not (is_under_jit() or start.is_traced or is_traced(call.args))
     schedule = settings.schedule(size, sharded, grows)
     is_small_tree = len(parts) > 1 and size <= FLAT_UP_TO and not sharded
     needs_vector = schedule.needs_matrix and layout.part_shapes != [(size,)]
     edge = JaxEdge(layout, flat=is_small_tree or needs_vector)
-    start = edge.from_parts(parts)
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    x0 = edge.from_parts(parts)
+    with standard_promotion():
         box = edge.pack_bounds(settings.checked_box(bounds, layout))
         steps = checked_steps(call.difference_step, edge)
 
-    objective, times_m = stage_call(edge, call.functions, call.args, start), None
+    objective, times_m = stage_call(edge, call.functions, call.args, x0), None
     if settings.precondition is not None:
-        times_m = stage(preconditioner(edge, settings.precondition), start)
+        times_m = stage(preconditioner(edge, settings.precondition), x0)
     # What is kept for the next call holds none of the user's code or data.
     evaluate, for_evaluate = objective.kept()
     precondition, for_precondition = (
@@ -85,13 +86,13 @@ def solve(settings: Settings, call: Call, layout: Layout, x0: Any, bounds: Any) 
             form=Form(layout.precision, tuple(layout.complex), part_sizes, sharded, settings.norm),
             history_rows=_history_rows(call.budget.maxiter) if call.history else 0,
             has_callback=call.callback is not None,
-            batched=is_batched((start, objective.captured, box)),
+            batched=is_batched((x0, objective.captured, box)),
         )
 
     program = program_for(schedule)
     budget = replace(call.budget, f_target=_rounded_down(call.budget.f_target))
     inputs = Inputs(
-        start, for_evaluate, for_precondition, for_rule, box, steps, tolerances, budget, ticket=None
+        x0, for_evaluate, for_precondition, for_rule, box, steps, tolerances, budget, ticket=None
     )
     if call.deadline is not None and (
         is_traced(inputs) or is_under_jit() or jax.process_count() > 1
@@ -124,7 +125,7 @@ def _staged_rule(directions: object) -> tuple[Staged | None, list[Any]]:
         return None, []
     scalar: Any = jax.ShapeDtypeStruct((), jnp.result_type(float))
     try:
-        with jax.numpy_dtype_promotion("standard"):
+        with standard_promotion():
             return without_hidden_data(*stage(directions.function(), Products(*[scalar] * 12)))
     except TRACING_ERRORS as error:
         error.add_note(
@@ -194,6 +195,5 @@ def _result(outcome: Outcome, edge: JaxEdge) -> Result:
     if log is not None and not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
         log = jnp.where(jnp.arange(len(log))[:, None] <= ending.nit, log, jnp.nan)
     history = None if log is None else dict(zip(HISTORY_COLUMNS, log.T, strict=True))
-    counts = ending.status, ending.nit, ending.nfev, ending.njev, ending.nrestart
-    details = {name: jnp.asarray(value, float) for name, value in ending.details().items()}
-    return Result(*point, *counts, history, details, outcome.aux)
+    as_float = functools.partial(jnp.asarray, dtype=float)
+    return result_of(*point, ending, history, outcome.aux, as_count=lambda n: n, as_float=as_float)

@@ -2,13 +2,16 @@
 
 from typing import Any
 
+from xcg_backends.cupy.gpu import Gpu
 from xcg_backends.edge import Array, Tree
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import Layout
 
 
 class GpuEdge(HostEdge):
-    def __init__(self, layout: Layout, gpu: Any) -> None:
+    gpu: Gpu
+
+    def __init__(self, layout: Layout, gpu: Gpu) -> None:
         super().__init__(layout, gpu)
         self.direct_shape = layout.shapes[0] if self._is_vector else None
 

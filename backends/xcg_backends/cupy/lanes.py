@@ -9,8 +9,8 @@ import cupy
 import numpy as np
 
 from xcg_backends.cupy import kernels
+from xcg_backends.cupy.edge import GpuEdge
 from xcg_backends.edge import Array
-from xcg_backends.edge.host import HostEdge
 from xcg_backends.native.lanes import FIRST_TRIAL_ROW, MEMBERS, NUMBER_ROW, Lanes, LaneTape
 
 THREADS = 128  # of a block
@@ -29,7 +29,7 @@ class GpuLanes(Lanes):
     name = "CUDA kernels"
     idle_share = 0.25  # dropping members takes several launches and reads
 
-    def __init__(self, edge: HostEdge, kernels: dict[str, Any]) -> None:
+    def __init__(self, edge: GpuEdge, kernels: dict[str, Any]) -> None:
         self._edge, self._gpu, self._kernels = edge, edge.gpu, kernels
         self.xp, self.device = edge.layout.xp, edge.layout.device
         self._scratch, self._finished = self._upload(np.zeros(1)), self._upload(np.zeros(1))

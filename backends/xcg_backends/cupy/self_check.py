@@ -17,7 +17,8 @@ from xcg_backends.cupy.kernels import FEW_ROWS, Variant
 from xcg_backends.edge.host import HostEdge
 from xcg_backends.edge.layout import Layout
 from xcg_backends.edge.structure import Structure
-from xcg_backends.native.lanes import ARITHMETIC, MEMBERS, Lanes, lane_tape
+from xcg_backends.native.lane_interpreter import ARITHMETIC
+from xcg_backends.native.lanes import MEMBERS, Lanes, lane_tape
 from xcg_backends.native.recorder import Recorder
 from xcg_backends.native.sweeps import DirectSweeps
 from xcg_backends.native.symbol import Op
@@ -48,7 +49,7 @@ def unless_faulty(check: Callable[[], T]) -> T | None:
         return None
 
 
-def checked_kernels(edge: HostEdge, storage: Storage, bounded: bool) -> dict[str, Any] | None:
+def checked_kernels(edge: GpuEdge, storage: Storage, bounded: bool) -> dict[str, Any] | None:
     """For a solve on the current device."""
     bits = edge.xp.finfo(edge.dtype).bits
     diagonal_bits = 32 if edge.size > DOUBLE_DIAGONAL_UP_TO else bits
@@ -67,11 +68,11 @@ def _checked(device: int, variant: Variant) -> dict[str, Any] | None:
 
     def check() -> dict[str, Any]:
         kernels, on_gpu = variant.compiled(), cupy.asarray(x)
-        edge = GpuEdge(Layout(xp, Structure(x), on_gpu, on_gpu.device), CupyGpu(on_gpu.device))
+        edge = GpuEdge(Layout(xp, Structure(x), [on_gpu], on_gpu.device), CupyGpu(on_gpu.device))
         with edge.on_device():
             sweeps = functools.partial(DirectSweeps, kernels=kernels)
             found = sample_pass(sweeps, edge, storage, variant.bounded)
-        on_host = HostEdge(Layout(np, Structure(x), x))
+        on_host = HostEdge(Layout(np, Structure(x), [x]))
         with np.errstate(all="ignore"):
             expected = sample_pass(ArraySweeps, on_host, storage, variant.bounded)
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4 * x.size**0.5)
@@ -80,7 +81,7 @@ def _checked(device: int, variant: Variant) -> dict[str, Any] | None:
     return unless_faulty(check)
 
 
-def checked_batch_kernel(edge: HostEdge) -> Any:
+def checked_batch_kernel(edge: GpuEdge) -> Any:
     """For a batch on the current device. None if there is none."""
     return _checked_batch_kernel(edge.gpu.number) if are_wanted() else None
 
@@ -89,7 +90,7 @@ def checked_batch_kernel(edge: HostEdge) -> Any:
 def _checked_batch_kernel(device: int) -> Any:
     def check() -> Any:
         kernel, x = lanes.compiled(), cupy.asarray(np.zeros(1))
-        edge = GpuEdge(Layout(xp, Structure(x), x, x.device), CupyGpu(x.device))
+        edge = GpuEdge(Layout(xp, Structure(x), [x], x.device), CupyGpu(x.device))
         with edge.on_device():
             found = _sample_batch(lanes.GpuLanes(edge, kernel), cupy.asarray, cupy.asnumpy)
         np.testing.assert_allclose(found, _sample_batch(Lanes(), np.array, np.array), rtol=1e-9)

@@ -5,7 +5,7 @@ import functools
 import math
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import array_api_compat
 import numpy as np
@@ -16,6 +16,9 @@ from xcg_backends.edge.plain_trees import PlainTree
 from xcg_backends.scalars import Scalar
 from xcg_backends.scalars.small import Small
 
+if TYPE_CHECKING:
+    from xcg_backends.cupy.gpu import Gpu
+
 ANY_DEVICE = contextlib.nullcontext()
 
 
@@ -24,8 +27,8 @@ class HostEdge(Edge):
 
     is_serial = False  # if so, the sweeps start no threads
 
-    def __init__(self, layout: Layout, gpu: Any = None) -> None:
-        """`gpu` is a `cupy.gpu.Gpu`, if the user's arrays are on one that CuPy can reach."""
+    def __init__(self, layout: Layout, gpu: "Gpu | None" = None) -> None:
+        """`gpu` is given if the user's arrays are on one that CuPy can reach."""
         super().__init__(layout)
         self.xp, self.device, self.gpu = layout.xp, layout.device, gpu
         self.dtype = self.xp.result_type(*layout.part_dtypes)
@@ -165,7 +168,7 @@ class CopyingEdge(HostEdge):
     host; and for JAX's arrays, which cannot be changed in place.
     """
 
-    def __init__(self, layout: Layout, gpu: Any = None) -> None:
+    def __init__(self, layout: Layout, gpu: "Gpu | None" = None) -> None:
         super().__init__(layout, gpu)
         self.xp, self.device = np, None
         self.dtype = np.dtype(f"float{layout.xp.finfo(self.dtype).bits}")
@@ -213,7 +216,7 @@ class CopyingEdge(HostEdge):
 class SharingEdge(CopyingEdge):
     """For PyTorch and JAX on the CPU, whose arrays and NumPy's can be views of each other."""
 
-    def __init__(self, layout: Layout, lend: Any, lent_to: Any = None) -> None:
+    def __init__(self, layout: Layout, lend: Callable[[Array], Array], lent_to: Any = None) -> None:
         """`lend` makes an array of the library's from NumPy's. JAX's may be bound to a device."""
         super().__init__(layout)
         self.lend, self.lent_to = lend, lent_to

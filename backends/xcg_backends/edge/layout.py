@@ -3,13 +3,13 @@
 import functools
 import math
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 import array_api_compat
 import numpy as np
 
 from xcg_backends.edge.look_alikes import as_numpy, fixed_leaves, is_pandas, type_name
-from xcg_backends.edge.structure import is_plain
+from xcg_backends.edge.structure import TreeStructure, is_plain
 from xcg_backends.scalars.precision import precision_of
 
 
@@ -59,27 +59,27 @@ class Layout:
     Booleans, and leaves that are not numbers, are no unknowns. They are put back as they were.
     """
 
-    def __init__(self, xp: Any, structure: Any, x0: Any, device: Any = None) -> None:
+    def __init__(
+        self, xp: Any, structure: TreeStructure, given: list[Any], device: Any = None
+    ) -> None:
+        """`given` holds the leaves of x0."""
         self.xp, self.structure, self.device = xp, structure, device
         self.is_jax = array_api_compat.is_jax_namespace(xp)
         self.is_torch = array_api_compat.is_torch_namespace(xp)
-        everything = structure.flatten_up_to(x0)
-        if modules := [leaf for leaf in everything if hasattr(leaf, "named_parameters")]:
+        if modules := [leaf for leaf in given if hasattr(leaf, "named_parameters")]:
             raise TypeError(
                 f"x0 holds a {type_name(modules[0])}, which is a module and not an array; train it "
                 "with xcg.torch_optimizer(module.parameters()), or pass "
                 "dict(module.named_parameters())"
             )
-        self.fixed = fixed_leaves(everything, getattr(structure, "settings", ()))
-        if everything and len(self.fixed) == len(everything):
+        self.fixed = fixed_leaves(given, structure.settings)
+        if given and len(self.fixed) == len(given):
             raise TypeError(
                 "x0 must be an array, a list of numbers, or a dict, list or tuple of arrays, "
-                f"not {type_name(everything[0])}; convert it with numpy.asarray"
+                f"not {type_name(given[0])}; convert it with numpy.asarray"
             )
-        leaves = [self._floating(leaf) for leaf in self.unknowns_in(everything)]
-        self._labels = [
-            leaf.axes if is_pandas(leaf) else () for leaf in self.unknowns_in(everything)
-        ]
+        leaves = [self._floating(leaf) for leaf in self.unknowns_in(given)]
+        self._labels = [leaf.axes if is_pandas(leaf) else () for leaf in self.unknowns_in(given)]
         self.shapes = [tuple(leaf.shape) for leaf in leaves]
         self.dtypes = [leaf.dtype for leaf in leaves]
         self.complex = [xp.isdtype(dtype, "complex floating") for dtype in self.dtypes]
@@ -87,7 +87,7 @@ class Layout:
         parts = self._split(leaves)
         self.part_shapes = [tuple(part.shape) for part in parts]
         self.part_dtypes = [part.dtype for part in parts]
-        self.is_one_array = len(parts) == len(everything) == 1 and structure.num_nodes == 1
+        self.is_one_array = len(parts) == len(given) == 1 and structure.num_nodes == 1
         self.size = sum(map(math.prod, self.part_shapes))
         if not self.size:
             raise ValueError("x0 is empty; give at least one unknown")
@@ -112,10 +112,14 @@ class Layout:
 
     def parts(self, tree: Any, what: str) -> list[Any]:
         try:
-            leaves = self.unknowns_in(self.structure.flatten_up_to(tree))
+            leaves = self.structure.flatten_up_to(tree)
         except (ValueError, TypeError) as error:
             raise ValueError(f"{what} must have the structure of x0: {error}") from None
-        return self._split([self._like_leaf(k, leaf, what) for k, leaf in enumerate(leaves)])
+        return self.parts_of_leaves(leaves, what)
+
+    def parts_of_leaves(self, leaves: list[Any], what: str) -> list[Any]:
+        unknowns = enumerate(self.unknowns_in(leaves))
+        return self._split([self._like_leaf(k, leaf, what) for k, leaf in unknowns])
 
     def leaves(self, parts: Any) -> list[Any]:
         remaining = iter(parts)
@@ -235,3 +239,15 @@ class Layout:
                 "keep them on one device"
             )
         return self.cast(array, self.dtypes[index])
+
+
+class Start(NamedTuple):
+    """All that a solve knows of x0. `choose.read_x0` makes it, and nothing else reads x0."""
+
+    layout: Layout
+    parts: list[Any]  # its real arrays, which may be the user's own
+    is_ndarray: bool = False  # then solves of one shape and dtype share their layout
+    # For JAX:
+    is_traced: bool = False
+    is_on_one_cpu: bool = True
+    committed_device: Any = None

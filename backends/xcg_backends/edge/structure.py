@@ -2,8 +2,8 @@
 
 import numbers
 import sys
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Container, Iterable, Iterator, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -47,8 +47,19 @@ def branches_beside(skeleton: Any, tree: Any) -> list[tuple[Any, Any]]:
     )
 
 
-class Structure:
-    """The nesting of a tree. The methods are named as in JAX's PyTreeDef, which can stand in."""
+class TreeStructure(Protocol):
+    """The nesting of a tree. The methods are named as in JAX's PyTreeDef."""
+
+    num_nodes: int
+    settings: Container[int] = ()  # the places of leaves that are numbers, but not unknowns
+
+    def flatten_up_to(self, tree: Any) -> list[Any]: ...
+
+    def unflatten(self, leaves: Iterable[Any]) -> Any: ...
+
+
+class Structure(TreeStructure):
+    """Of dicts, lists and tuples, without JAX."""
 
     def __init__(self, tree: Any) -> None:
         keys = _keys(tree)

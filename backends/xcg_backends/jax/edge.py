@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from xcg_backends.edge import Array, Edge, Tree
-from xcg_backends.edge.layout import Layout
-from xcg_backends.edge.structure import is_plain
+from xcg_backends.edge.layout import Layout, Start, is_traced
+from xcg_backends.edge.structure import TreeStructure, is_plain
+from xcg_backends.jax.staging import standard_promotion
 
 
-class PytreeStructure:
+class PytreeStructure(TreeStructure):
     """JAX's own, but a dict comes back with its keys in the user's order, and not sorted."""
 
     def __init__(self, tree: Any) -> None:
@@ -22,7 +23,6 @@ class PytreeStructure:
 
         self._definition = cast(Any, jax.tree.structure(tree, is_leaf=is_vector))
         self.num_nodes = self._definition.num_nodes
-        self.flatten_up_to = self._definition.flatten_up_to
         # A Python number in one of Equinox's own layers, such as `Dropout.p`, is no weight.
         nodes = jax.tree.leaves(tree, is_leaf=lambda node: is_vector(node) or _is_layer(node))
         owned = [(node, leaf) for node in nodes for leaf in jax.tree.leaves(node, is_vector)]
@@ -30,6 +30,9 @@ class PytreeStructure:
             k for k, (node, leaf) in enumerate(owned) if _is_layer(node) and is_plain(leaf)
         }
         self._key_orders = [list(node) for node in _dicts_in(tree)]
+
+    def flatten_up_to(self, tree: Any) -> list[Any]:
+        return list(self._definition.flatten_up_to(tree))
 
     def unflatten(self, leaves: Iterable[Any]) -> Any:
         tree = self._definition.unflatten(leaves)
@@ -57,8 +60,15 @@ def _dicts_in(tree: Any) -> list[dict[Any, Any]]:
     return dicts + [inner for branch in children for inner in _dicts_in(branch)]
 
 
-def jax_layout(x0: Any) -> Layout:
-    return Layout(jnp, PytreeStructure(x0), x0)
+def read_pytree(x0: Any) -> Start:
+    structure = PytreeStructure(x0)
+    layout = Layout(jnp, structure, leaves := structure.flatten_up_to(x0))
+    start = Start(layout, layout.parts_of_leaves(leaves, "x0"))
+    if is_traced(leaves):
+        return start._replace(is_traced=True)
+    committed = [array for array in arrays_in(leaves) if array.committed and not is_sharded(array)]
+    device = committed[0].device if committed else None
+    return start._replace(is_on_one_cpu=is_on_one_cpu(leaves), committed_device=device)
 
 
 def arrays_in(tree: Any) -> list[jax.Array]:
@@ -71,12 +81,6 @@ def is_on_one_cpu(tree: Any) -> bool:
         not is_sharded(array) and next(iter(array.devices())).platform == "cpu"
         for array in arrays_in(tree)
     )
-
-
-def committed_device(x0: Any) -> Any:
-    """The device that x0 is bound to, or None."""
-    committed = [array for array in arrays_in(x0) if array.committed and not is_sharded(array)]
-    return committed[0].device if committed else None
 
 
 def is_sharded(array: Any) -> bool:
@@ -98,7 +102,7 @@ class JaxEdge(Edge):
         return self.layout.tree(self.layout.cut(vector[0]) if self.flat else vector, is_gradient)
 
     def from_parts(self, parts: list[Array]) -> Array:
-        with jax.numpy_dtype_promotion("standard"):
+        with standard_promotion():
             return (self.layout.join(parts),) if self.flat else tuple(map(jnp.asarray, parts))
 
     def _pack_side(self, leaves: list[Array]) -> Array:

@@ -4,9 +4,8 @@ At a minimum g(x, p) = 0 for the free unknowns, so dx = -inverse(Hessian) dg/dp 
 unknown on a bound moves with the bound. No iterate is kept.
 """
 
-import contextlib
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +17,7 @@ from jax import lax
 from xcg_backends.edge import Array, Box
 from xcg_backends.jax.hidden_data import equations_in
 from xcg_backends.jax.linear_systems import checked_solve
+from xcg_backends.jax.staging import standard_promotion
 
 NO_SECOND_DERIVATIVE = (
     "the derivative of a minimum needs the objective's second derivatives, and JAX cannot "
@@ -46,11 +46,11 @@ class Minimum:
 
         def forward(primals: Any, tangents: Any) -> Any:
             found = by_jvp(*primals)
-            with _own_promotion():
+            with standard_promotion():
                 return found, self._tangents(found, *primals[1:], *tangents[2:])
 
         def backward(primals: Any, cotangent: Any) -> Any:
-            with _own_promotion():
+            with standard_promotion():
                 return None, None, *self._cotangents(cotangent, *primals)
 
         by_jvp, by_vjp = jax.custom_jvp(solution), jax.custom_vjp(solution)
@@ -160,12 +160,6 @@ def _tangent_like(primal: Array) -> Array:
 
 def _uses(jaxpr: Any, primitive: str) -> bool:
     return any(equation.primitive.name == primitive for equation in equations_in(jaxpr))
-
-
-@contextlib.contextmanager
-def _own_promotion() -> Iterator[None]:
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 def _is_void(tangent: Array) -> bool:

@@ -3,8 +3,9 @@
 That keeps their data out of the compiled program, and lets derivatives flow to it.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -19,6 +20,13 @@ T = TypeVar("T", bound=Any)
 U = TypeVar("U")
 TRACING_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 FAST_POWERS = (2, 1, 0.5, -0.5, -1)
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """For the solver's own arithmetic. Stricter settings of the user's apply only to their code."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def is_under_jit() -> bool:

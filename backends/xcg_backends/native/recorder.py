@@ -7,7 +7,8 @@ import contextlib
 import itertools
 import operator
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -179,6 +180,17 @@ class Recorder:
 
 def _entry_by_entry(function: Any, a: Any, b: Any) -> Any:
     return np.frompyfunc(function, 2, 1)(np.asarray(a, object), np.asarray(b, object))
+
+
+@dataclass(frozen=True)
+class Recorded(Generic[T]):
+    """A rule or a line search, with the key under which its tapes are cached.
+
+    A user's code may read its constants from anywhere, so its key is what `operations_of` gives.
+    """
+
+    code: T = field(compare=False)
+    key: Hashable
 
 
 def operations_of(function: Callable[..., Any], *blanks: Any) -> Hashable:

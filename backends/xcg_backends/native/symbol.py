@@ -1,8 +1,12 @@
 """A number that is not known yet. Arithmetic on it is written to a tape."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from enum import IntEnum
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from xcg_backends.native.recorder import Recorder
 
 NO_BRANCHES = "a recorded flag cannot go in an `if`; write `where` or `when`"
 
@@ -48,13 +52,13 @@ class Symbol:
     __slots__ = ("recorder", "register")
     __array_ufunc__ = None  # NumPy's numbers and arrays then leave the operation to the symbol
 
-    def __init__(self, recorder: Any, register: int) -> None:
+    def __init__(self, recorder: "Recorder", register: int) -> None:
         self.recorder, self.register = recorder, register
 
-    def __array_namespace__(self) -> Any:
+    def __array_namespace__(self) -> "Recorder":
         return self.recorder
 
-    def guard(self) -> Any:
+    def guard(self) -> AbstractContextManager[None]:
         return self.recorder.only_if(self)
 
     def __bool__(self) -> bool:

@@ -2,7 +2,8 @@
 
 from typing import Any, Protocol, Self
 
-from xcg_backends.edge import Array
+from xcg_backends.edge import Array, Box
+from xcg_backends.edge.host import HostEdge
 from xcg_backends.scalars.records import record, restore_fields
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
@@ -38,6 +39,9 @@ class Vectors:
 
 class HostSweeps(Protocol):
     """Beyond `Sweeps`, which the native ones offer only to a tape."""
+
+    edge: HostEdge
+    box: Box | None
 
     @property
     def name(self) -> str: ...

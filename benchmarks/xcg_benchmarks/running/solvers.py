@@ -10,7 +10,7 @@ import xcg
 from xcg.host.solve import Solve
 from xcg.methods import Method
 from xcg.settings import checked_settings
-from xcg_backends.choose import layout_of
+from xcg_backends.choose import read_x0
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.running.jobs import Goal, Outcome
 from xcg_benchmarks.running.method_specs import parse_method
@@ -46,11 +46,11 @@ def sweeps_of(method: Method, on: Platform, x0: Any, bounds: Any) -> str:
     """Which path a solve from this start runs on."""
     if on.compiles and on.kind != "cpu":
         return "XLA, called from Python"
-    layout = layout_of(x0)
-    settings = checked_settings(layout, {"method": method})
-    solve = Solve.of(settings, layout, x0, bounds)
+    start = read_x0(x0)
+    settings = checked_settings(start.layout, {"method": method})
+    solve = Solve.of(settings, start, bounds)
     engine = solve.now.engine
-    return str(engine.sweeps.name) + ", with the tape" * (solve.setup.is_native > engine.is_atomic)
+    return engine.sweeps.name + ", with the tape" * (solve.setup.is_native > engine.is_atomic)
 
 
 def _max_norm_gtol(goal: Goal, size: int) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import xcg
-from xcg_backends.choose import batch_lanes, layout_of
+from xcg_backends.choose import batch_lanes, read_x0
 from xcg_benchmarks.errors import require
 from xcg_benchmarks.results.rows import INSIDE_JIT
 from xcg_benchmarks.running.jobs import Job, Outcome
@@ -191,7 +191,7 @@ class BatchTrial(PlainTrial):
 
     @property
     def sweeps(self) -> str:
-        return batch_lanes(layout_of(self.x0), self.x0, are_small=True)[1].name
+        return batch_lanes(read_x0(self.x0), are_small=True)[1].name
 
     def solve(self) -> Outcome:
         x, *counts = super().solve()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import xcg_problems
-from xcg_backends.choose import layout_of
+from xcg_backends.choose import read_x0
 from xcg_backends.edge.bounds import checked_bounds
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.running import user_code
@@ -81,7 +81,7 @@ def _bounds(case: Case, own: Any, x0: Any) -> tuple[Any, Any] | None:
     """Each side as a NumPy array. --lower and --upper replace that side of the problem's own."""
     if own is None and not (case.lower or case.upper):
         return None
-    layout = layout_of(x0)
+    layout = read_x0(x0).layout
     try:
         box = checked_bounds(own, layout)
         sides = [None, None] if box is None else [box.lower[0], box.upper[0]]

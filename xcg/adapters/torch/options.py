@@ -11,7 +11,7 @@ from xcg import methods
 from xcg.directions.auto import LONG_MEMORY, Auto
 from xcg.iteration.state import NO_LIMIT
 from xcg.options import SOLVE_OPTIONS
-from xcg_backends.choose import layout_of
+from xcg_backends.choose import read_x0
 from xcg_backends.edge.bounds import checked_bounds
 
 Options = dict[str, Any]
@@ -111,7 +111,7 @@ def for_solver(options: Options, size: int) -> Options:
 
 def sides_for(bounds: Any, every: list[Any], moving: list[bool]) -> Any:
     """The bounds of the parameters that move, from those of all."""
-    if bounds is None or (box := checked_bounds(bounds, layout_of(every))) is None:
+    if bounds is None or (box := checked_bounds(bounds, read_x0(every).layout)) is None:
         return None
     lower, upper = (
         [
