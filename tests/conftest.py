@@ -35,7 +35,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(params=["numpy", "strict", "cupy", "jax"])
 def lib(request, monkeypatch):
     if request.param == "device":
-        monkeypatch.setattr("xcg_backends.jax.edge.is_on_one_cpu", lambda tree: False)
+        monkeypatch.setattr("xcg_backends.jax.adapter.is_on_one_cpu", lambda tree: False)
     if request.param != "torch-cuda":
         yield library(request.param)
         return

@@ -11,8 +11,8 @@ import pytest
 import xcg
 import xcg_problems
 from tests.support import cuda
-from xcg.line_searches.catalogue import LINE_SEARCHES
-from xcg.methods import METHODS
+from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES
+from xcg.algorithm.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

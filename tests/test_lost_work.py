@@ -92,7 +92,7 @@ def test_a_rule_that_jax_cannot_trace():
 
 @on("device")
 def test_ctrl_c_after_a_piece_has_used_up_its_carry(lib, monkeypatch):
-    from xcg.traced import runner
+    from xcg.running.traced import runner
 
     def interrupted(program):
         own, calls = runner.Runner(program), []
@@ -107,7 +107,7 @@ def test_ctrl_c_after_a_piece_has_used_up_its_carry(lib, monkeypatch):
         own._advance = blocking
         return own
 
-    monkeypatch.setattr("xcg.traced.solve.runner", interrupted)
+    monkeypatch.setattr("xcg.running.traced.solve.runner", interrupted)
     with pytest.raises(KeyboardInterrupt) as caught:
         xcg.minimize(rosenbrock, lib.array(ROSENBROCK_START), jac=True, method="sd")
     result = caught.value.result

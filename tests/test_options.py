@@ -10,7 +10,7 @@ import xcg
 from tests.support.objectives import rosenbrock
 from tests.support.solvers import objective
 from xcg.adapters import scipy
-from xcg.options import DEFAULTS, OPTIONS, RUN_OPTIONS, SOLVE_OPTIONS
+from xcg.call.options import DEFAULTS, OPTIONS, RUN_OPTIONS, SOLVE_OPTIONS
 
 IN_BATCH = [name for name, option in OPTIONS.items() if not option.instead_in_batch]
 

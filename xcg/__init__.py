@@ -1,18 +1,20 @@
 """Minimize smooth functions on NumPy, PyTorch, CuPy and JAX."""
 
+from xcg import line_searches as line_searches
+from xcg import old_names as _old_names
 from xcg.adapters.scipy import scipy_method
-from xcg.adapters.torch_entry import torch_optimizer
-from xcg.batch_minimization import minimize_batch
-from xcg.directions.products import Products
+from xcg.adapters.torch import torch_optimizer
+from xcg.algorithm.directions.products import Products
+from xcg.algorithm.line_searches.catalogue import line_search
+from xcg.algorithm.methods import method
+from xcg.algorithm.objective.gradient_check import check_gradient
+from xcg.algorithm.status import Status
+from xcg.call.callback import Info
+from xcg.call.result import Result
 from xcg.error_bars.calls import uncertainty, uncertainty_batch
-from xcg.line_searches.catalogue import line_search
-from xcg.methods import method
-from xcg.minimization import minimize
-from xcg.objective.gradient_check import check_gradient
-from xcg.observer import Info
-from xcg.result import Result
-from xcg.solver import Solver
-from xcg.status import Status
+from xcg.running.minimize import minimize
+from xcg.running.minimize_batch import minimize_batch
+from xcg.running.solver import Solver
 from xcg_backends.scalars import maximum, minimum, where
 
 __version__ = "0.4.0"
@@ -35,3 +37,5 @@ __all__ = [
     "uncertainty_batch",
     "where",
 ]
+
+_old_names.register()

@@ -13,18 +13,18 @@ import array_api_compat
 import numpy as np
 
 from xcg_backends import native
+from xcg_backends.arrays import Array, Box
+from xcg_backends.arrays.host import ANY_DEVICE, CopyingEdge, HostEdge, SharingEdge
+from xcg_backends.arrays.layout import Layout, Start, is_library_array, namespace_of
+from xcg_backends.arrays.structure import Structure
 from xcg_backends.cupy import KERNEL_SWITCH
-from xcg_backends.edge import Array, Box
-from xcg_backends.edge.host import ANY_DEVICE, CopyingEdge, HostEdge, SharingEdge
-from xcg_backends.edge.layout import Layout, Start, is_library_array, namespace_of
-from xcg_backends.edge.structure import Structure
 from xcg_backends.native.lanes import Lanes, NativeLanes
 from xcg_backends.native.sweeps import NativeSweeps
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.array_api import ArraySweeps
 
 if TYPE_CHECKING:
-    from xcg_backends.cupy.edge import GpuEdge
+    from xcg_backends.cupy.gpu import GpuEdge
     from xcg_backends.cupy.lanes import GpuLanes
 
 
@@ -42,7 +42,7 @@ def read_x0(x0: Any) -> Start:
         is_ready = x0.dtype == layout.part_dtypes[0]
         return Start(layout, [x0] if is_ready else layout.parts_of_leaves([x0], "x0"), True)
     if holds_jax_arrays(x0):
-        from xcg_backends.jax.edge import read_pytree
+        from xcg_backends.jax.adapter import read_pytree
 
         return read_pytree(x0)
     structure = Structure(x0)
@@ -79,13 +79,11 @@ def host_edge(start: Start, needs_matrix: bool = False) -> HostEdge:
         return SharingEdge(layout, lend, device)
     is_torch = array_api_compat.is_torch_namespace(xp)
     if array_api_compat.is_cupy_namespace(xp):
-        from xcg_backends.cupy.edge import GpuEdge
-        from xcg_backends.cupy.gpu import CupyGpu
+        from xcg_backends.cupy.gpu import CupyGpu, GpuEdge
 
         return (CopyingEdge if needs_matrix else GpuEdge)(layout, CupyGpu(layout.device))
     if is_torch and not needs_matrix and _cupy_can_reach(layout.device):
-        from xcg_backends.cupy.edge import GpuEdge
-        from xcg_backends.cupy.gpu import TorchGpu
+        from xcg_backends.cupy.gpu import GpuEdge, TorchGpu
 
         return GpuEdge(layout, TorchGpu(layout.device))
     if is_torch and layout.device.type == "cpu" and native.is_in_use():

@@ -6,7 +6,7 @@ import os
 import sys
 from pathlib import Path
 
-from xcg_backends.edge.layout import Start, is_traced
+from xcg_backends.arrays.layout import Start, is_traced
 
 NEVER_TOO_LARGE = 10**8  # bytes
 CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"

@@ -16,7 +16,7 @@ from jax.experimental.ode import odeint
 import xcg
 from tests.support.libraries import on
 from tests.support.objectives import quadratic, rosenbrock
-from xcg.line_searches.wolfe import StrongWolfe
+from xcg.algorithm.line_searches.wolfe import StrongWolfe
 
 HIDING_PLACES = {
     "cond": lambda f, x: lax.cond(x[0] > -99, f, lambda x: (0.0, x), x),
@@ -132,7 +132,7 @@ def test_a_result_has_one_structure_and_one_set_of_dtypes(dtype, monkeypatch):
         return xcg.minimize(lambda x: jnp.sum((x - 1) ** 2), x0, method="fr")
 
     results = [solve(x0 := jnp.zeros(2, dtype)), jax.jit(solve)(x0)]
-    monkeypatch.setattr("xcg_backends.jax.edge.is_on_one_cpu", lambda tree: False)
+    monkeypatch.setattr("xcg_backends.jax.adapter.is_on_one_cpu", lambda tree: False)
     results.append(solve(x0))
     dtypes = [jax.tree.map(lambda leaf: jnp.asarray(leaf).dtype, each) for each in results]
     assert len({(jax.tree.structure(each), *jax.tree.leaves(each)) for each in dtypes}) == 1
@@ -193,7 +193,7 @@ def test_an_objective_that_writes_a_ref(lib):
 
 @on("device")
 def test_numpy_data_goes_to_the_device_once(lib, monkeypatch):
-    from xcg.traced.runner import Runner
+    from xcg.running.traced.runner import Runner
 
     def spy(self, inputs, *others):
         leaves.extend(jax.tree.leaves(inputs))

@@ -6,7 +6,7 @@ import pytest
 import xcg
 import xcg_problems
 from tests.support.libraries import on, to_numpy
-from xcg.methods import METHODS
+from xcg.algorithm.methods import METHODS
 
 
 def assert_same_five_steps(lib, n=300, **options):

@@ -7,8 +7,8 @@ import pytest
 
 from tests.support.native import needs_core
 from xcg_backends import native
+from xcg_backends.arrays.host import HostEdge
 from xcg_backends.choose import read_x0
-from xcg_backends.edge.host import HostEdge
 from xcg_backends.native.lanes import MEMBERS
 from xcg_backends.native.sweeps import DirectSweeps
 from xcg_backends.native.symbol import Op

@@ -159,7 +159,7 @@ def test_dropping_members_takes_few_launches_whatever_their_number(device):
 def test_a_jax_batch_stays_on_its_gpu(device, is_traceable, monkeypatch):
     """JAX has no GPU here, so copies stand for DLPack."""
     cupy = cuda.cupy()
-    from xcg.batched import jax_on_gpu
+    from xcg.running.batched import jax_on_gpu
 
     monkeypatch.setattr("xcg_backends.choose.nvidia_number", lambda array: 0)
     monkeypatch.setattr(jax_on_gpu, "to_jax", lambda array: jnp.array(array.get()))

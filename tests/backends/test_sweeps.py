@@ -6,9 +6,9 @@ import pytest
 from tests.support import cuda
 from tests.support.libraries import library, on
 from tests.support.native import WIDTHS, needs_core
+from xcg_backends.arrays import Box
+from xcg_backends.arrays.host import HostEdge
 from xcg_backends.choose import host_edge, read_x0
-from xcg_backends.edge import Box
-from xcg_backends.edge.host import HostEdge
 from xcg_backends.native import sweeps as native_sweeps
 from xcg_backends.native.sweeps import DirectSweeps
 from xcg_backends.scalars import ONE, TRUE

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import xcg as library
-from xcg.saving import replacing
+from xcg.running.saving import atomic_write
 from xcg_benchmarks.cli import main
 from xcg_benchmarks.results.reading import read_rows
 from xcg_benchmarks.results.rows import Row
@@ -51,7 +51,7 @@ def locked(monkeypatch):
 
     monkeypatch.setattr(Path, "open", opened)
     monkeypatch.setattr(os, "replace", lambda old, new: refuse(new) or replace_file(old, new))
-    monkeypatch.setattr(replacing, "PAUSES", (0, 0))
+    monkeypatch.setattr(atomic_write, "PAUSES", (0, 0))
     return names
 
 
@@ -106,7 +106,7 @@ def test_a_checkpoint_that_cannot_replace_the_old_one_is_kept(tmp_path, locked):
 
 def test_a_short_lock_is_waited_out(xcg, locked, monkeypatch):
     locked.add("x.npy")
-    monkeypatch.setattr(replacing.time, "sleep", lambda seconds: locked.clear())
+    monkeypatch.setattr(atomic_write.time, "sleep", lambda seconds: locked.clear())
     xcg("solve sphere --n 2 --out x.npy")
     assert os.listdir() == ["x.npy"]
 

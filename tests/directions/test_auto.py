@@ -8,7 +8,7 @@ from numpy.linalg import norm
 
 import xcg
 import xcg_problems
-from xcg.directions.scales import MARGIN
+from xcg.algorithm.directions.scales import MARGIN
 
 
 def walk(memory, learn_scales, bold, orders):

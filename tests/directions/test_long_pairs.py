@@ -9,7 +9,7 @@ import scipy.optimize
 
 import xcg
 import xcg_problems
-from xcg.directions import auto
+from xcg.algorithm.directions import auto
 
 N = auto.NARROW_FROM
 ROSENBROCK = xcg_problems.get("ext_rosenbrock", N).value_and_grad

@@ -9,7 +9,7 @@ from numpy.linalg import norm
 import xcg
 import xcg_problems
 from tests.support.libraries import on, to_numpy
-from xcg.methods import METHODS
+from xcg.algorithm.methods import METHODS
 
 RULES = [name for name in METHODS if name not in ("auto", "ssbroyden")]
 EXACT_DESCENT = ["smmar", "nn", "mfr", "krmi", "sisl", "prp3"]

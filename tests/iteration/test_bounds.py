@@ -9,8 +9,8 @@ from scipy.optimize import Bounds, nnls
 import xcg
 from tests.support.libraries import on, to_numpy
 from tests.support.objectives import Recorder, quadratic, rosenbrock
-from xcg.line_searches.catalogue import LINE_SEARCHES
-from xcg.methods import METHODS
+from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES
+from xcg.algorithm.methods import METHODS
 
 
 def assert_agrees_with_nnls(seed, n=12, **options):

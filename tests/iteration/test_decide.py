@@ -8,13 +8,12 @@ import pytest
 
 import xcg
 from tests.support.native import needs_core
-from xcg.host.engine import Routine
-from xcg.host.interpreted import Interpreted
-from xcg.host.replayed import Replayed, recording_of
-from xcg.iteration.state import PASS, RESTART, STOP
-from xcg.line_searches.catalogue import LINE_SEARCHES
-from xcg.objective.differences import Differences
-from xcg.settings import RunKind, checked_settings
+from xcg.algorithm.iteration.state import PASS, RESTART, STOP
+from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES
+from xcg.algorithm.objective.differences import Differences
+from xcg.call.settings import RunKind, checked_settings
+from xcg.running.host.engine import Interpreted, Routine
+from xcg.running.host.tape_engine import Replayed, recording_of
 from xcg_backends.choose import read_x0
 from xcg_backends.scalars import ZERO
 from xcg_backends.scalars.records import flattened, map_leaves, named_leaves

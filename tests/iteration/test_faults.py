@@ -9,8 +9,8 @@ import xcg
 import xcg_problems
 from tests.support.libraries import on, to_numpy
 from tests.support.objectives import ROSENBROCK_START, quadratic, rosenbrock
-from xcg.line_searches.catalogue import LINE_SEARCHES
-from xcg.methods import METHODS
+from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES
+from xcg.algorithm.methods import METHODS
 
 EVERY_METHOD = [*METHODS, xcg.method(memory=3)]
 

@@ -10,8 +10,8 @@ import xcg_problems
 from tests.support.libraries import on, to_numpy
 from tests.support.objectives import ROSENBROCK_START, Recorder, quadratic, rosenbrock, scaled
 from xcg import Status
-from xcg.line_searches.catalogue import LINE_SEARCHES
-from xcg.methods import METHODS
+from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES
+from xcg.algorithm.methods import METHODS
 
 
 def error(result, answer):

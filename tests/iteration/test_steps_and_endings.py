@@ -12,7 +12,7 @@ import xcg_problems
 from tests.support.libraries import on, to_numpy
 from tests.support.objectives import ROSENBROCK_START, Recorder, quadratic, rosenbrock
 from xcg import Status
-from xcg.methods import METHODS
+from xcg.algorithm.methods import METHODS
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -11,8 +11,8 @@ import pytest
 import xcg
 import xcg_problems
 from tests.support.objectives import quadratic
-from xcg.line_searches import interpolation
-from xcg.line_searches.line import Line, Sample
+from xcg.algorithm.line_searches import interpolation
+from xcg.algorithm.line_searches.line import Line, Sample
 from xcg_backends.scalars import FALSE, ONE
 
 EPS = np.finfo(float).eps

@@ -16,7 +16,7 @@ from tests.support import interruptions
 from tests.support.interruptions import KINDS, Interruption, at_call, rosenbrock, set_up
 from tests.support.native import needs_core
 from tests.support.solvers import assert_same
-from xcg.host.replayed import recording_of
+from xcg.running.host.tape_engine import recording_of
 
 # zipfile complains when it collects an archive that was cut short.
 pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import xcg
-from xcg.saving.formats import renamed_field
+from xcg.running.saving.archive import renamed_field
 
 HERE = Path(__file__).parent
 SAVED_SOLVERS = sorted(HERE.parent.glob("**/*.npz"))

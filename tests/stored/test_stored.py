@@ -12,7 +12,7 @@ import xcg
 from tests.stored import make
 from tests.stored.make import objective, start
 from tests.support.solvers import assert_same, rewritten
-from xcg.directions import auto
+from xcg.algorithm.directions import auto
 
 OTHER_TUNINGS = [
     {},

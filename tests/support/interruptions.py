@@ -20,7 +20,7 @@ from unittest import mock
 import numpy as np
 
 import xcg
-from xcg.directions import auto
+from xcg.algorithm.directions import auto
 
 
 class Interruption(BaseException):

@@ -18,7 +18,7 @@ import numpy as np
 import xcg
 from tests.support.libraries import library, to_numpy
 from xcg import Status
-from xcg.host import replayed
+from xcg.running.host import tape_engine
 from xcg_backends.scalars.records import map_leaves
 
 # A compiled loop takes seconds, and so is rare.
@@ -297,7 +297,9 @@ def _least_f(case):
 if __name__ == "__main__":
     importlib.import_module("tests.conftest")
     warnings.simplefilter("error")
-    replayed.recording_of = functools.cache(replayed.Recording)  # there are thousands of shapes
+    tape_engine.recording_of = functools.cache(
+        tape_engine.Recording
+    )  # there are thousands of shapes
     tally = collections.Counter()
     for case in map(drawn, range(*map(int, sys.argv[1:]))):
         try:

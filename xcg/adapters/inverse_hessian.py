@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from xcg.host.curvature import inverse_hessian_times
+from xcg.running.host.curvature import inverse_hessian_times
 
 
 class InverseHessian(LinearOperator):  # type: ignore[misc]

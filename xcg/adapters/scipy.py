@@ -11,21 +11,21 @@ from typing import Any
 
 import numpy as np
 
-from xcg import methods
-from xcg.directions.auto import Auto
-from xcg.directions.products import Rule
-from xcg.host.run import run
-from xcg.host.solve import Solve
-from xcg.naming import check_parameters
-from xcg.objective.differences import Differences, RelativeStep
-from xcg.observer import Info
-from xcg.options import DEFAULTS
-from xcg.result import Result
-from xcg.settings import checked_call, checked_settings
-from xcg.status import Status
+from xcg.algorithm import methods
+from xcg.algorithm.directions.auto import Auto
+from xcg.algorithm.directions.products import Rule
+from xcg.algorithm.lookup import check_parameters
+from xcg.algorithm.objective.differences import Differences, RelativeStep
+from xcg.algorithm.status import Status
+from xcg.call.callback import Info
+from xcg.call.options import DEFAULTS
+from xcg.call.result import Result
+from xcg.call.settings import checked_call, checked_settings
+from xcg.running.host.run import run
+from xcg.running.host.solve import Solve
+from xcg_backends.arrays.array_likes import as_numpy
+from xcg_backends.arrays.bound_forms import sides_of_pairs
 from xcg_backends.choose import read_x0
-from xcg_backends.edge.bound_forms import sides_of_pairs
-from xcg_backends.edge.look_alikes import as_numpy
 
 SCIPY_GTOL = 1e-5
 SCIPY_ITERATIONS_PER_UNKNOWN = 200

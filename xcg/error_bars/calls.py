@@ -6,20 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from xcg import dispatch
-from xcg.batched.inputs import Inputs, checked_inputs
-from xcg.batched.objective import RowObjective
-from xcg.batched.run import start_of
+from xcg.algorithm.objective.user_functions import checked_functions
+from xcg.call.settings import checked_call
 from xcg.error_bars.covariance import covariances
-from xcg.error_bars.exact import exact_hessians
-from xcg.error_bars.surface import Surface
-from xcg.objective.gate import checked_functions
-from xcg.settings import checked_call
+from xcg.error_bars.local_objective import Surface, exact_hessians
+from xcg.running import dispatch
+from xcg.running.batched.inputs import Inputs, checked_inputs
+from xcg.running.batched.objective import RowObjective
+from xcg.running.batched.run import start_of
+from xcg_backends.arrays import Array
+from xcg_backends.arrays.array_likes import as_numpy, type_name
+from xcg_backends.arrays.bounds import checked_bounds
+from xcg_backends.arrays.layout import Layout, is_traced, one_real_number
 from xcg_backends.choose import batch_lanes, read_x0
-from xcg_backends.edge import Array
-from xcg_backends.edge.bounds import checked_bounds
-from xcg_backends.edge.layout import Layout, is_traced, one_real_number
-from xcg_backends.edge.look_alikes import as_numpy, type_name
 from xcg_backends.memory import host_bytes, in_gigabytes
 from xcg_backends.scalars.precision import precision_of
 from xcg_backends.scalars.records import record

@@ -3,9 +3,9 @@
 import numpy as np
 
 from xcg.error_bars.differences import RISE_POWER, steps_by_curvature, trusted_hessian
+from xcg.error_bars.local_objective import Surface
 from xcg.error_bars.spectrum import Spectrum, with_identity_where
-from xcg.error_bars.surface import Surface
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array
 
 CLEARLY_POSITIVE = 30.0  # roundings, for the least eigenvalue of a Hessian with a unit diagonal
 NEARLY_FLAT = 1e-3  # for such an eigenvalue, f itself is asked

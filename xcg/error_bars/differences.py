@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xcg.error_bars.local_objective import Surface
 from xcg.error_bars.spectrum import Spectrum, with_identity_where
-from xcg.error_bars.surface import Surface
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array
 
 RISE_POWER = 0.4  # a step should raise f by eps to this power, times |f|
 MOST_ROUNDS, MOST_GROWTH = 14, 1e3  # of the search for that step

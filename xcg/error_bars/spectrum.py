@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array
 
 
 def with_identity_where(is_held: Array, hessians: Array) -> Array:

@@ -17,7 +17,9 @@ import cupy
 import numpy as np
 
 from xcg_backends import native
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array, Tree
+from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.layout import Layout
 
 
 class Buffers(NamedTuple):
@@ -202,3 +204,20 @@ class TorchGpu(Gpu):
         return cupy.cuda.Stream.from_external(
             types.SimpleNamespace(__cuda_stream__=lambda: (0, handle))
         )
+
+
+class GpuEdge(HostEdge):
+    gpu: Gpu
+
+    def __init__(self, layout: Layout, gpu: Gpu) -> None:
+        super().__init__(layout, gpu)
+        self.direct_shape = layout.shapes[0] if self._is_vector else None
+
+    def from_parts(self, parts: list[Array]) -> Array:
+        flat = super().from_parts(parts)
+        return flat if self.gpu.is_contiguous(flat) else self.copied(flat)
+
+    def take(self, value: Any, gradient: Tree) -> tuple[Array, Array]:
+        if not self.is_usual(value, gradient):
+            return super().take(value, gradient)
+        return value, gradient if self._is_vector else gradient.reshape(-1)

@@ -8,9 +8,9 @@ from typing import Any
 import cupy
 import numpy as np
 
+from xcg_backends.arrays import Array
 from xcg_backends.cupy import kernels
-from xcg_backends.cupy.edge import GpuEdge
-from xcg_backends.edge import Array
+from xcg_backends.cupy.gpu import GpuEdge
 from xcg_backends.native.lanes import FIRST_TRIAL_ROW, MEMBERS, NUMBER_ROW, Lanes, LaneTape
 
 THREADS = 128  # of a block

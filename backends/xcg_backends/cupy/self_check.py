@@ -10,13 +10,12 @@ import array_api_compat.cupy as xp
 import cupy
 import numpy as np
 
+from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.layout import Layout
+from xcg_backends.arrays.structure import Structure
 from xcg_backends.cupy import KERNEL_SWITCH, lanes
-from xcg_backends.cupy.edge import GpuEdge
-from xcg_backends.cupy.gpu import CupyGpu
+from xcg_backends.cupy.gpu import CupyGpu, GpuEdge
 from xcg_backends.cupy.kernels import FEW_ROWS, Variant
-from xcg_backends.edge.host import HostEdge
-from xcg_backends.edge.layout import Layout
-from xcg_backends.edge.structure import Structure
 from xcg_backends.native.lane_interpreter import ARITHMETIC
 from xcg_backends.native.lanes import MEMBERS, Lanes, lane_tape
 from xcg_backends.native.recorder import Recorder

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array
 from xcg_backends.jax import loops
 from xcg_backends.scalars import FALSE, NONE_YET, Count, Flag
 from xcg_backends.scalars.precision import Precision

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from xcg_backends.edge import Array, Box
+from xcg_backends.arrays import Array, Box
 from xcg_backends.jax.hidden_data import equations_in
 from xcg_backends.jax.linear_systems import checked_solve
 from xcg_backends.jax.staging import standard_promotion

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array
 
 Operator = Callable[[Array], Array]
 MOST_ROUNDS = 12

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array
 from xcg_backends.scalars import small
 from xcg_backends.sweeps.formulas import Factors
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from xcg_backends.edge.layout import is_traced
+from xcg_backends.arrays.layout import is_traced
 from xcg_backends.jax.hidden_data import holds_data, needs_opening, run_opened
 from xcg_backends.jax.program_key import is_literal, program_key
 

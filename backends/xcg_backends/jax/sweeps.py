@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from xcg_backends.edge import Array, Box
+from xcg_backends.arrays import Array, Box
 from xcg_backends.jax import loops
 from xcg_backends.jax.reductions import Reducer
 from xcg_backends.scalars import ZERO, Flag, Scalar

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from xcg_backends import scalars
-from xcg_backends.edge import Array, Box
+from xcg_backends.arrays import Array, Box
 from xcg_backends.native.symbol import Op
 from xcg_backends.scalars import INF, ONE, ZERO, Scalar, where
 from xcg_backends.scalars.precision import Precision

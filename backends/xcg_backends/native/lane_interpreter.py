@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array
 from xcg_backends.native.symbol import Op
 
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xcg_backends import native
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array
 from xcg_backends.native.lane_interpreter import interpret
 from xcg_backends.native.recorder import Recorder, Step
 from xcg_backends.native.sweeps import WIDTH, WIDTH_NAMES

@@ -7,15 +7,15 @@ from typing import Any, Self
 import numpy as np
 
 from xcg_backends import native
-from xcg_backends.edge import Array, Box
-from xcg_backends.edge.host import HostEdge
+from xcg_backends.arrays import Array, Box
+from xcg_backends.arrays.host import HostEdge
 from xcg_backends.native.recorded_sweeps import RecordedSweeps
 from xcg_backends.native.recorder import Recorder
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import builder, map_leaves
 from xcg_backends.sweeps import Storage
+from xcg_backends.sweeps.array_api import gradient_norm
 from xcg_backends.sweeps.matrices import Matrices
-from xcg_backends.sweeps.norms import gradient_norm
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, Vectors
 
 LEAST_SHARE = 60_000  # numbers that a thread must have to read; waking one for fewer does not pay

@@ -1,11 +1,14 @@
 """The reference sweeps, for any library that follows the array API standard."""
 
 import copy
+import math
 from collections.abc import Callable
 from typing import Any, Self
 
-from xcg_backends.edge import Array, Box
-from xcg_backends.edge.host import HostEdge
+import numpy as np
+
+from xcg_backends.arrays import Array, Box
+from xcg_backends.arrays.host import HostEdge
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import map_leaves, replace
 from xcg_backends.sweeps import (
@@ -21,7 +24,6 @@ from xcg_backends.sweeps.formulas import Changes, Formulas
 from xcg_backends.sweeps.large_matrices import LargeWorkspace, as_arrays, as_large
 from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Sums
-from xcg_backends.sweeps.norms import gradient_norm
 from xcg_backends.sweeps.pair_products import with_wide_rows
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
 
@@ -255,3 +257,15 @@ class ArraySweeps:
     def _filled(self, value: float, dtype: Any = None) -> Array:
         dtype = self.edge.dtype if dtype is None else dtype
         return self.xp.full((self.edge.size,), value, dtype=dtype, device=self.edge.device)
+
+
+def gradient_norm(edge: HostEdge, box: Box | None, order: float, x: Array, g: Array) -> Scalar:
+    xp = edge.xp
+    sizes = edge.moduli(Formulas(xp, edge.dtype, edge.precision).projected(x, g, box))
+    if order == -math.inf:
+        return np.float64(float(xp.min(sizes)))
+    largest = np.float64(float(xp.max(sizes)))
+    if order == math.inf or not 0 < largest < math.inf:
+        return largest
+    total = np.float64(float(xp.sum((sizes / float(largest)) ** order)))
+    return np.float64(largest * total ** (1 / order))

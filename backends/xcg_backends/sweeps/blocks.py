@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from xcg_backends.edge import Array, Box
-from xcg_backends.edge.host import HostEdge
+from xcg_backends.arrays import Array, Box
+from xcg_backends.arrays.host import HostEdge
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps.formulas import Factors
 from xcg_backends.sweeps.measures import Sums

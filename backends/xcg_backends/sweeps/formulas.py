@@ -8,7 +8,7 @@ import functools
 import operator
 from typing import Any, NamedTuple
 
-from xcg_backends.edge import Array, Box
+from xcg_backends.arrays import Array, Box
 from xcg_backends.scalars import FALSE, Flag, Scalar, where
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.small import Small

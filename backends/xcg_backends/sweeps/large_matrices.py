@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from xcg_backends.edge import Array
-from xcg_backends.edge.host import HostEdge
+from xcg_backends.arrays import Array
+from xcg_backends.arrays.host import HostEdge
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import map_leaves
 from xcg_backends.sweeps.matrices import Matrices, Pair, Workspace

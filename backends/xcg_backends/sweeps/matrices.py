@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol, Self, TypeAlias
 
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array
 from xcg_backends.scalars import Flag, Scalar, library_of, where
 from xcg_backends.scalars.records import map_leaves, record, restore_fields
 from xcg_backends.scalars.small import dot, matvec, plus_outer

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from xcg_backends.edge import Array
+from xcg_backends.arrays import Array
 from xcg_backends.scalars import Flag
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps.formulas import Changes, Factors, Formulas

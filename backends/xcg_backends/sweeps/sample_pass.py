@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from xcg_backends.edge import Array, Box
-from xcg_backends.edge.host import HostEdge
+from xcg_backends.arrays import Array, Box
+from xcg_backends.arrays.host import HostEdge
 from xcg_backends.scalars import FALSE, ONE, TRUE
 from xcg_backends.scalars.records import flattened, named_leaves
 from xcg_backends.scalars.small import Small

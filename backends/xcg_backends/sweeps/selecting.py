@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
-from xcg_backends.edge import Array, Box
+from xcg_backends.arrays import Array, Box
 from xcg_backends.scalars import Flag, Scalar, library_of, where
 from xcg_backends.scalars.records import map_leaves, replace
 from xcg_backends.scalars.small import Small

@@ -2,8 +2,8 @@
 
 from typing import Any, Protocol, Self
 
-from xcg_backends.edge import Array, Box
-from xcg_backends.edge.host import HostEdge
+from xcg_backends.arrays import Array, Box
+from xcg_backends.arrays.host import HostEdge
 from xcg_backends.scalars.records import record, restore_fields
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices

@@ -4,7 +4,7 @@ import argparse
 import itertools
 from pathlib import Path
 
-from xcg.methods import METHODS
+from xcg.algorithm.methods import METHODS
 from xcg_benchmarks.commands import options as shared
 from xcg_benchmarks.errors import UsageError
 from xcg_benchmarks.reports import tables

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import xcg
-from xcg.saving.snapshot import Pickled
+from xcg.running.saving.snapshot import Pickled
 from xcg_benchmarks.commands import options as shared
 from xcg_benchmarks.commands.saving import check_writable
 from xcg_benchmarks.errors import UsageError, note

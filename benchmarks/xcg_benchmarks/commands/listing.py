@@ -4,9 +4,9 @@ import argparse
 import inspect
 from collections.abc import Callable, Iterator
 
-from xcg.directions.by_rule import ByRule
-from xcg.line_searches.catalogue import LINE_SEARCHES
-from xcg.methods import METHODS
+from xcg.algorithm.directions.by_rule import ByRule
+from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES
+from xcg.algorithm.methods import METHODS
 from xcg_benchmarks.running import cases
 from xcg_benchmarks.running.solvers import PEERS
 from xcg_problems.catalogue import CATALOGUE

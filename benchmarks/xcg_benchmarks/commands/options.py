@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from xcg.settings import DEFAULT_GTOL
+from xcg.call.settings import DEFAULT_GTOL
 from xcg_benchmarks.errors import FAILED, UsageError, note
 from xcg_benchmarks.results.rows import Row
 from xcg_benchmarks.results.text import is_number

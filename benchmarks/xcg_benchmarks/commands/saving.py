@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from xcg.saving.replacing import FileInUse, patiently, replacing
+from xcg.running.saving.atomic_write import FileInUse, patiently, replacing
 from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.running.vector_files import write_array
 

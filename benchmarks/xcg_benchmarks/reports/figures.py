@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xcg.saving.replacing import patiently
+from xcg.running.saving.atomic_write import patiently
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.reports.tables import with_formulas
 from xcg_benchmarks.results.costs import Costs

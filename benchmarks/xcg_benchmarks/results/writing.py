@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from xcg.saving.replacing import patiently
+from xcg.running.saving.atomic_write import patiently
 from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.results.reading import FORMULA_STARTS, read_rows
 from xcg_benchmarks.results.rows import FORMAT, Row

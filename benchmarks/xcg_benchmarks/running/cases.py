@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from importlib import resources
 
 import xcg_problems
-from xcg.objective.gate import SCHEMES
+from xcg.algorithm.objective.user_functions import SCHEMES
 from xcg_backends.memory import host_bytes
 from xcg_benchmarks.errors import UsageError
 from xcg_benchmarks.running import user_code

@@ -5,9 +5,9 @@ import re
 from typing import Any
 
 import xcg
+from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES
+from xcg.algorithm.methods import Method
 from xcg.line_searches import LineSearch
-from xcg.line_searches.catalogue import LINE_SEARCHES
-from xcg.methods import Method
 from xcg_benchmarks.errors import UsageError
 from xcg_benchmarks.running import user_code
 

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import xcg
-from xcg.host.solve import Solve
-from xcg.methods import Method
-from xcg.settings import checked_settings
+from xcg.algorithm.methods import Method
+from xcg.call.settings import checked_settings
+from xcg.running.host.solve import Solve
 from xcg_backends.choose import read_x0
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.running.jobs import Goal, Outcome

@@ -9,8 +9,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from xcg.line_searches.catalogue import LINE_SEARCHES
-from xcg.methods import METHODS
+from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES
+from xcg.algorithm.methods import METHODS
 from xcg_benchmarks.errors import UsageError, one_line
 
 PREFIX = "_xcg_user_"

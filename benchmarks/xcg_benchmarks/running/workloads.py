@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import xcg_problems
+from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.choose import read_x0
-from xcg_backends.edge.bounds import checked_bounds
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.running import user_code
 from xcg_benchmarks.running.cases import CURVE_FITS, CUTEST, Case

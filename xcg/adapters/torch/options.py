@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from xcg import methods
-from xcg.directions.auto import LONG_MEMORY, Auto
-from xcg.iteration.state import NO_LIMIT
-from xcg.options import SOLVE_OPTIONS
+from xcg.algorithm import methods
+from xcg.algorithm.directions.auto import LONG_MEMORY, Auto
+from xcg.algorithm.iteration.state import NO_LIMIT
+from xcg.call.options import SOLVE_OPTIONS
+from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.choose import read_x0
-from xcg_backends.edge.bounds import checked_bounds
 
 Options = dict[str, Any]
 OF_LBFGS: Options = {  # in the order of its arguments

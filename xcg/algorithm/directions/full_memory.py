@@ -1,0 +1,70 @@
+"""BFGS with every pair so far, for few unknowns.
+
+The inverse Hessian is kept in two parts, H = K + V (theta D) V'. K is what the pairs have shown,
+and V projects onto what they have not. So the guess theta D can be renewed at every step, as in
+limited-memory BFGS. Plain BFGS is stuck with its first guess, and is slow to mend one too small.
+"""
+
+from dataclasses import dataclass
+
+from xcg.algorithm.directions.base import Directions, Evidence, Proposal
+from xcg.algorithm.directions.conjugacy import correction
+from xcg.algorithm.directions.products import Products
+from xcg_backends.arrays import Array
+from xcg_backends.scalars import INF, NONE_YET, TRUE, ZERO, Count, Scalar, not_, sqrt
+from xcg_backends.scalars.records import record
+from xcg_backends.sweeps import Storage, Weights
+from xcg_backends.sweeps.matrices import DenseStep, Matrices, Workspace
+
+
+@record
+class LastPair:
+    sy: Scalar  # 0 before the first
+    count: Count  # of all pairs in the matrices
+
+
+@dataclass(frozen=True)
+class FullMemory(Directions):
+    storage: Storage
+    is_quasi_newton = True
+
+    def new_memory(self) -> LastPair:
+        return LastPair(ZERO, NONE_YET)
+
+    def pairs_in(self, memory: LastPair) -> Count:
+        return memory.count
+
+    def propose(self, memory: LastPair, evidence: Evidence) -> Proposal:
+        p, trial = evidence.products, evidence.trial
+        new = evidence.run_dense(_update, trial, (p, memory.sy))
+        descends = (p.dy > 0) & (new.slope < 0) & (new.dd > 0) & (new.dd < INF)
+        weights = Weights(ZERO, ZERO, ZERO, trial.use_diagonal, use_matrices=TRUE)
+        memory = LastPair(new.sy, memory.count + 1)
+        return Proposal(weights, new.slope, new.dd, new.theta, descends, memory)
+
+
+def _update(work: Workspace, given: tuple[Products, Scalar]) -> DenseStep:
+    (p, last_sy), g, diagonal = given, work.g, work.diagonal
+    old = work.matrices(restarts=not_(last_sy > 0), diagonal=g * 0.0)
+    last_s_y, last_y_d = work.dots((old.s, work.y), (old.y, work.d))
+    u, v, sy = correction(p.step * p.dy, p.step * last_y_d, last_s_y, last_sy)
+    s, y = work.d * p.step - old.s * u, work.y - old.y * v
+
+    (vy, vg), ky = old.projector.transposed_times(y, g), old.symmetric.times(y)
+    yky, sg, ss, yy = work.dots((y, ky), (s, g), (s, s / diagonal), (y, y * diagonal))
+    theta = sqrt(ss) / sqrt(yy)  # the geometric mean of Barzilai and Borwein's two steps
+
+    along, half = s * (1 / sy), s * ((1 + yky / sy) / 2) - ky
+    known = old.symmetric.plus((along, half), (half, along))
+    projector = old.projector.plus((along, -vy))
+    direction = -known.times(g)
+    direction = direction - projector.times((vg - vy * (sg / sy)) * diagonal) * theta
+    direction = work.keep(Matrices(known, projector, s, y), direction)
+    slope, dd = work.dots((g, direction), (direction, direction))
+    return DenseStep(slope, dd, theta, sy)
+
+
+def inverse_hessian_times(m: Matrices, v: Array, diagonal: Array) -> tuple[Array, Scalar]:
+    """H v and theta, from NumPy's arrays."""
+    theta = sqrt(m.s @ (m.s / diagonal)) / sqrt(m.y @ (diagonal * m.y))
+    return m.symmetric @ v + m.projector @ (theta * diagonal * (v @ m.projector)), theta

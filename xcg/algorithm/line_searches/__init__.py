@@ -1,0 +1,1 @@
+"""Line searches, which choose the step along a direction."""

@@ -1,0 +1,51 @@
+"""Models of f between two samples. Each gives its minimum as a fraction of the way across."""
+
+from xcg.algorithm.line_searches.line import Sample
+from xcg_backends.scalars import INF, Flag, Scalar, maximum, sqrt, where
+
+
+def mean_slope(a: Sample, b: Sample, noise: Scalar) -> tuple[Scalar, Flag]:
+    """The slope of the chord, and whether it tells more than the two slopes do.
+
+    If it differs from their mean only by rounding, the mean takes its place.
+    """
+    width = b.step - a.step
+    chord, mean = (b.rise - a.rise) / width, (a.slope + b.slope) / 2
+    is_telling = abs((chord - mean) * width) > noise
+    return where(is_telling, chord, mean), is_telling
+
+
+def cubic(a: Sample, b: Sample, chord: Scalar) -> Scalar:
+    """For the cubic through both samples, with a before b; NaN if it has no minimum."""
+    bend = a.slope + b.slope - 3 * chord
+    size = abs(bend) + abs(a.slope) + abs(b.slope)  # keeps the squares in range
+    root = size * sqrt((bend / size) ** 2 - (a.slope / size) * (b.slope / size))
+    return (root + bend - a.slope) / (2 * root + b.slope - a.slope)
+
+
+def inside(a: Sample, b: Sample, noise: Scalar) -> Scalar:
+    """By a cubic or, where f grows faster than one can, by a line plus a power."""
+    chord, _ = mean_slope(a, b, noise)
+    gain = b.slope - a.slope
+    power = gain / (chord - a.slope)
+    by_power = (-a.slope / gain) ** (1 / maximum(power - 1, 1.0))
+    return where((power > 3) & (b.slope > 0), by_power, cubic(a, b, chord))
+
+
+def beyond(a: Sample, b: Sample, noise: Scalar) -> Scalar:
+    """By a cubic, or else by the secant of the slopes; not above 1 if neither sees a minimum.
+
+    If f looks like a quadratic that is not convex, it falls for ever. The cubic's formula would
+    give that answer a sign that turns on rounding.
+    """
+    chord, is_telling = mean_slope(a, b, noise)
+    by_cubic, by_secant = cubic(a, b, chord), a.slope / (a.slope - b.slope)
+    by_quadratic = where(b.slope > a.slope, by_secant, INF)
+    return where(is_telling, where(by_cubic > 1, by_cubic, by_secant), by_quadratic)
+
+
+def reach(a: Sample, b: Sample, rounding: Scalar) -> Scalar:
+    """The distance over which the curvature changes by as much as itself: f'' / f'''."""
+    width = b.step - a.step
+    cubic_part = abs(b.rise - a.rise - width * (a.slope + b.slope) / 2) + rounding
+    return width * (width * abs(b.slope - a.slope) / (12 * cubic_part))

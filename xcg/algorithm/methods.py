@@ -1,0 +1,207 @@
+"""Every method by name: a way to choose directions, with its own search and restart."""
+
+import dataclasses
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from xcg.algorithm.directions import classical, papers, spectral, variants
+from xcg.algorithm.directions.auto import Auto, Schedule
+from xcg.algorithm.directions.base import Directions
+from xcg.algorithm.directions.by_rule import THREE_TERMS, ByRule
+from xcg.algorithm.directions.limited_memory import LimitedMemory
+from xcg.algorithm.directions.products import Coefficients, Products, Rule, RuleFunction
+from xcg.algorithm.directions.self_scaled_broyden import SelfScaledBroyden
+from xcg.algorithm.line_searches.backtracking import Armijo, Nonmonotone
+from xcg.algorithm.line_searches.catalogue import as_line_search
+from xcg.algorithm.line_searches.line import LineSearch
+from xcg.algorithm.line_searches.wolfe import ApproximateWolfe, StrongWolfe, Wolfe
+from xcg.algorithm.lookup import check_parameters, look_up
+from xcg_backends.native.recorder import Recorded
+
+AUTO_SEARCH, LENIENT_SEARCH = StrongWolfe(c2=0.8, opening_c2=0.1), Wolfe(first_c2=None)
+RESTARTS = {"powell": "powell", "never": "never"}
+POWELL = 0.2
+LONGEST_PERIOD = 2**31 - 1
+Kind = ByRule | Auto | SelfScaledBroyden
+RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf), "t": (0.0, math.inf)}  # of parameters
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method with all its settings. `xcg.method` makes one."""
+
+    directions: Kind
+    line_search: LineSearch
+    restart: str
+    period: int = 0  # a restart also follows every so many iterations; 0 for none
+
+    def rule(self) -> RuleFunction:
+        """The function that `ThreeTerms` asks for coefficients. Other directions ask none."""
+        return self.directions.function() if isinstance(self.directions, ByRule) else _no_rule
+
+    @property
+    def powell(self) -> float | None:
+        """A restart follows if |g.p| exceeds this times g.g."""
+        return None if self.restart == "never" else float(self.restart.partition(":")[2] or POWELL)
+
+    @property
+    def fixed_rule(self) -> Recorded[RuleFunction] | None:
+        """The rule, if it is built in, so that it cannot change from one call to the next."""
+        rule = self.directions
+        if not isinstance(rule, ByRule) or not _is_built_in(rule.rule):
+            return None
+        is_constant = all(type(value) is float for _, value in rule.parameters)
+        return Recorded(rule.function(), rule) if is_constant else None
+
+    def search_for(self, directions: Directions) -> LineSearch:
+        """Among many curved valleys, a step past the minimum along the line is no loss."""
+        is_grown = type(directions) is LimitedMemory and directions.theta_growth is not None
+        return LENIENT_SEARCH if is_grown and self.line_search == AUTO_SEARCH else self.line_search
+
+    def schedule(
+        self,
+        size: int,
+        preconditioned: bool,
+        keeps_to_pairs: bool = False,
+        grows: bool = True,
+        bits: int = 32,
+    ) -> Schedule:
+        if isinstance(self.directions, Auto):
+            return self.directions.schedule(size, preconditioned, keeps_to_pairs, grows, bits)
+        if isinstance(self.directions, ByRule):
+            return Schedule(THREE_TERMS)
+        if preconditioned:
+            raise ValueError(
+                "ssbroyden learns its own metric, so leave out precondition, or use auto"
+            )
+        return Schedule(self.directions)
+
+
+def _is_built_in(rule: Rule) -> bool:
+    return any(getattr(known.directions, "rule", None) is rule for known in METHODS.values())
+
+
+def _no_rule(p: Products) -> Coefficients:
+    raise TypeError("this method has no rule")
+
+
+def _of(rule: Rule, search: LineSearch | None = None, restart: str = "never") -> Method:
+    return Method(ByRule(rule), search or StrongWolfe(), restart)
+
+
+METHODS = {
+    "auto": Method(Auto(), AUTO_SEARCH, "never"),
+    "ssbroyden": Method(SelfScaledBroyden(), StrongWolfe(c2=0.9), "never"),
+    "smmar": _of(papers.smmar, StrongWolfe(0.01, 0.1)),
+    "oki2": _of(papers.oki2, Wolfe()),
+    "nn": _of(papers.nn, Wolfe(), "powell"),
+    "mscg": _of(papers.mscg),
+    "isl": _of(papers.isl, StrongWolfe(c2=0.09), "powell"),
+    "sisl": _of(papers.sisl, StrongWolfe(c2=0.09), "powell"),
+    "fr": _of(classical.fr),
+    "prp": _of(classical.prp),
+    "prp+": _of(classical.prp_plus),
+    "hs": _of(classical.hs),
+    "dy": _of(classical.dy),
+    "ls": _of(classical.ls),
+    "cd": _of(classical.cd),
+    "dl": _of(classical.dl),
+    "sd": _of(classical.sd),
+    "prp3": _of(classical.prp3),
+    "hz": _of(classical.hz, ApproximateWolfe()),
+    "dk": _of(classical.dk, ApproximateWolfe()),
+    "wyl": _of(variants.wyl),
+    "vhs": _of(variants.vhs),
+    "nprp": _of(variants.nprp),
+    "dprp": _of(variants.dprp),
+    "rmil": _of(variants.rmil),
+    "rmil-dg": _of(variants.rmil_dg),
+    "hrm": _of(variants.hrm),
+    "mmar": _of(variants.mmar),
+    "amri": _of(variants.amri),
+    "hassan-y": _of(variants.hassan_y),
+    "hassan-g": _of(variants.hassan_g),
+    "scg": _of(spectral.scg),
+    "scg-prp": _of(spectral.scg_prp),
+    "scg-fr": _of(spectral.scg_fr),
+    "mfr": _of(spectral.mfr),
+    "krmi": _of(spectral.krmi),
+    "sprp": _of(spectral.sprp, Armijo()),
+    "scd": _of(spectral.scd),
+    "srmil": _of(spectral.srmil),
+    "scd-dy": _of(spectral.scd_dy),
+    "smbfgs": _of(spectral.smbfgs),
+    "bb": _of(spectral.bb, Nonmonotone()),
+}
+
+
+def method(
+    name: str | Rule | Method = "auto",
+    /,
+    *,
+    line_search: str | LineSearch | None = None,
+    restart: str | int | None = None,
+    **parameters: Any,
+) -> Method:
+    """A method with settings of your own: `method("isl", mu=0.3)`, `method("auto", memory=5)`.
+
+    In place of a name, give a rule: a function of `Products`, with any keyword parameters.
+    """
+    if isinstance(name, Method):
+        base = name
+    elif callable(name):
+        base = _of(name)
+    else:
+        base = look_up("method", name, METHODS)
+    if line_search is None and restart is None and not parameters:
+        return base
+    return Method(
+        _with_parameters(base.directions, parameters) if parameters else base.directions,
+        base.line_search if line_search is None else as_line_search(line_search),
+        *_restarts(base, restart),
+    )
+
+
+def restart_named(text: str) -> str:
+    """In one spelling: "never", "powell", or with another constant as in "powell:0.5"."""
+    name, colon, constant = text.partition(":")
+    name = look_up("restart", name, RESTARTS)
+    try:
+        value = float(constant) if colon else POWELL
+    except ValueError:
+        value = math.nan
+    if not 0 < value < math.inf or (colon and name != "powell"):
+        raise ValueError(f"write Powell's constant as in 'powell:0.5', and above 0; not {text!r}")
+    return name if value == POWELL else f"{name}:{value!r}"
+
+
+def _restarts(base: Method, restart: Any) -> tuple[str, int]:
+    if restart is None:
+        return base.restart, base.period
+    if isinstance(restart, str):
+        name = restart_named(restart)
+        return name, 0 if name == "never" else base.period
+    if isinstance(restart, bool) or not isinstance(restart, numbers.Integral) or restart < 1:
+        raise (ValueError if isinstance(restart, numbers.Real) else TypeError)(
+            "restart must be 'powell', 'never', or a whole number of iterations, at least 1; "
+            f"not {restart!r}"
+        )
+    return base.restart, min(int(restart), LONGEST_PERIOD)
+
+
+def _with_parameters(directions: Kind, parameters: dict[str, Any]) -> Kind:
+    if not isinstance(directions, ByRule):
+        check_parameters(
+            "auto" if isinstance(directions, Auto) else "ssbroyden", type(directions), parameters
+        )
+        return dataclasses.replace(directions, **parameters)
+    rule = directions.rule
+    check_parameters(getattr(rule, "__name__", "the rule"), rule, parameters, skip=1)
+    if _is_built_in(rule):
+        for name, value in parameters.items():
+            low, high = RANGES[name]
+            if not low <= value <= high:
+                raise ValueError(f"{name} must lie between {low} and {high}, not {value}")
+    return ByRule(rule, tuple(sorted({**dict(directions.parameters), **parameters}.items())))

@@ -1,0 +1,142 @@
+"""What a solve returns."""
+
+import contextlib
+import math
+import textwrap
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from xcg.algorithm.iteration.reports import DETAILS, HISTORY_COLUMNS, Ending
+from xcg.algorithm.status import Status
+from xcg.call.messages import message_template
+from xcg_backends.arrays.layout import is_traced
+from xcg_backends.scalars.records import record, register_with_jax, restore_fields
+
+SHOWN = 3  # entries at each end of an array
+WIDEST = 200  # letters
+STATUSES = {status.value: status for status in Status}
+
+
+@record
+class Result:
+    """The point a solve ended at, and why. `fun` and `jac` are the value and gradient at `x`.
+
+    For a batch, and under `jit` or `vmap`, the status and the counts are arrays.
+    """
+
+    x: Any
+    fun: Any
+    jac: Any
+    status: Any
+    nit: Any
+    nfev: Any
+    njev: Any
+    nrestart: Any
+    history: dict[str, Any] | None
+    _details: dict[str, Any]  # the numbers that the message shows
+    aux: Any = None
+
+    def __setstate__(self, state: Any) -> None:
+        """Versions up to 0.3 kept the details under other names, some of them in a tuple."""
+        restore_fields(self, state, {"_ending": "_details", "_figures": "_details"})
+        if isinstance(details := self._details, tuple):
+            self._details = dict(zip(DETAILS, details[-len(DETAILS) :], strict=False))
+        elif "doubt" in details:
+            self._details = details | {"gradient_error": details["doubt"], "differenced": True}
+
+    @property
+    def success(self) -> Any:
+        """Whether the solve has converged."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """The outcome in words; for a batch, how many members ended each way."""
+        if is_traced(self.status):
+            return "Still being traced; read the message outside jit."
+        codes = np.asarray(self.status.tolist() if hasattr(self.status, "tolist") else self.status)
+        if codes.ndim:
+            counts = Counter(codes.ravel().tolist()).most_common()
+            return (
+                ", ".join(f"{count} {Status(code).name}" for code, count in counts) or "No members."
+            )
+        numbers = {"bits": 64.0} | {name: float(value) for name, value in self._details.items()}
+        numbers = dict.fromkeys(DETAILS, 0.0) | numbers
+        numbers |= {name: float(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
+        return message_template(Status(int(codes)), numbers).format(**numbers)
+
+    def __repr__(self) -> str:
+        names = ("message", "success", "fun", "x", "nit", "nfev", "njev", "nrestart")
+        return "\n".join(f"{name:>8}: {_brief(getattr(self, name))}" for name in names)
+
+
+def result_of(
+    x: Any,
+    f: Any,
+    gradient: Any,
+    ending: Ending,
+    history: Any = None,
+    aux: Any = None,
+    *,
+    as_count: Callable[[Any], Any] = int,
+    as_float: Callable[[Any], Any] = float,
+) -> Result:
+    """In a batch and under JAX the numbers are arrays, which the two functions convert."""
+    register_with_jax()
+    counts = ending.status, ending.nit, ending.nfev, ending.njev, ending.nrestart
+    status, nit, nfev, njev, nrestart = map(as_count, counts)
+    status = STATUSES[status] if as_count is int else status
+    details = dict(zip(DETAILS, map(as_float, ending[-len(DETAILS) :]), strict=True))
+    return Result(x, f, gradient, status, nit, nfev, njev, nrestart, history, details, aux)
+
+
+def _brief(value: Any) -> str:
+    """On one line. Of a long array, only the first and last entries are read."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, dict | list | tuple):
+        is_dict = isinstance(value, dict)
+        items = list(value.items() if isinstance(value, dict) else enumerate(value))
+        shown = [f"{key!r}: " * is_dict + _brief(item) for key, item in items[:SHOWN]]
+        text = ", ".join(shown + ["..."] * (len(items) > SHOWN))
+        return textwrap.shorten(
+            f"{{{text}}}" if is_dict else f"[{text}]", WIDEST, placeholder=" ..."
+        )
+    if not hasattr(value, "shape") or is_traced(value):
+        return textwrap.shorten(str(value), WIDEST, placeholder=" ...")
+    shape = tuple(value.shape)
+    size, kind = (
+        math.prod(shape),
+        next((k for k in (bool, complex) if k.__name__ in str(value.dtype)), float),
+    )
+    places = range(size) if size <= 2 * SHOWN else [*range(SHOWN), *range(size - SHOWN, size)]
+    try:
+        numbers = [kind(value[tuple(map(int, np.unravel_index(k, shape)))]) for k in places]
+    except (RuntimeError, TypeError, ValueError):  # it lies on other machines, say
+        return f"an array of shape {shape}"
+    entries = [str(number) if kind is bool else f"{number:.6g}" for number in numbers]
+    if not shape:
+        return entries[0]
+    if size > 2 * SHOWN:
+        entries.insert(SHOWN, "...")
+    return f"[{' '.join(entries)}]" + f", shape {shape}" * (len(shape) > 1 or size > 2 * SHOWN)
+
+
+def attach_result(error: BaseException, make: Callable[[], Result | None]) -> None:
+    """Give the exception the best point so far, unless it has a `result` of its own."""
+    if isinstance(getattr(error, "result", None), Result | None) and not hasattr(
+        type(error), "result"
+    ):
+        vars(error)["result"] = None
+        with contextlib.suppress(Exception):  # memory may have run out, say
+            vars(error)["result"] = make()
+
+
+def history_of(rows: Any) -> dict[str, Any]:
+    """The columns of a table on the host, each in its own dtype."""
+    kinds: dict[str, type] = {"nfev": int, "restarted": bool}
+    columns = zip(HISTORY_COLUMNS, np.reshape(rows, (-1, len(HISTORY_COLUMNS))).T, strict=True)
+    return {name: column.astype(kinds.get(name, float)) for name, column in columns}

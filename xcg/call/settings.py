@@ -1,0 +1,263 @@
+"""The options of a solve, checked."""
+
+import functools
+import math
+import numbers
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from xcg.algorithm import methods
+from xcg.algorithm.directions.auto import Schedule
+from xcg.algorithm.directions.base import Directions
+from xcg.algorithm.iteration.plan import Numbers, Shape
+from xcg.algorithm.iteration.state import NO_LIMIT, Budget
+from xcg.algorithm.line_searches.catalogue import constants_of, shape_of
+from xcg.algorithm.methods import Method
+from xcg.algorithm.objective.differences import Differences
+from xcg.algorithm.objective.user_functions import Functions, checked_functions
+from xcg.call.options import DEFAULTS, SOLVE_NUMBERS
+from xcg_backends.arrays import Box
+from xcg_backends.arrays.array_likes import type_name
+from xcg_backends.arrays.bounds import checked_bounds
+from xcg_backends.arrays.layout import Layout
+from xcg_backends.scalars import Scalar
+
+DEFAULT_GTOL = {64: 1e-6, 32: 3e-4}  # by bits; about eps ** (1/2) for float32
+NO_CLOCK = (
+    "max_time needs a clock, which a solve under jit, vmap or grad, or one shared by several "
+    "processes, does not have; limit it with maxiter or maxfev"
+)
+TRACED_BATCH = (
+    "a batch runs in Python, so not under jit, vmap or grad; there, use jax.vmap on xcg.minimize"
+)
+
+
+class RunKind(NamedTuple):
+    """All that a run's options change in the shape of the loop."""
+
+    differences: Differences | None = None
+    shows_norm: bool = False  # in a history or a progress bar
+
+
+PLAIN_RUN = RunKind()
+
+
+class Call(NamedTuple):
+    """The objective, and the options that hold for one run."""
+
+    functions: Functions
+    args: tuple[Any, ...]
+    differences: Differences | None
+    difference_step: Any
+    budget: Budget
+    deadline: float | None  # on `time.monotonic`
+    callback: Callable[[Any], object] | None
+    history: bool
+    progress: bool
+    kind: RunKind
+    needs_python: bool  # between two evaluations
+
+    @property
+    def traceable(self) -> tuple[Any, ...]:
+        """The options that JAX may be tracing."""
+        return self.difference_step, *self.budget.as_tuple()
+
+
+class Settings(NamedTuple):
+    """The options that hold for the whole solve. Under JAX, its scalars may be traced."""
+
+    method: Method
+    gtol: Scalar
+    rtol: Scalar
+    norm: float
+    max_step: Scalar | None
+    precondition: Callable[[Any], Any] | None
+    is_tolerance_given: bool  # if not, `gtol` is only a part of the default test
+    bits: int  # of x
+    keeps_curvature: bool = False  # for `hess_inv` and warm starts
+    plans: dict[object, tuple[Shape, Numbers]] | None = None  # if many solves share these settings
+
+    @property
+    def traceable(self) -> tuple[Any, ...]:
+        """The options that JAX may be tracing."""
+        return tuple(getattr(self, name) for name in SOLVE_NUMBERS)
+
+    def schedule(self, size: int, keeps_to_pairs: bool = False, grows: bool = True) -> Schedule:
+        preconditioned = self.precondition is not None
+        return self.method.schedule(size, preconditioned, keeps_to_pairs, grows, self.bits)
+
+    def checked_box(self, bounds: Any, layout: Layout) -> Box | None:
+        box = checked_bounds(bounds, layout)
+        if box is not None and self.precondition is not None:
+            raise ValueError(
+                "bounds cannot be combined with precondition, which would mix free unknowns with "
+                "those held by a bound; leave it out, since the default learns each unknown's scale"
+            )
+        return box
+
+    def shape(self, directions: Directions, layout: Layout, bounded: bool, kind: RunKind) -> Shape:
+        is_residual = self.norm == math.inf and not layout.has_complex
+        return Shape(
+            directions=directions,
+            search=shape_of(self.method.search_for(directions)),
+            powell=self.method.powell,
+            periodic=self.method.period > 0,
+            precision=layout.precision,
+            norm=None if is_residual else self.norm,
+            shows_norm=kind.shows_norm and not is_residual,
+            is_tolerance_given=self.is_tolerance_given,
+            bounded=bounded,
+            preconditioned=self.precondition is not None,
+            differenced=kind.differences is not None,
+            limits_step=self.max_step is not None,
+            numbers_points=True,
+            keeps_curvature=self.keeps_curvature and directions.is_quasi_newton,
+        )
+
+    def numbers(self, schedule: Schedule, size: int, differences: Differences | None) -> Numbers:
+        return Numbers(
+            gtol=self.gtol,
+            rtol=self.rtol,
+            max_step=math.inf if self.max_step is None else self.max_step,
+            size=size,
+            cost=1 if differences is None else differences.cost(size),
+            switch_at=NO_LIMIT if schedule.later is None else schedule.switch_at,
+            period=self.method.period,
+            constants=constants_of(self.method.search_for(schedule.first)),
+        )
+
+    def plan(
+        self, schedule: Schedule, layout: Layout, bounded: bool, kind: RunKind
+    ) -> tuple[Shape, Numbers]:
+        key = id(schedule.first), bounded, kind  # the plan keeps those directions alive
+        plans = {} if self.plans is None else self.plans
+        if (plan := plans.get(key)) is None:
+            shape = self.shape(schedule.first, layout, bounded, kind)
+            plan = plans[key] = shape, self.numbers(schedule, layout.size, kind.differences)
+        return plan
+
+
+@functools.lru_cache(maxsize=64, typed=True)
+def shared_settings(layout: Layout, method: str, gtol: float | None, rtol: float) -> Settings:
+    """For the commonest call, whose checks and plan would take a third of a short solve."""
+    options = {"method": method, "gtol": gtol, "rtol": rtol}
+    return checked_settings(layout, options)._replace(plans={})
+
+
+def checked_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
+    """Takes the options of a solve from `given`. Any that is missing has its default."""
+    options = {**DEFAULTS, **given}
+    method = methods.method(
+        options["method"], line_search=options["line_search"], restart=options["restart"]
+    )
+    gtol, max_step, precondition = options["gtol"], options["max_step"], options["precondition"]
+    if precondition is not None and not callable(precondition):
+        raise TypeError(
+            f"precondition must be a function, not {type_name(precondition)}; "
+            "for a matrix M, pass lambda g: M @ g"
+        )
+    rtol = _tolerance("rtol", options["rtol"])
+    return Settings(
+        method=method,
+        gtol=DEFAULT_GTOL[layout.precision.bits] if gtol is None else _tolerance("gtol", gtol),
+        rtol=rtol,
+        norm=_order(options["norm"]),
+        max_step=None if max_step is None else _step_limit(max_step),
+        precondition=precondition,
+        bits=layout.precision.bits,
+        is_tolerance_given=gtol is not None or not isinstance(rtol, float) or rtol > 0,
+    )
+
+
+def checked_call(size: int, fun: Any, args: Any, given: Mapping[str, Any]) -> Call:
+    """Takes the options of a run from `given`. Any that is missing has its default."""
+    options = {**DEFAULTS, **given}
+    functions, differences = checked_functions(fun, options["jac"], options["has_aux"]), None
+    budget, difference_step = _budget(size, options), options["difference_step"]
+    if isinstance(functions.jac, str):
+        differences = Differences(central=functions.jac == "3-point")
+        differences.check_budget(size, budget.maxfev)
+    elif difference_step is not None:
+        raise ValueError("difference_step is for jac='2-point' or '3-point'; leave it out")
+    if (callback := options["callback"]) is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of one argument, not {callback!r}")
+    args = args if isinstance(args, tuple) else (args,)
+    deadline = None if options["max_time"] is None else _deadline(options["max_time"])
+    history, progress = bool(options["history"]), bool(options["progress"])
+    is_plain = differences is None and not (history or progress)
+    return Call(
+        functions, args, differences, difference_step, budget, deadline, callback, history,
+        progress, PLAIN_RUN if is_plain else RunKind(differences, history or progress),
+        needs_python=not is_plain or callback is not None or functions.has_aux,
+    )  # fmt: skip
+
+
+def _budget(size: int, options: Mapping[str, Any]) -> Budget:
+    maxiter, maxfev, f_target = options["maxiter"], options["maxfev"], options["f_target"]
+    usual_maxiter = 10_000 if size < 50 else min(200 * size, 100_000)
+    return Budget(
+        usual_maxiter if maxiter is None else _count("maxiter", maxiter, least=0),
+        NO_LIMIT if maxfev is None else _count("maxfev", maxfev, least=1),
+        -math.inf if f_target is None else _target(f_target),
+    )
+
+
+def _deadline(max_time: Any) -> float | None:
+    seconds = _number("max_time", max_time)
+    if seconds is None:
+        raise TypeError(NO_CLOCK)
+    if not seconds >= 0:
+        raise ValueError(f"max_time must be a number of seconds, not negative, but is {max_time!r}")
+    return None if seconds == math.inf else time.monotonic() + seconds
+
+
+def _target(value: Any) -> Any:
+    number = _number("f_target", value)
+    if number is not None and math.isnan(number):
+        raise ValueError("f_target is NaN; give a number, or None for no target")
+    return value if number is None else number
+
+
+def _order(norm: Any) -> float:
+    is_real = type(norm) is float or isinstance(norm, numbers.Real)
+    if not is_real or not (float(norm) >= 1 or norm == -math.inf):
+        raise ValueError(f"norm must be math.inf, 2 or another number from 1 up, not {norm!r}")
+    return float(norm)
+
+
+def _number(name: str, value: Any) -> float | None:
+    """The value as a float, or None if JAX is tracing it."""
+    try:
+        return float(value + 0)
+    except TypeError:
+        if hasattr(value, "aval"):
+            return None
+        raise TypeError(f"{name} must be a number, not {value!r}") from None
+
+
+def _tolerance(name: str, value: Any) -> Any:
+    number = value if type(value) is float else _number(name, value)
+    if number is None:
+        return value
+    if not 0 <= number < math.inf:
+        raise ValueError(f"{name} must be finite and not negative, but is {value!r}")
+    return number
+
+
+def _step_limit(value: Any) -> Any:
+    number = _number("max_step", value)
+    if number is None:
+        return value
+    if not number > 0:
+        raise ValueError(f"max_step must be positive, or None for no limit, not {value!r}")
+    return None if number == math.inf else number
+
+
+def _count(name: str, value: Any, least: int) -> Any:
+    number = _number(name, value)
+    if number is None:
+        return value
+    if not number >= least or not min(number, float(NO_LIMIT)).is_integer():
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
+    return int(min(number, NO_LIMIT))

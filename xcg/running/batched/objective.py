@@ -1,0 +1,170 @@
+"""The gate between a batch and the user's functions, which take a row for each member."""
+
+import contextvars
+import re
+import warnings
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from xcg.call.settings import Call
+from xcg.running.batched.inputs import with_nan_for_mask
+from xcg_backends.arrays import Array
+from xcg_backends.arrays.array_likes import type_name
+from xcg_backends.arrays.host import CopyingEdge, HostEdge
+from xcg_backends.arrays.layout import is_library_array, namespace_of
+
+PASS_AS_DATA = (
+    "an array with a row for each member must be passed in data=(...), which xcg cuts to match"
+)
+ROWS_IN_ARGS = (
+    "xcg: equal rows of x got different values of f, so the objective seems to match rows by their "
+    "place. Those places have changed, and members may now be fitted to the data of others: "
+    f"{PASS_AS_DATA}"
+)
+SHAPE_WORDS = re.compile("shape|broadcast|size|dimension|length|longer|shorter", re.IGNORECASE)
+
+
+def rows_of(array: Array, numbers: Array) -> Array:
+    if not is_library_array(array):
+        return array.take(numbers, axis=0)
+    xp = namespace_of(array)
+    return xp.take(array, xp.asarray(numbers, device=array_api_compat.device(array)), axis=0)
+
+
+class RowObjective:
+    def __init__(self, edge: HostEdge, call: Call, data: tuple[Array, ...]) -> None:
+        self.edge, self.functions, self.args, self.data = edge, call.functions, call.args, data
+        self.members, *self.shape = edge.layout.shapes[0]
+        self.value_bits = edge.precision.bits
+        # User code keeps the caller's NumPy error settings, not the solver's.
+        self._run = edge.guarded(contextvars.copy_context().run)
+        self.numbers = np.arange(self.members)  # of the members whose rows the objective has now
+        self._data_now = data
+        self._has_odd_args = any(_holds_rows(arg, self.members) for arg in self.args)
+
+    def __call__(self, trials: Array, numbers: Array, is_pass: bool = True) -> tuple[Array, Array]:
+        """f as a column, and any gradients as rows, where the trials lie.
+
+        The call that begins a pass is for all the members that run.
+        """
+        if self._has_odd_args and len(numbers) < self.members:
+            self._has_odd_args = False
+            self._warn_if_rows_go_by_place(trials, int(numbers[0]))
+        return self._answer(trials, numbers, is_pass)
+
+    def _answer(self, trials: Array, numbers: Array, is_pass: bool = True) -> tuple[Array, Array]:
+        if numbers is not self.numbers and not np.array_equal(numbers, self.numbers):
+            self.numbers, self._data_now = np.arange(0), ()  # the old rows go first
+            self._data_now = tuple(rows_of(array, numbers) for array in self.data)
+        self.numbers = numbers
+        x = self.edge.upload(trials.reshape(len(trials), *self.shape))
+        values, gradients = self.evaluate(x, (*self._data_now, *self.args))
+        self.value_bits = self.edge.layout.xp.finfo(values.dtype).bits
+        return self._for_solver(values), None if gradients is None else self._for_solver(gradients)
+
+    def _warn_if_rows_go_by_place(self, trials: Array, number: int) -> None:
+        """Something in `args` is as long as the batch, perhaps by chance. So one member is put in
+        every row.
+        """
+        copies = rows_of(trials, np.zeros(self.members, int))
+        column, _ = RowObjective._answer(self, copies, np.full(self.members, number))
+        values = self.edge.read(column[:, 0])
+        if not np.allclose(values, values[0], rtol=1e-4, atol=0, equal_nan=True):
+            warnings.warn(ROWS_IN_ARGS, RuntimeWarning, stacklevel=2)
+
+    def evaluate(self, x: Array, given: tuple[Any, ...]) -> tuple[Array, Array]:
+        fun, jac, _ = self.functions
+        if jac is None or isinstance(jac, str):
+            return self.values(self.call(fun, x, given), x), None
+        if callable(jac):  # each call gets a point of its own
+            return self.values(self.call(fun, x * 1, given), x), self._gradients(
+                self.call(jac, x, given), x
+            )
+        answer = self.call(fun, x, given)
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise TypeError(
+                f"with jac=True, fun must return (f, gradient), not {type_name(answer)}"
+            )
+        return self.values(answer[0], x), self._gradients(answer[1], x)
+
+    def call(self, function: Any, x: Array, given: tuple[Any, ...]) -> Any:
+        try:
+            return self._run(function, x, *given)
+        except Exception as error:
+            if not np.array_equal(self.numbers, np.arange(self.members)):
+                listed = np.array2string(self.numbers, separator=", ", threshold=500, edgeitems=20)
+                text = str(error)
+                clashes = SHAPE_WORDS.search(text) and (f"{self.members}" in text or "zip" in text)
+                advice = f"; {PASS_AS_DATA}" if clashes else ""
+                error.add_note(f"xcg: the rows of x were, in turn, the members {listed}{advice}.")
+            raise
+
+    def values(self, answer: Any, x: Array) -> Array:
+        if isinstance(answer, tuple):
+            raise TypeError(
+                "f is a tuple; if that is (f, gradient), pass jac=True. A batch has no aux"
+            )
+        layout, count = self.edge.layout, x.shape[0]
+        values = self._real(answer, "f")
+        if _squeezed(values.shape) != _squeezed((count,)):
+            advice = "sum over every axis but the first, as in sum(r**2, axis=1)"
+            raise ValueError(
+                f"f has shape {tuple(values.shape)}, but must hold one value for each of the "
+                f"{count} rows of x; {PASS_AS_DATA if count != self.members else advice}"
+            )
+        is_float = values.dtype in (layout.xp.float32, layout.xp.float64)
+        return layout.xp.reshape(values if is_float else layout.cast(values, x.dtype), (count,))
+
+    def _gradients(self, answer: Any, x: Array) -> Array:
+        gradients = self._real(answer, "the gradient")
+        is_squeezed = gradients.ndim < x.ndim and _squeezed(gradients.shape) == _squeezed(x.shape)
+        if tuple(gradients.shape) != tuple(x.shape) and not is_squeezed:
+            raise ValueError(
+                f"the gradient has shape {tuple(gradients.shape)}, but x has {tuple(x.shape)}; "
+                "give each member a row, as stack([df_da, df_db], axis=1) does"
+            )
+        layout = self.edge.layout
+        return layout.xp.reshape(layout.cast(gradients, x.dtype), x.shape)
+
+    def _real(self, answer: Any, what: str) -> Array:
+        layout = self.edge.layout
+        if isinstance(answer, list | tuple):  # it could hold rows or columns
+            raise TypeError(f"{what} must be one array, with a row for each member; use stack")
+        array = layout.adopt(with_nan_for_mask(answer), what)
+        if "complex" in str(array.dtype):
+            raise TypeError(f"{what} is complex, but x0 is real; take .real")
+        if (
+            layout.device is not None
+            and (device := array_api_compat.device(array)) != layout.device
+        ):
+            raise ValueError(
+                f"{what} is on {device}, but x0 is on {layout.device}; keep them on one"
+            )
+        return array
+
+    def _for_solver(self, array: Array) -> Array:
+        edge = self.edge
+        flat = edge.layout.xp.reshape(array, (-1,))
+        if isinstance(edge, CopyingEdge):
+            flat = edge.read(flat)
+        elif edge.gpu is None:
+            flat = np.require(flat, requirements=["C", "A"])
+        elif not edge.gpu.is_contiguous(flat):
+            flat = edge.copied(flat)
+        return flat.reshape(array.shape[0], -1)
+
+
+def _squeezed(shape: Any) -> list[int]:
+    return [length for length in shape if length != 1]
+
+
+def _holds_rows(arg: Any, members: int) -> bool:
+    """Whether it, or anything in it, has an item for each member."""
+    if hasattr(arg, "shape"):
+        return members in tuple(arg.shape)
+    if not isinstance(arg, dict | list | tuple | range):
+        return False
+    items = arg.values() if isinstance(arg, dict) else arg
+    return len(arg) == members or any(_holds_rows(item, members) for item in items)

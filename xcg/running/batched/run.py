@@ -1,0 +1,133 @@
+"""The loop of a batch: one call of the objective, and then a pass for every member that runs."""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from xcg.algorithm.directions.by_rule import ByRule
+from xcg.algorithm.iteration.reports import Ending
+from xcg.algorithm.line_searches.catalogue import BUILT_IN
+from xcg.algorithm.status import Status
+from xcg.call.result import Result, attach_result, result_of
+from xcg.call.settings import Call, RunKind, Settings
+from xcg.running.batched.differences import by_differences
+from xcg.running.batched.inputs import Inputs
+from xcg.running.batched.members import ENDING_COLUMNS, Members
+from xcg.running.batched.objective import RowObjective
+from xcg.running.batched.recording import Recording, checked_recording, is_small, recording_of
+from xcg.running.batched.sequential import InTurn
+from xcg.running.batched.vectorized import Together
+from xcg.running.host.engine import quiet_context
+from xcg_backends.arrays import Array
+from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.layout import Layout
+from xcg_backends.native.lanes import Lanes
+
+
+def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) -> Recording | None:
+    """None if the members are large, or if the rule or the search needs real numbers."""
+    schedule, method = settings.schedule(row.size), settings.method
+    if not is_small(row.size, schedule.first.storage):
+        return None
+    shape = settings.shape(schedule.first, row, bounded, RunKind(call.differences))
+    try:
+        quietly, rule = quiet_context().run, None
+        if isinstance(method.directions, ByRule):
+            rule = method.fixed_rule or quietly(checked_recording, method.rule())
+        shape = shape._replace(numbers_points=False)
+        return quietly(recording_of, shape, settings.norm, row.size, rule)
+    except Exception:  # a real fault in the user's code will come again with numbers
+        is_ours = method.fixed_rule or not isinstance(method.directions, ByRule)
+        if is_ours and type(method.line_search) in BUILT_IN:
+            raise
+        return None
+
+
+def start_of(edge: HostEdge, inputs: Inputs) -> list[Array]:
+    """x0, and then any lower and upper bounds, with a row for each member."""
+    xp, packed, parts = edge.xp, edge.pack_bounds(inputs.box), inputs.start.parts
+    flat = [edge.from_parts(parts), *([] if packed is None else [packed.lower, packed.upper])]
+    return [xp.reshape(xp.broadcast_to(a, (edge.size,)), (parts[0].shape[0], -1)) for a in flat]
+
+
+def run(
+    settings: Settings,
+    call: Call,
+    inputs: Inputs,
+    objective: RowObjective,
+    tapes: tuple[Recording, Lanes] | None,
+) -> Result:
+    start, row = start_of(objective.edge, inputs), inputs.row
+    if tapes is not None and objective.edge.xp is np:
+        start = list(map(tapes[1].xp.asarray, start))
+    members: Members
+    differenced = call.differences and by_differences(settings, call, objective, start)
+    if tapes is None:
+        members = InTurn(settings, call.budget, RunKind(call.differences), row, start)
+    else:
+        size = row.layout.size
+        numbers = settings.numbers(settings.schedule(size), size, call.differences)
+        members = Together(tapes[0], numbers, call.budget, tapes[1], start)
+    evaluate = differenced or (lambda running: objective(running.trials, running.numbers))
+    return _to_the_end(members, evaluate, objective, call)
+
+
+def _to_the_end(
+    members: Members, evaluate: Callable[[Members], Any], objective: RowObjective, call: Call
+) -> Result:
+    """An exception gains a `result`."""
+    quietly, has_begun = quiet_context().run, False
+
+    def result(reason: Status) -> Result:
+        quietly(members.stop, reason)
+        if objective.edge.xp is np and members.xp is not np:  # CuPy has held them for JAX
+            return quietly(result_from, np, members.table.get(), objective)
+        return quietly(result_from, members.xp, members.table, objective)
+
+    try:
+        with _progress(call.progress, members) as show:
+            while members.running:
+                if has_begun and call.deadline is not None and time.monotonic() >= call.deadline:
+                    break
+                quietly(members.advance, *quietly(evaluate, members))
+                has_begun = True
+                show()
+        return result(Status.MAX_TIME)
+    except BaseException as error:
+        attach_result(error, lambda: result(Status.INTERRUPTED) if has_begun else None)
+        raise
+    finally:
+        members.release()
+
+
+@contextlib.contextmanager
+def _progress(is_wanted: bool, members: Members) -> Iterator[Callable[[], object]]:
+    if not is_wanted:
+        yield lambda: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc="xcg", total=members.running, unit="member") as bar:
+        yield lambda: bar.update(bar.total - members.running - bar.n)
+
+
+def result_from(xp: Any, table: Array, objective: RowObjective) -> Result:
+    edge, size = objective.edge, (table.shape[1] - ENDING_COLUMNS) // 2
+    widest = np.int64(edge.layout.xp.finfo(edge.layout.widest_float).bits)
+
+    def converted(array: Array, kind: str = "float", bits: Any = widest) -> Array:
+        return edge.upload(xp.astype(array, getattr(xp, f"{kind}{min(bits, widest)}"), copy=True))
+
+    def points(first: int) -> Array:
+        rows = table[:, first : first + size].reshape(len(table), *objective.shape)
+        return converted(rows, bits=edge.precision.bits)
+
+    ending = Ending._make(table[:, k] for k in range(ENDING_COLUMNS))
+    x, gradient = points(ENDING_COLUMNS), points(ENDING_COLUMNS + size)
+    f = converted(ending.f, bits=objective.value_bits)
+    as_count = functools.partial(converted, kind="int")
+    return result_of(x, f, gradient, ending, as_count=as_count, as_float=converted)

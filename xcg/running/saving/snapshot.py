@@ -1,0 +1,290 @@
+"""All that a solve holds, as a description and named arrays; and a solve again from those."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xcg.algorithm.directions.auto import Auto, Schedule
+from xcg.algorithm.iteration.reports import HISTORY_COLUMNS
+from xcg.algorithm.objective.differences import Differences
+from xcg.algorithm.objective.value_cache import Journal
+from xcg.algorithm.status import Status
+from xcg.call.options import SOLVE_NUMBERS
+from xcg.call.settings import RunKind, Settings, checked_settings
+from xcg.running.host.curvature import Curvature
+from xcg.running.host.engine import STOP
+from xcg.running.host.solve import Solve
+from xcg.running.saving import descriptions
+from xcg.running.saving.archive import (
+    FORMAT,
+    Arrays,
+    Description,
+    Unusable,
+    check_version,
+    upgraded,
+)
+from xcg_backends.arrays import Array, Box
+from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.layout import Layout
+from xcg_backends.choose import host_edge
+from xcg_backends.memory import refuse_large_matrices
+from xcg_backends.scalars.records import builder, flattened, named_leaves, replace
+from xcg_backends.sweeps import Storage
+from xcg_backends.sweeps.matrices import Matrices
+from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
+
+SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature", "z")
+DENSE = {"symmetric": 2, "projector": 2, "s": 1, "y": 1}  # with their axes
+MATRICES = "vectors.matrices.symmetric", "vectors.matrices.projector"
+SIDES = "box.lower", "box.upper"
+NUMBERS = ("step", "inset")
+
+
+class Given(NamedTuple):
+    """What a file cannot hold."""
+
+    method: Any
+    line_search: Any
+    precondition: Any
+    like: Any
+
+
+class Pickled(NamedTuple):
+    """What `Solver.__getstate__` gives. The adapters and the command read solvers in this form."""
+
+    version: int
+    description: Description
+    arrays: Arrays
+    given: tuple[Any, ...]  # a `Given`
+    aux: tuple[Any, Any] = ({}, None)  # by serial number, and the journal's
+
+    def upgraded(self) -> "Pickled":
+        return Pickled(FORMAT, *upgraded(*self[:3]), *self[3:])
+
+
+def taken(solve: Solve) -> tuple[Description, Arrays]:
+    """The arrays may be views of the solve's own."""
+    (settings, edge, box, *_), now, journal = solve.setup, solve.now, solve.journal
+    contents, kept, (differences, is_watched) = now.engine.sweeps.contents(), now.kept, now.kind
+    description = {
+        "x0": descriptions.of_layout(edge.layout, getattr(edge, "lent_to", None)),
+        "method": descriptions.of_method(settings.method),
+        "options": {name: getattr(settings, name) for name in SOLVE_NUMBERS},
+        "is_tolerance_given": settings.is_tolerance_given,
+        "is_preconditioned": settings.precondition is not None,
+        "storage": now.schedule.first.storage._asdict(),
+        "has_handed_over": bool(settings.schedule(edge.size).later and not now.schedule.later),
+        "switch_at": now.schedule.switch_at,
+        "central_differences": differences and differences.central,
+        "is_watched": is_watched,
+        "state": _as_lists(named_leaves(now.engine.state)),
+        "vectors": _as_lists({name: getattr(contents, name) for name in NUMBERS}),
+        "kept": kept and [kept.storage, kept.pairs, _as_lists(kept.leaves)],
+        "is_warm": now.is_warm,
+        "reason": now.reason.value,
+        "has_asked": now.asked == solve.serial,
+        "journal_dtype": journal and journal.dtype,
+    }
+    held = {"vectors": contents, "kept": kept and kept.vectors, "box": box, "origin": now.origin}
+    leaves = named_leaves(held).items()
+    arrays = {k: _on_host(v, edge) for k, v in leaves if k.rpartition(".")[2] not in NUMBERS}
+    if journal is not None:
+        arrays["journal"] = np.array(journal.values, float)
+    if (history := solve.history()) is not None:
+        arrays["history"] = np.array(history, float).reshape(-1, len(HISTORY_COLUMNS))
+    return description | {"arrays": sorted(arrays)}, arrays
+
+
+def revived(description: Description, arrays: Arrays, given: Given) -> Solve:
+    if sorted(arrays) != description["arrays"]:
+        raise ValueError("it does not hold the arrays that it lists")
+    if arrays["vectors.x"].shape != (descriptions.size_of(description["x0"]),):
+        raise ValueError("x does not have the size that it claims")
+    like = descriptions.example_from(description["x0"]) if given.like is None else given.like
+    start = descriptions.checked_start(description["x0"], like)
+    settings, size = _settings(description, start.layout, given), start.layout.size
+    schedule = _schedule(description, settings, size)
+    refuse_large_matrices(schedule.first.storage.matrices, start)
+    edge = host_edge(start, schedule.works_on_host(size))
+    with edge.on_device():
+        sides = (Reader(arrays, edge).vector(name, ()) for name in SIDES)
+        box = Box(*sides) if SIDES[0] in arrays else None
+    return _restored(description, arrays, settings, schedule, edge, box)
+
+
+def with_memory_from(solve: Solve, saved: Pickled) -> tuple[Solve, bool]:
+    """The saved solve under this one's options and bounds; or this one, if the memory does not fit.
+
+    The flag says that the saved solve had the same options and bounds.
+    """
+    (ours, own_arrays), (_, theirs, arrays, *_) = taken(solve), saved.upgraded()
+    if _kind_of_memory(ours) != _kind_of_memory(theirs):
+        return solve, False
+    methods = [{**each["method"], "parameters": None} for each in (ours, theirs)]
+    is_same = (ours["options"], methods[0]) == (theirs["options"], methods[1]) and all(
+        np.array_equal(own_arrays.get(name, ()), arrays.get(name, ())) for name in SIDES
+    )
+    if not is_same:  # the line search may be of another kind
+        state = {name: v for name, v in theirs["state"].items() if not name.startswith("search.")}
+        theirs = theirs | {"state": state}
+    settings, edge, box, *_ = solve.setup
+    schedule = _schedule(theirs, settings, edge.size)
+    return _restored(theirs, arrays, settings, schedule, edge, box), is_same
+
+
+def _kind_of_memory(description: Description) -> tuple[Any, ...]:
+    """All that decides what a solver stores."""
+    x0, method = description["x0"], description["method"]
+    parameters = {k: v for k, v in (method["parameters"] or {}).items() if k != "bold"}
+    return x0["shapes"], x0["dtypes"], method["name"], parameters, description["is_preconditioned"]
+
+
+def _restored(
+    description: Description,
+    arrays: Arrays,
+    settings: Settings,
+    schedule: Schedule,
+    edge: HostEdge,
+    box: Box | None,
+) -> Solve:
+    central = description["central_differences"]
+    differences = None if central is None else Differences(bool(central))
+    kind = RunKind(differences, bool(description["is_watched"]))
+
+    with edge.on_device():
+        reader, numbers = Reader(arrays, edge), description["vectors"]
+        contents = replace(reader.vectors("vectors"), **{name: numbers[name] for name in NUMBERS})
+        held = sum(name in arrays for name in MATRICES)
+        if held != schedule.first.storage.matrices and (
+            held or description["state"].get("direction.memory.count")
+        ):
+            raise ValueError("it does not hold the matrices that it claims")
+        solve = Solve(settings, edge, box, contents.x, schedule, kind)
+        engine, kept = solve.now.engine, None
+        engine = engine.copied(engine.sweeps.with_contents(contents))
+        engine.state = _state(engine.state, description["state"])
+        if description["kept"] is not None:
+            storage, pairs, leaves = description["kept"]
+            own = named_leaves(engine.state)
+            leaves = {name: _like(own.get(name), value) for name, value in leaves.items()}
+            kept = Curvature(Storage(*storage), int(pairs), leaves, reader.vectors("kept"))
+        solve.commit(engine=engine, kept=kept, origin=reader.vector("origin"))
+    solve.commit(is_warm=bool(description["is_warm"]), reason=Status(description["reason"]))
+    if description["has_asked"]:
+        solve.commit(asked=solve.serial)
+    if "journal" in arrays:
+        values = arrays["journal"].tolist()
+        solve.commit(journal=Journal(solve.serial, values, description["journal_dtype"]))
+    if "history" in arrays:
+        key = HISTORY_COLUMNS.index("nfev")
+        solve.commit(history={row[key]: tuple(row) for row in arrays["history"].tolist()})
+    return solve
+
+
+def pickled(solve: Solve) -> tuple[Any, ...]:
+    """A pickle can also hold the user's functions, trees and aux."""
+    (description, arrays), (settings, edge, *_), like = taken(solve), solve.setup, None
+    if descriptions.needs_example(description["x0"]):
+        like = edge.unpack(solve.now.engine.sweeps.point(at_best=False)[0])
+    given = Given(settings.method, None, settings.precondition, like)
+    aux = dict(solve.now.aux or {}), solve.journal and solve.journal.aux
+    return FORMAT, description, {k: v.copy() for k, v in arrays.items()}, tuple(given), aux
+
+
+def unpickled(state: tuple[Any, ...]) -> Solve:
+    check_version(state[0])  # a later format may be of another length
+    _, description, arrays, given, (aux, trial_aux) = Pickled(*state).upgraded()
+    solve = revived(description, arrays, Given(*given))
+    solve.commit(aux=aux, journal=solve.journal and replace(solve.journal, aux=trial_aux))
+    return solve
+
+
+def _settings(description: Description, layout: Layout, given: Given) -> Settings:
+    if description["is_preconditioned"] and not callable(given.precondition):
+        raise Unusable(
+            "it was made with a preconditioner; pass that again, as load(precondition=...)"
+        )
+    if given.precondition is not None and not description["is_preconditioned"]:
+        raise Unusable("it was made with no preconditioner, so leave out precondition")
+    method = descriptions.method_from(description["method"], given.method, given.line_search)
+    options = description["options"] | {"method": method, "precondition": given.precondition}
+    settings, is_given = checked_settings(layout, options), bool(description["is_tolerance_given"])
+    return settings._replace(keeps_curvature=True, is_tolerance_given=is_given)
+
+
+def _schedule(description: Description, settings: Settings, size: int) -> Schedule:
+    """Its claims are checked first, since they decide how much memory is set aside."""
+    storage, directions = Storage(**description["storage"]), settings.method.directions
+    rows = description["state"].get("direction.memory.inverse_r", [])
+    if isinstance(directions, Auto):
+        asked = max(directions.memory - 1, 1) if directions.memory else storage.pairs
+        fits = storage.pairs == asked and storage.matrices == 2 * (storage.pairs == 0)
+    else:
+        fits = storage == settings.schedule(size).first.storage
+    if not fits or np.size(rows) != storage.pairs**2:
+        raise ValueError("it does not hold the memory that it claims")
+    schedule = settings.schedule(size)._replace(switch_at=int(description["switch_at"]))
+    return schedule.holding(storage, bool(description["has_handed_over"]))
+
+
+def _as_lists(leaves: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(leaf).tolist() for name, leaf in leaves.items()}
+
+
+def _like(leaf: Any, value: Any) -> Any:
+    return np.array(value, getattr(leaf, "dtype", float))[()]
+
+
+def _state(blank: Any, saved: dict[str, Any]) -> Any:
+    """A field that is newer than the file keeps its value from `blank`, which is a first state."""
+    leaves = {k: np.array(saved.get(k, leaf), float) for k, leaf in named_leaves(blank).items()}
+    if any(leaves[name].shape != np.shape(leaf) for name, leaf in named_leaves(blank).items()):
+        raise ValueError("its state does not fit its method")
+    if saved["stage"] not in range(STOP + 1):
+        raise ValueError("it is at no known stage")
+    return builder(blank)(iter(flattened(leaves.values())))
+
+
+def _on_host(array: Array, edge: HostEdge) -> Any:
+    if isinstance(array, np.ndarray):
+        return array
+    flat = edge.read(edge.xp.reshape(array, (-1,)))
+    return flat.astype(f"float{edge.xp.finfo(array.dtype).bits}").reshape(array.shape)
+
+
+class Reader:
+    """Checks each array, and takes it to where the sweeps are."""
+
+    def __init__(self, arrays: Arrays, edge: HostEdge) -> None:
+        self._arrays, self._edge = arrays, edge
+
+    def vector(self, name: str, *other_shapes: tuple[int, ...]) -> Array:
+        if (array := self._arrays.get(name)) is None:
+            return None
+        edge = self._edge
+        dtype = np.dtype(f"float{edge.xp.finfo(edge.dtype).bits}")
+        if name.endswith(("diagonal", "curvature")) and array.dtype.kind == "f":
+            dtype = np.dtype("float32") if edge.size > DOUBLE_DIAGONAL_UP_TO else dtype
+            array = array.astype(dtype, copy=False)
+        if "_rows." in name and array.dtype == np.float32:
+            dtype = array.dtype
+        if array.shape not in ((edge.size,), *other_shapes) or array.dtype != dtype:
+            raise ValueError(f"{name} does not fit x")
+        return edge.xp.asarray(array, device=edge.device)
+
+    def vectors(self, group: str) -> Vectors:
+        found = Vectors(**{name: self.vector(f"{group}.{name}") for name in SINGLE})
+        for name in ROWS:
+            count = sum(key.startswith(f"{group}.{name}.") for key in self._arrays)
+            setattr(found, name, [self.vector(f"{group}.{name}.{k}") for k in range(count)] or None)
+        if f"{group}.matrices.s" in self._arrays:
+            found.matrices = Matrices(*(self._dense(group, *part) for part in DENSE.items()))
+        return found
+
+    def _dense(self, group: str, name: str, axes: int) -> Array:
+        if name == "projector" and f"{group}.matrices.{name}" not in self._arrays:
+            return None
+        edge, array = self._edge, self._arrays[f"{group}.matrices.{name}"]
+        if array.shape != (edge.size,) * axes:
+            raise ValueError("the matrices do not fit x")
+        return array.astype(float, copy=False) if edge.xp is np else edge.layout.moved_in(array)

@@ -1,0 +1,263 @@
+"""One solve as a JAX program. It is keyed on jaxprs, and all data is among its inputs."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from xcg.algorithm.iteration.loop import Loop
+from xcg.algorithm.iteration.plan import Numbers, Plan, Shape
+from xcg.algorithm.iteration.reports import HISTORY_COLUMNS, Ending, News
+from xcg.algorithm.iteration.state import (
+    HAND_OVER,
+    NO_LIMIT,
+    PASS,
+    RESTART,
+    RUNNING,
+    Budget,
+    State,
+    first_state,
+)
+from xcg.algorithm.objective.differences import Differencer, Differences, GivenSteps, ranges_of
+from xcg.algorithm.status import Status
+from xcg_backends.arrays import Array, Box, Vector
+from xcg_backends.jax import loops
+from xcg_backends.jax.coordinates import JaxCoordinates
+from xcg_backends.jax.host_calls import call_host
+from xcg_backends.jax.loops import select
+from xcg_backends.jax.staging import Staged, standard_promotion
+from xcg_backends.jax.sweeps import Form, JaxSweeps
+from xcg_backends.scalars import FALSE, NONE_YET, TRUE, Count, Flag, Scalar, not_, where
+from xcg_backends.scalars.records import record, replace
+from xcg_backends.sweeps.vectors import Vectors
+
+
+@record
+class Inputs:
+    x0: Array
+    for_evaluate: list[Any]  # what each staged function captured
+    for_precondition: list[Any]
+    for_rule: list[Any]
+    box: Box | None
+    steps: GivenSteps
+    tolerances: dict[str, Scalar]  # the `Numbers` that may be traced
+    budget: Budget
+    ticket: Any  # of the callback's subscription
+
+
+@record
+class Carry:
+    """The state, with all that goes along with it but is not for `decide` to see."""
+
+    state: State
+    vectors: Vectors
+    aux: Any  # at the iterate and at the best point
+    log: Any  # the history's rows
+    is_called_off: Flag | None  # by the callback, if there is one
+
+
+@record
+class Outcome:
+    x: Vector
+    gradient: Vector
+    aux: Any
+    ending: Ending
+    log: Any
+    receipt: Any  # something to wait on that vmap does not batch
+
+
+@dataclass(frozen=True)
+class Program:
+    evaluate: Staged
+    precondition: Staged | None
+    rule: Staged | None
+    shape: Shape
+    numbers: Numbers  # but for those that are inputs
+    later: "Program | None"  # for the directions that may take over
+    differences: Differences | None
+    form: Form
+    history_rows: int
+    has_callback: bool
+    batched: bool
+
+    @property
+    def holds_data(self) -> bool:
+        return any(
+            part and part.holds_data for part in (self.evaluate, self.precondition, self.rule)
+        )
+
+    def run(self, inputs: Inputs) -> Outcome:
+        carry = self.advance(inputs, self.start(inputs))
+        if (later := self.later) is None:
+            return self.finish(inputs, carry)
+
+        def go_on() -> Carry:
+            end = _without_memory(later.advance(inputs, later.take_over(inputs, carry)))
+            return loops.typed_like(end, ended)
+
+        ended = _without_memory(carry)
+        return self.finish(inputs, jax.lax.cond(is_due(carry, HAND_OVER), go_on, lambda: ended))
+
+    def alone(self) -> "Program":
+        """The same with its first directions throughout."""
+        return dataclasses.replace(
+            self, later=None, numbers=self.numbers._replace(switch_at=NO_LIMIT)
+        )
+
+    def start(self, inputs: Inputs) -> Carry:
+        with self._loop(inputs, Vectors(inputs.x0, None, None)) as (loop, sweeps):
+            sweeps.start(self.shape.directions.storage)
+            budget = loops.typed_like(inputs.budget, Budget())
+            state, rows = replace(first_state(loop.plan), budget=budget), self.history_rows
+            log = jnp.zeros((rows, len(HISTORY_COLUMNS)), float) if rows else None
+            aux = jax.tree.map(jnp.zeros_like, self._output()[2])
+            is_called_off = None if inputs.ticket is None else FALSE
+            carry = Carry(state, sweeps.vectors, (aux, aux), log, is_called_off)
+            return loops.typed_like(carry, carry)
+
+    def take_over(self, inputs: Inputs, carry: Carry) -> Carry:
+        """Go on from the earlier directions, with a restart."""
+        with self._loop(inputs, carry.vectors) as (_, sweeps):
+            sweeps.store(self.shape.directions.storage)
+            direction = replace(carry.state.direction, memory=self.shape.directions.new_memory())
+            state = replace(carry.state, direction=direction, stage=RESTART)
+            carry = replace(carry, state=state, vectors=sweeps.vectors)
+            return loops.typed_like(carry, carry)
+
+    def advance(self, inputs: Inputs, carry: Carry, until: Count | None = None) -> Carry:
+        """Until no pass is due; or, if that is given, until so many gradients have been taken."""
+
+        def goes_on(carry: Carry, stage: Count = PASS) -> Flag:
+            due = is_due(carry, stage)
+            return due if until is None else due & (carry.state.counts.njev < until)
+
+        def has_work(carry: Carry) -> Flag:
+            return goes_on(carry) | goes_on(carry, RESTART)
+
+        def restart(carry: Carry) -> Carry:
+            new = self._restart(inputs, carry)
+            is_needed = carry.state.stage == RESTART
+            if until is not None:
+                return select(is_needed, new, carry)
+            # A needless restart is harmless here: the solve is over, or another restart follows.
+            if self.later is not None:
+                stage = carry.state.stage
+                new.state.stage = select(stage == HAND_OVER, HAND_OVER, new.state.stage)
+            return new
+
+        with standard_promotion():
+            one_pass = functools.partial(self._pass, inputs)
+            return loops.nested_loops(carry, has_work, goes_on, one_pass, restart, self.batched)
+
+    def finish(self, inputs: Inputs, carry: Carry, reason: Count = RUNNING) -> Outcome:
+        with self._loop(inputs, carry.vectors) as (loop, sweeps):
+            called_off = FALSE if carry.is_called_off is None else carry.is_called_off
+            reason = where(called_off, NONE_YET + Status.CALLBACK.value, reason)
+            _, ending = loop.ending(carry.state, reason, is_last=TRUE)
+            ending = ending._replace(f=jnp.asarray(ending.f, self._output()[0].dtype))  # type: ignore[arg-type]
+            aux = select(ending.at_best, carry.aux[1], carry.aux[0])
+            receipt = None if inputs.ticket is None else inputs.ticket + 1
+            return Outcome(*sweeps.point(ending.at_best), aux, ending, carry.log, receipt)
+
+    # The two stages
+
+    def _pass(self, inputs: Inputs, carry: Carry) -> Carry:
+        before, point = carry.state, carry.vectors.trial
+        with self._loop(inputs, carry.vectors) as (loop, sweeps):
+            objective, effort = StagedObjective(self.evaluate, inputs.for_evaluate), None
+            if self.differences is None:
+                value, gradient, aux = objective.evaluate(lambda: point)
+            else:
+                space = JaxCoordinates(inputs.x0, self.form.precision)
+                limit, request = loop.plan.numbers.max_step, loop.request(before)[1]
+                ranges = ranges_of(space, inputs.x0, inputs.box, inputs.steps)
+                differ = Differencer(self.differences, space, objective, self.form.order, limit)
+                value, gradient, aux, effort = differ.evaluate(lambda: point, ranges, request)
+            sweeps.receive(jnp.asarray(value, float), gradient, before.trial)
+            state, news = loop.one_pass(before, effort)
+        kept = self._followed(before, state, carry.aux, aux)
+        new = replace(carry, state=state, vectors=sweeps.vectors, aux=kept)
+        if inputs.box is not None:  # the same number, but a GPU would copy the old state to read it
+            new.vectors = replace(new.vectors, inset=state.inset)
+        # Under vmap a member that has paused still runs the pass, to be thrown away.
+        return self._reported(
+            inputs, new, news._replace(stepped=news.stepped & is_due(carry, PASS))
+        )
+
+    def _restart(self, inputs: Inputs, carry: Carry) -> Carry:
+        with self._loop(inputs, carry.vectors) as (loop, sweeps):
+            state, _ = loop.restart(carry.state)
+        aux = self._followed(carry.state, state, carry.aux, carry.aux[0])
+        return replace(carry, state=state, vectors=sweeps.vectors, aux=aux)
+
+    def _followed(self, before: State, after: State, kept: Any, newest: Any) -> Any:
+        """The aux of the iterate and of the best point, found by their serial numbers."""
+        if not self.shape.numbers_points:
+            return kept
+
+        def aux_of(serial: Any) -> Any:
+            other = select(serial == before.best.serial, kept[1], newest)
+            return select(serial == before.iterate.serial, kept[0], other)
+
+        return aux_of(after.iterate.serial), aux_of(after.best.serial)
+
+    def _reported(self, inputs: Inputs, carry: Carry, news: News) -> Carry:
+        if (log := carry.log) is not None:
+            row = jnp.stack([jnp.asarray(item, float) for item in news.history_row().values()])
+            place = jnp.where(news.stepped | news.is_start, news.nit, len(log))
+            carry.log = log.at[place].set(row, mode="drop")
+        if inputs.ticket is not None:
+            v = carry.vectors
+            told = (
+                (news, v.x, v.gradient, carry.aux[0]) if self.has_callback else (news, *[None] * 3)
+            )
+            carry.is_called_off = jax.lax.cond(
+                news.stepped, lambda: call_host(inputs.ticket, news.stepped, told), lambda: False
+            )
+        return carry
+
+    @contextlib.contextmanager
+    def _loop(self, inputs: Inputs, vectors: Vectors) -> Iterator[tuple[Loop, JaxSweeps]]:
+        times_m = self.precondition and functools.partial(
+            self.precondition, inputs.for_precondition
+        )
+        rule: Any = self.rule and functools.partial(self.rule, inputs.for_rule)
+        with standard_promotion():
+            tolerances = {name: jnp.asarray(v, float) for name, v in inputs.tolerances.items()}
+            plan = Plan(self.shape, self.numbers._replace(**tolerances))  # type: ignore[arg-type]
+            sweeps = JaxSweeps(self.form, vectors, inputs.box, times_m)
+            yield Loop(plan, sweeps, rule, loops.computed_once, loops.flags_stored_on_cpu), sweeps
+
+    def _output(self) -> Any:
+        """The types of f, the gradient and aux."""
+        return self.evaluate.output.unflatten([v.aval for v in self.evaluate.jaxpr.outvars])
+
+
+def _without_memory(carry: Carry) -> Carry:
+    """All that `finish` needs, which is alike for any directions."""
+    state = replace(carry.state, direction=replace(carry.state.direction, memory=None))
+    vectors = replace(carry.vectors, s_rows=None, y_rows=None, z_rows=None, matrices=None)
+    return replace(carry, state=state, vectors=vectors)
+
+
+def is_due(carry: Carry, stage: Count) -> Flag:
+    due = carry.state.stage == stage
+    return due if carry.is_called_off is None else due & not_(carry.is_called_off)
+
+
+class StagedObjective:
+    def __init__(self, staged: Staged, captured: list[Any]) -> None:
+        self._staged, self._captured = staged, captured
+
+    def value(self, point: Vector) -> tuple[Array, Any]:
+        f, _, aux = self._staged(self._captured, point)
+        return f, aux
+
+    def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Array, Vector, Any]:
+        f, gradient, aux = self._staged(self._captured, new_point())
+        return f, gradient, aux
