@@ -1,4 +1,9 @@
-"""Minimize smooth functions on NumPy, PyTorch, CuPy and JAX."""
+"""Minimize smooth functions on NumPy, PyTorch, CuPy and JAX.
+
+Start with `minimize`. `minimize_batch` solves many small problems at once, `Solver` can be stepped
+and saved, and `uncertainty` gives the standard errors of a fit. `scipy_method` and
+`torch_optimizer` put xcg in the place of SciPy's and PyTorch's optimizers.
+"""
 
 from xcg import line_searches as line_searches
 from xcg import old_names as _old_names

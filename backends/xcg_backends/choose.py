@@ -1,5 +1,6 @@
-"""The edge and the sweeps for an x0. No array library is imported that the user has not, but for
-CuPy, which launches the kernels for PyTorch too.
+"""Reads x0, and chooses the adapter and the sweeps for it.
+
+It imports no array library that the user has not, except CuPy, which launches PyTorch's kernels.
 """
 
 import functools
@@ -14,7 +15,7 @@ import numpy as np
 
 from xcg_backends import native
 from xcg_backends.arrays import Array, Box
-from xcg_backends.arrays.host import ANY_DEVICE, CopyingEdge, HostEdge, SharingEdge
+from xcg_backends.arrays.host import ANY_DEVICE, CopyingAdapter, HostAdapter, SharedMemoryAdapter
 from xcg_backends.arrays.layout import Layout, Start, is_library_array, namespace_of
 from xcg_backends.arrays.structure import Structure
 from xcg_backends.cupy import KERNEL_SWITCH
@@ -24,7 +25,7 @@ from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.array_api import ArraySweeps
 
 if TYPE_CHECKING:
-    from xcg_backends.cupy.gpu import GpuEdge
+    from xcg_backends.cupy.gpu import GpuAdapter
     from xcg_backends.cupy.lanes import GpuLanes
 
 
@@ -58,37 +59,37 @@ def read_x0(x0: Any) -> Start:
 
 @functools.lru_cache(maxsize=64)
 def _array_layout(shape: tuple[int, ...], dtype: Any) -> Layout:
-    """Kept, because reading a layout takes longer than many a solve."""
+    """Cached, because reading a layout takes longer than a short solve."""
     like = np.broadcast_to(np.zeros((), float if dtype.kind in "biu" else dtype), shape)
     return Layout(np, Structure(like), [like])
 
 
 @functools.lru_cache(maxsize=64)
-def _array_edge(layout: Layout) -> HostEdge:
-    return HostEdge(layout)
+def _ndarray_adapter(layout: Layout) -> HostAdapter:
+    return HostAdapter(layout)
 
 
-def host_edge(start: Start, needs_matrix: bool = False) -> HostEdge:
-    """The matrices and the native sweeps need NumPy's arrays, and JAX's cannot be changed."""
+def host_adapter(start: Start, needs_matrix: bool = False) -> HostAdapter:
+    """`needs_matrix` asks for NumPy vectors on the host. JAX's immutable arrays always get them."""
     layout, xp = start.layout, start.layout.xp
     if xp is np:
-        return _array_edge(layout) if start.is_ndarray else HostEdge(layout)
+        return _ndarray_adapter(layout) if start.is_ndarray else HostAdapter(layout)
     if layout.is_jax:
         device = start.committed_device
-        lend = functools.partial(sys.modules["jax"].device_put, device=device)
-        return SharingEdge(layout, lend, device)
+        wrap = functools.partial(sys.modules["jax"].device_put, device=device)
+        return SharedMemoryAdapter(layout, wrap, device)
     is_torch = array_api_compat.is_torch_namespace(xp)
     if array_api_compat.is_cupy_namespace(xp):
-        from xcg_backends.cupy.gpu import CupyGpu, GpuEdge
+        from xcg_backends.cupy.gpu import CupyGpu, GpuAdapter
 
-        return (CopyingEdge if needs_matrix else GpuEdge)(layout, CupyGpu(layout.device))
+        return (CopyingAdapter if needs_matrix else GpuAdapter)(layout, CupyGpu(layout.device))
     if is_torch and not needs_matrix and _cupy_can_reach(layout.device):
-        from xcg_backends.cupy.gpu import GpuEdge, TorchGpu
+        from xcg_backends.cupy.gpu import GpuAdapter, TorchGpu
 
-        return GpuEdge(layout, TorchGpu(layout.device))
+        return GpuAdapter(layout, TorchGpu(layout.device))
     if is_torch and layout.device.type == "cpu" and native.is_in_use():
-        return SharingEdge(layout, sys.modules["torch"].from_numpy)
-    return CopyingEdge(layout) if needs_matrix else HostEdge(layout)
+        return SharedMemoryAdapter(layout, sys.modules["torch"].from_numpy)
+    return CopyingAdapter(layout) if needs_matrix else HostAdapter(layout)
 
 
 def _cupy_can_reach(device: Any) -> bool:
@@ -98,7 +99,7 @@ def _cupy_can_reach(device: Any) -> bool:
 
 
 def cupy_can_lend(number: int) -> bool:
-    """For another library's arrays. Before version 14, CuPy cannot take that library's stream."""
+    """Whether CuPy can launch kernels on another library's stream, which it can from version 14."""
     if os.environ.get(KERNEL_SWITCH) == "0":
         return False
     try:
@@ -109,7 +110,7 @@ def cupy_can_lend(number: int) -> bool:
 
 
 def host_sweeps(
-    edge: HostEdge,
+    adapter: HostAdapter,
     x0: Array,
     box: Box | None,
     storage: Storage,
@@ -117,43 +118,45 @@ def host_sweeps(
     preconditioner: Callable[[Array], Array] | None,
     is_native: bool,
 ) -> NativeSweeps | ArraySweeps:
-    """The fastest that cover this solve. Only the reference ones take a preconditioner."""
+    """The fastest sweeps that can run this solve. Only the reference ones take a preconditioner."""
     if is_native and preconditioner is None:
-        if edge.xp is np:
-            return NativeSweeps(edge, x0, box, storage, order)
-        if edge.gpu is not None and not storage.matrices:
+        if adapter.xp is np:
+            return NativeSweeps(adapter, x0, box, storage, order)
+        if adapter.gpu is not None and not storage.matrices:
             from xcg_backends.cupy.self_check import checked_kernels
 
-            if kernels := checked_kernels(cast("GpuEdge", edge), storage, box is not None):
-                return NativeSweeps(edge, x0, box, storage, order, kernels)
-    return ArraySweeps(edge, x0, box, storage, order, preconditioner)
+            if kernels := checked_kernels(cast("GpuAdapter", adapter), storage, box is not None):
+                return NativeSweeps(adapter, x0, box, storage, order, kernels)
+    return ArraySweeps(adapter, x0, box, storage, order, preconditioner)
 
 
-def batch_lanes(start: Start, are_small: bool) -> tuple[HostEdge, Lanes]:
-    """The edge for a whole batch, and what replays its tapes. Without a kernel, the host does."""
-    edge = host_edge(start, needs_matrix=not are_small)
-    if isinstance(edge, CopyingEdge) or edge.xp is np:
-        return edge, NativeLanes() if native.is_in_use() else Lanes()
-    if edge.gpu is not None:
+def batch_lanes(start: Start, are_small: bool) -> tuple[HostAdapter, Lanes]:
+    """The adapter for a whole batch, and the interpreter of its tapes. Without CUDA, that is the
+    host's.
+    """
+    adapter = host_adapter(start, needs_matrix=not are_small)
+    if isinstance(adapter, CopyingAdapter) or adapter.xp is np:
+        return adapter, NativeLanes() if native.is_in_use() else Lanes()
+    if adapter.gpu is not None:
         from xcg_backends.cupy.lanes import GpuLanes
         from xcg_backends.cupy.self_check import checked_batch_kernel
 
-        with (on_gpu := cast("GpuEdge", edge)).on_device():
+        with (on_gpu := cast("GpuAdapter", adapter)).on_device():
             if kernel := checked_batch_kernel(on_gpu):
-                return edge, GpuLanes(on_gpu, kernel)
+                return adapter, GpuLanes(on_gpu, kernel)
     return batch_lanes(start, are_small=False)
 
 
 def lanes_for_jax(start: Start) -> "GpuLanes | None":
-    """CUDA's, if x0 is on an NVIDIA GPU that CuPy can reach; or else None."""
+    """The CUDA interpreter, if x0 is on an NVIDIA GPU that CuPy can reach; or else None."""
     number = nvidia_number(start.parts[0])
     if number is None or not cupy_can_lend(number):
         return None
     cupy = sys.modules["cupy"]
     with cupy.cuda.Device(number):
         like = cupy.empty(1)
-    edge, lanes = batch_lanes(read_x0(like), are_small=True)
-    return None if edge.xp is np else cast("GpuLanes", lanes)
+    adapter, lanes = batch_lanes(read_x0(like), are_small=True)
+    return None if adapter.xp is np else cast("GpuLanes", lanes)
 
 
 def nvidia_number(array: Any) -> int | None:

@@ -13,7 +13,7 @@ CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.li
 
 
 def host_bytes() -> int:
-    """All of the machine's, or its container's. What is free now may change at any moment."""
+    """The total memory of the machine, or of its container. Free memory keeps changing."""
     if sys.platform == "win32":
         status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX, which begins with its own length
         ctypes.windll.kernel32.GlobalMemoryStatusEx(status)
@@ -38,7 +38,7 @@ def device_bytes(start: Start) -> int:
 
 
 def refuse_large_matrices(count: int, start: Start) -> None:
-    """They may take half of the memory, since a restart or a save needs room for a copy."""
+    """Raises if they need over half of the memory, since a restart or a save makes a copy."""
     size = start.layout.size
     needed = 8 * count * size**2
     if needed > NEVER_TOO_LARGE and needed > (available := device_bytes(start)) / 2:

@@ -32,7 +32,7 @@ SOLVING = ("solve", "bench", "reproduce", "compare")
 
 
 class Output:
-    """Standard output. When its reader has gone, Windows says only "invalid argument"."""
+    """Standard output. On Windows a closed pipe raises only "invalid argument"."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -102,5 +102,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _with_home(word: str) -> str:
-    """The shells of Windows leave this to the program."""
+    """Expands `~`, which the shells of Windows leave to the program."""
     return os.path.expanduser(word) if word.startswith(("~/", "~\\")) else word

@@ -32,7 +32,16 @@ CATALOGUE: dict[str, Definition] = {}
 
 
 def names() -> list[str]:
-    """The names that `get` accepts."""
+    """List the problems.
+
+    Returns:
+        The names that `get` accepts, in alphabetical order.
+
+    Examples:
+        >>> import xcg_problems
+        >>> "ext_rosenbrock" in xcg_problems.names()
+        True
+    """
     return sorted(CATALOGUE)
 
 
@@ -45,7 +54,20 @@ def definition_of(name: str) -> Definition:
 
 
 def get(name: str, n: int | None = None) -> Problem:
-    """The problem `name` with `n` variables, or at its usual size."""
+    """Make a problem.
+
+    Args:
+        name: One of `names()`.
+        n: The number of unknowns. None takes the problem's usual size.
+
+    Returns:
+        A `Problem`.
+
+    Examples:
+        >>> import xcg_problems
+        >>> xcg_problems.get("ext_rosenbrock", 4).start()
+        array([-1.2,  1. , -1.2,  1. ])
+    """
     definition = definition_of(name)
     sizes = definition.sizes
     size = sizes.default if n is None else operator.index(n)

@@ -15,11 +15,23 @@ Formula: TypeAlias = Callable[[Namespace, Array], Evaluated]
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """An objective of `n` variables that takes vectors of any array library.
+    """An objective with its gradient and start, for any array library. `get` makes one.
 
-    `minimum` is the lowest value known at this size: None if none is, -inf if f is unbounded.
-    `uncertain` is empty, or says what is in doubt about the definition.
-    `bounds` is None, or (lower, upper) for `xcg.minimize`.
+    Attributes:
+        name: Its name.
+        n: The number of unknowns.
+        description: What it is, in words or as a formula.
+        source: Where it comes from.
+        minimum: The lowest value known at this size. It is None if unknown, and -inf if unbounded.
+        uncertain: What is in doubt about its definition, or an empty string.
+        bounds: (lower, upper) for `xcg.minimize`, or None.
+
+    Examples:
+        >>> import xcg, xcg_problems
+        >>> problem = xcg_problems.get("ext_rosenbrock", 2)
+        >>> result = xcg.minimize(problem.value_and_grad, problem.start(), jac=True)
+        >>> float(problem.value(result.x)) < problem.minimum + 1e-9
+        True
     """
 
     name: str
@@ -33,14 +45,38 @@ class Problem:
     bounds: tuple[Array, Array] | None = field(default=None, repr=False)
 
     def value(self, x: Array) -> Array:
+        """Evaluate f.
+
+        Args:
+            x: A vector of n entries.
+
+        Returns:
+            f, in the library of x.
+        """
         return self._evaluate(x)[0]
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        """Evaluate f and its gradient.
+
+        Args:
+            x: A vector of n entries.
+
+        Returns:
+            f and the gradient, in the library of x.
+        """
         value, gradient = self._evaluate(x)
         return value, gradient()
 
     def start(self, xp: Namespace = np, dtype: Any = None) -> Array:
-        """A new copy of the standard start, in float64 where the library allows it."""
+        """Make the standard start.
+
+        Args:
+            xp: The array library, such as `numpy`, `cupy` or `jax.numpy`.
+            dtype: None takes float64, where the library allows it.
+
+        Returns:
+            A new vector.
+        """
         return xp.asarray(self._start(), dtype=dtype)
 
     def _evaluate(self, x: Array) -> Evaluated:

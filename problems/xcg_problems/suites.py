@@ -8,7 +8,19 @@ SUITES = ("smmar", "nn", "mscg", "isl")
 
 
 class Run(NamedTuple):
-    """A problem, a size, and the value of every entry of x0 (None: the standard start)."""
+    """One run of a paper's experiment.
+
+    Attributes:
+        problem: The problem's name.
+        n: The number of unknowns.
+        start: The value of every entry of x0, or None for the standard start.
+
+    Examples:
+        >>> import xcg_problems
+        >>> run = xcg_problems.suite("nn")[0]
+        >>> xcg_problems.get(run.problem, run.n).name
+        'ext_trigonometric'
+    """
 
     problem: str
     n: int
@@ -16,7 +28,19 @@ class Run(NamedTuple):
 
 
 def suite(name: str) -> list[Run]:
-    """The runs of the paper `name` in its order, with those it repeats."""
+    """List the runs of a paper.
+
+    Args:
+        name: "smmar", "nn", "mscg" or "isl".
+
+    Returns:
+        A list of `Run`, in the paper's order. It includes any runs that the paper repeats.
+
+    Examples:
+        >>> import xcg_problems
+        >>> len(xcg_problems.suite("nn"))
+        54
+    """
     if name not in SUITES:
         raise ValueError(f"unknown suite {name!r}; choose from {', '.join(SUITES)}")
     lines = resources.files("xcg_problems").joinpath("suites.csv").read_text().splitlines()

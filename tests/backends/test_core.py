@@ -7,7 +7,7 @@ import pytest
 
 from tests.support.native import needs_core
 from xcg_backends import native
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.choose import read_x0
 from xcg_backends.native.lanes import MEMBERS
 from xcg_backends.native.sweeps import DirectSweeps
@@ -90,10 +90,10 @@ MISUSES = {
         lambda: native.core.pass_each([(1, 2, 3)], [0.0], X, X, False),
     ],
     (ValueError, "no such register"): [
-        lambda: machine([], [("aim", [("step", [7])], [])]),
+        lambda: machine([], [("set_step", [("step", [7])], [])]),
     ],
     (ValueError, "no number called stride"): [
-        lambda: machine([], [("aim", [("stride", [1])], [])]),
+        lambda: machine([], [("set_step", [("stride", [1])], [])]),
     ],
     (IndexError, None): [
         lambda: machine([]).call(None, (), 1, ()),
@@ -105,7 +105,7 @@ MISUSES = {
         lambda: machine([Op.CALL, 0], [("own", [], [("", [1])])]).call(None, (list,), 0, ()),
     ],
     (ValueError, "site has no callee"): [
-        lambda: machine([Op.CALL, 0], [("aim", [], [])]).call(None, (None,), 0, ()),
+        lambda: machine([Op.CALL, 0], [("set_step", [], [])]).call(None, (None,), 0, ()),
     ],
     (ValueError, "shape does not fit x"): [
         lambda: machine([]).run_directly(new_sweeps(), (), 1, abs, 0.0, abs, None, (), abs, (6,)),
@@ -123,7 +123,7 @@ def test_misuse_raises(error, words, misuse):
 
 
 def test_sweeps_out_of_order():
-    sweeps = DirectSweeps(HostEdge(read_x0(X).layout), X, None, Storage(2, True), np.inf)
+    sweeps = DirectSweeps(HostAdapter(read_x0(X).layout), X, None, Storage(2, True), np.inf)
     trial = Trial(ONE, ONE, TRUE)
     with pytest.raises(RuntimeError, match="not been given a gradient"):
         sweeps.measure(trial)

@@ -100,7 +100,7 @@ def test_torch_trees_and_saved_solvers_on_the_kernels(torch_on_cupy):
     while not solver.done:
         solver.run(objective, jac=True, maxiter=2)
         solver = copy.deepcopy(solver)
-    assert solver._solve.now.engine.sweeps.name == "CUDA kernels"
+    assert solver._solve.current.engine.sweeps.name == "CUDA kernels"
     assert all(torch.allclose(leaf, torch.ones(1), atol=1e-3) for leaf in solver.result.x)
 
 

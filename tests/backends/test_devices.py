@@ -86,7 +86,9 @@ def test_scratch_comes_from_the_library_of_the_arrays(on_cuda):
     x0, pool = on_cuda.torch.zeros(5, device="cuda"), cuda.cupy().get_default_memory_pool()
     xcg.Solver(x0, method=PAIRS)
     before, solver = pool.used_bytes(), xcg.Solver(x0, method=PAIRS)
-    assert solver._solve.now.engine.sweeps.name == "CUDA kernels" and pool.used_bytes() <= before
+    assert (
+        solver._solve.current.engine.sweeps.name == "CUDA kernels" and pool.used_bytes() <= before
+    )
 
 
 def test_the_stand_in_catches_a_missing_wait_another_devices_pointer_and_subnormals(device):
@@ -97,7 +99,9 @@ def test_the_stand_in_catches_a_missing_wait_another_devices_pointer_and_subnorm
     stream.synchronize()
     assert np.frombuffer(pinned, float, 1) == 1
 
-    kernel = cupy.RawKernel('extern "C" __global__ void aim(float* x) { x[0] *= 1e-10f; }', "aim")
+    kernel = cupy.RawKernel(
+        'extern "C" __global__ void aim(float* x) { x[0] *= 1e-10f; }', "set_step"
+    )
     kernel((1,), (1,), (tiny := cupy.asarray(np.float32([1e-30])),))
     assert tiny.get() == 0
     with cupy.cuda.Device(1):

@@ -7,8 +7,8 @@ from tests.support import cuda
 from tests.support.libraries import library, on
 from tests.support.native import WIDTHS, needs_core
 from xcg_backends.arrays import Box
-from xcg_backends.arrays.host import HostEdge
-from xcg_backends.choose import host_edge, read_x0
+from xcg_backends.arrays.host import HostAdapter
+from xcg_backends.choose import host_adapter, read_x0
 from xcg_backends.native import sweeps as native_sweeps
 from xcg_backends.native.sweeps import DirectSweeps
 from xcg_backends.scalars import ONE, TRUE
@@ -19,26 +19,26 @@ from xcg_backends.sweeps.measures import measured
 from xcg_backends.sweeps.sample_pass import sample_pass
 
 RULE, PAIRS, MATRICES = Storage(), Storage(2, diagonal=True), Storage(diagonal=True, matrices=2)
-NARROW = Storage(3, diagonal=True, narrow_pairs=True)
+NARROW = Storage(3, diagonal=True, float32_pairs=True)
 
 
-def edge_for(n, dtype=np.float64, lib="numpy"):
+def adapter_for(n, dtype=np.float64, lib="numpy"):
     start = read_x0(library(lib).array(np.zeros(n), dtype))
-    return host_edge(start) if lib == "cupy" else HostEdge(start.layout)
+    return host_adapter(start) if lib == "cupy" else HostAdapter(start.layout)
 
 
 def assert_agrees(kind, n, dtype, storage, bounded, lib="numpy", **options):
     with np.errstate(all="ignore"):
-        expected = sample_pass(ArraySweeps, edge_for(n, dtype), storage, bounded, **options)
-        found = sample_pass(kind, edge_for(n, dtype, lib), storage, bounded, **options)
-    is_coarse = storage.narrow_pairs or dtype is np.float32 or n >= 10_000  # D is in float32
+        expected = sample_pass(ArraySweeps, adapter_for(n, dtype), storage, bounded, **options)
+        found = sample_pass(kind, adapter_for(n, dtype, lib), storage, bounded, **options)
+    is_coarse = storage.float32_pairs or dtype is np.float32 or n >= 10_000  # D is in float32
     tolerance = 1e-4 if is_coarse else 1e-11
     np.testing.assert_allclose(found, expected, rtol=tolerance, atol=tolerance * n**0.5)
 
 
 def test_the_reference_measures_what_the_names_say():
     x, p, d, g, diagonal, *rows = np.random.default_rng(0).uniform(-1, 1, (9, 50))
-    sweeps = ArraySweeps(edge_for(50), x, Box(np.array(-0.5), np.array(0.5)), PAIRS, np.inf)
+    sweeps = ArraySweeps(adapter_for(50), x, Box(np.array(-0.5), np.array(0.5)), PAIRS, np.inf)
     vectors = sweeps.vectors
     x, diagonal, s, y_rows = vectors.x, abs(diagonal), np.array(rows[:2]), np.array(rows[2:])
     vectors.gradient, vectors.d, vectors.diagonal = p, d, diagonal
@@ -49,10 +49,12 @@ def test_the_reference_measures_what_the_names_say():
     moved = np.clip(x + d / 4, -0.5, 0.5)
     was_free, free = ((abs(at) < 0.5) | (at * slope > 0) for at, slope in ((x, p), (moved, g)))
     q, old, y, e = 2 * g * free, 2 * p * was_free, 2 * (g - p) * was_free, 4 * (moved - x)
-    found = m.f, m.gg, m.gy, m.yy, m.gd, m.pd, m.dy, m.dd, m.slope, m.first_slope, m.largest
+    found = m.f, m.gg, m.gy, m.yy, m.gd, m.pd, m.dy, m.dd, m.slope, m.first_slope, m.largest_g
     expected = 7, q @ q, q @ y, y @ y, q @ e, old @ e, y @ e, e @ e, q @ (d * (abs(moved) < 0.5))
     np.testing.assert_allclose(found, [*expected, old @ d, abs(q).max() / 2])
-    np.testing.assert_allclose(m.residual, abs(np.clip(moved - g, -0.5, 0.5) - moved).max())
+    np.testing.assert_allclose(
+        m.largest_projected_g, abs(np.clip(moved - g, -0.5, 0.5) - moved).max()
+    )
     np.testing.assert_allclose(
         [m.diagonal.yy, m.diagonal.dd], [y @ (diagonal * y), e @ (e / diagonal)]
     )
@@ -110,7 +112,7 @@ def test_native_with_an_entry_that_is_not_finite(monkeypatch, width, dtype, boun
         (1, np.float64, RULE, False),
         (257, np.float32, RULE, True),
         (33, np.float64, PAIRS, True),
-        (10_500, np.float64, Storage(5, True, narrow_pairs=True), False),
+        (10_500, np.float64, Storage(5, True, float32_pairs=True), False),
         (600, np.float32, Storage(11, True), True),
     ],
 )
@@ -120,9 +122,9 @@ def test_cuda(monkeypatch, n, dtype, storage, bounded, reverse):
     cuda.cupy()
     from xcg_backends.cupy.self_check import checked_kernels
 
-    def on_gpu(edge, *arguments):
-        with edge.on_device():
-            return DirectSweeps(edge, *arguments, checked_kernels(edge, storage, bounded))
+    def on_gpu(adapter, *arguments):
+        with adapter.on_device():
+            return DirectSweeps(adapter, *arguments, checked_kernels(adapter, storage, bounded))
 
     if not cuda.has_gpu():
         monkeypatch.setattr(cuda.stand_in(), "reverse", reverse)
@@ -132,7 +134,7 @@ def test_cuda(monkeypatch, n, dtype, storage, bounded, reverse):
 @pytest.mark.parametrize("kind", [ArraySweeps, pytest.param(DirectSweeps, marks=needs_core)])
 def test_changes_do_not_cancel_in_float32(kind):
     p = np.random.default_rng(0).uniform(1, 2, 700).astype(np.float32)
-    g, sweeps = p * np.float32(1 + 1e-5), kind(edge_for(700, np.float32), p, None, RULE, np.inf)
+    g, sweeps = p * np.float32(1 + 1e-5), kind(adapter_for(700, np.float32), p, None, RULE, np.inf)
     sweeps = sweeps.with_contents(replace(sweeps.contents(), gradient=p))
     sweeps.receive(0.0, g)
     m = measured(sweeps.measure(Trial(ONE, ONE, TRUE)))

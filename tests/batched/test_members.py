@@ -140,7 +140,7 @@ def test_members_of_one_number_with_a_gradient_apart_and_a_point_to_keep():
 
 
 def test_a_batch_whose_matrices_would_not_fit_keeps_to_pairs(monkeypatch):
-    monkeypatch.setattr(sequential, "MOST_MATRIX_ENTRIES", 2 * 30**2)
+    monkeypatch.setattr(sequential, "MAX_MATRIX_ENTRIES", 2 * 30**2)
     x0, centres = drawn(3, 30)
     batch = xcg.minimize_batch(bowls, x0, data=centres, jac=True, maxiter=15)
     pairs = alone(x0[0], centres[0], method=xcg.method(memory=10), maxiter=15)

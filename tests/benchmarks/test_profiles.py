@@ -41,7 +41,7 @@ def test_failures_ties_and_zero_costs():
     factors = [1, 2.9, 3, 4, 1e9, float("inf")]
     assert (6 * costs.profile(0, factors)).round().tolist() == [4, 4, 4, 4, 4, 4]
     assert (6 * costs.profile(1, factors)).round().tolist() == [3, 3, 4, 5, 5, 5]
-    assert costs.duel(0, 1) == (2, 3, 1)
+    assert costs.wins_ties_losses(0, 1) == (2, 3, 1)
     assert costs.totals().tolist() == [15, 47]
     assert costs.mean_ratio(0, 1) == pytest.approx(0.5)
 

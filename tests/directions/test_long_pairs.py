@@ -11,7 +11,7 @@ import xcg
 import xcg_problems
 from xcg.algorithm.directions import auto
 
-N = auto.NARROW_FROM
+N = auto.FLOAT32_PAIRS_FROM
 ROSENBROCK = xcg_problems.get("ext_rosenbrock", N).value_and_grad
 SCATTERED = np.random.default_rng(0).uniform(-2, 2, N)
 CURVATURES = np.geomspace(1, 300, N)
@@ -23,12 +23,12 @@ def bowl(x, unit=1.0, height=1.0):
 
 
 def storage_of(solver):
-    return solver._solve.now.schedule.first.storage
+    return solver._solve.current.schedule.first.storage
 
 
 def with_wide_pairs(monkeypatch, make):
     with monkeypatch.context() as patch:
-        patch.setattr(auto, "NARROW_FROM", N + 1)
+        patch.setattr(auto, "FLOAT32_PAIRS_FROM", N + 1)
         return make()
 
 
@@ -65,7 +65,7 @@ def test_a_saved_solver_goes_on_grows_and_warm_starts(is_older, tmp_path, monkey
 
     expected = with_wide_pairs(monkeypatch, begun) if is_older else begun()
     solver = xcg.Solver.load(tmp_path / "solver.npz")
-    assert storage_of(solver).narrow_pairs is not is_older
+    assert storage_of(solver).float32_pairs is not is_older
     twin = copy.deepcopy(solver)
     np.testing.assert_array_equal(solver.run(ROSENBROCK, jac=True, maxiter=5).x, expected.x)
     twin.warm_start()
@@ -93,4 +93,4 @@ def test_the_memory_does_not_grow_while_the_gradient_falls_fast():
     solver = xcg.Solver(problem.start(), gtol=1e-7)
     result = solver.run(problem.value_and_grad, jac=True)
     assert result.success and result.nit > auto.SHORT_SOLVE + 5
-    assert storage_of(solver).pairs == auto.FEWEST_PAIRS - 1
+    assert storage_of(solver).pairs == auto.MIN_PAIRS - 1

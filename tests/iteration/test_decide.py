@@ -12,12 +12,12 @@ from xcg.algorithm.iteration.state import PASS, RESTART, STOP
 from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES
 from xcg.algorithm.objective.differences import Differences
 from xcg.call.settings import RunKind, checked_settings
-from xcg.running.host.engine import Interpreted, Routine
-from xcg.running.host.tape_engine import Replayed, recording_of
+from xcg.running.host.engine import PythonEngine, Routine
+from xcg.running.host.tape_engine import TapeEngine, recording_of
 from xcg_backends.choose import read_x0
 from xcg_backends.scalars import ZERO
 from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
-from xcg_backends.sweeps import Extent, Survey
+from xcg_backends.sweeps import GradientSummary, LargestEntries
 from xcg_backends.sweeps.matrices import DenseStep
 from xcg_backends.sweeps.measures import blank_sums
 
@@ -42,27 +42,31 @@ def engine(kind, method, n=1, dtype=float, bounded=False, differenced=False, **o
     settings = checked_settings(layout, options | {"method": method})
     schedule, sweeps = method.schedule(n, "precondition" in options), Canned()
     differences = Differences(True) if differenced else None
-    shape = settings.shape(schedule.first, layout, bounded, RunKind(differences))
-    numbers = settings.numbers(schedule, n, differences)
-    return kind(shape, numbers, sweeps, method.rule()), sweeps, shape
+    config = settings.config(schedule.first, layout, bounded, RunKind(differences))
+    parameters = settings.parameters(schedule, n, differences)
+    return kind(config, parameters, sweeps, method.rule()), sweeps, config
 
 
 def test_a_whole_search_and_nothing_given_is_changed():
-    loop, sweeps, _ = engine(Interpreted, xcg.method("fr"), gtol=1e-6)
+    loop, sweeps, _ = engine(PythonEngine, xcg.method("fr"), gtol=1e-6)
 
     def on_a_parabola(d):
         """The update after the trial from 0 along d, for f = (x - 1)^2 / 2."""
         p, g = np.float64(-1), loop.state.trial.step * d - 1
         sums = {"gg": g * g, "gy": g * (g - p), "yy": (g - p) ** 2, "gd": g * d, "pd": p * d}
-        sums["stake"] = abs(g * (g + 1))
-        sweeps.answers["measure"] = sums | {"f": g * g / 2, "dd": p * p * d * d, "largest": abs(g)}
+        sums["sum_abs_gx"] = abs(g * (g + 1))
+        sweeps.answers["measure"] = sums | {
+            "f": g * g / 2,
+            "dd": p * p * d * d,
+            "largest_g": abs(g),
+        }
         loop.call(Routine.one_pass, ())
         return sweeps.asked[-1][1][0]
 
-    loop.call(Routine.allow, (99, 99, -math.inf))
+    loop.call(Routine.extend_budget, (99, 99, -math.inf))
     assert on_a_parabola(0).accepted
     assert loop.stage == RESTART
-    sweeps.answers["restart"] = Survey(*np.array([1.0, 1, 0, 0]))
+    sweeps.answers["restart"] = GradientSummary(*np.array([1.0, 1, 0, 0]))
     loop.call(Routine.restart, ())
     assert (loop.stage, loop.state.trial.step) == (PASS, 0.1)
 
@@ -73,7 +77,7 @@ def test_a_whole_search_and_nothing_given_is_changed():
     np.testing.assert_allclose(short.next_step, 1)
 
     exact = on_a_parabola(1)
-    assert (exact.accepted, exact.best.is_held) == (True, False)
+    assert (exact.accepted, exact.best.is_stored) == (True, False)
     loop.call(Routine.restart, ())
     assert (loop.stage, loop.state.counts.nit, loop.state.counts.nfev) == (STOP, 1, 3)
 
@@ -115,16 +119,19 @@ SHAPES = [
 @needs_core
 @pytest.mark.parametrize("options", SHAPES)
 def test_the_tape_does_what_python_does_from_random_states(options):
-    (python, told, shape), (tape, heard, _) = (
-        engine(k, **options) for k in (Interpreted, Replayed)
+    (python, told, config), (tape, heard, _) = (
+        engine(k, **options) for k in (PythonEngine, TapeEngine)
     )
     sums, first, seen = (
-        blank_sums(shape.bounded, *shape.directions.storage[:2]),
+        blank_sums(config.bounded, *config.directions.storage[:2]),
         python.state,
         set(),
     )
     blanks = {"measure": sums, "precondition": sums, "run_dense": DenseStep(*[ZERO] * 4)}
-    blanks |= {"restart": Survey(*[ZERO] * 4), "extent": Extent(ZERO, ZERO)}
+    blanks |= {
+        "restart": GradientSummary(*[ZERO] * 4),
+        "largest_entries": LargestEntries(ZERO, ZERO),
+    }
     blanks |= {"norm": ZERO, "trial_norm": ZERO}
     for seed in range(300):
         random = np.random.default_rng(seed)
@@ -140,19 +147,23 @@ def test_the_tape_does_what_python_does_from_random_states(options):
                 "pd": -abs(answers["measure"]["pd"]),
             }
             answers["measure"] |= (
-                flat | {"slope": ZERO, "first_slope": flat["pd"]} if shape.bounded else flat
+                flat | {"slope": ZERO, "first_slope": flat["pd"]} if config.bounded else flat
             )
         routine = Routine(random.choice([0, 0, 0, 0, 0, 1, 1, *Routine]))
-        given = numbers_in(randomised(routine.argument(shape), random, 0)).round()
+        given = numbers_in(randomised(routine.argument(config), random, 0)).round()
         outcomes = []
         for each, sweeps in ((python, told), (tape, heard)):
             sweeps.asked.clear()
             answer = each.call(routine, given)
-            answer = each.news if routine is Routine.one_pass else answer
+            answer = each.report if routine is Routine.one_pass else answer
             outcomes.append(numbers_in((tuple(answer), each.state, *(a for _, a in sweeps.asked))))
         assert [name for name, _ in heard.asked] == [name for name, _ in told.asked]
         np.testing.assert_allclose(outcomes[1], outcomes[0], rtol=1e-7, err_msg=f"seed {seed}")
-        seen |= {(bool(a[0].accepted), bool(a[0].turns)) for k, a in told.asked if k == "update"}
+        seen |= {
+            (bool(a[0].accepted), bool(a[0].needs_direction))
+            for k, a in told.asked
+            if k == "update"
+        }
     assert seen == {(False, False), (True, False), (True, True)}
 
 

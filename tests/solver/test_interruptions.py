@@ -85,7 +85,7 @@ def test_a_handler_may_save_and_read_at_any_call(kind, is_native):
             if next(calls) % (53 if is_native else 499) == 0:
                 story.save(solver)
                 saved.append(story.load())
-                assert solver.done or solver._solve.serial == 1 or solver.result.nfev > 0
+                assert solver.done or solver._solve.evaluation_id == 1 or solver.result.nfev > 0
 
         sys.settrace(handler)
         try:

@@ -16,10 +16,10 @@ from xcg.algorithm.directions import auto
 
 OTHER_TUNINGS = [
     {},
-    {"MOST_PAIRS": 12},
-    {"MOST_PAIRS": 4, "MATRIX_AT_ONCE": 5},
-    {"MATRIX_AT_ONCE": 500},
-    {"MATRIX_AT_MOST": 5},
+    {"MAX_PAIRS": 12},
+    {"MAX_PAIRS": 4, "MATRIX_FROM_START_UP_TO": 5},
+    {"MATRIX_FROM_START_UP_TO": 500},
+    {"MATRIX_UP_TO": 5},
 ]
 
 

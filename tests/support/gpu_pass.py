@@ -94,7 +94,7 @@ def host_seconds(n, **options):
             kernels["join"]((1,), (256,), (buffers.argument,), 0, stream)
             buffers.totals.copy_to_host_async(buffers.on_host.ptr, len(reads[-1]), stream)
             stream.synchronize()
-            kernels["turn"]((8,), (256,), (buffers.argument,), 0, stream)
+            kernels["update_vectors"]((8,), (256,), (buffers.argument,), 0, stream)
             bare.append(time.perf_counter() - began)
     device.replayed = None
     return statistics.median(times), statistics.median(bare)

@@ -48,14 +48,14 @@ class Kind:
     jac: object = True
 
 
-SMALL = {"MATRIX_AT_ONCE": 2, "STORED_NUMBERS": 1, "MATRIX_PRICE": 12}
+SMALL = {"MATRIX_FROM_START_UP_TO": 2, "STORED_NUMBERS": 1, "MATRIX_ENTRIES_PER_ITERATION": 12}
 KINDS = {
     "matrices": Kind(),
     "pairs": Kind(
         {"method": xcg.method(memory=3), "bounds": (-2, 0.9), "max_step": 0.5, "norm": 3}
     ),
     "hand-over": Kind(limits=SMALL),
-    "growing": Kind(limits=SMALL | {"MATRIX_AT_MOST": 2, "SHORT_SOLVE": 3, "MISFITS": 1}),
+    "growing": Kind(limits=SMALL | {"MATRIX_UP_TO": 2, "SHORT_SOLVE": 3, "MISFITS": 1}),
     "rule": Kind({"method": "mscg"}),
     "ssbroyden": Kind({"method": "ssbroyden"}),
     "preconditioner": Kind({"precondition": np.positive}),
@@ -89,10 +89,10 @@ class Story:
             self.starts.append(copy.deepcopy(solver))
             act(solver)
             self.ends.append(self.outcome(solver, act))
-        assert solver.__getstate__()[1]["has_handed_over"] == bool(kind.limits)
+        assert solver.__getstate__()[1]["has_switched"] == bool(kind.limits)
 
     def by_hand(self, solver):
-        while self.kind.jac is True and solver._solve.serial <= 2:
+        while self.kind.jac is True and solver._solve.evaluation_id <= 2:
             solver.tell(*rosenbrock(solver.ask()))
 
     def run(self, solver, fun=rosenbrock):

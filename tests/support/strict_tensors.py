@@ -17,7 +17,7 @@ VIEWS = {"view", "reshape", "flatten", "detach", "expand", "split_with_sizes", "
 QUERIES = {"numel", "is_complex", "is_contiguous", "is_neg", "is_inference", "data_ptr", "dim"}
 
 
-def claimed(tensor):
+def guarded(tensor):
     is_dense = tensor.layout is torch.strided
     return getattr(tensor.untyped_storage(), "claimed_device", None) if is_dense else None
 
@@ -37,7 +37,7 @@ class OnCuda(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-        source = next(filter(None, map(claimed, tensors)), None)
+        source = next(filter(None, map(guarded, tensors)), None)
         if name == "__get__":
             if function.__self__.__name__ == "device":
                 return source or CPU
@@ -62,6 +62,6 @@ class OnCuda(TorchFunctionMode):
     def _refuse_host_arrays(self, name, args, tensors):
         if name in ("numpy", "__array__", "__dlpack__"):
             raise TypeError("a tensor on CUDA cannot be converted to NumPy")
-        on_host = any(claimed(t) is None and t.ndim for t in tensors)
+        on_host = any(guarded(t) is None and t.ndim for t in tensors)
         if name not in MAY_MIX and (on_host or any(isinstance(a, np.ndarray) for a in args)):
             raise RuntimeError(f"{name}: all tensors must be on one device")

@@ -149,11 +149,11 @@ class Problem:
         """In float64, with the sizes of the errors that the case's own dtype may make in them."""
         case, eps, x = self.case, np.finfo(self.case.dtype).eps, x.astype(float)
         f, g = self.plain(np, x, self.centre)
-        blur = eps * (10 + ((abs(x) + abs(self.origins)) / self.units).max())
+        f_noise = eps * (10 + ((abs(x) + abs(self.origins)) / self.units).max())
         size = abs((x - self.origins) / self.units - self.centre).max()
         plain_g = abs(g * self.units)
-        g_error = 8 * (blur * (self.weights.max() + 40 + 12 * size**2) + eps * plain_g.max())
-        f_error = 8 * (blur * (plain_g.sum() + g_error * case.n) + eps * (abs(f) + 5 * case.n))
+        g_error = 8 * (f_noise * (self.weights.max() + 40 + 12 * size**2) + eps * plain_g.max())
+        f_error = 8 * (f_noise * (plain_g.sum() + g_error * case.n) + eps * (abs(f) + 5 * case.n))
         f_error = case.height * f_error + 8 * eps * abs(case.offset)
         g_error = case.height * g_error / self.units.min()
         return case.offset + case.height * f, case.height * g, f_error, g_error
@@ -179,8 +179,8 @@ class Problem:
 
         def by_rows(x, centres, numbers, scales):
             """On a GPU, a member that has finished may be evaluated again."""
-            noted = [] if case.backend in ("jax", "cupy") else np.flatnonzero(numbers == 0)
-            rows = [both(x[k, ...], centres[k, :], scales, k in noted) for k in range(x.shape[0])]
+            cached = [] if case.backend in ("jax", "cupy") else np.flatnonzero(numbers == 0)
+            rows = [both(x[k, ...], centres[k, :], scales, k in cached) for k in range(x.shape[0])]
             return tuple(map(xp.stack, zip(*rows, strict=True)))
 
         pair = by_rows if case.members else both

@@ -53,11 +53,25 @@ OPTIONS = (*TRANSLATED, *PASSED_ON, *WITHOUT_EFFECT)
 def scipy_method(
     method: str | methods.Method | Rule = "auto", **options: Any
 ) -> Callable[..., Any]:
-    """A replacement for "CG" or "L-BFGS-B" in `scipy.optimize.minimize`, with their options.
+    """Make a replacement for "CG" or "L-BFGS-B" in `scipy.optimize.minimize`.
 
-    `options` may also hold `bounds`, `line_search`, `restart`, `rtol`, `maxfev`, `max_time`,
-    `f_target`, `max_step`, `precondition`, `history` and `progress`. Options given to SciPy
-    override those given here. With `auto`, the result has `hess_inv`, which is an estimate.
+    Args:
+        method: xcg's method, as in `minimize`.
+        **options: Defaults for the options that are given to SciPy. From CG they are `tol`, `gtol`,
+            `norm`, `maxiter`, `c1`, `c2`, `eps`, `finite_diff_rel_step`, `disp` and `return_all`.
+            From L-BFGS-B they are `bounds`, `maxcor`, `maxfun` and `ftol`. From `minimize` they are
+            `line_search`, `restart`, `rtol`, `maxfev`, `max_time`, `f_target`, `max_step`,
+            `precondition`, `history` and `progress`. `workers`, `maxls` and `iprint` are accepted,
+            and have no effect.
+
+    Returns:
+        An object to pass to SciPy as `method=`.
+
+    Examples:
+        >>> import xcg
+        >>> from scipy.optimize import minimize, rosen, rosen_der
+        >>> minimize(rosen, [-1.2, 1], jac=rosen_der, method=xcg.scipy_method()).x.round(3)
+        array([1., 1.])
     """
     if unknown := [name for name in options if name not in OPTIONS]:
         raise TypeError(f"scipy_method has no option {unknown[0]!r}; it takes {', '.join(OPTIONS)}")
@@ -70,11 +84,11 @@ class ScipyMethod:
     options: dict[str, Any]
 
     def lower(self) -> str:
-        """`shgo` takes any method for a name, and passes each the arguments that its name takes."""
+        """`shgo` treats every method as a name, and chooses the arguments to pass by that name."""
         return "_custom"
 
     def __eq__(self, other: object) -> bool:
-        """statsmodels drops bounds and constraints, and adds a Hessian, for all but a few names."""
+        """Passes for SLSQP, or statsmodels would drop the bounds and add a Hessian."""
         return other is self or (isinstance(other, str) and other == PASSES_FOR)
 
     def __hash__(self) -> int:
@@ -109,12 +123,12 @@ class ScipyMethod:
             given.setdefault("gtol", given["tol"])
         options, x0 = self.options | given, as_numpy(x0, "x0").ravel()
         bounds = options.get("bounds") if bounds is None else bounds
-        watcher = Watcher(callback, options, x0)
+        scipy_callback = ScipyCallback(callback, options, x0)
         passed = {name: options[name] for name in PASSED_ON if name in options}
         passed |= _gradient(jac, options, x0.size) | _limits(
             options, x0.size, bounds is not None, jac
         )
-        passed["callback"] = watcher if watcher.is_needed else None
+        passed["callback"] = scipy_callback if scipy_callback.is_needed else None
         start, passed["method"] = read_x0(x0), _configured(self.method, given)
         settings = checked_settings(start.layout, passed)._replace(keeps_curvature=True)
         if passed["gtol"] is None:
@@ -122,7 +136,7 @@ class ScipyMethod:
         call = checked_call(x0.size, _with_flat_gradient(fun) if jac is True else fun, args, passed)
         solve = Solve.of(settings, start, _sides(bounds, x0.size), call.kind)
         result = run(solve, call, None, is_last=True)
-        translated = watcher.translate(result)
+        translated = scipy_callback.translate(result)
         if solve.keeps_curvature:
             from xcg.adapters.inverse_hessian import InverseHessian
 
@@ -193,7 +207,7 @@ def _limits(options: dict[str, Any], size: int, bounded: bool, jac: Any) -> dict
 
     usual = max(SCIPY_ITERATIONS_PER_UNKNOWN * size, L_BFGS_B_ITERATIONS * bounded)
     maxfev = whole(options.get("maxfev", options.get("maxfun")))
-    if maxfev is not None:  # L-BFGS-B takes one gradient, whatever it costs
+    if maxfev is not None:  # L-BFGS-B always computes at least one gradient
         is_given = callable(jac) or jac is True
         maxfev = max(maxfev, 1 if is_given else Differences(jac == "3-point").cost(size))
     return {
@@ -203,7 +217,7 @@ def _limits(options: dict[str, Any], size: int, bounded: bool, jac: Any) -> dict
     }
 
 
-class Watcher:
+class ScipyCallback:
     """What SciPy does after each step: its two kinds of callback, `return_all` and `ftol`."""
 
     def __init__(self, callback: Any, options: dict[str, Any], x0: Any) -> None:

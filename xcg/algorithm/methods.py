@@ -1,4 +1,4 @@
-"""Every method by name: a way to choose directions, with its own search and restart."""
+"""Every method by name, each with its default line search and restart test."""
 
 import dataclasses
 import math
@@ -38,7 +38,7 @@ class Method:
     period: int = 0  # a restart also follows every so many iterations; 0 for none
 
     def rule(self) -> RuleFunction:
-        """The function that `ThreeTerms` asks for coefficients. Other directions ask none."""
+        """The conjugate-gradient rule as a function. A quasi-Newton method never calls it."""
         return self.directions.function() if isinstance(self.directions, ByRule) else _no_rule
 
     @property
@@ -56,7 +56,7 @@ class Method:
         return Recorded(rule.function(), rule) if is_constant else None
 
     def search_for(self, directions: Directions) -> LineSearch:
-        """Among many curved valleys, a step past the minimum along the line is no loss."""
+        """`auto` changes to weak Wolfe once its memory has grown, as long steps do no harm."""
         is_grown = type(directions) is LimitedMemory and directions.theta_growth is not None
         return LENIENT_SEARCH if is_grown and self.line_search == AUTO_SEARCH else self.line_search
 
@@ -64,12 +64,14 @@ class Method:
         self,
         size: int,
         preconditioned: bool,
-        keeps_to_pairs: bool = False,
+        forces_limited_memory: bool = False,
         grows: bool = True,
         bits: int = 32,
     ) -> Schedule:
         if isinstance(self.directions, Auto):
-            return self.directions.schedule(size, preconditioned, keeps_to_pairs, grows, bits)
+            return self.directions.schedule(
+                size, preconditioned, forces_limited_memory, grows, bits
+            )
         if isinstance(self.directions, ByRule):
             return Schedule(THREE_TERMS)
         if preconditioned:
@@ -145,9 +147,27 @@ def method(
     restart: str | int | None = None,
     **parameters: Any,
 ) -> Method:
-    """A method with settings of your own: `method("isl", mu=0.3)`, `method("auto", memory=5)`.
+    """Make a method with settings of your own.
 
-    In place of a name, give a rule: a function of `Products`, with any keyword parameters.
+    Args:
+        name: The name of a method, a method from this function, or a rule of your own, which is a
+            function of `Products`.
+        line_search: A name, or the result of `xcg.line_search`. None keeps the method's own.
+        restart: When to restart along -g, as in `minimize`. None keeps the method's own.
+        **parameters: "auto" takes `memory`, the number of L-BFGS pairs; `learn_scales`, whether to
+            learn a scale for each unknown; and `bold`, for longer steps with a given memory.
+            "isl", "sisl" and "hrm" take `mu`, "dprp" takes `w`, and "dl" takes `t`. Your own rule
+            takes its keyword arguments.
+
+    Returns:
+        An object to pass as `method=`.
+
+    Examples:
+        >>> import numpy as np, xcg
+        >>> def fun(x):
+        ...     return np.sum(np.cosh(x - 2)), np.sinh(x - 2)
+        >>> xcg.minimize(fun, [0.0, 1.0], jac=True, method=xcg.method("auto", memory=5)).success
+        True
     """
     if isinstance(name, Method):
         base = name

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xcg.algorithm.iteration.reports import DETAILS, HISTORY_COLUMNS, Ending
+from xcg.algorithm.iteration.reports import DETAILS, HISTORY_COLUMNS, Termination
 from xcg.algorithm.status import Status
 from xcg.call.messages import message_template
 from xcg_backends.arrays.layout import is_traced
@@ -22,9 +22,32 @@ STATUSES = {status.value: status for status in Status}
 
 @record
 class Result:
-    """The point a solve ended at, and why. `fun` and `jac` are the value and gradient at `x`.
+    """Where a solve ended, and why.
 
-    For a batch, and under `jit` or `vmap`, the status and the counts are arrays.
+    For a batch, and under `jit` or `vmap`, the status and the counts are arrays. Compare those with
+    `Status.MAXITER.value` and the like. A result is a JAX pytree, if JAX was imported before the
+    solve.
+
+    Attributes:
+        x: The point, in the form of x0.
+        fun: The value of f at x.
+        jac: The gradient at x, in the form of x0.
+        status: Why the solve ended, as a `Status`.
+        nit: The number of iterations, which is that of accepted steps.
+        nfev: The number of calls of the objective.
+        njev: The number of gradients.
+        nrestart: The number of steps along a restart direction.
+        history: With `history=True`, a dict of arrays with a row for the start and for each step.
+            Its keys are "fun", "gradient_norm", "step", "nfev" and "restarted". Otherwise None.
+        aux: With `has_aux=True`, a copy of the aux that the objective returned at x.
+
+    Examples:
+        >>> import numpy as np, xcg
+        >>> def fun(x):
+        ...     return np.sum(np.cosh(x - 2)), np.sinh(x - 2)
+        >>> result = xcg.minimize(fun, [0.0], jac=True)
+        >>> result.status.name, round(result.fun, 6)
+        ('CONVERGED', 1.0)
     """
 
     x: Any
@@ -77,7 +100,7 @@ def result_of(
     x: Any,
     f: Any,
     gradient: Any,
-    ending: Ending,
+    termination: Termination,
     history: Any = None,
     aux: Any = None,
     *,
@@ -86,10 +109,16 @@ def result_of(
 ) -> Result:
     """In a batch and under JAX the numbers are arrays, which the two functions convert."""
     register_with_jax()
-    counts = ending.status, ending.nit, ending.nfev, ending.njev, ending.nrestart
+    counts = (
+        termination.status,
+        termination.nit,
+        termination.nfev,
+        termination.njev,
+        termination.nrestart,
+    )
     status, nit, nfev, njev, nrestart = map(as_count, counts)
     status = STATUSES[status] if as_count is int else status
-    details = dict(zip(DETAILS, map(as_float, ending[-len(DETAILS) :]), strict=True))
+    details = dict(zip(DETAILS, map(as_float, termination[-len(DETAILS) :]), strict=True))
     return Result(x, f, gradient, status, nit, nfev, njev, nrestart, history, details, aux)
 
 

@@ -2,17 +2,17 @@
 
 import functools
 import math
-import numbers
 import time
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 from xcg.algorithm import methods
 from xcg.algorithm.directions.auto import Schedule
 from xcg.algorithm.directions.base import Directions
-from xcg.algorithm.iteration.plan import Numbers, Shape
+from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters
 from xcg.algorithm.iteration.state import NO_LIMIT, Budget
-from xcg.algorithm.line_searches.catalogue import constants_of, shape_of
+from xcg.algorithm.line_searches.catalogue import config_of, constants_of
 from xcg.algorithm.methods import Method
 from xcg.algorithm.objective.differences import Differences
 from xcg.algorithm.objective.user_functions import Functions, checked_functions
@@ -34,7 +34,7 @@ TRACED_BATCH = (
 
 
 class RunKind(NamedTuple):
-    """All that a run's options change in the shape of the loop."""
+    """The options of a run that change the loop's configuration."""
 
     differences: Differences | None = None
     shows_norm: bool = False  # in a history or a progress bar
@@ -76,16 +76,20 @@ class Settings(NamedTuple):
     is_tolerance_given: bool  # if not, `gtol` is only a part of the default test
     bits: int  # of x
     keeps_curvature: bool = False  # for `hess_inv` and warm starts
-    plans: dict[object, tuple[Shape, Numbers]] | None = None  # if many solves share these settings
+    plans: dict[object, tuple[LoopConfig, LoopParameters]] | None = (
+        None  # a cache, if many solves share these settings
+    )
 
     @property
     def traceable(self) -> tuple[Any, ...]:
         """The options that JAX may be tracing."""
         return tuple(getattr(self, name) for name in SOLVE_NUMBERS)
 
-    def schedule(self, size: int, keeps_to_pairs: bool = False, grows: bool = True) -> Schedule:
+    def schedule(
+        self, size: int, forces_limited_memory: bool = False, grows: bool = True
+    ) -> Schedule:
         preconditioned = self.precondition is not None
-        return self.method.schedule(size, preconditioned, keeps_to_pairs, grows, self.bits)
+        return self.method.schedule(size, preconditioned, forces_limited_memory, grows, self.bits)
 
     def checked_box(self, bounds: Any, layout: Layout) -> Box | None:
         box = checked_bounds(bounds, layout)
@@ -96,11 +100,13 @@ class Settings(NamedTuple):
             )
         return box
 
-    def shape(self, directions: Directions, layout: Layout, bounded: bool, kind: RunKind) -> Shape:
+    def config(
+        self, directions: Directions, layout: Layout, bounded: bool, kind: RunKind
+    ) -> LoopConfig:
         is_residual = self.norm == math.inf and not layout.has_complex
-        return Shape(
+        return LoopConfig(
             directions=directions,
-            search=shape_of(self.method.search_for(directions)),
+            search=config_of(self.method.search_for(directions)),
             powell=self.method.powell,
             periodic=self.method.period > 0,
             precision=layout.precision,
@@ -111,12 +117,14 @@ class Settings(NamedTuple):
             preconditioned=self.precondition is not None,
             differenced=kind.differences is not None,
             limits_step=self.max_step is not None,
-            numbers_points=True,
+            tracks_evaluation_ids=True,
             keeps_curvature=self.keeps_curvature and directions.is_quasi_newton,
         )
 
-    def numbers(self, schedule: Schedule, size: int, differences: Differences | None) -> Numbers:
-        return Numbers(
+    def parameters(
+        self, schedule: Schedule, size: int, differences: Differences | None
+    ) -> LoopParameters:
+        return LoopParameters(
             gtol=self.gtol,
             rtol=self.rtol,
             max_step=math.inf if self.max_step is None else self.max_step,
@@ -129,18 +137,18 @@ class Settings(NamedTuple):
 
     def plan(
         self, schedule: Schedule, layout: Layout, bounded: bool, kind: RunKind
-    ) -> tuple[Shape, Numbers]:
+    ) -> tuple[LoopConfig, LoopParameters]:
         key = id(schedule.first), bounded, kind  # the plan keeps those directions alive
         plans = {} if self.plans is None else self.plans
         if (plan := plans.get(key)) is None:
-            shape = self.shape(schedule.first, layout, bounded, kind)
-            plan = plans[key] = shape, self.numbers(schedule, layout.size, kind.differences)
+            config = self.config(schedule.first, layout, bounded, kind)
+            plan = plans[key] = config, self.parameters(schedule, layout.size, kind.differences)
         return plan
 
 
 @functools.lru_cache(maxsize=64, typed=True)
 def shared_settings(layout: Layout, method: str, gtol: float | None, rtol: float) -> Settings:
-    """For the commonest call, whose checks and plan would take a third of a short solve."""
+    """Cached for the commonest calls, whose checks would take a third of a short solve."""
     options = {"method": method, "gtol": gtol, "rtol": rtol}
     return checked_settings(layout, options)._replace(plans={})
 
@@ -220,7 +228,7 @@ def _target(value: Any) -> Any:
 
 
 def _order(norm: Any) -> float:
-    is_real = type(norm) is float or isinstance(norm, numbers.Real)
+    is_real = type(norm) is float or isinstance(norm, Real)
     if not is_real or not (float(norm) >= 1 or norm == -math.inf):
         raise ValueError(f"norm must be math.inf, 2 or another number from 1 up, not {norm!r}")
     return float(norm)

@@ -9,7 +9,7 @@ import numpy as np
 from xcg.algorithm.objective.user_functions import checked_functions
 from xcg.call.settings import checked_call
 from xcg.error_bars.covariance import covariances
-from xcg.error_bars.local_objective import Surface, exact_hessians
+from xcg.error_bars.local_objective import LocalObjective, exact_hessians
 from xcg.running import dispatch
 from xcg.running.batched.inputs import Inputs, checked_inputs
 from xcg.running.batched.objective import RowObjective
@@ -56,23 +56,27 @@ def uncertainty(
     """The covariance and the standard errors of a fit, from the Hessian at its answer.
 
     Args:
-        fun: As in the solve. It is a negative log-likelihood, or half a chi-square.
+        fun: The objective of the solve: a negative log-likelihood, or half a chi-square.
         x: The answer, `result.x`.
-        args: As in the solve.
-        jac: As in the solve. The Hessian is exact under autodiff, and is otherwise found by
-            differences: about 10 n calls with a gradient, or 4 n^2 without one.
-        bounds: As in the solve.
+        args: More arguments for `fun` and `jac`.
+        jac: The gradient, as in the solve. The Hessian is exact under autodiff. Otherwise it comes
+            from differences, at about 10 n calls with a gradient, or 4 n^2 without one.
+        bounds: The bounds of the solve.
         observations: Give their number if f is any multiple of a sum of squares whose noise is
             unknown. The noise is then estimated from f, as `scipy.optimize.curve_fit` does.
 
     Returns:
-        An object with `covariance`, `standard_errors` and `is_minimum`.
+        An object with three attributes. `standard_errors` has the form of x. `covariance` is a
+        matrix over the flattened entries of x, in the dtype of x unless float32 cannot hold it.
+        `is_minimum` says whether x is clearly a minimum; if not, all the errors are NaN. An unknown
+        on an active bound has NaN for its error, and the others' errors take it as fixed.
 
-    >>> import numpy as np, xcg
-    >>> seen = np.array([9.0, 10.0, 11.0])
-    >>> misfit = lambda mean: np.sum((seen - mean) ** 2)
-    >>> xcg.uncertainty(misfit, [10.0], observations=3).standard_errors.round(3)
-    array([0.577])
+    Examples:
+        >>> import numpy as np, xcg
+        >>> seen = np.array([9.0, 10.0, 11.0])
+        >>> misfit = lambda mean: np.sum((seen - mean) ** 2)
+        >>> xcg.uncertainty(misfit, [10.0], observations=3).standard_errors.round(3)
+        array([0.577])
     """
     start, args = read_x0(x), args if isinstance(args, tuple) else (args,)
     layout = start.layout
@@ -124,26 +128,28 @@ def uncertainty_batch(
     bounds: Any = None,
     observations: Any = None,
 ) -> Uncertainty:
-    """`uncertainty` for each member of a batch.
+    """The covariance and the standard errors of each fit in a batch.
 
     Args:
-        fun: As in `minimize_batch`.
+        fun: The objective, as in `minimize_batch`.
         x: The answers, `result.x`.
-        args: As in `minimize_batch`.
-        data: As in `minimize_batch`.
-        jac: As in `minimize_batch`.
-        bounds: As in `minimize_batch`.
-        observations: As in `uncertainty`: one number, or one for each member.
+        args: More arguments, which all members share.
+        data: Arrays with a row for each member.
+        jac: The gradient, as in `minimize_batch`.
+        bounds: The bounds of the solve.
+        observations: The number of squares in f, as in `uncertainty`. It may differ by member.
 
     Returns:
         An object with `covariance`, `standard_errors` and `is_minimum`, each with a row for each
         member.
 
-    >>> import numpy as np, xcg
-    >>> chi_square = lambda x, sigma: (x[:, 0] / sigma) ** 2 / 2
-    >>> xcg.uncertainty_batch(chi_square, np.zeros((2, 1)), data=([3, 5],)).standard_errors.round(3)
-    array([[3.],
-           [5.]])
+    Examples:
+        >>> import numpy as np, xcg
+        >>> chi_square = lambda x, sigma: (x[:, 0] / sigma) ** 2 / 2
+        >>> found = xcg.uncertainty_batch(chi_square, np.zeros((2, 1)), data=([3, 5],))
+        >>> found.standard_errors.round(3)
+        array([[3.],
+               [5.]])
     """
     inputs = checked_inputs(x, data, bounds)
     refuse_too_large(inputs.members, inputs.row.layout.size)
@@ -170,32 +176,38 @@ def _for_batch(
     is_autodiff = (jac is None or jac is False) and (layout.is_jax or layout.is_torch)
     call = checked_call(size, fun, args, {"jac": jac or (None if is_autodiff else "3-point")})
     covariance, is_minimum = np.full((members, size, size), np.nan), np.zeros(members, bool)
-    edge, _ = batch_lanes(start, are_small=False)
-    edge = copy.copy(edge)
-    edge.precision = precision_of(bits)  # a tree may hold float32 beside float64
-    with edge.on_device():
+    adapter, _ = batch_lanes(start, are_small=False)
+    adapter = copy.copy(adapter)
+    adapter.precision = precision_of(bits)  # a tree may hold float32 beside float64
+    with adapter.on_device():
         if members:
             objective = dispatch.row_objective(
-                edge, dispatch.with_gradient(call, layout, True), data
+                adapter, dispatch.with_gradient(call, layout, True), data
             )
-            surface = _surface(objective, start_of(edge, inputs))
-            rows = np.flatnonzero(np.isfinite(surface.f) & np.isfinite(surface.x).all(axis=1))
+            objective_at_x = _local_objective(objective, start_of(adapter, inputs))
+            rows = np.flatnonzero(
+                np.isfinite(objective_at_x.f) & np.isfinite(objective_at_x.x).all(axis=1)
+            )
         if members and len(rows):
             exact = exact_hessians(fun, objective, x) if is_autodiff else None
             given = (None if array is None else array[rows] for array in (exact, observations))
             with np.errstate(all="ignore"):
-                covariance[rows], is_minimum[rows] = covariances(surface[rows], *given)
+                covariance[rows], is_minimum[rows] = covariances(objective_at_x[rows], *given)
         errors = np.sqrt(covariance.diagonal(axis1=1, axis2=2)).reshape(members, *x.shape[1:])
-        arrays = _narrowed(covariance, edge.dtype, layout), errors.astype(edge.dtype), is_minimum
-        return Uncertainty(*map(edge.upload, arrays))
+        arrays = (
+            _narrowed(covariance, adapter.dtype, layout),
+            errors.astype(adapter.dtype),
+            is_minimum,
+        )
+        return Uncertainty(*map(adapter.upload, arrays))
 
 
-def _surface(objective: RowObjective, start: list[Array]) -> Surface:
+def _local_objective(objective: RowObjective, start: list[Array]) -> LocalObjective:
     x, *sides = (array.astype(float) for array in start)
     lower, upper = sides or (np.full_like(x, -np.inf), np.full_like(x, np.inf))
     if ((x < lower) | (x > upper)).any():
         raise ValueError("x lies outside the bounds; pass the answer and the bounds of one solve")
-    return Surface(objective, np.arange(len(x)), x, lower, upper).evaluated()
+    return LocalObjective(objective, np.arange(len(x)), x, lower, upper).evaluated()
 
 
 def _checked_observations(given: Any, members: int) -> Array:

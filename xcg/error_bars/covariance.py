@@ -3,50 +3,58 @@
 import numpy as np
 
 from xcg.error_bars.differences import RISE_POWER, steps_by_curvature, trusted_hessian
-from xcg.error_bars.local_objective import Surface
+from xcg.error_bars.local_objective import LocalObjective
 from xcg.error_bars.spectrum import Spectrum, with_identity_where
 from xcg_backends.arrays import Array
 
-CLEARLY_POSITIVE = 30.0  # roundings, for the least eigenvalue of a Hessian with a unit diagonal
-NEARLY_FLAT = 1e-3  # for such an eigenvalue, f itself is asked
+CLEARLY_POSITIVE = 30.0  # the least eigenvalue of the scaled Hessian must exceed this many eps
+NEARLY_FLAT = 1e-3  # with a smaller eigenvalue, the curvature is checked against f itself
 PLAINLY = 10.0
 SLIGHT = 1e-3  # of f, and of x
 
 
-def covariances(surface: Surface, exact: Array, observations: Array) -> tuple[Array, Array]:
-    """With `is_minimum`. `exact` holds the Hessians, if autodiff has given them."""
+def covariances(
+    objective_at_x: LocalObjective, exact: Array, observations: Array
+) -> tuple[Array, Array]:
+    """Returns the covariances and `is_minimum`. `exact` holds any Hessians from autodiff."""
     if exact is None:
-        steps, slopes, curvatures = steps_by_curvature(surface)
+        steps, slopes, curvatures = steps_by_curvature(objective_at_x)
     else:
-        slopes, curvatures = surface.gradient, exact.diagonal(axis1=1, axis2=2)
-    is_held = _is_held(surface, slopes, curvatures)
+        slopes, curvatures = objective_at_x.gradient, exact.diagonal(axis1=1, axis2=2)
+    is_active = _is_active(objective_at_x, slopes, curvatures)
     if exact is None:
-        spectrum = Spectrum(trusted_hessian(surface, steps, is_held))
+        spectrum = Spectrum(trusted_hessian(objective_at_x, steps, is_active))
     else:
-        spectrum = Spectrum(with_identity_where(is_held, exact))
+        spectrum = Spectrum(with_identity_where(is_active, exact))
 
-    slopes, free = np.where(is_held, 0, slopes), np.sum(~is_held, axis=1)
+    slopes, free = np.where(is_active, 0, slopes), np.sum(~is_active, axis=1)
     factor = (
-        np.ones(len(surface)) if observations is None else _variance(surface.f, observations, free)
+        np.ones(len(objective_at_x))
+        if observations is None
+        else _variance(objective_at_x.f, observations, free)
     )
     inverse, least = spectrum.inverse(), spectrum.eigenvalues[:, 0]
-    is_minimum = least > CLEARLY_POSITIVE * surface.eps * np.sqrt(free)
-    is_minimum &= ~_is_on_a_slope(surface, slopes, inverse, factor * free)
+    is_minimum = least > CLEARLY_POSITIVE * objective_at_x.eps * np.sqrt(free)
+    is_minimum &= ~_is_on_a_slope(objective_at_x, slopes, inverse, factor * free)
     if len(rows := np.flatnonzero(is_minimum & (least < NEARLY_FLAT))):
-        unsettled = np.sum(np.where(is_held, 0, slopes**2 / curvatures), axis=1)
+        unsettled = np.sum(np.where(is_active, 0, slopes**2 / curvatures), axis=1)
         flattest = spectrum.axes[rows, :, 0]
-        is_minimum[rows] = _rises_as_foreseen(surface[rows], flattest, unsettled[rows])
-    is_known = is_minimum[:, None, None] & ~is_held[:, None] & ~is_held[..., None]
+        is_minimum[rows] = _rises_as_foreseen(objective_at_x[rows], flattest, unsettled[rows])
+    is_known = is_minimum[:, None, None] & ~is_active[:, None] & ~is_active[..., None]
     return np.where(is_known, factor[:, None, None] * inverse, np.nan), is_minimum
 
 
-def _is_held(surface: Surface, slopes: Array, curvatures: Array) -> Array:
-    """A bound holds an unknown that is pushed against it, even from a hair's breadth away."""
-    room = np.where(slopes > 0, surface.x - surface.lower, surface.upper - surface.x)
+def _is_active(objective_at_x: LocalObjective, slopes: Array, curvatures: Array) -> Array:
+    """Whether each unknown is pushed against a bound, or is so near one that it makes no
+    difference.
+    """
+    room = np.where(
+        slopes > 0, objective_at_x.x - objective_at_x.lower, objective_at_x.upper - objective_at_x.x
+    )
     is_pushed = np.where(
         room > 0, (curvatures > 0) & (abs(slopes) > PLAINLY * curvatures * room), slopes != 0
     )
-    return is_pushed | (surface.lower == surface.upper)
+    return is_pushed | (objective_at_x.lower == objective_at_x.upper)
 
 
 def _variance(f: Array, observations: Array, free: Array) -> Array:
@@ -60,24 +68,30 @@ def _variance(f: Array, observations: Array, free: Array) -> Array:
     return np.where(is_sound, 2 * f / (observations - free), np.nan)
 
 
-def _is_on_a_slope(surface: Surface, slopes: Array, inverse: Array, allowed: Array) -> Array:
+def _is_on_a_slope(
+    objective_at_x: LocalObjective, slopes: Array, inverse: Array, allowed: Array
+) -> Array:
     """Whether Newton's step shows the minimum to lie well outside the error bars."""
     step = (inverse @ slopes[..., None])[..., 0]
     gain = np.sum(step * slopes, axis=1) / 2
-    is_long = (abs(step) > SLIGHT * abs(surface.x)).any(axis=1)
-    return (gain > allowed) & (gain > SLIGHT * abs(surface.f)) & is_long
+    is_long = (abs(step) > SLIGHT * abs(objective_at_x.x)).any(axis=1)
+    return (gain > allowed) & (gain > SLIGHT * abs(objective_at_x.f)) & is_long
 
 
-def _rises_as_foreseen(surface: Surface, flattest: Array, unsettled: Array) -> Array:
-    """If the data fix only a product of two unknowns, the Hessian a little off their valley may
-    still be positive definite. But then f rises far faster than it says.
+def _rises_as_foreseen(objective_at_x: LocalObjective, flattest: Array, unsettled: Array) -> Array:
+    """Whether f rises along the flattest axis as the Hessian predicts.
+
+    If the data fix only a product of two unknowns, the Hessian just beside their valley may still
+    be positive definite. But f then rises far faster than predicted.
     """
-    eps, x = surface.eps, surface.x
-    rise = np.maximum(min(eps**RISE_POWER, 1e-4) * abs(surface.f), 1e3 * unsettled)
+    eps, x = objective_at_x.eps, objective_at_x.x
+    rise = np.maximum(min(eps**RISE_POWER, 1e-4) * abs(objective_at_x.f), 1e3 * unsettled)
     resolved = eps**0.5 * np.min(np.where(x * flattest != 0, abs(x / flattest), np.inf), axis=1)
     length = np.maximum(np.sqrt(2 * rise), np.where(resolved < np.inf, resolved, 0))
     move = length[:, None] * flattest
     ends = x + move, x - move
-    fits = np.all([(surface.lower <= end) & (end <= surface.upper) for end in ends], axis=(0, 2))
-    found = (surface.at(ends[0])[0] + surface.at(ends[1])[0]) / 2 - surface.f
+    fits = np.all(
+        [(objective_at_x.lower <= end) & (end <= objective_at_x.upper) for end in ends], axis=(0, 2)
+    )
+    found = (objective_at_x.at(ends[0])[0] + objective_at_x.at(ends[1])[0]) / 2 - objective_at_x.f
     return ~fits | (found <= PLAINLY * length**2 / 2)

@@ -5,8 +5,8 @@ import numpy as np
 from xcg_backends.arrays import Array
 
 
-def with_identity_where(is_held: Array, hessians: Array) -> Array:
-    return np.where(is_held[:, None] | is_held[..., None], np.eye(is_held.shape[1]), hessians)
+def with_identity_where(is_active: Array, hessians: Array) -> Array:
+    return np.where(is_active[:, None] | is_active[..., None], np.eye(is_active.shape[1]), hessians)
 
 
 class Spectrum:
@@ -23,7 +23,7 @@ class Spectrum:
         self.axes = units[..., None] * vectors / np.sqrt(abs(self.eigenvalues))[:, None]
 
     def inverse(self) -> Array:
-        """Of those that are positive definite."""
+        """The inverses. They are right only for the positive definite Hessians."""
         return self.axes @ self.axes.mT
 
     def relative_size(self, changes: Array) -> Array:

@@ -17,7 +17,7 @@ from xcg.running.batched.objective import RowObjective
 from xcg.running.host.run import run
 from xcg.running.host.solve import Solve
 from xcg_backends.arrays import Array
-from xcg_backends.arrays.host import HostEdge, SharingEdge
+from xcg_backends.arrays.host import HostAdapter, SharedMemoryAdapter
 from xcg_backends.arrays.layout import Layout, Start, is_traced
 from xcg_backends.choose import batch_lanes, lanes_for_jax
 from xcg_backends.memory import refuse_large_matrices
@@ -40,7 +40,7 @@ def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
 
 
 def with_gradient(call: Call, layout: Layout, is_batch: bool = False) -> Call:
-    """JAX's gradients come later, when it traces the objective."""
+    """Adds autograd for PyTorch. JAX's gradients come later, when the objective is traced."""
     if call.functions.jac is not None or layout.is_jax:
         return call
     if not layout.is_torch:
@@ -63,15 +63,15 @@ def solve_batch(settings: Settings, call: Call, inputs: Inputs) -> Result:
         recording = batched.recording_for(settings, call, inputs.row.layout, box is not None)
         # Differences are worked out on the host.
         stays = recording is not None and call.differences is None
-        edge, lanes = batch_lanes(start, are_small=stays)
+        adapter, lanes = batch_lanes(start, are_small=stays)
         lent = lanes_for_jax(start) if stays and layout.is_jax else None
-        with (lent or edge).on_device():
+        with (lent or adapter).on_device():
             if lent is None:
-                objective = row_objective(edge, with_gradient(call, layout, is_batch=True), data)
+                objective = row_objective(adapter, with_gradient(call, layout, is_batch=True), data)
             else:
                 from xcg.running.batched.jax_on_gpu import RowsOnGpu
 
-                objective, lanes = RowsOnGpu(edge, call, data), lent
+                objective, lanes = RowsOnGpu(adapter, call, data), lent
             tapes = None if recording is None else (recording, lanes)
             return batched.run(settings, call, inputs, objective, tapes)
     except BaseException as error:
@@ -82,29 +82,29 @@ def solve_batch(settings: Settings, call: Call, inputs: Inputs) -> Result:
 
 def empty_batch(call: Call, start: Start) -> Result:
     """`start` has one member, to stand for those that are missing."""
-    from xcg.running.batched.members import ENDING_COLUMNS
+    from xcg.running.batched.members import TERMINATION_COLUMNS
     from xcg.running.batched.run import result_from
 
-    edge, _ = batch_lanes(start, are_small=False)
-    with edge.on_device():
-        table = np.empty((0, ENDING_COLUMNS + 2 * start.layout.size))
-        return result_from(np, table, RowObjective(edge, call, ()))
+    adapter, _ = batch_lanes(start, are_small=False)
+    with adapter.on_device():
+        table = np.empty((0, TERMINATION_COLUMNS + 2 * start.layout.size))
+        return result_from(np, table, RowObjective(adapter, call, ()))
 
 
-def row_objective(edge: HostEdge, call: Call, data: tuple[Array, ...]) -> RowObjective:
-    if edge.layout.is_jax:
+def row_objective(adapter: HostAdapter, call: Call, data: tuple[Array, ...]) -> RowObjective:
+    if adapter.layout.is_jax:
         from xcg.running.batched.compiled import CompiledRows
 
-        return CompiledRows(edge, call, data)
+        return CompiledRows(adapter, call, data)
     from xcg.running.batched.padded import PaddedRows
 
-    may_use_jax = edge.layout.xp is np and "jax" in sys.modules
-    return (PaddedRows if may_use_jax else RowObjective)(edge, call, data)
+    may_use_jax = adapter.layout.xp is np and "jax" in sys.modules
+    return (PaddedRows if may_use_jax else RowObjective)(adapter, call, data)
 
 
 def go_on(solve: Solve, call: Call) -> Result:
     """For `Solver.run`."""
-    layout = solve.setup.edge.layout
+    layout = solve.setup.adapter.layout
     if not layout.is_jax:
         call = with_gradient(call, layout)
         return run(solve, call, None, is_last=False)
@@ -164,10 +164,10 @@ def _run_compiled(solve: Solve, call: Call, staged: "StagedCall | None", is_last
     """With the objective compiled on its own, if JAX could trace it."""
     from xcg.algorithm.objective.staged import CompiledObjective
 
-    edge = solve.setup.edge
-    assert isinstance(edge, SharingEdge)
-    objective = None if staged is None else CompiledObjective(staged, edge.lend)
+    adapter = solve.setup.adapter
+    assert isinstance(adapter, SharedMemoryAdapter)
+    objective = None if staged is None else CompiledObjective(staged, adapter.wrap)
 
     result = run(solve, call, objective, is_last)
-    result.fun = edge.lend(np.asarray(result.fun, objective.value_dtype if objective else float))
+    result.fun = adapter.wrap(np.asarray(result.fun, objective.value_dtype if objective else float))
     return result

@@ -43,45 +43,62 @@ def minimize(
 ) -> Result:
     """Minimize the smooth function `fun(x, *args)`, starting from `x0`.
 
-    A solve that does not converge returns a status; a wrong call raises. An exception that
-    ends a solve, such as Ctrl-C, has the best point so far as its `result`.
-
-    The minimum is a local one. A saddle passes the same test, and a symmetric start can lead to
-    one. To check, read `is_minimum` from `xcg.uncertainty`.
+    The minimum is a local one. A saddle point passes the same test, and a symmetric start can lead
+    to one. To check, read `is_minimum` from `xcg.uncertainty`.
 
     Args:
-        fun: Returns a real scalar, or (f, gradient) if `jac` is True.
-        x0: An array of any shape, or a dict, list, tuple or JAX pytree of arrays. Its library,
-            device and dtype are those of the solve and of the result.
+        fun: The objective. It returns a real scalar, or (f, gradient) if `jac` is True.
+        x0: The start: an array of any shape, a list of numbers, or a dict, list, tuple or JAX
+            pytree of arrays. It may be float32, float64 or complex, and integers become floats.
+            It sets the library, device and dtype of the solve, and is never changed.
         args: More arguments for `fun` and `jac`.
-        jac: The gradient function; True; "2-point" or "3-point" for finite differences; or None
-            for autodiff under JAX or PyTorch. For complex x the gradient is
-            df/d(real) + i df/d(imag).
-        bounds: (lower, upper), each None, a number or like x0; a `scipy.optimize.Bounds`; or a
-            (low, high) pair for each unknown. The tolerance then applies to the projected gradient.
-        method: A name, the result of `xcg.method`, or a rule: a function of `Products`.
-        line_search: A name or the result of `xcg.line_search`. None is the method's own.
-        restart: "powell", "powell:0.5" or "never"; or N, to restart every N iterations as well.
-            None is the method's own. Uphill directions always restart.
-        gtol: Stop at norm(g) <= max(gtol, rtol * norm(g0)). With neither of the two, the solve
-            goes on until there is nothing left to gain, whatever the units and the precision.
-        rtol: See `gtol`.
-        norm: The order of that norm.
-        maxiter: The most iterations. None is 200 n, kept between 10,000 and 100,000.
-        maxfev: The most evaluations of `fun`.
-        max_time: The most seconds. The evaluation under way is finished.
+        jac: The gradient: a function of the same arguments, or True if `fun` returns it.
+            "2-point" or "3-point" takes finite differences. None takes autodiff, for JAX's arrays
+            and PyTorch's tensors. For complex x, the gradient is df/d(real) + i df/d(imag).
+        bounds: (lower, upper), where each is None, a number, or like x0. A `scipy.optimize.Bounds`
+            or a (low, high) pair for each unknown works too.
+        method: A name in any letter case, the result of `xcg.method`, or a conjugate-gradient rule
+            of your own, which is a function of `Products`.
+        line_search: A name, or the result of `xcg.line_search`. None takes the method's own.
+        restart: When to restart along -g. "powell" uses Powell's test, "powell:0.5" sets its
+            constant, and "never" turns it off. An integer N also restarts every N iterations.
+            None takes the method's own. An uphill direction always restarts.
+        gtol: Stop when norm(g) <= max(gtol, rtol * norm(g0)), where g0 is the first gradient.
+            With neither tolerance, the solve goes on until there is nothing left to gain, in any
+            units. With `rtol` alone, `gtol` is 1e-6, or 3e-4 in float32.
+        rtol: The relative tolerance; see `gtol`.
+        norm: The order of that norm: 1 or more, or -inf. The default is the largest entry.
+        maxiter: The most iterations. None allows 200 n, but from 10,000 to 100,000.
+        maxfev: The most calls of `fun`, including those for finite differences.
+        max_time: The most seconds. The first evaluation, and any that is under way, is finished.
         f_target: Stop as soon as f is no higher than this.
-        max_step: The most that any unknown may differ between the iterate and a trial.
+        max_step: The most that any unknown may move in one trial step.
         difference_step: The step of finite differences: a number, or like x0.
-        precondition: Maps g to about inverse(Hessian) @ g. Linear and positive definite.
-        has_aux: Whether `fun` returns (f, aux) in place of f. See `result.aux`.
-        callback: Called with an `Info` after each step. Raise StopIteration in it to stop.
+        precondition: A function from g to about inverse(Hessian) @ g. It must be linear,
+            symmetric and positive definite.
+        has_aux: Whether `fun` returns (f, aux) in place of f. With `jac=True` it then returns
+            ((f, aux), gradient). The result holds the aux at its x.
+        callback: A function that gets an `Info` after each step. Raise StopIteration in it to stop.
         history: Whether to record each iteration in `result.history`.
         progress: Whether to show a progress bar.
 
-    >>> import numpy as np, xcg
-    >>> xcg.minimize(lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)), [0, 0], jac=True).x.round(6)
-    array([2., 2.])
+    Returns:
+        A `Result`, also if the solve did not converge. Check its `success`.
+
+    Raises:
+        TypeError: An argument, or something that `fun` returns, is of the wrong kind.
+        ValueError: An argument has a wrong value or shape.
+
+    An exception from your own code passes through, and so does Ctrl-C. It gains an attribute
+    `result`, which holds the best point so far, or None.
+
+    Examples:
+        >>> import numpy as np, xcg
+        >>> def fun(x):
+        ...     return np.sum((x - 2) ** 2), 2 * (x - 2)
+        >>> result = xcg.minimize(fun, [0, 0], jac=True)
+        >>> result.success, result.x.round(6)
+        (True, array([2., 2.]))
     """
     options, start = locals(), read_x0(x0)
     layout = start.layout

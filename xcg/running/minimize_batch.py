@@ -19,7 +19,7 @@ P = ParamSpec("P")
 
 
 def _with_advice(function: Callable[P, Result]) -> Callable[P, Result]:
-    """On the options that only `minimize` has."""
+    """Refuses the options that only `minimize` has, and says what to do instead."""
 
     @functools.wraps(function)
     def advised(*arguments: P.args, **options: P.kwargs) -> Result:
@@ -54,30 +54,45 @@ def minimize_batch(
     difference_step: Any = None,
     progress: bool = False,
 ) -> Result:
-    """Minimize many functions at once. Each row of `x0` is the start of one member of the batch.
+    """Minimize many functions at once, with one call of `fun` for all of them.
 
-    Each member ends as `minimize` would end it, up to rounding. The result's fields are arrays with
-    a row for each member. The options that are not listed here are those of `minimize`, and hold
-    for each member.
+    Each row of `x0` is the start of one *member* of the batch. Each member ends as `minimize` would
+    end it, up to rounding, whatever the other members do. Every option holds for each member.
 
     Args:
         fun: `fun(x, *data, *args)` gets the rows of the members that still run, in any order. It
             returns one value for each row, or (values, gradients) if `jac` is True.
-        x0: An array whose first axis counts the members.
+        x0: One real array, whose first axis counts the members.
         args: More arguments, which all members share.
         data: Arrays with a row for each member. `fun` gets the rows that belong to x.
-        jac: The gradient function; True; "2-point" or "3-point" for finite differences; or None
-            for autodiff under JAX or PyTorch.
-        bounds: (lower, upper), each broadcast against x0; or a `scipy.optimize.Bounds`.
+        jac: The gradient: a function of the same arguments, or True if `fun` returns it.
+            "2-point" or "3-point" takes finite differences. None takes autodiff, for JAX's arrays
+            and PyTorch's tensors.
+        bounds: (lower, upper), each broadcast against x0, or a `scipy.optimize.Bounds`.
+        method: The method, as in `minimize`.
+        line_search: The line search, as in `minimize`.
+        restart: When to restart along -g, as in `minimize`.
+        gtol: The tolerance on the gradient norm. None takes the default test of `minimize`.
+        rtol: The same, relative to the first gradient.
+        norm: The order of that norm.
+        maxiter: The most iterations of a member.
+        maxfev: The most evaluations of a member.
+        max_time: The most seconds for the whole batch.
+        f_target: A member stops as soon as its f is no higher than this.
+        max_step: The most that any unknown may move in one trial step.
         difference_step: The step of finite differences, broadcast against x0.
-        progress: Whether to show how many members have finished.
+        progress: Whether to show how many members have ended.
 
-    >>> import numpy as np, xcg
-    >>> def fun(x, centres):
-    ...     return np.sum((x - centres) ** 2, axis=1), 2 * (x - centres)
-    >>> xcg.minimize_batch(fun, np.zeros((2, 1)), data=([[1], [5]],), jac=True).x.round(6)
-    array([[1.],
-           [5.]])
+    Returns:
+        A `Result` whose fields have a row for each member, in the order and library of x0.
+
+    Examples:
+        >>> import numpy as np, xcg
+        >>> def fun(x, centres):
+        ...     return np.sum((x - centres) ** 2, axis=1), 2 * (x - centres)
+        >>> xcg.minimize_batch(fun, np.zeros((2, 1)), data=([[1], [5]],), jac=True).x.round(6)
+        array([[1.],
+               [5.]])
     """
     options = locals()
     numbers = [options[name] for name in NUMBERS]

@@ -28,14 +28,14 @@ Member = TypeVar("Member", bound=Callable[..., Any])
 
 
 def _exclusive(changes: bool, quietly: bool = True) -> Callable[[Member], Member]:
-    """One thread has the solver at a time. Its callback or signal handler may read it."""
+    """Lets one thread use the solver at a time. Its callback or signal handler may read it."""
 
     def decorate(member: Member) -> Member:
         @functools.wraps(member)
         def guarded(self: "Solver", *args: Any, **kwargs: Any) -> Any:
             thread = threading.get_ident()
             users = self._users
-            try:  # no call lies between taking and giving up, so Ctrl-C cannot skip either
+            try:  # nothing is called between acquiring and releasing, so Ctrl-C cannot skip either
                 if users and users[0] != thread:
                     raise RuntimeError("another thread is using this solver; give each its own")
                 self._users = (*users, thread)
@@ -44,7 +44,7 @@ def _exclusive(changes: bool, quietly: bool = True) -> Callable[[Member], Member
                     raise RuntimeError(
                         f"{name}() cannot be called from within this solver's own run"
                     )
-                with self._solve.setup.edge.on_device():
+                with self._solve.setup.adapter.on_device():
                     if quietly:
                         return quiet_context().run(member, self, *args, **kwargs)
                     return member(self, *args, **kwargs)
@@ -58,17 +58,31 @@ def _exclusive(changes: bool, quietly: bool = True) -> Callable[[Member], Member
 
 
 class Solver:
-    """The solve of `minimize`, in your hands. The options mean what they mean there.
+    """A solve that you can step, run in pieces, save, and start again warm.
 
-    However it is broken up, it has the iterates and counts of an unbroken solve.
+    However it is broken up, it has the iterates and counts of an unbroken `minimize`. A call out of
+    turn, such as `tell` before `ask`, raises `RuntimeError`.
 
-    >>> import numpy as np, xcg
-    >>> solver = xcg.Solver(np.zeros(2))
-    >>> while not solver.done:
-    ...     x = solver.ask()
-    ...     solver.tell(np.sum((x - 2) ** 2), 2 * (x - 2))
-    >>> solver.result.x.round(6)
-    array([2., 2.])
+    Args:
+        x0: The start, as in `minimize`.
+        bounds: The bounds, as in `minimize`.
+        method: The method, as in `minimize`.
+        line_search: The line search, as in `minimize`.
+        restart: When to restart along -g, as in `minimize`.
+        gtol: The tolerance on the gradient norm. None takes the default test of `minimize`.
+        rtol: The same, relative to the first gradient.
+        norm: The order of that norm.
+        max_step: The most that any unknown may move in one trial step.
+        precondition: A function from g to about inverse(Hessian) @ g.
+
+    Examples:
+        >>> import numpy as np, xcg
+        >>> solver = xcg.Solver(np.zeros(2))
+        >>> while not solver.done:
+        ...     x = solver.ask()
+        ...     solver.tell(np.sum((x - 2) ** 2), 2 * (x - 2))
+        >>> solver.result.x.round(6)
+        array([2., 2.])
     """
 
     _users: tuple[int, ...] = ()  # the thread that has it, once for each call under way
@@ -98,45 +112,74 @@ class Solver:
     @property
     @_exclusive(changes=False)
     def done(self) -> bool:
-        """Whether the solve has converged or failed. A spent budget does not end it."""
-        engine = self._advanced().now.engine
+        """Whether the solve has converged or failed. A spent budget does not end it.
+
+        Once it is done, `ask` and `run` need a `warm_start`.
+        """
+        engine = self._advanced().current.engine
         return engine.stage == STOP and engine.count("status") != Status.RUNNING
 
     @_exclusive(changes=True)
     def ask(self) -> Any:
-        """The point at which f and its gradient are wanted. It is the same until `tell`."""
+        """Get the next point at which f and its gradient are needed.
+
+        Returns:
+            The point, in the form of x0. It stays the same until `tell`.
+
+        Examples:
+            >>> import numpy as np, xcg
+            >>> solver = xcg.Solver(np.zeros(2))
+            >>> solver.ask()
+            array([0., 0.])
+        """
         solve = self._solve
-        if solve.now.asked != solve.serial:
+        if solve.current.asked != solve.evaluation_id:
             self._refuse_if_done("ask")
-            solve.refit(solve.now.kind._replace(differences=None))
-            solve.allow(Budget())
+            solve.reconfigure(solve.current.kind._replace(differences=None))
+            solve.extend_budget(Budget())
             self._refuse_if_done("ask")
-            solve.commit(asked=solve.serial, reason=Status.RUNNING)
-        point = solve.now.engine.sweeps.trial_point()
-        solve.now.engine.sweeps.release()
-        return solve.setup.edge.unpack(point)
+            solve.commit(asked=solve.evaluation_id, reason=Status.RUNNING)
+        point = solve.current.engine.sweeps.trial_point()
+        solve.current.engine.sweeps.release()
+        return solve.setup.adapter.unpack(point)
 
     @_exclusive(changes=True)
     def tell(self, f: Any, gradient: Any) -> None:
-        """The value and the gradient at the point that `ask` gave.
+        """Give the value and the gradient at the point from `ask`.
 
-        If an exception cuts it short, it may be repeated. The two count as one.
+        If an exception interrupts this call, you may repeat it. The two count as one.
+
+        Args:
+            f: The value, a real scalar.
+            gradient: The gradient, in the form of x0.
+
+        Examples:
+            >>> import numpy as np, xcg
+            >>> solver = xcg.Solver(np.zeros(2))
+            >>> x = solver.ask()
+            >>> solver.tell(np.sum((x - 2) ** 2), 2 * (x - 2))
+            >>> solver.result.fun
+            8.0
         """
-        solve, edge = self._solve, self._solve.setup.edge
-        if solve.now.asked is None:
+        solve, adapter = self._solve, self._solve.setup.adapter
+        if solve.current.asked is None:
             raise RuntimeError("no point is waiting for its value; call ask() before each tell()")
-        if edge.layout.is_jax:
+        if adapter.layout.is_jax:
             dispatch.refuse_tracing(f, gradient)
-        if solve.now.asked == solve.serial:
-            solve.now.engine.sweeps.receive(*edge.take(f, gradient))
+        if solve.current.asked == solve.evaluation_id:
+            solve.current.engine.sweeps.receive(*adapter.take(f, gradient))
             solve.run_stage(Routine.one_pass)
         self._advanced().commit(asked=None)
 
     @property
     @_exclusive(changes=False)
     def result(self) -> Result:
-        """How things stand. Later steps do not change it."""
-        if self._solve.serial == 1:
+        """The `Result` so far, at any time after the first evaluation.
+
+        Later steps do not change it. It has `success` only once the solve is done, or has reached
+        `f_target`.
+        """
+        if self._solve.evaluation_id == 1:
             raise RuntimeError("there is no result before the first tell() or run()")
         return self._advanced().result()
 
@@ -159,51 +202,115 @@ class Solver:
         history: bool = False,
         progress: bool = False,
     ) -> Result:
-        """Go on with the solve. The budgets are for this call, and the result's counts are totals.
+        """Go on with the solve, until it is done or this call's budget is spent.
 
-        The objective must be the one so far; for another, call `warm_start` first.
+        The objective must be the same as before. For another one, call `warm_start` first.
+
+        Args:
+            fun: The objective, as in `minimize`.
+            args: More arguments for `fun` and `jac`.
+            jac: The gradient, as in `minimize`.
+            maxiter: The most iterations in this call.
+            maxfev: The most calls of `fun` in this call.
+            max_time: The most seconds for this call.
+            f_target: Stop as soon as f is no higher than this.
+            difference_step: The step of finite differences: a number, or like x0.
+            has_aux: Whether `fun` returns (f, aux) in place of f.
+            callback: A function that gets an `Info` after each step.
+            history: Whether to record each iteration in `result.history`.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `Result`, whose counts are totals over all calls.
+
+        Examples:
+            >>> import numpy as np, xcg
+            >>> solver = xcg.Solver(np.zeros(2))
+            >>> def fun(x):
+            ...     return np.sum(np.cosh(x - [1, 3])), np.sinh(x - [1, 3])
+            >>> solver.run(fun, jac=True, maxiter=1).success
+            False
+            >>> solver.run(fun, jac=True).success
+            True
         """
-        if self._solve.now.reason != Status.INTERRUPTED:  # that run's result may have been lost
+        if self._solve.current.reason != Status.INTERRUPTED:  # that run's result may have been lost
             self._refuse_if_done("run")
-        call = checked_call(self._solve.setup.edge.size, fun, args, locals())
+        call = checked_call(self._solve.setup.adapter.size, fun, args, locals())
         return dispatch.go_on(self._advanced(), call)
 
     @_exclusive(changes=True)
     def warm_start(self, x0: Any = None) -> None:
-        """The objective has changed. Keep the curvature, and forget f, g and the counts.
+        """Begin a new solve, for an objective that has changed.
 
-        The new solve starts from `x0`, or else from `result.x`.
+        It keeps the estimate of the Hessian, and forgets f, the gradient and the counts.
+
+        Args:
+            x0: The new start. None takes `result.x`.
+
+        Examples:
+            >>> import numpy as np, xcg
+            >>> solver = xcg.Solver(np.zeros(2))
+            >>> result = solver.run(lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)), jac=True)
+            >>> solver.warm_start()
+            >>> solver.run(lambda x: (np.sum((x - 3) ** 2), 2 * (x - 3)), jac=True).x.round(6)
+            array([3., 3.])
         """
-        old, edge = self._advanced(), self._solve.setup.edge
-        if edge.layout.is_jax:
+        old, adapter = self._advanced(), self._solve.setup.adapter
+        if adapter.layout.is_jax:
             dispatch.refuse_tracing(x0)
-        if x0 is None and old.serial > 1:
+        if x0 is None and old.evaluation_id > 1:
             x0 = old.result().x
-        sweeps = old.now.engine.sweeps
-        start = sweeps.point(at_best=False)[0] if x0 is None else edge.pack(x0, "the new start")
-        self._solve = old.successor(start)
+        sweeps = old.current.engine.sweeps
+        start = sweeps.point(at_best=False)[0] if x0 is None else adapter.pack(x0, "the new start")
+        self._solve = old.warm_started(start)
 
     @_exclusive(changes=False)
     def hess_inv(self, v: Any) -> Any:
-        """An estimate of the inverse Hessian, times `v`, which is like x0.
+        """Multiply by the method's estimate of the inverse Hessian.
 
-        It is only a guess in any direction in which the solve has not lately moved.
+        The estimate is only a guess in any direction in which the solve has not lately moved. For
+        standard errors, use `xcg.uncertainty`.
+
+        Args:
+            v: A vector in the form of x0.
+
+        Returns:
+            The product, in the form of x0.
+
+        Examples:
+            >>> import numpy as np, xcg
+            >>> solver = xcg.Solver(np.zeros(2))
+            >>> result = solver.run(lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)), jac=True)
+            >>> solver.hess_inv(np.ones(2)).round(6)
+            array([0.5, 0.5])
         """
-        solve, (_, edge, _, times_m, _) = self._solve, self._solve.setup
+        solve, (_, adapter, _, apply_preconditioner, _) = self._solve, self._solve.setup
         if not solve.keeps_curvature:
             raise ValueError(
                 "a rule keeps no estimate of the Hessian; use method='auto' or 'ssbroyden'"
             )
-        return edge.unpack(solve.curvature().times(edge.pack(v, "v"), times_m))
+        return adapter.unpack(solve.curvature().times(adapter.pack(v, "v"), apply_preconditioner))
 
     # Saving
 
     @_exclusive(changes=False)
     def save(self, path: Path) -> None:
-        """Write an .npz file. A crash leaves any older one whole. A signal handler may call it."""
+        """Write the solver to a file. A callback or a signal handler may call this too.
+
+        Args:
+            path: The name of the .npz file. A crash while writing leaves any older file whole.
+
+        Examples:
+            >>> import numpy as np, xcg
+            >>> solver = xcg.Solver(np.zeros(2))
+            >>> result = solver.run(lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)), jac=True)
+            >>> solver.save("solver.npz")
+            >>> xcg.Solver.load("solver.npz").result.x.round(6)
+            array([2., 2.])
+        """
         from xcg.running.saving import archive, snapshot
 
-        archive.write(path, *snapshot.taken(self._solve))
+        archive.write(path, *snapshot.to_snapshot(self._solve))
 
     @classmethod
     def load(
@@ -215,16 +322,34 @@ class Solver:
         precondition: Callable[[Any], Any] | None = None,
         like: Any = None,
     ) -> "Solver":
-        """Read what `save` wrote. No code is run from the file, so pass again any of your own.
+        """Read a file that `save` wrote. A damaged file raises `ValueError`.
 
-        `like` stands for x0. It is needed if that was more than dicts, lists and tuples of arrays,
-        and otherwise chooses another device or library.
+        The file holds no code, so pass again any code of your own that the solver had.
+
+        Args:
+            path: The name of the file.
+            method: Your own rule, if the solver had one.
+            line_search: Your own line search, if it had one.
+            precondition: Its preconditioner, if it had one.
+            like: An example of x0. It is needed if x0 was more than dicts, lists and tuples of
+                arrays. It can also move the solver to another device or library.
+
+        Returns:
+            A `Solver` that goes on where the saved one stood.
+
+        Examples:
+            >>> import numpy as np, xcg
+            >>> solver = xcg.Solver(np.zeros(2))
+            >>> result = solver.run(lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)), jac=True)
+            >>> solver.save("solver.npz")
+            >>> xcg.Solver.load("solver.npz").result.x.round(6)
+            array([2., 2.])
         """
         from xcg.running.saving import archive, snapshot
 
         solver, given = cls.__new__(cls), snapshot.Given(method, line_search, precondition, like)
         with archive.reading(path) as contents:
-            solver._solve = snapshot.revived(*archive.upgraded(*contents), given)
+            solver._solve = snapshot.from_snapshot(*archive.upgraded(*contents), given)
         return solver
 
     @_exclusive(changes=False)
@@ -250,10 +375,10 @@ class Solver:
         return can_go_on
 
     def _advanced(self) -> Solve:
-        """With all done that needs no evaluation, unless a call under way is seeing to that."""
+        """The solve, advanced to its next evaluation, unless an outer call is running it."""
         if len(self._users) == 1:
             self._solve.advance()
-            self._solve.now.engine.sweeps.release()
+            self._solve.current.engine.sweeps.release()
         return self._solve
 
     def _refuse_if_done(self, action: str) -> None:

@@ -1,4 +1,4 @@
-"""The user's arrays, trees and bounds, to vectors and back."""
+"""Adapters between the user's arrays, trees and bounds, and the solver's flat vectors."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -25,12 +25,12 @@ class Box:
     upper: Array
 
 
-class Edge(ABC):
+class ArrayAdapter(ABC):
     def __init__(self, layout: Layout) -> None:
         self.layout, self.size, self.precision = layout, layout.size, layout.precision
 
     def guarded(self, user_code: Callable[..., Any]) -> Callable[..., Any]:
-        """The same function, made harmless if it leaves another device current."""
+        """Wraps user code, so that it does no harm if it leaves another device current."""
         return user_code
 
     @abstractmethod
@@ -45,11 +45,11 @@ class Edge(ABC):
         return self.from_parts(self.layout.parts(tree, what))
 
     def take(self, value: Any, gradient: Tree) -> tuple[Array, Vector]:
-        """An evaluation, checked. The value may still be on the device."""
+        """Checks and converts f and a gradient. The value may stay on the device."""
         return one_real_number(value), self.pack(gradient, "the gradient")
 
     def pack_bounds(self, box: Box | None) -> Box | None:
-        """Checked bounds as vectors, but for a side that is one number."""
+        """Converts checked bounds to vectors. A side that is one number stays one."""
         return None if box is None else Box(self._pack_side(box.lower), self._pack_side(box.upper))
 
     @abstractmethod

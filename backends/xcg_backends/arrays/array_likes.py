@@ -20,7 +20,9 @@ def is_pandas(value: Any) -> bool:
 
 
 def fixed_leaves(leaves: list[Any], settings: Container[int]) -> dict[int, Any]:
-    """The leaves of x0 that hold no unknowns, by their places. Booleans alone are a start."""
+    """The leaves of x0 that are not unknowns, by index. Booleans are unknowns if x0 has nothing
+    else.
+    """
     fixed = {k for k, leaf in enumerate(leaves) if k in settings or _is_no_number(leaf)}
     masks = {k for k, leaf in enumerate(leaves) if k not in fixed and _is_boolean(leaf)}
     return {

@@ -186,7 +186,9 @@ def _pairs_by_leaf(bounds: Any, layout: Layout) -> tuple[Any, Any] | None:
 
 
 def _sole_reading(items: Any, bounds: Any, layout: Layout) -> tuple[Any, Any] | None:
-    """Of a list of two arrays for two unknowns, if only one reading leaves room, or both agree."""
+    """Two arrays for two unknowns may be the sides or the pairs. Returns the only valid reading, if
+    any.
+    """
     if type(bounds) is not list or not all(type(item) is np.ndarray for item in items):
         return None
     table = np.array(items)
@@ -202,12 +204,12 @@ def _sole_reading(items: Any, bounds: Any, layout: Layout) -> tuple[Any, Any] | 
 def _refuse_two_readings(
     bounds: Any, items: Any, layout: Layout, is_by_unknown: bool, is_by_leaf: bool
 ) -> None:
-    """Two items may be the two sides, or the pairs of two unknowns, arrays or columns."""
+    """Raises if two items could be (lower, upper), or could be two (low, high) pairs."""
     if not _holds_pairs(items) or hasattr(bounds, "_fields"):
         return
     is_table = hasattr(items, "shape")
     is_plain = is_table or not any(hasattr(item, "shape") for item in items)
-    # A tuple is the usual form of (lower, upper). Other signs must speak against it.
+    # A tuple is taken as (lower, upper), unless something else suggests pairs.
     is_tuple = isinstance(bounds, tuple)
     if is_by_unknown and (is_plain or not is_tuple):
         owner = "unknown"

@@ -39,7 +39,7 @@ def checked_sides(lower: Any, upper: Any, layout: Layout) -> Box | None:
 
 
 def _leaves(side: Any, name: str, layout: Layout) -> list[Any]:
-    """What a branch is given holds for every array in it."""
+    """One bound for each array of x0. A bound on a branch holds for every array in it."""
     found: dict[int, Any] = {}
 
     def spread(skeleton: Any, node: Any) -> None:
@@ -83,9 +83,9 @@ def _bits(side: Array, layout: Layout) -> int:
 
 
 def _rounded(side: Array, inward: int, bits: int, layout: Layout) -> tuple[Array, Array]:
-    """To the nearest number of so many bits, and to the nearest one on the inside.
+    """Rounds to so many bits: to the nearest number, and to the nearest one inside the bound.
 
-    That is never a subnormal number, which XLA and CUDA would take for 0.
+    The second is never subnormal, since XLA and CUDA would take that for 0.
     """
     xp = layout.xp if is_library_array(side) else np
     dtype = getattr(xp, f"float{bits}")

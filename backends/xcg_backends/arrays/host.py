@@ -1,4 +1,4 @@
-"""Edges for a loop on the host, where a vector is one flat real array."""
+"""Adapters for a loop on the host, where a vector is one flat real array."""
 
 import contextlib
 import functools
@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import array_api_compat
 import numpy as np
 
-from xcg_backends.arrays import Array, Edge, Tree
+from xcg_backends.arrays import Array, ArrayAdapter, Tree
 from xcg_backends.arrays.layout import Layout, is_library_array, namespace_of, one_real_number
 from xcg_backends.arrays.plain_trees import PlainTree
 from xcg_backends.scalars import Scalar
-from xcg_backends.scalars.small import Small
+from xcg_backends.scalars.small import SmallArray
 
 if TYPE_CHECKING:
     from xcg_backends.cupy.gpu import Gpu
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 ANY_DEVICE = contextlib.nullcontext()
 
 
-class HostEdge(Edge):
+class HostAdapter(ArrayAdapter):
     """Vectors are arrays of x0's own library."""
 
     is_serial = False  # if so, the sweeps start no threads
@@ -35,7 +35,7 @@ class HostEdge(Edge):
         self._is_vector = layout.is_one_array and len(layout.shapes[0]) == 1
         # Set if x0 is one real NumPy array, so that a reshape is all the conversion there is.
         self.plain_shape = layout.shapes[0] if layout.is_one_array and self.xp is np else None
-        self._usual_form = (
+        self._gradient_form = (
             gpu and layout.is_one_array and gpu.plain_form(*layout.shapes, *layout.dtypes)
         )
         self._plain_tree = PlainTree.of(layout)
@@ -110,13 +110,13 @@ class HostEdge(Edge):
             return np.float64(value)
         return np.float64(float(value[(0,) * value.ndim] if value.ndim else value))
 
-    def is_usual(self, value: Array, gradient: Array) -> bool:
-        """Whether an answer on a GPU needs none of the general checks, which outlast a launch."""
+    def is_plain_answer(self, value: Array, gradient: Array) -> bool:
+        """Whether f and g on a GPU can skip the general checks, which take longer than a launch."""
         gpu = self.gpu
         if (
             gpu is None
             or type(gradient) is not gpu.array_type
-            or gpu.form(gradient) != self._usual_form
+            or gpu.form(gradient) != self._gradient_form
         ):
             return False
         if type(value) is not gpu.array_type:
@@ -136,7 +136,7 @@ class HostEdge(Edge):
             and value.device == layout.device
         )
 
-    def read(self, flat: Array) -> Small:
+    def read(self, flat: Array) -> SmallArray:
         """A flat array in float64 on the host, in one transfer where the library can."""
         if array_api_compat.is_cupy_array(flat):
             flat = flat.get()
@@ -156,12 +156,12 @@ class HostEdge(Edge):
             return abs(vector)
         return layout.join([abs(leaf) for leaf in layout.leaves(layout.cut(vector))])
 
-    def from_small(self, values: Small) -> Array:
+    def from_coordinates(self, values: SmallArray) -> Array:
         own = np.array(values, f"float{self.xp.finfo(self.dtype).bits}")
         return self.xp.asarray(own, device=self.device)
 
 
-class CopyingEdge(HostEdge):
+class CopyingAdapter(HostAdapter):
     """The user's arrays stay on their device, but the solver works on NumPy copies.
 
     That is for few unknowns, where one launch on a device takes longer than a whole sweep on the
@@ -184,7 +184,7 @@ class CopyingEdge(HostEdge):
 
     def take(self, value: Any, gradient: Tree) -> tuple[Array, Array]:
         layout = self.layout
-        if self.is_usual(value, gradient):
+        if self.is_plain_answer(value, gradient):
             flat = gradient.reshape(-1)
         else:
             value, flat = (
@@ -213,25 +213,27 @@ class CopyingEdge(HostEdge):
         return self.read(flat).astype(self.dtype, copy=False)
 
 
-class SharingEdge(CopyingEdge):
+class SharedMemoryAdapter(CopyingAdapter):
     """For PyTorch and JAX on the CPU, whose arrays and NumPy's can be views of each other."""
 
-    def __init__(self, layout: Layout, lend: Callable[[Array], Array], lent_to: Any = None) -> None:
-        """`lend` makes an array of the library's from NumPy's. JAX's may be bound to a device."""
+    def __init__(
+        self, layout: Layout, wrap: Callable[[Array], Array], committed_device: Any = None
+    ) -> None:
+        """`wrap` makes an array of the library's from NumPy's. JAX's may be bound to a device."""
         super().__init__(layout)
-        self.lend, self.lent_to = lend, lent_to
+        self.wrap, self.committed_device = wrap, committed_device
 
     def upload(self, array: Array) -> Array:
-        return self.lend(array)
+        return self.wrap(array)
 
     def unpack(self, vector: Array, is_gradient: bool = False) -> Tree:
         if self._is_vector:
-            return self.lend(vector)
+            return self.wrap(vector)
         if self._plain_tree is not None:
-            return self._plain_tree.unpack(self.lend(vector))
+            return self._plain_tree.unpack(self.wrap(vector))
         shapes = self.layout.part_shapes
         flat = np.split(vector, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int))
-        parts = [self.lend(part.reshape(shape)) for part, shape in zip(flat, shapes, strict=True)]
+        parts = [self.wrap(part.reshape(shape)) for part, shape in zip(flat, shapes, strict=True)]
         return self.layout.tree(parts, is_gradient)
 
     def from_parts(self, parts: list[Array]) -> Array:

@@ -1,4 +1,4 @@
-"""The form of x0, and the checks that what user code returns has that form."""
+"""The description of x0, and the checks that user code returns arrays like it."""
 
 import functools
 import math
@@ -54,9 +54,10 @@ def one_real_number(value: Any) -> Any:
 
 
 class Layout:
-    """Converts between trees like x0 and their real parts: one for a real array, else two.
+    """Converts between trees like x0 and their parts, which are real arrays.
 
-    Booleans, and leaves that are not numbers, are no unknowns. They are put back as they were.
+    A real leaf is one part, and a complex leaf is two. Booleans and leaves that are not numbers are
+    not unknowns. They are put back unchanged.
     """
 
     def __init__(
@@ -146,7 +147,7 @@ class Layout:
         return flat[0] if len(flat) == 1 else self.xp.concat(flat)
 
     def cut(self, flat: Any) -> list[Any]:
-        """The inverse of `join`, but for dtypes."""
+        """The inverse of `join`, except that dtypes are not restored."""
         parts, begin = [], 0
         for shape in self.part_shapes:
             end = begin + math.prod(shape)

@@ -1,6 +1,6 @@
-"""A short way between a vector and a tree of real arrays of one dtype, such as a network's weights.
+"""A fast path between a vector and a tree of real arrays of one dtype, such as a network's weights.
 
-The general way costs some microseconds for each array, which would outlast a pass on a GPU.
+The general path costs some microseconds for each array, which is longer than a pass on a GPU.
 """
 
 import itertools
@@ -18,7 +18,9 @@ from xcg_backends.arrays.layout import Layout
 
 class PlainTree(ABC):
     def __init__(self, layout: Layout, array_type: type, form: Any, forms: list[Any]) -> None:
-        """`form` tells of an array all that must be as in `forms`."""
+        """`form` gives an array's shape, dtype and device. Each leaf must match its entry in
+        `forms`.
+        """
         self._structure, self._shapes = layout.structure, layout.shapes
         self._sizes = list(map(math.prod, layout.shapes))
         self._types, self._form, self._forms = {array_type}, form, forms
@@ -37,7 +39,7 @@ class PlainTree(ABC):
         return self._structure.unflatten(self._cut(vector))
 
     def joined(self, tree: Tree) -> Array:
-        """None unless each array is just like x0's."""
+        """The tree as one vector, or None unless each array is exactly like x0's."""
         try:
             leaves = self._structure.flatten_up_to(tree)
         except (TypeError, ValueError):

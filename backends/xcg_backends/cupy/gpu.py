@@ -18,7 +18,7 @@ import numpy as np
 
 from xcg_backends import native
 from xcg_backends.arrays import Array, Tree
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.arrays.layout import Layout
 
 
@@ -33,7 +33,7 @@ class Gpu(ABC):
     address: Callable[[Array], int]
     is_contiguous: Callable[[Array], bool]
     array_type: type
-    form: Callable[[Array], tuple[Any, ...]]  # all that decides whether the kernels can read it
+    form: Callable[[Array], tuple[Any, ...]]  # the attributes that decide if kernels can read it
     stream: Any = None  # the user's current one
 
     def __init__(self, device: Any, number: int) -> None:
@@ -58,7 +58,7 @@ class Gpu(ABC):
                     stream.wait_event(self.stream.record())
 
     def call(self, user_code: Callable[..., Any], *arguments: Any) -> Any:
-        """The user's code may leave another device or stream current."""
+        """Calls user code, which may leave another device or stream current."""
         try:
             return user_code(*arguments)
         finally:
@@ -74,7 +74,7 @@ class Gpu(ABC):
         )
 
     def pointer_to(self, array: Array) -> Any:
-        """CuPy's, which keeps the array alive."""
+        """A CuPy pointer to the array, which keeps the array alive."""
         size = len(array) * array.itemsize
         memory = cupy.cuda.UnownedMemory(self.address(array), size, array, self.number)
         return cupy.cuda.MemoryPointer(memory, 0)
@@ -173,7 +173,7 @@ class TorchGpu(Gpu):
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
-        """Only the outermost sees the device that the user has made current."""
+        """Makes this device current. The outermost call notes which device the user had."""
         outer = self._users_device
         try:
             self._users_device = outer or cupy.cuda.Device()
@@ -183,7 +183,7 @@ class TorchGpu(Gpu):
             self._users_device = outer
 
     def call(self, user_code: Callable[..., Any], *arguments: Any) -> Any:
-        """PyTorch needs no current device, and `device="cuda"` must mean what the user expects."""
+        """Calls user code with the user's own current device, on which `device="cuda"` depends."""
         (self._users_device or self._cupy_device).use()
         return super().call(user_code, *arguments)
 
@@ -206,7 +206,7 @@ class TorchGpu(Gpu):
         )
 
 
-class GpuEdge(HostEdge):
+class GpuAdapter(HostAdapter):
     gpu: Gpu
 
     def __init__(self, layout: Layout, gpu: Gpu) -> None:
@@ -218,6 +218,6 @@ class GpuEdge(HostEdge):
         return flat if self.gpu.is_contiguous(flat) else self.copied(flat)
 
     def take(self, value: Any, gradient: Tree) -> tuple[Array, Array]:
-        if not self.is_usual(value, gradient):
+        if not self.is_plain_answer(value, gradient):
             return super().take(value, gradient)
         return value, gradient if self._is_vector else gradient.reshape(-1)

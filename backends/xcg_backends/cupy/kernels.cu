@@ -14,7 +14,7 @@ XCG_INLINE void add_product(T& sum, T a, T b) { sum = fma(a, b, sum); }
 #include "launch.hpp"
 
 typedef long long Index;
-typedef Launch<T, MOST_ROWS> Job;
+typedef Launch<T, MAX_ROWS> Job;
 constexpr int WARPS = THREADS / 32;
 constexpr int SUMS = sizeof(Sums<T>) / sizeof(T), ROW_SUMS = sizeof(RowSums<T>) / sizeof(T);
 
@@ -24,8 +24,9 @@ XCG_INLINE T or_zero(const T* vector, Index i) { return vector ? vector[i] : 0; 
 
 XCG_INLINE Bounds<T> bounds_at(const Job& job, Index i) {
   if (!BOUNDED) return {};
-  const Inset<T> inset{job.inset, 4 * EPS, (T)KEPT_DISTANCE, FURTHEST, job.inset > 0};
-  return inset.of({job.lower[i * job.lower_stride], job.upper[i * job.upper_stride]});
+  const BoundMargin<T> bound_margin{job.bound_margin, 4 * EPS, (T)KEPT_DISTANCE, FURTHEST,
+                                    job.bound_margin > 0};
+  return bound_margin.of({job.lower[i * job.lower_stride], job.upper[i * job.upper_stride]});
 }
 
 XCG_INLINE Entry<T> entry_at(const Job& job, Index i) {
@@ -190,7 +191,7 @@ KERNEL measure(const Job job) {
 
 // The second sweep
 
-KERNEL turn(const Job job) {
+KERNEL update_vectors(const Job job) {
   const Weights<T> w = job.weights;
   const Range<T> limits{1 / w.ceiling, w.ceiling};
   for (Index i = first_entry(); i < job.size; i += stride()) {
@@ -205,13 +206,14 @@ KERNEL turn(const Job job) {
     }
     T metric = 1;
     if (DIAGONAL) {
-      Scale *diagonals = (Scale*)job.diagonal, *curvatures = (Scale*)job.curvature;
+      Scale *diagonals = (Scale*)job.diagonal, *diagonal_weights = (Scale*)job.diagonal_weight;
       T diagonal = job.is_diagonal_new ? 1 : diagonals[i];
-      T curvature = job.is_diagonal_new ? 1 : curvatures[i];
+      T diagonal_weight = job.is_diagonal_new ? 1 : diagonal_weights[i];
       if (w.use_diagonal != 0) metric = diagonal;
-      learn(diagonal, curvature, w.by_d * c.d, w.by_y * c.y, w.keep_a, w.keep_b, w.floor, limits);
+      learn(diagonal, diagonal_weight, w.by_d * c.d, w.by_y * c.y, w.keep_a, w.keep_b, w.floor,
+            limits);
       diagonals[i] = diagonal;
-      curvatures[i] = curvature;
+      diagonal_weights[i] = diagonal_weight;
     }
     if (job.new_s) {
       ((Stored*)job.new_s)[i] = new_s(w, c, row_s);
@@ -225,7 +227,7 @@ KERNEL turn(const Job job) {
   }
 }
 
-KERNEL aim(const Job job) {
+KERNEL set_step(const Job job) {
   for (Index i = first_entry(); i < job.size; i += stride()) {
     job.trial[i] = point<BOUNDED>(job.x[i], job.weights.step, or_zero(job.d, i), bounds_at(job, i));
   }
@@ -233,26 +235,29 @@ KERNEL aim(const Job job) {
 
 // Rare events
 
-// The sums of a restart, which writes the steepest descent to `trial`; or those of `extent`.
-KERNEL survey(const Job job) {
-  Survey<T> found{};
+// The sums of a restart, which writes the steepest descent to `trial`; or those of
+// `largest_entries`.
+KERNEL summary(const Job job) {
+  GradientSummary<T> found{};
   for_own_entries(job, [&](Index i) {
     const Entry<T> e = entry_at(job, i);
     if (job.trial) {
-      job.trial[i] = add_steepest<BOUNDED>(found, e, job.weights.scale, job.to_one, FURTHEST);
+      job.trial[i] =
+          add_steepest<BOUNDED>(found, e, job.weights.scale, job.inverse_largest_g, FURTHEST);
     } else {
-      add_extent(found, e);
+      add_largest_entries(found, e);
     }
   });
   leave_shares(job, found, job.total_count, [](int k) { return k; });
 }
 
-KERNEL use_sizes(const Job job) {
+KERNEL scale_by_sizes(const Job job) {
   for (Index i = first_entry(); i < job.size; i += stride()) {
-    const Sized<T> found = sized<BOUNDED>(entry_at(job, i), job.sizing, FURTHEST);
+    const ScaledEntry<T> found =
+        scaled_by_size<BOUNDED>(entry_at(job, i), job.size_scaling, FURTHEST);
     job.d[i] = found.d;
-    if (!DIAGONAL || job.sizing.unit == 0) continue;
+    if (!DIAGONAL || job.size_scaling.unit == 0) continue;
     ((Scale*)job.diagonal)[i] = found.diagonal;
-    ((Scale*)job.curvature)[i] = 1;
+    ((Scale*)job.diagonal_weight)[i] = 1;
   }
 }

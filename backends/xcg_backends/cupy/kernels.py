@@ -12,7 +12,7 @@ from xcg_backends import native
 
 OPTIONS = ("--std=c++17", "--fmad=false")  # see entry.hpp on fusing
 C_TYPES = {32: "float", 64: "double"}
-NAMES = ("measure", "join", "turn", "aim", "survey", "use_sizes")
+NAMES = ("measure", "join", "update_vectors", "set_step", "summary", "scale_by_sizes")
 FEW_ROWS = 9  # all that `auto` stores by default; a launch copies the room for its rows too
 
 
@@ -33,19 +33,19 @@ class Variant(NamedTuple):
     diagonal_bits: int | None
     has_many_rows: bool
     bounded: bool
-    narrow_pairs: bool = False
+    float32_pairs: bool = False
 
     @property
-    def most_rows(self) -> int:
-        return native.MOST_PAIRS if self.has_many_rows else FEW_ROWS
+    def max_rows(self) -> int:
+        return native.MAX_PAIRS if self.has_many_rows else FEW_ROWS
 
     def source(self) -> str:
         info = np.finfo(f"float{self.bits}")
         lines = [
             f"typedef {C_TYPES[self.bits]} T;",
             f"typedef {C_TYPES[self.diagonal_bits or self.bits]} Scale;",
-            f"typedef {C_TYPES[32 if self.narrow_pairs else self.bits]} Stored;",
-            f"constexpr int MOST_ROWS = {self.most_rows};",
+            f"typedef {C_TYPES[32 if self.float32_pairs else self.bits]} Stored;",
+            f"constexpr int MAX_ROWS = {self.max_rows};",
             f"constexpr T EPS = {float(info.eps)}, FURTHEST = {float(info.max * info.eps)};",
             f"constexpr bool DIAGONAL = {self.diagonal_bits is not None:d};",
             f"constexpr bool BOUNDED = {self.bounded:d};",
@@ -57,4 +57,4 @@ class Variant(NamedTuple):
         module = cupy.RawModule(code=self.source(), options=OPTIONS)
         # A `RawKernel` looks its function up at each launch. The function itself is quicker.
         kernels = {name: module.get_function(name).kernel for name in NAMES}
-        return kernels | {"most_rows": self.most_rows}
+        return kernels | {"max_rows": self.max_rows}

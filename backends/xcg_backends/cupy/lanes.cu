@@ -9,8 +9,8 @@ struct Launch {
   Replay replay;
   double* scratch;               // the registers of every thread
   unsigned long long* finished;  // a running count, or null if this is no pass
-  long long first_trial_row, number_row;
-  const long long* places;  // if given, only these members run, and each writes its number's row
+  long long first_trial_row, id_row;
+  const long long* places;  // if given, only these members run
 };
 
 XCG_INLINE double* state_of(double* first, long long rows, long long place) {
@@ -24,9 +24,9 @@ extern "C" __global__ void replay(const Launch launch) {
   double* registers = launch.scratch + (thread - lane) * job.registers + lane;
   for (long long turn = thread; turn < job.count; turn += gridDim.x * blockDim.x) {
     double* state = state_of(job.state, job.state_rows, launch.places ? launch.places[turn] : turn);
-    const long long row = launch.places ? (long long)state[launch.number_row * MEMBERS] : turn;
+    const long long row = launch.places ? (long long)state[launch.id_row * MEMBERS] : turn;
     BlockInterpreter<1> run{job, registers, state, row, 1, nullptr};
-    if (launch.finished != nullptr && state[0] != 0) {  // it only offers its last point again
+    if (launch.finished != nullptr && state[0] != 0) {  // a finished member repeats its last point
       for (long long k = 0; k < job.tables[2].columns; k++)
         run.set(0, k, state[(launch.first_trial_row + k) * MEMBERS]);
       continue;

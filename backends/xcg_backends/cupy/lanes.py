@@ -10,8 +10,8 @@ import numpy as np
 
 from xcg_backends.arrays import Array
 from xcg_backends.cupy import kernels
-from xcg_backends.cupy.gpu import GpuEdge
-from xcg_backends.native.lanes import FIRST_TRIAL_ROW, MEMBERS, NUMBER_ROW, Lanes, LaneTape
+from xcg_backends.cupy.gpu import GpuAdapter
+from xcg_backends.native.lanes import FIRST_TRIAL_ROW, ID_ROW, MEMBERS, Lanes, LaneTape
 
 THREADS = 128  # of a block
 BLOCKS_PER_MULTIPROCESSOR = 4  # each thread needs memory for its registers
@@ -29,9 +29,9 @@ class GpuLanes(Lanes):
     name = "CUDA kernels"
     idle_share = 0.25  # dropping members takes several launches and reads
 
-    def __init__(self, edge: GpuEdge, kernels: dict[str, Any]) -> None:
-        self._edge, self._gpu, self._kernels = edge, edge.gpu, kernels
-        self.xp, self.device = edge.layout.xp, edge.layout.device
+    def __init__(self, adapter: GpuAdapter, kernels: dict[str, Any]) -> None:
+        self._adapter, self._gpu, self._kernels = adapter, adapter.gpu, kernels
+        self.xp, self.device = adapter.layout.xp, adapter.layout.device
         self._scratch, self._finished = self._upload(np.zeros(1)), self._upload(np.zeros(1))
         self._on_host = cupy.cuda.alloc_pinned_memory(8)
         self._counted = self._dropped = self._last_count = 0
@@ -39,7 +39,7 @@ class GpuLanes(Lanes):
         self._read = functools.partial(counter.copy_to_host_async, self._on_host.ptr, 8)
 
     def on_device(self) -> Any:
-        return self._edge.on_device()
+        return self._adapter.on_device()
 
     def _upload(self, array: Array) -> Array:
         return self.xp.asarray(array, device=self.device, copy=True)
@@ -61,9 +61,9 @@ class GpuLanes(Lanes):
         return self._counted - self._dropped
 
     def row(self, state: Array, row: int, count: int) -> Array:
-        return self._edge.read(super().row(state, row, count))
+        return self._adapter.read(super().row(state, row, count))
 
-    def write_endings(self, tape: LaneTape, state: Array, places: Array, table: Array) -> None:
+    def write_terminations(self, tape: LaneTape, state: Array, places: Array, table: Array) -> None:
         on_device = self._upload(places.astype(np.int64))
         self._launch(tape, state, len(places), [table] * 3, 0, self._gpu.address(on_device))
 
@@ -92,5 +92,5 @@ class GpuLanes(Lanes):
         words += address(state), state.shape[1], count
         for table in tables:
             words += address(table), table.shape[1], table.itemsize == 8
-        words += address(self._scratch), counter, FIRST_TRIAL_ROW, NUMBER_ROW, places
+        words += address(self._scratch), counter, FIRST_TRIAL_ROW, ID_ROW, places
         self._run("replay", count, words)

@@ -10,11 +10,11 @@ import array_api_compat.cupy as xp
 import cupy
 import numpy as np
 
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.arrays.layout import Layout
 from xcg_backends.arrays.structure import Structure
 from xcg_backends.cupy import KERNEL_SWITCH, lanes
-from xcg_backends.cupy.gpu import CupyGpu, GpuEdge
+from xcg_backends.cupy.gpu import CupyGpu, GpuAdapter
 from xcg_backends.cupy.kernels import FEW_ROWS, Variant
 from xcg_backends.native.lane_interpreter import ARITHMETIC
 from xcg_backends.native.lanes import MEMBERS, Lanes, lane_tape
@@ -34,7 +34,7 @@ def are_wanted() -> bool:
     return os.environ.get(KERNEL_SWITCH) != "0"
 
 
-def unless_faulty(check: Callable[[], T]) -> T | None:
+def or_warning(check: Callable[[], T]) -> T | None:
     """What the check returns, or None and a warning. A lack of memory is not the kernels' fault."""
     try:
         return check()
@@ -48,54 +48,56 @@ def unless_faulty(check: Callable[[], T]) -> T | None:
         return None
 
 
-def checked_kernels(edge: GpuEdge, storage: Storage, bounded: bool) -> dict[str, Any] | None:
+def checked_kernels(adapter: GpuAdapter, storage: Storage, bounded: bool) -> dict[str, Any] | None:
     """For a solve on the current device."""
-    bits = edge.xp.finfo(edge.dtype).bits
-    diagonal_bits = 32 if edge.size > DOUBLE_DIAGONAL_UP_TO else bits
+    bits = adapter.xp.finfo(adapter.dtype).bits
+    diagonal_bits = 32 if adapter.size > DOUBLE_DIAGONAL_UP_TO else bits
     many_rows = storage.pairs > FEW_ROWS
     variant = Variant(
-        bits, diagonal_bits if storage.diagonal else None, many_rows, bounded, storage.narrow_pairs
+        bits, diagonal_bits if storage.diagonal else None, many_rows, bounded, storage.float32_pairs
     )
-    return _checked(edge.gpu.number, variant) if are_wanted() else None
+    return _checked(adapter.gpu.number, variant) if are_wanted() else None
 
 
 @functools.cache
 def _checked(device: int, variant: Variant) -> dict[str, Any] | None:
-    is_narrow = variant.diagonal_bits not in (None, variant.bits)
-    x = np.zeros(SAMPLE_SIZE + DOUBLE_DIAGONAL_UP_TO * is_narrow, f"float{variant.bits}")
-    storage = Storage(SAMPLE_ROWS, variant.diagonal_bits is not None, 0, variant.narrow_pairs)
+    float32_diagonal = variant.diagonal_bits not in (None, variant.bits)
+    x = np.zeros(SAMPLE_SIZE + DOUBLE_DIAGONAL_UP_TO * float32_diagonal, f"float{variant.bits}")
+    storage = Storage(SAMPLE_ROWS, variant.diagonal_bits is not None, 0, variant.float32_pairs)
 
     def check() -> dict[str, Any]:
         kernels, on_gpu = variant.compiled(), cupy.asarray(x)
-        edge = GpuEdge(Layout(xp, Structure(x), [on_gpu], on_gpu.device), CupyGpu(on_gpu.device))
-        with edge.on_device():
+        adapter = GpuAdapter(
+            Layout(xp, Structure(x), [on_gpu], on_gpu.device), CupyGpu(on_gpu.device)
+        )
+        with adapter.on_device():
             sweeps = functools.partial(DirectSweeps, kernels=kernels)
-            found = sample_pass(sweeps, edge, storage, variant.bounded)
-        on_host = HostEdge(Layout(np, Structure(x), [x]))
+            found = sample_pass(sweeps, adapter, storage, variant.bounded)
+        on_host = HostAdapter(Layout(np, Structure(x), [x]))
         with np.errstate(all="ignore"):
             expected = sample_pass(ArraySweeps, on_host, storage, variant.bounded)
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4 * x.size**0.5)
         return kernels
 
-    return unless_faulty(check)
+    return or_warning(check)
 
 
-def checked_batch_kernel(edge: GpuEdge) -> Any:
+def checked_batch_kernel(adapter: GpuAdapter) -> Any:
     """For a batch on the current device. None if there is none."""
-    return _checked_batch_kernel(edge.gpu.number) if are_wanted() else None
+    return _checked_batch_kernel(adapter.gpu.number) if are_wanted() else None
 
 
 @functools.cache
 def _checked_batch_kernel(device: int) -> Any:
     def check() -> Any:
         kernel, x = lanes.compiled(), cupy.asarray(np.zeros(1))
-        edge = GpuEdge(Layout(xp, Structure(x), [x], x.device), CupyGpu(x.device))
-        with edge.on_device():
-            found = _sample_batch(lanes.GpuLanes(edge, kernel), cupy.asarray, cupy.asnumpy)
+        adapter = GpuAdapter(Layout(xp, Structure(x), [x], x.device), CupyGpu(x.device))
+        with adapter.on_device():
+            found = _sample_batch(lanes.GpuLanes(adapter, kernel), cupy.asarray, cupy.asnumpy)
         np.testing.assert_allclose(found, _sample_batch(Lanes(), np.array, np.array), rtol=1e-9)
         return kernel
 
-    return unless_faulty(check)
+    return or_warning(check)
 
 
 def _sample_batch(interpreter: Lanes, put: Callable[[Any], Any], get: Callable[[Any], Any]) -> Any:

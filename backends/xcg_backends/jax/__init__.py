@@ -1,1 +1,1 @@
-"""JAX: the sweeps traced into one compiled loop. Every workaround for the compiler is here."""
+"""JAX: the sweeps traced into one compiled loop, and the tools for steering XLA."""

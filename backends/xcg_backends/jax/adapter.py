@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xcg_backends.arrays import Array, Edge, Tree
+from xcg_backends.arrays import Array, ArrayAdapter, Tree
 from xcg_backends.arrays.layout import Layout, Start, is_traced
 from xcg_backends.arrays.structure import TreeStructure, is_plain
 from xcg_backends.jax.staging import standard_promotion
 
 
 class PytreeStructure(TreeStructure):
-    """JAX's own, but a dict comes back with its keys in the user's order, and not sorted."""
+    """JAX's tree structure, except that a dict keeps the user's order of keys."""
 
     def __init__(self, tree: Any) -> None:
         def is_vector(node: Any) -> bool:
@@ -43,7 +43,7 @@ class PytreeStructure(TreeStructure):
 
 
 def _is_layer(node: Any) -> bool:
-    """One that holds no other module, as a `Sequential` may hold the user's."""
+    """Whether this is one of Equinox's own layers, with no other module inside it."""
 
     def is_module(child: Any) -> bool:
         return child is not node and dataclasses.is_dataclass(child)
@@ -76,7 +76,7 @@ def arrays_in(tree: Any) -> list[jax.Array]:
 
 
 def is_on_one_cpu(tree: Any) -> bool:
-    """Whether the host can work on these arrays, none of them traced, at no cost."""
+    """Whether these arrays are all on one CPU device, so that NumPy can view them."""
     return all(
         not is_sharded(array) and next(iter(array.devices())).platform == "cpu"
         for array in arrays_in(tree)
@@ -91,7 +91,7 @@ def is_sharded(array: Any) -> bool:
     return len(array.sharding.device_set) > 1 or any(sharding.spec)
 
 
-class JaxEdge(Edge):
+class JaxAdapter(ArrayAdapter):
     """Arrays are not flattened, so that each keeps its sharding, unless `flat` asks for it."""
 
     def __init__(self, layout: Layout, flat: bool = False) -> None:

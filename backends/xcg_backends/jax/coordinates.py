@@ -9,13 +9,13 @@ import jax.numpy as jnp
 
 from xcg_backends.arrays import Array
 from xcg_backends.jax import loops
-from xcg_backends.scalars import FALSE, NONE_YET, Count, Flag
+from xcg_backends.scalars import FALSE, ZERO_COUNT, Count, Flag
 from xcg_backends.scalars.precision import Precision
-from xcg_backends.scalars.small import Small
+from xcg_backends.scalars.small import SmallArray
 
 
 class JaxCoordinates:
-    small: Any = jnp
+    xp: Any = jnp
     loop = staticmethod(loops.loop)
 
     def __init__(self, x0: Array, precision: Precision) -> None:
@@ -25,11 +25,11 @@ class JaxCoordinates:
     def as_scalar(self, value: Array) -> Array:
         return jnp.asarray(value, float)
 
-    def to_small(self, vector: Array) -> Array:
+    def to_coordinates(self, vector: Array) -> Array:
         parts = map(jnp.broadcast_to, vector, self._shapes)
         return jnp.concatenate([part.astype(float).ravel() for part in parts])
 
-    def from_small(self, values: Small) -> Array:
+    def from_coordinates(self, values: SmallArray) -> Array:
         ends = list(itertools.accumulate(map(math.prod, self._shapes)))
         parts = zip(jnp.split(values, ends[:-1]), self._shapes, self._dtypes, strict=True)
         return tuple(part.reshape(shape).astype(dtype) for part, shape, dtype in parts)
@@ -38,7 +38,7 @@ class JaxCoordinates:
         def step(carry: tuple[Count, Any]) -> tuple[Count, Any]:
             return carry[0] + 1, advance(*carry)
 
-        return loops.loop(lambda carry: carry[0] < self.size, step, (NONE_YET, start))[1]
+        return loops.loop(lambda carry: carry[0] < self.size, step, (ZERO_COUNT, start))[1]
 
     def only_if(self, flag: Flag, action: Callable[[Any, Any], Any], value: Any, given: Any) -> Any:
         """Under vmap a `cond` always runs the action. A loop does so only if a member asks."""

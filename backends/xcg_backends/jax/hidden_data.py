@@ -1,5 +1,5 @@
-"""Arrays that lie inside a jaxpr: an inner `jit` holds its constants, and a custom derivative its
-closure. A program that is kept for later calls must hold neither, so such parts are opened up.
+"""Finds arrays inside a jaxpr: an inner `jit` holds its constants, and a custom derivative its
+closure. A cached program must hold neither, so such parts are inlined.
 """
 
 import functools

@@ -1,6 +1,7 @@
 """Calls from a compiled solve to a listener on the host.
 
-The program takes a ticket, not the listener, so a new callback does not compile it again.
+The program takes an integer ticket in place of the listener, so that a new callback needs no
+recompilation.
 """
 
 import itertools
@@ -34,14 +35,14 @@ class Subscription:
         return jax.pure_callback(lambda: np.int32(self._number), kind)
 
 
-def _deliver(ticket: Any, is_news: Any, news: Any) -> Any:
+def _deliver(ticket: Any, is_news: Any, report: Any) -> Any:
     if not np.asarray(is_news):
         return np.False_
     subscription = _subscriptions.get(int(np.asarray(ticket)))
     if subscription is None or subscription.error is not None:  # the caller has gone, or will
         return np.True_
     try:
-        return np.bool_(subscription.listener(*news))
+        return np.bool_(subscription.listener(*report))
     except BaseException as error:  # XLA would turn it into an error of its own
         if not subscription.is_awaited:
             raise
@@ -49,10 +50,10 @@ def _deliver(ticket: Any, is_news: Any, news: Any) -> Any:
         return np.True_
 
 
-def call_host(ticket: Any, is_news: Any, news: Any) -> Any:
+def call_host(ticket: Any, is_news: Any, report: Any) -> Any:
     """The listener's answer. A pure callback, because no other kind runs in a batched loop."""
     answer = jax.ShapeDtypeStruct((), bool)
-    return jax.pure_callback(_deliver, answer, ticket, is_news, news, vmap_method="sequential")
+    return jax.pure_callback(_deliver, answer, ticket, is_news, report, vmap_method="sequential")
 
 
 def keep_running(value: Any) -> None:

@@ -106,8 +106,10 @@ class Minimum:
         return _nan_unless(tolerance >= 0, (of_parameters, of_box))
 
     def _held(self, x: Array, g: Array, tolerance: Array, parameters: Any, box: Any) -> Box | None:
-        """A tiny unknown is near 0, and rounding makes its slope steep. But that slope changes
-        many times over on the way to the bound, where the slope of one that is held does not.
+        """Which bounds are active.
+
+        A tiny unknown is near a bound of 0, and rounding makes its slope steep. But that slope
+        changes many times over on the way to the bound, and the slope at an active bound does not.
         """
         if box is None:
             return None
@@ -177,7 +179,9 @@ def _zero_unless(kept: Array, part: Array) -> Array:
 
 
 def _pushed(x: Array, g: Array, is_steep: Array, box: Any) -> Box:
-    """The unknowns that lie on a bound, or whose slope only a near bound can excuse."""
+    """The unknowns that lie on a bound, or whose slope passes the test only because a bound is
+    near.
+    """
     pushed = Box([], [])
     for part, slope, steep, lower, upper in zip(x, g, is_steep, box.lower, box.upper, strict=True):
         high = (slope < 0) & ((part >= upper) | (steep & (slope <= part - upper)))

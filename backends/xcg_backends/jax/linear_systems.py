@@ -13,16 +13,16 @@ from jax import lax
 from xcg_backends.arrays import Array
 
 Operator = Callable[[Array], Array]
-MOST_ROUNDS = 12
+MAX_ROUNDS = 12
 ROUNDING_SHARE = 0.02  # of the answer, that the rounding of the system may account for
 
 
 def checked_solve(times: Operator, b: Array, precondition: Operator, eps: float) -> Array:
-    """The x with times(x) = b. It is NaN unless every equation is met on its own scale.
+    """Solves times(x) = b. The answer is NaN unless every equation holds on its own scale.
 
-    One run of conjugate gradients can meet the stiff equations and miss a soft one. So the
-    equations that are still unmet are solved again. A last run solves for the rounding of each
-    equation, which shows whether the precision suffices for this Hessian.
+    One run of conjugate gradients can satisfy the stiff equations and miss a soft one. So the
+    equations that do not yet hold are solved again. A last run solves for the rounding error of
+    each equation, which shows whether the precision suffices for this Hessian.
     """
     slack = eps**0.6
 
@@ -52,7 +52,7 @@ def checked_solve(times: Operator, b: Array, precondition: Operator, eps: float)
         }
 
     flags = dict.fromkeys(("is_met", "was_slight", "is_sound"), jnp.array(False))
-    start = {"x": _each(lambda part: 0 * part, b), "right": b, "rounds_left": MOST_ROUNDS} | flags
+    start = {"x": _each(lambda part: 0 * part, b), "right": b, "rounds_left": MAX_ROUNDS} | flags
     end = lax.while_loop(lambda state: state["rounds_left"] > 0, one_round, start)
     return _each(lambda part: jnp.where(end["is_sound"], part, jnp.nan), end["x"])
 

@@ -1,4 +1,4 @@
-"""Compiled loops over records, and what keeps XLA from making a kernel for every scalar."""
+"""Compiled loops and selects over records, and ways to stop XLA from recomputing values."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -73,7 +73,7 @@ def nested_loops(
 
 
 def computed_once(tree: T) -> T:
-    """The same values. On a GPU they are stored first, or each reader would work them out again."""
+    """An identity function. On a GPU it stores the values, or each reader would recompute them."""
     tree = typed_like(tree, tree)
 
     def stored() -> T:
@@ -86,10 +86,10 @@ def computed_once(tree: T) -> T:
 
 
 def stored_on_cpu(array: Any, one: Any) -> Any:
-    """The same array. `one` is a traced 1.
+    """An identity function that makes XLA store the array. `one` is a traced 1.
 
-    The CPU compiler repeats cheap arithmetic in every reader, barrier or not. It does not repeat a
-    division by an array.
+    The CPU compiler recomputes cheap arithmetic in every reader, even across a barrier. It does not
+    recompute a division by an array.
     """
     return lax.platform_dependent(
         cpu=lambda: array / jnp.where(array > 0, one.astype(array.dtype), 1), default=lambda: array
@@ -97,7 +97,9 @@ def stored_on_cpu(array: Any, one: Any) -> Any:
 
 
 def flags_stored_on_cpu(tree: T) -> T:
-    """The same values. The CPU compiler would repeat the tests in every reader, but not a root."""
+    """An identity function that makes XLA store the flags. It would recompute a test, but not a
+    root.
+    """
 
     leaves, structure = jax.tree.flatten(tree)
     places = [k for k, a in enumerate(leaves) if isinstance(a, jax.Array) and a.dtype == bool]

@@ -24,7 +24,7 @@ class Same:
 
 
 def is_literal(atom: Any) -> bool:
-    """Not by its class: importing `jax.extend` makes JAX 0.12 compile the host's functions anew."""
+    """Not by its class: importing `jax.extend` makes JAX 0.12 recompile cached functions."""
     return hasattr(atom, "val")
 
 

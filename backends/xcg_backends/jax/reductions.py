@@ -20,7 +20,7 @@ Join = Callable[[Array, Array], Array]
 RUN = 2048  # terms of a float32 sum that are added in order
 # On the CPU, a kernel with more running sums than registers is half as fast, and a reduction gets
 # several threads only if it is taken in several runs. Short vectors would not repay the compiling.
-CPU_REGISTERS, MOST_RUNS, LONG = 10, 64, 1000
+CPU_REGISTERS, MAX_RUNS, LONG = 10, 64, 1000
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def _run_for_threads(size: int) -> int:
     """It divides the size, because XLA would store the terms if a remainder read them too."""
     if jax.device_count() > 1:  # JAX may hide that x is sharded, and runs would gather it
         return size
-    return size // max(count for count in range(1, MOST_RUNS + 1) if size % count == 0)
+    return size // max(count for count in range(1, MAX_RUNS + 1) if size % count == 0)
 
 
 def _reduced(operands: list[Array], joins: list[Join], run: int, at_once: int) -> list[Array]:

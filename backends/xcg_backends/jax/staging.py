@@ -30,7 +30,7 @@ def standard_promotion() -> Iterator[None]:
 
 
 def is_under_jit() -> bool:
-    """There even a constant is traced."""
+    """Whether `jit` is tracing. There even a constant is traced."""
     return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
 
 
@@ -102,7 +102,7 @@ def without_hidden_data(staged: Staged, captured: list[Any]) -> tuple[Staged, li
 
 
 def kept_if_safe(make: Callable[[T], U], most: int) -> Callable[[T], U]:
-    """A cache that passes over whatever still holds data, which the user may change in place."""
+    """An LRU cache that skips any program that holds data, which the user may change in place."""
     kept = functools.lru_cache(maxsize=most)(make)
     return lambda program: make(program) if program.holds_data else kept(program)
 

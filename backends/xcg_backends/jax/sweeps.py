@@ -21,10 +21,10 @@ from xcg_backends.sweeps.pair_products import Basis
 from xcg_backends.sweeps.selecting import SelectingSweeps, together
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, Vectors
 
-MOST_FUSED = 9  # up to this many stored pairs, their products join the one reduction
+MAX_FUSED = 9  # up to this many stored pairs, their products join the one reduction
 
 
-class Form(NamedTuple):
+class VectorLayout(NamedTuple):
     """What the sweeps need to know of x0 and the solve."""
 
     precision: Precision
@@ -42,7 +42,7 @@ class JaxFormulas(Formulas):
 class JaxSweeps(SelectingSweeps):
     def __init__(
         self,
-        form: Form,
+        form: VectorLayout,
         vectors: Vectors,
         box: Box | None,
         preconditioner: Callable[[Array], Array] | None,
@@ -60,33 +60,33 @@ class JaxSweeps(SelectingSweeps):
             if box is not None:  # traced bounds could not be checked
                 x = jnp.where(box.lower <= box.upper, x, jnp.nan)
             part = Vectors(x, zeros, zeros, trial=x, best_x=zeros, best_gradient=zeros)
-            part.z = None if self._times_m is None else zeros
+            part.z = None if self._apply_preconditioner is None else zeros
             if storage.diagonal:
                 dtype = jnp.float32 if size > DOUBLE_DIAGONAL_UP_TO else x.dtype
-                part.diagonal = part.curvature = (zeros + 1).astype(dtype)
+                part.diagonal = part.diagonal_weight = (zeros + 1).astype(dtype)
             parts.append(part)
-        self.vectors = together(parts, inset=None if self._box is None else ZERO)
+        self.vectors = together(parts, bound_margin=None if self._box is None else ZERO)
         self.store(storage)
 
     def store(self, storage: Storage) -> None:
         v = self.vectors = replace(self.vectors, s_rows=None, y_rows=None, z_rows=None)
         if storage.pairs:
-            dtypes = [jnp.float32 if storage.narrow_pairs else x.dtype for x in v.x]
+            dtypes = [jnp.float32 if storage.float32_pairs else x.dtype for x in v.x]
             zeros = tuple(
                 jnp.where(False, x, 0).astype(t) for x, t in zip(v.x, dtypes, strict=True)
             )
             v.s_rows = v.y_rows = [zeros] * storage.pairs
-            v.z_rows = None if self._times_m is None else v.s_rows
+            v.z_rows = None if self._apply_preconditioner is None else v.s_rows
         if storage.matrices:
             v.matrices = matrices.new_matrices(
                 jnp, storage.matrices, jnp.zeros(sum(self._form.part_sizes))
             )
 
     def precondition(self, trial: Trial, wanted: Flag) -> Sums:
-        def times_m() -> Array:
+        def apply_preconditioner() -> Array:
             return self._preconditioned(trial.scale, self._gradient)
 
-        self._z = lax.cond(wanted, times_m, lambda: self.vectors.z)
+        self._z = lax.cond(wanted, apply_preconditioner, lambda: self.vectors.z)
         return self._measure(trial, self._z)
 
     def _reduced(
@@ -102,7 +102,7 @@ class JaxSweeps(SelectingSweeps):
         return (vector,)
 
     def _many_pair_products(self, v: Vectors, c: Changes, rows: Basis) -> Sums | None:
-        if len(v.s_rows) <= MOST_FUSED:
+        if len(v.s_rows) <= MAX_FUSED:
             return None
         (plain, weighted), products = map(jnp.stack, rows), self._reduce.between_rows
         sy, sg = products(plain[-2:], jnp.stack(v.s_rows))
@@ -110,11 +110,11 @@ class JaxSweeps(SelectingSweeps):
         return {"sg": sg, "sy": sy, "yd": yd, "gram": products(plain, weighted)}
 
     def _stored(self, array: Array, trial: Trial) -> Array:
-        """Or the compiler would work it out again inside each sweep."""
+        """Stops XLA from recomputing the array inside each sweep."""
         return loops.stored_on_cpu(array, lax.sign(trial.scale))
 
     def _accepted_after(self, update: Update, *written: Array) -> Flag:
-        if self._form.sharded or self._whole is not None:
+        if self._form.sharded or self._dense_direction is not None:
             return update.accepted
         flag: Flag = loops.after(update.accepted, update.trial.scale < 0, *written)
         return flag

@@ -14,8 +14,8 @@ else:
 
 SWITCHES = ("XCG_NATIVE", "XCG_NUMBA")  # the first that is set; 0 asks for the reference path
 THREAD_LIMITS = ("XCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")  # likewise
-MOST_THREADS = 16  # by default; memory has no more to give
-MOST_PAIRS = 100  # a tape grows with their square
+MAX_THREADS = 16  # by default; more would not increase the memory bandwidth
+MAX_PAIRS = 100  # a tape's length grows with the square of the pairs
 NO_CORE = (
     "xcg's C++ core is missing, so solves run in Python and can be many times slower. "
     "Run `xcg doctor` for the cause and the remedy, or set XCG_NATIVE=0 to silence this"
@@ -36,7 +36,9 @@ def _warn_once() -> None:
 
 
 def is_in_use() -> bool:
-    """Ask this only for a solve, since it warns of a missing core."""
+    """Whether solves use the core. It warns once if the core is missing, so call it only for a
+    solve.
+    """
     if LOAD_ERROR:
         if is_missed():
             _warn_once()
@@ -55,4 +57,4 @@ def thread_limit() -> int:
         if text and name == THREAD_LIMITS[0]:
             raise ValueError(f"{name} must be a whole number, at least 1, not {text!r}")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MOST_THREADS)
+    return min(cores or 1, MAX_THREADS)

@@ -14,7 +14,7 @@ from xcg_backends.arrays import Array, Box
 from xcg_backends.native.symbol import Op
 from xcg_backends.scalars import INF, ONE, ZERO, Scalar, where
 from xcg_backends.scalars.precision import Precision
-from xcg_backends.scalars.small import Small
+from xcg_backends.scalars.small import SmallArray
 from xcg_backends.sweeps import Storage, matrices
 from xcg_backends.sweeps.formulas import Factors, Formulas
 from xcg_backends.sweeps.measures import Sums
@@ -64,9 +64,9 @@ class EntrySweeps(SelectingSweeps):
         x = tuple(formulas.clipped(v.x, box) for formulas, v, box in self._parts())
         zeros = (ZERO,) * len(x)
         v = self.vectors = Vectors(x, zeros, zeros, trial=x, best_x=zeros, best_gradient=zeros)
-        v.inset = None if self._box is None else ZERO
+        v.bound_margin = None if self._box is None else ZERO
         if storage.diagonal:
-            v.diagonal = v.curvature = (ONE,) * len(x)
+            v.diagonal = v.diagonal_weight = (ONE,) * len(x)
         if storage.pairs:
             v.s_rows = v.y_rows = [zeros] * storage.pairs
         if storage.matrices:
@@ -78,10 +78,10 @@ class EntrySweeps(SelectingSweeps):
         sums = {k: _total(part[k][0] * part[k][1] for part in factors) for k in factors[0]}
         return sums | {name: _largest(part[name] for part in sizes) for name in sizes[0]}
 
-    def _joined(self, parts: Sequence[Array]) -> Small:
+    def _joined(self, parts: Sequence[Array]) -> SmallArray:
         return np.array(parts, object)
 
-    def _cut(self, vector: Small) -> tuple[Array, ...]:
+    def _cut(self, vector: SmallArray) -> tuple[Array, ...]:
         return tuple(vector)
 
     def _norm(self, x: Array, gradient: Array) -> Scalar:

@@ -23,7 +23,7 @@ from xcg_backends.native.sweeps import WIDTH, WIDTH_NAMES
 from xcg_backends.native.symbol import Op
 
 MEMBERS = 32  # as in cpp/block.hpp
-STAGE_ROW, NUMBER_ROW, FIRST_TRIAL_ROW = 0, 1, 2  # of the state; the stage is 0 while a member runs
+STAGE_ROW, ID_ROW, FIRST_TRIAL_ROW = 0, 1, 2  # of the state; the stage is 0 while a member runs
 MOVED_AT_ONCE = 4096  # members; a copy of the whole state could double the memory
 FEW_MEMBERS = 8  # up to here, scalars for each are quicker than arrays for all
 BLOCKS_AT_ONCE = 512  # for NumPy, whose registers should stay in the cache
@@ -62,8 +62,8 @@ def lane_tape(
     made = {result for op, result, _ in computed if op is not Op.SKIP}
     uniforms = list(dict.fromkeys([*numbers, *sorted(needed - made - sources.keys())]))
 
-    # A number is fetched just before its first use, and a slot is used again after its last. So the
-    # registers of a block stay in the first cache.
+    # Each number is loaded just before its first use, and its slot is reused after its last. So the
+    # registers of a block stay in the L1 cache.
     fetched, steps, skip_end = set[int](), list[tuple[Op, int, tuple[int, ...]]](), 0
     for k, step in enumerate([*computed, (Op.COPY, -1, tuple(r for _, _, (r,) in moves))]):
         if k >= skip_end:
@@ -97,12 +97,12 @@ def _flat(steps: list[Step]) -> Iterator[tuple[Op, int, tuple[int, ...]]]:
 
 
 class Lanes:
-    """The reference interpreter, in NumPy. An exception finds each member's pass done or undone."""
+    """The reference interpreter, in NumPy. An exception never leaves a member's pass half done."""
 
     name = "reference"
     xp: Any = np
     device: Any = None
-    idle_share = 0.0  # of the members, that may have finished and still be kept
+    idle_share = 0.0  # the share of finished members that may stay in the batch
 
     def prepared(self, tape: LaneTape) -> LaneTape:
         return tape
@@ -131,8 +131,8 @@ class Lanes:
         """On the host."""
         return state[: -(-count // MEMBERS), row].reshape(-1)[:count]
 
-    def write_endings(self, tape: LaneTape, state: Array, places: Array, table: Array) -> None:
-        """Replay it on the members at these places. Each writes the row that has its number."""
+    def write_terminations(self, tape: LaneTape, state: Array, places: Array, table: Array) -> None:
+        """Replays the tape on the members at these places. Each writes the row for its id."""
         tape, rows = tape.on_own_rows()
         for k in range(0, len(places), MOVED_AT_ONCE):
             part = places[k : k + MOVED_AT_ONCE]
@@ -141,7 +141,7 @@ class Lanes:
             found = np.empty((len(part), table.shape[1]))
             gathered = state.reshape(-1)[offsets + MEMBERS * rows[:, None]]
             self.replay(tape, gathered, len(part), found, found, found)
-            table[state[part // MEMBERS, NUMBER_ROW, part % MEMBERS].astype(int)] = found
+            table[state[part // MEMBERS, ID_ROW, part % MEMBERS].astype(int)] = found
 
     def move(self, state: Array, trials: Array, to: Array, origin: Array) -> None:
         """Copy members from some places to others."""

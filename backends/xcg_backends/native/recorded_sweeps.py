@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from xcg_backends.native.recorded_matrices import RecordedWorkspace
-from xcg_backends.native.recorder import Recorder, Site
+from xcg_backends.native.recorder import CallSite, Recorder
 from xcg_backends.scalars import ZERO, Flag, Scalar
 from xcg_backends.scalars.records import builder, flattened, named_leaves
-from xcg_backends.sweeps import Extent, Sizing, Storage, Survey, Trial, Update
+from xcg_backends.sweeps import GradientSummary, LargestEntries, SizeScaling, Storage, Trial, Update
 from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Sums, blank_sums
 
@@ -43,26 +43,28 @@ class RecordedSweeps:
     def update(self, update: Update) -> None:
         self._call("update", {"update": update}, None)
 
-    def aim(self, step: Scalar) -> None:
-        self._call("aim", {"step": step}, None)
+    def set_step(self, step: Scalar) -> None:
+        self._call("set_step", {"step": step}, None)
 
     def go_to_best(self, condition: Flag) -> None:
         self._call("go_to_best", {"condition": condition}, None)
 
-    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag, inset: Scalar) -> Survey:
+    def restart(
+        self, scale: Scalar, largest_g: Scalar, precondition: Flag, bound_margin: Scalar
+    ) -> GradientSummary:
         arguments = {
             "scale": scale,
-            "largest": largest,
+            "largest_g": largest_g,
             "precondition": precondition,
-            "inset": inset,
+            "bound_margin": bound_margin,
         }
-        return self._call("restart", arguments, Survey(ZERO, ZERO, ZERO, ZERO))
+        return self._call("restart", arguments, GradientSummary(ZERO, ZERO, ZERO, ZERO))
 
-    def use_sizes(self, sizing: Sizing) -> None:
-        self._call("use_sizes", {"sizing": sizing}, None)
+    def scale_by_sizes(self, size_scaling: SizeScaling) -> None:
+        self._call("scale_by_sizes", {"size_scaling": size_scaling}, None)
 
-    def extent(self) -> Extent:
-        return self._call("extent", {}, Extent(ZERO, ZERO))
+    def largest_entries(self) -> LargestEntries:
+        return self._call("largest_entries", {}, LargestEntries(ZERO, ZERO))
 
     def trial_norm(self) -> Scalar:
         return self._call("trial_norm", {}, ZERO)
@@ -71,8 +73,8 @@ class RecordedSweeps:
         return self._call("norm", {"at_best": at_best}, ZERO)
 
 
-def answerer(site: Site) -> Callable[..., Sequence[float]]:
-    """A function of sweeps in Python and the site's numbers, which calls the sweeps."""
+def python_callee(site: CallSite) -> Callable[..., Sequence[float]]:
+    """Returns a function that serves a tape's call with Python's sweeps."""
     name, build, outputs = site.name, builder(site.argument), list(site.outputs)
 
     def answer(sweeps: Any, *numbers: float) -> Sequence[float]:

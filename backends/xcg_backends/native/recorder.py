@@ -18,19 +18,19 @@ from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
 
 T = TypeVar("T")
 COMMUTATIVE = Op.ADD, Op.MULTIPLY, Op.EQUAL
-Wires = dict[str, list[int]]  # the registers of each leaf, by its path
+RegisterMap = dict[str, list[int]]  # the registers of each leaf, by its path
 # (depth, operation, result, operands). A SKIP has its own steps for a result, and a CALL its site.
 # A step needs only shallower ones, so those of one depth can be put in any order.
 Step = tuple[int, Op, Any, tuple[int, ...]]
 
 
-class Site(NamedTuple):
+class CallSite(NamedTuple):
     """A place where a tape calls out."""
 
     name: str
     argument: Any  # a tree of symbols and numbers
-    inputs: Wires
-    outputs: Wires
+    inputs: RegisterMap
+    outputs: RegisterMap
     fixed: dict[str, Any]  # more arguments for Python, which are no numbers
 
 
@@ -41,11 +41,11 @@ class Tape(NamedTuple):
 
 
 class Recorder:
-    __name__ = "tape"  # to `scalars`, it is the library of its symbols
+    __name__ = "tape"  # `scalars` treats the recorder as the array library of its symbols
 
     def __init__(self) -> None:
         self.registers: list[float] = []  # as they start
-        self.sites: list[Site] = []
+        self.sites: list[CallSite] = []
         self.has_branched = False
         self._depths: list[int] = []
         self._constants: dict[str, int] = {}
@@ -64,12 +64,12 @@ class Recorder:
 
         return map_leaves(fresh, tree)
 
-    def wires(self, tree: Any) -> Wires:
+    def register_map(self, tree: Any) -> RegisterMap:
         leaves = named_leaves(tree).items()
         return {path: list(map(self._register_of, flattened([leaf]))) for path, leaf in leaves}
 
     def registers_of(self, tree: Any) -> list[int]:
-        return list(itertools.chain(*self.wires(tree).values()))
+        return list(itertools.chain(*self.register_map(tree).values()))
 
     # Operations
 
@@ -110,13 +110,13 @@ class Recorder:
 
     def call(self, name: str, argument: Any, answer_like: T, **fixed: Any) -> T:
         """Calls are never dropped, and keep their order."""
-        inputs, first = self.wires(argument), len(self.registers)
+        inputs, first = self.register_map(argument), len(self.registers)
         operands = tuple(itertools.chain(*inputs.values()))
         depth = max([self._call_depth, *map(self._depths.__getitem__, operands)]) + 1
         answer = self.inputs_like(answer_like)
         self._depths[first:] = [depth] * (len(self._depths) - first)
         self._steps.append((depth, Op.CALL, len(self.sites), operands))
-        self.sites.append(Site(name, argument, inputs, self.wires(answer), fixed))
+        self.sites.append(CallSite(name, argument, inputs, self.register_map(answer), fixed))
         self._call_depth = depth
         return answer
 
@@ -140,7 +140,7 @@ class Recorder:
     # Finishing
 
     def finish(self, argument: Any, carried: T, new: T, output: Any) -> Tape:
-        """The steps since the last tape. At its very end it gives `carried` the values of `new`."""
+        """Returns the steps since the last tape. The last step copies `new` into `carried`."""
         inputs, targets, sources, outputs = map(self.registers_of, (argument, carried, new, output))
         moves = {to: source for to, source in zip(targets, sources, strict=True) if to != source}
 
@@ -153,7 +153,7 @@ class Recorder:
         return Tape(code, inputs, outputs)
 
     def take_steps(self, needed: set[int]) -> list[Step]:
-        """Those since the last tape that lead to the needed registers."""
+        """Returns the steps since the last tape on which the needed registers depend."""
         if self.has_branched:
             raise TypeError(NO_BRANCHES)
         steps, self._steps, self._known, self._call_depth = self._steps, [], {}, 0
@@ -194,11 +194,11 @@ class Recorded(Generic[T]):
 
 
 def operations_of(function: Callable[..., Any], *blanks: Any) -> Hashable:
-    """What the function does with arguments like these, constants and all."""
+    """A key for what the function computes from arguments like these, including its constants."""
     recorder = Recorder()
     answer = function(*recorder.inputs_like(blanks))
     tape = recorder.finish(None, None, None, answer)
-    words = *tape.code, *tape.outputs, *recorder.wires(answer)
+    words = *tape.code, *tape.outputs, *recorder.register_map(answer)
     return words, np.array(recorder.registers).tobytes()
 
 
@@ -214,7 +214,7 @@ def _pruned(steps: list[Step], needed: set[int]) -> list[Step]:
 
 
 def _encoded(steps: list[Step]) -> list[int]:
-    """In runs of one operation, which predict well."""
+    """Encodes the steps in runs of one operation, which help the branch predictor."""
     kept = sorted(steps, key=operator.itemgetter(0, 1))
     code: list[int] = []
     for op, group in itertools.groupby(kept, operator.itemgetter(1)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from xcg_backends import native
 from xcg_backends.arrays import Array, Box
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.native.recorded_sweeps import RecordedSweeps
 from xcg_backends.native.recorder import Recorder
 from xcg_backends.scalars import Flag, Scalar
@@ -18,37 +18,39 @@ from xcg_backends.sweeps.array_api import gradient_norm
 from xcg_backends.sweeps.matrices import Matrices
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, Vectors
 
-LEAST_SHARE = 60_000  # numbers that a thread must have to read; waking one for fewer does not pay
+MIN_SHARE = 60_000  # the least work for a thread, in numbers read; waking one for less does not pay
 WIDTH_NAMES = {0: "scalar", 16: "128-bit", 32: "AVX2", 64: "AVX-512"}
 WIDTH = 0 if native.LOAD_ERROR else native.core.widths()[-1]  # of the vector registers, in bytes
 IN_PYTHON = frozenset({"norm", "trial_norm"})  # rare enough to be left to the reference
 
 
 class NativeSweeps:
-    """They overwrite their vectors. But no Python runs between a sweep that changes anything and
-    the end of its stage, so an exception finds a stage either undone or done.
+    """These sweeps overwrite their vectors in place.
+
+    No Python runs between the first change and the end of its stage. So an exception never finds a
+    stage half done.
     """
 
     def __init__(
         self,
-        edge: HostEdge,
+        adapter: HostAdapter,
         x0: Array,
         box: Box | None,
         storage: Storage,
         order: float,
         kernels: dict[str, Any] | None = None,
     ) -> None:
-        """With CUDA's kernels, the vectors are on the edge's GPU."""
-        self.edge, self.box, self.order, self.threads = edge, box, order, 0
+        """With `kernels`, the vectors are on the adapter's GPU."""
+        self.adapter, self.box, self.order, self.threads = adapter, box, order, 0
         lower, upper = (None, None) if box is None else (box.lower, box.upper)
         if kernels is None:
-            shares = edge.size * (4 + 2 * storage.pairs) // LEAST_SHARE
+            shares = adapter.size * (4 + 2 * storage.pairs) // MIN_SHARE
             self.threads = (
-                min(shares, native.thread_limit()) if shares > 1 and not edge.is_serial else 1
+                min(shares, native.thread_limit()) if shares > 1 and not adapter.is_serial else 1
             )
             self.core = native.core.Sweeps.on_cpu(x0, lower, upper, self.threads, WIDTH)
         else:
-            self.core = native.core.Sweeps.on_gpu(x0, lower, upper, edge.gpu, kernels)
+            self.core = native.core.Sweeps.on_gpu(x0, lower, upper, adapter.gpu, kernels)
         self._store(storage)
 
     @property
@@ -61,8 +63,8 @@ class NativeSweeps:
         return self.core.trial_point()
 
     def receive(self, value: Array, gradient: Array) -> None:
-        rides_along = not self.threads and self.edge.is_on_device(value)
-        self.core.receive(value if rides_along else self.edge.as_scalar(value), gradient)
+        is_read_with_sums = not self.threads and self.adapter.is_on_device(value)
+        self.core.receive(value if is_read_with_sums else self.adapter.as_scalar(value), gradient)
 
     def point(self, at_best: bool, is_last: bool = False) -> tuple[Array, Array]:
         if is_last:
@@ -71,11 +73,11 @@ class NativeSweeps:
         return (
             (x.copy(), gradient.copy())
             if self.threads
-            else (self.edge.copied(x), self.edge.copied(gradient))
+            else (self.adapter.copied(x), self.adapter.copied(gradient))
         )
 
     def contents(self) -> Vectors:
-        found, size = self.core.vectors(), self.edge.size
+        found, size = self.core.vectors(), self.adapter.size
         if padded := found["matrices"]:
             found["matrices"] = Matrices(*map_leaves(lambda part: part[..., :size], padded))
         return Vectors(**found)
@@ -88,9 +90,9 @@ class NativeSweeps:
 
     def with_contents(self, new: Vectors) -> Self:
         twin = self.with_storage(self.storage)
-        names = "x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature"
+        names = "x", "gradient", "d", "best_x", "best_gradient", "diagonal", "diagonal_weight"
         given = {name: getattr(new, name) for name in names}
-        given |= {"step": float(new.step), "inset": float(new.inset)}
+        given |= {"step": float(new.step), "bound_margin": float(new.bound_margin)}
         twin.core.restore(given | {"s_rows": new.s_rows or [], "y_rows": new.y_rows or []})
         if new.matrices and self.storage.matrices:
             twin.core.make_matrices()
@@ -101,15 +103,19 @@ class NativeSweeps:
         self.core.release()
 
     def trial_norm(self) -> Scalar:
-        return gradient_norm(self.edge, self.box, self.order, *self.core.trial_and_gradient())
+        return gradient_norm(self.adapter, self.box, self.order, *self.core.trial_and_gradient())
 
     def norm(self, at_best: Flag) -> Scalar:
-        return gradient_norm(self.edge, self.box, self.order, *self.core.point(bool(at_best)))
+        return gradient_norm(self.adapter, self.box, self.order, *self.core.point(bool(at_best)))
 
     def _store(self, storage: Storage) -> None:
-        self.storage, is_narrow = storage, self.edge.size > DOUBLE_DIAGONAL_UP_TO
+        self.storage, float32_diagonal = storage, self.adapter.size > DOUBLE_DIAGONAL_UP_TO
         self.core.store(
-            storage.pairs, storage.diagonal, is_narrow, storage.matrices, storage.narrow_pairs
+            storage.pairs,
+            storage.diagonal,
+            float32_diagonal,
+            storage.matrices,
+            storage.float32_pairs,
         )
 
 

@@ -30,7 +30,7 @@ class Op(IntEnum):
     LESS = 13
     AT_MOST = 14
     EQUAL = 15
-    LARGER = 16  # the first if it is, else the second; of flags, their "or"
+    LARGER = 16  # the larger of two; for flags, their disjunction
     SELECT = 17
     SKIP = 18  # what follows, unless a flag is set
     CALL = 19  # a sweep, or a function in Python

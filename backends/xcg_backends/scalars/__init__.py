@@ -25,14 +25,31 @@ ZERO: Scalar = np.float64(0)
 ONE: Scalar = np.float64(1)
 INF: Scalar = np.float64(math.inf)
 NAN: Scalar = np.float64(math.nan)
-NONE_YET = cast(Count, np.int64(0))  # where a count starts
+ZERO_COUNT = cast(Count, np.int64(0))
 
 # By the name of a library: its own way to choose between two trees, if it has a better one.
 SELECTS: dict[str, Callable[[Any, Any, Any], Any]] = {}
 
 
 def where(condition: Flag, if_true: T, if_false: T) -> T:
-    """Choose between two scalars, or two tuples or records of them."""
+    """Choose between two values, in a rule or a line search.
+
+    Unlike `if`, this also works when xcg records the code or JAX traces it. Both values are always
+    computed.
+
+    Args:
+        condition: A comparison of scalars. Combine several with `&` and `|`.
+        if_true: A scalar, or a tuple of them.
+        if_false: The same.
+
+    Returns:
+        `if_true` if the condition holds, and otherwise `if_false`.
+
+    Examples:
+        >>> import xcg
+        >>> xcg.where(2.0 > 1.0, 0.5, 0.0)
+        0.5
+    """
     if condition is TRUE or condition is True:
         return if_true
     if condition is FALSE or condition is False:
@@ -63,12 +80,38 @@ def not_(condition: Flag) -> Flag:
 
 
 def maximum(a: Scalar, b: Scalar) -> Scalar:
-    """The larger of two scalars; NaN if `a` is."""
+    """The larger of two scalars, also when xcg records the code or JAX traces it.
+
+    Args:
+        a: A scalar.
+        b: Another.
+
+    Returns:
+        The larger one. If either is NaN, it is `a`.
+
+    Examples:
+        >>> import xcg
+        >>> xcg.maximum(-0.5, 0.0)
+        0.0
+    """
     return where(a < b, b, a)
 
 
 def minimum(a: Scalar, b: Scalar) -> Scalar:
-    """The smaller of two scalars; NaN if `a` is."""
+    """The smaller of two scalars, also when xcg records the code or JAX traces it.
+
+    Args:
+        a: A scalar.
+        b: Another.
+
+    Returns:
+        The smaller one. If either is NaN, it is `a`.
+
+    Examples:
+        >>> import xcg
+        >>> xcg.minimum(-0.5, 0.0)
+        -0.5
+    """
     return where(a > b, b, a)
 
 

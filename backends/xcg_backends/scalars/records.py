@@ -23,7 +23,7 @@ _HOST_KINDS: dict[Any, Callable[[float], Any]] = {
 
 @dataclass_transform()
 def record(cls: type[T]) -> type[T]:
-    """A dataclass with slots, which is a pytree once JAX has been imported."""
+    """Makes the class a dataclass with slots, which is also a pytree once JAX has been imported."""
     made: type[T] = dataclass(slots=True, eq=False)(cls)
     _FIELDS[made] = cls.__annotations__
     _UNREGISTERED.append(made)
@@ -40,7 +40,7 @@ def restore_fields(instance: Any, state: Any, renamed: dict[str, str] | None = N
 
 
 def register_with_jax() -> None:
-    """It never imports JAX, which is slow, so it is called wherever a record may be handed over."""
+    """Registers the records as pytrees, if JAX has been imported. Importing it is slow."""
     if _UNREGISTERED and "jax" in sys.modules and hasattr(sys.modules["jax"], "tree_util"):
         for cls in _UNREGISTERED[:]:
             with contextlib.suppress(

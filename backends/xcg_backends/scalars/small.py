@@ -1,6 +1,6 @@
-"""Arrays that are small enough to live with the scalars. Nothing here changes its arguments.
+"""Small arrays, which the decisions use like scalars. Nothing here changes its arguments.
 
-They are NumPy's, of numbers or of a tape's symbols; or traced.
+They are NumPy arrays of numbers or of a tape's symbols, or they are traced by JAX.
 """
 
 import functools
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from xcg_backends.scalars import Count, Scalar, library_of
 
-Small: TypeAlias = NDArray[np.float64]
+SmallArray: TypeAlias = NDArray[np.float64]
 
 SPELLED_OUT = 4  # terms; a traced sum this short fuses with its neighbours as additions
 
@@ -24,24 +24,24 @@ def total(array: Any) -> Any:
     return functools.reduce(operator.add, (array[..., k] for k in range(array.shape[-1])))
 
 
-def matvec(matrix: Small, vector: Small) -> Small:
+def matvec(matrix: SmallArray, vector: SmallArray) -> SmallArray:
     # Traced, a sum of products is faster under vmap than a dot, and never runs in TF32.
     on_host = type(matrix) is type(vector) is np.ndarray
-    image: Small = matrix.dot(vector) if on_host else total(matrix * vector)
+    image: SmallArray = matrix.dot(vector) if on_host else total(matrix * vector)
     return image
 
 
-def dot(a: Small, b: Small) -> Scalar:
+def dot(a: SmallArray, b: SmallArray) -> Scalar:
     product: Scalar = a.dot(b) if type(a) is type(b) is np.ndarray else total(a * b)
     return product
 
 
-def exceeds(a: Small, b: Small) -> Any:
+def exceeds(a: SmallArray, b: SmallArray) -> Any:
     """a > b, entry by entry. NumPy would ask each symbol whether it is true."""
     return np.greater(a, b, dtype=object) if a.dtype == object else a > b
 
 
-def count_positive(vector: Small) -> Count:
+def count_positive(vector: SmallArray) -> Count:
     positive = exceeds(vector, np.zeros(len(vector)))
     count: Count = positive.sum() if type(positive) is np.ndarray else total(positive.astype(int))
     return count
@@ -55,39 +55,39 @@ def any_from_here(flags: Any) -> Any:
     return (flags & (order >= order[:, None])).any(axis=1)
 
 
-def joined(vector: Small, *more: Scalar) -> Small:
+def joined(vector: SmallArray, *more: Scalar) -> SmallArray:
     if type(vector) is np.ndarray:
         return np.concatenate((vector, more))
     xp = library_of(vector)
-    longer: Small = xp.concatenate((vector, *(xp.full(1, value, float) for value in more)))
+    longer: SmallArray = xp.concatenate((vector, *(xp.full(1, value, float) for value in more)))
     return longer
 
 
-def with_entry(vector: Small, index: Count, value: Scalar) -> Small:
+def with_entry(vector: SmallArray, index: Count, value: Scalar) -> SmallArray:
     if type(vector) is np.ndarray:
         vector = vector.copy()
         vector[index] = value
         return vector
-    changed: Small = library_of(vector).where(np.arange(len(vector)) == index, value, vector)
+    changed: SmallArray = library_of(vector).where(np.arange(len(vector)) == index, value, vector)
     return changed
 
 
-def with_last_column(triangle: Small, column: Small) -> Small:
+def with_last_column(triangle: SmallArray, column: SmallArray) -> SmallArray:
     """An upper triangular matrix, grown by a row and this column."""
     if type(triangle) is np.ndarray:
         grown = np.zeros((len(column), len(column)), column.dtype)
         grown[:-1, :-1], grown[:, -1] = triangle, column
         return grown
     xp, is_last = library_of(triangle), np.arange(len(column)) == len(triangle)
-    traced: Small = xp.where(is_last, column[:, None], xp.pad(triangle, (0, 1)))
+    traced: SmallArray = xp.where(is_last, column[:, None], xp.pad(triangle, (0, 1)))
     return traced
 
 
-def plus_outer(matrix: Small, *pairs: tuple[Small, Small]) -> Small:
+def plus_outer(matrix: SmallArray, *pairs: tuple[SmallArray, SmallArray]) -> SmallArray:
     """The matrix plus the outer product of each pair."""
     if type(matrix) is np.ndarray:
         columns, rows = zip(*pairs, strict=True)
         if len(pairs) > 1:
-            product: Small = np.array(columns).T.dot(np.array(rows))
+            product: SmallArray = np.array(columns).T.dot(np.array(rows))
             return np.add(product, matrix, out=product)
     return sum((column[:, None] * row for column, row in pairs), matrix)

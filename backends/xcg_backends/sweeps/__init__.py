@@ -1,13 +1,12 @@
-"""What the sweeps take and give, and what the loop asks of them.
+"""The interface of the sweeps. A sweep is one loop over all the entries of the solver's vectors.
 
 Throughout, g is the gradient at the trial, p the one at the iterate, y = g - p and d the direction.
 All gradients are multiplied by `Trial.scale`. S and Y are the stored steps and gradient changes,
-oldest first.
-W is the metric: the user's preconditioner, the learned diagonal D, or the identity.
+oldest first. W is the metric: the user's preconditioner, the learned diagonal D, or the identity.
 
-With bounds, g and p are zero where they push against one, y is zero where p does, and d is the
-move that the clip left, divided by the step. An unknown is loose if it lies on or right beside a
-bound that g does not push it against.
+A bound is active if x is on it and the gradient pushes against it. There g and p are zero, and y is
+zero where p is. d is the move that remains after clipping, divided by the step. A bound is weakly
+active if x is on it or right beside it, and the gradient does not push against it.
 
 The C++ and CUDA sweeps find these numbers by the names that they have here.
 """
@@ -16,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 
 from xcg_backends.scalars import FALSE, ONE, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
-from xcg_backends.scalars.small import Small
+from xcg_backends.scalars.small import SmallArray
 from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Sums
 
@@ -27,7 +26,7 @@ class Storage(NamedTuple):
     pairs: int = 0  # of rows in S and Y
     diagonal: bool = False
     matrices: int = 0  # of n by n entries
-    narrow_pairs: bool = False  # S and Y are in float32, whatever x is in
+    float32_pairs: bool = False  # S and Y are in float32, whatever x is in
 
 
 @record
@@ -41,13 +40,13 @@ class Trial:
 
 @record
 class PairWeights:
-    """The stored rows' share of the new direction, and the pair that replaces the oldest.
+    """The weights of the stored pairs in the new direction, and the pair that replaces the oldest.
 
     That pair is (of_d d - u S[-1], of_y y - v Y[-1]).
     """
 
-    s: Small
-    y: Small
+    s: SmallArray
+    y: SmallArray
     u: Scalar
     v: Scalar
     in_use: Count  # the newest rows; older ones will never have a weight again
@@ -57,10 +56,10 @@ class PairWeights:
 
 @record
 class DiagonalWeights:
-    """How the diagonal D and the weight w of its evidence take in a pair.
+    """The update of the diagonal D, and of the weight w of each of its entries, by a new pair.
 
-    With a = keep_a w + (by_d d)^2 / D + floor and b = keep_b w + (by_y y)^2 D + floor, D becomes
-    D sqrt(a / b), and w becomes sqrt(a b).
+    With a = keep_a w + (by_d d)^2 / D + floor and b = keep_b w + (by_y y)^2 D + floor, D becomes D
+    sqrt(a / b), and w becomes sqrt(a b).
     """
 
     keep_a: Scalar
@@ -73,7 +72,7 @@ class DiagonalWeights:
 
 @record
 class Weights:
-    """The new direction is W (g g + y y + pairs.y Y) + d d + pairs.s S, or else the matrices'."""
+    """The new direction is W (g g + y y + pairs.y Y) + d d + pairs.s S, unless `use_matrices`."""
 
     g: Scalar
     y: Scalar
@@ -90,7 +89,7 @@ class BestPoint:
 
     is_trial: Flag
     is_iterate: Flag  # the one about to be left
-    is_held: Flag  # whether there is one after this pass
+    is_stored: Flag  # whether there is one after this pass
 
 
 @record
@@ -98,16 +97,16 @@ class Update:
     """What the second sweep is to do."""
 
     trial: Trial  # the one just measured
-    accepted: Flag  # if so, move there; if not, only aim again
-    turns: Flag  # whether a new direction is needed after the move
+    accepted: Flag  # if so, x moves to the trial; if not, only the step changes
+    needs_direction: Flag  # whether a new direction is needed after the move
     weights: Weights
     next_step: Scalar
     best: BestPoint
-    keeps_steady: Flag = FALSE  # d becomes -p where |y| < |p|, and 0 elsewhere; x stays
+    keeps_stable_entries: Flag = FALSE  # d becomes -p where |y| < |p|, and 0 elsewhere; x stays
 
 
 @record
-class Survey:
+class GradientSummary:
     """What a restart finds out about the iterate and the direction -W g."""
 
     gg: Scalar  # in the metric W
@@ -117,24 +116,24 @@ class Survey:
 
 
 @record
-class Sizing:
-    """A direction that goes by the size of each unknown: -size^2 g / `largest_gx`.
+class SizeScaling:
+    """A direction that is scaled by the size of each unknown: -size^2 g / `largest_gx`.
 
     Here g is divided by its largest entry. The size is `largest_gx` / |g|, or |x| if that is less
-    and not 0. It is kept from `least` to `most`.
+    and not 0. It is clipped to lie between `least` and `most`.
     """
 
     is_wanted: Flag  # if not, nothing changes
-    to_one: Scalar  # 1 / max |g|
+    inverse_largest_g: Scalar  # 1 / max |g|
     largest_gx: Scalar
     least: Scalar
     most: Scalar
     unit: Scalar  # unless it is 0, D becomes (size / unit)^2
-    leaves_bounds: Flag  # instead, each loose unknown moves off its bound by its size
+    leaves_bounds: Flag  # instead, move each unknown off its weakly active bound by its size
 
 
 @record
-class Extent:
+class LargestEntries:
     largest_x: Scalar
     largest_d: Scalar
 
@@ -154,21 +153,23 @@ class Sweeps(Protocol):
     def update(self, update: Update) -> None:
         """The second sweep."""
 
-    def aim(self, step: Scalar) -> None:
-        """Make this the next trial's step, in place of any that the update named."""
+    def set_step(self, step: Scalar) -> None:
+        """Sets the next trial's step, in place of the one that the update gave."""
 
     def go_to_best(self, condition: Flag) -> None: ...
 
-    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag, inset: Scalar) -> Survey:
-        """Make d the steepest descent, and clear the stored pairs.
+    def restart(
+        self, scale: Scalar, largest_g: Scalar, precondition: Flag, bound_margin: Scalar
+    ) -> GradientSummary:
+        """Makes d the steepest descent, and clears the stored pairs.
 
-        From now on, trials keep `inset` inside the bounds, since g is not finite on one of them.
+        From now on, trials keep `bound_margin` inside the bounds.
         """
 
-    def use_sizes(self, sizing: Sizing) -> None:
-        """After a restart, in place of its direction."""
+    def scale_by_sizes(self, size_scaling: SizeScaling) -> None:
+        """Replaces a restart's direction by one that is scaled by the sizes of the unknowns."""
 
-    def extent(self) -> Extent: ...
+    def largest_entries(self) -> LargestEntries: ...
 
     def trial_norm(self) -> Scalar:
         """The norm of the projected gradient. A complex entry counts by its modulus."""

@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 
 from xcg_backends.arrays import Array, Box
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import map_leaves, replace
 from xcg_backends.sweeps import (
-    Extent,
-    Sizing,
+    GradientSummary,
+    LargestEntries,
+    SizeScaling,
     Storage,
-    Survey,
     Trial,
     Update,
 )
@@ -37,20 +37,25 @@ class ArraySweeps:
 
     def __init__(
         self,
-        edge: HostEdge,
+        adapter: HostAdapter,
         x0: Array,
         box: Box | None,
         storage: Storage,
         order: float,
         preconditioner: Callable[[Array], Array] | None = None,
     ) -> None:
-        self.edge, self.xp, self.order, self.preconditioner = edge, edge.xp, order, preconditioner
-        self.box, self.formulas = box, Formulas(edge.xp, edge.dtype, edge.precision)
+        self.adapter, self.xp, self.order, self.preconditioner = (
+            adapter,
+            adapter.xp,
+            order,
+            preconditioner,
+        )
+        self.box, self.formulas = box, Formulas(adapter.xp, adapter.dtype, adapter.precision)
         self.value: Array = None  # f, g, M g and the matrices' direction, for the pass under way
         self.gradient: Array = None
         self._z: Array = None
-        self._whole: Array = None
-        x, zeros = self.formulas.clipped(edge.copied(x0), box), self._filled(0.0)
+        self._dense_direction: Array = None
+        x, zeros = self.formulas.clipped(adapter.copied(x0), box), self._filled(0.0)
         self.vectors = Vectors(x, gradient=zeros, d=zeros, step=0.0)
         self._store(storage)
 
@@ -59,7 +64,7 @@ class ArraySweeps:
     def trial_point(self) -> Array:
         v, trial = self.vectors, None
         for block in self.blocks:
-            part = Vectors(cut(v.x, block), None, cut(v.d, block), inset=v.inset)
+            part = Vectors(cut(v.x, block), None, cut(v.d, block), bound_margin=v.bound_margin)
             point = self.formulas.point(part, box_in(self.box, block), v.step)
             trial = self._written(trial, block, point, v.x.dtype)
         return trial
@@ -70,7 +75,7 @@ class ArraySweeps:
     def point(self, at_best: bool, is_last: bool = False) -> tuple[Array, Array]:
         v = self.vectors
         x, gradient = (v.best_x, v.best_gradient) if at_best else (v.x, v.gradient)
-        return (x, gradient) if is_last else (self.edge.copied(x), self.edge.copied(gradient))
+        return (x, gradient) if is_last else (self.adapter.copied(x), self.adapter.copied(gradient))
 
     def contents(self) -> Vectors:
         v = self.vectors
@@ -84,7 +89,7 @@ class ArraySweeps:
     def with_contents(self, new: Vectors) -> Self:
         twin, old = copy.copy(self), self.vectors
         v = map_leaves(
-            lambda leaf: self.edge.copied(leaf) if getattr(leaf, "ndim", 0) else leaf, new
+            lambda leaf: self.adapter.copied(leaf) if getattr(leaf, "ndim", 0) else leaf, new
         )
         for name in ROWS:
             rows, count = getattr(v, name) or [], len(getattr(old, name) or [])
@@ -96,20 +101,24 @@ class ArraySweeps:
                 else None,
             )
         if v.diagonal is None:
-            v.diagonal, v.curvature = old.diagonal, old.curvature
-        twin.vectors = replace(v, matrices=as_large(self.edge, v.matrices) if v.matrices else None)
+            v.diagonal, v.diagonal_weight = old.diagonal, old.diagonal_weight
+        twin.vectors = replace(
+            v, matrices=as_large(self.adapter, v.matrices) if v.matrices else None
+        )
         return twin
 
     def release(self) -> None:
         self.value = self.gradient = None
 
     def _store(self, storage: Storage) -> None:
-        self.blocks = blocks_of(self.edge, storage.pairs)
-        self._row_dtype = self.xp.float32 if storage.narrow_pairs else self.edge.dtype
+        self.blocks = blocks_of(self.adapter, storage.pairs)
+        self._row_dtype = self.xp.float32 if storage.float32_pairs else self.adapter.dtype
         v = self._without_pairs(replace(self.vectors, matrices=None), storage.pairs)
         if storage.diagonal and v.diagonal is None:
-            is_narrow = self.edge.size > DOUBLE_DIAGONAL_UP_TO
-            v.diagonal = v.curvature = self._filled(1.0, self.xp.float32 if is_narrow else None)
+            float32_diagonal = self.adapter.size > DOUBLE_DIAGONAL_UP_TO
+            v.diagonal = v.diagonal_weight = self._filled(
+                1.0, self.xp.float32 if float32_diagonal else None
+            )
         self.vectors, self._matrix_count = v, storage.matrices
 
     def _without_pairs(self, v: Vectors, count: int) -> Vectors:
@@ -129,30 +138,30 @@ class ArraySweeps:
         v = self.vectors
         c = self.formulas.changes(v, self.box, self.gradient, trial)
         vectors = [c.g, c.y, c.d, v.diagonal if trial.use_diagonal else self._filled(1.0)]
-        work = LargeWorkspace(self.edge, self._matrix_count, v.matrices, vectors)
+        work = LargeWorkspace(self.adapter, self._matrix_count, v.matrices, vectors)
         found = formula(work, given)
-        self.vectors, self._whole = replace(v, matrices=work.kept), work.direction
+        self.vectors, self._dense_direction = replace(v, matrices=work.kept), work.direction
         return found
 
     def update(self, update: Update) -> None:
         v, best = replace(self.vectors, step=update.next_step), update.best
         if best.is_trial:
-            v.best_x, v.best_gradient = self.trial_point(), self.edge.copied(self.gradient)
+            v.best_x, v.best_gradient = self.trial_point(), self.adapter.copied(self.gradient)
         elif best.is_iterate:
             v.best_x, v.best_gradient = v.x, v.gradient
-        elif not best.is_held:
+        elif not best.is_stored:
             v.best_x = v.best_gradient = None
-        if update.turns:
-            self._turn(v, update)
-        if update.keeps_steady:
-            v.d = self.formulas.steady(v, self.box, self.gradient, update.trial.scale)
+        if update.needs_direction:
+            self._new_direction(v, update)
+        if update.keeps_stable_entries:
+            v.d = self.formulas.stable_entries(v, self.box, self.gradient, update.trial.scale)
         if update.accepted:
-            v.x, v.gradient = self.trial_point(), self.edge.copied(self.gradient)
+            v.x, v.gradient = self.trial_point(), self.adapter.copied(self.gradient)
         self.vectors, self.value, self.gradient = v, None, None
 
     # Rare events and options
 
-    def aim(self, step: Scalar) -> None:
+    def set_step(self, step: Scalar) -> None:
         self.vectors = replace(self.vectors, step=step)
 
     def go_to_best(self, condition: Flag) -> None:
@@ -161,48 +170,56 @@ class ArraySweeps:
             moved = replace(v, x=v.best_x, gradient=v.best_gradient)
             self.vectors = replace(moved, best_x=None, best_gradient=None)
 
-    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag, inset: Scalar) -> Survey:
+    def restart(
+        self, scale: Scalar, largest_g: Scalar, precondition: Flag, bound_margin: Scalar
+    ) -> GradientSummary:
         z = self._preconditioned(scale, self.vectors.gradient) if precondition else None
-        v, totals, whole = replace(self.vectors, z=z, inset=inset), Totals(self.edge), None
+        v, totals, full = (
+            replace(self.vectors, z=z, bound_margin=bound_margin),
+            Totals(self.adapter),
+            None,
+        )
         for block in self.blocks:
             part, box = vectors_in(v, block), box_in(self.box, block)
-            d, factors, sizes = self.formulas.steepest(part, box, scale, largest, cut(z, block))
-            whole = self._written(whole, block, d, v.x.dtype)
+            d, factors, sizes = self.formulas.steepest(part, box, scale, largest_g, cut(z, block))
+            full = self._written(full, block, d, v.x.dtype)
             totals.add(factors, sizes)
-        self.vectors = self._without_pairs(replace(v, d=whole), len(v.s_rows or ()))
-        return Survey(**totals.read())
+        self.vectors = self._without_pairs(replace(v, d=full), len(v.s_rows or ()))
+        return GradientSummary(**totals.read())
 
-    def use_sizes(self, sizing: Sizing) -> None:
-        if not sizing.is_wanted:
+    def scale_by_sizes(self, size_scaling: SizeScaling) -> None:
+        if not size_scaling.is_wanted:
             return
-        v, whole, diagonal = self.vectors, None, None
+        v, full, diagonal = self.vectors, None, None
         for block in self.blocks:
-            d, entries = self.formulas.sized(vectors_in(v, block), box_in(self.box, block), sizing)
-            whole = self._written(whole, block, d, v.x.dtype)
-            if sizing.unit > 0:
+            d, entries = self.formulas.scaled_by_size(
+                vectors_in(v, block), box_in(self.box, block), size_scaling
+            )
+            full = self._written(full, block, d, v.x.dtype)
+            if size_scaling.unit > 0:
                 diagonal = self._written(diagonal, block, entries, v.diagonal.dtype)
-        self.vectors = replace(v, d=whole)
+        self.vectors = replace(v, d=full)
         if diagonal is not None:
             ones = self._filled(1.0, diagonal.dtype)
-            self.vectors = replace(self.vectors, diagonal=diagonal, curvature=ones)
+            self.vectors = replace(self.vectors, diagonal=diagonal, diagonal_weight=ones)
 
-    def extent(self) -> Extent:
-        v, totals = self.vectors, Totals(self.edge)
+    def largest_entries(self) -> LargestEntries:
+        v, totals = self.vectors, Totals(self.adapter)
         for block in self.blocks:
             totals.add({}, {"largest_x": abs(cut(v.x, block)), "largest_d": abs(cut(v.d, block))})
-        return Extent(**totals.read())
+        return LargestEntries(**totals.read())
 
     def trial_norm(self) -> Scalar:
         x = None if self.box is None else self.trial_point()
-        return gradient_norm(self.edge, self.box, self.order, x, self.gradient)
+        return gradient_norm(self.adapter, self.box, self.order, x, self.gradient)
 
     def norm(self, at_best: Flag) -> Scalar:
-        return gradient_norm(self.edge, self.box, self.order, *self.point(at_best, is_last=True))
+        return gradient_norm(self.adapter, self.box, self.order, *self.point(at_best, is_last=True))
 
     # The two sweeps, block by block
 
     def _measure(self, trial: Trial, z: Array) -> Sums:
-        v, formulas, totals = self.vectors, self.formulas, Totals(self.edge)
+        v, formulas, totals = self.vectors, self.formulas, Totals(self.adapter)
         with_pairs = v.s_rows is not None and (z is None) == (self.preconditioner is None)
         for block in self.blocks:
             part, box = vectors_in(v, block), box_in(self.box, block)
@@ -213,7 +230,7 @@ class ArraySweeps:
         return totals.read(self.value)
 
     def _pair_products(self, v: Vectors, c: Changes, z: Array, trial: Trial) -> Sums:
-        stack, product, v = self.xp.stack, self.edge.product, with_wide_rows(self.formulas, v)
+        stack, product, v = self.xp.stack, self.adapter.product, with_wide_rows(self.formulas, v)
         basis = weighted = stack((*v.y_rows, c.y, c.g))
         if z is not None:
             weighted = stack((*v.z_rows, z - v.z, z))
@@ -222,18 +239,20 @@ class ArraySweeps:
         of_s, yd = product(stack(v.s_rows), basis[-2:, :].T), product(basis[:-2, :], c.d)
         return {"sg": of_s[:, 1], "sy": of_s[:, 0], "yd": yd, "gram": product(basis, weighted.T)}
 
-    def _turn(self, new: Vectors, update: Update) -> None:
+    def _new_direction(self, new: Vectors, update: Update) -> None:
         """Give `new` the direction, the pair and the diagonal that follow a step."""
-        old, whole = self.vectors, dict[str, Array]()
+        old, full = self.vectors, dict[str, Array]()
         for block in self.blocks:
             part, box = vectors_in(old, block), box_in(self.box, block)
             gradient, z = cut(self.gradient, block), cut(self._z, block)
-            turned = self.formulas.turned(part, box, gradient, z, cut(self._whole, block), update)
-            for name, values in turned._asdict().items():
+            new_entries = self.formulas.new_entries(
+                part, box, gradient, z, cut(self._dense_direction, block), update
+            )
+            for name, values in new_entries._asdict().items():
                 if values is not None:
                     dtype = self._row_dtype if name.endswith("_row") else getattr(old, name).dtype
-                    whole[name] = self._written(whole.get(name), block, values, dtype)
-        for name, vector in whole.items():
+                    full[name] = self._written(full.get(name), block, values, dtype)
+        for name, vector in full.items():
             if name.endswith("_row"):
                 setattr(new, f"{name}s", [*getattr(old, f"{name}s")[1:], vector])
             else:
@@ -242,7 +261,7 @@ class ArraySweeps:
 
     def _preconditioned(self, scale: Scalar, gradient: Array) -> Array:
         assert self.preconditioner is not None
-        return self.edge.copied(self.preconditioner(float(scale) * gradient))
+        return self.adapter.copied(self.preconditioner(float(scale) * gradient))
 
     def _written(self, vector: Array, block: Block, values: Array, dtype: Any) -> Array:
         """The vector, or a new one in place of None, with these values in the block."""
@@ -250,22 +269,24 @@ class ArraySweeps:
         if block is None:
             return values
         if vector is None:
-            vector = self.xp.empty(self.edge.size, dtype=dtype, device=self.edge.device)
+            vector = self.xp.empty(self.adapter.size, dtype=dtype, device=self.adapter.device)
         vector[block] = values
         return vector
 
     def _filled(self, value: float, dtype: Any = None) -> Array:
-        dtype = self.edge.dtype if dtype is None else dtype
-        return self.xp.full((self.edge.size,), value, dtype=dtype, device=self.edge.device)
+        dtype = self.adapter.dtype if dtype is None else dtype
+        return self.xp.full((self.adapter.size,), value, dtype=dtype, device=self.adapter.device)
 
 
-def gradient_norm(edge: HostEdge, box: Box | None, order: float, x: Array, g: Array) -> Scalar:
-    xp = edge.xp
-    sizes = edge.moduli(Formulas(xp, edge.dtype, edge.precision).projected(x, g, box))
+def gradient_norm(
+    adapter: HostAdapter, box: Box | None, order: float, x: Array, g: Array
+) -> Scalar:
+    xp = adapter.xp
+    sizes = adapter.moduli(Formulas(xp, adapter.dtype, adapter.precision).projected(x, g, box))
     if order == -math.inf:
         return np.float64(float(xp.min(sizes)))
-    largest = np.float64(float(xp.max(sizes)))
-    if order == math.inf or not 0 < largest < math.inf:
-        return largest
-    total = np.float64(float(xp.sum((sizes / float(largest)) ** order)))
-    return np.float64(largest * total ** (1 / order))
+    peak = np.float64(float(xp.max(sizes)))
+    if order == math.inf or not 0 < peak < math.inf:
+        return peak
+    total = np.float64(float(xp.sum((sizes / float(peak)) ** order)))
+    return np.float64(peak * total ** (1 / order))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from xcg_backends.arrays import Array, Box
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps.formulas import Factors
 from xcg_backends.sweeps.measures import Sums
@@ -14,11 +14,24 @@ from xcg_backends.sweeps.vectors import Vectors
 Block = slice | None  # None is the whole vector
 NUMPY_BLOCK = 10_000  # stays in the cache; BLAS starts threads for longer inner products
 DEVICE_BLOCK = 2**22
-READ_BY_SWEEPS = ("x", "gradient", "d", "s_rows", "y_rows", "diagonal", "curvature", "z", "z_rows")
+READ_BY_SWEEPS = (
+    "x",
+    "gradient",
+    "d",
+    "s_rows",
+    "y_rows",
+    "diagonal",
+    "diagonal_weight",
+    "z",
+    "z_rows",
+)
 
 
-def blocks_of(edge: HostEdge, pairs: int) -> list[Block]:
-    size, length = edge.size, NUMPY_BLOCK if edge.xp is np else DEVICE_BLOCK // (1 + pairs // 8)
+def blocks_of(adapter: HostAdapter, pairs: int) -> list[Block]:
+    size, length = (
+        adapter.size,
+        NUMPY_BLOCK if adapter.xp is np else DEVICE_BLOCK // (1 + pairs // 8),
+    )
     if size <= length:
         return [None]
     return [slice(begin, min(begin + length, size)) for begin in range(0, size, length)]
@@ -45,33 +58,40 @@ def box_in(box: Box | None, block: Block) -> Box | None:
 class Totals:
     """Sums and largest entries by name. They stay on the device until all are read at once."""
 
-    def __init__(self, edge: HostEdge) -> None:
-        self._edge = edge
+    def __init__(self, adapter: HostAdapter) -> None:
+        self._adapter = adapter
         self._blocks: list[dict[str, Array]] = []
         self._sizes: set[str] = set()
 
     def add(self, factors: dict[str, Factors], sizes: dict[str, Array], **products: Array) -> None:
         """One block's share."""
-        share = {name: self._edge.product(a, b) for name, (a, b) in factors.items()} | products
-        self._blocks.append(share | {name: self._edge.xp.max(size) for name, size in sizes.items()})
+        share = {name: self._adapter.product(a, b) for name, (a, b) in factors.items()} | products
+        self._blocks.append(
+            share | {name: self._adapter.xp.max(size) for name, size in sizes.items()}
+        )
         self._sizes = set(sizes)
 
     def read(self, value: Array = None) -> Sums:
         """The totals, in float64, since one long float32 sum would stop growing; and f."""
-        edge = self._edge
-        rides_along = edge.xp is not np and edge.is_on_device(value)
+        adapter = self._adapter
+        is_read_with_sums = adapter.xp is not np and adapter.is_on_device(value)
         pieces = [piece for share in self._blocks for piece in share.values()]
-        pieces += [value] * rides_along
-        if edge.xp is np:
+        pieces += [value] * is_read_with_sums
+        if adapter.xp is np:
             numbers = np.concatenate(pieces, axis=None, dtype=float)
         else:
-            numbers = edge.read(edge.xp.concat([edge.xp.reshape(p, (-1,)) for p in pieces]))
-        table = numbers[: len(numbers) - rides_along].reshape(len(self._blocks), -1)
-        added, largest, sums, begin = table.sum(axis=0), table.max(axis=0), Sums(), 0
+            numbers = adapter.read(
+                adapter.xp.concat([adapter.xp.reshape(p, (-1,)) for p in pieces])
+            )
+        table = numbers[: len(numbers) - is_read_with_sums].reshape(len(self._blocks), -1)
+        added, largest_g, sums, begin = table.sum(axis=0), table.max(axis=0), Sums(), 0
         for name, piece in self._blocks[0].items():
-            end, column = begin + math.prod(piece.shape), largest if name in self._sizes else added
+            end, column = (
+                begin + math.prod(piece.shape),
+                largest_g if name in self._sizes else added,
+            )
             sums[name] = column[begin:end].reshape(piece.shape) if piece.ndim else column[begin]
             begin = end
         if value is not None:
-            sums["f"] = numbers[-1] if rides_along else edge.as_scalar(value)
+            sums["f"] = numbers[-1] if is_read_with_sums else adapter.as_scalar(value)
         return sums

@@ -11,28 +11,28 @@ from typing import Any, NamedTuple
 from xcg_backends.arrays import Array, Box
 from xcg_backends.scalars import FALSE, Flag, Scalar, where
 from xcg_backends.scalars.precision import Precision
-from xcg_backends.scalars.small import Small
-from xcg_backends.sweeps import DiagonalWeights, Sizing, Trial, Update, Weights
+from xcg_backends.scalars.small import SmallArray
+from xcg_backends.sweeps import DiagonalWeights, SizeScaling, Trial, Update, Weights
 from xcg_backends.sweeps.vectors import Vectors
 
 Factors = tuple[Array, Array]
-KEPT_DISTANCE = 0.1  # the share of its distance from a bound that an unknown keeps; see `reach`
-# From a bound such as 1e-9, which stands for 0, a tiny slope lets an unknown drift a little way.
-LOOSE_DISTANCE, LOOSE_RATIO = 1e-3, 1e4
+KEPT_DISTANCE = 0.1  # with a margin, a step leaves this share of the distance to a bound
+# An unknown this near a bound counts as on it. A tiny slope can move one off a bound such as 1e-9.
+NEAR_BOUND_DISTANCE, NEAR_BOUND_RATIO = 1e-3, 1e4
 
 
 class Changes(NamedTuple):
-    """g, y, d and p as `sweeps` defines them, the trial, and with bounds where it was bent."""
+    """g, y, d and p as `sweeps` defines them, the trial point, and the clipped entries."""
 
     g: Array
     y: Array
     d: Array
     p: Array
     moved: Array
-    bent: Array = None
+    is_clipped: Array = None
 
 
-class Turned(NamedTuple):
+class NewEntries(NamedTuple):
     """The new entries of each vector that a new direction changes."""
 
     d: Array
@@ -40,7 +40,7 @@ class Turned(NamedTuple):
     y_row: Array
     z_row: Array
     diagonal: Array
-    curvature: Array
+    diagonal_weight: Array
 
 
 def possibly(condition: Flag) -> bool:
@@ -51,14 +51,16 @@ def possibly(condition: Flag) -> bool:
 class Formulas:
     def __init__(self, xp: Any, dtype: Any, precision: Precision) -> None:
         self.xp, self.dtype = xp, dtype
-        self.precision, self.furthest = precision, precision.huge * precision.eps
+        self.precision, self.max_move = precision, precision.huge * precision.eps
 
     def number(self, value: Scalar) -> Any:
         """The scalar in a form that does not widen float32."""
         return float(value)
 
-    def mix(self, weights: Small, rows: list[Array]) -> Array:
-        """The weights go as numbers, since sending an array to a device makes the host wait."""
+    def mix(self, weights: SmallArray, rows: list[Array]) -> Array:
+        """The weighted sum of the rows. The weights are floats, since uploading an array would
+        wait.
+        """
         terms = (self.number(weights[k]) * self.widened(row) for k, row in enumerate(rows))
         return functools.reduce(operator.add, terms)
 
@@ -80,31 +82,38 @@ class Formulas:
     def clipped(self, x: Array, box: Box | None) -> Array:
         return x if box is None else self.xp.minimum(self.xp.maximum(x, box.lower), box.upper)
 
-    def edges(self, box: Box, inset: Scalar) -> Box:
-        """Where an unknown counts as on a bound: `inset` inside it, or at least a rounding."""
-        if not possibly(inset > 0):
+    def inner_box(self, box: Box, bound_margin: Scalar) -> Box:
+        """The box on whose sides bounds are active. A margin is at least a few roundings of the
+        bound.
+        """
+        if not possibly(bound_margin > 0):
             return box
         xp, half_width = self.xp, (box.upper - box.lower) / 2
 
         def margin(side: Array) -> Array:
             rounding = 4 * self.precision.eps * self._capped(abs(side))
-            least = xp.where(rounding < self.number(inset), self.number(inset), rounding)
-            return xp.minimum(least, half_width) * self.number(inset > 0)
+            least = xp.where(
+                rounding < self.number(bound_margin), self.number(bound_margin), rounding
+            )
+            return xp.minimum(least, half_width) * self.number(bound_margin > 0)
 
         return Box(box.lower + margin(box.lower), box.upper - margin(box.upper))
 
-    def reach(self, x: Array, box: Box | None, inset: Scalar) -> Box | None:
-        """Where a trial from x may lie. With an inset, it only goes part of the way to a bound."""
-        if box is None or not possibly(inset > 0):
+    def trial_box(self, x: Array, box: Box | None, bound_margin: Scalar) -> Box | None:
+        """Where a trial from x may lie. With a margin, it only goes part of the way to a bound."""
+        if box is None or not possibly(bound_margin > 0):
             return box
-        edges, kept = self.edges(box, inset), self.number((inset > 0) * KEPT_DISTANCE)
+        inner_box, kept = (
+            self.inner_box(box, bound_margin),
+            self.number((bound_margin > 0) * KEPT_DISTANCE),
+        )
         return Box(
-            self.xp.maximum(edges.lower, box.lower + kept * self._capped(x - box.lower)),
-            self.xp.minimum(edges.upper, box.upper - kept * self._capped(box.upper - x)),
+            self.xp.maximum(inner_box.lower, box.lower + kept * self._capped(x - box.lower)),
+            self.xp.minimum(inner_box.upper, box.upper - kept * self._capped(box.upper - x)),
         )
 
     def _capped(self, size: Array) -> Array:
-        return self.xp.where(size < self.furthest, size, self.furthest)
+        return self.xp.where(size < self.max_move, size, self.max_move)
 
     def is_free(self, x: Array, g: Array, box: Box) -> Array:
         """False where x is on a bound that g pushes against."""
@@ -113,11 +122,11 @@ class Formulas:
     def points_out(self, x: Array, d: Array, box: Box) -> Array:
         return ((x <= box.lower) & (d < 0)) | ((x >= box.upper) & (d > 0))
 
-    def off_bounds(self, x: Array, g: Array, box: Box) -> Array:
-        """1 or -1, towards the inside, for each loose unknown; else 0."""
+    def inward_sign(self, x: Array, g: Array, box: Box) -> Array:
+        """1 or -1, towards the inside, where a bound is weakly active; else 0."""
 
         def is_near(distance: Array, side: Array) -> Array:
-            return (distance <= LOOSE_DISTANCE) & (distance <= LOOSE_RATIO * abs(side))
+            return (distance <= NEAR_BOUND_DISTANCE) & (distance <= NEAR_BOUND_RATIO * abs(side))
 
         up = is_near(x - box.lower, box.lower) & (g <= 0)
         down = is_near(box.upper - x, box.upper) & (g >= 0)
@@ -128,8 +137,12 @@ class Formulas:
         """The part of d that can be followed from x."""
         return self.zero_unless(self.is_free(x, g, box) & ~self.points_out(x, d, box), d)
 
-    def masked(self, x: Array, g: Array, box: Box | None, inset: Scalar) -> Array:
-        return g if box is None else self.zero_unless(self.is_free(x, g, self.edges(box, inset)), g)
+    def masked(self, x: Array, g: Array, box: Box | None, bound_margin: Scalar) -> Array:
+        return (
+            g
+            if box is None
+            else self.zero_unless(self.is_free(x, g, self.inner_box(box, bound_margin)), g)
+        )
 
     def projected(self, x: Array, g: Array, box: Box | None) -> Array:
         """Minus the move that the box allows along -g. clip(x - g) - x would round g away."""
@@ -138,7 +151,7 @@ class Formulas:
     # The first sweep
 
     def point(self, v: Vectors, box: Box | None, step: Scalar) -> Array:
-        return self.clipped(v.x + self.number(step) * v.d, self.reach(v.x, box, v.inset))
+        return self.clipped(v.x + self.number(step) * v.d, self.trial_box(v.x, box, v.bound_margin))
 
     def changes(self, v: Vectors, box: Box | None, gradient: Array, trial: Trial) -> Changes:
         g, p = self.scaled(trial.scale, gradient), self.scaled(trial.scale, v.gradient)
@@ -146,15 +159,21 @@ class Formulas:
         moved = self.point(v, box, trial.step) if v.trial is None else v.trial
         if box is None:
             return Changes(g, y, v.d, p, moved)
-        edges, reach = self.edges(box, v.inset), self.reach(v.x, box, v.inset) or box
-        bent, was_free = self.points_out(moved, v.d, reach), self.is_free(v.x, v.gradient, edges)
+        inner_box, trial_box = (
+            self.inner_box(box, v.bound_margin),
+            self.trial_box(v.x, box, v.bound_margin) or box,
+        )
+        is_clipped, was_free = (
+            self.points_out(moved, v.d, trial_box),
+            self.is_free(v.x, v.gradient, inner_box),
+        )
         return Changes(
-            self.zero_unless(self.is_free(moved, gradient, edges), g),
+            self.zero_unless(self.is_free(moved, gradient, inner_box), g),
             self.zero_unless(was_free & self.xp.isfinite(y), y),
-            self.xp.where(bent, (moved - v.x) / self.number(trial.step), v.d),
+            self.xp.where(is_clipped, (moved - v.x) / self.number(trial.step), v.d),
             self.zero_unless(was_free, p),
             moved,
-            bent,
+            is_clipped,
         )
 
     def factors(self, v: Vectors, c: Changes, z: Array) -> dict[str, Factors]:
@@ -162,10 +181,13 @@ class Formulas:
         wg, wy = (c.g, c.y) if z is None else (z, z - v.z)
         factors = {"gg": (c.g, wg), "gy": (c.y, wg), "yy": (c.y, wy)}
         factors |= {"gd": (c.g, c.d), "pd": (c.p, c.d), "dd": (c.d, c.d)}
-        factors["stake"] = abs(c.g), abs(c.moved)
-        if c.bent is not None:
-            straight, lost = self.zero_unless(~c.bent, v.d), self.zero_unless(c.bent, v.d)
-            factors |= {"dy": (c.y, c.d), "lost": (lost, lost)}
+        factors["sum_abs_gx"] = abs(c.g), abs(c.moved)
+        if c.is_clipped is not None:
+            straight, clipped_dd = (
+                self.zero_unless(~c.is_clipped, v.d),
+                self.zero_unless(c.is_clipped, v.d),
+            )
+            factors |= {"dy": (c.y, c.d), "clipped_dd": (clipped_dd, clipped_dd)}
             factors |= {"slope": (c.g, straight), "first_slope": (c.p, v.d)}
         if v.diagonal is not None:
             diagonal = self.widened(v.diagonal)
@@ -178,30 +200,39 @@ class Formulas:
         """The factors; and the arrays whose largest entries are wanted."""
         factors = self.factors(v, c, z)
         if box is None:
-            return factors, {"largest": abs(gradient)}
-        masked = self.masked(c.moved, gradient, box, v.inset)
+            return factors, {"largest_g": abs(gradient)}
+        masked = self.masked(c.moved, gradient, box, v.bound_margin)
         projected = self.projected(c.moved, gradient, box)
-        factors["fall"] = self.zero_unless(projected != masked, masked), projected
-        inward = self.off_bounds(c.moved, gradient, box)
-        factors |= {"loose": (inward, inward), "pull": (self.zero_unless(c.g * c.d < 0, c.g), c.d)}
-        return factors, {"largest": abs(masked), "residual": abs(projected)}
+        factors["decrease_to_bound"] = self.zero_unless(projected != masked, masked), projected
+        inward = self.inward_sign(c.moved, gradient, box)
+        factors |= {
+            "weakly_active": (inward, inward),
+            "inward_slope": (self.zero_unless(c.g * c.d < 0, c.g), c.d),
+        }
+        return factors, {"largest_g": abs(masked), "largest_projected_g": abs(projected)}
 
     # The second sweep
 
-    def turned(
-        self, v: Vectors, box: Box | None, gradient: Array, z: Array, whole: Array, update: Update
-    ) -> Turned:
-        """z is the preconditioner's image of g, and `whole` the matrices' direction."""
+    def new_entries(
+        self,
+        v: Vectors,
+        box: Box | None,
+        gradient: Array,
+        z: Array,
+        dense_direction: Array,
+        update: Update,
+    ) -> NewEntries:
+        """z is the preconditioned gradient, and `dense_direction` the one from the matrices."""
         c = self.changes(v, box, gradient, update.trial)
         weights, number = update.weights, self.number
         d = self.direction(v, c, z, weights)
         if weights.use_matrices is not None:
-            d = where(weights.use_matrices, self.xp.astype(whole, self.dtype), d)
+            d = where(weights.use_matrices, self.xp.astype(dense_direction, self.dtype), d)
         d = self.finite(d)
         if box is not None:
-            d = self.within(c.moved, gradient, d, self.edges(box, v.inset))
+            d = self.within(c.moved, gradient, d, self.inner_box(box, v.bound_margin))
 
-        s_row = y_row = z_row = diagonal = curvature = None
+        s_row = y_row = z_row = diagonal = diagonal_weight = None
         if v.s_rows is not None and (pairs := weights.pairs) is not None:
             s_row, y_row = number(pairs.of_d) * c.d, self.scaled(pairs.of_y, c.y)
             z_row = None if z is None else z - v.z
@@ -211,8 +242,8 @@ class Formulas:
                 if z_row is not None:
                     z_row = z_row - number(pairs.v) * v.z_rows[-1]
         if weights.diagonal is not None:
-            diagonal, curvature = self.learned(v, c, weights.diagonal)
-        return Turned(d, s_row, y_row, z_row, diagonal, curvature)
+            diagonal, diagonal_weight = self.learned(v, c, weights.diagonal)
+        return NewEntries(d, s_row, y_row, z_row, diagonal, diagonal_weight)
 
     def direction(self, v: Vectors, c: Changes, z: Array, weights: Weights) -> Array:
         pairs = None if v.s_rows is None else weights.pairs
@@ -228,16 +259,20 @@ class Formulas:
             d += self.mix(pairs.s, v.s_rows)
         return d
 
-    def steady(self, v: Vectors, box: Box | None, gradient: Array, scale: Scalar) -> Array:
-        p = self.masked(v.x, v.gradient, box, v.inset)
+    def stable_entries(self, v: Vectors, box: Box | None, gradient: Array, scale: Scalar) -> Array:
+        p = self.masked(v.x, v.gradient, box, v.bound_margin)
         return self.zero_unless(abs(gradient - p) < abs(p), self.number(-scale) * p)
 
     def finite(self, d: Array) -> Array:
         """Without the entries that could make a trial overflow."""
-        return self.zero_unless(abs(d) < self.furthest, d)
+        return self.zero_unless(abs(d) < self.max_move, d)
 
     def learned(self, v: Vectors, c: Changes, w: DiagonalWeights) -> tuple[Array, Array]:
-        diagonal, weight, number = self.widened(v.diagonal), self.widened(v.curvature), self.number
+        diagonal, weight, number = (
+            self.widened(v.diagonal),
+            self.widened(v.diagonal_weight),
+            self.number,
+        )
         s, y = number(w.by_d) * c.d, number(w.by_y) * c.y
         a = s * (s / diagonal) + (number(w.keep_a) * weight + number(w.floor))
         b = y * (y * diagonal) + (number(w.keep_b) * weight + number(w.floor))
@@ -252,24 +287,28 @@ class Formulas:
     # Restarts
 
     def steepest(
-        self, v: Vectors, box: Box | None, scale: Scalar, largest: Scalar, z: Array
+        self, v: Vectors, box: Box | None, scale: Scalar, largest_g: Scalar, z: Array
     ) -> tuple[Array, dict[str, Factors], dict[str, Array]]:
-        """The direction -W g, then the factors and sizes of a `Survey`."""
-        g = self.scaled(scale, self.masked(v.x, v.gradient, box, v.inset))
+        """The direction -W g, then the factors and sizes of a `GradientSummary`."""
+        g = self.scaled(scale, self.masked(v.x, v.gradient, box, v.bound_margin))
         wg = g if z is None else z
-        weighted_x = g * self.number(1 / (scale * largest)) * v.x
+        weighted_x = g * self.number(1 / (scale * largest_g)) * v.x
         sizes = {"largest_x": abs(v.x), "largest_gx": abs(weighted_x)}
         return self.finite(-wg), {"gg": (g, wg), "dd": (wg, wg)}, sizes
 
-    def sized(self, v: Vectors, box: Box | None, sizing: Sizing) -> tuple[Array, Array]:
+    def scaled_by_size(
+        self, v: Vectors, box: Box | None, size_scaling: SizeScaling
+    ) -> tuple[Array, Array]:
         """The direction and the diagonal."""
-        top = self.number(sizing.largest_gx)
-        g = self.masked(v.x, v.gradient, box, v.inset) * self.number(sizing.to_one)
+        top = self.number(size_scaling.largest_gx)
+        g = self.masked(v.x, v.gradient, box, v.bound_margin) * self.number(
+            size_scaling.inverse_largest_g
+        )
         size = top / abs(g)
         size = self.xp.where((v.x != 0) & (abs(v.x) < size), abs(v.x), size)
-        size = self._between(size, sizing.least, sizing.most)
+        size = self._between(size, size_scaling.least, size_scaling.most)
         d = size * (g * -size / top)
         if box is not None:
-            d = where(sizing.leaves_bounds, size * self.off_bounds(v.x, v.gradient, box), d)
-        root = size / self.number(sizing.unit)
+            d = where(size_scaling.leaves_bounds, size * self.inward_sign(v.x, v.gradient, box), d)
+        root = size / self.number(size_scaling.unit)
         return self.finite(d), root * root

@@ -1,4 +1,4 @@
-"""What a dense quasi-Newton formula works with. The formulas are in `xcg/directions/`.
+"""The interface of a dense quasi-Newton formula. The formulas are in `xcg/algorithm/directions/`.
 
 A backend offers two operations on a matrix: multiply, and add a few outer products to a multiple.
 Its vectors add, subtract, multiply and divide by entry, and take a scalar factor on the right.
@@ -49,14 +49,16 @@ class Workspace(ABC):
 
     @abstractmethod
     def matrices(self, restarts: Flag, diagonal: Array) -> Matrices:
-        """Those kept, as `Matrix`es. Or else this diagonal, the identity, and zeros."""
+        """The stored matrices. If `restarts`, new ones: this diagonal, the identity, and zero
+        vectors.
+        """
 
     @abstractmethod
     def dots(self, *pairs: Pair) -> list[Scalar]: ...
 
     @abstractmethod
     def keep(self, matrices: Matrices, direction: Array) -> Array:
-        """Returns the direction, which the second sweep will take."""
+        """Stores the matrices, and the direction for the update sweep. Returns the direction."""
 
 
 @record
@@ -98,7 +100,7 @@ class PlainWorkspace(Workspace):
     def __init__(
         self, kept: Matrices, vectors: list[Array], stored: Callable[[Array], Array]
     ) -> None:
-        """`stored` is for a compiler that would work the direction out again in each reader."""
+        """`stored` stops XLA from recomputing the direction in each operation that reads it."""
         self.kept, self._stored = kept, stored
         self.direction: Array = None
         self.g, self.y, self.d, self.diagonal = vectors

@@ -6,17 +6,17 @@ import numpy as np
 
 from xcg_backends.scalars import FALSE, ZERO, Flag, Scalar
 from xcg_backends.scalars.records import record
-from xcg_backends.scalars.small import Small
+from xcg_backends.scalars.small import SmallArray
 
 Sums: TypeAlias = dict[str, Any]
 
 
 @record
 class PairMeasures:
-    sg: Small  # S g
-    sy: Small  # S y
-    yd: Small  # Y d
-    gram: Small  # all products in the metric W among the rows of Y, y and g, in that order
+    sg: SmallArray  # S g
+    sy: SmallArray  # S y
+    yd: SmallArray  # Y d
+    gram: SmallArray  # all products in the metric W among the rows of Y, y and g, in that order
 
 
 @record
@@ -37,23 +37,32 @@ class Measures:
     pd: Scalar
     dd: Scalar
     dy: Scalar
-    slope: Scalar  # of f along the path, at the trial; g.d unless the clip bent the path
+    slope: Scalar  # of f along the path, at the trial; g.d unless the bounds clipped the path
     first_slope: Scalar  # the same at the iterate
-    bent: Flag
-    largest: Scalar  # max |g|, unscaled
-    residual: Scalar  # max |clip(-g, lower - trial, upper - trial)|, unscaled
-    fall: Scalar | None  # what g promises for the moves that the bounds cut short in `residual`
-    stake: Scalar  # sum |g x|
-    loose: Scalar | None  # how many unknowns are
-    pull: Scalar | None  # the negative terms of g.d
+    is_clipped: Flag
+    largest_g: Scalar  # max |g|, unscaled
+    largest_projected_g: Scalar  # max |clip(-g, lower - trial, upper - trial)|, unscaled
+    decrease_to_bound: Scalar | None  # predicted, if x moves to the near bounds
+    sum_abs_gx: Scalar  # sum |g x|
+    weakly_active: Scalar | None  # the number of such bounds
+    inward_slope: Scalar | None  # the sum of the negative terms of g.d
     pairs: PairMeasures | None
     diagonal: DiagonalMeasures | None
 
 
 def blank_sums(bounded: bool, pairs: int, diagonal: bool) -> Sums:
     """Zeros under every name that a first sweep of this kind gives."""
-    names = ["f", "gg", "gy", "yy", "gd", "pd", "dd", "stake", "largest"]
-    names += ["dy", "slope", "first_slope", "lost", "fall", "loose", "pull", "residual"] * bounded
+    names = ["f", "gg", "gy", "yy", "gd", "pd", "dd", "sum_abs_gx", "largest_g"]
+    names += [
+        "dy",
+        "slope",
+        "first_slope",
+        "clipped_dd",
+        "decrease_to_bound",
+        "weakly_active",
+        "inward_slope",
+        "largest_projected_g",
+    ] * bounded
     names += ["diagonal_yy", "diagonal_dd"] * diagonal
     sums: Sums = dict.fromkeys(names, ZERO)
     if pairs:
@@ -64,16 +73,20 @@ def blank_sums(bounded: bool, pairs: int, diagonal: bool) -> Sums:
 
 def measured(sums: Sums) -> Measures:
     """Without bounds the path is straight, so some measures follow from others."""
-    straight = {"slope": sums["gd"], "first_slope": sums["pd"], "residual": sums["largest"]}
+    straight = {
+        "slope": sums["gd"],
+        "first_slope": sums["pd"],
+        "largest_projected_g": sums["largest_g"],
+    }
     return Measures(
         **{name: (straight | sums)[name] for name in straight},
-        **{name: sums[name] for name in ("f", "gg", "gy", "yy", "gd", "pd", "dd", "largest")},
+        **{name: sums[name] for name in ("f", "gg", "gy", "yy", "gd", "pd", "dd", "largest_g")},
         dy=sums["dy"] if "dy" in sums else sums["gd"] - sums["pd"],
-        bent=sums["lost"] > 0 if "lost" in sums else FALSE,
-        fall=sums.get("fall"),
-        stake=sums["stake"],
-        loose=sums.get("loose"),
-        pull=sums.get("pull"),
+        is_clipped=sums["clipped_dd"] > 0 if "clipped_dd" in sums else FALSE,
+        decrease_to_bound=sums.get("decrease_to_bound"),
+        sum_abs_gx=sums["sum_abs_gx"],
+        weakly_active=sums.get("weakly_active"),
+        inward_slope=sums.get("inward_slope"),
         pairs=_group(PairMeasures, sums, "sg", "sy", "yd", "gram"),
         diagonal=_group(DiagonalMeasures, sums, "diagonal_yy", "diagonal_dd"),
     )

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from xcg_backends.arrays import Array, Box
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.scalars import FALSE, ONE, TRUE
 from xcg_backends.scalars.records import flattened, named_leaves
-from xcg_backends.scalars.small import Small
+from xcg_backends.scalars.small import SmallArray
 from xcg_backends.sweeps import (
     BestPoint,
     DiagonalWeights,
     PairWeights,
-    Sizing,
+    SizeScaling,
     Storage,
     Trial,
     Update,
@@ -28,29 +28,34 @@ NO_BEST = BestPoint(FALSE, FALSE, FALSE)
 
 def sample_pass(
     kind: Callable[..., Any],
-    edge: HostEdge,
+    adapter: HostAdapter,
     storage: Storage,
     bounded: bool,
-    spoil: Callable[[Small], Small] = np.asarray,
-) -> Small:
-    """All that the sweeps measure and write in a few passes, as one flat array.
+    spoil: Callable[[SmallArray], SmallArray] = np.asarray,
+) -> SmallArray:
+    """Everything that the sweeps measure and write in a few passes, as one flat array.
 
-    `spoil` gets the last gradient. Arrays are made on the host, so a device compiles nothing else.
+    `spoil` may change the last gradient. Arrays are made on the host, so that a device compiles
+    nothing but the sweeps.
     """
     random, count = np.random.default_rng(0), storage.pairs
 
-    def vector(change: Callable[[Small], Small] = np.asarray) -> Array:
-        return edge.from_small(change(random.uniform(-1, 1, edge.size)))
+    def vector(change: Callable[[SmallArray], SmallArray] = np.asarray) -> Array:
+        return adapter.from_coordinates(change(random.uniform(-1, 1, adapter.size)))
 
-    box = Box(vector(lambda numbers: -abs(numbers)), edge.from_small(np.array(0.75)))
-    sweeps = kind(edge, vector(), box if bounded else None, storage, math.inf)
+    box = Box(vector(lambda numbers: -abs(numbers)), adapter.from_coordinates(np.array(0.75)))
+    sweeps = kind(adapter, vector(), box if bounded else None, storage, math.inf)
     results: list[Any] = []
 
     def note(found: Any) -> None:
         results.append(np.array(flattened(leaf for _, leaf in sorted(named_leaves(found).items()))))
 
     def update(
-        trial: Trial, accepted: bool, turns: bool, best: BestPoint = NO_BEST, steady: bool = FALSE
+        trial: Trial,
+        accepted: bool,
+        needs_direction: bool,
+        best: BestPoint = NO_BEST,
+        stable_entries: bool = FALSE,
     ) -> None:
         weights = Weights(-0.3 * ONE, 0.1 * ONE, 0.2 * ONE, trial.use_diagonal)
         if count:
@@ -60,28 +65,32 @@ def sample_pass(
             weights.diagonal = DiagonalWeights(0.8, 0.7, 0.6, 0.5, 0.01, 2.0)
         if storage.matrices:
             weights.use_matrices = TRUE
-        sweeps.update(Update(trial, accepted, turns, weights, trial.step, best, steady))
-        results.extend(map(edge.read, (sweeps.trial_point(), *sweeps.point(best.is_held))))
+        sweeps.update(
+            Update(trial, accepted, needs_direction, weights, trial.step, best, stable_entries)
+        )
+        results.extend(map(adapter.read, (sweeps.trial_point(), *sweeps.point(best.is_stored))))
 
-    def measure(trial: Trial, change: Callable[[Small], Small] = np.asarray) -> None:
+    def measure(trial: Trial, change: Callable[[SmallArray], SmallArray] = np.asarray) -> None:
         gradient = vector(change)
-        sweeps.receive(edge.from_small(np.array(random.random())), gradient)
+        sweeps.receive(adapter.from_coordinates(np.array(random.random())), gradient)
         note(sweeps.measure(trial))
 
     sweeps.receive(0.0, vector())
     update(Trial(0 * ONE, ONE, FALSE), TRUE, FALSE)
     trial = Trial(ONE / 2, ONE * 2, FALSE)
     sweeps.restart(ONE, ONE, FALSE, 0 * ONE)
-    sweeps.use_sizes(Sizing(TRUE, ONE, ONE, ONE / 5, ONE, 0 * ONE, TRUE & bounded))
-    sweeps.aim(trial.step)
+    sweeps.scale_by_sizes(SizeScaling(TRUE, ONE, ONE, ONE / 5, ONE, 0 * ONE, TRUE & bounded))
+    sweeps.set_step(trial.step)
     measure(trial)
-    update(trial, FALSE, FALSE, steady=TRUE)
+    update(trial, FALSE, FALSE, stable_entries=TRUE)
     for k, use_diagonal in enumerate((FALSE, FALSE, TRUE, TRUE, FALSE, FALSE)):
         if k in (0, 4):
             note(sweeps.restart(ONE, ONE, FALSE, ONE * k / 100))
             unit = ONE * (storage.diagonal and k == 4)
-            sweeps.use_sizes(Sizing(TRUE & (k == 4), ONE, ONE / 2, ONE / 5, ONE, unit, FALSE))
-            sweeps.aim(ONE / 2)
+            sweeps.scale_by_sizes(
+                SizeScaling(TRUE & (k == 4), ONE, ONE / 2, ONE / 5, ONE, unit, FALSE)
+            )
+            sweeps.set_step(ONE / 2)
         trial = Trial(ONE / 2, ONE * 2, use_diagonal)
         if k == 3:  # a trial that is passed over, but is the best point
             measure(trial)
@@ -90,7 +99,7 @@ def sample_pass(
         if storage.matrices:
             note(sweeps.run_dense(_every_operation, trial, TRUE & (k in (0, 4))))
         update(trial, TRUE, TRUE, BestPoint(FALSE, TRUE & (k == 1), TRUE & (k in (1, 3))))
-    note(sweeps.extent())
+    note(sweeps.largest_entries())
     measure(trial, spoil)
     return np.concatenate(results)
 

@@ -15,11 +15,11 @@ from typing import Any
 from xcg_backends.arrays import Array, Box
 from xcg_backends.scalars import Flag, Scalar, library_of, where
 from xcg_backends.scalars.records import map_leaves, replace
-from xcg_backends.scalars.small import Small
+from xcg_backends.scalars.small import SmallArray
 from xcg_backends.sweeps import (
-    Extent,
-    Sizing,
-    Survey,
+    GradientSummary,
+    LargestEntries,
+    SizeScaling,
     Trial,
     Update,
     pair_products,
@@ -31,7 +31,7 @@ from xcg_backends.sweeps.vectors import Vectors
 
 
 class SelectingSweeps(ABC):
-    """They live for one stage, after which `vectors` holds what to carry on."""
+    """The sweeps of one stage. Afterwards, `vectors` holds what to carry to the next."""
 
     def __init__(
         self,
@@ -41,11 +41,11 @@ class SelectingSweeps(ABC):
         preconditioner: Callable[[Array], Array] | None = None,
     ) -> None:
         self.vectors, self._formulas, self._box = vectors, formulas, box
-        self._times_m, self._matrices = preconditioner, vectors.matrices
+        self._apply_preconditioner, self._matrices = preconditioner, vectors.matrices
         self._value: Array = None
         self._gradient: Array = None
         self._z: Array = None
-        self._whole: Array = None
+        self._dense_direction: Array = None
 
     @abstractmethod
     def _reduced(
@@ -54,17 +54,17 @@ class SelectingSweeps(ABC):
         """The inner products and the largest entries over all parts, each under its name."""
 
     @abstractmethod
-    def _joined(self, parts: Sequence[Array]) -> Small:
+    def _joined(self, parts: Sequence[Array]) -> SmallArray:
         """A vector in the form that the matrices take."""
 
     @abstractmethod
-    def _cut(self, vector: Small) -> tuple[Array, ...]:
+    def _cut(self, vector: SmallArray) -> tuple[Array, ...]:
         """The inverse of `_joined`."""
 
     @abstractmethod
     def _norm(self, x: Array, gradient: Array) -> Scalar: ...
 
-    # What only a compiler needs
+    # Hooks that JAX overrides for its compiler
 
     def _many_pair_products(self, v: Vectors, c: Changes, rows: pair_products.Basis) -> Sums | None:
         """The products with the stored pairs, if there is a better way than one by one."""
@@ -78,9 +78,16 @@ class SelectingSweeps(ABC):
 
     def _parts(self, *others: Array) -> list[tuple[Any, ...]]:
         """For each part of x: its formulas, vectors and box, and its share of the others."""
-        inset, arrays = self.vectors.inset, replace(self.vectors, matrices=None, inset=None)
+        bound_margin, arrays = (
+            self.vectors.bound_margin,
+            replace(self.vectors, matrices=None, bound_margin=None),
+        )
         return [
-            (f, replace(_share(arrays, k), inset=inset), *_share([self._box, *others], k))
+            (
+                f,
+                replace(_share(arrays, k), bound_margin=bound_margin),
+                *_share([self._box, *others], k),
+            )
             for k, f in enumerate(self._formulas)
         ]
 
@@ -96,7 +103,7 @@ class SelectingSweeps(ABC):
         raise NotImplementedError
 
     def _measure(self, trial: Trial, z: Array) -> Sums:
-        rows = self.vectors.s_rows if (z is None) == (self._times_m is None) else None
+        rows = self.vectors.s_rows if (z is None) == (self._apply_preconditioner is None) else None
         count, factors, sizes, many = len(rows or ()), [], [], []
         for formulas, v, box, gradient, z_part in self._parts(self._gradient, z):
             c = formulas.changes(v, box, gradient, trial)
@@ -127,7 +134,7 @@ class SelectingSweeps(ABC):
             diagonal = where(trial.use_diagonal, self._joined(v.diagonal), ones)
         stored = functools.partial(self._stored, trial=trial)
         found = formula(work := PlainWorkspace(v.matrices, [g, y, d, diagonal], stored), given)
-        self._matrices, self._whole = work.kept, self._cut(work.direction)
+        self._matrices, self._dense_direction = work.kept, self._cut(work.direction)
         return found
 
     def update(self, update: Update) -> None:
@@ -135,33 +142,33 @@ class SelectingSweeps(ABC):
         kept = where(best.is_iterate, (v.x, v.gradient), (v.best_x, v.best_gradient))
         kept = where(best.is_trial, (v.trial, self._gradient), kept)
         self.vectors = replace(v, best_x=kept[0], best_gradient=kept[1])
-        parts = self._parts(self._gradient, self._z, self._whole)
-        self.vectors = together([self._update(update, *part) for part in parts], v.inset)
-        self.vectors.matrices = where(update.turns, self._matrices, v.matrices)
-        self.aim(update.next_step)
+        parts = self._parts(self._gradient, self._z, self._dense_direction)
+        self.vectors = together([self._update(update, *part) for part in parts], v.bound_margin)
+        self.vectors.matrices = where(update.needs_direction, self._matrices, v.matrices)
+        self.set_step(update.next_step)
 
     def _update(
         self, update: Update, formulas: Formulas, v: Vectors, box: Box, *given: Array
     ) -> Vectors:
-        """In an order that lets each vector be overwritten after its last use.
+        """Updates one part, in an order that lets XLA overwrite each vector after its last use.
 
         A step that needs no direction gets one all the same. A restart follows it.
         """
-        (gradient, z, whole), accepted_after = (
+        (gradient, z, dense_direction), accepted_after = (
             given,
             functools.partial(self._accepted_after, update),
         )
-        new = formulas.turned(v, box, gradient, z, whole, update)
+        new = formulas.new_entries(v, box, gradient, z, dense_direction, update)
         moved, accepted = replace(v), update.accepted
         if new.diagonal is not None:
             moved.diagonal = where(accepted, formulas.like(new.diagonal, v.diagonal), v.diagonal)
             accepted = accepted_after(moved.diagonal)
-            moved.curvature = where(
-                accepted, formulas.like(new.curvature, v.curvature), v.curvature
+            moved.diagonal_weight = where(
+                accepted, formulas.like(new.diagonal_weight, v.diagonal_weight), v.diagonal_weight
             )
-            accepted = accepted_after(moved.curvature)
-        steady = formulas.steady(v, box, gradient, update.trial.scale)
-        d = where(accepted, new.d, where(update.keeps_steady, steady, v.d))
+            accepted = accepted_after(moved.diagonal_weight)
+        stable_entries = formulas.stable_entries(v, box, gradient, update.trial.scale)
+        d = where(accepted, new.d, where(update.keeps_stable_entries, stable_entries, v.d))
         written = [d, v.best_x, v.best_gradient]
         for name, row in zip(("s_rows", "y_rows", "z_rows"), new[1:4], strict=True):
             if row is not None:  # each row takes the place of the one before it
@@ -179,7 +186,7 @@ class SelectingSweeps(ABC):
 
     # Rare events and options
 
-    def aim(self, step: Scalar) -> None:
+    def set_step(self, step: Scalar) -> None:
         trial = tuple(formulas.point(v, box, step) for formulas, v, box in self._parts())
         self.vectors = replace(self.vectors, trial=trial)
 
@@ -191,32 +198,40 @@ class SelectingSweeps(ABC):
         x, gradient = self.point(condition)
         self.vectors = replace(self.vectors, x=x, gradient=gradient)
 
-    def restart(self, scale: Scalar, largest: Scalar, precondition: Flag, inset: Scalar) -> Survey:
-        v = self.vectors = replace(self.vectors, inset=None if self._box is None else inset)
-        z = None if self._times_m is None else self._preconditioned(scale, v.gradient)
-        found = (f.steepest(part, box, scale, largest, own) for f, part, box, own in self._parts(z))
+    def restart(
+        self, scale: Scalar, largest_g: Scalar, precondition: Flag, bound_margin: Scalar
+    ) -> GradientSummary:
+        v = self.vectors = replace(
+            self.vectors, bound_margin=None if self._box is None else bound_margin
+        )
+        z = None if self._apply_preconditioner is None else self._preconditioned(scale, v.gradient)
+        found = (
+            f.steepest(part, box, scale, largest_g, own) for f, part, box, own in self._parts(z)
+        )
         d, factors, sizes = zip(*found, strict=True)
         # XLA would keep constant zeros in memory of their own for the whole solve.
         cleared = functools.partial(self._formulas[0].zero_unless, scale < 0)
         rows = map_leaves(cleared, (v.s_rows, v.y_rows, v.z_rows))
         self.vectors = replace(v, d=d, z=z, s_rows=rows[0], y_rows=rows[1], z_rows=rows[2])
-        return Survey(**self._reduced(factors, sizes))
+        return GradientSummary(**self._reduced(factors, sizes))
 
-    def use_sizes(self, sizing: Sizing) -> None:
+    def scale_by_sizes(self, size_scaling: SizeScaling) -> None:
         parts = []
         for formulas, v, box in self._parts():
-            d, diagonal = formulas.sized(v, box, sizing)
-            v.d = where(sizing.is_wanted, d, v.d)
+            d, diagonal = formulas.scaled_by_size(v, box, size_scaling)
+            v.d = where(size_scaling.is_wanted, d, v.d)
             if v.diagonal is not None:
-                new = formulas.like(diagonal, v.diagonal), formulas.xp.ones_like(v.curvature)
-                is_set = sizing.is_wanted & (sizing.unit > 0)
-                v.diagonal, v.curvature = where(is_set, new, (v.diagonal, v.curvature))
+                new = formulas.like(diagonal, v.diagonal), formulas.xp.ones_like(v.diagonal_weight)
+                is_set = size_scaling.is_wanted & (size_scaling.unit > 0)
+                v.diagonal, v.diagonal_weight = where(is_set, new, (v.diagonal, v.diagonal_weight))
             parts.append(v)
-        self.vectors = replace(together(parts, self.vectors.inset), matrices=self.vectors.matrices)
+        self.vectors = replace(
+            together(parts, self.vectors.bound_margin), matrices=self.vectors.matrices
+        )
 
-    def extent(self) -> Extent:
+    def largest_entries(self) -> LargestEntries:
         sizes = [{"largest_x": abs(v.x), "largest_d": abs(v.d)} for _, v, _ in self._parts()]
-        return Extent(**self._reduced([{}] * len(sizes), sizes))
+        return LargestEntries(**self._reduced([{}] * len(sizes), sizes))
 
     def trial_norm(self) -> Array:
         return self._norm(self.vectors.trial, self._gradient)
@@ -225,14 +240,16 @@ class SelectingSweeps(ABC):
         return self._norm(*self.point(at_best))
 
     def _preconditioned(self, scale: Scalar, gradient: Array) -> Array:
-        assert self._times_m is not None
+        assert self._apply_preconditioner is not None
         pairs = zip(self._formulas, gradient, strict=True)
-        return self._times_m(tuple(f.number(scale) * part for f, part in pairs))
+        return self._apply_preconditioner(tuple(f.number(scale) * part for f, part in pairs))
 
 
-def together(parts: list[Vectors], inset: Scalar | None) -> Vectors:
-    whole = map_leaves(lambda *arrays: arrays, *(replace(v, inset=None) for v in parts))
-    return replace(whole, inset=inset)
+def together(parts: list[Vectors], bound_margin: Scalar | None) -> Vectors:
+    dense_direction = map_leaves(
+        lambda *arrays: arrays, *(replace(v, bound_margin=None) for v in parts)
+    )
+    return replace(dense_direction, bound_margin=bound_margin)
 
 
 def _share(vectors: Any, k: int) -> Any:

@@ -1,9 +1,9 @@
-"""All that a solve stores of the size of x, and what the host asks of the sweeps that hold it."""
+"""The vectors that a solve stores, and the interface through which the host reaches them."""
 
 from typing import Any, Protocol, Self
 
 from xcg_backends.arrays import Array, Box
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.scalars.records import record, restore_fields
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
@@ -20,14 +20,14 @@ class Vectors:
     gradient: Array
     d: Array
     step: Any = None  # of the next trial, on the host
-    inset: Any = 0.0  # how far the trials keep inside the bounds
+    bound_margin: Any = 0.0  # how far the trials keep inside the bounds
     trial: Array = None  # x + step d itself, under JAX
     best_x: Array = None
     best_gradient: Array = None
     s_rows: Array = None  # a list, with the oldest first
     y_rows: Array = None
     diagonal: Array = None  # D
-    curvature: Array = None  # the weight of the evidence for each entry of D
+    diagonal_weight: Array = None  # how much data each entry of D rests on
     z: Array = None  # with a preconditioner M: M p
     z_rows: Array = None  # M Y
     matrices: Matrices | None = None
@@ -38,9 +38,9 @@ class Vectors:
 
 
 class HostSweeps(Protocol):
-    """Beyond `Sweeps`, which the native ones offer only to a tape."""
+    """What the host calls directly. The methods of `Sweeps` are called only by the loop."""
 
-    edge: HostEdge
+    adapter: HostAdapter
     box: Box | None
 
     @property
@@ -53,7 +53,7 @@ class HostSweeps(Protocol):
         """f and g at the trial, for the next pass. The gradient stays the caller's."""
 
     def point(self, at_best: bool, is_last: bool = False) -> tuple[Array, Array]:
-        """x and its gradient, for the caller to keep. After the last, the sweeps are of no use."""
+        """Copies of x and its gradient. After `is_last`, the sweeps cannot be used again."""
 
     def contents(self) -> Vectors:
         """Views, which the next sweep may overwrite."""

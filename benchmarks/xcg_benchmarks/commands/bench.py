@@ -109,7 +109,7 @@ def _methods(specs: list[str], backends: list[str], chosen: list[cases.Case]) ->
 
 
 def _suits(method: str, case: cases.Case, is_named: bool) -> bool:
-    """`peers` stands for those that suit the case."""
+    """Whether to run this method on the case. `peers` includes only those that suit it."""
     if method not in PEERS or PEERS[method].takes_bounds or not case.is_bounded:
         return True
     if is_named:

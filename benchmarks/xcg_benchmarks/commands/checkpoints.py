@@ -89,7 +89,7 @@ def solve(
 
 
 def _resumed(path: Path, fresh: xcg.Solver, fun: Any, x0: Any, jac: Any) -> xcg.Solver:
-    """Only if the command describes the solve that the file holds."""
+    """Loads the checkpoint, and refuses it unless the command describes the same solve."""
     wanted = Pickled(*fresh.__getstate__())
     saved = xcg.Solver.load(path, method=wanted.given[0], like=x0)
     found = Pickled(*saved.__getstate__())

@@ -12,7 +12,7 @@ from xcg_benchmarks.running.platforms import Platform
 
 
 def check_size(n: int) -> None:
-    """Before the solve, whose time would be lost."""
+    """Refuses too large a covariance before the solve, whose time would otherwise be lost."""
     try:
         refuse_too_large(1, n)
     except ValueError as error:

@@ -25,7 +25,7 @@ from xcg_benchmarks.running.solvers import is_xcg
 from xcg_benchmarks.running.vector_files import is_file_name, load_array
 
 DTYPES = ("float64", "float32")
-MOST_JOBS = 256
+MAX_JOBS = 256
 REPEATS_LIMIT = 100_000
 
 
@@ -100,7 +100,7 @@ def with_bounds(chosen: list[Case], options: argparse.Namespace) -> list[Case]:
 
 
 def expanded(paths: list[Path]) -> list[Path]:
-    """The shells of Windows leave wildcards to the program."""
+    """Expands wildcards, which the shells of Windows leave to the program."""
     found = []
     for path in paths:
         if set("*?[").isdisjoint(str(path)) or os.path.exists(path):
@@ -134,7 +134,7 @@ def add_sweep(parser: argparse.ArgumentParser, timeout: float) -> None:
 def add_jobs(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--jobs",
-        type=number(1, True, MOST_JOBS),
+        type=number(1, True, MAX_JOBS),
         default=1,
         help="processes, if only counts matter",
     )

@@ -10,7 +10,7 @@ from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.reports import figures, main_table, tables
 from xcg_benchmarks.reports.profiles import profile_of
 from xcg_benchmarks.results.costs import MEASURES
-from xcg_benchmarks.typed.finding import MOST_TYPED_MEGABYTES
+from xcg_benchmarks.typed.finding import MAX_TYPED_MEGABYTES
 from xcg_benchmarks.typed.hints import COLUMN_ROLES, LINE_ROLES
 
 
@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "results",
         nargs="+",
         type=Path,
-        help=f"CSV, aligned text, Markdown, LaTeX or .xlsx; {MOST_TYPED_MEGABYTES} MB at most",
+        help=f"CSV, aligned text, Markdown, LaTeX or .xlsx; {MAX_TYPED_MEGABYTES} MB at most",
     )
     add("--by", help=f"{', '.join(MEASURES)} or a heading such as NOI; several between commas")
     add("--methods", nargs="+", help="only these, in this order; the first is set against the rest")

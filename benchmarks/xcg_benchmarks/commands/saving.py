@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from xcg.running.saving.atomic_write import FileInUse, patiently, replacing
+from xcg.running.saving.atomic_write import FileInUse, replacing, with_retries
 from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.running.vector_files import write_array
 
@@ -27,11 +27,11 @@ def check_writable(path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    patiently(lambda: path.write_text(text, encoding="utf-8"))
+    with_retries(lambda: path.write_text(text, encoding="utf-8"))
 
 
 def save(x: Any, path: Path) -> Path:
-    """Where x went: to the path or, failing that, to the first other folder that takes it."""
+    """Saves x to the path or, failing that, to another folder. Returns where it went."""
     try:
         _write(x, path)
         return path

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from xcg.running.saving.atomic_write import patiently
+from xcg.running.saving.atomic_write import with_retries
 from xcg_benchmarks.errors import UsageError, require
 from xcg_benchmarks.reports.tables import with_formulas
 from xcg_benchmarks.results.costs import Costs
@@ -18,9 +18,9 @@ FORMATS = (".png", ".svg", ".pdf", ".eps")
 # Okabe and Ito's colours; the dashes and marks tell lines apart in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
-MOST_TICKS, LEGEND_LETTERS = 9, 66
+MAX_TICKS, LEGEND_LETTERS = 9, 66
 GRID = "0.92"  # a grey, since EPS has no transparency
-MOST_STEPS = 4000  # that a curve is drawn with
+MAX_STEPS = 4000  # that a curve is drawn with
 MARKERS = "os^vDxP<>*+"
 
 
@@ -40,7 +40,7 @@ def save(figure: Any, path: Path) -> None:
     with require("matplotlib").rc_context(
         {"pdf.fonttype": 42, "ps.fonttype": 42}
     ):  # publishers refuse Type 3
-        patiently(lambda: figure.savefig(path, dpi=150))
+        with_retries(lambda: figure.savefig(path, dpi=150))
 
 
 def style(index: int) -> dict[str, Any]:
@@ -87,7 +87,7 @@ def profile_figure(
         along = (np.geomspace if log else np.linspace)(1, tau[-1], 7 * count + 2)[
             1 + k : -1 : count
         ]
-        own = tau if len(tau) <= MOST_STEPS else _thinned(ratios[:, k], tau[-1])
+        own = tau if len(tau) <= MAX_STEPS else _thinned(ratios[:, k], tau[-1])
         steps = np.unique(np.r_[own, along])
         marks = np.searchsorted(steps, along).tolist()
         shares = costs.profile(k, steps)
@@ -122,9 +122,9 @@ def profile_figure(
 
 
 def _thinned(ratios: Any, last: float) -> Any:
-    """Enough of a curve's steps that the eye sees no difference."""
+    """The curve with fewer steps, but enough that it looks the same."""
     own = np.sort(ratios[ratios < last])
-    return np.r_[1, own[:: 1 + len(own) // MOST_STEPS], own[-1:], last]
+    return np.r_[1, own[:: 1 + len(own) // MAX_STEPS], own[-1:], last]
 
 
 def _legend_columns(names: list[str]) -> int:
@@ -144,11 +144,11 @@ def _ticks(last: float, log: bool) -> list[float]:
         ladders.append(_multiples(digit * 10.0**power))
     candidates = (
         list(
-            itertools.islice(itertools.takewhile(lambda tick: tick <= last, ladder), MOST_TICKS + 1)
+            itertools.islice(itertools.takewhile(lambda tick: tick <= last, ladder), MAX_TICKS + 1)
         )
         for ladder in ladders
     )
-    return next((ticks for ticks in candidates if len(ticks) <= MOST_TICKS), [1.0])
+    return next((ticks for ticks in candidates if len(ticks) <= MAX_TICKS), [1.0])
 
 
 def _multiples(step: float) -> Iterator[float]:

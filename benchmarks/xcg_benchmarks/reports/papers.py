@@ -36,7 +36,7 @@ def _solved(rows: list[Row]) -> str:
 def _duel(rival: str, by: str) -> Measurement:
     def measure(rows: list[Row]) -> str:
         costs = costs_of(rows, by)
-        counts = costs.duel(0, costs.solvers.index(rival))
+        counts = costs.wins_ties_losses(0, costs.solvers.index(rival))
         shares = [percent(count / len(costs.rows)) for count in counts]
         return "less on {}, equal on {}, more on {}".format(*shares)
 

@@ -32,7 +32,17 @@ class Curve(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile(Mapping[str, Curve]):
-    """A curve for each method, by name and in order."""
+    """A performance profile, which `profile` makes.
+
+    It maps each method's name to its curve, (tau, share). From `tau[k]` on, the method solves
+    `share[k]` of the problems within a factor tau of the best cost. Print it for a summary.
+
+    Examples:
+        >>> import xcg_benchmarks
+        >>> made = xcg_benchmarks.profile({"a": [10, 30], "b": [20, None]})
+        >>> list(made), float(made["b"].share[-1])
+        (['a', 'b'], 0.5)
+    """
 
     costs: Costs
     tau: Any
@@ -67,13 +77,27 @@ class Profile(Mapping[str, Curve]):
         xlabel: str | None = None,
         ylabel: str | None = None,
     ) -> Any:
-        """Draw on matplotlib axes, or on a new figure. Returns the figure."""
+        """Draw the curves.
+
+        Args:
+            ax: The matplotlib axes to draw on. None makes a new figure.
+            black_and_white: Whether to draw without colour.
+            xlabel: The label of the axis of tau.
+            ylabel: The label of the axis of shares.
+
+        Returns:
+            The figure.
+        """
         return figures.profile_figure(
             self.costs, self.tau, self.log, black_and_white, ax, xlabel, ylabel
         )
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """A column for tau and one for each method."""
+        """Write the curves, with a column for tau and one for each method.
+
+        Args:
+            path: The name of the file.
+        """
         with open(path, "w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(["tau", *map(safe_cell, self)])
@@ -82,7 +106,14 @@ class Profile(Mapping[str, Curve]):
             )
 
     def to_latex(self, each: bool = False) -> str:
-        """The totals and the wins, ties and losses; with `each`, every problem too."""
+        """Make the tables of totals, and of wins, ties and losses.
+
+        Args:
+            each: Whether to add a line for every problem.
+
+        Returns:
+            The LaTeX source.
+        """
         parts = (
             tables.latex(t, self.costs.formulas) for t in tables.summary_tables(self.costs, each)
         )
@@ -101,24 +132,31 @@ def profile(
     ylabel: str | None = None,
     **options: Any,
 ) -> Profile:
-    """The performance profile of a table: a path, several paths, or {method: costs}.
+    """Make the performance profile of Dolan and More (2002) from a table of costs.
 
     A cost of None, NaN or infinity is a failure. Anything in doubt is a `ValueError` or a warning.
 
     Args:
-        table: Files from `xcg bench`, or tables as CSV, aligned text, Markdown, LaTeX or .xlsx; or
-            costs in a list or by problem.
+        table: A path, several paths, or {method: costs}. The files may come from `xcg bench`, or
+            be tables in CSV, aligned text, Markdown, LaTeX or .xlsx. Costs are a list, or a dict by
+            problem.
         ax: Matplotlib axes to draw on.
         black_and_white: Whether to draw without colour.
-        xlabel, ylabel: For the axes. These and `labels` may hold formulas between dollar signs.
-        **options: `by`, the measure. `methods`, which to show and in what order, and their
-            `labels`. `problems`, as names or patterns, and `min_n` and `max_n`. `ties`, the
-            relative difference within which costs are equal. `tau_max`, and `log` for its axis.
-            Where a table is misread: `columns` and `lines`, from a name to its role; `headings`;
-            `measures`; `failures`; `decimal_mark`; and `sheet`.
+        xlabel: The label of the axis of tau. It may hold formulas between dollar signs.
+        ylabel: The label of the axis of shares.
+        **options: `by` names the measure. `methods` says which to show and in what order, and
+            `labels` names them. `problems`, `min_n` and `max_n` choose the runs. `ties` is the
+            relative difference within which costs are equal. `tau_max` and `log` set the axis of
+            tau. If a table is misread, correct it with `columns`, `lines`, `headings`, `measures`,
+            `failures`, `decimal_mark` and `sheet`.
 
-    >>> profile({"a": [10, 30], "b": [20, None]})["b"].share.tolist()
-    [0.0, 0.5, 0.5]
+    Returns:
+        A `Profile`.
+
+    Examples:
+        >>> import xcg_benchmarks
+        >>> xcg_benchmarks.profile({"a": [10, 30], "b": [20, None]})["b"].share.tolist()
+        [0.0, 0.5, 0.5]
     """
     made = profile_of(table, **options)
     for reading in made._readings:

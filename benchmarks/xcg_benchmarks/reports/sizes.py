@@ -11,7 +11,7 @@ from xcg_benchmarks.results.text import is_number
 from xcg_problems.batches import BATCHES
 
 SIZES = [10**power for power in range(2, 7)]  # that `xcg compare` tries by default
-MOST_ROUNDING = 1.5  # a problem further than this factor from every asked size has a fixed size
+MAX_ROUNDING = 1.5  # a problem further than this factor from every asked size has a fixed size
 
 
 def at_asked_size(row: Row) -> Row:
@@ -20,7 +20,7 @@ def at_asked_size(row: Row) -> Row:
         return replace(row, n=row.n // BATCHES[row.problem].size)
     gaps = {size: abs(math.log(size / max(row.n, 1))) for size in _asked_in(row.command)}
     nearest = min(gaps, key=gaps.__getitem__)
-    return replace(row, n=nearest) if gaps[nearest] <= math.log(MOST_ROUNDING) else row
+    return replace(row, n=nearest) if gaps[nearest] <= math.log(MAX_ROUNDING) else row
 
 
 @functools.cache

@@ -108,7 +108,13 @@ def what_totals_cover(costs: Costs) -> str:
 
 def duels(costs: Costs) -> Table:
     return [(f"{costs.solvers[0]} by {costs.by}, against", "wins", "ties", "losses")] + [
-        (solver, *(f"{count} ({percent(count / len(costs.rows))})" for count in costs.duel(0, k)))
+        (
+            solver,
+            *(
+                f"{count} ({percent(count / len(costs.rows))})"
+                for count in costs.wins_ties_losses(0, k)
+            ),
+        )
         for k, solver in enumerate(costs.solvers)
         if k > 0
     ]

@@ -41,7 +41,7 @@ def are_tied(a: Row, b: Row, once: bool = False) -> bool:
 
 
 @dataclass(frozen=True)
-class Contest:
+class SizeGroup:
     """The problems of one size that the same backends tried, with the runs that solved them."""
 
     n: int
@@ -54,7 +54,7 @@ class Contest:
             best = min(runs.values(), key=lambda row: _seconds(row, once))
             each.append([name for name, row in runs.items() if are_tied(row, best, once)])
         found = tuple(name for name in each[0] if all(name in names for names in each))
-        # A backend's own scatter may earn it a tie, but not the advice to use it.
+        # Noisy repeats may earn a backend a tie, but not a recommendation.
         if len(found) == 1 and any(
             _outruns(row, runs[found[0]], once) for runs in self.problems for row in runs.values()
         ):
@@ -65,7 +65,7 @@ class Contest:
         winners = self.winners(once=False)
         return bool(winners) and all(_is_on_gpu(self.problems[0][name]) for name in winners)
 
-    def repayment(self) -> tuple[str, int] | None:
+    def break_even(self) -> tuple[str, int] | None:
         """The backend that wins in the long run but not at once, and the solves that it needs."""
         first, last = self.winners(once=True), self.winners(once=False)
         if not first or len(last) != 1 or last[0] in first:
@@ -82,7 +82,7 @@ class Contest:
         return last[0], solves
 
 
-def contests(rows: list[Row], place: Callable[[Row], str]) -> list[Contest]:
+def contests(rows: list[Row], place: Callable[[Row], str]) -> list[SizeGroup]:
     real = [row for row in rows if row.device_kind != "emulated"]
     emulated = {(row.backend, row.machine) for row in rows if row.device_kind == "emulated"}
     found = []
@@ -98,7 +98,7 @@ def contests(rows: list[Row], place: Callable[[Row], str]) -> list[Contest]:
             if len(runs) == len(entrants) > 1
         ]
         if any(solved):
-            found.append(Contest(n, list(filter(None, solved))))
+            found.append(SizeGroup(n, list(filter(None, solved))))
     return found
 
 
@@ -107,7 +107,7 @@ def _call(name: str, row: Row) -> str:
     return name + " inside your own jax.jit" * is_inside
 
 
-def sentences(found: list[Contest]) -> list[str]:
+def sentences(found: list[SizeGroup]) -> list[str]:
     if not found:
         return ["No two real backends ran the same problem to its end, so there is no advice."]
     said = [
@@ -116,15 +116,15 @@ def sentences(found: list[Contest]) -> list[str]:
     ]
     repaid: dict[str, list[str]] = {}
     for contest in found:
-        if (repayment := contest.repayment()) is not None:
-            name, solves = repayment
+        if (break_even := contest.break_even()) is not None:
+            name, solves = break_even
             repaid.setdefault(name, []).append(f"{_about(solves)} solves at n = {contest.n:,}")
     return said + [
         f"{name} repays its compilation after {_and(cases)}." for name, cases in repaid.items()
     ]
 
 
-def on_batches(found: list[Contest]) -> list[str]:
+def on_batches(found: list[SizeGroup]) -> list[str]:
     """Here a contest's n counts members."""
     if not found:
         return []
@@ -132,7 +132,7 @@ def on_batches(found: list[Contest]) -> list[str]:
     if any(
         _is_on_gpu(row) for contest in found for runs in contest.problems for row in runs.values()
     ):
-        won = list(itertools.takewhile(Contest.is_won_by_gpu, reversed(found)))
+        won = list(itertools.takewhile(SizeGroup.is_won_by_gpu, reversed(found)))
         said.append(
             f"The GPU wins from {won[-1].n:,} members on."
             if won
@@ -160,7 +160,7 @@ def failures(rows: list[Row], place: Callable[[Row], str]) -> list[str]:
     ]
 
 
-def table(found: list[Contest], problem: str) -> Table:
+def table(found: list[SizeGroup], problem: str) -> Table:
     def named(winners: tuple[str, ...]) -> str:
         return (
             f"tie: {', '.join(winners)}" if len(winners) > 1 else "".join(winners) or "it depends"
@@ -168,13 +168,13 @@ def table(found: list[Contest], problem: str) -> Table:
 
     lines: Table = []
     for contest in found:
-        repayment, winners = contest.repayment(), map(contest.winners, (True, False))
-        solves = "-" if repayment is None else _about(repayment[1])
+        break_even, winners = contest.break_even(), map(contest.winners, (True, False))
+        solves = "-" if break_even is None else _about(break_even[1])
         lines.append((problem, contest.n, *map(named, winners), solves))
     return lines
 
 
-def _by_range(found: list[Contest], once: bool, unit: tuple[str, str] = ("n = ", "")) -> str:
+def _by_range(found: list[SizeGroup], once: bool, unit: tuple[str, str] = ("n = ", "")) -> str:
     parts = []
     for winners, group in itertools.groupby(found, lambda contest: contest.winners(once)):
         sizes = [contest.n for contest in group]

@@ -64,7 +64,7 @@ class Costs:
         ratios = np.sort(self.ratios()[:, solver])
         return np.searchsorted(ratios[np.isfinite(ratios)], factors, side="right") / len(ratios)
 
-    def duel(self, first: int, second: int) -> tuple[int, int, int]:
+    def wins_ties_losses(self, first: int, second: int) -> tuple[int, int, int]:
         """Wins, ties and losses of the first. Solving beats failing; two failures tie."""
         a, b = self.values[:, first], self.values[:, second]
         wins, losses = (int((x * (1 + self.ties) < y).sum()) for x, y in ((a, b), (b, a)))
@@ -78,7 +78,7 @@ class Costs:
 
     @functools.cached_property
     def coverage(self) -> tuple[Any, Any]:
-        """Which solvers have a total, and which instances it is over: those that they all solve.
+        """The solvers that have a total, and the instances that all of them solve.
 
         While there is no such instance, the solver that solves the fewest is left out.
         """

@@ -108,7 +108,7 @@ class TypedRow(Row):
 
 
 def current(rows: list[Row]) -> list[Row]:
-    """One file's rows, without those that a later row repeats or shows to be of older user code."""
+    """One file's rows, without those that were rerun or that came from older user code."""
     latest: dict[tuple[str, str], str] = {}
     keys, kept = set(), []
     for row in reversed(rows):
@@ -116,7 +116,7 @@ def current(rows: list[Row]) -> list[Row]:
         is_fresh = all(latest.get(source, digest) == digest for source, digest in own.items())
         if is_fresh and row.key() not in keys:
             kept.append(row)
-        if row.sources:  # two rows that were not rerun by xcg are in conflict, not in sequence
+        if row.sources:  # typed rows that repeat are a conflict, not a rerun
             keys.add(row.key())
         latest = own | latest
     return kept[::-1]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from xcg_benchmarks.errors import UsageError, note
 
-MOST_MEGABYTES = 200
+MAX_MEGABYTES = 200
 ZIP = b"PK\x03\x04"  # how an .xlsx file begins
 DELIMITERS = ",;\t|"
 GROUPED = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")  # 1,234 may be either kind of number
@@ -31,11 +31,11 @@ def is_number(text: str) -> bool:
 
 def content_of(path: Path) -> bytes:
     with path.open("rb") as file:
-        is_small = path.stat().st_size <= MOST_MEGABYTES * 10**6
-        content = file.read(MOST_MEGABYTES * 10**6 + 1) if is_small else b""  # a pipe has no size
-    if not is_small or len(content) > MOST_MEGABYTES * 10**6:
+        is_small = path.stat().st_size <= MAX_MEGABYTES * 10**6
+        content = file.read(MAX_MEGABYTES * 10**6 + 1) if is_small else b""  # a pipe has no size
+    if not is_small or len(content) > MAX_MEGABYTES * 10**6:
         raise UsageError(
-            f"{path} is too large: the limit is {MOST_MEGABYTES} MB; "
+            f"{path} is too large: the limit is {MAX_MEGABYTES} MB; "
             "split a table, or save a vector as .npy"
         )
     return content

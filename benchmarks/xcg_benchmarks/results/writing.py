@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from xcg.running.saving.atomic_write import patiently
+from xcg.running.saving.atomic_write import with_retries
 from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.results.reading import FORMULA_STARTS, read_rows
 from xcg_benchmarks.results.rows import FORMAT, Row
@@ -50,7 +50,7 @@ class ResultsFile:
         self.rows: list[Row] = []
         if overwrite or not path.exists() or path.stat().st_size == 0:
             path.parent.mkdir(parents=True, exist_ok=True)
-            patiently(lambda: path.write_bytes(HEADER))
+            with_retries(lambda: path.write_bytes(HEADER))
         else:
             self._continue()
         if overwrite:
@@ -87,10 +87,10 @@ class ResultsFile:
             self.rows.append(row)
 
     def finish(self) -> None:
-        """A last try to move the rows that wait."""
+        """Tries once more to move the waiting rows into the results file."""
         with contextlib.suppress(PermissionError):
             if self._waiting.exists():
-                patiently(self._write)
+                with_retries(self._write)
         if self._waiting.exists():
             note(
                 f"{self.path} is still locked; close it, and run the command again without "
@@ -131,6 +131,6 @@ def _widen(path: Path, columns: list[str], ending: str) -> None:
                 widened = [*cells[: width - 1], *blanks, *cells[width - 1 :]]
                 writer.writerow(COLUMNS if cells == columns else widened)
         shutil.copymode(path, unfinished)
-        patiently(lambda: unfinished.replace(path))
+        with_retries(lambda: unfinished.replace(path))
     finally:
         unfinished.unlink(missing_ok=True)

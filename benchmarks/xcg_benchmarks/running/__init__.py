@@ -1,1 +1,1 @@
-"""From a command to rows: cases, solvers, workers and the judge."""
+"""From a command to rows of results: cases, solvers, workers, and checks of the answers."""

@@ -34,7 +34,7 @@ class Disagreement(Exception):
 
 
 def checked(on: Platform) -> str:
-    """What was found, unless something fails. Only a GPU is given every kind of solve."""
+    """Runs the checks, and describes what passed. Only a GPU gets every kind of solve."""
     size = SMALL if on.kind == "emulated" else SIZE
     problem = xcg_problems.get("ext_himmelblau", size)
     x0 = problem.start() + np.linspace(0, 1, size)

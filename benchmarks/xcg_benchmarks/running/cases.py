@@ -102,7 +102,7 @@ REAL = (
     "lennard_jones",
 )
 SUITES = (*PAPER_SUITES, "papers", "cutest", "cutest-bounded", "real", *TIMED_SUITES)
-LEAST_VECTORS = 4  # that any solve holds in the host's memory
+MIN_VECTORS = 4  # that any solve holds in the host's memory
 
 
 def data_rows(name: str) -> list[dict[str, str]]:
@@ -162,7 +162,7 @@ def case_for(problem: str, n: int | None, x0: str | None = None, jac: str | None
 
 
 def largest_size() -> int:
-    return host_bytes() // (4 * LEAST_VECTORS)
+    return host_bytes() // (4 * MIN_VECTORS)
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""One row's worth of work."""
+"""A job: one solve of one case by one method, which gives one row of results."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ class Job:
 
 
 class Outcome(NamedTuple):
-    """What a solver says. Only `x` is trusted."""
+    """What a solver reports. Only `x` is trusted."""
 
     x: Any
     claimed: Any = None

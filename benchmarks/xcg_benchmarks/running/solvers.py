@@ -49,7 +49,7 @@ def sweeps_of(method: Method, on: Platform, x0: Any, bounds: Any) -> str:
     start = read_x0(x0)
     settings = checked_settings(start.layout, {"method": method})
     solve = Solve.of(settings, start, bounds)
-    engine = solve.now.engine
+    engine = solve.current.engine
     return engine.sweeps.name + ", with the tape" * (solve.setup.is_native > engine.is_atomic)
 
 

@@ -51,7 +51,7 @@ class Trial(ABC):
         return sweeps_of(parse_method(self.job.method), self.on, self.x0, self.work.bounds)
 
     def compiling(self, seconds: float) -> float | None:
-        """What only the first solve pays, given the time of a later one."""
+        """The time that only the first solve pays, given the time of a later one."""
         return self.compile_seconds
 
     def timed(self) -> tuple[Outcome, Figures]:
@@ -138,7 +138,7 @@ class HostTrial(Trial):
         if self.jac is True:
             f, g = self.fun(x)
             return f, g
-        # A relative tolerance makes the first differences careful ones.
+        # A relative tolerance makes the first differences adaptive ones.
         options = {"jac": self.jac, "bounds": self.work.bounds, "gtol": self.goal.gtol}
         differenced = xcg.minimize(self.fun, x, rtol=1e-12, maxiter=0, **options)
         return differenced.fun, differenced.jac

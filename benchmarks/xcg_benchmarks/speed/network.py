@@ -12,7 +12,7 @@ import xcg
 from xcg_benchmarks.errors import require
 from xcg_benchmarks.reports.tables import Table
 
-SEEDS, POINTS, MOST_EVALUATIONS = 11, 64, 4000
+SEEDS, POINTS, MAX_EVALUATIONS = 11, 64, 4000
 Loss = Callable[[], Any]
 
 
@@ -103,7 +103,7 @@ def _trained(make: Callable[..., Any], network: Network, seed: int) -> tuple[int
 
     began, optimizer = time.perf_counter(), make(net.parameters())
     try:
-        while calls < MOST_EVALUATIONS:
+        while calls < MAX_EVALUATIONS:
             optimizer.step(closure)
     except Reached:
         return size, calls, time.perf_counter() - began

@@ -125,7 +125,7 @@ def dense_iteration(n: int = 2000, iterations: int = 50) -> Table:
 
     def per_iteration(method: str) -> float:
         solver = xcg.Solver(np.sin(np.arange(n)), method=method, gtol=0)
-        solver._solve = solver._solve.with_later_directions()
+        solver._solve = solver._solve.with_final_memory()
         solver.run(fun, jac=True, maxiter=2)
         return seconds(lambda: solver.run(fun, jac=True, maxiter=iterations)) / iterations
 

@@ -18,7 +18,7 @@ FAMILIES = ("ext_rosenbrock", "ext_white_holst", "ext_powell", "springs")
 PEERS = ("scipy-cg", "scipy-lbfgsb", "cg_descent-m0", "cg_descent-m11")
 SIZES, SEEDS = (20_000, 100_000), 10
 GOAL = Goal(gtol=1e-5, norm=math.inf, maxiter=30_000)
-MOST_EVALUATIONS = 3000
+MAX_EVALUATIONS = 3000
 HOPELESS = 1.5  # times xcg's largest count; a peer is stopped there
 
 
@@ -36,8 +36,8 @@ def _line(family: str, n: int) -> tuple[object, ...]:
     work = workload_for(Case(family, n), "numpy", "float64")
     randoms = map(np.random.default_rng, range(SEEDS))
     starts = [replace(work, x0=random.uniform(-2, 2, work.x0.size)) for random in randoms]
-    own = [_evaluations("auto", start, MOST_EVALUATIONS) for start in starts]
-    most = min(HOPELESS * max(own), MOST_EVALUATIONS)
+    own = [_evaluations("auto", start, MAX_EVALUATIONS) for start in starts]
+    most = min(HOPELESS * max(own), MAX_EVALUATIONS)
     medians = {
         peer: statistics.median(_evaluations(peer, start, most) for start in starts)
         for peer in PEERS

@@ -11,14 +11,14 @@ from xcg_benchmarks.typed.cells import UNNAMED
 from xcg_benchmarks.typed.cost_columns import Column, has_partner, with_methods, with_parts
 from xcg_benchmarks.typed.entries import is_failure, is_numeric, value_in
 from xcg_benchmarks.typed.headings import Parts
-from xcg_benchmarks.typed.hints import FLAG_ROLES, Doubt, Hints
+from xcg_benchmarks.typed.hints import FLAG_ROLES, AmbiguousTable, Hints
 from xcg_benchmarks.typed.vocabulary import SURE_FAILURE, measures_in, role_of, verdict_of
 
 WORDY = re.compile(r"[^\W\d]|[(\[]")
 
 
 def completed(parts: Parts, hints: Hints) -> Parts:
-    """With a column of problems or of methods, if the table leaves one to be understood."""
+    """Adds a column of problems or of methods, if the table only implies one."""
 
     def with_column(parts: Parts, heading: str, cells: Iterator[str]) -> Parts:
         tops = [heading, *[""] * len(parts.header)]
@@ -65,7 +65,7 @@ def columns_of(parts: Parts, hints: Hints, caption: str) -> list[Column]:
     if not role_of(lowest[0]) and all(SURE_FAILURE.fullmatch(cell.lower()) for cell in lowest[1:]):
         numbers += lowest[1:]
     if numbers := [cell for cell in numbers if cell not in (*hints.columns, *hints.headings)]:
-        raise Doubt(
+        raise AmbiguousTable(
             line,
             f"it has the number {numbers[0]} for a heading; begin the table with a line of "
             "headings, or give them as in --headings Problem FR PRP",
@@ -118,14 +118,14 @@ def columns_of(parts: Parts, hints: Hints, caption: str) -> list[Column]:
             name in (c.heading, *c.measures, *s) for c, s in zip(columns, stacks, strict=True)
         )
     ]:
-        raise Doubt(
+        raise AmbiguousTable(
             line, f"no column is headed {unknown[0]}; there are {', '.join(filter(None, headings))}"
         )
     return columns
 
 
 def _roles(stacks: list[list[str]], samples: list[list[str]], hints: Hints, line: int) -> list[str]:
-    """ "costs" for any column that is not known to be something else."""
+    """The role of each column. It is "costs" unless the column is known to be something else."""
     roles, told = [], set()
     for k, (stack, cells) in enumerate(zip(stacks, samples, strict=True)):
         heading = " ".join(filter(None, stack))
@@ -179,11 +179,11 @@ def _roles(stacks: list[list[str]], samples: list[list[str]], hints: Hints, line
         roles[k] = "ignore" if roles[k] == "costs" else roles[k]
     for role, count in Counter(roles).items():
         if count > 1 and role not in ("", "costs", "method", "ignore", "copy"):
-            raise Doubt(
+            raise AmbiguousTable(
                 line, f"it has two columns for {role}; remove one, or use --columns NAME=ignore"
             )
     if "problem" not in roles:
-        raise Doubt(
+        raise AmbiguousTable(
             line, "it has no column for problem; name one so, or use --columns NAME=problem"
         )
     return roles
@@ -208,7 +208,7 @@ def _spread(stacks: list[list[str]], line: int) -> None:
                 seen.add(below)
             names = [{tops[k] for k in group} - {""} for group in groups]
             if any(len(own) != 1 for own in names):
-                raise Doubt(
+                raise AmbiguousTable(
                     line,
                     "it is unclear which columns an upper heading spans; put it over the first",
                 )

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from xcg_benchmarks.typed.entries import is_numeric
-from xcg_benchmarks.typed.hints import Doubt, Hints
+from xcg_benchmarks.typed.hints import AmbiguousTable, Hints
 from xcg_benchmarks.typed.vocabulary import LONGEST, UNIT, measures_in, parts_of, role_of
 
 SEPARATOR = re.compile(r"[\s_:.,/(\[-]+")
@@ -39,7 +39,7 @@ def with_methods(
             for c in found
             if not c.method
         ]
-        raise Doubt(
+        raise AmbiguousTable(
             line,
             "it has no column for method; give it one, or name a method in each heading of costs"
             + "".join(f". {text}" for text in advice[: len(wordy) or 1]),
@@ -56,7 +56,7 @@ def with_methods(
             ]
             own = [(a, b) for a, b in cuts if a in split] + [(b, a) for a, b in cuts if b in split]
             if not own:
-                raise Doubt(
+                raise AmbiguousTable(
                     line,
                     f"{column.heading} names no measure, as other headings do; say what it is, as "
                     f'in --columns "{column.heading}=ignore"',

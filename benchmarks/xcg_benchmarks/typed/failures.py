@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 from xcg_benchmarks.results.reading import TRUTHS
 from xcg_benchmarks.typed.cost_columns import Column
 from xcg_benchmarks.typed.entries import is_numeric, value_in
-from xcg_benchmarks.typed.hints import FLAG_ROLES, Doubt, Hints
+from xcg_benchmarks.typed.hints import FLAG_ROLES, AmbiguousTable, Hints
 from xcg_benchmarks.typed.runs import Run
 from xcg_benchmarks.typed.vocabulary import (
     FAILING,
@@ -39,12 +39,12 @@ def each_distinct(read: Callable[[str], T], cells: list[str], runs: list[Run]) -
         try:
             found[cell] = read(cell)
         except ValueError as error:
-            raise Doubt(runs[cells.index(cell)].number, str(error)) from None
+            raise AmbiguousTable(runs[cells.index(cell)].number, str(error)) from None
     return list(map(found.__getitem__, cells))
 
 
 def marked(block: Block, hints: Hints, unmatched: set[str]) -> Block:
-    """With the columns that hold for a whole line, and with the user's marks as failures."""
+    """Adds the columns that apply to a whole line, and turns the user's marks into failures."""
 
     def mark(cell: str) -> str:
         unmatched.difference_update(marks := hints.marks_in(cell))
@@ -71,7 +71,7 @@ def flag_role(name: str, blocks: list[Block], hints: Hints) -> str | None:
 def solved(
     blocks: list[Block], wanted: list[str], columns: list[Column], hints: Hints, line: int
 ) -> list[list[bool]]:
-    """For each run of each block. One that has failed by one measure has failed by all."""
+    """Whether each run of each block was solved. A failure by one measure counts for all."""
     names = dict.fromkeys(name for block in blocks for name in block.texts)
     roles, found = {name: flag_role(name, blocks, hints) for name in names}, []
     heeded = [name for name in names if hints.columns.get(name) != "ignore"]
@@ -149,9 +149,9 @@ def _could_be_flags(cells: Counter[str]) -> bool:
     return all(code.is_integer() for code in codes) and min(codes) <= 1 and is_small
 
 
-def _doubt(line: int, name: str, cells: Counter[str], more: str = "") -> Doubt:
+def _doubt(line: int, name: str, cells: Counter[str], more: str = "") -> AmbiguousTable:
     shown = ", ".join(repr(cell[:30]) for cell in list(cells)[:3])
-    return Doubt(
+    return AmbiguousTable(
         line,
         f"{name} is not understood, and its cells ({shown}) could say that a run failed. Use "
         f'--columns "{name}=solved" if true or 1 is a success, =failed if false or 0 is, '

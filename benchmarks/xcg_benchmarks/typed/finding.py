@@ -14,14 +14,14 @@ from xcg_benchmarks.typed.vocabulary import role_of
 from xcg_benchmarks.typed.words import by_words
 
 SAMPLE = 100_000  # letters, by which the container is told
-MOST_TYPED_MEGABYTES, MOST_LINES = 20, 1_100_000  # such a table takes up to 4 GB
+MAX_TYPED_MEGABYTES, MAX_LINES = 20, 1_100_000  # such a table takes up to 4 GB
 
 
 def tables_in(text: str, path: Path, sheet: str | int | None) -> list[Grid]:
-    if len(text) > MOST_TYPED_MEGABYTES * 10**6 or max(map(text.count, "\r\n")) > MOST_LINES:
+    if len(text) > MAX_TYPED_MEGABYTES * 10**6 or max(map(text.count, "\r\n")) > MAX_LINES:
         raise UsageError(
-            f"{path} is too large: the limit for a table is {MOST_TYPED_MEGABYTES} MB and "
-            f"{MOST_LINES:,} lines; leave out the measures that you do not need"
+            f"{path} is too large: the limit for a table is {MAX_TYPED_MEGABYTES} MB and "
+            f"{MAX_LINES:,} lines; leave out the measures that you do not need"
         )
     text = unicodedata.normalize("NFC", text)
     if grid := perprof(text, path.stem):
@@ -32,9 +32,9 @@ def tables_in(text: str, path: Path, sheet: str | int | None) -> list[Grid]:
     if len(grids) > 1 and (sheet is not None or len({tuple(g.lines[0][1]) for g in grids}) > 1):
         return grids  # or else they are the pages of one table
     sample = text[:SAMPLE]
-    delimiter = max(NAMES, key=lambda mark: _merit(delimited(sample, mark)))
+    delimiter = max(NAMES, key=lambda mark: _plausibility(delimited(sample, mark)))
     by_mark, by_place, by_word = map(
-        _merit, (delimited(sample, delimiter), aligned(sample), by_words(sample))
+        _plausibility, (delimited(sample, delimiter), aligned(sample), by_words(sample))
     )
     # Spaces also stand within cells, so a reading by them must be clearly the better.
     if by_mark[0] and 1.5 * by_mark[1] >= max(by_place[1], by_word[1]):
@@ -43,8 +43,8 @@ def tables_in(text: str, path: Path, sheet: str | int | None) -> list[Grid]:
     return [aligned(text) if is_aligned else by_words(text)]
 
 
-def _merit(grid: Grid) -> tuple[int, int, int]:
-    """How convincing its headings are, the costs under them, and how many headings there are."""
+def _plausibility(grid: Grid) -> tuple[int, int, int]:
+    """Ranks a reading: by its known headings, the costs under them, and the number of headings."""
     if (parts := parted(grid.lines)) is None:
         return 0, 0, 0
     headings = [cell for _, cells in parts.header for cell in cells if cell]
@@ -55,7 +55,7 @@ def _merit(grid: Grid) -> tuple[int, int, int]:
 
 
 def chosen(grids: list[Grid], sheet: str | int | None, path: Path) -> Grid:
-    tables = [grid for grid in grids if _merit(grid._replace(lines=grid.lines[:200]))[1]]
+    tables = [grid for grid in grids if _plausibility(grid._replace(lines=grid.lines[:200]))[1]]
     tables = tables or [grid for grid in grids if parted(grid.lines)]
     if not tables:
         raise UsageError(

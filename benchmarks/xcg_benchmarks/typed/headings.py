@@ -10,7 +10,7 @@ from xcg_benchmarks.typed.vocabulary import (
     role_of,
 )
 
-MOST_TITLE_LINES = 50
+MAX_TITLE_LINES = 50
 
 
 class Parts(NamedTuple):
@@ -20,12 +20,12 @@ class Parts(NamedTuple):
 
 
 def parted(lines: list[Line]) -> Parts | None:
-    """The headings end where the numbers begin. Of the lines above, they take what they need."""
+    """Splits the lines into headings and data. The headings end where the numbers begin."""
     indent = min((next(k for k, c in enumerate(cells) if c) for _, cells in lines), default=0)
     lines = [(number, cells[indent:]) for number, cells in lines] if indent else lines
-    width = max((_fullness(cells) for _, cells in lines[: 2 * MOST_TITLE_LINES]), default=0)
+    width = max((_fullness(cells) for _, cells in lines[: 2 * MAX_TITLE_LINES]), default=0)
     last = None
-    for k, (_, cells) in enumerate(lines[:MOST_TITLE_LINES]):
+    for k, (_, cells) in enumerate(lines[:MAX_TITLE_LINES]):
         filled = [cell for cell in cells[1:] if cell]
         has_costs = any(map(is_numeric, filled)) or all(map(is_failure, filled))
         if filled and not has_costs and (last is None or not _is_run(cells, lines[last][1])):

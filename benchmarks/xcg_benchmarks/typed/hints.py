@@ -42,7 +42,7 @@ class Hints:
             raise UsageError(f"the decimal mark is . or , and not {self.decimal_mark!r}")
 
 
-class Doubt(ValueError):
+class AmbiguousTable(ValueError):
     """The table cannot be read for sure. The message says why, and what to do."""
 
     def __init__(self, line: int, message: str) -> None:

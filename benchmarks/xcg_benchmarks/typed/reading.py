@@ -21,7 +21,7 @@ from xcg_benchmarks.typed.cost_columns import Column
 from xcg_benchmarks.typed.entries import cost_in, is_failure
 from xcg_benchmarks.typed.failures import Block, each_distinct
 from xcg_benchmarks.typed.headings import parted
-from xcg_benchmarks.typed.hints import FLAG_ROLES, Doubt, Hints
+from xcg_benchmarks.typed.hints import FLAG_ROLES, AmbiguousTable, Hints
 from xcg_benchmarks.typed.runs import Run, runs_in
 from xcg_benchmarks.typed.vocabulary import is_cost, measure_of, parts_of, unit_of
 
@@ -48,14 +48,14 @@ class Reading(NamedTuple):
 def read_typed(grid: Grid, path: Path, by: str | None, hints: Hints) -> Reading:
     try:
         return _read(grid, path, by, hints)
-    except Doubt as doubt:
+    except AmbiguousTable as doubt:
         raise UsageError(f"{path}, line {doubt.line}: {doubt}") from None
 
 
 def _read(grid: Grid, path: Path, by: str | None, hints: Hints) -> Reading:
     lines = [(1, list(hints.headings)), *grid.lines] if hints.headings else grid.lines
     if (parts := parted(lines)) is None:
-        raise Doubt(1, "it has only one column; give it one for each method")
+        raise AmbiguousTable(1, "it has only one column; give it one for each method")
     parts, left_out = completed(parts, hints), list[str]()
     columns, line = columns_of(parts, hints, grid.caption), parts.header[-1][0]
     costly = [column for column in columns if column.role == "costs"]
@@ -100,10 +100,10 @@ def _read(grid: Grid, path: Path, by: str | None, hints: Hints) -> Reading:
 
 def _refuse_repeats(costly: list[Column], line: int) -> None:
     if not costly:
-        raise Doubt(line, "it has no costs; add a column of them")
+        raise AmbiguousTable(line, "it has no costs; add a column of them")
     named = Counter((c.method, name) for c in costly for name in c.measures or ("",))
     if twice := [" ".join(filter(None, key)) for key, count in named.items() if count > 1]:
-        raise Doubt(line, f"it has two columns named {twice[0]}; rename or remove one")
+        raise AmbiguousTable(line, f"it has two columns named {twice[0]}; rename or remove one")
 
 
 def _blocks(runs: list[Run], costly: list[Column], hints: Hints) -> Iterator[Block]:
@@ -135,9 +135,9 @@ def _taken_apart(
 
 
 def _chosen(measures: list[str], by: str | None, line: int) -> tuple[list[str], str]:
-    """The ways in which the table writes the measure to compare by, and its name."""
+    """The table's spellings of the measure to compare by, and that measure's name."""
     if not measures:
-        raise Doubt(line, "it has no costs; add a column of them")
+        raise AmbiguousTable(line, "it has no costs; add a column of them")
     if measures == [""]:
         return measures, by or "cost"
     meanings = {name: measure_of(name) or name or "cost" for name in measures}
@@ -150,14 +150,16 @@ def _chosen(measures: list[str], by: str | None, line: int) -> tuple[list[str], 
         wanted = [m for m in measures if meanings[m].casefold() == str(meaning).casefold()]
         wanted = [by] if len(wanted) > 1 and by in wanted and by != name else wanted
         if len({unit_of(m) for m in wanted} - {""}) > 1:
-            raise Doubt(line, f"{_listed(wanted)} are in different units; convert them to one")
+            raise AmbiguousTable(
+                line, f"{_listed(wanted)} are in different units; convert them to one"
+            )
         if wanted:
             return wanted, name
     lacks = "more than one measure" if by is None else f"no {by}"
     has = _listed(
         f"{meanings[m]} ({m})" if m and meanings[m] != m.lower() else meanings[m] for m in measures
     )
-    raise Doubt(line, f"it has {lacks}; it has {has}. Choose with --by")
+    raise AmbiguousTable(line, f"it has {lacks}; it has {has}. Choose with --by")
 
 
 def _rows(
@@ -175,7 +177,9 @@ def _rows(
         if len(found) != 1:
             has = f"{_listed(found)}, which both mean" if found else "no"
             who = method or "the table"
-            raise Doubt(runs[0].number, f"{who} has {has} {by}; choose with --by, or use --columns")
+            raise AmbiguousTable(
+                runs[0].number, f"{who} has {has} {by}; choose with --by, or use --columns"
+            )
         read = functools.partial(cost_in, f"{method} {found[0]}".strip(), mark=mark, whole=whole)
         own = [
             cell if is_solved else "F"
@@ -212,7 +216,7 @@ def _described(runs: list[Run]) -> Iterator[tuple[str, int, str, int]]:
         problem, method = run.given["problem"], run.given.get("solver")
         seen[key := (problem, n, start, method)] += 1
         if method and seen[key] > 1:
-            raise Doubt(
+            raise AmbiguousTable(
                 run.number,
                 f"a second line for {method} on {problem}; remove one, or tell them apart in a "
                 "column named n or start",
@@ -221,7 +225,7 @@ def _described(runs: list[Run]) -> Iterator[tuple[str, int, str, int]]:
 
 
 def _suspicions(first: Column, runs: list[Run]) -> list[str]:
-    """A heading that no list has may still stand over sizes, or over the numbers of the lines."""
+    """Warns of a column of costs that looks like sizes, or like line numbers."""
     cells = [run.cells[first.index] for run in runs]
     are_sizes = all(re.fullmatch(r"[1-9]\d?00+|[24]|[1-5]0", cell) for cell in cells)
     are_serial = cells == [str(k + 1) for k in range(len(cells))]

@@ -10,14 +10,14 @@ from xcg_benchmarks.results.text import Line, is_number
 from xcg_benchmarks.typed.cost_columns import Column
 from xcg_benchmarks.typed.entries import is_failure, is_numeric
 from xcg_benchmarks.typed.headings import Parts
-from xcg_benchmarks.typed.hints import Doubt, Hints
+from xcg_benchmarks.typed.hints import AmbiguousTable, Hints
 from xcg_benchmarks.typed.vocabulary import FAILING, is_summing, parts_of
 
 CARRIED = ("problem", "n", "start")  # a merged cell says these only once
 REMARK = re.compile(
     r"[*\u2020\u2021]|(notes?|source|table|tab\.|continued)\b|.{0,40}(: | ?= ?)|(\S+ ){5}", re.I
 )
-FEWEST_TO_SUM = 3  # lines
+MIN_TO_SUM = 3  # lines
 
 
 class Run(NamedTuple):
@@ -63,11 +63,11 @@ def runs_in(parts: Parts, columns: list[Column], hints: Hints, left_out: list[st
             if not given["problem"]:
                 given |= {role: given.get(role) or last.get(role, "") for role in CARRIED}
             if not given["problem"] or given.get("solver") == "":
-                raise Doubt(number, "the problem or the method is not named")
+                raise AmbiguousTable(number, "the problem or the method is not named")
             runs.append(Run(number, last := given, cells))
-    _refuse_news_of_failure(remarks, runs, hints)
+    _refuse_notes_on_failure(remarks, runs, hints)
     if unused := [name for name in said if name not in used]:
-        raise Doubt(parts.header[-1][0], f"no line below is named or numbered {unused[0]}")
+        raise AmbiguousTable(parts.header[-1][0], f"no line below is named or numbered {unused[0]}")
     if (
         runs
         and not used & {runs[-1].given["problem"], str(runs[-1].number)}
@@ -80,8 +80,8 @@ def runs_in(parts: Parts, columns: list[Column], hints: Hints, left_out: list[st
     return runs
 
 
-def _refuse_news_of_failure(remarks: list[tuple[int, str]], runs: list[Run], hints: Hints) -> None:
-    """A note such as "FR failed on Wood", or "9999 is a failure"."""
+def _refuse_notes_on_failure(remarks: list[tuple[int, str]], runs: list[Run], hints: Hints) -> None:
+    """Raises on a note such as "FR failed on Wood", or "9999 is a failure"."""
     remarks = [(number, text) for number, text in remarks if FAILING.search(text)]
     cells = {cell for run in runs if remarks for cell in run.cells if len(cell) > 2}
     for number, text in remarks:
@@ -89,7 +89,7 @@ def _refuse_news_of_failure(remarks: list[tuple[int, str]], runs: list[Run], hin
         if named := [
             c for c in named if not (is_failure(c) or hints.marks_in(c) or FAILING.search(c))
         ]:  # type: ignore[assignment]
-            raise Doubt(
+            raise AmbiguousTable(
                 number,
                 f"this line may say that a run failed, and it names {min(named)}; mark such runs "
                 f"with F or --failures, and then use --lines {number}=ignore",
@@ -106,7 +106,7 @@ def _body(parts: Parts, named: int, first_cost: int) -> Iterator[tuple[int, list
     for page in filter(None, pages if len(pages) > 1 else ()):
         names = {tuple(cells[:first_cost]) for _, cells in page if any(map(is_numeric, cells))}
         if len(names) > 1 and names <= seen:
-            raise Doubt(
+            raise AmbiguousTable(
                 page[0][0],
                 "a second table of the same problems begins here; give each its own file, or "
                 "in Markdown pick one with --sheet",
@@ -120,12 +120,12 @@ def _body(parts: Parts, named: int, first_cost: int) -> Iterator[tuple[int, list
 def _check_shape(number: int, cells: list[str], columns: list[Column], costly: list[int]) -> None:
     for k, cell in enumerate(cells):
         if cell and k > 0 and (k >= len(columns) or not columns[k].role):
-            raise Doubt(
+            raise AmbiguousTable(
                 number,
                 "a cell has no heading; name its column, or put quotes round a number with a comma",
             )
     if len(cells) <= costly[-1]:
-        raise Doubt(
+        raise AmbiguousTable(
             number, f"{len(cells)} cells under {len(columns)} headings; write F for each failure"
         )
 
@@ -137,7 +137,7 @@ def _adds_up(runs: list[Run], costly: list[int]) -> bool:
         text = parts_of(run.cells[k])[0].replace(",", ".")
         return float(text) if is_number(text) and math.isfinite(float(text)) else 0.0
 
-    if len(runs) <= FEWEST_TO_SUM or len(costly) < 2:
+    if len(runs) <= MIN_TO_SUM or len(costly) < 2:
         return False
     return all(
         (total := value(runs[-1], k)) > 0

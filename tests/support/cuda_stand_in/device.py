@@ -12,8 +12,16 @@ from pathlib import Path
 HERE = Path(__file__).parent
 CACHE = Path(tempfile.gettempdir(), f"xcg-stand-in-{os.getuid()}-{sys.implementation.cache_tag}")
 HOST_TO_DEVICE, DEVICE_TO_HOST = 1, 2
-HOST, LEAST_ADDRESS = "host", 2**32
-OWN_KERNELS = {"measure", "turn", "aim", "survey", "use_sizes", "replay", "move"}
+HOST, MIN_ADDRESS = "host", 2**32
+OWN_KERNELS = {
+    "measure",
+    "update_vectors",
+    "set_step",
+    "summary",
+    "scale_by_sizes",
+    "replay",
+    "move",
+}
 ENTRY = """
 extern "C" int run(unsigned blocks, unsigned threads, void** arguments, int reverse) {{
   return stand_in::launch({name}, blocks, threads, arguments, {has_barriers:d}, reverse);
@@ -84,7 +92,7 @@ class Device:
         if self.replayed is None and name in OWN_KERNELS:
             first = ctypes.c_void_p.from_address(arguments).value
             words = (ctypes.c_uint64 * (library.leading_bytes() // 8)).from_address(first)
-            self._check(name, [word for word in words if word > LEAST_ADDRESS], stream, device)
+            self._check(name, [word for word in words if word > MIN_ADDRESS], stream, device)
         if self.replayed is None and not library.run(
             blocks, threads, ctypes.c_void_p(arguments), self.reverse
         ):

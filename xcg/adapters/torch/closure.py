@@ -1,4 +1,4 @@
-"""The user's closure as an objective, with a watch on the mistakes that are common in one."""
+"""The user's closure as an objective, with checks for the mistakes that are common in one."""
 
 import operator
 import warnings
@@ -32,12 +32,12 @@ def warn(text: str) -> None:
 
 
 class Closure:
-    """It lives for one step, and counts its calls."""
+    """Wraps the closure for one step, and counts its calls."""
 
     def __init__(
         self, closure: Callable[[], Any], parameters: list[Any], reused: set[int], maximizes: bool
     ) -> None:
-        """`reused` holds the places of the parameters whose `grad` the closure is known to keep."""
+        """`reused` holds the indices of the parameters whose `grad` tensor the closure reuses."""
         self._closure, self._parameters = torch.enable_grad()(closure), parameters
         self._reused, self._maximizes = reused, maximizes
         self.calls, self.written = 0, list[bool]()
@@ -47,8 +47,10 @@ class Closure:
         self._first_value = _copy_of(self.first_loss)
 
     def __call__(self) -> Any:
-        """A closure that forgets `zero_grad` adds to the old gradient. So one that it keeps is
-        cleared here, and the call that first shows it to be kept is made again.
+        """Calls the closure, and makes up for a missing `zero_grad`.
+
+        Without `zero_grad`, the closure adds to the old gradient. So each reused gradient is zeroed
+        first. The call that first shows a gradient to be reused is repeated.
         """
         parameters = self._parameters
         restore = self._clear_gradients()
@@ -61,7 +63,7 @@ class Closure:
             for p, is_kept, (_, version) in zip(parameters, are_kept, before, strict=True)
         ]
         self._ever_written = list(map(operator.or_, self._ever_written, self.written))
-        if all(are_kept) and not any(self.written):  # it may have had its answer in a cache
+        if all(are_kept) and not any(self.written):  # it may have returned a cached loss
             restore()
         reused = {k for k, is_kept in enumerate(are_kept) if is_kept and self.written[k]}
         if reused <= self._reused:
@@ -70,9 +72,10 @@ class Closure:
         return self()
 
     def _clear_gradients(self) -> Callable[[], None]:
-        """Returns a function that puts them back."""
+        """Zeroes the reused gradients. Returns a function that puts them back."""
         held = [(k, p, p.grad) for k, p in enumerate(self._parameters) if p.grad is not None]
-        # Autograd does not add to these in place, so it would not show that they are kept.
+        # Autograd replaces these rather than adding in place, which would hide that they are
+        # reused.
         dropped = [(p, g) for _, p, g in held if g.is_sparse or g.requires_grad]
         for p, _ in dropped:
             p.grad = None
@@ -90,7 +93,9 @@ class Closure:
         return restore
 
     def moving(self) -> tuple[bool, ...]:
-        """For each parameter, whether it has had a gradient. A frozen one may get it by hand."""
+        """For each parameter, whether to solve for it. A frozen one counts if its `grad` is set by
+        hand.
+        """
         seen, found = set(), []
         for p, is_new, was_ever in zip(
             self._parameters, self.written, self._ever_written, strict=True
@@ -102,7 +107,7 @@ class Closure:
         return tuple(found)
 
     def latest(self, own: list[Any]) -> tuple[Any, list[Any]]:
-        """f and the gradient of the last call, as the solver is to see them."""
+        """f and the gradient of the last call, in the solver's dtype and sign."""
         loss = widened(self._loss) if isinstance(self._loss, torch.Tensor) else self._loss
         gradients = [p.grad for p in own]
         if not all(g is not None and _PLAIN_FORM(g) in PLAIN_FORMS for g in gradients):

@@ -1,4 +1,4 @@
-"""A `Solver` behind the interface of `torch.optim.LBFGS`. Pickles name this module."""
+"""A `Solver` behind the interface of `torch.optim.LBFGS`."""
 
 import itertools
 import json
@@ -11,7 +11,7 @@ import torch
 
 from xcg.adapters.torch import options as in_groups
 from xcg.adapters.torch.closure import Closure, are_equal, assign, warn, widened
-from xcg.adapters.torch.options import OF_LBFGS, OF_SOLVER, Options
+from xcg.adapters.torch.options import LBFGS_OPTIONS, SOLVER_OPTIONS, Options
 from xcg.algorithm.status import Status
 from xcg.call.result import Result
 from xcg.running.saving.archive import check_version
@@ -38,14 +38,14 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
 
     param_groups: list[Options]
     result: Result | None = None  # of the last step
-    _memory: Solver | Pickled | None = None  # the second from a loaded state, until the next step
+    _memory: Solver | Pickled | None = None  # `Pickled` after `load_state_dict`, until a step
     _moving: tuple[bool, ...] = ()  # for each parameter, whether the solver has it
     _made_for: tuple[Any, ...] = ()  # the solver's form and options, and then its bounds
     _last_bounds: tuple[Any, Any] = None, None  # checking them would wait for a GPU at each step
     _identities: tuple[int, ...] = ()  # of the parameters, to which `_reused` refers
 
-    def __init__(self, params: Any, *args: Any, **given: Any) -> None:
-        super().__init__(params, in_groups.defaults_from(args, given))
+    def __init__(self, params: Any, **given: Any) -> None:
+        super().__init__(params, in_groups.defaults_from(given))
         self._reused: set[int] = set()
         # Bad options are refused now, as far as that needs no gradient.
         options, every = in_groups.shared_by(self.param_groups), self._parameters()
@@ -60,8 +60,8 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         if isinstance(param_group, dict) and hasattr(self, "_reused"):
             in_groups.rename_synonyms(param_group)
             in_groups.rename_synonyms(self.param_groups[0])
-            for name in OF_LBFGS.keys() - set(in_groups.WITHOUT_EFFECT):
-                param_group.setdefault(name, self.param_groups[0].get(name, OF_LBFGS[name]))
+            for name in LBFGS_OPTIONS.keys() - set(in_groups.WITHOUT_EFFECT):
+                param_group.setdefault(name, self.param_groups[0].get(name, LBFGS_OPTIONS[name]))
             in_groups.shared_by([self.param_groups[0], self.defaults | param_group])
         super().add_param_group(param_group)
 
@@ -71,7 +71,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         if not callable(closure):
             raise TypeError(f"step needs a closure; {ADVICE}")
         options, every = in_groups.shared_by(self.param_groups), self._parameters()
-        most_iterations, most_calls = in_groups.budget(options)
+        max_iterations, max_calls = in_groups.budget(options)
         state = self.state[every[0]] if every else {}
         if not state:  # clearing the state is how an optimizer is reset
             self._memory = None
@@ -84,11 +84,11 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         calls = Closure(closure, every, self._reused, bool(options["maximize"]))
         try:
             if any(moving := calls.moving()):
-                self._iterate(options, moving, calls, most_iterations, most_calls)
-                # A parameter may enter the loss only on the way. It must be solved for too.
+                self._iterate(options, moving, calls, max_iterations, max_calls)
+                # A parameter may first enter the loss during the step. It must be solved for too.
                 while moving != (moving := tuple(map(operator.or_, moving, calls.moving()))):
                     calls()
-                    self._iterate(options, moving, calls, most_iterations, most_calls, self.result)
+                    self._iterate(options, moving, calls, max_iterations, max_calls, self.result)
             elif any(p.requires_grad for p in every):
                 warn(f"the closure gave no parameter a gradient; {ADVICE}")
         finally:
@@ -104,7 +104,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         moving: tuple[bool, ...],
         calls: Closure,
         iterations: int,
-        most_calls: int,
+        max_calls: int,
         earlier: Result | None = None,
     ) -> None:
         """`earlier` is the result of this step so far."""
@@ -114,7 +114,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         before = solver.result
         try:
             if not solver.done:
-                maxfev = max(most_calls - calls.calls, 1)
+                maxfev = max(max_calls - calls.calls, 1)
                 solver.run(
                     calls.at, (own,), jac=True, maxiter=iterations - so_far["nit"], maxfev=maxfev
                 )
@@ -141,13 +141,15 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
             warn(f"the closure computed no new gradient; {ADVICE}")
         elif now.status in WORTH_A_WARNING:
             warn(now.message)
-        elif now.status == Status.STALLED and calls.calls < most_calls:
+        elif now.status == Status.STALLED and calls.calls < max_calls:
             again, eps = float(calls.at(now.x, own)[0]), torch.finfo(now.x[0].dtype).eps
             if abs(again - now.fun) > eps**0.5 * abs(now.fun):
                 warn("the loss differs from call to call, so no step is found; turn dropout off")
 
     def _solver_at(self, options: Options, moving: tuple[bool, ...], calls: Closure) -> Solver:
-        """The solve goes on, if nothing has changed since the last step. Else it begins warm."""
+        """The last step's solver if nothing has changed since, or else a warm start at the
+        parameters.
+        """
         own = self._parameters(moving)
         x, (loss, gradients) = list(map(widened, own)), calls.latest(own)
         size = sum(p.numel() * (1 + p.is_complex()) for p in x)
@@ -161,7 +163,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
             solver, may_go_on = Solver(x, bounds=bounds, **given), False
             schedule = given["method"].schedule(size, "precondition" in given)
             if schedule.needs_matrix and schedule.later:
-                solver._solve = solver._solve.with_later_directions()  # training is never short
+                solver._solve = solver._solve.with_final_memory()  # training is a long solve
             if old is not None:
                 may_go_on = solver._adopt_memory(old if isinstance(old, Pickled) else pickled(old))
         if not (may_go_on and _goes_on_at(solver, x, loss, gradients)):
@@ -174,8 +176,9 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         return solver
 
     def _move_inside_bounds(self, options: Options) -> dict[int, Any]:
-        """The closure may not work outside them. Returns the old values, since a parameter that
-        turns out to have no gradient is to be left alone.
+        """Clips the parameters, since the closure may fail outside the bounds.
+
+        Returns the old values, to restore any parameter that turns out to have no gradient.
         """
         is_lazy = torch.nn.parameter.is_lazy
         free = tuple(p.requires_grad and not is_lazy(p) for p in self._parameters())
@@ -187,7 +190,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         return dict(zip(map(id, own), old, strict=True))
 
     def _bounds(self, options: Options, moving: tuple[bool, ...]) -> Any:
-        """They are given for all the parameters. One that does not move may be of any kind."""
+        """The bounds of the moving parameters. The user gives them for all the parameters."""
         if options["bounds"] is None:
             return None
         key = (
@@ -213,13 +216,13 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
     def state_dict(self) -> dict[str, Any]:
         state, kept = super().state_dict(), self._memory
         for group in state["param_groups"]:
-            for name in OF_SOLVER:
+            for name in SOLVER_OPTIONS:
                 group.pop(name, None)
         kept = pickled(kept) if isinstance(kept, Solver) else kept
         return {**state, "xcg": kept and [*as_tensors(kept), list(self._moving)]}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Also one of LBFGS's, of which the options and the counts are taken."""
+        """It also takes a state of LBFGS's, from which it keeps the options and the counts."""
         if "xcg" not in state_dict and not all("max_iter" in g for g in state_dict["param_groups"]):
             raise ValueError("this is another optimizer's state; load one from xcg.torch_optimizer")
         *saved, moving = state_dict.get("xcg") or [()]
@@ -228,13 +231,19 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         for group, old in zip(self.param_groups, old_groups, strict=True):
             in_groups.rename_synonyms(old)
             group.update(
-                {k: v for k, v in old.items() if k not in group and k in (*OF_LBFGS, *OF_SOLVER)}
+                {
+                    k: v
+                    for k, v in old.items()
+                    if k not in group and k in (*LBFGS_OPTIONS, *SOLVER_OPTIONS)
+                }
             )
         self._memory, self._moving, self.result = kept, tuple(moving), None
         self._keep_counts()
 
     def _keep_counts(self) -> None:
-        """The state of the first release has them only in its solver, and LBFGS's has much else."""
+        """Puts the counts in the state, and nothing else. The first release kept them in its
+        solver.
+        """
         kept = pickled(self._memory) if isinstance(self._memory, Solver) else self._memory
         if (every := self._parameters()) and (kept or every[0] in self.state):
             state, counts = self.state[every[0]], kept.description["state"] if kept else {}
@@ -253,7 +262,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         old_options, old_solver = state.pop("_options", None), state.pop("_solver", None)
         super().__setstate__(state)
         if old_options is not None:  # a pickle of the first release
-            self.defaults = in_groups.defaults_from((), old_options)
+            self.defaults = in_groups.defaults_from(old_options)
             self.param_groups = [self.defaults | group for group in self.param_groups]
             self._memory, self._moving, self._reused = old_solver, tuple(self._moving), set()
             self._keep_counts()

@@ -15,30 +15,35 @@ from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.choose import read_x0
 
 Options = dict[str, Any]
-OF_LBFGS: Options = {  # in the order of its arguments
+LBFGS_OPTIONS: Options = {
     "lr": 1.0, "max_iter": 20, "max_eval": None, "tolerance_grad": 1e-7, "tolerance_change": 1e-9,
     "history_size": None, "line_search_fn": None, "maximize": False,
 }  # fmt: skip
 SYNONYMS = {"maxiter": "max_iter", "maxfev": "max_eval", "gtol": "tolerance_grad"}
 # These may hold objects that `torch.load` refuses, so a state leaves them out.
-OF_SOLVER = tuple(name for name in SOLVE_OPTIONS if name not in SYNONYMS)
+SOLVER_OPTIONS = tuple(name for name in SOLVE_OPTIONS if name not in SYNONYMS)
 WITHOUT_EFFECT = ("lr", "line_search_fn", "tolerance_change")  # the search finds the step
-OF_OTHERS = ("weight_decay", "momentum", "betas", "nesterov", "amsgrad", "differentiable")
-MOST_PAIRS, STORED_NUMBERS = 50, 10**7  # a network's loss is dear, and gains from a long memory
+OTHER_OPTIMIZERS_OPTIONS = (
+    "weight_decay",
+    "momentum",
+    "betas",
+    "nesterov",
+    "amsgrad",
+    "differentiable",
+)
+MAX_PAIRS, STORED_NUMBERS = 50, 10**7  # a network gains from a long memory
 
 
-def defaults_from(args: tuple[Any, ...], given: Options) -> Options:
-    known = [*OF_LBFGS, *OF_SOLVER, *SYNONYMS]
+def defaults_from(given: Options) -> Options:
+    known = [*LBFGS_OPTIONS, *SOLVER_OPTIONS, *SYNONYMS]
     if unknown := [name for name in given if name not in known]:
         raise TypeError(
             f"torch_optimizer has no option {unknown[0]!r}; it takes {', '.join(known)}"
         )
-    if len(args) >= len(OF_LBFGS):
-        raise TypeError("torch_optimizer takes only LBFGS's arguments by position; name the others")
-    names = [*list(OF_LBFGS)[: len(args)], *(SYNONYMS.get(name, name) for name in given)]
+    names = [SYNONYMS.get(name, name) for name in given]
     if twice := [name for name in names if names.count(name) > 1]:
         raise TypeError(f"{twice[0]} is given twice, perhaps under another name; give only one")
-    options = OF_LBFGS | dict(zip(names, [*args, *given.values()], strict=True))
+    options = LBFGS_OPTIONS | dict(zip(names, given.values(), strict=True))
     if isinstance(lr := options["lr"], torch.Tensor) and lr.numel() != 1:
         raise ValueError("Tensor lr must be 1-element")
     if lr is not None and not lr >= 0:
@@ -55,13 +60,13 @@ def shared_by(groups: list[Options]) -> Options:
     """All parameters are solved for together, so their groups must agree."""
     for group in groups:
         rename_synonyms(group)
-        for name in filter(group.get, OF_OTHERS):
+        for name in filter(group.get, OTHER_OPTIMIZERS_OPTIONS):
             warnings.warn(
                 f"xcg: {name} has no effect; put it in the loss", RuntimeWarning, stacklevel=2
             )
     options = {}
-    for name in (*OF_LBFGS, *OF_SOLVER):
-        first, *others = (group.get(name, OF_LBFGS.get(name)) for group in groups)
+    for name in (*LBFGS_OPTIONS, *SOLVER_OPTIONS):
+        first, *others = (group.get(name, LBFGS_OPTIONS.get(name)) for group in groups)
         if name not in WITHOUT_EFFECT and not all(_are_same(first, other) for other in others):
             raise ValueError(
                 f"all parameters are solved for together, so a group cannot have its own {name}; "
@@ -93,7 +98,7 @@ def _count(name: str, value: Any, least: int) -> int:
 
 def for_solver(options: Options, size: int) -> Options:
     """All but the bounds."""
-    given = {name: options[name] for name in OF_SOLVER if options[name] is not None}
+    given = {name: options[name] for name in SOLVER_OPTIONS if options[name] is not None}
     given.pop("bounds", None)
     if (tolerance := options["tolerance_grad"]) is not None:
         given["gtol"] = min(float(tolerance), 1e300) if tolerance > 0 else 0.0
@@ -102,8 +107,8 @@ def for_solver(options: Options, size: int) -> Options:
     pairs = None if asked is None else _count("history_size", asked, least=1)
     if isinstance(method.directions, Auto) and method.directions.memory is None:
         has_matrices = method.schedule(size, "precondition" in given).needs_matrix
-        if not has_matrices or size > (pairs or size):  # they hold as much as `size` pairs
-            pairs = min(pairs or max(STORED_NUMBERS // size, 10), MOST_PAIRS)
+        if not has_matrices or size > (pairs or size):  # matrices are as large as `size` pairs
+            pairs = min(pairs or max(STORED_NUMBERS // size, 10), MAX_PAIRS)
             is_bold = pairs >= LONG_MEMORY and "precondition" not in given
             method = methods.method(method, memory=pairs, bold=is_bold)
     return given | {"method": method}

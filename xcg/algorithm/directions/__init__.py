@@ -1,1 +1,1 @@
-"""Search directions: rules on inner products, and the BFGS memories behind `auto`."""
+"""Search directions: conjugate-gradient rules, and the quasi-Newton methods."""

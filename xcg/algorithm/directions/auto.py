@@ -1,4 +1,4 @@
-"""The default method: how much memory it keeps, and when."""
+"""The default method: whether it uses dense BFGS or L-BFGS, and with how many pairs."""
 
 import dataclasses
 import functools
@@ -11,42 +11,42 @@ from xcg.algorithm.directions.full_memory import FullMemory
 from xcg.algorithm.directions.limited_memory import LimitedMemory
 from xcg_backends.sweeps import Storage
 
-MATRIX_AT_ONCE = 200  # unknowns
-MATRIX_AT_MOST = 2000
-MATRIX_PRICE = 1000  # entries of the matrix that an iteration with pairs pays for
-STORED_NUMBERS = 50_000  # in each of S and Y, where that leaves a choice
-FEWEST_PAIRS, MOST_PAIRS = 3, 10
-NARROW_FROM = 20_000  # unknowns; from here the pairs outgrow the cache, so float32 saves time
-LONG_MEMORY = 20  # pairs; so many are for a hard problem, where dropping them would empty it
+MATRIX_FROM_START_UP_TO = 200  # unknowns
+MATRIX_UP_TO = 2000
+MATRIX_ENTRIES_PER_ITERATION = 1000  # so the switch to dense BFGS comes after n^2 / 1000 iterations
+STORED_NUMBERS = 50_000  # the target size of S, and of Y
+MIN_PAIRS, MAX_PAIRS = 3, 10
+FLOAT32_PAIRS_FROM = 20_000  # unknowns; larger pairs no longer fit in the cache
+LONG_MEMORY = 20  # pairs; a memory this long never drops a contradicted pair
 
-# For many unknowns, once f has proved far from quadratic.
+# A large problem gets more pairs once f has proved to be far from quadratic.
 SHORT_SOLVE = 20  # iterations
-MISFITS = 4
+NONCONJUGATE_PAIRS = 4
 GROWN_NUMBERS, GROWN_PAIRS = 5_000_000, 8
 THETA_GROWTH = 1.3
-GROWN_WARINESS = 3.0
+GROWN_FIT_RATIO = 3.0
 
 
 class Schedule(NamedTuple):
-    """The directions to begin with, and any that take over if the solve goes on long enough."""
+    """The method's first kind of memory, and the larger one that a long solve switches to."""
 
     first: Directions
     later: Directions | None = None
-    switch_at: int = 0  # iterations, at the least
+    switch_at: int = 0  # the earliest iteration for the switch
 
     @property
     def needs_matrix(self) -> bool:
         return (self.later or self.first).storage.matrices > 0
 
     def works_on_host(self, size: int) -> bool:
-        """For a small matrix, one launch on a GPU takes longer than all the work."""
-        return self.needs_matrix and size <= MATRIX_AT_MOST
+        """Whether to keep the vectors on the host. A small matrix is quicker than a launch."""
+        return self.needs_matrix and size <= MATRIX_UP_TO
 
-    def holding(self, storage: Storage, has_handed_over: bool) -> "Schedule":
-        """For a saved solve, which goes on with what it stores, whatever `auto` now chooses."""
+    def holding(self, storage: Storage, has_switched: bool) -> "Schedule":
+        """The schedule for a saved solve, which keeps its storage even if `auto` is retuned."""
         if storage.matrices == 2:
             return Schedule(FullMemory(storage))
-        own = Schedule(self.later or self.first) if has_handed_over else self
+        own = Schedule(self.later or self.first) if has_switched else self
         if own.first.storage == storage:
             return own
         pairs = own.first if isinstance(own.first, LimitedMemory) else LimitedMemory(storage)
@@ -81,11 +81,11 @@ class Auto:
             )
 
     def schedule(
-        self, size: int, preconditioned: bool, keeps_to_pairs: bool, grows: bool, bits: int
+        self, size: int, preconditioned: bool, forces_limited_memory: bool, grows: bool, bits: int
     ) -> Schedule:
         diagonal = bool(self.learn_scales) and not preconditioned
-        matrices = not (preconditioned or keeps_to_pairs)
-        narrow = bits == 64 and size >= NARROW_FROM and not preconditioned
+        matrices = not (preconditioned or forces_limited_memory)
+        narrow = bits == 64 and size >= FLOAT32_PAIRS_FROM and not preconditioned
         return _schedule(size, self.memory, diagonal, matrices, grows, bool(self.bold), narrow)
 
 
@@ -99,23 +99,27 @@ def _schedule(
     is_bold: bool,
     narrow: bool,
 ) -> Schedule:
-    count = int(memory or min(max(STORED_NUMBERS // size, FEWEST_PAIRS), MOST_PAIRS))
-    storage = Storage(max(count - 1, 1), diagonal, narrow_pairs=narrow)
+    count = int(memory or min(max(STORED_NUMBERS // size, MIN_PAIRS), MAX_PAIRS))
+    storage = Storage(max(count - 1, 1), diagonal, float32_pairs=narrow)
     pairs = LimitedMemory(storage, count > 1, count < LONG_MEMORY, is_bold=is_bold)
     if memory:
         return Schedule(pairs)
-    if matrices and size <= MATRIX_AT_MOST:
+    if matrices and size <= MATRIX_UP_TO:
         full = FullMemory(Storage(diagonal=diagonal, matrices=2))
         # A matrix needs far fewer evaluations on a hard problem, but an easy one never repays it.
         return (
             Schedule(full)
-            if size <= MATRIX_AT_ONCE
-            else Schedule(pairs, full, size**2 // MATRIX_PRICE)
+            if size <= MATRIX_FROM_START_UP_TO
+            else Schedule(pairs, full, size**2 // MATRIX_ENTRIES_PER_ITERATION)
         )
     more = min(GROWN_NUMBERS // size, GROWN_PAIRS)
     if not grows or more <= count:
         return Schedule(pairs)
     grown = LimitedMemory(
-        storage._replace(pairs=more - 1), theta_growth=THETA_GROWTH, wariness=GROWN_WARINESS
+        storage._replace(pairs=more - 1),
+        theta_growth=THETA_GROWTH,
+        required_fit_ratio=GROWN_FIT_RATIO,
     )
-    return Schedule(dataclasses.replace(pairs, patience=MISFITS), grown, SHORT_SOLVE)
+    return Schedule(
+        dataclasses.replace(pairs, switch_after_nonconjugate=NONCONJUGATE_PAIRS), grown, SHORT_SOLVE
+    )

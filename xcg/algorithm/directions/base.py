@@ -1,11 +1,11 @@
-"""What the iteration asks of a way to choose directions."""
+"""The interface between the loop and a method's search directions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 from xcg.algorithm.directions.products import Products, RuleFunction
-from xcg_backends.scalars import NONE_YET, TRUE, Count, Flag, Scalar
+from xcg_backends.scalars import TRUE, ZERO_COUNT, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Storage, Trial, Weights
 from xcg_backends.sweeps.matrices import DenseStep, Formula
@@ -13,21 +13,21 @@ from xcg_backends.sweeps.measures import Measures
 
 
 @record
-class Evidence:
-    """What is known after an accepted step, and who can be asked for more."""
+class AcceptedStep:
+    """What a method is given after a step, from which it chooses the next direction."""
 
     products: Products
     measures: Measures
     trial: Trial
     eps: float
-    rule: RuleFunction  # called in Python, even by a tape
+    rule: RuleFunction  # the conjugate-gradient rule, if the method has one
     run_dense: Callable[[Formula, Trial, Any], DenseStep]
     size: Scalar
 
 
 @record
 class Proposal:
-    """A new direction, as weights for the update sweep, and what is expected of it."""
+    """A new direction, as weights for the update sweep, with its predicted slope and length."""
 
     weights: Weights
     slope: Scalar
@@ -41,20 +41,20 @@ class Proposal:
 class Directions(ABC):
     is_quasi_newton: ClassVar[bool] = False  # if so, a step of 1 is the one to try
     storage = Storage()
-    wariness = 1.7  # a learned scale must fit this many times better than none; see `scales`
+    required_fit_ratio = 1.7  # see `scales`
 
     def should_switch(self, memory: Any) -> Flag:
-        """Whether a schedule's later directions should take over, once it allows them to."""
+        """Whether to switch to the schedule's larger memory, once `switch_at` has been reached."""
         return TRUE
 
     def new_memory(self) -> Any:
-        """The scalars and small arrays to carry, as they are after a restart."""
+        """The scalars and small arrays of an empty memory."""
         return None
 
     def pairs_in(self, memory: Any) -> Count:
-        """How many pairs the stored estimate of the inverse Hessian rests on."""
-        return NONE_YET
+        """The number of curvature pairs in the estimate of the inverse Hessian."""
+        return ZERO_COUNT
 
     @abstractmethod
-    def propose(self, memory: Any, evidence: Evidence) -> Proposal:
+    def propose(self, memory: Any, last_step: AcceptedStep) -> Proposal:
         """The direction after an accepted step. No argument is changed."""

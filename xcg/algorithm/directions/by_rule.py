@@ -5,7 +5,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any
 
-from xcg.algorithm.directions.base import Directions, Evidence, Proposal
+from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal
 from xcg.algorithm.directions.products import Coefficients, Products, Rule, RuleFunction
 from xcg_backends.native.symbol import Symbol
 from xcg_backends.scalars import FALSE, INF, ONE, ZERO, maximum
@@ -22,7 +22,7 @@ class ByRule:
     parameters: tuple[tuple[str, Any], ...] = ()
 
     def function(self) -> RuleFunction:
-        """From the products to (theta, beta), with gamma if the rule has one."""
+        """The rule as a function from `Products` to (theta, beta) or (theta, beta, gamma)."""
         rule = (
             functools.partial(self.rule, **dict(self.parameters)) if self.parameters else self.rule
         )
@@ -50,9 +50,9 @@ def _is_number(value: Any) -> bool:
 
 
 class ThreeTerms(Directions):
-    def propose(self, memory: None, evidence: Evidence) -> Proposal:
-        p = evidence.products
-        theta, beta, *third = (ONE * value for value in evidence.rule(p))
+    def propose(self, memory: None, last_step: AcceptedStep) -> Proposal:
+        p = last_step.products
+        theta, beta, *third = (ONE * value for value in last_step.rule(p))
         # The slope and d.d follow by recurrence. The next sweep measures them.
         slope = beta * p.gd - theta * p.gg
         size = abs(beta * p.gd) + abs(theta * p.gg)
@@ -61,7 +61,7 @@ class ThreeTerms(Directions):
             slope, size = slope + gamma * p.gy, size + abs(gamma * p.gy)
             dd = dd + gamma * (gamma * p.yy + 2 * (beta * p.dy - theta * p.gy))
         dd = maximum(dd, slope * (slope / p.gg))  # Cauchy-Schwarz, in case dd cancelled
-        descends = (slope < -(evidence.eps**0.5) * size) & (dd > 0) & (dd < INF)
+        descends = (slope < -(last_step.eps**0.5) * size) & (dd > 0) & (dd < INF)
         weights = Weights(g=-theta, y=third[0] if third else ZERO, d=beta, use_diagonal=FALSE)
         return Proposal(weights, slope, dd, theta, descends, memory=None)
 

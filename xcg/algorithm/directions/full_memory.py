@@ -7,11 +7,11 @@ limited-memory BFGS. Plain BFGS is stuck with its first guess, and is slow to me
 
 from dataclasses import dataclass
 
-from xcg.algorithm.directions.base import Directions, Evidence, Proposal
+from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal
 from xcg.algorithm.directions.conjugacy import correction
 from xcg.algorithm.directions.products import Products
 from xcg_backends.arrays import Array
-from xcg_backends.scalars import INF, NONE_YET, TRUE, ZERO, Count, Scalar, not_, sqrt
+from xcg_backends.scalars import INF, TRUE, ZERO, ZERO_COUNT, Count, Scalar, not_, sqrt
 from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Storage, Weights
 from xcg_backends.sweeps.matrices import DenseStep, Matrices, Workspace
@@ -20,7 +20,7 @@ from xcg_backends.sweeps.matrices import DenseStep, Matrices, Workspace
 @record
 class LastPair:
     sy: Scalar  # 0 before the first
-    count: Count  # of all pairs in the matrices
+    count: Count  # the number of pairs so far
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,14 @@ class FullMemory(Directions):
     is_quasi_newton = True
 
     def new_memory(self) -> LastPair:
-        return LastPair(ZERO, NONE_YET)
+        return LastPair(ZERO, ZERO_COUNT)
 
     def pairs_in(self, memory: LastPair) -> Count:
         return memory.count
 
-    def propose(self, memory: LastPair, evidence: Evidence) -> Proposal:
-        p, trial = evidence.products, evidence.trial
-        new = evidence.run_dense(_update, trial, (p, memory.sy))
+    def propose(self, memory: LastPair, last_step: AcceptedStep) -> Proposal:
+        p, trial = last_step.products, last_step.trial
+        new = last_step.run_dense(_update, trial, (p, memory.sy))
         descends = (p.dy > 0) & (new.slope < 0) & (new.dd > 0) & (new.dd < INF)
         weights = Weights(ZERO, ZERO, ZERO, trial.use_diagonal, use_matrices=TRUE)
         memory = LastPair(new.sy, memory.count + 1)

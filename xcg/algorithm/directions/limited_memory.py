@@ -15,14 +15,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xcg.algorithm.directions.base import Directions, Evidence, Proposal
+from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal
 from xcg.algorithm.directions.conjugacy import correction
 from xcg.algorithm.directions.products import Products
 from xcg_backends.scalars import (
     INF,
-    NONE_YET,
     TRUE,
     ZERO,
+    ZERO_COUNT,
     Count,
     Flag,
     Scalar,
@@ -36,7 +36,7 @@ from xcg_backends.scalars import (
 )
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import (
-    Small,
+    SmallArray,
     any_from_here,
     count_positive,
     dot,
@@ -49,58 +49,64 @@ from xcg_backends.sweeps import PairWeights, Storage, Weights
 from xcg_backends.sweeps.measures import PairMeasures
 
 CONTRADICTION = 0.1  # a stored pair goes if (s.Y - S.y)^2 exceeds this times (s.y)(S.Y)
-STORED_LENGTH = 2.0**90  # of a row in float32, whose entries may then be 1e60 apart
-SLOW_PACE = math.log(0.5)  # while g.g falls faster than this, more pairs would save nothing
-PACE_WEIGHT = 0.1  # of the latest iteration in the mean
+STORED_LENGTH = 2.0**90  # the norm of a row in float32, whose entries may then be 1e60 apart
+SLOW_LOG_GG_RATIO = math.log(0.5)  # while g.g falls faster than this, more pairs would save nothing
+NEWEST_WEIGHT = 0.1  # of the latest iteration in the mean
 
 
 @record
 class RowScales:
     """A true row is the stored one times its scale."""
 
-    s: Small
-    y: Small
+    s: SmallArray
+    y: SmallArray
 
 
 @record
 class Pairs:
-    """The stored pairs, oldest first. One that is missing or dropped has zeros."""
+    """The small matrices of the stored pairs, oldest first. A missing or dropped pair has zeros."""
 
-    inverse_r: Small
-    sy: Small
-    misfits: Count  # new pairs that were far from conjugate to the one before
-    pace: Scalar | None = None  # a running mean of log(g.g / p.p)
+    inverse_r: SmallArray
+    sy: SmallArray
+    nonconjugate_pairs: Count  # how many were far from conjugate to the pair before
+    log_gg_ratio: Scalar | None = None  # a running mean of log(g.g / p.p)
     scales: RowScales | None = None
 
 
 @dataclass(frozen=True)
 class LimitedMemory(Directions):
-    storage: Storage  # its rows are one fewer than the pairs, but at least one
-    remembers: bool = True  # false for the newest pair alone
+    storage: Storage  # the newest pair needs no row, so it has one row fewer than pairs
+    keeps_older_pairs: bool = True  # false for the newest pair alone
     drops_contradicted: bool = True
-    patience: int = 0  # the misfits after which later directions should take over
+    switch_after_nonconjugate: int = 0  # such pairs, before the memory may grow
     theta_growth: float | None = None  # the most that theta may grow by in one step
-    wariness: float = Directions.wariness
+    required_fit_ratio: float = Directions.required_fit_ratio
     is_bold: bool = False  # theta is the geometric mean of Barzilai and Borwein's two steps
     is_quasi_newton = True
 
     def should_switch(self, memory: Pairs) -> Flag:
-        if memory.pace is None:
+        if memory.log_gg_ratio is None:
             return TRUE
-        return (memory.misfits >= self.patience) & (memory.pace > SLOW_PACE)
+        return (memory.nonconjugate_pairs >= self.switch_after_nonconjugate) & (
+            memory.log_gg_ratio > SLOW_LOG_GG_RATIO
+        )
 
     def new_memory(self) -> Pairs:
         k = self.storage.pairs
-        scales = RowScales(np.ones(k), np.ones(k)) if self.storage.narrow_pairs else None
+        scales = RowScales(np.ones(k), np.ones(k)) if self.storage.float32_pairs else None
         return Pairs(
-            np.zeros((k, k)), np.zeros(k), NONE_YET, ZERO if self.patience else None, scales
+            np.zeros((k, k)),
+            np.zeros(k),
+            ZERO_COUNT,
+            ZERO if self.switch_after_nonconjugate else None,
+            scales,
         )
 
     def pairs_in(self, memory: Pairs) -> Count:
         return count_positive(memory.sy)
 
-    def propose(self, memory: Pairs, evidence: Evidence) -> Proposal:
-        p, stored = evidence.products, evidence.measures.pairs
+    def propose(self, memory: Pairs, last_step: AcceptedStep) -> Proposal:
+        p, stored = last_step.products, last_step.measures.pairs
         last = np.eye(self.storage.pairs)[-1]  # picks the last stored pair
         assert stored is not None
         if memory.scales is not None:
@@ -114,9 +120,9 @@ class LimitedMemory(Directions):
         u, v, sy = correction(sy, ys[-1], stored.sy[-1], old.sy[-1])
         sg = p.step * p.gd - u * stored.sg[-1]
         theta = sy / (gram[-2, -2] - v * (2 * gram[-3, -2] - v * gram[-3, -3]))
-        has_pair, use_diagonal = memory.sy[-1] > 0, evidence.trial.use_diagonal
+        has_pair, use_diagonal = memory.sy[-1] > 0, last_step.trial.use_diagonal
         if self.is_bold:
-            diagonal = evidence.measures.diagonal
+            diagonal = last_step.measures.diagonal
             dd = p.dd if diagonal is None else where(use_diagonal, diagonal.dd, p.dd)
             theta = p.step * sqrt(dd) / sqrt(gram[-2, -2])
         if self.theta_growth is not None:
@@ -143,14 +149,16 @@ class LimitedMemory(Directions):
         if scales is not None:
             pairs, scales = _for_stored_rows(pairs, scales, p)
         weights = Weights(-theta, theta * alpha, of_newest * p.step, use_diagonal, pairs)
-        if self.remembers:
+        if self.keeps_older_pairs:
             inverse_r = with_last_column(old.inverse_r[1:, 1:], joined(column[1:], -1.0) / -sy)
-            is_misfit = (u == 0) & (ys[-1] != stored.sy[-1]) & not_(evidence.measures.bent)
-            misfits = memory.misfits + (has_pair & is_misfit)
-            pace = memory.pace
-            if pace is not None:
-                pace = (1 - PACE_WEIGHT) * pace + PACE_WEIGHT * log(p.gg / p.pp)
-            memory = Pairs(inverse_r, joined(old.sy[1:], sy), misfits, pace)
+            is_nonconjugate = (
+                (u == 0) & (ys[-1] != stored.sy[-1]) & not_(last_step.measures.is_clipped)
+            )
+            nonconjugate_pairs = memory.nonconjugate_pairs + (has_pair & is_nonconjugate)
+            log_gg_ratio = memory.log_gg_ratio
+            if log_gg_ratio is not None:
+                log_gg_ratio = (1 - NEWEST_WEIGHT) * log_gg_ratio + NEWEST_WEIGHT * log(p.gg / p.pp)
+            memory = Pairs(inverse_r, joined(old.sy[1:], sy), nonconjugate_pairs, log_gg_ratio)
         memory = replace(memory, scales=scales)
         descends = (p.dy > 0) & (theta > 0) & (slope < 0) & (slope > -INF)
         return Proposal(weights, slope, -slope * theta, theta, descends, memory)
@@ -171,7 +179,7 @@ def _for_stored_rows(w: PairWeights, old: RowScales, p: Products) -> tuple[PairW
     return weights, RowScales(joined(old.s[1:], s), joined(old.y[1:], y))
 
 
-def _without_contradicted(memory: Pairs, sy: Scalar, asymmetry: Small) -> Pairs:
+def _without_contradicted(memory: Pairs, sy: Scalar, asymmetry: SmallArray) -> Pairs:
     """Drop each pair that the newest contradicts, with all older ones.
 
     On a quadratic s.Y = S.y. The lower corner of a triangular inverse is the inverse of the corner.

@@ -1,14 +1,14 @@
-"""A scale for each unknown: the diagonal D from which BFGS starts, and whether to trust it.
+"""The initial inverse Hessian of BFGS: a learned diagonal D, and the test of whether to use it.
 
-D is sqrt(a / b), where a and b are running sums of s^2 / s.y and y^2 / s.y by entry. If the
-Hessian is diagonal, D is a multiple of its inverse. Each pair is weighed in the metric D itself,
-so that D learns alike in any units. `DiagonalWeights` has the recurrence.
+D is sqrt(a / b), where a and b are running sums of s^2 / s.y and y^2 / s.y, entry by entry. If the
+Hessian is diagonal, D is a multiple of its inverse. Each pair is weighted in the metric D, so that
+D is the same in any units. `DiagonalWeights` has the recurrence.
 
-Before D takes in a pair, it is tested on it. The misfit of a diagonal is
-log[(y.Dy)(s.(s/D)) / (s.y)^2], which is 0 if Dy is parallel to s. D is used while its misfit is,
-on average, well below that of the identity. A fixed gain would not be enough:
-on many separate curved or singular blocks a diagonal always helps a little with the next pair,
-but it keeps changing, and that spoils the pairs already stored.
+Each new pair tests D before it updates D. The misfit of a diagonal is log[(y.Dy)(s.(s/D)) /
+(s.y)^2], which is 0 if Dy is parallel to s. D is used while its mean misfit is smaller than the
+identity's by the factor `required_fit_ratio`. A fixed difference would not do: on a sum of many
+separate curved terms, a diagonal always fits the next pair a little better, but it keeps changing,
+and that spoils the stored pairs.
 """
 
 from xcg.algorithm.directions.products import Products
@@ -17,11 +17,11 @@ from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import DiagonalWeights
 from xcg_backends.sweeps.measures import DiagonalMeasures
 
-DECAY = 0.9  # of a and b
+DECAY = 0.9  # the weight of the old sums a and b at each update
 SCORE_DECAY = 0.8
 FLOOR = ONE * 1e-9  # added to a and b, for unknowns that have not moved
-MARGIN = 0.5  # of the score, so that chance does not switch D on
-CEILING = ONE * 1e34  # of D and of 1 / D, which float32 can hold
+MARGIN = 0.5  # the score above which D is used
+CEILING = ONE * 1e34  # the most that D or 1 / D may be; float32 can hold it
 UNCHANGED = DiagonalWeights(ONE, ONE, by_d=ZERO, by_y=ZERO, floor=FLOOR, ceiling=CEILING)
 
 
@@ -40,12 +40,14 @@ FROM_SIZES = Scales(score=ONE)  # trusted, until a few pairs speak against it
 
 
 def learn(
-    scales: Scales, p: Products, measures: DiagonalMeasures, size: Scalar, wariness: float
+    scales: Scales, p: Products, measures: DiagonalMeasures, size: Scalar, required_fit_ratio: float
 ) -> tuple[Scales, DiagonalWeights]:
-    """Score D on the new pair, and give the weights with which a and b take it in."""
+    """Scores D on the new pair. Returns the new score, and the weights that update D."""
     plain_misfit = log((p.yy / p.dy) * (p.dd / p.dy))
     misfit = log((measures.yy / p.dy) * (measures.dd / p.dy))
-    score = SCORE_DECAY * scales.score + (1 - SCORE_DECAY) * (plain_misfit - wariness * misfit)
+    score = SCORE_DECAY * scales.score + (1 - SCORE_DECAY) * (
+        plain_misfit - required_fit_ratio * misfit
+    )
 
     new_a, new_b = p.step * (measures.dd / p.dy), measures.yy / p.dy / p.step
     old_a, old_b = where(
@@ -65,5 +67,5 @@ def learn(
 
 
 def rescaled(scales: Scales, factor: Scalar, failed: Flag) -> Scales:
-    """For a gradient multiplied by the factor. After a failed search, D must earn trust again."""
+    """Adjusts the sums for a rescaled gradient. A failed line search resets the score."""
     return Scales(where(failed, ZERO, scales.score), scales.a_sum / factor, scales.b_sum * factor)

@@ -10,14 +10,14 @@ use in the units of x and f, H begins as the diagonal that `auto` would take.
 
 from dataclasses import dataclass
 
-from xcg.algorithm.directions.base import Directions, Evidence, Proposal
+from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal
 from xcg.algorithm.directions.products import Products
 from xcg_backends.scalars import (
     INF,
-    NONE_YET,
     ONE,
     TRUE,
     ZERO,
+    ZERO_COUNT,
     Count,
     Flag,
     Scalar,
@@ -31,7 +31,7 @@ from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Storage, Weights
 from xcg_backends.sweeps.matrices import DenseStep, Matrices, Workspace
 
-FARTHEST_FROM_ONE = 1e8  # the inverse curvature at which the identity is still a start
+FARTHEST_FROM_ONE = 1e8  # s.y / y.y further from 1 than this rules out the identity
 
 
 @record
@@ -45,18 +45,18 @@ class SelfScaledBroyden(Directions):
     is_quasi_newton = True
 
     def new_memory(self) -> Updates:
-        return Updates(NONE_YET)
+        return Updates(ZERO_COUNT)
 
     def pairs_in(self, memory: Updates) -> Count:
         return memory.count
 
-    def propose(self, memory: Updates, evidence: Evidence) -> Proposal:
-        p, trial = evidence.products, evidence.trial
-        given = p, memory.count == 0, trial.use_diagonal, evidence.size
-        new = evidence.run_dense(_update, trial, given)
+    def propose(self, memory: Updates, last_step: AcceptedStep) -> Proposal:
+        p, trial = last_step.products, last_step.trial
+        given = p, memory.count == 0, trial.use_diagonal, last_step.size
+        new = last_step.run_dense(_update, trial, given)
         descends = (p.dy > 0) & (new.slope < 0) & (new.dd > 0) & (new.dd < INF)
         weights = Weights(ZERO, ZERO, ZERO, trial.use_diagonal, use_matrices=TRUE)
-        # The step that would gain as much as the last search could have.
+        # This step promises the same decrease as an exact search along the last direction.
         step = minimum(ONE, 1.01 * p.step * p.pd * (p.pd / p.dy) / -new.slope)
         return Proposal(weights, new.slope, new.dd, ONE, descends, Updates(memory.count + 1), step)
 
@@ -83,7 +83,7 @@ def _update(work: Workspace, given: tuple[Products, Flag, Flag, Scalar]) -> Dens
 def _weights(b: Scalar, h: Scalar, size: Scalar) -> tuple[Scalar, Scalar]:
     """phi and tau."""
     a = maximum(b * h - 1, 1e-12)
-    rho = minimum(ONE, h / (1 + a) / (1 + sqrt(a / (1 + a))))  # h (1 - that root), not cancelled
+    rho = minimum(ONE, h / (1 + a) / (1 + sqrt(a / (1 + a))))  # avoids cancellation
     theta = maximum((rho - 1) / a, minimum(1 / rho, (1 - b) / b))
     sigma = maximum(1 + a * theta, rho)
     q, cap = sigma ** (1 / (1 - maximum(size, 2.0))), minimum(ONE, 1 / b)

@@ -1,35 +1,35 @@
-"""What stays the same from pass to pass: the shape of a solve, and its numbers."""
+"""What stays the same throughout a solve: the loop's configuration and its parameters."""
 
 import math
 from typing import NamedTuple
 
 from xcg.algorithm.directions.base import Directions
-from xcg.algorithm.line_searches.line import SearchShape
+from xcg.algorithm.line_searches.line import SearchConfig
 from xcg_backends.scalars import ONE, Count, Scalar, sqrt
 from xcg_backends.scalars.precision import Precision
 
 
-class Shape(NamedTuple):
-    """All that decides which operations a pass has. Solves of one shape share a tape."""
+class LoopConfig(NamedTuple):
+    """Everything that decides which operations a pass has. Equal configurations share a tape."""
 
     directions: Directions
-    search: SearchShape
-    powell: float | None  # his constant
-    periodic: bool  # in its restarts
+    search: SearchConfig
+    powell: float | None  # the constant of Powell's restart test
+    periodic: bool  # whether it restarts every `period` iterations
     precision: Precision
     norm: float | None  # its order; None for the largest entry of a real gradient
-    shows_norm: bool  # so it is wanted at every step
+    shows_norm: bool  # a history or a progress bar needs it at every step
     is_tolerance_given: bool  # if not, the default test holds, which suits any units
     bounded: bool
     preconditioned: bool
     differenced: bool
     limits_step: bool
-    numbers_points: bool  # so that each can be matched with its aux
-    keeps_curvature: bool  # for after the solve, so the last pair is wanted too
+    tracks_evaluation_ids: bool  # so that each point can be matched with its aux
+    keeps_curvature: bool  # for `hess_inv` and warm starts, which need the last pair too
 
     @property
-    def minds_fall(self) -> bool:
-        """The smallest entry, as a norm, says nothing of the others."""
+    def checks_decrease_to_bound(self) -> bool:
+        """Not for norm=-inf, since the smallest entry says nothing about the others."""
         return self.bounded and self.norm != -math.inf
 
     @property
@@ -37,8 +37,8 @@ class Shape(NamedTuple):
         return self.bounded and not self.is_tolerance_given
 
 
-class Numbers(NamedTuple):
-    """All else. A tape holds these in registers."""
+class LoopParameters(NamedTuple):
+    """The numbers that may differ between solves that share a tape."""
 
     gtol: Scalar
     rtol: Scalar
@@ -50,19 +50,21 @@ class Numbers(NamedTuple):
     constants: tuple[Scalar, ...]  # of the search
 
 
-def blank_numbers(shape: Shape) -> Numbers:
-    return Numbers._make([*[ONE] * (len(Numbers._fields) - 1), (ONE,) * len(shape.search.varying)])
+def blank_parameters(config: LoopConfig) -> LoopParameters:
+    return LoopParameters._make(
+        [*[ONE] * (len(LoopParameters._fields) - 1), (ONE,) * len(config.search.varying)]
+    )
 
 
 class Plan:
-    def __init__(self, shape: Shape, numbers: Numbers) -> None:
-        self.shape, self.numbers, self.directions = shape, numbers, shape.directions
-        self.search = shape.search.with_constants(numbers.constants)
-        self.precision = precision = shape.precision
+    def __init__(self, config: LoopConfig, parameters: LoopParameters) -> None:
+        self.config, self.parameters, self.directions = config, parameters, config.directions
+        self.search = config.search.with_constants(parameters.constants)
+        self.precision = precision = config.precision
         self.eps = ONE * precision.eps
         self.relative_noise: float = precision.eps**self.search.noise_exponent
-        self.furthest = precision.huge * precision.eps  # a move that cannot overflow x
+        self.max_move = precision.huge * precision.eps  # a move that cannot overflow x
         # Where max |g| must lie for products of two inner products to be safe.
-        self.least_g: float = precision.tiny**0.25
-        self.most_g: Scalar = precision.huge**0.25 / sqrt(numbers.size)
-        self.overflowing_g = sqrt(precision.huge / numbers.size) / 2
+        self.min_g: float = precision.tiny**0.25
+        self.max_g: Scalar = precision.huge**0.25 / sqrt(parameters.size)
+        self.overflowing_g = sqrt(precision.huge / parameters.size) / 2

@@ -1,68 +1,77 @@
 """Evaluated points, and which of two is the better."""
 
-from xcg.algorithm.iteration.plan import Shape
-from xcg_backends.scalars import FALSE, INF, NONE_YET, TRUE, ZERO, Count, Flag, Scalar, minimum
+from xcg.algorithm.iteration.plan import LoopConfig
+from xcg_backends.scalars import FALSE, INF, TRUE, ZERO, ZERO_COUNT, Count, Flag, Scalar, minimum
 from xcg_backends.scalars.records import record
 
-UNSEEN_FALL = 1e-10  # of f
+NEGLIGIBLE_DECREASE = 1e-10  # of f
 
 
 @record
 class Point:
     f: Scalar
     norm: Scalar  # of the projected gradient; may be left infinite if it exceeds the tolerance
-    residual: Scalar  # its max-norm, which is always measured
-    largest: Scalar  # max |g|
-    fall: Scalar | None  # what f stands to lose on the way to the bounds that are that near
-    stake: Scalar  # sum |g x|: what f stands to lose if each unknown changes by its own size
-    is_small: Flag  # whether g is, for the sizes of x and f; always true under a given tolerance
-    is_loose: Flag | None  # whether an unknown lies on a bound that g does not push it against
+    largest_projected_g: Scalar  # its max-norm, which is always measured
+    largest_g: Scalar  # max |g|
+    decrease_to_bound: Scalar | None  # predicted, if x moves to the near bounds
+    sum_abs_gx: Scalar  # sum |g x|: the change in f if each unknown changed by its own size
+    is_relatively_small: Flag  # see `convergence.is_relatively_small`
+    has_weakly_active: Flag | None  # an unknown is on a bound that g does not push it against
     # With finite differences:
     gradient_error: Scalar | None  # how far the norm may be off; NaN if unknown
-    stake_error: Scalar | None
-    gain: Scalar | None  # the most that f can fall along the axes
-    serial: Count | None  # which evaluation it was
+    sum_abs_gx_error: Scalar | None
+    remaining_decrease: Scalar | None  # an upper estimate, summed over the axes
+    evaluation_id: Count | None  # which evaluation it was
 
     def rounding(self, eps: Scalar) -> Scalar:
-        """What rounding f, or rounding x, can do to f."""
-        return eps * (8 * abs(self.f) + self.stake)
+        """The change in f that rounding f or x can cause."""
+        return eps * (8 * abs(self.f) + self.sum_abs_gx)
 
     def passes_gradient_test(self, tolerance: Scalar) -> Flag:
-        met = (self.norm <= tolerance) & (abs(self.f) < INF) & (self.largest < INF)
+        met = (self.norm <= tolerance) & (abs(self.f) < INF) & (self.largest_g < INF)
         return met if self.gradient_error is None else met & (self.gradient_error <= tolerance)
 
-    def meets(self, tolerance: Scalar) -> Flag:
-        return self.is_flat(tolerance) & self.is_small
+    def passes_tests(self, tolerance: Scalar) -> Flag:
+        return self.is_stationary(tolerance) & self.is_relatively_small
 
-    def is_flat(self, tolerance: Scalar, small_fall: Scalar | None = None) -> Flag:
-        """The gradient test; but a bound that is merely near does not excuse a steep slope, unless
-        f has next to nothing to gain on the way there.
+    def is_stationary(self, tolerance: Scalar, allowed_decrease: Scalar | None = None) -> Flag:
+        """The gradient test, with a check on bounds that are near but not reached.
+
+        Such a bound makes the projected gradient small even on a steep slope. That counts only if f
+        would hardly decrease on the way to the bound.
         """
         met = self.passes_gradient_test(tolerance)
-        if self.fall is None:
+        if self.decrease_to_bound is None:
             return met
-        small_fall = UNSEEN_FALL * abs(self.f) if small_fall is None else small_fall
-        return met & ((self.largest <= tolerance) | (self.fall <= minimum(tolerance, small_fall)))
+        allowed_decrease = (
+            NEGLIGIBLE_DECREASE * abs(self.f) if allowed_decrease is None else allowed_decrease
+        )
+        return met & (
+            (self.largest_g <= tolerance)
+            | (self.decrease_to_bound <= minimum(tolerance, allowed_decrease))
+        )
 
 
-def no_point(shape: Shape) -> Point:
+def no_point(config: LoopConfig) -> Point:
     return Point(
         f=INF,
         norm=INF,
-        residual=INF,
-        largest=INF,
-        fall=INF if shape.minds_fall else None,
-        stake=ZERO,
-        is_small=TRUE,
-        is_loose=FALSE if shape.probes_bounds else None,
-        gradient_error=INF if shape.differenced else None,
-        stake_error=ZERO if shape.differenced else None,
-        gain=INF if shape.differenced else None,
-        serial=NONE_YET if shape.numbers_points else None,
+        largest_projected_g=INF,
+        largest_g=INF,
+        decrease_to_bound=INF if config.checks_decrease_to_bound else None,
+        sum_abs_gx=ZERO,
+        is_relatively_small=TRUE,
+        has_weakly_active=FALSE if config.probes_bounds else None,
+        gradient_error=INF if config.differenced else None,
+        sum_abs_gx_error=ZERO if config.differenced else None,
+        remaining_decrease=INF if config.differenced else None,
+        evaluation_id=ZERO_COUNT if config.tracks_evaluation_ids else None,
     )
 
 
 def is_better(a: Point, b: Point, noise: Scalar) -> Flag:
-    """Lower; or, among values equal within the noise, with the smaller gradient."""
-    flatter = (a.residual < b.residual) | ((a.residual == b.residual) & (a.f < b.f))
+    """Whether a is lower than b or, if they are equal within the noise, has a smaller gradient."""
+    flatter = (a.largest_projected_g < b.largest_projected_g) | (
+        (a.largest_projected_g == b.largest_projected_g) & (a.f < b.f)
+    )
     return (a.f + noise < b.f) | ((a.f - noise <= b.f) & flatter)

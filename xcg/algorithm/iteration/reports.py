@@ -1,12 +1,12 @@
-"""What the loop tells whoever runs it."""
+"""What the loop reports to the code that runs it."""
 
 from typing import NamedTuple
 
 from xcg_backends.scalars import Count, Flag, Scalar
 
 
-class News(NamedTuple):
-    """Of a pass, for the callback, the history and the progress bar."""
+class StepReport(NamedTuple):
+    """What a pass reports to the callback, the history and the progress bar."""
 
     stepped: Flag
     is_start: Flag
@@ -22,30 +22,31 @@ class News(NamedTuple):
         return row | {"nfev": self.nfev, "restarted": self.restarted}
 
 
-HISTORY_COLUMNS = tuple(News._make(range(len(News._fields))).history_row())
+HISTORY_COLUMNS = tuple(StepReport._make(range(len(StepReport._fields))).history_row())
 
 
-class Ending(NamedTuple):
-    """How things stand if the solve stops here."""
+class Termination(NamedTuple):
+    """The status and the counts, if the solve stops here."""
 
     status: Count
     at_best: Flag  # whether the point to return is the best one, and not the iterate
-    serial: Count
+    evaluation_id: Count
     f: Scalar
     nit: Count
     nfev: Count
     njev: Count
     nrestart: Count
-    # `DETAILS`, for the message. None is NaN, since JAX can be told to raise on one.
+    # The rest are the `DETAILS` of the message. They avoid NaN, since JAX can be set to raise on
+    # it.
     norm: Scalar
     tolerance: Scalar
     floor: Scalar
     gradient_error: Scalar
     contradictions: Count
     differenced: Flag
-    # Old pickles of results hold an `Ending`, so a new field needs a default.
+    # Old pickles of results hold this tuple, so a new field needs a default.
     is_at_rounding: Flag = False  # x is the minimum to within rounding, though g is not small
     bits: Count = 64
 
 
-DETAILS = Ending._fields[Ending._fields.index("norm") :]
+DETAILS = Termination._fields[Termination._fields.index("norm") :]

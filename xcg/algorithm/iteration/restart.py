@@ -8,7 +8,7 @@ from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.probe import BY_SIZES, NO_LINE
 from xcg.algorithm.iteration.progress import (
     after_start,
-    with_clean_record,
+    with_failures_reset,
 )
 from xcg.algorithm.iteration.state import Direction, State
 from xcg.algorithm.line_searches.first_step import GROWTH
@@ -31,28 +31,33 @@ from xcg_backends.scalars import (
     where,
 )
 from xcg_backends.scalars.records import replace
-from xcg_backends.sweeps import Sizing, Survey, Trial
+from xcg_backends.sweeps import GradientSummary, SizeScaling, Trial
 
-INSET_SHARE = 0.1  # of the tolerance
-INSET_FALL = 1e-7  # of f
+MARGIN_SHARE = 0.1  # of the tolerance
+MARGIN_DECREASE = 1e-7  # of f
 
 
 def choose_point(plan: Plan, state: State, shared: Callable[[Flag], Flag]) -> tuple[State, Flag]:
-    """Where to go on from or end at, and at what scale. The flag says: at the best point."""
+    """Chooses the point to restart from, and the gradient's scale.
+
+    The flag says whether that is the best point, and not the iterate.
+    """
     best, iterate, failed = state.best, state.iterate, state.search.failed
-    lower = best.f + state.progress.blur(best.f, plan.eps) < iterate.f
-    # A probe is made at the best point. If it then finds nothing to gain, the solve stays there.
+    lower = best.f + state.progress.f_noise(best.f, plan.eps) < iterate.f
+    # A probe starts from the best point. If it finds no decrease, the solve stays there.
     is_lost = failed | state.probe.is_done
-    wanted = convergence.is_giving_up(state) | (is_lost & (lower | best.meets(state.tolerance)))
+    wanted = convergence.is_giving_up(state) | (
+        is_lost & (lower | best.passes_tests(state.tolerance))
+    )
     wanted &= not_(convergence.is_at_rounding(plan, state))
     wanted |= state.probe.line == BY_SIZES
     go_back = shared(wanted & (best.f < INF) & not_(convergence.is_solved(plan, state)))
     iterate, best = where(go_back, (best, replace(best, f=INF)), (iterate, best))
     state = replace(state, iterate=iterate, best=best)
 
-    largest, old_scale, tiny = state.iterate.largest, state.trial.scale, plan.precision.tiny
-    fitting = 1 / power_of_two_near(clip(ONE * largest, ONE * tiny, ONE / tiny))
-    rescale = stopping.is_out_of_range(plan, state) & (largest > 0) & (largest < INF)
+    largest_g, old_scale, tiny = state.iterate.largest_g, state.trial.scale, plan.precision.tiny
+    fitting = 1 / power_of_two_near(clip(ONE * largest_g, ONE * tiny, ONE / tiny))
+    rescale = stopping.is_out_of_range(plan, state) & (largest_g > 0) & (largest_g < INF)
     scale = where(rescale, fitting, old_scale)
     state.trial = replace(state.trial, scale=scale)
     if (scales := state.direction.scales) is not None:
@@ -62,66 +67,72 @@ def choose_point(plan: Plan, state: State, shared: Callable[[Flag], Flag]) -> tu
 
 
 def with_norm(plan: Plan, state: State, norm: Scalar) -> State:
-    """Take in the iterate's exact norm. At the start it sets the tolerance."""
+    """Stores the iterate's exact gradient norm. At the start, `rtol` applies to it."""
     gradient_error = state.iterate.gradient_error
     sure = norm if gradient_error is None else norm - gradient_error
-    relative = where(state.progress.is_at_start, plan.numbers.rtol * sure, ZERO)
+    relative = where(state.progress.is_at_start, plan.parameters.rtol * sure, ZERO)
     tolerance = maximum(state.tolerance, where(relative < INF, relative, ZERO))
     return replace(state, iterate=replace(state.iterate, norm=norm), tolerance=tolerance)
 
 
 def off_singular_bounds(plan: Plan, state: State) -> State:
-    """If g is not finite on a bound, as that of p log p is not at 0, keep a little inside them.
+    """Keeps trials a margin inside the bounds if g is not finite on one, as for p log p at 0.
 
-    The inset is too small to matter to the gradient test, or to f. An iterate that may lie outside
-    it already is moved in, and evaluated again.
+    The margin is too small to matter to f or to the gradient test. An iterate that may lie within
+    the margin is moved out of it, and evaluated again.
     """
     point, progress = state.iterate, state.progress
-    in_trouble = state.search.failed | convergence.is_stuck(state)
-    is_blocked = in_trouble & progress.blocked & (state.inset == 0)
+    in_trouble = state.search.failed | convergence.is_stalled(state)
+    is_blocked = in_trouble & progress.blocked & (state.bound_margin == 0)
     is_due = progress.hit_singular_bound | is_blocked
-    within = INSET_SHARE * state.tolerance / (ONE if plan.shape.norm is None else plan.numbers.size)
-    harmless = INSET_FALL * abs(point.f) / point.largest
-    inset = minimum(where(within > 0, within, plan.eps), where(harmless > 0, harmless, plan.eps))
+    within = (
+        MARGIN_SHARE * state.tolerance / (ONE if plan.config.norm is None else plan.parameters.size)
+    )
+    harmless = MARGIN_DECREASE * abs(point.f) / point.largest_g
+    bound_margin = minimum(
+        where(within > 0, within, plan.eps), where(harmless > 0, harmless, plan.eps)
+    )
     return replace(
         state,
-        inset=where(is_due, maximum(inset, ONE * plan.least_g), state.inset),
-        progress=where(is_due, with_clean_record(progress, state.counts.njev), progress),
+        bound_margin=where(is_due, maximum(bound_margin, ONE * plan.min_g), state.bound_margin),
+        progress=where(is_due, with_failures_reset(progress, state.counts.njev), progress),
         best=replace(state.best, f=where(is_blocked, INF, state.best.f)),
         probe=replace(state.probe, line=where(is_due, NO_LINE, state.probe.line)),
-        is_at_iterate=is_blocked | (is_due & not_(point.largest < INF)),
+        evaluates_iterate=is_blocked | (is_due & not_(point.largest_g < INF)),
     )
 
 
-def restart(plan: Plan, state: State, survey: Survey) -> tuple[State, Sizing]:
-    """Begin anew along the steepest descent, which `survey` describes, or by the sizes; or end."""
+def restart(plan: Plan, state: State, summary: GradientSummary) -> tuple[State, SizeScaling]:
+    """Starts a new line search along -g, perhaps scaled by the sizes of x, or ends the solve."""
     point, scale = state.iterate, state.trial.scale
-    first = state.progress.is_at_start & not_(state.is_at_iterate)
-    slope, size = sqrt(abs(survey.gg)) / scale, maximum(survey.largest_x, ONE)
+    first = state.progress.is_at_start & not_(state.evaluates_iterate)
+    slope, size = sqrt(abs(summary.gg)) / scale, maximum(summary.largest_x, ONE)
     progress = when(first, after_start, state.progress, point.f, slope, size, plan.precision)
-    as_units, scales = units.takes_sizes_for_units(state, survey), state.direction.scales
-    sizing = units.sizing(plan, state, survey, as_units)
-    usable = (survey.gg > 0) & (survey.gg < INF)
+    as_units, scales = units.takes_sizes_for_units(state, summary), state.direction.scales
+    size_scaling = units.size_scaling(plan, state, summary, as_units)
+    usable = (summary.gg > 0) & (summary.gg < INF)
     direction = Direction(
-        gg=survey.gg,
-        dd=survey.gg,
+        gg=summary.gg,
+        dd=summary.gg,
         theta=ONE,
         is_restart=state.counts.nit > 0,
-        is_opening=TRUE,
+        is_first_search=TRUE,
         is_usable=usable,
         memory=plan.directions.new_memory(),
         scales=scales and where(as_units, diagonal.FROM_SIZES, scales),
     )
     step = where(
-        sizing.is_wanted, units.first_step(plan, state, sizing), _opening_step(plan, state, survey)
+        size_scaling.is_wanted,
+        units.first_step(plan, state, size_scaling),
+        _opening_step(plan, state, summary),
     )
-    trial = Trial(where(state.is_at_iterate, ZERO, step), scale, use_diagonal=as_units)
-    new = replace(state, trial=trial, direction=direction, progress=progress, is_new_line=TRUE)
+    trial = Trial(where(state.evaluates_iterate, ZERO, step), scale, use_diagonal=as_units)
+    new = replace(state, trial=trial, direction=direction, progress=progress, is_first_trial=TRUE)
 
     if point.gradient_error is not None:
         in_trouble = (
             state.search.failed
-            | convergence.is_stuck(state)
+            | convergence.is_stalled(state)
             | not_(usable)
             | state.probe.is_under_way
         )
@@ -129,34 +140,36 @@ def restart(plan: Plan, state: State, survey: Survey) -> tuple[State, Sizing]:
     new.search = replace(state.search, failed=FALSE)
     finite = (
         is_finite(point.f)
-        & ((point.largest < INF) | state.is_at_iterate)
-        & (survey.largest_x < INF)
+        & ((point.largest_g < INF) | state.evaluates_iterate)
+        & (summary.largest_x < INF)
     )
     new.status = stopping.status(plan, new, finite)
     new.stage = stopping.next_stage(plan, new, must_restart=FALSE)
-    return new, sizing
+    return new, size_scaling
 
 
-def _opening_step(plan: Plan, state: State, survey: Survey) -> Scalar:
-    point, scale, length = state.iterate, state.trial.scale, sqrt(survey.gg)
-    if plan.shape.preconditioned:
+def _opening_step(plan: Plan, state: State, summary: GradientSummary) -> Scalar:
+    point, scale, length = state.iterate, state.trial.scale, sqrt(summary.gg)
+    if plan.config.preconditioned:
         step = 1 / scale
     else:
         first_step, eps = plan.search.first_step, plan.precision.eps
-        step = first_step.opening(point.f * scale, point.largest * scale, survey, eps)
-    step = where(state.moves.last > 0, minimum(step, GROWTH * state.moves.last / length), step)
+        step = first_step.opening(point.f * scale, point.largest_g * scale, summary, eps)
+    step = where(
+        state.step_history.last > 0, minimum(step, GROWTH * state.step_history.last / length), step
+    )
     step = where(step > 0, step, 1 / length)
-    return minimum(step, plan.furthest / maximum(sqrt(survey.dd), ONE))
+    return minimum(step, plan.max_move / maximum(sqrt(summary.dd), ONE))
 
 
 def _estimate_again(state: State) -> State:
-    """Quick finite differences have failed. Take careful ones from now on, first at x itself."""
+    """Switches from fixed-step to adaptive differences, and estimates the gradient at x again."""
     return replace(
         state,
         trial=replace(state.trial, step=ZERO),
         best=replace(state.best, f=INF),
-        progress=with_clean_record(state.progress, state.counts.njev),
-        is_at_iterate=TRUE,
-        is_careful=TRUE,
+        progress=with_failures_reset(state.progress, state.counts.njev),
+        evaluates_iterate=TRUE,
+        uses_adaptive_differences=TRUE,
         probe=replace(state.probe, line=NO_LINE),
     )

@@ -1,4 +1,4 @@
-"""The sizes of the unknowns, taken for their units: in `auto`'s first metric, and in the probe."""
+"""Taking the size of each unknown for its unit, in `auto`'s first metric and in the probe."""
 
 from xcg.algorithm.directions.scales import CEILING
 from xcg.algorithm.iteration.plan import Plan
@@ -19,48 +19,50 @@ from xcg_backends.scalars import (
     sqrt,
     where,
 )
-from xcg_backends.sweeps import Sizing, Survey
+from xcg_backends.sweeps import GradientSummary, SizeScaling
 
 UNLIKE = 1e-2  # max |g x| / (max |g| max |x|) is about 0.5 for unknowns of one kind
-# A position far from its origin has a huge g x. Its unit is what would change f by MOST_CHANGE
-# times itself; but f may be near 0 by chance, so no less than LEAST_SHARE of its size.
-MOST_CHANGE, LEAST_SHARE = 10.0, 1e-4
-FIRST_FALL = 0.5  # of |f|
+# A position far from its origin has a huge g x. So a unit is at most the move that would change f
+# by MAX_CHANGE times itself. Since f may be near 0 by chance, it is at least MIN_SHARE of x.
+MAX_CHANGE, MIN_SHARE = 10.0, 1e-4
+FIRST_DECREASE = 0.5  # of |f|
 
 
-def takes_sizes_for_units(state: State, survey: Survey) -> Flag:
-    """Whether `auto` should begin anew from D = x^2.
+def takes_sizes_for_units(state: State, summary: GradientSummary) -> Flag:
+    """Whether `auto` should restart with the diagonal D = x^2.
 
-    If the sizes are units, large unknowns have small slopes. A probe has tried both metrics, and
-    knows better. A metric in which a search has just failed is not taken again.
+    If the sizes are units, large unknowns have small slopes. A probe has tried both metrics, so it
+    can ask for D too. The slopes are ignored if a line search has just failed with D.
     """
     if state.direction.scales is None:
         return FALSE
     probe = state.probe
-    are_unlike = survey.largest_gx < UNLIKE * survey.largest_x
+    are_unlike = summary.largest_gx < UNLIKE * summary.largest_x
     are_unlike &= not_(state.search.failed & state.trial.use_diagonal)
     chosen = are_unlike | (probe.is_done & probe.favours_sizes)
-    return chosen & (survey.largest_gx > 0) & (survey.largest_x < INF) & not_(probe.is_under_way)
+    return chosen & (summary.largest_gx > 0) & (summary.largest_x < INF) & not_(probe.is_under_way)
 
 
-def sizing(plan: Plan, state: State, survey: Survey, as_units: Flag) -> Sizing:
-    line, steepest, largest = state.probe.line, survey.largest_gx, survey.largest_x
+def size_scaling(plan: Plan, state: State, summary: GradientSummary, as_units: Flag) -> SizeScaling:
+    line, steepest, largest_x = state.probe.line, summary.largest_gx, summary.largest_x
     has_sizes = steepest > 0
-    steepest = where(has_sizes, steepest, where(largest > 0, largest, ONE))
+    steepest = where(has_sizes, steepest, where(largest_x > 0, largest_x, ONE))
     # D is 1 for the steepest unknown, unless the largest would then be out of range.
     reach = sqrt(CEILING)
-    unit = maximum(steepest, largest / reach)
-    least, most = where(not_(has_sizes), (steepest, steepest), (unit / reach, largest))
+    unit = maximum(steepest, largest_x / reach)
+    least, most = where(not_(has_sizes), (steepest, steepest), (unit / reach, largest_x))
     leaves_bounds = FALSE
-    if plan.shape.bounded:
+    if plan.config.bounded:
         leaves_bounds = line == OFF_BOUNDS
-        typical = minimum(where(state.moves.longest > 0, state.moves.longest, ONE), ONE)
-        least, most = where(leaves_bounds, (typical, typical + largest), (least, most))
-    change = MOST_CHANGE * abs(state.iterate.f) / state.iterate.largest
-    return Sizing(
+        typical = minimum(
+            where(state.step_history.longest > 0, state.step_history.longest, ONE), ONE
+        )
+        least, most = where(leaves_bounds, (typical, typical + largest_x), (least, most))
+    change = MAX_CHANGE * abs(state.iterate.f) / state.iterate.largest_g
+    return SizeScaling(
         is_wanted=as_units | state.probe.is_under_way,
-        to_one=1 / state.iterate.largest,
-        largest_gx=where(as_units, clip(change, LEAST_SHARE * steepest, steepest), steepest),
+        inverse_largest_g=1 / state.iterate.largest_g,
+        largest_gx=where(as_units, clip(change, MIN_SHARE * steepest, steepest), steepest),
         least=least,
         most=most,
         unit=where(as_units, unit, ZERO),
@@ -68,13 +70,13 @@ def sizing(plan: Plan, state: State, survey: Survey, as_units: Flag) -> Sizing:
     )
 
 
-def first_step(plan: Plan, state: State, sizing: Sizing) -> Scalar:
-    """Along a direction from `sizing`, where a step is a share of the sizes.
+def first_step(plan: Plan, state: State, size_scaling: SizeScaling) -> Scalar:
+    """The first step along a direction from `size_scaling`, as a share of the sizes.
 
-    A position far from its origin, such as a line's wavelength, must move by far less than its
-    size. So the step does not promise to take more than f itself away.
+    A position far from its origin, such as a spectral line's wavelength, must move by far less than
+    its size. So the step's predicted decrease is kept below |f|.
     """
     point, eps = state.iterate, plan.precision.eps
-    by_value = FIRST_FALL * abs(point.f) / point.largest / sizing.largest_gx
+    by_value = FIRST_DECREASE * abs(point.f) / point.largest_g / size_scaling.largest_gx
     step = clip(by_value, ONE * eps**0.5, ONE * FIRST_MOVE)
     return where(state.probe.is_under_way, ONE * eps ** (2 / 3), step)

@@ -18,9 +18,9 @@ from xcg.algorithm.line_searches.line import (
 from xcg_backends.scalars import (
     FALSE,
     INF,
-    NONE_YET,
     ONE,
     ZERO,
+    ZERO_COUNT,
     Flag,
     Scalar,
     clip,
@@ -44,7 +44,7 @@ def _accept_or_back_off(search: Search, line: Line, sample: Sample, accepted: Fl
 
 
 class Overshoot(FirstStep):
-    """Too far on purpose: interpolating back lands near the minimum, as conjugacy needs."""
+    """Starts too far on purpose: interpolating back lands near the minimum, as conjugacy needs."""
 
     overshoot = 8.0
 
@@ -66,7 +66,7 @@ class Armijo(LineSearch):
             raise ValueError(f"quadratic must not be negative, but is {self.quadratic}")
 
     def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
-        return Search(step, NONE_YET, FALSE, FALSE, None)
+        return Search(step, ZERO_COUNT, FALSE, FALSE, None)
 
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
         distance = sample.step * line.length
@@ -91,7 +91,7 @@ class Nonmonotone(LineSearch):
         values = (line.value,) * self.window
         if last is not None:
             values = where(line.opening, values, (*last.notes[1:], line.value))
-        return Search(step, NONE_YET, FALSE, FALSE, values)
+        return Search(step, ZERO_COUNT, FALSE, FALSE, values)
 
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
         allowance = (functools.reduce(maximum, search.notes) - line.value) * line.scale

@@ -1,9 +1,9 @@
-"""The search that the Wolfe and exact conditions share: step out, then close in."""
+"""The bracketing line search behind the Wolfe and exact conditions: extrapolate, then zoom."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
 
-from xcg.algorithm.line_searches.interpolation import beyond, inside, reach
+from xcg.algorithm.line_searches.interpolation import beyond, curvature_length, inside
 from xcg.algorithm.line_searches.line import (
     MAX_TRIALS,
     Line,
@@ -16,8 +16,8 @@ from xcg.algorithm.line_searches.line import (
 from xcg_backends.scalars import (
     FALSE,
     INF,
-    NONE_YET,
     ZERO,
+    ZERO_COUNT,
     Flag,
     Scalar,
     clip,
@@ -32,10 +32,10 @@ from xcg_backends.scalars.records import record
 
 MARGIN = 1e-4  # of the bracket, kept clear at each end
 SHRINK = 0.66  # what two trials must reduce the bracket to, or the next one bisects
-WALL = 0.1  # a model minimum this near the low end suggests that the high end hit a wall
-TRUSTED_GROWTH = 1e4  # the furthest out that a model is believed
+WALL = 0.1  # an interpolated minimum this near the low end suggests a steep wall at the high end
+TRUSTED_GROWTH = 1e4  # the most that one extrapolation may multiply the step by
 FIRST_STRIDE = ZERO + 4
-GRADUAL_TRIALS = 8  # after these, strides out grow, for an x or f of an extreme scale
+GRADUAL_TRIALS = 8  # after these, the step grows faster, for an x or f of an extreme scale
 OPEN_END = Sample(INF, INF, INF)
 
 
@@ -46,8 +46,8 @@ class Bracket:
     low: Sample
     high: Sample
     older_width: Scalar
-    stride_out: Scalar  # the factor for a step out that no model vouches for
-    stride_back: Scalar  # the same for a step back from a value that is not finite
+    stride_out: Scalar  # the factor for a longer step, when extrapolation is of no use
+    stride_back: Scalar  # the divisor for a step back from a value that is not finite
 
 
 class Bracketing(LineSearch):
@@ -59,7 +59,7 @@ class Bracketing(LineSearch):
 
     def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
         bracket = Bracket(Sample(ZERO, ZERO, line.slope), OPEN_END, INF, FIRST_STRIDE, FIRST_STRIDE)
-        return Search(step, NONE_YET, FALSE, FALSE, bracket)
+        return Search(step, ZERO_COUNT, FALSE, FALSE, bracket)
 
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
         low_enough = decreases(line, sample, self.c1)
@@ -88,10 +88,11 @@ def _narrow(search: Search, line: Line, sample: Sample, low_enough: Flag) -> Sea
 def _step_out(_: Scalar, old: Bracket, low: Sample, line: Line) -> Scalar:
     fraction = beyond(old.low, low, line.noise)
     modelled = old.low.step + fraction * (low.step - old.low.step)
-    least = low.step * where(old.low.step > 0, 2.0, 1 + MARGIN)  # one short model is enough
-    # A model is believed as far as f's curvature looks constant, or as x has moved before.
+    # The first extrapolation may be short.
+    least = low.step * where(old.low.step > 0, 2.0, 1 + MARGIN)
+    # Trust the extrapolation as far as the curvature looks constant, or as x has moved before.
     rounding = 4 * line.eps * abs(line.value) * line.scale
-    believed = maximum(line.trusted, low.step + reach(old.low, low, rounding))
+    believed = maximum(line.trusted, low.step + curvature_length(old.low, low, rounding))
     blind = old.stride_out * low.step
     modelled = clip(modelled, least, maximum(blind, minimum(believed, TRUSTED_GROWTH * low.step)))
     return minimum(where(fraction > 1, modelled, blind), line.longest)
@@ -106,7 +107,7 @@ def _close_in(outward: Scalar, old: Bracket, low: Sample, high: Sample, line: Li
         high.step > 10 * low.step, sqrt(low.step) * sqrt(high.step), low.step + width / 2
     )
     step = where(usable, modelled, where(low.step > 0, middle, high.step / old.stride_back))
-    # Against a wall the models creep; the slopes on the near side know better.
+    # Next to a wall, interpolation advances slowly. Extrapolating from the low end does better.
     return where(fraction < WALL, maximum(step, minimum(outward, low.step + width / 2)), step)
 
 

@@ -11,8 +11,8 @@ from xcg.algorithm.line_searches.wolfe import StrongWolfe, require_ordered
 from xcg_backends.scalars import (
     FALSE,
     INF,
-    NONE_YET,
     ZERO,
+    ZERO_COUNT,
     Count,
     Flag,
     Scalar,
@@ -24,7 +24,7 @@ from xcg_backends.scalars import (
     where,
 )
 from xcg_backends.scalars.records import record, replace
-from xcg_backends.sweeps import Survey
+from xcg_backends.sweeps import GradientSummary
 
 MAX_REFINEMENTS = 20
 
@@ -32,8 +32,8 @@ MAX_REFINEMENTS = 20
 class SameLength(FirstStep):
     """A move of length 1, then each as long as the one before."""
 
-    def opening(self, f: Scalar, largest_g: Scalar, survey: Survey, eps: float) -> Scalar:
-        return 1 / sqrt(survey.gg)
+    def opening(self, f: Scalar, largest_g: Scalar, summary: GradientSummary, eps: float) -> Scalar:
+        return 1 / sqrt(summary.gg)
 
     def following(self, last: Products, slope: Scalar, dd: Scalar, longest_move: Scalar) -> Scalar:
         return same_length(last, dd)
@@ -58,19 +58,19 @@ class Conmin(LineSearch):
     c1: float = 1e-4
     c2: float = 0.9
     first_step = SameLength()
-    noise_exponent = 0.8  # so close to the original that its printed counts come out
+    noise_exponent = 0.8  # close enough to the original to give its printed counts
 
     def __post_init__(self) -> None:
         require_ordered(self.c1, self.c2)
 
     @functools.cached_property
-    def _rescuer(self) -> LineSearch:
-        return StrongWolfe().taken_apart[0].with_constants((self.c1, self.c2))
+    def _fallback_search(self) -> LineSearch:
+        return StrongWolfe().config_and_constants[0].with_constants((self.c1, self.c2))
 
     def begin(self, line: Line, step: Scalar, last: Search | None) -> Search:
-        rescue = self._rescuer.begin(line, step, None)
-        notes = Notes(Sample(ZERO, ZERO, line.slope), NONE_YET, FALSE, rescue)
-        return Search(step, NONE_YET, FALSE, FALSE, notes)
+        rescue = self._fallback_search.begin(line, step, None)
+        notes = Notes(Sample(ZERO, ZERO, line.slope), ZERO_COUNT, FALSE, rescue)
+        return Search(step, ZERO_COUNT, FALSE, FALSE, notes)
 
     def advance(self, search: Search, line: Line, sample: Sample) -> Search:
         c2 = where(search.trials == 0, minimum(0.5, self.c2), self.c2)
@@ -79,10 +79,10 @@ class Conmin(LineSearch):
         search = search.with_verdict((wolfe & not_(search.notes.backed_off)) | stationary)
         overdue = (search.notes.refinements >= MAX_REFINEMENTS) | (search.trials >= MAX_TRIALS)
         search = when(not_(search.accepted | overdue), _refine, search, line, sample)
-        return when(not_(search.accepted) & overdue, self._rescue, search, line, sample)
+        return when(not_(search.accepted) & overdue, self._fall_back, search, line, sample)
 
-    def _rescue(self, search: Search, line: Line, sample: Sample) -> Search:
-        rescue = self._rescuer.advance(search.notes.rescue, line, sample)
+    def _fall_back(self, search: Search, line: Line, sample: Sample) -> Search:
+        rescue = self._fallback_search.advance(search.notes.rescue, line, sample)
         notes = replace(search.notes, rescue=rescue)
         return Search(rescue.step, search.trials, rescue.accepted, rescue.failed, notes)
 

@@ -11,8 +11,8 @@ def mean_slope(a: Sample, b: Sample, noise: Scalar) -> tuple[Scalar, Flag]:
     """
     width = b.step - a.step
     chord, mean = (b.rise - a.rise) / width, (a.slope + b.slope) / 2
-    is_telling = abs((chord - mean) * width) > noise
-    return where(is_telling, chord, mean), is_telling
+    is_informative = abs((chord - mean) * width) > noise
+    return where(is_informative, chord, mean), is_informative
 
 
 def cubic(a: Sample, b: Sample, chord: Scalar) -> Scalar:
@@ -24,27 +24,27 @@ def cubic(a: Sample, b: Sample, chord: Scalar) -> Scalar:
 
 
 def inside(a: Sample, b: Sample, noise: Scalar) -> Scalar:
-    """By a cubic or, where f grows faster than one can, by a line plus a power."""
+    """Interpolates by a cubic or, where f grows faster than a cubic can, by a line plus a power."""
     chord, _ = mean_slope(a, b, noise)
-    gain = b.slope - a.slope
-    power = gain / (chord - a.slope)
-    by_power = (-a.slope / gain) ** (1 / maximum(power - 1, 1.0))
+    slope_change = b.slope - a.slope
+    power = slope_change / (chord - a.slope)
+    by_power = (-a.slope / slope_change) ** (1 / maximum(power - 1, 1.0))
     return where((power > 3) & (b.slope > 0), by_power, cubic(a, b, chord))
 
 
 def beyond(a: Sample, b: Sample, noise: Scalar) -> Scalar:
-    """By a cubic, or else by the secant of the slopes; not above 1 if neither sees a minimum.
+    """Extrapolates by a cubic, or by the secant of the slopes. At most 1 if neither has a minimum.
 
-    If f looks like a quadratic that is not convex, it falls for ever. The cubic's formula would
-    give that answer a sign that turns on rounding.
+    If f looks like a concave quadratic, the answer is infinite. The cubic's formula would give it a
+    sign that depends on rounding.
     """
-    chord, is_telling = mean_slope(a, b, noise)
+    chord, is_informative = mean_slope(a, b, noise)
     by_cubic, by_secant = cubic(a, b, chord), a.slope / (a.slope - b.slope)
     by_quadratic = where(b.slope > a.slope, by_secant, INF)
-    return where(is_telling, where(by_cubic > 1, by_cubic, by_secant), by_quadratic)
+    return where(is_informative, where(by_cubic > 1, by_cubic, by_secant), by_quadratic)
 
 
-def reach(a: Sample, b: Sample, rounding: Scalar) -> Scalar:
+def curvature_length(a: Sample, b: Sample, rounding: Scalar) -> Scalar:
     """The distance over which the curvature changes by as much as itself: f'' / f'''."""
     width = b.step - a.step
     cubic_part = abs(b.rise - a.rise - width * (a.slope + b.slope) / 2) + rounding

@@ -14,9 +14,20 @@ def require_ordered(c1: float, c2: float) -> None:
 
 @dataclass(frozen=True)
 class StrongWolfe(Bracketing):
-    """Sufficient decrease by c1, and |slope| <= c2 |first slope|.
+    """The strong Wolfe conditions: sufficient decrease, and abs(slope) <= c2 abs(first slope).
 
-    `opening_c2` tightens c2 for the first search, whose step sets the scale of those after it.
+    To change the second condition, override `is_flat(search, line, sample)`.
+
+    Args:
+        c1: The share of the predicted decrease that a step must achieve.
+        c2: The constant of the curvature condition.
+        opening_c2: A tighter c2 for the first search, whose step sets the scale of the later ones.
+
+    Examples:
+        >>> import numpy as np, xcg
+        >>> search = xcg.line_searches.StrongWolfe(c2=0.4)
+        >>> xcg.minimize(lambda x: (x @ x, 2 * x), np.ones(2), jac=True, line_search=search).success
+        True
     """
 
     c1: float = 1e-4
@@ -36,10 +47,19 @@ class StrongWolfe(Bracketing):
 
 @dataclass(frozen=True)
 class Wolfe(Bracketing):
-    """Sufficient decrease by c1, and slope >= c2 * first slope.
+    """The weak Wolfe conditions: sufficient decrease, and slope >= c2 * first slope.
 
-    Conjugacy needs more than a lucky guess, so the first trial must also have
-    |slope| <= first_c2 |first slope|. None drops that.
+    Args:
+        c1: The share of the predicted decrease that a step must achieve.
+        c2: The constant of the curvature condition.
+        first_c2: The first trial must also have abs(slope) <= first_c2 abs(first slope), since
+            conjugacy needs a nearly exact step. None drops that.
+
+    Examples:
+        >>> import numpy as np, xcg
+        >>> search = xcg.line_searches.Wolfe(c2=0.5)
+        >>> xcg.minimize(lambda x: (x @ x, 2 * x), np.ones(2), jac=True, line_search=search).success
+        True
     """
 
     c1: float = 1e-4
@@ -59,9 +79,21 @@ class Wolfe(Bracketing):
 
 @dataclass(frozen=True)
 class ApproximateWolfe(Wolfe):
-    """Hager and Zhang (2005): slopes alone decide once f changes by under 1e-6 of itself.
+    """The approximate Wolfe conditions of Hager and Zhang (2005), on xcg's own bracketing.
 
-    Their conditions, on this package's bracketing; 1e-6 is scaled to the dtype.
+    Slopes alone decide once f changes by under 1e-6 of itself. That share is larger in float32.
+
+    Args:
+        c1: The share of the predicted decrease that a step must achieve, below 0.5.
+        c2: The constant of the curvature condition.
+        first_c2: The first trial must also have abs(slope) <= first_c2 abs(first slope), since
+            conjugacy needs a nearly exact step. None drops that.
+
+    Examples:
+        >>> import numpy as np, xcg
+        >>> search = xcg.line_searches.ApproximateWolfe(c1=0.2)
+        >>> xcg.minimize(lambda x: (x @ x, 2 * x), np.ones(2), jac=True, line_search=search).success
+        True
     """
 
     c1: float = 0.1

@@ -1,1 +1,1 @@
-"""The gate to user code: evaluations, finite differences and the gradient check."""
+"""Calling the objective: evaluations, autodiff, finite differences and the gradient check."""

@@ -1,13 +1,14 @@
-"""One derivative with a bound on its error, from parabolas over a ladder of steps.
+"""One partial derivative with an error estimate, from central differences at several step sizes.
 
-Two neighbouring steps disagree by about the error of the shorter, whether truncation or noise
-causes it. The ladder is climbed from the usual step, then descended, for as long as that might
-lower the error. Equal values of f are not taken for a zero slope while a longer step remains.
+Two neighbouring step sizes disagree by about the error of the shorter, whether truncation or noise
+causes it. Starting from the usual step, longer steps are tried and then shorter ones, for as long
+as that might lower the error. Equal values of f do not count as a zero slope while a longer step
+remains.
 
 Long steps can agree on a smooth trend, and miss a narrow feature that x lies in. So far shorter
-steps are tried too. Where they agree with each other but not with the trend, they are believed.
+steps are tried too. If those agree with each other but not with the trend, they are used.
 
-Where two curvatures agree, they also tell how much f has left to gain along this unknown.
+Where two curvatures agree, they also show how far f can still decrease along this unknown.
 """
 
 from xcg.algorithm.objective.coordinates import Coordinates
@@ -16,9 +17,9 @@ from xcg_backends.scalars import (
     FALSE,
     INF,
     NAN,
-    NONE_YET,
     TRUE,
     ZERO,
+    ZERO_COUNT,
     Count,
     Flag,
     Scalar,
@@ -29,14 +30,14 @@ from xcg_backends.scalars import (
 )
 from xcg_backends.scalars.records import record, replace
 
-RATIO = 12.618**0.5  # its square is far from simple fractions, so rounded values cannot mimic it
-WORSE = 8.0  # an error this many times the best ends a climb or descent
+RATIO = 12.618**0.5  # between step sizes; no simple fraction, so that rounding cannot mimic it
+WORSE = 8.0  # an error this many times the best ends the search in that direction
 GOOD_ENOUGH = 1e-4  # of the slope itself
-MOST_CALLS = 160
+MAX_CALLS = 160
 AGREEMENT = 0.3  # of two curvatures
 SLIGHT = 1e-3  # of f
-CLEARLY = 4.0  # times their own disagreement, by which short steps must differ from the trend
-PROBES = NONE_YET + 2  # midway to the spacing of floats, and at it
+CLEARLY = 4.0  # short steps must differ from the trend by this multiple of their own error
+SHORT_STEP_LEVELS = ZERO_COUNT + 2  # halfway down to the spacing of floats, and at it
 BLANK = Parabola(NAN, NAN, NAN, NAN)
 
 
@@ -47,44 +48,46 @@ class Estimate:
     error: Scalar
     is_flat: Flag  # f did not change at any step
     change: Scalar = INF  # in f, over the step
-    # f can fall by at most `spare` along the axis, or else by what this curvature allows:
+    # f can fall by at most `decrease_bound` along the axis, or else by what this curvature allows:
     sure_curvature: Scalar = ZERO
-    spare: Scalar = INF
+    decrease_bound: Scalar = INF
 
-    def gain(self, slope: Scalar) -> Scalar:
+    def remaining_decrease(self, slope: Scalar) -> Scalar:
         """The most that f can fall along the axis, with a slope of this size."""
-        return where(self.sure_curvature > 0, slope * (slope / self.sure_curvature) / 4, self.spare)
+        return where(
+            self.sure_curvature > 0, slope * (slope / self.sure_curvature) / 4, self.decrease_bound
+        )
 
 
 @record
 class Goal:
-    """An estimate is good enough if it meets either."""
+    """The accuracy that is wanted. An estimate is good enough if it meets either field."""
 
     error: Scalar
-    gain: Scalar  # what its error may hide of a fall in f
+    remaining_decrease: Scalar  # the decrease in f that its error may hide
 
 
 @record
-class Ladder:
+class StepSearch:
     step: Scalar  # the next to try
     first: Parabola
     previous: Parabola
     best: Estimate
-    noise: Scalar  # in f, as the shorter steps of this climb have shown it
-    climbing: Flag
+    noise: Scalar  # in f, as the shorter steps so far have shown it
+    is_lengthening: Flag
     going_on: Flag
     calls: Count
 
 
 @record
-class Probe:
+class ShortStepCheck:
     level: Count
     short: Parabola  # the first of this level's two, once it has been taken
     best: Estimate
     calls: Count
 
 
-def careful_slope(
+def adaptive_slope(
     space: Coordinates,
     axis: Axis,
     step: Scalar,
@@ -93,35 +96,43 @@ def careful_slope(
     value_eps: float,
     budget: Count,
 ) -> tuple[Estimate, Count]:
-    """The best estimate, and the evaluations spent on it. A budget cut short leaves it in doubt."""
+    """The best estimate, and the evaluations it took. A spent budget makes its error infinite."""
     rounding, eps = value_eps * abs(axis.f), space.precision.eps
 
-    def look_closer(probe: Probe) -> Probe:
+    def look_closer(check: ShortStepCheck) -> ShortStepCheck:
         """One parabola; and if the trend does not explain it, a second one to check it."""
-        short = probe.short
+        short = check.short
         is_second = short.step > 0
-        length = maximum(step * eps ** ((1 + probe.level) / 3), eps * abs(axis.x))
+        length = maximum(step * eps ** ((1 + check.level) / 3), eps * abs(axis.x))
         new = axis.parabola(where(is_second, RATIO * short.step, length))
         short = where(is_second, short, new)
-        slope_gap, trend = abs(short.slope - probe.best.slope), probe.best
+        slope_gap, trend = abs(short.slope - check.best.slope), check.best
         gap = slope_gap + 2 * short.step * abs(short.curvature - trend.curvature)
         noise = trend.error + goal.error + CLEARLY * rounding / short.step
         is_odd = (gap > noise) & (short.change > 0)
         found = _estimate(short, new, FALSE, rounding, step)
         best = where(is_second & (gap > CLEARLY * found.error), found, trend)
         goes_on = is_odd & not_(is_second)
-        return Probe(probe.level + not_(goes_on), where(goes_on, new, BLANK), best, probe.calls + 2)
+        return ShortStepCheck(
+            check.level + not_(goes_on), where(goes_on, new, BLANK), best, check.calls + 2
+        )
 
-    best, calls = _climbed(space, axis, step, fallback, goal, value_eps, budget)
+    best, calls = _best_over_steps(space, axis, step, fallback, goal, value_eps, budget)
     # f at x itself is in both parabolas. If they agree that well, x lies in no narrow feature.
-    is_sure = (best.gain(best.error) < goal.gain) & (best.change < SLIGHT * abs(axis.f))
+    is_sure = (best.remaining_decrease(best.error) < goal.remaining_decrease) & (
+        best.change < SLIGHT * abs(axis.f)
+    )
     looks = (axis.room > 0) & (best.error < INF) & not_(is_sure)
-    start = Probe(where(looks, NONE_YET, PROBES), BLANK, best, calls)
-    end = space.loop(lambda p: (p.level < PROBES) & (p.calls + 2 <= budget), look_closer, start)
-    return replace(end.best, error=where(end.level < PROBES, INF, end.best.error)), end.calls
+    start = ShortStepCheck(where(looks, ZERO_COUNT, SHORT_STEP_LEVELS), BLANK, best, calls)
+    end = space.loop(
+        lambda p: (p.level < SHORT_STEP_LEVELS) & (p.calls + 2 <= budget), look_closer, start
+    )
+    return replace(
+        end.best, error=where(end.level < SHORT_STEP_LEVELS, INF, end.best.error)
+    ), end.calls
 
 
-def _climbed(
+def _best_over_steps(
     space: Coordinates,
     axis: Axis,
     step: Scalar,
@@ -134,30 +145,41 @@ def _climbed(
     first_step = minimum(step, top / RATIO)
     bottom = 4 * space.precision.eps * abs(axis.x)
 
-    def advance(ladder: Ladder) -> Ladder:
-        new, is_first, climbing = axis.parabola(ladder.step), ladder.calls == 0, ladder.climbing
-        first = where(is_first, new, ladder.first)
-        short, long = where(climbing, (ladder.previous, new), (new, ladder.previous))
-        at_top = climbing & (RATIO * new.step > top * 1.001)
+    def advance(search: StepSearch) -> StepSearch:
+        new, is_first, is_lengthening = (
+            axis.parabola(search.step),
+            search.calls == 0,
+            search.is_lengthening,
+        )
+        first = where(is_first, new, search.first)
+        short, long = where(is_lengthening, (search.previous, new), (new, search.previous))
+        at_top = is_lengthening & (RATIO * new.step > top * 1.001)
         found = _estimate(short, long, at_top, value_eps * abs(axis.f), first_step)
-        found.error = maximum(found.error, ladder.noise / short.step)
-        best = where(found.error < ladder.best.error, found, ladder.best)
+        found.error = maximum(found.error, search.noise / short.step)
+        best = where(found.error < search.best.error, found, search.best)
 
         is_worse = found.error > WORSE * best.error
-        climb_ends = climbing & (is_worse | at_top | not_(new.change < INF))
-        descent_ends = not_(climbing) & (is_worse | (new.change == 0) | (new.step < RATIO * bottom))
+        lengthening_ends = is_lengthening & (is_worse | at_top | not_(new.change < INF))
+        shortening_ends = not_(is_lengthening) & (
+            is_worse | (new.change == 0) | (new.step < RATIO * bottom)
+        )
         is_enough = best.error <= maximum(goal.error, GOOD_ENOUGH * abs(best.slope))
-        is_enough |= best.gain(best.error) < goal.gain
-        previous, climbing = where(climb_ends, first, new), climbing & not_(climb_ends)
-        step = previous.step * where(climbing, RATIO, 1 / RATIO)
-        noise = where(climbing & (found.error < INF), found.error * short.step, ZERO)
-        going_on = not_(is_enough | descent_ends)
-        return Ladder(step, first, previous, best, noise, climbing, going_on, ladder.calls + 2)
+        is_enough |= best.remaining_decrease(best.error) < goal.remaining_decrease
+        previous, is_lengthening = (
+            where(lengthening_ends, first, new),
+            is_lengthening & not_(lengthening_ends),
+        )
+        step = previous.step * where(is_lengthening, RATIO, 1 / RATIO)
+        noise = where(is_lengthening & (found.error < INF), found.error * short.step, ZERO)
+        going_on = not_(is_enough | shortening_ends)
+        return StepSearch(
+            step, first, previous, best, noise, is_lengthening, going_on, search.calls + 2
+        )
 
-    def keep_going(ladder: Ladder) -> Flag:
-        return ladder.going_on & (ladder.calls + 2 <= budget) & (ladder.calls < MOST_CALLS)
+    def keep_going(search: StepSearch) -> Flag:
+        return search.going_on & (search.calls + 2 <= budget) & (search.calls < MAX_CALLS)
 
-    start = Ladder(first_step, BLANK, BLANK, fallback, ZERO, TRUE, top > 0, NONE_YET)
+    start = StepSearch(first_step, BLANK, BLANK, fallback, ZERO, TRUE, top > 0, ZERO_COUNT)
     end = space.loop(keep_going, advance, start)
     return where(top > 0, end.best, Estimate(ZERO, ZERO, ZERO, TRUE, ZERO, ZERO, ZERO)), end.calls
 
@@ -176,10 +198,16 @@ def _estimate(
     # f rises on both sides, or is level. But a very short step changes it little even at a kink.
     rises = (long.curvature * long.step > 2 * abs(long.slope)) & (long.change > 8 * rounding)
     is_bracketed = (rises & (short.step >= usual_step)) | (at_top & (long.change == 0))
-    curvature, spare = (
+    curvature, decrease_bound = (
         where(is_smooth, short.curvature, ZERO),
         where(is_bracketed, long.change, INF),
     )
     return Estimate(
-        short.slope, short.curvature, error, long.change == 0, short.change, curvature, spare
+        short.slope,
+        short.curvature,
+        error,
+        long.change == 0,
+        short.change,
+        curvature,
+        decrease_bound,
     )

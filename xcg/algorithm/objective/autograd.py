@@ -21,7 +21,7 @@ CUT_OFF = (
 
 @contextlib.contextmanager
 def recording() -> Iterator[None]:
-    """Whatever the caller has turned off."""
+    """Turns autograd on, even inside `no_grad` or inference mode."""
     with torch.inference_mode(False), torch.enable_grad():
         yield
 
@@ -58,7 +58,7 @@ def with_autograd(functions: Functions, layout: Layout, is_batch: bool = False) 
 
 
 def _gradients(f: Any, variables: list[Array]) -> list[Array]:
-    """An array that f does not use has zeros. So has any, where f is a bare NaN or infinity."""
+    """Zeros for an array that f does not use, and for all if f is a bare NaN or inf."""
     found: Any = [None] * len(variables)
     if isinstance(f, torch.Tensor) and f.requires_grad:
         found = torch.autograd.grad(f.real.sum(), variables, allow_unused=True)
@@ -69,7 +69,7 @@ def _gradients(f: Any, variables: list[Array]) -> list[Array]:
 
 
 def hessian_columns(values_at: Function, x: Array) -> list[Array] | None:
-    """For each row of x, which has a value of its own. None if autograd can go no further."""
+    """The Hessian's columns for each row of x, or None if autograd cannot differentiate twice."""
     with recording():
         x = variable(x)
         if _has_own_backward(total := values_at(x).sum()):

@@ -1,4 +1,4 @@
-"""The unknowns as one flat array among the scalars, where finite differences move them."""
+"""The unknowns as one flat array, in which finite differences move one entry at a time."""
 
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
@@ -6,26 +6,26 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from xcg_backends.arrays import Array, Vector
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.scalars import Count, Flag, Scalar
 from xcg_backends.scalars.precision import Precision
-from xcg_backends.scalars.small import Small
+from xcg_backends.scalars.small import SmallArray
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 
 class Coordinates(Protocol):
-    small: Any  # NumPy, or jax.numpy
+    xp: Any  # NumPy, or jax.numpy
     size: int
     precision: Precision
 
     def as_scalar(self, value: Array) -> Scalar: ...
 
-    def to_small(self, vector: Vector) -> Small:
-        """Of a vector, or of a side of the box."""
+    def to_coordinates(self, vector: Vector) -> SmallArray:
+        """Converts a vector, or a side of the box."""
 
-    def from_small(self, values: Small) -> Vector: ...
+    def from_coordinates(self, values: SmallArray) -> Vector: ...
 
     def loop(self, keep_going: Callable[[T], Flag], advance: Callable[[T], T], start: T) -> T: ...
 
@@ -37,14 +37,14 @@ class Coordinates(Protocol):
 
 
 class HostCoordinates:
-    small: Any = np
+    xp: Any = np
 
-    def __init__(self, edge: HostEdge) -> None:
-        self._edge, self.size, self.precision = edge, edge.size, edge.precision
-        self.as_scalar, self.from_small = edge.as_scalar, edge.from_small
+    def __init__(self, adapter: HostAdapter) -> None:
+        self._adapter, self.size, self.precision = adapter, adapter.size, adapter.precision
+        self.as_scalar, self.from_coordinates = adapter.as_scalar, adapter.from_coordinates
 
-    def to_small(self, vector: Array) -> Small:
-        return self._edge.read(self._edge.xp.broadcast_to(vector, (self.size,)))
+    def to_coordinates(self, vector: Array) -> SmallArray:
+        return self._adapter.read(self._adapter.xp.broadcast_to(vector, (self.size,)))
 
     def loop(self, keep_going: Callable[[T], Flag], advance: Callable[[T], T], start: T) -> T:
         while keep_going(start):

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xcg.algorithm.objective.user_functions import Objective, checked_functions
-from xcg_backends.arrays.host import HostEdge
-from xcg_backends.choose import host_edge, read_x0
+from xcg_backends.arrays.host import HostAdapter
+from xcg_backends.choose import host_adapter, read_x0
 
 ONE_BY_ONE = 500  # components; with more, blocks of them are tested to find the worst
 BLOCKS = 16
@@ -45,34 +45,52 @@ class GradientCheck:
 def check_gradient(
     fun: Callable[..., Any], x: Any, args: Any = (), *, jac: Callable[..., Any] | bool = True
 ) -> GradientCheck:
-    """Compare the gradient at x with central differences. The arguments are as for `minimize`.
+    """Compare a hand-written gradient with central differences.
 
-    It takes at most a few thousand evaluations, however large x is.
+    It takes at most a few thousand evaluations. Above 500 unknowns, it first narrows the check down
+    to the worst block of them.
+
+    Args:
+        fun: The objective. It returns (f, gradient) if `jac` is True, and otherwise f.
+        x: The point at which to check, in any form that `minimize` takes for x0.
+        args: More arguments for `fun` and `jac`.
+        jac: The gradient function, or True.
+
+    Returns:
+        An object with `ok`, and with the five `worst` components. Each has a `position`, the
+        `given` and `estimated` derivatives, and an `excess`, which is above 1 if differences cannot
+        explain the gap. Print the object for a table.
+
+    Examples:
+        >>> import numpy as np, xcg
+        >>> check = xcg.check_gradient(lambda x: (x @ x, x * [2, 3]), np.ones(2))
+        >>> check.ok, check.worst[0].position
+        (False, (1,))
     """
     if jac is not True and not callable(jac):
         raise TypeError("jac must be the gradient function, or True if fun returns (f, gradient)")
-    edge = host_edge(start := read_x0(x))
+    adapter = host_adapter(start := read_x0(x))
     args = args if isinstance(args, tuple) else (args,)
-    objective = Objective(edge, checked_functions(fun, jac), args)
-    with edge.on_device(), np.errstate(all="ignore"):
-        probe = Probe(edge, objective, edge.from_parts(start.parts))
-        parts = sorted(map(probe.component, probe.suspects()), key=lambda part: -part.excess)
+    objective = Objective(adapter, checked_functions(fun, jac), args)
+    with adapter.on_device(), np.errstate(all="ignore"):
+        checker = GradientChecker(adapter, objective, adapter.from_parts(start.parts))
+        parts = sorted(map(checker.component, checker.suspects()), key=lambda part: -part.excess)
     return GradientCheck(parts[0].excess <= 1, parts[:SHOWN])
 
 
-class Probe:
-    def __init__(self, edge: HostEdge, objective: Objective, x: Any) -> None:
-        self.edge, self.objective = edge, objective
-        self.x = edge.read(x)
-        value, gradient, _ = objective.evaluate(lambda: edge.from_small(self.x))
-        self.f, self.g = edge.as_scalar(value), edge.read(gradient)
+class GradientChecker:
+    def __init__(self, adapter: HostAdapter, objective: Objective, x: Any) -> None:
+        self.adapter, self.objective = adapter, objective
+        self.x = adapter.read(x)
+        value, gradient, _ = objective.evaluate(lambda: adapter.from_coordinates(self.x))
+        self.f, self.g = adapter.as_scalar(value), adapter.read(gradient)
         if not np.isfinite(self.f):
             raise ValueError(f"f is {self.f} at x; check the gradient where f is finite")
-        self.steps = edge.precision.eps ** (1 / 3) * np.maximum(abs(self.x), 1.0)
-        # A steep f magnifies the roundings of what it computes from x, beyond its own last bits.
-        shifts = edge.precision.eps * self.g * self.x
+        self.steps = adapter.precision.eps ** (1 / 3) * np.maximum(abs(self.x), 1.0)
+        # A steep f magnifies the rounding errors of intermediate values, beyond its own last bits.
+        shifts = adapter.precision.eps * self.g * self.x
         magnified = np.hypot.reduce(shifts[np.isfinite(shifts)], initial=0.0)
-        self.noise = 16 * edge.precision.eps * abs(self.f) + 4 * magnified
+        self.noise = 16 * adapter.precision.eps * abs(self.f) + 4 * magnified
 
     def suspects(self) -> Any:
         """Every component, or those that remain after narrowing down to the worst block."""
@@ -85,7 +103,7 @@ class Probe:
 
     def component(self, index: int) -> Component:
         change, excess = self._compare(index, 1.0)
-        shapes = self.edge.layout.part_shapes
+        shapes = self.adapter.layout.part_shapes
         position = np.unravel_index(index, shapes[0]) if len(shapes) == 1 else (index,)
         estimated = float(change / self.steps[index])
         return Component(tuple(map(int, position)), float(self.g[index]), estimated, excess)
@@ -96,11 +114,13 @@ class Probe:
         def value(multiple: int) -> Any:
             moved = self.x.copy()
             moved[where] += multiple * signs * self.steps[where]
-            return self.edge.as_scalar(self.objective.value(self.edge.from_small(moved))[0])
+            return self.adapter.as_scalar(
+                self.objective.value(self.adapter.from_coordinates(moved))[0]
+            )
 
         near, far = (value(1) - value(-1)) / 2, (value(2) - value(-2)) / 4
         predicted = np.sum(self.g[where] * signs * self.steps[where])
-        eps = self.edge.precision.eps
+        eps = self.adapter.precision.eps
         gradient_error = 2 * abs(near - far) + self.noise + eps ** (1 / 3) * abs(near)
-        excess = float(abs(predicted - near) / (gradient_error + self.edge.precision.tiny))
+        excess = float(abs(predicted - near) / (gradient_error + self.adapter.precision.tiny))
         return near, math.inf if math.isnan(excess) else excess

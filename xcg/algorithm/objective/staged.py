@@ -11,7 +11,7 @@ import numpy as np
 from xcg.algorithm.objective.user_functions import GRADIENT_CHOICES, Functions, Objective
 from xcg_backends.arrays import Array, Vector
 from xcg_backends.arrays.layout import Layout, is_traced
-from xcg_backends.jax.adapter import JaxEdge
+from xcg_backends.jax.adapter import JaxAdapter
 from xcg_backends.jax.staging import (
     TRACING_ERRORS,
     Staged,
@@ -39,11 +39,13 @@ class StagedCall(NamedTuple):
         return with_literals_lifted(*kept) if self.has_numbers and not is_under_jit() else kept
 
 
-def stage_call(edge: JaxEdge, functions: Functions, given: tuple[Any, ...], x: Any) -> StagedCall:
-    """`fun` gets the very `args`. Were they traced, JAX would round, cast and reorder them."""
+def stage_call(
+    adapter: JaxAdapter, functions: Functions, given: tuple[Any, ...], x: Any
+) -> StagedCall:
+    """Traces the objective. `args` is passed untraced, or JAX would round, cast and reorder it."""
 
     def evaluate(args: tuple[Any, ...], point: Array) -> Any:
-        objective = Objective(edge, functions, args)
+        objective = Objective(adapter, functions, args)
 
         def value(point: Array) -> tuple[Array, Any]:
             f, aux = objective.value(point)
@@ -85,7 +87,7 @@ def staged_for_host(
     """None for an objective that JAX cannot trace, but that brings its own gradient."""
     x = jax.ShapeDtypeStruct((layout.size,), np.result_type(*layout.part_dtypes))
     try:
-        return stage_call(JaxEdge(layout, flat=True), functions, args, (x,))
+        return stage_call(JaxAdapter(layout, flat=True), functions, args, (x,))
     except TRACING_ERRORS:
         if functions.jac is None or is_traced(args):
             raise
@@ -116,15 +118,15 @@ def _numbers_only(aux: Any) -> Any:
 class CompiledObjective:
     """It takes and gives flat NumPy vectors, which JAX reads and writes in place on the CPU."""
 
-    def __init__(self, objective: StagedCall, lend: Callable[[Any], Any]) -> None:
+    def __init__(self, objective: StagedCall, wrap: Callable[[Any], Any]) -> None:
         staged, captured = objective.kept()
         self._call, self._captured = (
             _compiled(staged),
-            [a if is_ref(a) else lend(a) for a in captured],
+            [a if is_ref(a) else wrap(a) for a in captured],
         )
         self.value_dtype = staged.jaxpr.outvars[0].aval.dtype
         # Left to itself, a compiled function runs on JAX's default device.
-        anchor = lend(np.zeros((), np.float32))
+        anchor = wrap(np.zeros((), np.float32))
         self._anchor = anchor if anchor.committed else None
 
     def on_device(self, point: Array) -> Any:

@@ -35,7 +35,7 @@ class Axis:
         return minimum(maximum(self.upper - self.x, self.x - self.lower), self.max_step)
 
     def chord(self, step: Scalar) -> Scalar:
-        """The one-sided slope. A fixed unknown has none, and gets 0."""
+        """The one-sided difference quotient. It is 0 for an unknown that its bounds fix."""
         fits = (self.x + step >= self.lower) & (self.x + step <= self.upper)
         inward = self._roomier_side() * minimum(abs(step), self.room)
         offset, change = self._change(

@@ -1,4 +1,4 @@
-"""The gate between the solver and the user's functions."""
+"""Calls the user's functions, and checks what they return."""
 
 import contextvars
 import copy
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from xcg.algorithm.lookup import look_up
-from xcg_backends.arrays import Array, Edge, Vector
+from xcg_backends.arrays import Array, ArrayAdapter, Vector
 from xcg_backends.arrays.array_likes import type_name
 from xcg_backends.arrays.layout import one_real_number
 from xcg_backends.scalars import Scalar
@@ -47,27 +47,27 @@ def checked_functions(fun: Any, jac: Any, has_aux: Any = False) -> Functions:
     return Functions(fun, None if jac is False else jac, bool(has_aux))
 
 
-class Valuer(Protocol):
+class ValueFunction(Protocol):
     """What finite differences need of an objective."""
 
     def value(self, point: Vector) -> tuple[Array, Any]:
         """f and aux."""
 
 
-class Evaluator(Valuer, Protocol):
-    """What the loop needs of one. Values and gradients may still be the user's arrays."""
+class Evaluator(ValueFunction, Protocol):
+    """What the loop needs of an objective. Values and gradients may still be the user's arrays."""
 
     def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Array, Vector, Any]:
-        """f, the gradient and aux. Each call of the user's gets a new point."""
+        """Returns f, the gradient and aux. Each user function gets its own copy of the point."""
 
 
 class Objective(Evaluator):
     """Calls the user's functions on arrays that are theirs to keep or change."""
 
-    def __init__(self, edge: Edge, functions: Functions, args: tuple[Any, ...]) -> None:
-        self.edge, self.functions, self.args = edge, functions, args
+    def __init__(self, adapter: ArrayAdapter, functions: Functions, args: tuple[Any, ...]) -> None:
+        self.adapter, self.functions, self.args = adapter, functions, args
         # User code keeps the caller's NumPy error settings, not the solver's.
-        self._run = edge.guarded(contextvars.copy_context().run)
+        self._run = adapter.guarded(contextvars.copy_context().run)
 
     def value(self, point: Vector) -> tuple[Array, Any]:
         value, _, aux = self._call_fun(point)
@@ -76,23 +76,23 @@ class Objective(Evaluator):
     def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Array, Vector, Any]:
         value, gradient, aux = self._call_fun(new_point())
         if callable(jac := self.functions.jac):
-            gradient = self._run(jac, self.edge.unpack(new_point()), *self.args)
-        return *self.edge.take(value, gradient), aux
+            gradient = self._run(jac, self.adapter.unpack(new_point()), *self.args)
+        return *self.adapter.take(value, gradient), aux
 
     def checked(self, answer: Any) -> tuple[Scalar, Vector]:
-        """f and the gradient, for the native loop, from an answer that it cannot read as it is."""
-        edge: Any = self.edge
-        if type(answer) is tuple and len(answer) == 2 and edge.is_usual(*answer):
+        """Checks and converts an answer that the C++ loop cannot read directly."""
+        adapter: Any = self.adapter
+        if type(answer) is tuple and len(answer) == 2 and adapter.is_plain_answer(*answer):
             return answer
         with np.errstate(all="ignore"):
-            value, gradient = edge.take(*self._pair(answer))
-            return value if edge.gpu and edge.is_on_device(value) else edge.as_scalar(
+            value, gradient = adapter.take(*self._pair(answer))
+            return value if adapter.gpu and adapter.is_on_device(value) else adapter.as_scalar(
                 value
             ), gradient
 
     def _call_fun(self, point: Vector) -> tuple[Any, Any, Any]:
         functions, gradient, aux = self.functions, None, None
-        value = self._run(functions.fun, self.edge.unpack(point), *self.args)
+        value = self._run(functions.fun, self.adapter.unpack(point), *self.args)
         if functions.jac is True:
             value, gradient = self._pair(value)
         if functions.has_aux:
@@ -109,13 +109,13 @@ class Objective(Evaluator):
         raise TypeError(f"with {options}, fun must return {form}, not {type_name(answer)}")
 
 
-def preconditioner(edge: Edge, precondition: Function) -> Callable[[Vector], Vector]:
+def preconditioner(adapter: ArrayAdapter, precondition: Function) -> Callable[[Vector], Vector]:
     """The user's function, from vector to vector."""
-    context, precondition = contextvars.copy_context(), edge.guarded(precondition)
+    context, precondition = contextvars.copy_context(), adapter.guarded(precondition)
 
     def apply(gradient: Vector) -> Vector:
-        answer = context.copy().run(precondition, edge.unpack(gradient, True))
-        return edge.pack(answer, "the preconditioner's result")
+        answer = context.copy().run(precondition, adapter.unpack(gradient, True))
+        return adapter.pack(answer, "the preconditioner's result")
 
     return apply
 

@@ -12,7 +12,7 @@ from xcg.call.settings import TRACED_BATCH
 from xcg.running.batched.objective import rows_of
 from xcg.running.batched.padded import PaddedRows
 from xcg_backends.arrays import Array
-from xcg_backends.arrays.host import SharingEdge
+from xcg_backends.arrays.host import SharedMemoryAdapter
 from xcg_backends.arrays.layout import is_traced
 from xcg_backends.jax.staging import TRACING_ERRORS
 
@@ -23,21 +23,21 @@ NARROWED = (
 
 
 class CompiledRows(PaddedRows):
-    def _answer_for_seats(self) -> tuple[Array, Array]:
+    def _answer_for_padded_rows(self) -> tuple[Array, Array]:
         if self._compiled is None:
-            return super()._answer_for_seats()
+            return super()._answer_for_padded_rows()
         values, gradients, _ = self._compiled.evaluate(lambda: self._points)
         self.value_bits = 8 * values.itemsize
         return values, gradients
 
-    def _seat(self, numbers: Array) -> None:
+    def _assign_rows(self, ids: Array) -> None:
         """An objective that JAX cannot trace runs as it is, if it needs no autodiff."""
-        edge = self.edge
-        assert isinstance(edge, SharingEdge)
-        is_whole = len(numbers) == self.members
-        data = self.data if is_whole else tuple(rows_of(array, numbers) for array in self.data)
-        self.numbers, self._data_now = numbers, data
-        point = jax.ShapeDtypeStruct((len(numbers), edge.size // self.members), edge.dtype)
+        adapter = self.adapter
+        assert isinstance(adapter, SharedMemoryAdapter)
+        is_whole = len(ids) == self.members
+        data = self.data if is_whole else tuple(rows_of(array, ids) for array in self.data)
+        self.ids, self._data_now = ids, data
+        point = jax.ShapeDtypeStruct((len(ids), adapter.size // self.members), adapter.dtype)
         try:
             staged = self._staged(data, point)
         except TRACING_ERRORS:
@@ -46,8 +46,8 @@ class CompiledRows(PaddedRows):
             staged = None
         if staged is not None and is_traced(staged.captured):
             raise TypeError(TRACED_BATCH)
-        self._compiled = None if staged is None else CompiledObjective(staged, edge.lend)
-        super()._seat(numbers)
+        self._compiled = None if staged is None else CompiledObjective(staged, adapter.wrap)
+        super()._assign_rows(ids)
 
     def _staged(self, data: tuple[Array, ...], point: Any) -> StagedCall:
         """NumPy's data stays NumPy's where it can, as `args` does, since JAX may round it."""

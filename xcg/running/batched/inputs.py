@@ -1,4 +1,4 @@
-"""A batch's x0, data and bounds, checked. What is missing for one member fails only that member."""
+"""Checks a batch's x0, data and bounds. Missing values in a member fail only that member."""
 
 import math
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ class Inputs(NamedTuple):
 
     @property
     def row(self) -> Start:
-        """Of one member, as a flat NumPy vector."""
+        """The start of one member, as a flat NumPy vector."""
         size = math.prod(self.start.layout.shapes[0][1:])
         return read_x0(np.zeros(size, f"float{self.start.layout.precision.bits}"))
 

@@ -1,4 +1,4 @@
-"""A JAX batch whose members stay on their GPU. CuPy holds them, and DLPack lends the rows."""
+"""A JAX batch whose state stays on the GPU. CuPy holds it, and DLPack shares the rows with JAX."""
 
 from typing import Any
 
@@ -19,14 +19,14 @@ def to_cupy(array: Array) -> Array:
 
 
 class RowsOnGpu(CompiledRows):
-    _indexed: tuple[Any, Any, Array] = None, None, None  # members, their seating, and their rows
+    _indexed: tuple[Any, Any, Array] = None, None, None  # a cache of the last `_rows_of`
 
-    def _rows_of(self, numbers: Array) -> Array:
-        if self._indexed[0] is not numbers or self._indexed[1] is not self._seated:
-            self._indexed = numbers, self._seated, cupy.asarray(self._row_of[numbers])
+    def _rows_of(self, ids: Array) -> Array:
+        if self._indexed[0] is not ids or self._indexed[1] is not self._padded_ids:
+            self._indexed = ids, self._padded_ids, cupy.asarray(self._row_of[ids])
         return self._indexed[2]
 
-    def _answer_for_seats(self) -> tuple[Array, Array]:
+    def _answer_for_padded_rows(self) -> tuple[Array, Array]:
         if self._compiled is None:  # JAX cannot trace the objective
             answer = self.evaluate(self._lent(), (*self._data_now, *self.args))
         else:
@@ -39,7 +39,7 @@ class RowsOnGpu(CompiledRows):
     def _lent(self) -> Array:
         return to_jax(self._points.copy()).reshape(-1, *self.shape)
 
-    def _warn_if_rows_go_by_place(self, trials: Array, number: int) -> None:
-        seats = self.numbers, self._data_now
-        super()._warn_if_rows_go_by_place(np.asarray(trials[:1].get()), number)
-        self.numbers, self._data_now = seats
+    def _warn_if_rows_go_by_place(self, trials: Array, member_id: int) -> None:
+        seats = self.ids, self._data_now
+        super()._warn_if_rows_go_by_place(np.asarray(trials[:1].get()), member_id)
+        self.ids, self._data_now = seats

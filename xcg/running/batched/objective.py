@@ -1,4 +1,4 @@
-"""The gate between a batch and the user's functions, which take a row for each member."""
+"""Calls a batch's objective, which takes a row for each member, and checks what it returns."""
 
 import contextvars
 import re
@@ -12,7 +12,7 @@ from xcg.call.settings import Call
 from xcg.running.batched.inputs import with_nan_for_mask
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.array_likes import type_name
-from xcg_backends.arrays.host import CopyingEdge, HostEdge
+from xcg_backends.arrays.host import CopyingAdapter, HostAdapter
 from xcg_backends.arrays.layout import is_library_array, namespace_of
 
 PASS_AS_DATA = (
@@ -26,51 +26,58 @@ ROWS_IN_ARGS = (
 SHAPE_WORDS = re.compile("shape|broadcast|size|dimension|length|longer|shorter", re.IGNORECASE)
 
 
-def rows_of(array: Array, numbers: Array) -> Array:
+def rows_of(array: Array, ids: Array) -> Array:
     if not is_library_array(array):
-        return array.take(numbers, axis=0)
+        return array.take(ids, axis=0)
     xp = namespace_of(array)
-    return xp.take(array, xp.asarray(numbers, device=array_api_compat.device(array)), axis=0)
+    return xp.take(array, xp.asarray(ids, device=array_api_compat.device(array)), axis=0)
 
 
 class RowObjective:
-    def __init__(self, edge: HostEdge, call: Call, data: tuple[Array, ...]) -> None:
-        self.edge, self.functions, self.args, self.data = edge, call.functions, call.args, data
-        self.members, *self.shape = edge.layout.shapes[0]
-        self.value_bits = edge.precision.bits
+    def __init__(self, adapter: HostAdapter, call: Call, data: tuple[Array, ...]) -> None:
+        self.adapter, self.functions, self.args, self.data = (
+            adapter,
+            call.functions,
+            call.args,
+            data,
+        )
+        self.members, *self.shape = adapter.layout.shapes[0]
+        self.value_bits = adapter.precision.bits
         # User code keeps the caller's NumPy error settings, not the solver's.
-        self._run = edge.guarded(contextvars.copy_context().run)
-        self.numbers = np.arange(self.members)  # of the members whose rows the objective has now
+        self._run = adapter.guarded(contextvars.copy_context().run)
+        self.ids = np.arange(self.members)  # of the members whose rows the objective has now
         self._data_now = data
         self._has_odd_args = any(_holds_rows(arg, self.members) for arg in self.args)
 
-    def __call__(self, trials: Array, numbers: Array, is_pass: bool = True) -> tuple[Array, Array]:
-        """f as a column, and any gradients as rows, where the trials lie.
+    def __call__(self, trials: Array, ids: Array, is_pass: bool = True) -> tuple[Array, Array]:
+        """Returns f as a column, and any gradients as rows, on the device of the trials.
 
-        The call that begins a pass is for all the members that run.
+        `is_pass` marks the first call of a pass, which is for all the running members.
         """
-        if self._has_odd_args and len(numbers) < self.members:
+        if self._has_odd_args and len(ids) < self.members:
             self._has_odd_args = False
-            self._warn_if_rows_go_by_place(trials, int(numbers[0]))
-        return self._answer(trials, numbers, is_pass)
+            self._warn_if_rows_go_by_place(trials, int(ids[0]))
+        return self._answer(trials, ids, is_pass)
 
-    def _answer(self, trials: Array, numbers: Array, is_pass: bool = True) -> tuple[Array, Array]:
-        if numbers is not self.numbers and not np.array_equal(numbers, self.numbers):
-            self.numbers, self._data_now = np.arange(0), ()  # the old rows go first
-            self._data_now = tuple(rows_of(array, numbers) for array in self.data)
-        self.numbers = numbers
-        x = self.edge.upload(trials.reshape(len(trials), *self.shape))
+    def _answer(self, trials: Array, ids: Array, is_pass: bool = True) -> tuple[Array, Array]:
+        if ids is not self.ids and not np.array_equal(ids, self.ids):
+            self.ids, self._data_now = np.arange(0), ()  # free the old rows first
+            self._data_now = tuple(rows_of(array, ids) for array in self.data)
+        self.ids = ids
+        x = self.adapter.upload(trials.reshape(len(trials), *self.shape))
         values, gradients = self.evaluate(x, (*self._data_now, *self.args))
-        self.value_bits = self.edge.layout.xp.finfo(values.dtype).bits
+        self.value_bits = self.adapter.layout.xp.finfo(values.dtype).bits
         return self._for_solver(values), None if gradients is None else self._for_solver(gradients)
 
-    def _warn_if_rows_go_by_place(self, trials: Array, number: int) -> None:
-        """Something in `args` is as long as the batch, perhaps by chance. So one member is put in
-        every row.
+    def _warn_if_rows_go_by_place(self, trials: Array, member_id: int) -> None:
+        """Warns if the objective matches the rows of x to rows of `args` by position.
+
+        Something in `args` is as long as the batch, perhaps by chance. To find out, one member is
+        copied into every row, and the values of f are compared.
         """
         copies = rows_of(trials, np.zeros(self.members, int))
-        column, _ = RowObjective._answer(self, copies, np.full(self.members, number))
-        values = self.edge.read(column[:, 0])
+        column, _ = RowObjective._answer(self, copies, np.full(self.members, member_id))
+        values = self.adapter.read(column[:, 0])
         if not np.allclose(values, values[0], rtol=1e-4, atol=0, equal_nan=True):
             warnings.warn(ROWS_IN_ARGS, RuntimeWarning, stacklevel=2)
 
@@ -93,8 +100,8 @@ class RowObjective:
         try:
             return self._run(function, x, *given)
         except Exception as error:
-            if not np.array_equal(self.numbers, np.arange(self.members)):
-                listed = np.array2string(self.numbers, separator=", ", threshold=500, edgeitems=20)
+            if not np.array_equal(self.ids, np.arange(self.members)):
+                listed = np.array2string(self.ids, separator=", ", threshold=500, edgeitems=20)
                 text = str(error)
                 clashes = SHAPE_WORDS.search(text) and (f"{self.members}" in text or "zip" in text)
                 advice = f"; {PASS_AS_DATA}" if clashes else ""
@@ -106,7 +113,7 @@ class RowObjective:
             raise TypeError(
                 "f is a tuple; if that is (f, gradient), pass jac=True. A batch has no aux"
             )
-        layout, count = self.edge.layout, x.shape[0]
+        layout, count = self.adapter.layout, x.shape[0]
         values = self._real(answer, "f")
         if _squeezed(values.shape) != _squeezed((count,)):
             advice = "sum over every axis but the first, as in sum(r**2, axis=1)"
@@ -125,11 +132,11 @@ class RowObjective:
                 f"the gradient has shape {tuple(gradients.shape)}, but x has {tuple(x.shape)}; "
                 "give each member a row, as stack([df_da, df_db], axis=1) does"
             )
-        layout = self.edge.layout
+        layout = self.adapter.layout
         return layout.xp.reshape(layout.cast(gradients, x.dtype), x.shape)
 
     def _real(self, answer: Any, what: str) -> Array:
-        layout = self.edge.layout
+        layout = self.adapter.layout
         if isinstance(answer, list | tuple):  # it could hold rows or columns
             raise TypeError(f"{what} must be one array, with a row for each member; use stack")
         array = layout.adopt(with_nan_for_mask(answer), what)
@@ -145,14 +152,14 @@ class RowObjective:
         return array
 
     def _for_solver(self, array: Array) -> Array:
-        edge = self.edge
-        flat = edge.layout.xp.reshape(array, (-1,))
-        if isinstance(edge, CopyingEdge):
-            flat = edge.read(flat)
-        elif edge.gpu is None:
+        adapter = self.adapter
+        flat = adapter.layout.xp.reshape(array, (-1,))
+        if isinstance(adapter, CopyingAdapter):
+            flat = adapter.read(flat)
+        elif adapter.gpu is None:
             flat = np.require(flat, requirements=["C", "A"])
-        elif not edge.gpu.is_contiguous(flat):
-            flat = edge.copied(flat)
+        elif not adapter.gpu.is_contiguous(flat):
+            flat = adapter.copied(flat)
         return flat.reshape(array.shape[0], -1)
 
 

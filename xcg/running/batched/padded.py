@@ -1,4 +1,4 @@
-"""JAX compiles anew for each count of rows. So an objective that uses it is given few counts."""
+"""Pads a batch to one of a few sizes, since JAX compiles again for each number of rows."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpy as np
 from xcg.call.settings import Call
 from xcg.running.batched.objective import RowObjective, rows_of
 from xcg_backends.arrays import Array
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 
-SHRINKING, MOST_SIZES = 12, 3
+SHRINKING, MAX_SIZES = 12, 3
 PATIENCE = 24  # passes that would have fitted a smaller size, before that is worth compiling
 
 
@@ -20,38 +20,38 @@ class PaddedRows(RowObjective):
     With a NumPy x0, padding begins if the data or the first answer shows that JAX is at work.
     """
 
-    def __init__(self, edge: HostEdge, call: Call, data: tuple[Array, ...]) -> None:
-        super().__init__(edge, call, data)
-        self._uses_jax = edge.layout.is_jax or any(map(array_api_compat.is_jax_array, data))
-        self._sizes_left, self._waited = MOST_SIZES, 0
+    def __init__(self, adapter: HostAdapter, call: Call, data: tuple[Array, ...]) -> None:
+        super().__init__(adapter, call, data)
+        self._uses_jax = adapter.layout.is_jax or any(map(array_api_compat.is_jax_array, data))
+        self._sizes_left, self._waited = MAX_SIZES, 0
         self._row_of = np.arange(self.members)
         self._points: Array = None
-        self._seat(np.arange(self.members))
+        self._assign_rows(np.arange(self.members))
 
-    def _answer(self, trials: Array, numbers: Array, is_pass: bool = True) -> tuple[Array, Array]:
+    def _answer(self, trials: Array, ids: Array, is_pass: bool = True) -> tuple[Array, Array]:
         if self._points is None:
             self._points = trials.copy()
         if not self._uses_jax:
-            return super()._answer(trials, numbers)
-        smaller = len(self._seated) // SHRINKING
-        self._waited += is_pass and len(numbers) <= smaller
+            return super()._answer(trials, ids)
+        smaller = len(self._padded_ids) // SHRINKING
+        self._waited += is_pass and len(ids) <= smaller
         if is_pass and self._waited > PATIENCE and self._sizes_left:
-            self._seat(np.resize(numbers, smaller))
+            self._assign_rows(np.resize(ids, smaller))
             self._points = rows_of(trials, np.resize(np.arange(len(trials)), smaller))
-        rows = self._rows_of(numbers)
+        rows = self._rows_of(ids)
         self._points[rows] = trials
-        values, gradients = self._answer_for_seats()
+        values, gradients = self._answer_for_padded_rows()
         return values[rows], None if gradients is None else gradients[rows]
 
-    def _rows_of(self, numbers: Array) -> Array:
-        return self._row_of[numbers]
+    def _rows_of(self, ids: Array) -> Array:
+        return self._row_of[ids]
 
-    def _answer_for_seats(self) -> tuple[Array, Array]:
-        return super()._answer(self._points.copy(), self._seated)
+    def _answer_for_padded_rows(self) -> tuple[Array, Array]:
+        return super()._answer(self._points.copy(), self._padded_ids)
 
-    def _seat(self, numbers: Array) -> None:
-        self._row_of[numbers] = np.arange(len(numbers))
-        self._seated, self._sizes_left, self._waited = numbers, self._sizes_left - 1, 0
+    def _assign_rows(self, ids: Array) -> None:
+        self._row_of[ids] = np.arange(len(ids))
+        self._padded_ids, self._sizes_left, self._waited = ids, self._sizes_left - 1, 0
 
     def values(self, answer: Any, x: Array) -> Array:
         self._uses_jax |= array_api_compat.is_jax_array(answer)

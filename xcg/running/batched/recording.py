@@ -1,4 +1,4 @@
-"""The whole of one small solve, sweeps included, as tapes that call nothing."""
+"""Records a whole small solve, with its sweeps and its rule, as tapes that call nothing."""
 
 import contextlib
 import functools
@@ -11,70 +11,76 @@ import numpy as np
 
 from xcg.algorithm.directions.products import BLANK_PRODUCTS, Products, RuleFunction
 from xcg.algorithm.iteration.loop import Loop
-from xcg.algorithm.iteration.plan import Numbers, Plan, Shape, blank_numbers
+from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters, Plan, blank_parameters
 from xcg.algorithm.iteration.state import RESTART, RUNNING, STOP, Budget, State, first_state
-from xcg.algorithm.objective.differences import Effort
+from xcg.algorithm.objective.differences import DifferenceReport
 from xcg_backends.arrays import Box
 from xcg_backends.native.entry_sweeps import EntrySweeps
 from xcg_backends.native.lanes import MEMBERS, Lanes, LaneTape, lane_tape
 from xcg_backends.native.recorder import Recorded, Recorder, operations_of
 from xcg_backends.native.symbol import Symbol
-from xcg_backends.scalars import NONE_YET, TRUE, ZERO, Count, Scalar, where
+from xcg_backends.scalars import TRUE, ZERO, ZERO_COUNT, Count, Scalar, where
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.vectors import Vectors
 
-MOST_OPERATIONS = 6000  # on vectors, in a pass; a longer tape is slower than the core's sweeps
+MAX_OPERATIONS = 6000  # on vectors, in a pass; a longer tape is slower than the core's sweeps
 
 
 def is_small(size: int, storage: Storage) -> bool:
     for_an_entry = (
         60 + 19 * size * (storage.matrices > 0) + 2 * storage.pairs * (storage.pairs + 10)
     )
-    return size * for_an_entry <= MOST_OPERATIONS
+    return size * for_an_entry <= MAX_OPERATIONS
 
 
 @record
 class Member:
-    number: Count
+    member_id: Count
     state: State  # but for the budget, which all members share
     vectors: Vectors
     box: Box | None
 
 
 class BranchlessRecorder(Recorder):
-    """The sweeps change their vectors even in an action that is not wanted, as under JAX."""
+    """Records both sides of every choice, as JAX does, since the sweeps update their vectors in
+    both.
+    """
 
     def only_if(self, flag: Symbol) -> Any:
         return contextlib.nullcontext()
 
 
 class Recording:
-    """Each tape's first uniforms are the numbers, the budget and a reason to stop."""
+    """The tapes of a small solve.
+
+    A uniform is an input that all members share. The first are the loop's parameters, the budget
+    and a reason to stop.
+    """
 
     def __init__(
-        self, shape: Shape, order: float, size: int, rule: Recorded[RuleFunction] | None
+        self, config: LoopConfig, order: float, size: int, rule: Recorded[RuleFunction] | None
     ) -> None:
-        self._shape, self._order, self._rule = shape, order, rule
+        self._config, self._order, self._rule = config, order, rule
         self._recorder = recorder = BranchlessRecorder()
-        self._uniforms = recorder.inputs_like((blank_numbers(shape), Budget(), RUNNING))
-        number, value, vector = recorder.inputs_like((NONE_YET, ZERO, (ZERO,) * size))
-        effort = recorder.inputs_like(Effort()) if shape.differenced else None
-        box = recorder.inputs_like(Box(vector, vector)) if shape.bounded else None
+        self._uniforms = recorder.inputs_like((blank_parameters(config), Budget(), RUNNING))
+        member_id, value, vector = recorder.inputs_like((ZERO_COUNT, ZERO, (ZERO,) * size))
+        difference_report = recorder.inputs_like(DifferenceReport()) if config.differenced else None
+        box = recorder.inputs_like(Box(vector, vector)) if config.bounded else None
 
-        first = Member(number, first_state(self._plan()), Vectors(vector, None, None), box)
-        first = self._staged(first, lambda loop, sweeps, state: _start(shape, sweeps, state))
+        first = Member(member_id, first_state(self._plan()), Vectors(vector, None, None), box)
+        first = self._staged(first, lambda loop, sweeps, state: _start(config, sweeps, state))
         old = recorder.inputs_like(first)
-        if matrices := old.vectors.matrices:  # half of the work on it is then shared
+        if matrices := old.vectors.matrices:  # symmetry saves half of the work on it
             matrices.symmetric = np.where(
                 np.tri(size, dtype=bool), matrices.symmetric, matrices.symmetric.T
             )
         self.rows = len(self._rows(old))
-        self.begin = self._tape((number, (vector, box)), old, first, first.vectors.trial)
+        self.begin = self._tape((member_id, (vector, box)), old, first, first.vectors.trial)
 
         def one_pass(loop: Loop, sweeps: EntrySweeps, state: State) -> State:
             sweeps.receive(value, vector, state.trial)
-            return loop.one_pass(state, effort)[0]
+            return loop.one_pass(state, difference_report)[0]
 
         new = self._staged(old, one_pass)
         must_restart: Any = new.state.stage == RESTART
@@ -82,18 +88,24 @@ class Recording:
             restarted = self._staged(new, lambda loop, _, state: loop.restart(state)[0])
         new = where(must_restart, restarted, new)
         new.vectors.trial = where(new.state.stage == STOP, old.vectors.trial, new.vectors.trial)
-        self.one_pass = self._tape(((value, effort), vector), old, new, new.vectors.trial)
+        self.one_pass = self._tape(
+            ((value, difference_report), vector), old, new, new.vectors.trial
+        )
 
         loop, sweeps, state = self._loop(old)
         self.request = self._tape((None, None), old, old, loop.request(state)[1])
-        _, ending = loop.ending(state, where(state.stage == STOP, RUNNING, self._uniforms[2]), TRUE)
-        self.end = self._tape((None, None), old, old, (ending, sweeps.point(ending.at_best)))
+        _, termination = loop.termination(
+            state, where(state.stage == STOP, RUNNING, self._uniforms[2]), TRUE
+        )
+        self.end = self._tape(
+            (None, None), old, old, (termination, sweeps.point(termination.at_best))
+        )
 
     def _plan(self) -> Plan:
-        return Plan(self._shape, self._uniforms[0])
+        return Plan(self._config, self._uniforms[0])
 
     def _loop(self, member: Member) -> tuple[Loop, EntrySweeps, State]:
-        sweeps = EntrySweeps(self._shape.precision, self._order, member.vectors, member.box)
+        sweeps = EntrySweeps(self._config.precision, self._order, member.vectors, member.box)
         rule: Any = self._rule and self._rule.code
         return (
             Loop(self._plan(), sweeps, rule),
@@ -113,7 +125,7 @@ class Recording:
             vectors.matrices = replace(
                 matrices, symmetric=matrices.symmetric[np.tril_indices(len(matrices.s))]
             )
-        first = member.state.stage, member.number, member.vectors.trial
+        first = member.state.stage, member.member_id, member.vectors.trial
         return self._recorder.registers_of((first, state, vectors, member.box))
 
     def _tape(self, inputs: tuple[Any, Any], old: Member, new: Member, output: Any) -> LaneTape:
@@ -125,12 +137,12 @@ class Recording:
 recording_of = functools.lru_cache(maxsize=64)(Recording)
 
 
-def uniforms(numbers: Numbers, budget: Budget, reason: Count) -> tuple[Scalar, ...]:
-    return *numbers[:-1], *numbers.constants, *budget.as_tuple(), reason
+def uniforms(parameters: LoopParameters, budget: Budget, reason: Count) -> tuple[Scalar, ...]:
+    return *parameters[:-1], *parameters.constants, *budget.as_tuple(), reason
 
 
-def _start(shape: Shape, sweeps: EntrySweeps, state: State) -> State:
-    sweeps.start(shape.directions.storage)
+def _start(config: LoopConfig, sweeps: EntrySweeps, state: State) -> State:
+    sweeps.start(config.directions.storage)
     return state
 
 
@@ -152,7 +164,7 @@ def _sample_products() -> Any:
 
 
 def _on_real_numbers(function: RuleFunction, samples: Any) -> Any:
-    """A rule that keeps any number, as in a log, would keep a symbol too. So that is refused."""
+    """Runs the rule on floats. Raises if it stores any, since it would then store symbols."""
     made: list[weakref.ref[float]] = []
 
     class Watched(float):
@@ -169,7 +181,7 @@ def _on_real_numbers(function: RuleFunction, samples: Any) -> Any:
         watch(f"r{name}", lambda a, b, action=action: action(b, a))
 
     answers = [list(map(float, function(Products(*map(Watched, row))))) for row in samples]
-    if any(number() is not None for number in made):
+    if any(each() is not None for each in made):
         raise TypeError("the rule keeps numbers from one call to the next")
     return answers
 

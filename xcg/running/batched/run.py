@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from xcg.algorithm.directions.by_rule import ByRule
-from xcg.algorithm.iteration.reports import Ending
+from xcg.algorithm.iteration.reports import Termination
 from xcg.algorithm.line_searches.catalogue import BUILT_IN
 from xcg.algorithm.status import Status
 from xcg.call.result import Result, attach_result, result_of
 from xcg.call.settings import Call, RunKind, Settings
 from xcg.running.batched.differences import by_differences
 from xcg.running.batched.inputs import Inputs
-from xcg.running.batched.members import ENDING_COLUMNS, Members
+from xcg.running.batched.members import TERMINATION_COLUMNS, Members
 from xcg.running.batched.objective import RowObjective
 from xcg.running.batched.recording import Recording, checked_recording, is_small, recording_of
-from xcg.running.batched.sequential import InTurn
-from xcg.running.batched.vectorized import Together
+from xcg.running.batched.sequential import SequentialMembers
+from xcg.running.batched.vectorized import VectorizedMembers
 from xcg.running.host.engine import quiet_context
 from xcg_backends.arrays import Array
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.arrays.layout import Layout
 from xcg_backends.native.lanes import Lanes
 
@@ -33,25 +33,25 @@ def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) ->
     schedule, method = settings.schedule(row.size), settings.method
     if not is_small(row.size, schedule.first.storage):
         return None
-    shape = settings.shape(schedule.first, row, bounded, RunKind(call.differences))
+    config = settings.config(schedule.first, row, bounded, RunKind(call.differences))
     try:
         quietly, rule = quiet_context().run, None
         if isinstance(method.directions, ByRule):
             rule = method.fixed_rule or quietly(checked_recording, method.rule())
-        shape = shape._replace(numbers_points=False)
-        return quietly(recording_of, shape, settings.norm, row.size, rule)
-    except Exception:  # a real fault in the user's code will come again with numbers
+        config = config._replace(tracks_evaluation_ids=False)
+        return quietly(recording_of, config, settings.norm, row.size, rule)
+    except Exception:  # a true fault in the user's code will be raised again with real numbers
         is_ours = method.fixed_rule or not isinstance(method.directions, ByRule)
         if is_ours and type(method.line_search) in BUILT_IN:
             raise
         return None
 
 
-def start_of(edge: HostEdge, inputs: Inputs) -> list[Array]:
+def start_of(adapter: HostAdapter, inputs: Inputs) -> list[Array]:
     """x0, and then any lower and upper bounds, with a row for each member."""
-    xp, packed, parts = edge.xp, edge.pack_bounds(inputs.box), inputs.start.parts
-    flat = [edge.from_parts(parts), *([] if packed is None else [packed.lower, packed.upper])]
-    return [xp.reshape(xp.broadcast_to(a, (edge.size,)), (parts[0].shape[0], -1)) for a in flat]
+    xp, packed, parts = adapter.xp, adapter.pack_bounds(inputs.box), inputs.start.parts
+    flat = [adapter.from_parts(parts), *([] if packed is None else [packed.lower, packed.upper])]
+    return [xp.reshape(xp.broadcast_to(a, (adapter.size,)), (parts[0].shape[0], -1)) for a in flat]
 
 
 def run(
@@ -61,30 +61,30 @@ def run(
     objective: RowObjective,
     tapes: tuple[Recording, Lanes] | None,
 ) -> Result:
-    start, row = start_of(objective.edge, inputs), inputs.row
-    if tapes is not None and objective.edge.xp is np:
+    start, row = start_of(objective.adapter, inputs), inputs.row
+    if tapes is not None and objective.adapter.xp is np:
         start = list(map(tapes[1].xp.asarray, start))
     members: Members
     differenced = call.differences and by_differences(settings, call, objective, start)
     if tapes is None:
-        members = InTurn(settings, call.budget, RunKind(call.differences), row, start)
+        members = SequentialMembers(settings, call.budget, RunKind(call.differences), row, start)
     else:
         size = row.layout.size
-        numbers = settings.numbers(settings.schedule(size), size, call.differences)
-        members = Together(tapes[0], numbers, call.budget, tapes[1], start)
-    evaluate = differenced or (lambda running: objective(running.trials, running.numbers))
+        parameters = settings.parameters(settings.schedule(size), size, call.differences)
+        members = VectorizedMembers(tapes[0], parameters, call.budget, tapes[1], start)
+    evaluate = differenced or (lambda running: objective(running.trials, running.ids))
     return _to_the_end(members, evaluate, objective, call)
 
 
 def _to_the_end(
     members: Members, evaluate: Callable[[Members], Any], objective: RowObjective, call: Call
 ) -> Result:
-    """An exception gains a `result`."""
+    """Runs the passes until every member has ended. Any exception gains a `result`."""
     quietly, has_begun = quiet_context().run, False
 
     def result(reason: Status) -> Result:
         quietly(members.stop, reason)
-        if objective.edge.xp is np and members.xp is not np:  # CuPy has held them for JAX
+        if objective.adapter.xp is np and members.xp is not np:  # CuPy has held them for JAX
             return quietly(result_from, np, members.table.get(), objective)
         return quietly(result_from, members.xp, members.table, objective)
 
@@ -116,18 +116,20 @@ def _progress(is_wanted: bool, members: Members) -> Iterator[Callable[[], object
 
 
 def result_from(xp: Any, table: Array, objective: RowObjective) -> Result:
-    edge, size = objective.edge, (table.shape[1] - ENDING_COLUMNS) // 2
-    widest = np.int64(edge.layout.xp.finfo(edge.layout.widest_float).bits)
+    adapter, size = objective.adapter, (table.shape[1] - TERMINATION_COLUMNS) // 2
+    widest = np.int64(adapter.layout.xp.finfo(adapter.layout.widest_float).bits)
 
     def converted(array: Array, kind: str = "float", bits: Any = widest) -> Array:
-        return edge.upload(xp.astype(array, getattr(xp, f"{kind}{min(bits, widest)}"), copy=True))
+        return adapter.upload(
+            xp.astype(array, getattr(xp, f"{kind}{min(bits, widest)}"), copy=True)
+        )
 
     def points(first: int) -> Array:
         rows = table[:, first : first + size].reshape(len(table), *objective.shape)
-        return converted(rows, bits=edge.precision.bits)
+        return converted(rows, bits=adapter.precision.bits)
 
-    ending = Ending._make(table[:, k] for k in range(ENDING_COLUMNS))
-    x, gradient = points(ENDING_COLUMNS), points(ENDING_COLUMNS + size)
-    f = converted(ending.f, bits=objective.value_bits)
+    termination = Termination._make(table[:, k] for k in range(TERMINATION_COLUMNS))
+    x, gradient = points(TERMINATION_COLUMNS), points(TERMINATION_COLUMNS + size)
+    f = converted(termination.f, bits=objective.value_bits)
     as_count = functools.partial(converted, kind="int")
-    return result_of(x, f, gradient, ending, as_count=as_count, as_float=converted)
+    return result_of(x, f, gradient, termination, as_count=as_count, as_float=converted)

@@ -10,7 +10,7 @@ from xcg.algorithm.directions.base import Directions
 from xcg.algorithm.iteration.state import State
 from xcg.running.host.engine import Engine, Routine, quiet_context
 from xcg_backends.arrays import Array
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.arrays.layout import namespace_of
 from xcg_backends.scalars.records import map_leaves, named_leaves, record, replace
 from xcg_backends.sweeps import Storage
@@ -20,28 +20,30 @@ from xcg_backends.sweeps.vectors import ROWS, Vectors
 
 LEARNED = ("direction.memory.", "direction.scales.", "trial.scale", "trial.use_diagonal")
 ENTRIES_AT_ONCE = 2**20
-STORED = (*ROWS, "diagonal", "curvature", "matrices")
+STORED = (*ROWS, "diagonal", "diagonal_weight", "matrices")
 
 
 @record
 class Curvature:
     storage: Storage
-    pairs: int  # that it rests on
+    pairs: int  # the number of curvature pairs in the estimate
     leaves: dict[str, Any]  # of the state
     vectors: Vectors  # only those in STORED
 
     @staticmethod
     def of(directions: Directions, state: State, contents: Vectors) -> "Curvature":
-        """It shares the memory of the contents."""
+        """Views of a solve's curvature, which share memory with `contents`."""
         direction = state.direction
-        is_learned = state.counts.nit > 0 and not (direction.is_opening or direction.is_restart)
+        is_learned = state.counts.nit > 0 and not (
+            direction.is_first_search or direction.is_restart
+        )
         pairs = max(int(directions.pairs_in(direction.memory)), int(is_learned))
         leaves = {k: v for k, v in named_leaves(state).items() if k.startswith(LEARNED)}
         vectors = Vectors(None, None, None, **{name: getattr(contents, name) for name in STORED})
         return Curvature(directions.storage, pairs, leaves, vectors)
 
-    def copied(self, edge: HostEdge) -> "Curvature":
-        own = map_leaves(edge.copied, replace(self.vectors, inset=None))
+    def copied(self, adapter: HostAdapter) -> "Curvature":
+        own = map_leaves(adapter.copied, replace(self.vectors, bound_margin=None))
         return replace(self, vectors=own)
 
     def terms(self) -> dict[str, Any]:
@@ -94,21 +96,24 @@ def inverse_hessian_times(
 
 
 def with_first_direction(
-    engine: Engine, storage: Storage, kept: Curvature, times_m: Callable[[Array], Array] | None
+    engine: Engine,
+    storage: Storage,
+    kept: Curvature,
+    apply_preconditioner: Callable[[Array], Array] | None,
 ) -> tuple[Engine, Curvature | None]:
-    """The opening restart has chosen -g. This engine has -H g, and the pairs back in its memory.
+    """Replaces a warm start's first direction, -g, by -H g, and restores the stored pairs.
 
-    If they do not fit there, the curvature is returned to be kept.
+    Returns the new engine. If the pairs do not fit its storage, it also returns the curvature.
     """
-    edge, box, v = engine.sweeps.edge, engine.sweeps.box, engine.sweeps.contents()
+    adapter, box, v = engine.sweeps.adapter, engine.sweeps.box, engine.sweeps.contents()
 
     def direction() -> Array:
-        formulas = Formulas(edge.xp, edge.dtype, edge.precision)
-        g = formulas.masked(v.x, v.gradient, box, v.inset)
-        d = formulas.finite(-kept.times(g, times_m))
+        formulas = Formulas(adapter.xp, adapter.dtype, adapter.precision)
+        g = formulas.masked(v.x, v.gradient, box, v.bound_margin)
+        d = formulas.finite(-kept.times(g, apply_preconditioner))
         if box is not None:
-            d = formulas.within(v.x, v.gradient, d, formulas.edges(box, v.inset))
-        return d if _dot(d, g / edge.xp.max(abs(g))) < 0 else None
+            d = formulas.within(v.x, v.gradient, d, formulas.inner_box(box, v.bound_margin))
+        return d if _dot(d, g / adapter.xp.max(abs(g))) < 0 else None
 
     if (d := quiet_context().run(direction)) is None:
         return engine, kept

@@ -1,4 +1,7 @@
-"""What runs the stages of `Loop` on the host, and holds their state and sweeps."""
+"""An engine runs the stages of `Loop` on the host, and holds their state and sweeps.
+
+`PythonEngine` runs them as they are written. `TapeEngine` is the fast one.
+"""
 
 import contextvars
 import copy
@@ -6,45 +9,45 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from enum import IntEnum
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
 from xcg.algorithm.directions.products import RuleFunction
 from xcg.algorithm.iteration import state as stages
 from xcg.algorithm.iteration.loop import Loop
-from xcg.algorithm.iteration.plan import Numbers, Plan, Shape
-from xcg.algorithm.iteration.reports import News
+from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters, Plan
+from xcg.algorithm.iteration.reports import StepReport
 from xcg.algorithm.iteration.state import Budget, State, first_state
-from xcg.algorithm.objective.differences import Effort
+from xcg.algorithm.objective.differences import DifferenceReport
 from xcg_backends.scalars import FALSE, ZERO
 from xcg_backends.scalars.records import builder, map_leaves, named_leaves, with_leaves
-from xcg_backends.sweeps.array_api import ArraySweeps
+from xcg_backends.sweeps import Sweeps
 from xcg_backends.sweeps.vectors import HostSweeps
 
-PASS, RESTART, HAND_OVER, STOP = map(
-    int, (stages.PASS, stages.RESTART, stages.HAND_OVER, stages.STOP)
+PASS, RESTART, SWITCH_MEMORY, STOP = map(
+    int, (stages.PASS, stages.RESTART, stages.SWITCH_MEMORY, stages.STOP)
 )
-NO_NEWS = News._make([ZERO] * len(News._fields))
+EMPTY_REPORT = StepReport._make([ZERO] * len(StepReport._fields))
 
 
 class Routine(IntEnum):
-    """The methods of `Loop`. The native loop finds the first two by the numbers of their stages."""
+    """The methods of `Loop`. The first two have the numbers of their stages, for the C++ loop."""
 
     one_pass = PASS
     restart = RESTART
-    allow = 2
+    extend_budget = 2
     request = 3
-    ending = 4
+    termination = 4
     warm_start = 5
 
-    def argument(self, shape: Shape) -> dict[str, Any]:
-        """Blanks, in the order in which an engine takes the numbers."""
+    def argument(self, config: LoopConfig) -> dict[str, Any]:
+        """Placeholders for the routine's arguments, in the order in which an engine takes them."""
         if self is Routine.one_pass:
-            return {"effort": Effort() if shape.differenced else None}
-        if self is Routine.ending:
+            return {"difference_report": DifferenceReport() if config.differenced else None}
+        if self is Routine.termination:
             return {"reason": ZERO, "is_last": FALSE}
-        return {"more": Budget()} if self is Routine.allow else {}
+        return {"more": Budget()} if self is Routine.extend_budget else {}
 
 
 def quiet_context() -> contextvars.Context:
@@ -65,8 +68,8 @@ class Engine(ABC):
 
     @property
     @abstractmethod
-    def news(self) -> News:
-        """Of the last pass that counted."""
+    def report(self) -> StepReport:
+        """The report of the last completed pass."""
 
     @abstractmethod
     def count(self, name: str) -> int:
@@ -76,7 +79,7 @@ class Engine(ABC):
     def call(self, routine: Routine, numbers: Sequence[float]) -> Sequence[float]: ...
 
     def copied(self, sweeps: HostSweeps | None = None, **leaves: Any) -> Self:
-        """An engine to take this one's place, with any other sweeps and numbers of the state."""
+        """A copy of this engine, with other sweeps or other fields of the state if given."""
         twin = copy.copy(self)
         twin._take(sweeps or (self.sweeps if self.is_atomic else copy.copy(self.sweeps)))
         if leaves:
@@ -87,18 +90,18 @@ class Engine(ABC):
         self.sweeps = sweeps
 
 
-class Interpreted(Engine):
-    news: News = NO_NEWS
+class PythonEngine(Engine):
+    report: StepReport = EMPTY_REPORT
 
     def __init__(
         self,
-        shape: Shape,
-        numbers: Numbers,
+        config: LoopConfig,
+        parameters: LoopParameters,
         sweeps: HostSweeps,
         rule: RuleFunction,
     ) -> None:
-        self._plan, self._rule = Plan(shape, map_leaves(np.float64, numbers)), rule
-        self._builders = [builder(routine.argument(shape)) for routine in Routine]
+        self._plan, self._rule = Plan(config, map_leaves(np.float64, parameters)), rule
+        self._builders = [builder(routine.argument(config)) for routine in Routine]
         self.sweeps, self.state = sweeps, first_state(self._plan)
 
     @property
@@ -109,10 +112,10 @@ class Interpreted(Engine):
         return int(operator.attrgetter(name)(self.state))
 
     def call(self, routine: Routine, numbers: Sequence[float]) -> Sequence[float]:
-        assert isinstance(self.sweeps, ArraySweeps)
+        sweeps = cast(Sweeps, self.sweeps)  # only the native ones lack its methods
         argument = self._builders[routine](iter(numbers))
-        method = getattr(Loop(self._plan, self.sweeps, self._rule), routine.name)
+        method = getattr(Loop(self._plan, sweeps, self._rule), routine.name)
         self.state, answer = quiet_context().run(method, self.state, **argument)
         if routine is Routine.one_pass:
-            self.news = answer
+            self.report = answer
         return list(map(float, named_leaves(answer).values()))

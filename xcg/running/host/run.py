@@ -1,4 +1,4 @@
-"""One run of a solve on the host: the loop that hands it evaluations."""
+"""One run of a solve on the host: the loop that evaluates the objective and runs the passes."""
 
 import functools
 import math
@@ -10,21 +10,26 @@ import numpy as np
 
 from xcg.algorithm.iteration.state import NO_LIMIT
 from xcg.algorithm.objective.coordinates import HostCoordinates
-from xcg.algorithm.objective.differences import Differencer, Request, checked_steps, ranges_of
+from xcg.algorithm.objective.differences import (
+    DifferenceEstimator,
+    DifferenceRequest,
+    checked_steps,
+    ranges_of,
+)
 from xcg.algorithm.objective.user_functions import Evaluator, Objective, own_copy
-from xcg.algorithm.objective.value_cache import Journal, Journalled, OutOfBudget
+from xcg.algorithm.objective.value_cache import CachedObjective, OutOfBudget, ValueCache
 from xcg.algorithm.status import Status
 from xcg.call.callback import Observer
 from xcg.call.result import Result, attach_result
 from xcg.call.settings import Call
 from xcg.running.host.engine import PASS, RESTART, STOP, Routine, quiet_context
 from xcg.running.host.solve import Solve
-from xcg.running.host.tape_engine import Replayed
-from xcg_backends.scalars import FALSE, NONE_YET, ZERO
+from xcg.running.host.tape_engine import TapeEngine
+from xcg_backends.scalars import FALSE, ZERO, ZERO_COUNT
 from xcg_backends.scalars.records import builder, named_leaves, replace
 
 RUNNING, ONE_PASS = Status.RUNNING, Routine.one_pass  # an enum is slow to read
-REQUEST_OF = builder(Request(FALSE, ZERO, NONE_YET))
+REQUEST_OF = builder(DifferenceRequest(FALSE, ZERO, ZERO_COUNT))
 
 
 def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) -> Result:
@@ -32,21 +37,23 @@ def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) ->
 
     An exception gains a `result`.
     """
-    edge = solve.setup.edge
-    with edge.on_device():
+    adapter = solve.setup.adapter
+    with adapter.on_device():
         try:
             if not is_last or call.history:
-                solve.refit(call.kind)
-                history = (solve.now.history or {}) if call.history else None
+                solve.reconfigure(call.kind)
+                history = (solve.current.history or {}) if call.history else None
                 solve.commit(history=history, reason=RUNNING, asked=None)
-            by_journal = call.differences is not None and not is_last
-            solve.allow(replace(call.budget, maxfev=NO_LIMIT) if by_journal else call.budget)
-            objective = objective or Objective(edge, call.functions, call.args)
-            engine = solve.now.engine
+            caches_values = call.differences is not None and not is_last
+            solve.extend_budget(
+                replace(call.budget, maxfev=NO_LIMIT) if caches_values else call.budget
+            )
+            objective = objective or Objective(adapter, call.functions, call.args)
+            engine = solve.current.engine
             if engine.is_atomic and not call.needs_python:
                 _run_in_core(solve, call, objective, is_last)
             else:
-                observer = Observer(call.callback, call.progress, edge)
+                observer = Observer(call.callback, call.progress, adapter)
                 try:
                     reason = quiet_context().run(_run, solve, call, objective, observer, is_last)
                     solve.commit(reason=reason)
@@ -55,30 +62,32 @@ def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) ->
             return solve.result(is_last)
         except BaseException as error:
             solve.commit(reason=Status.INTERRUPTED)
-            attach_result(error, lambda: solve.result(is_last) if solve.serial > 1 else None)
+            attach_result(error, lambda: solve.result(is_last) if solve.evaluation_id > 1 else None)
             raise
         finally:
-            solve.now.engine.sweeps.release()
+            solve.current.engine.sweeps.release()
 
 
 def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) -> None:
-    """C++ runs the loop. It comes back for a hand-over, a restart to be seen, or the deadline."""
-    edge = solve.setup.edge
+    """Runs the loop in C++. That returns for a switch of memory, a deadline, or a `Solver`'s
+    restart.
+    """
+    adapter = solve.setup.adapter
     last_stage = PASS if solve.setup.settings.keeps_curvature else RESTART
     deadline = math.inf if call.deadline is None else call.deadline
     while True:
-        engine = solve.now.engine
-        assert isinstance(engine, Replayed) and engine.core is not None
-        if call.deadline is not None and time.monotonic() >= deadline and solve.serial > 1:
+        engine = solve.current.engine
+        assert isinstance(engine, TapeEngine) and engine.core is not None
+        if call.deadline is not None and time.monotonic() >= deadline and solve.evaluation_id > 1:
             if solve.advance() == PASS:
                 solve.commit(reason=Status.MAX_TIME)
             return
         given = engine.core, engine.callees, last_stage, time.monotonic, deadline
-        if edge.direct_shape is not None and type(objective) is Objective:
+        if adapter.direct_shape is not None and type(objective) is Objective:
             fun, jac, _ = objective.functions
-            fun, jac = edge.guarded(fun), edge.guarded(jac) if callable(jac) else None
+            fun, jac = adapter.guarded(fun), adapter.guarded(jac) if callable(jac) else None
             args, check = objective.args, objective.checked
-            engine.machine.run_directly(*given, fun, jac, args, check, edge.direct_shape)
+            engine.machine.run_directly(*given, fun, jac, args, check, adapter.direct_shape)
         else:
             evaluate = evaluator(solve, call, objective, is_last)
             quiet_context().run(functools.partial(engine.machine.run, *given, evaluate))
@@ -91,13 +100,17 @@ def _run(
 ) -> Status:
     evaluate = evaluator(solve, call, objective, is_last)
     while solve.advance() == PASS:
-        if call.deadline is not None and time.monotonic() >= call.deadline and solve.serial > 1:
+        if (
+            call.deadline is not None
+            and time.monotonic() >= call.deadline
+            and solve.evaluation_id > 1
+        ):
             return Status.MAX_TIME
         try:
-            effort = evaluate()
+            difference_report = evaluate()
         except OutOfBudget:
             return Status.MAXFEV
-        solve.run_stage(ONE_PASS, effort)
+        solve.run_stage(ONE_PASS, difference_report)
         if (call.callback is not None or call.progress) and _report(solve, call, observer):
             return Status.CALLBACK
     return RUNNING
@@ -105,36 +118,39 @@ def _run(
 
 def _report(solve: Solve, call: Call, observer: Observer) -> bool:
     """Tell the observer of a step, if there was one. Returns whether to stop."""
-    engine, kept = solve.now.engine, solve.now.aux
-    if not (news := engine.news).stepped:
+    engine, kept = solve.current.engine, solve.current.aux
+    if not (report := engine.report).stepped:
         return False
     if call.callback is None:
-        return observer(news, None, None, None)
+        return observer(report, None, None, None)
     x, gradient = engine.sweeps.point(at_best=False)
     solve.advance()  # so that the callback can ask the solver whether it is done
     return observer(
-        news, x, gradient, own_copy(kept[max(kept)]) if kept and call.functions.has_aux else None
+        report, x, gradient, own_copy(kept[max(kept)]) if kept and call.functions.has_aux else None
     )
 
 
 def evaluator(
     solve: Solve, call: Call, objective: Evaluator, is_last: bool
 ) -> Callable[[], tuple[float, ...]]:
-    """A function that gives the sweeps f and g at the trial, and returns the pass's numbers."""
+    """Returns a function that evaluates the trial and gives f and g to the sweeps.
+
+    That function returns the arguments of the pass.
+    """
     differenced = call.differences and _by_differences(solve, call, objective, is_last)
 
     def evaluate() -> tuple[float, ...]:
-        engine, effort = solve.now.engine, ()
+        engine, difference_report = solve.current.engine, ()
         if differenced:
-            value, gradient, aux, effort = differenced()
+            value, gradient, aux, difference_report = differenced()
         else:
             value, gradient, aux = objective.evaluate(engine.sweeps.trial_point)
         if call.functions.has_aux:
-            wanted = engine.count("iterate.serial"), engine.count("best.serial")
-            kept = {k: old for k, old in (solve.now.aux or {}).items() if k in wanted}
-            solve.commit(aux=kept | {solve.serial: own_copy(aux)})
+            wanted = engine.count("iterate.evaluation_id"), engine.count("best.evaluation_id")
+            kept = {k: old for k, old in (solve.current.aux or {}).items() if k in wanted}
+            solve.commit(aux=kept | {solve.evaluation_id: own_copy(aux)})
         engine.sweeps.receive(value, gradient)
-        return effort
+        return difference_report
 
     return evaluate
 
@@ -142,28 +158,42 @@ def evaluator(
 def _by_differences(
     solve: Solve, call: Call, objective: Evaluator, is_last: bool
 ) -> Callable[[], tuple[Any, ...]]:
-    """A solve that may go on breaks a gradient off, where the last run makes do with less."""
+    """Evaluates by finite differences.
+
+    When `maxfev` runs out, a solve that can be resumed stops in the middle of a gradient, and
+    caches the values so far. The last run settles for a less accurate gradient instead.
+    """
     assert call.differences is not None
-    settings, edge, box, *_ = solve.setup
-    if solve.now.origin is None:
-        solve.commit(origin=solve.now.engine.sweeps.point(at_best=False)[0])
-    journalled = None if is_last else Journalled(objective, edge.as_scalar, call.budget.maxfev)
+    settings, adapter, box, *_ = solve.setup
+    if solve.current.origin is None:
+        solve.commit(origin=solve.current.engine.sweeps.point(at_best=False)[0])
+    cached_objective = (
+        None if is_last else CachedObjective(objective, adapter.as_scalar, call.budget.maxfev)
+    )
     limit = np.float64(math.inf if settings.max_step is None else settings.max_step)
-    space = HostCoordinates(edge)
-    ranges = ranges_of(space, solve.now.origin, box, checked_steps(call.difference_step, edge))
-    differencer = Differencer(
-        call.differences, space, journalled or objective, settings.norm, limit
+    space = HostCoordinates(adapter)
+    ranges = ranges_of(
+        space, solve.current.origin, box, checked_steps(call.difference_step, adapter)
+    )
+    estimator = DifferenceEstimator(
+        call.differences, space, cached_objective or objective, settings.norm, limit
     )
 
     def evaluate() -> tuple[Any, ...]:
-        engine = solve.now.engine
+        engine = solve.current.engine
         request = REQUEST_OF(iter(engine.call(Routine.request, ())))
-        if journalled is not None:
-            solve.commit(journal=(journal := solve.journal or Journal(solve.serial, [])))
-            journalled.open(journal)
-            is_start = journal.serial == 1  # a result needs one gradient
-            request.budget = journalled.calls_left + len(journal.values) if is_start else NO_LIMIT
-        *answer, effort = differencer.evaluate(engine.sweeps.trial_point, ranges, request)
-        return *answer, tuple(named_leaves(effort).values())
+        if cached_objective is not None:
+            solve.commit(
+                value_cache=(
+                    value_cache := solve.value_cache or ValueCache(solve.evaluation_id, [])
+                )
+            )
+            cached_objective.open(value_cache)
+            is_start = value_cache.evaluation_id == 1  # a result needs one gradient
+            request.budget = (
+                cached_objective.calls_left + len(value_cache.values) if is_start else NO_LIMIT
+            )
+        *answer, difference_report = estimator.evaluate(engine.sweeps.trial_point, ranges, request)
+        return *answer, tuple(named_leaves(difference_report).values())
 
     return evaluate

@@ -1,4 +1,4 @@
-"""The native engine: the loop's methods are recorded once for each shape, and C++ replays them."""
+"""The fast engine: the loop is recorded once for each configuration, and C++ replays the tapes."""
 
 import copy
 import functools
@@ -6,49 +6,56 @@ from collections.abc import Callable, Iterator, Sequence
 
 from xcg.algorithm.directions.products import Coefficients, Products, RuleFunction
 from xcg.algorithm.iteration.loop import Loop
-from xcg.algorithm.iteration.plan import Numbers, Plan, Shape, blank_numbers
-from xcg.algorithm.iteration.reports import News
+from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters, Plan, blank_parameters
+from xcg.algorithm.iteration.reports import StepReport
 from xcg.algorithm.iteration.state import State, first_state
-from xcg.running.host.engine import NO_NEWS, Engine, Routine, quiet_context
+from xcg.running.host.engine import EMPTY_REPORT, Engine, Routine, quiet_context
 from xcg_backends import native
-from xcg_backends.native.recorded_sweeps import RecordedSweeps, answerer
+from xcg_backends.native.recorded_sweeps import RecordedSweeps, python_callee
 from xcg_backends.native.recorder import Recorded, Recorder
 from xcg_backends.native.sweeps import IN_PYTHON, NativeSweeps
 from xcg_backends.scalars import ZERO
 from xcg_backends.scalars.records import Builder, builder, flattened, named_leaves
 from xcg_backends.sweeps.vectors import HostSweeps
 
-BEGIN = len(Routine)  # the tape that takes a solve's numbers, and makes its first state
+BEGIN = len(Routine)  # the tape that takes a solve's parameters, and makes its first state
 RULE = "rule"
 
 
 class Recording:
-    """A machine carries a solve's numbers, its state and its news, in that order."""
+    """The tapes of one configuration.
 
-    def __init__(self, shape: Shape, on_tape: Recorded[RuleFunction] | None, in_core: bool) -> None:
-        recorder, blank = Recorder(), blank_numbers(shape)
-        numbers, self.blank_state = recorder.inputs_like(blank), first_state(Plan(shape, blank))
+    A machine carries a solve's parameters, its state and its step report, in that order.
+    """
+
+    def __init__(
+        self, config: LoopConfig, on_tape: Recorded[RuleFunction] | None, in_core: bool
+    ) -> None:
+        recorder, blank = Recorder(), blank_parameters(config)
+        parameters, self.blank_state = recorder.inputs_like(blank), first_state(Plan(config, blank))
         first, state = len(recorder.registers), recorder.inputs_like(self.blank_state)
-        middle, news = len(recorder.registers), recorder.inputs_like(NO_NEWS)
-        self.state, self.news = slice(first, middle), range(middle, len(recorder.registers))
-        self.wires = recorder.wires(state)
+        middle, report = len(recorder.registers), recorder.inputs_like(EMPTY_REPORT)
+        self.state, self.report = slice(first, middle), range(middle, len(recorder.registers))
+        self.register_map = recorder.register_map(state)
 
         def rule(p: Products) -> Coefficients:
             return on_tape.code(p) if on_tape else recorder.call(RULE, p, (ZERO, ZERO, ZERO))
 
-        storage = shape.directions.storage
-        sweeps = RecordedSweeps(recorder, storage, shape.bounded, shape.preconditioned, in_core)
+        storage = config.directions.storage
+        sweeps = RecordedSweeps(recorder, storage, config.bounded, config.preconditioned, in_core)
         tapes = []
         for routine in Routine:
-            argument = recorder.inputs_like(routine.argument(shape))
-            method = getattr(Loop(Plan(shape, numbers), sweeps, rule), routine.name)
+            argument = recorder.inputs_like(routine.argument(config))
+            method = getattr(Loop(Plan(config, parameters), sweeps, rule), routine.name)
             new, answer = method(state, **argument)
-            new_news, output = (answer, None) if routine is Routine.one_pass else (news, answer)
-            tapes.append(recorder.finish(argument, (state, news), (new, new_news), output))
-        tapes.append(recorder.finish(numbers, state, first_state(Plan(shape, numbers)), None))
+            new_report, output = (answer, None) if routine is Routine.one_pass else (report, answer)
+            tapes.append(recorder.finish(argument, (state, report), (new, new_report), output))
+        tapes.append(
+            recorder.finish(parameters, state, first_state(Plan(config, parameters)), None)
+        )
 
         self.sites = recorder.sites
-        self.program = recorder.program(tapes, self.news.stop, state.stage)
+        self.program = recorder.program(tapes, self.report.stop, state.stage)
         self.needs_python = any(site.name == RULE or site.name in IN_PYTHON for site in self.sites)
         self.all_native = (None,) * len(self.sites)
 
@@ -57,26 +64,26 @@ class Recording:
         return builder(self.blank_state)
 
     @functools.cached_property
-    def answerers(self) -> list[Callable[..., Sequence[float]]]:
-        return [answerer(site) for site in self.sites]
+    def python_callees(self) -> list[Callable[..., Sequence[float]]]:
+        return [python_callee(site) for site in self.sites]
 
 
 recording_of = functools.lru_cache(maxsize=128)(Recording)
 
 
-class Replayed(Engine):
+class TapeEngine(Engine):
     def __init__(
         self,
-        shape: Shape,
-        numbers: Numbers,
+        config: LoopConfig,
+        parameters: LoopParameters,
         sweeps: HostSweeps,
         rule: RuleFunction,
         on_tape: Recorded[RuleFunction] | None = None,
     ) -> None:
         """A rule is called in Python, so that all rules share a tape, unless it is `on_tape`."""
-        self._recording = recording = recording_of(shape, on_tape, type(sweeps) is NativeSweeps)
+        self._recording = recording = recording_of(config, on_tape, type(sweeps) is NativeSweeps)
         self.machine, self._rule = native.core.Machine(recording.program), rule
-        self.machine.call(None, recording.all_native, BEGIN, numbers[:-1] + numbers.constants)
+        self.machine.call(None, recording.all_native, BEGIN, parameters[:-1] + parameters.constants)
         self._connect(sweeps)
 
     def _take(self, sweeps: HostSweeps) -> None:
@@ -96,7 +103,7 @@ class Replayed(Engine):
             if site.name == RULE:
                 yield functools.partial(quietly, _three_coefficients, self._rule)
             elif self.core is None or site.name in IN_PYTHON:
-                yield functools.partial(quietly, self._recording.answerers[k], self.sweeps)
+                yield functools.partial(quietly, self._recording.python_callees[k], self.sweeps)
             else:
                 yield None
 
@@ -108,11 +115,11 @@ class Replayed(Engine):
         return int(self.machine.stage)
 
     @property
-    def news(self) -> News:
-        return News._make(map(self.machine.__getitem__, self._recording.news))
+    def report(self) -> StepReport:
+        return StepReport._make(map(self.machine.__getitem__, self._recording.report))
 
     def count(self, name: str) -> int:
-        return int(self.machine[self._recording.wires[name][0]])
+        return int(self.machine[self._recording.register_map[name][0]])
 
     @property
     def state(self) -> State:

@@ -1,4 +1,7 @@
-"""The .npz file: a format version, a description in JSON, and arrays of floats. No pickle."""
+"""The .npz file of a saved solver, and the upgrade of its older formats.
+
+It holds a format version, a description in JSON, and arrays of floats. It holds no pickle.
+"""
 
 import contextlib
 import json
@@ -15,7 +18,7 @@ from xcg.running.saving.atomic_write import replacing
 
 FORMAT = 2
 VERSION, DESCRIPTION = "format_version", "xcg_solver"
-MOST_SWELLING = 100  # times its size, if someone has compressed a file
+MAX_SWELLING = 100  # the most that a compressed file may expand
 DAMAGE = (
     zipfile.BadZipFile, zlib.error, ArithmeticError, AttributeError, EOFError, LookupError,
     OSError, RuntimeError, TypeError, ValueError,
@@ -24,15 +27,35 @@ DAMAGE = (
 Arrays = dict[str, Any]
 Description = dict[str, Any]
 RENAMED_IN_FORMAT_2 = {
-    "iterate.doubt": "iterate.gradient_error",
-    "best.doubt": "best.gradient_error",
-    "progress.denials": "progress.contradictions",
-    "progress.hit_unfit_bound": "progress.hit_singular_bound",
+    "curvature": "diagonal_weight",
+    "deadline": "stall_deadline",
+    "denials": "contradictions",
+    "doubt": "gradient_error",
+    "fall": "decrease_to_bound",
+    "has_handed_over": "has_switched",
+    "hit_unfit_bound": "hit_singular_bound",
+    "inset": "bound_margin",
+    "is_at_iterate": "evaluates_iterate",
+    "is_careful": "uses_adaptive_differences",
+    "is_new_line": "is_first_trial",
+    "is_opening": "is_first_search",
+    "is_watched": "shows_norm",
+    "known": "symmetric",
+    "largest": "largest_g",
+    "marked_f": "f_at_progress",
+    "marked_norm": "norm_at_progress",
+    "misfits": "nonconjugate_pairs",
+    "moves": "step_history",
+    "residual": "largest_projected_g",
+    "scatter": "relative_noise",
+    "serial": "evaluation_id",
+    "unexplained": "unexplained_rise",
+    "unknown": "projector",
 }
 
 
-class Unusable(ValueError):
-    """The file is sound, but cannot be loaded as it was asked for."""
+class CannotLoad(ValueError):
+    """The file is undamaged, but does not fit the arguments of `load`."""
 
 
 def write(path: Any, description: dict[str, Any], arrays: Arrays) -> None:
@@ -47,11 +70,11 @@ def write(path: Any, description: dict[str, Any], arrays: Arrays) -> None:
 
 @contextlib.contextmanager
 def reading(path: Any) -> Iterator[tuple[int, dict[str, Any], Arrays]]:
-    """Whatever goes wrong in making sense of the contents is put down to the file."""
+    """Yields the file's contents. An error while they are in use is reported as a damaged file."""
     with open(path, "rb") as file:
         try:
             yield _contents(zipfile.ZipFile(file), os.fstat(file.fileno()).st_size)
-        except Unusable as error:
+        except CannotLoad as error:
             raise ValueError(f"{os.fsdecode(path)}: {error}") from None
         except DAMAGE as error:
             raise ValueError(
@@ -62,7 +85,7 @@ def reading(path: Any) -> Iterator[tuple[int, dict[str, Any], Arrays]]:
 
 def check_version(version: int) -> None:
     if version > FORMAT:
-        raise Unusable(
+        raise CannotLoad(
             f"it has format {version}, from a newer version of xcg; this one reads up to format "
             f"{FORMAT}, so upgrade xcg"
         )
@@ -71,7 +94,7 @@ def check_version(version: int) -> None:
 
 
 def _contents(archive: zipfile.ZipFile, size: int) -> tuple[int, dict[str, Any], Arrays]:
-    if sum(entry.file_size for entry in archive.infolist()) > MOST_SWELLING * size:
+    if sum(entry.file_size for entry in archive.infolist()) > MAX_SWELLING * size:
         raise ValueError("it claims to hold far more than its size allows")
     check_version(version := int(_array(archive, VERSION)))
     description = json.loads(_array(archive, DESCRIPTION).tobytes())
@@ -80,7 +103,7 @@ def _contents(archive: zipfile.ZipFile, size: int) -> tuple[int, dict[str, Any],
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> Any:
-    """NumPy would set aside whatever the header claims, so that is checked first."""
+    """Reads one array. NumPy would allocate whatever the header claims, so that is checked."""
     entry, npy = archive.getinfo(f"{name}.npy"), np.lib.format
     with archive.open(entry) as stream:
         is_first_form = npy.read_magic(stream) == (1, 0)
@@ -94,35 +117,41 @@ def _array(archive: zipfile.ZipFile, name: str) -> Any:
 
 
 def upgraded(version: int, description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
-    """In today's format. No argument is changed."""
+    """Converts a description and its arrays to the current format. No argument is changed."""
     check_version(version)
     return _from_format_1(description, arrays) if version == 1 else (description, arrays)
 
 
-def renamed_field(name: str) -> str:
-    """Today's name for a field of the state in format 1."""
-    return RENAMED_IN_FORMAT_2.get(name, name)
+def renamed_field(path: str) -> str:
+    """Today's form of a name in format 1, such as "iterate.serial"."""
+    if path.startswith("search."):  # a user's line search may have any names in its notes
+        return path
+    return ".".join(RENAMED_IN_FORMAT_2.get(name, name) for name in path.split("."))
+
+
+def _renamed(fields: dict[str, Any]) -> dict[str, Any]:
+    return {renamed_field(path): value for path, value in fields.items()}
 
 
 def _from_format_1(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
-    """Its state shows what it stores. Its weight for the diagonal was divided by the diagonal."""
-    state = {renamed_field(name): v for name, v in description["state"].items()}
-    storage = {
-        "pairs": len(state.get("direction.memory.inverse_r", ())),
-        "diagonal": "direction.scales.score" in state,
-        "matrices": 2 * ("direction.memory.count" in state),
+    """Format 1 did not say what it stores, but its state shows that."""
+    description, arrays = _renamed(description), _renamed(arrays)
+    state = _renamed(description["state"])
+    description |= {
+        "state": state,
+        "vectors": _renamed(description["vectors"]),
+        "arrays": sorted(map(renamed_field, description["arrays"])),
+        "is_tolerance_given": True,
+        "storage": {
+            "pairs": len(state.get("direction.memory.inverse_r", ())),
+            "diagonal": "direction.scales.score" in state,
+            "matrices": 2 * ("direction.memory.count" in state),
+        },
     }
-    weights = {
-        f"{group}.curvature": arrays[f"{group}.curvature"] * arrays[f"{group}.diagonal"]
-        for group in ("vectors", "kept")
-        if f"{group}.curvature" in arrays
-    }
-    changes: Description = {"state": state, "storage": storage, "is_tolerance_given": True}
-    if kept := description["kept"]:
-        changes["kept"] = [[*kept[0][:2], 2 * kept[0][2]], *kept[1:]]
-
-    def renamed(name: str) -> str:
-        return name.replace(".known", ".symmetric").replace(".unknown", ".projector")
-
-    changes["arrays"] = sorted(map(renamed, description["arrays"]))
-    return description | changes, {renamed(k): array for k, array in (arrays | weights).items()}
+    if description["kept"]:
+        (rows, diagonal, has_matrices), pairs, leaves = description["kept"]
+        description["kept"] = [[rows, diagonal, 2 * has_matrices], pairs, _renamed(leaves)]
+    for group in ("vectors", "kept"):
+        if (name := f"{group}.diagonal_weight") in arrays:  # it was divided by the diagonal
+            arrays[name] = arrays[name] * arrays[f"{group}.diagonal"]
+    return description, arrays

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any
 
 PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)  # seconds between tries
-_spares: dict[Path, Path] = {}  # that a later write to the file itself will outdate
+_spares: dict[Path, Path] = {}  # each is deleted once its target has been written
 
 
 class FileInUse(PermissionError):
@@ -18,7 +18,7 @@ class FileInUse(PermissionError):
     spare: Path
 
 
-def patiently(action: Callable[[], object]) -> None:
+def with_retries(action: Callable[[], object]) -> None:
     """A virus scanner or a reader may hold a file for a moment."""
     for pause in PAUSES:
         with contextlib.suppress(PermissionError):
@@ -54,7 +54,7 @@ def replacing(path: Any) -> Iterator[IO[bytes]]:
 def _move(draft: Path, target: Path) -> None:
     spare = target.with_name(f"{target.stem[:100]}-new-{os.getpid()}{target.suffix[:20]}")
     try:
-        patiently(lambda: os.replace(draft, target))
+        with_retries(lambda: os.replace(draft, target))
     except PermissionError as error:
         os.replace(draft, spare)
         in_use = FileInUse(

@@ -1,4 +1,4 @@
-"""A method and the form of x0, in words that JSON can hold."""
+"""JSON descriptions of a method and of the layout of x0."""
 
 import dataclasses
 import importlib
@@ -12,7 +12,7 @@ from xcg.algorithm import methods
 from xcg.algorithm.directions.auto import Auto
 from xcg.algorithm.directions.by_rule import ByRule
 from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES, as_line_search
-from xcg.running.saving.archive import Unusable
+from xcg.running.saving.archive import CannotLoad
 from xcg_backends.arrays.layout import Layout, Start
 from xcg_backends.choose import read_x0
 
@@ -56,30 +56,36 @@ def _plain(values: dict[str, Any]) -> dict[str, Any] | None:
     return values if is_plain else None
 
 
-def method_from(words: dict[str, Any], given: Any, given_search: Any) -> methods.Method:
+def method_from(description: dict[str, Any], given: Any, given_search: Any) -> methods.Method:
     try:
         own = None if given is None else methods.method(given)
         search = None if own is None else own.line_search
         search = search if given_search is None else as_line_search(given_search)
     except (TypeError, ValueError) as error:
-        raise Unusable(str(error)) from None
-    if own is None and (words["name"] == OWN or words["parameters"] is None):
-        raise Unusable("it was made with a rule of your own; pass that again, as load(method=...)")
-    if words["line_search"] != OWN and words["constants"] is not None and given_search is None:
-        search = LINE_SEARCHES[words["line_search"]](**words["constants"])
+        raise CannotLoad(str(error)) from None
+    if own is None and (description["name"] == OWN or description["parameters"] is None):
+        raise CannotLoad(
+            "it was made with a rule of your own; pass that again, as load(method=...)"
+        )
+    if (
+        description["line_search"] != OWN
+        and description["constants"] is not None
+        and given_search is None
+    ):
+        search = LINE_SEARCHES[description["line_search"]](**description["constants"])
     if search is None:
-        raise Unusable("it was made with a search of your own; pass it as load(line_search=...)")
+        raise CannotLoad("it was made with a search of your own; pass it as load(line_search=...)")
 
-    base = own or methods.METHODS[words["name"]]
-    if words["parameters"] and not isinstance(given, methods.Method):
-        base = methods.method(base, **words["parameters"])
-    restart = methods.restart_named(words["restart"])
-    method = methods.Method(base.directions, search, restart, int(words["period"]))
-    if (found := of_method(method)) != words:
-        part = next(key for key in found if found[key] != words[key])
-        raise Unusable(
-            f"its method has {part} {words[part]}, not {found[part]}; a solve goes on with the "
-            "method and the line_search that it began with"
+    base = own or methods.METHODS[description["name"]]
+    if description["parameters"] and not isinstance(given, methods.Method):
+        base = methods.method(base, **description["parameters"])
+    restart = methods.restart_named(description["restart"])
+    method = methods.Method(base.directions, search, restart, int(description["period"]))
+    if (found := of_method(method)) != description:
+        part = next(key for key in found if found[key] != description[key])
+        raise CannotLoad(
+            f"its method has {part} {description[part]}, not {found[part]}; a solve goes on with "
+            "the method and the line_search that it began with"
         )
     return method
 
@@ -114,39 +120,41 @@ def _nesting(node: Any) -> Any:
     raise TypeError
 
 
-def needs_example(words: dict[str, Any]) -> bool:
-    return words["tree"] is None or words["library"] is None
+def needs_example(description: dict[str, Any]) -> bool:
+    return description["tree"] is None or description["library"] is None
 
 
-def size_of(words: dict[str, Any]) -> int:
-    leaves = zip(words["shapes"], words["dtypes"], strict=True)
-    if not all(type(k) is int and k >= 0 for s in words["shapes"] for k in s):
+def size_of(description: dict[str, Any]) -> int:
+    leaves = zip(description["shapes"], description["dtypes"], strict=True)
+    if not all(type(k) is int and k >= 0 for s in description["shapes"] for k in s):
         raise ValueError("a shape is not one")
     return sum(math.prod(shape) * (2 if "complex" in dtype else 1) for shape, dtype in leaves)
 
 
-def example_from(words: dict[str, Any]) -> Any:
+def example_from(description: dict[str, Any]) -> Any:
     """Zeros like x0."""
-    if needs_example(words):
-        raise Unusable("its x0 was of a kind that a file cannot hold; pass load(like=x0)")
-    if words["library"] not in LIBRARIES or not set(words["dtypes"]) <= set(DTYPES):
+    if needs_example(description):
+        raise CannotLoad("its x0 was of a kind that a file cannot hold; pass load(like=x0)")
+    if description["library"] not in LIBRARIES or not set(description["dtypes"]) <= set(DTYPES):
         raise ValueError("it names an unknown library or dtype")
     try:
-        xp = importlib.import_module(words["library"])
+        xp = importlib.import_module(description["library"])
     except ImportError as error:
-        raise Unusable(f"{error}; install it, or pass load(like=x0) in another library") from None
+        raise CannotLoad(f"{error}; install it, or pass load(like=x0) in another library") from None
     if xp.__name__ == "jax.numpy":  # it would round them, with a warning
         widest = xp.result_type(float).itemsize
-        if any(np.finfo(dtype).dtype.itemsize > widest for dtype in words["dtypes"]):
-            raise Unusable("it is in float64; first call jax.config.update('jax_enable_x64', True)")
-    forms = zip(words["shapes"], words["dtypes"], strict=True)
+        if any(np.finfo(dtype).dtype.itemsize > widest for dtype in description["dtypes"]):
+            raise CannotLoad(
+                "it is in float64; first call jax.config.update('jax_enable_x64', True)"
+            )
+    forms = zip(description["shapes"], description["dtypes"], strict=True)
     zeros = [np.zeros(shape, dtype) for shape, dtype in forms]
     try:
-        leaves = _on_device(xp, words["device"], zeros)
+        leaves = _on_device(xp, description["device"], zeros)
     except (AssertionError, LookupError, RuntimeError) as error:
-        raise Unusable(
-            f"it was on device {words['device']}, which is not at hand ({error!s:.200}); pass "
-            "load(like=x0) on another"
+        raise CannotLoad(
+            f"it was on device {description['device']}, which is not at hand ({error!s:.200}); "
+            "pass load(like=x0) on another"
         ) from None
 
     def built(node: Any) -> Any:
@@ -157,7 +165,7 @@ def example_from(words: dict[str, Any]) -> Any:
             return {key: built(branch) for key, branch in branches}
         return {"list": list, "tuple": tuple}[kind](map(built, branches))
 
-    return built(words["tree"])
+    return built(description["tree"])
 
 
 def _on_device(xp: Any, device: Any, arrays: list[Any]) -> list[Any]:
@@ -172,18 +180,18 @@ def _on_device(xp: Any, device: Any, arrays: list[Any]) -> list[Any]:
         return list(map(xp.asarray, arrays))
 
 
-def checked_start(words: dict[str, Any], like: Any) -> Start:
+def checked_start(description: dict[str, Any], like: Any) -> Start:
     try:
         start = read_x0(like)
     except (TypeError, ValueError) as error:
-        raise Unusable(f"`like` cannot stand for its x0: {error}") from None
+        raise CannotLoad(f"`like` cannot stand for its x0: {error}") from None
     if start.is_traced:
-        raise Unusable("`like` is traced; load a solver outside jit, vmap and grad")
+        raise CannotLoad("`like` is traced; load a solver outside jit, vmap and grad")
     found = of_layout(start.layout)
     for part in ("shapes", "dtypes", "tree"):
-        if found[part] != words[part]:
-            raise Unusable(
-                f"its x0 had the {part} {words[part]!s:.200}, not {found[part]!s:.200}; `like` "
-                "must have the structure, order, shapes and dtypes of that x0"
+        if found[part] != description[part]:
+            raise CannotLoad(
+                f"its x0 had the {part} {description[part]!s:.200}, not {found[part]!s:.200}; "
+                "`like` must have the structure, order, shapes and dtypes of that x0"
             )
     return start

@@ -1,4 +1,4 @@
-"""All that a solve holds, as a description and named arrays; and a solve again from those."""
+"""Converts a solve to a snapshot, which is a description and named arrays, and back."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from xcg.algorithm.directions.auto import Auto, Schedule
 from xcg.algorithm.iteration.reports import HISTORY_COLUMNS
 from xcg.algorithm.objective.differences import Differences
-from xcg.algorithm.objective.value_cache import Journal
+from xcg.algorithm.objective.value_cache import ValueCache
 from xcg.algorithm.status import Status
 from xcg.call.options import SOLVE_NUMBERS
 from xcg.call.settings import RunKind, Settings, checked_settings
@@ -18,30 +18,30 @@ from xcg.running.saving import descriptions
 from xcg.running.saving.archive import (
     FORMAT,
     Arrays,
+    CannotLoad,
     Description,
-    Unusable,
     check_version,
     upgraded,
 )
 from xcg_backends.arrays import Array, Box
-from xcg_backends.arrays.host import HostEdge
+from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.arrays.layout import Layout
-from xcg_backends.choose import host_edge
+from xcg_backends.choose import host_adapter
 from xcg_backends.memory import refuse_large_matrices
 from xcg_backends.scalars.records import builder, flattened, named_leaves, replace
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
 
-SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "curvature", "z")
-DENSE = {"symmetric": 2, "projector": 2, "s": 1, "y": 1}  # with their axes
+SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "diagonal_weight", "z")
+DENSE = {"symmetric": 2, "projector": 2, "s": 1, "y": 1}  # their numbers of axes
 MATRICES = "vectors.matrices.symmetric", "vectors.matrices.projector"
 SIDES = "box.lower", "box.upper"
-NUMBERS = ("step", "inset")
+NUMBERS = ("step", "bound_margin")
 
 
 class Given(NamedTuple):
-    """What a file cannot hold."""
+    """The arguments of `Solver.load`, which a file cannot hold."""
 
     method: Any
     line_search: Any
@@ -56,46 +56,59 @@ class Pickled(NamedTuple):
     description: Description
     arrays: Arrays
     given: tuple[Any, ...]  # a `Given`
-    aux: tuple[Any, Any] = ({}, None)  # by serial number, and the journal's
+    aux: tuple[Any, Any] = ({}, None)  # by evaluation id, and that of the value cache
 
     def upgraded(self) -> "Pickled":
         return Pickled(FORMAT, *upgraded(*self[:3]), *self[3:])
 
 
-def taken(solve: Solve) -> tuple[Description, Arrays]:
+def to_snapshot(solve: Solve) -> tuple[Description, Arrays]:
     """The arrays may be views of the solve's own."""
-    (settings, edge, box, *_), now, journal = solve.setup, solve.now, solve.journal
-    contents, kept, (differences, is_watched) = now.engine.sweeps.contents(), now.kept, now.kind
+    (settings, adapter, box, *_), current, value_cache = (
+        solve.setup,
+        solve.current,
+        solve.value_cache,
+    )
+    contents, kept, (differences, shows_norm) = (
+        current.engine.sweeps.contents(),
+        current.kept,
+        current.kind,
+    )
     description = {
-        "x0": descriptions.of_layout(edge.layout, getattr(edge, "lent_to", None)),
+        "x0": descriptions.of_layout(adapter.layout, getattr(adapter, "committed_device", None)),
         "method": descriptions.of_method(settings.method),
         "options": {name: getattr(settings, name) for name in SOLVE_NUMBERS},
         "is_tolerance_given": settings.is_tolerance_given,
         "is_preconditioned": settings.precondition is not None,
-        "storage": now.schedule.first.storage._asdict(),
-        "has_handed_over": bool(settings.schedule(edge.size).later and not now.schedule.later),
-        "switch_at": now.schedule.switch_at,
+        "storage": current.schedule.first.storage._asdict(),
+        "has_switched": bool(settings.schedule(adapter.size).later and not current.schedule.later),
+        "switch_at": current.schedule.switch_at,
         "central_differences": differences and differences.central,
-        "is_watched": is_watched,
-        "state": _as_lists(named_leaves(now.engine.state)),
+        "shows_norm": shows_norm,
+        "state": _as_lists(named_leaves(current.engine.state)),
         "vectors": _as_lists({name: getattr(contents, name) for name in NUMBERS}),
         "kept": kept and [kept.storage, kept.pairs, _as_lists(kept.leaves)],
-        "is_warm": now.is_warm,
-        "reason": now.reason.value,
-        "has_asked": now.asked == solve.serial,
-        "journal_dtype": journal and journal.dtype,
+        "is_warm": current.is_warm,
+        "reason": current.reason.value,
+        "has_asked": current.asked == solve.evaluation_id,
+        "journal_dtype": value_cache and value_cache.dtype,
     }
-    held = {"vectors": contents, "kept": kept and kept.vectors, "box": box, "origin": now.origin}
+    held = {
+        "vectors": contents,
+        "kept": kept and kept.vectors,
+        "box": box,
+        "origin": current.origin,
+    }
     leaves = named_leaves(held).items()
-    arrays = {k: _on_host(v, edge) for k, v in leaves if k.rpartition(".")[2] not in NUMBERS}
-    if journal is not None:
-        arrays["journal"] = np.array(journal.values, float)
+    arrays = {k: _on_host(v, adapter) for k, v in leaves if k.rpartition(".")[2] not in NUMBERS}
+    if value_cache is not None:
+        arrays["journal"] = np.array(value_cache.values, float)
     if (history := solve.history()) is not None:
         arrays["history"] = np.array(history, float).reshape(-1, len(HISTORY_COLUMNS))
     return description | {"arrays": sorted(arrays)}, arrays
 
 
-def revived(description: Description, arrays: Arrays, given: Given) -> Solve:
+def from_snapshot(description: Description, arrays: Arrays, given: Given) -> Solve:
     if sorted(arrays) != description["arrays"]:
         raise ValueError("it does not hold the arrays that it lists")
     if arrays["vectors.x"].shape != (descriptions.size_of(description["x0"]),):
@@ -105,11 +118,11 @@ def revived(description: Description, arrays: Arrays, given: Given) -> Solve:
     settings, size = _settings(description, start.layout, given), start.layout.size
     schedule = _schedule(description, settings, size)
     refuse_large_matrices(schedule.first.storage.matrices, start)
-    edge = host_edge(start, schedule.works_on_host(size))
-    with edge.on_device():
-        sides = (Reader(arrays, edge).vector(name, ()) for name in SIDES)
+    adapter = host_adapter(start, schedule.works_on_host(size))
+    with adapter.on_device():
+        sides = (Reader(arrays, adapter).vector(name, ()) for name in SIDES)
         box = Box(*sides) if SIDES[0] in arrays else None
-    return _restored(description, arrays, settings, schedule, edge, box)
+    return _restored(description, arrays, settings, schedule, adapter, box)
 
 
 def with_memory_from(solve: Solve, saved: Pickled) -> tuple[Solve, bool]:
@@ -117,7 +130,7 @@ def with_memory_from(solve: Solve, saved: Pickled) -> tuple[Solve, bool]:
 
     The flag says that the saved solve had the same options and bounds.
     """
-    (ours, own_arrays), (_, theirs, arrays, *_) = taken(solve), saved.upgraded()
+    (ours, own_arrays), (_, theirs, arrays, *_) = to_snapshot(solve), saved.upgraded()
     if _kind_of_memory(ours) != _kind_of_memory(theirs):
         return solve, False
     methods = [{**each["method"], "parameters": None} for each in (ours, theirs)]
@@ -127,9 +140,9 @@ def with_memory_from(solve: Solve, saved: Pickled) -> tuple[Solve, bool]:
     if not is_same:  # the line search may be of another kind
         state = {name: v for name, v in theirs["state"].items() if not name.startswith("search.")}
         theirs = theirs | {"state": state}
-    settings, edge, box, *_ = solve.setup
-    schedule = _schedule(theirs, settings, edge.size)
-    return _restored(theirs, arrays, settings, schedule, edge, box), is_same
+    settings, adapter, box, *_ = solve.setup
+    schedule = _schedule(theirs, settings, adapter.size)
+    return _restored(theirs, arrays, settings, schedule, adapter, box), is_same
 
 
 def _kind_of_memory(description: Description) -> tuple[Any, ...]:
@@ -144,23 +157,23 @@ def _restored(
     arrays: Arrays,
     settings: Settings,
     schedule: Schedule,
-    edge: HostEdge,
+    adapter: HostAdapter,
     box: Box | None,
 ) -> Solve:
     central = description["central_differences"]
     differences = None if central is None else Differences(bool(central))
-    kind = RunKind(differences, bool(description["is_watched"]))
+    kind = RunKind(differences, bool(description["shows_norm"]))
 
-    with edge.on_device():
-        reader, numbers = Reader(arrays, edge), description["vectors"]
+    with adapter.on_device():
+        reader, numbers = Reader(arrays, adapter), description["vectors"]
         contents = replace(reader.vectors("vectors"), **{name: numbers[name] for name in NUMBERS})
         held = sum(name in arrays for name in MATRICES)
         if held != schedule.first.storage.matrices and (
             held or description["state"].get("direction.memory.count")
         ):
             raise ValueError("it does not hold the matrices that it claims")
-        solve = Solve(settings, edge, box, contents.x, schedule, kind)
-        engine, kept = solve.now.engine, None
+        solve = Solve(settings, adapter, box, contents.x, schedule, kind)
+        engine, kept = solve.current.engine, None
         engine = engine.copied(engine.sweeps.with_contents(contents))
         engine.state = _state(engine.state, description["state"])
         if description["kept"] is not None:
@@ -171,10 +184,12 @@ def _restored(
         solve.commit(engine=engine, kept=kept, origin=reader.vector("origin"))
     solve.commit(is_warm=bool(description["is_warm"]), reason=Status(description["reason"]))
     if description["has_asked"]:
-        solve.commit(asked=solve.serial)
+        solve.commit(asked=solve.evaluation_id)
     if "journal" in arrays:
         values = arrays["journal"].tolist()
-        solve.commit(journal=Journal(solve.serial, values, description["journal_dtype"]))
+        solve.commit(
+            value_cache=ValueCache(solve.evaluation_id, values, description["journal_dtype"])
+        )
     if "history" in arrays:
         key = HISTORY_COLUMNS.index("nfev")
         solve.commit(history={row[key]: tuple(row) for row in arrays["history"].tolist()})
@@ -183,29 +198,31 @@ def _restored(
 
 def pickled(solve: Solve) -> tuple[Any, ...]:
     """A pickle can also hold the user's functions, trees and aux."""
-    (description, arrays), (settings, edge, *_), like = taken(solve), solve.setup, None
+    (description, arrays), (settings, adapter, *_), like = to_snapshot(solve), solve.setup, None
     if descriptions.needs_example(description["x0"]):
-        like = edge.unpack(solve.now.engine.sweeps.point(at_best=False)[0])
+        like = adapter.unpack(solve.current.engine.sweeps.point(at_best=False)[0])
     given = Given(settings.method, None, settings.precondition, like)
-    aux = dict(solve.now.aux or {}), solve.journal and solve.journal.aux
+    aux = dict(solve.current.aux or {}), solve.value_cache and solve.value_cache.aux
     return FORMAT, description, {k: v.copy() for k, v in arrays.items()}, tuple(given), aux
 
 
 def unpickled(state: tuple[Any, ...]) -> Solve:
     check_version(state[0])  # a later format may be of another length
     _, description, arrays, given, (aux, trial_aux) = Pickled(*state).upgraded()
-    solve = revived(description, arrays, Given(*given))
-    solve.commit(aux=aux, journal=solve.journal and replace(solve.journal, aux=trial_aux))
+    solve = from_snapshot(description, arrays, Given(*given))
+    solve.commit(
+        aux=aux, value_cache=solve.value_cache and replace(solve.value_cache, aux=trial_aux)
+    )
     return solve
 
 
 def _settings(description: Description, layout: Layout, given: Given) -> Settings:
     if description["is_preconditioned"] and not callable(given.precondition):
-        raise Unusable(
+        raise CannotLoad(
             "it was made with a preconditioner; pass that again, as load(precondition=...)"
         )
     if given.precondition is not None and not description["is_preconditioned"]:
-        raise Unusable("it was made with no preconditioner, so leave out precondition")
+        raise CannotLoad("it was made with no preconditioner, so leave out precondition")
     method = descriptions.method_from(description["method"], given.method, given.line_search)
     options = description["options"] | {"method": method, "precondition": given.precondition}
     settings, is_given = checked_settings(layout, options), bool(description["is_tolerance_given"])
@@ -213,7 +230,7 @@ def _settings(description: Description, layout: Layout, given: Given) -> Setting
 
 
 def _schedule(description: Description, settings: Settings, size: int) -> Schedule:
-    """Its claims are checked first, since they decide how much memory is set aside."""
+    """Checks the stated storage first, since it decides how much memory is allocated."""
     storage, directions = Storage(**description["storage"]), settings.method.directions
     rows = description["state"].get("direction.memory.inverse_r", [])
     if isinstance(directions, Auto):
@@ -224,7 +241,7 @@ def _schedule(description: Description, settings: Settings, size: int) -> Schedu
     if not fits or np.size(rows) != storage.pairs**2:
         raise ValueError("it does not hold the memory that it claims")
     schedule = settings.schedule(size)._replace(switch_at=int(description["switch_at"]))
-    return schedule.holding(storage, bool(description["has_handed_over"]))
+    return schedule.holding(storage, bool(description["has_switched"]))
 
 
 def _as_lists(leaves: dict[str, Any]) -> dict[str, Any]:
@@ -245,32 +262,32 @@ def _state(blank: Any, saved: dict[str, Any]) -> Any:
     return builder(blank)(iter(flattened(leaves.values())))
 
 
-def _on_host(array: Array, edge: HostEdge) -> Any:
+def _on_host(array: Array, adapter: HostAdapter) -> Any:
     if isinstance(array, np.ndarray):
         return array
-    flat = edge.read(edge.xp.reshape(array, (-1,)))
-    return flat.astype(f"float{edge.xp.finfo(array.dtype).bits}").reshape(array.shape)
+    flat = adapter.read(adapter.xp.reshape(array, (-1,)))
+    return flat.astype(f"float{adapter.xp.finfo(array.dtype).bits}").reshape(array.shape)
 
 
 class Reader:
-    """Checks each array, and takes it to where the sweeps are."""
+    """Checks each array of a snapshot, and moves it to the solver's device."""
 
-    def __init__(self, arrays: Arrays, edge: HostEdge) -> None:
-        self._arrays, self._edge = arrays, edge
+    def __init__(self, arrays: Arrays, adapter: HostAdapter) -> None:
+        self._arrays, self._adapter = arrays, adapter
 
     def vector(self, name: str, *other_shapes: tuple[int, ...]) -> Array:
         if (array := self._arrays.get(name)) is None:
             return None
-        edge = self._edge
-        dtype = np.dtype(f"float{edge.xp.finfo(edge.dtype).bits}")
-        if name.endswith(("diagonal", "curvature")) and array.dtype.kind == "f":
-            dtype = np.dtype("float32") if edge.size > DOUBLE_DIAGONAL_UP_TO else dtype
+        adapter = self._adapter
+        dtype = np.dtype(f"float{adapter.xp.finfo(adapter.dtype).bits}")
+        if name.endswith(("diagonal", "diagonal_weight")) and array.dtype.kind == "f":
+            dtype = np.dtype("float32") if adapter.size > DOUBLE_DIAGONAL_UP_TO else dtype
             array = array.astype(dtype, copy=False)
         if "_rows." in name and array.dtype == np.float32:
             dtype = array.dtype
-        if array.shape not in ((edge.size,), *other_shapes) or array.dtype != dtype:
+        if array.shape not in ((adapter.size,), *other_shapes) or array.dtype != dtype:
             raise ValueError(f"{name} does not fit x")
-        return edge.xp.asarray(array, device=edge.device)
+        return adapter.xp.asarray(array, device=adapter.device)
 
     def vectors(self, group: str) -> Vectors:
         found = Vectors(**{name: self.vector(f"{group}.{name}") for name in SINGLE})
@@ -284,7 +301,9 @@ class Reader:
     def _dense(self, group: str, name: str, axes: int) -> Array:
         if name == "projector" and f"{group}.matrices.{name}" not in self._arrays:
             return None
-        edge, array = self._edge, self._arrays[f"{group}.matrices.{name}"]
-        if array.shape != (edge.size,) * axes:
+        adapter, array = self._adapter, self._arrays[f"{group}.matrices.{name}"]
+        if array.shape != (adapter.size,) * axes:
             raise ValueError("the matrices do not fit x")
-        return array.astype(float, copy=False) if edge.xp is np else edge.layout.moved_in(array)
+        return (
+            array.astype(float, copy=False) if adapter.xp is np else adapter.layout.moved_in(array)
+        )

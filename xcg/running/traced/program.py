@@ -11,19 +11,24 @@ import jax
 import jax.numpy as jnp
 
 from xcg.algorithm.iteration.loop import Loop
-from xcg.algorithm.iteration.plan import Numbers, Plan, Shape
-from xcg.algorithm.iteration.reports import HISTORY_COLUMNS, Ending, News
+from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters, Plan
+from xcg.algorithm.iteration.reports import HISTORY_COLUMNS, StepReport, Termination
 from xcg.algorithm.iteration.state import (
-    HAND_OVER,
     NO_LIMIT,
     PASS,
     RESTART,
     RUNNING,
+    SWITCH_MEMORY,
     Budget,
     State,
     first_state,
 )
-from xcg.algorithm.objective.differences import Differencer, Differences, GivenSteps, ranges_of
+from xcg.algorithm.objective.differences import (
+    DifferenceEstimator,
+    Differences,
+    GivenSteps,
+    ranges_of,
+)
 from xcg.algorithm.status import Status
 from xcg_backends.arrays import Array, Box, Vector
 from xcg_backends.jax import loops
@@ -31,8 +36,8 @@ from xcg_backends.jax.coordinates import JaxCoordinates
 from xcg_backends.jax.host_calls import call_host
 from xcg_backends.jax.loops import select
 from xcg_backends.jax.staging import Staged, standard_promotion
-from xcg_backends.jax.sweeps import Form, JaxSweeps
-from xcg_backends.scalars import FALSE, NONE_YET, TRUE, Count, Flag, Scalar, not_, where
+from xcg_backends.jax.sweeps import JaxSweeps, VectorLayout
+from xcg_backends.scalars import FALSE, TRUE, ZERO_COUNT, Count, Flag, Scalar, not_, where
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps.vectors import Vectors
 
@@ -45,20 +50,20 @@ class Inputs:
     for_rule: list[Any]
     box: Box | None
     steps: GivenSteps
-    tolerances: dict[str, Scalar]  # the `Numbers` that may be traced
+    tolerances: dict[str, Scalar]  # the `LoopParameters` that may be traced
     budget: Budget
     ticket: Any  # of the callback's subscription
 
 
 @record
 class Carry:
-    """The state, with all that goes along with it but is not for `decide` to see."""
+    """The carry of the compiled loop: the scalar state, the vectors, aux and the history."""
 
     state: State
     vectors: Vectors
     aux: Any  # at the iterate and at the best point
     log: Any  # the history's rows
-    is_called_off: Flag | None  # by the callback, if there is one
+    is_stopped: Flag | None  # by the callback, if there is one
 
 
 @record
@@ -66,7 +71,7 @@ class Outcome:
     x: Vector
     gradient: Vector
     aux: Any
-    ending: Ending
+    termination: Termination
     log: Any
     receipt: Any  # something to wait on that vmap does not batch
 
@@ -76,11 +81,11 @@ class Program:
     evaluate: Staged
     precondition: Staged | None
     rule: Staged | None
-    shape: Shape
-    numbers: Numbers  # but for those that are inputs
+    config: LoopConfig
+    parameters: LoopParameters  # but for those that are inputs
     later: "Program | None"  # for the directions that may take over
     differences: Differences | None
-    form: Form
+    form: VectorLayout
     history_rows: int
     has_callback: bool
     batched: bool
@@ -101,36 +106,36 @@ class Program:
             return loops.typed_like(end, ended)
 
         ended = _without_memory(carry)
-        return self.finish(inputs, jax.lax.cond(is_due(carry, HAND_OVER), go_on, lambda: ended))
+        return self.finish(inputs, jax.lax.cond(is_due(carry, SWITCH_MEMORY), go_on, lambda: ended))
 
     def alone(self) -> "Program":
-        """The same with its first directions throughout."""
+        """The same program, without the switch to a larger memory."""
         return dataclasses.replace(
-            self, later=None, numbers=self.numbers._replace(switch_at=NO_LIMIT)
+            self, later=None, parameters=self.parameters._replace(switch_at=NO_LIMIT)
         )
 
     def start(self, inputs: Inputs) -> Carry:
         with self._loop(inputs, Vectors(inputs.x0, None, None)) as (loop, sweeps):
-            sweeps.start(self.shape.directions.storage)
+            sweeps.start(self.config.directions.storage)
             budget = loops.typed_like(inputs.budget, Budget())
             state, rows = replace(first_state(loop.plan), budget=budget), self.history_rows
             log = jnp.zeros((rows, len(HISTORY_COLUMNS)), float) if rows else None
             aux = jax.tree.map(jnp.zeros_like, self._output()[2])
-            is_called_off = None if inputs.ticket is None else FALSE
-            carry = Carry(state, sweeps.vectors, (aux, aux), log, is_called_off)
+            is_stopped = None if inputs.ticket is None else FALSE
+            carry = Carry(state, sweeps.vectors, (aux, aux), log, is_stopped)
             return loops.typed_like(carry, carry)
 
     def take_over(self, inputs: Inputs, carry: Carry) -> Carry:
-        """Go on from the earlier directions, with a restart."""
+        """Takes the carry from before a switch of memory, and schedules a restart."""
         with self._loop(inputs, carry.vectors) as (_, sweeps):
-            sweeps.store(self.shape.directions.storage)
-            direction = replace(carry.state.direction, memory=self.shape.directions.new_memory())
+            sweeps.store(self.config.directions.storage)
+            direction = replace(carry.state.direction, memory=self.config.directions.new_memory())
             state = replace(carry.state, direction=direction, stage=RESTART)
             carry = replace(carry, state=state, vectors=sweeps.vectors)
             return loops.typed_like(carry, carry)
 
     def advance(self, inputs: Inputs, carry: Carry, until: Count | None = None) -> Carry:
-        """Until no pass is due; or, if that is given, until so many gradients have been taken."""
+        """Runs the loop until no pass is due, or until `until` gradients have been evaluated."""
 
         def goes_on(carry: Carry, stage: Count = PASS) -> Flag:
             due = is_due(carry, stage)
@@ -147,7 +152,7 @@ class Program:
             # A needless restart is harmless here: the solve is over, or another restart follows.
             if self.later is not None:
                 stage = carry.state.stage
-                new.state.stage = select(stage == HAND_OVER, HAND_OVER, new.state.stage)
+                new.state.stage = select(stage == SWITCH_MEMORY, SWITCH_MEMORY, new.state.stage)
             return new
 
         with standard_promotion():
@@ -156,81 +161,91 @@ class Program:
 
     def finish(self, inputs: Inputs, carry: Carry, reason: Count = RUNNING) -> Outcome:
         with self._loop(inputs, carry.vectors) as (loop, sweeps):
-            called_off = FALSE if carry.is_called_off is None else carry.is_called_off
-            reason = where(called_off, NONE_YET + Status.CALLBACK.value, reason)
-            _, ending = loop.ending(carry.state, reason, is_last=TRUE)
-            ending = ending._replace(f=jnp.asarray(ending.f, self._output()[0].dtype))  # type: ignore[arg-type]
-            aux = select(ending.at_best, carry.aux[1], carry.aux[0])
+            is_stopped = FALSE if carry.is_stopped is None else carry.is_stopped
+            reason = where(is_stopped, ZERO_COUNT + Status.CALLBACK.value, reason)
+            _, termination = loop.termination(carry.state, reason, is_last=TRUE)
+            termination = termination._replace(
+                f=jnp.asarray(termination.f, self._output()[0].dtype)  # type: ignore[arg-type]
+            )
+            aux = select(termination.at_best, carry.aux[1], carry.aux[0])
             receipt = None if inputs.ticket is None else inputs.ticket + 1
-            return Outcome(*sweeps.point(ending.at_best), aux, ending, carry.log, receipt)
+            return Outcome(*sweeps.point(termination.at_best), aux, termination, carry.log, receipt)
 
     # The two stages
 
     def _pass(self, inputs: Inputs, carry: Carry) -> Carry:
         before, point = carry.state, carry.vectors.trial
         with self._loop(inputs, carry.vectors) as (loop, sweeps):
-            objective, effort = StagedObjective(self.evaluate, inputs.for_evaluate), None
+            objective, difference_report = StagedObjective(self.evaluate, inputs.for_evaluate), None
             if self.differences is None:
                 value, gradient, aux = objective.evaluate(lambda: point)
             else:
                 space = JaxCoordinates(inputs.x0, self.form.precision)
-                limit, request = loop.plan.numbers.max_step, loop.request(before)[1]
+                limit, request = loop.plan.parameters.max_step, loop.request(before)[1]
                 ranges = ranges_of(space, inputs.x0, inputs.box, inputs.steps)
-                differ = Differencer(self.differences, space, objective, self.form.order, limit)
-                value, gradient, aux, effort = differ.evaluate(lambda: point, ranges, request)
+                estimator = DifferenceEstimator(
+                    self.differences, space, objective, self.form.order, limit
+                )
+                value, gradient, aux, difference_report = estimator.evaluate(
+                    lambda: point, ranges, request
+                )
             sweeps.receive(jnp.asarray(value, float), gradient, before.trial)
-            state, news = loop.one_pass(before, effort)
-        kept = self._followed(before, state, carry.aux, aux)
+            state, report = loop.one_pass(before, difference_report)
+        kept = self._aux_by_id(before, state, carry.aux, aux)
         new = replace(carry, state=state, vectors=sweeps.vectors, aux=kept)
         if inputs.box is not None:  # the same number, but a GPU would copy the old state to read it
-            new.vectors = replace(new.vectors, inset=state.inset)
+            new.vectors = replace(new.vectors, bound_margin=state.bound_margin)
         # Under vmap a member that has paused still runs the pass, to be thrown away.
         return self._reported(
-            inputs, new, news._replace(stepped=news.stepped & is_due(carry, PASS))
+            inputs, new, report._replace(stepped=report.stepped & is_due(carry, PASS))
         )
 
     def _restart(self, inputs: Inputs, carry: Carry) -> Carry:
         with self._loop(inputs, carry.vectors) as (loop, sweeps):
             state, _ = loop.restart(carry.state)
-        aux = self._followed(carry.state, state, carry.aux, carry.aux[0])
+        aux = self._aux_by_id(carry.state, state, carry.aux, carry.aux[0])
         return replace(carry, state=state, vectors=sweeps.vectors, aux=aux)
 
-    def _followed(self, before: State, after: State, kept: Any, newest: Any) -> Any:
-        """The aux of the iterate and of the best point, found by their serial numbers."""
-        if not self.shape.numbers_points:
+    def _aux_by_id(self, before: State, after: State, kept: Any, newest: Any) -> Any:
+        """The aux of the iterate and of the best point, found by their evaluation ids."""
+        if not self.config.tracks_evaluation_ids:
             return kept
 
-        def aux_of(serial: Any) -> Any:
-            other = select(serial == before.best.serial, kept[1], newest)
-            return select(serial == before.iterate.serial, kept[0], other)
+        def aux_of(evaluation_id: Any) -> Any:
+            other = select(evaluation_id == before.best.evaluation_id, kept[1], newest)
+            return select(evaluation_id == before.iterate.evaluation_id, kept[0], other)
 
-        return aux_of(after.iterate.serial), aux_of(after.best.serial)
+        return aux_of(after.iterate.evaluation_id), aux_of(after.best.evaluation_id)
 
-    def _reported(self, inputs: Inputs, carry: Carry, news: News) -> Carry:
+    def _reported(self, inputs: Inputs, carry: Carry, report: StepReport) -> Carry:
         if (log := carry.log) is not None:
-            row = jnp.stack([jnp.asarray(item, float) for item in news.history_row().values()])
-            place = jnp.where(news.stepped | news.is_start, news.nit, len(log))
+            row = jnp.stack([jnp.asarray(item, float) for item in report.history_row().values()])
+            place = jnp.where(report.stepped | report.is_start, report.nit, len(log))
             carry.log = log.at[place].set(row, mode="drop")
         if inputs.ticket is not None:
             v = carry.vectors
             told = (
-                (news, v.x, v.gradient, carry.aux[0]) if self.has_callback else (news, *[None] * 3)
+                (report, v.x, v.gradient, carry.aux[0])
+                if self.has_callback
+                else (report, *[None] * 3)
             )
-            carry.is_called_off = jax.lax.cond(
-                news.stepped, lambda: call_host(inputs.ticket, news.stepped, told), lambda: False
+            carry.is_stopped = jax.lax.cond(
+                report.stepped,
+                lambda: call_host(inputs.ticket, report.stepped, told),
+                lambda: False,
             )
         return carry
 
     @contextlib.contextmanager
     def _loop(self, inputs: Inputs, vectors: Vectors) -> Iterator[tuple[Loop, JaxSweeps]]:
-        times_m = self.precondition and functools.partial(
+        apply_preconditioner = self.precondition and functools.partial(
             self.precondition, inputs.for_precondition
         )
         rule: Any = self.rule and functools.partial(self.rule, inputs.for_rule)
         with standard_promotion():
             tolerances = {name: jnp.asarray(v, float) for name, v in inputs.tolerances.items()}
-            plan = Plan(self.shape, self.numbers._replace(**tolerances))  # type: ignore[arg-type]
-            sweeps = JaxSweeps(self.form, vectors, inputs.box, times_m)
+            plan = Plan(self.config, self.parameters._replace(**tolerances))  # type: ignore[arg-type]
+            sweeps = JaxSweeps(self.form, vectors, inputs.box, apply_preconditioner)
             yield Loop(plan, sweeps, rule, loops.computed_once, loops.flags_stored_on_cpu), sweeps
 
     def _output(self) -> Any:
@@ -239,7 +254,7 @@ class Program:
 
 
 def _without_memory(carry: Carry) -> Carry:
-    """All that `finish` needs, which is alike for any directions."""
+    """The carry without the pairs or matrices, so that its type is the same for either memory."""
     state = replace(carry.state, direction=replace(carry.state.direction, memory=None))
     vectors = replace(carry.vectors, s_rows=None, y_rows=None, z_rows=None, matrices=None)
     return replace(carry, state=state, vectors=vectors)
@@ -247,7 +262,7 @@ def _without_memory(carry: Carry) -> Carry:
 
 def is_due(carry: Carry, stage: Count) -> Flag:
     due = carry.state.stage == stage
-    return due if carry.is_called_off is None else due & not_(carry.is_called_off)
+    return due if carry.is_stopped is None else due & not_(carry.is_stopped)
 
 
 class StagedObjective:

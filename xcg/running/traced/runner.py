@@ -1,4 +1,4 @@
-"""Compiles a program, keeps it, and runs it: whole, or in pieces where xcg owns the call."""
+"""Compiles, caches and runs a program. Outside `jit`, it runs in pieces so that Ctrl-C is seen."""
 
 import time
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from xcg.algorithm.iteration.state import HAND_OVER, PASS, RESTART
+from xcg.algorithm.iteration.state import PASS, RESTART, SWITCH_MEMORY
 from xcg.algorithm.status import Status
 from xcg.running.traced.program import Carry, Inputs, Outcome, Program
 from xcg_backends.arrays.layout import is_traced
@@ -15,7 +15,7 @@ from xcg_backends.jax.staging import is_ref, is_under_jit, kept_if_safe
 
 INTERRUPTED = Status.INTERRUPTED.value
 KEPT_PROGRAMS = 16
-MOST_BATCHED_ENTRIES = 2**24  # of the matrices that a batch may set aside for later
+MAX_BATCHED_ENTRIES = 2**24  # of the matrices that a batch may set aside for later
 PIECE_SECONDS = 0.25  # how long Ctrl-C may have to wait
 SHARED_PIECE = 16  # evaluations; several processes must agree, so they cannot go by the clock
 
@@ -48,13 +48,15 @@ class Runner:
         deadline: float | None,
         on_interruption: Callable[..., None],
     ) -> Outcome:
-        """Python sees Ctrl-C between two. A short solve never compiles the matrices' part."""
+        """Python sees Ctrl-C between two pieces. The larger memory is compiled only if it is
+        reached.
+        """
         is_alone = jax.process_count() == 1
         length = 1 if is_alone else SHARED_PIECE
         saved: Any = None
 
         def so_far() -> Any:
-            """A piece uses up its carry, and Ctrl-C may come before the new one is in hand."""
+            """A piece consumes its carry, and Ctrl-C may come before the new one is stored."""
             is_lost = any(leaf.is_deleted() for leaf in jax.tree.leaves(carry))
             return saved if is_lost else self._finish(inputs, carry, INTERRUPTED)
 
@@ -75,7 +77,7 @@ class Runner:
         except BaseException as error:
             on_interruption(error, so_far)
             raise
-        if stage == HAND_OVER and self._program.later is not None:
+        if stage == SWITCH_MEMORY and self._program.later is not None:
             later = runner(self._program.later)
             return later._in_pieces(
                 inputs, later._take_over(inputs, carry), deadline, on_interruption
@@ -88,7 +90,7 @@ runner = kept_if_safe(Runner, KEPT_PROGRAMS)
 
 
 def _stage_of(carry: Carry) -> int | None:
-    return None if carry.is_called_off else int(carry.state.stage)
+    return None if carry.is_stopped else int(carry.state.stage)
 
 
 def _batchable(program: Program) -> jax.custom_batching.custom_vmap:
@@ -98,8 +100,10 @@ def _batchable(program: Program) -> jax.custom_batching.custom_vmap:
     def run_batch(
         members: int, are_batched: list[Inputs], inputs: Inputs
     ) -> tuple[Outcome, Outcome]:
-        """A large batch keeps to pairs: each member would hold a matrix, needed or not."""
-        is_large = members * inputs.x0[0].shape[-1] ** 2 > MOST_BATCHED_ENTRIES
+        """A large batch stays with L-BFGS, or each member would hold matrices that it may never
+        need.
+        """
+        is_large = members * inputs.x0[0].shape[-1] ** 2 > MAX_BATCHED_ENTRIES
         chosen = program.alone() if is_large else program
         axes = jax.tree.map(lambda flag: 0 if flag else None, are_batched[0])
         out_axes = Outcome(0, 0, 0, 0, 0, receipt=None)  # type: ignore[arg-type]

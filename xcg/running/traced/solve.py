@@ -12,7 +12,7 @@ import numpy as np
 from xcg.algorithm.directions.auto import Schedule
 from xcg.algorithm.directions.by_rule import ByRule
 from xcg.algorithm.directions.products import Products
-from xcg.algorithm.iteration.reports import HISTORY_COLUMNS, Ending
+from xcg.algorithm.iteration.reports import HISTORY_COLUMNS, Termination
 from xcg.algorithm.objective.differences import checked_steps
 from xcg.algorithm.objective.staged import StagedCall, stage_call
 from xcg.algorithm.objective.user_functions import preconditioner
@@ -25,7 +25,7 @@ from xcg.running.traced.program import Inputs, Outcome, Program
 from xcg.running.traced.runner import runner
 from xcg_backends.arrays import Array, Box
 from xcg_backends.arrays.layout import Start, is_traced
-from xcg_backends.jax.adapter import JaxEdge, is_sharded
+from xcg_backends.jax.adapter import JaxAdapter, is_sharded
 from xcg_backends.jax.host_calls import Subscription, keep_running
 from xcg_backends.jax.implicit import Minimum, is_reverse_only
 from xcg_backends.jax.staging import (
@@ -38,11 +38,11 @@ from xcg_backends.jax.staging import (
     standard_promotion,
     without_hidden_data,
 )
-from xcg_backends.jax.sweeps import Form
+from xcg_backends.jax.sweeps import VectorLayout
 from xcg_backends.scalars.records import replace
 
 FLAT_UP_TO = 1_000_000  # unknowns; joining a tree's arrays costs a copy, but saves compiling each
-MOST_HISTORY = 1_000_000  # iterations that a compiled solve sets room aside for
+MAX_HISTORY = 1_000_000  # iterations that a compiled solve sets room aside for
 
 
 def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
@@ -53,37 +53,39 @@ def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
     schedule = settings.schedule(size, sharded, grows)
     is_small_tree = len(parts) > 1 and size <= FLAT_UP_TO and not sharded
     needs_vector = schedule.needs_matrix and layout.part_shapes != [(size,)]
-    edge = JaxEdge(layout, flat=is_small_tree or needs_vector)
-    x0 = edge.from_parts(parts)
+    adapter = JaxAdapter(layout, flat=is_small_tree or needs_vector)
+    x0 = adapter.from_parts(parts)
     with standard_promotion():
-        box = edge.pack_bounds(settings.checked_box(bounds, layout))
-        steps = checked_steps(call.difference_step, edge)
+        box = adapter.pack_bounds(settings.checked_box(bounds, layout))
+        steps = checked_steps(call.difference_step, adapter)
 
-    objective, times_m = stage_call(edge, call.functions, call.args, x0), None
+    objective, apply_preconditioner = stage_call(adapter, call.functions, call.args, x0), None
     if settings.precondition is not None:
-        times_m = stage(preconditioner(edge, settings.precondition), x0)
+        apply_preconditioner = stage(preconditioner(adapter, settings.precondition), x0)
     # What is kept for the next call holds none of the user's code or data.
     evaluate, for_evaluate = objective.kept()
     precondition, for_precondition = (
-        (None, []) if times_m is None else without_hidden_data(*times_m)
+        (None, []) if apply_preconditioner is None else without_hidden_data(*apply_preconditioner)
     )
     rule, for_rule = _staged_rule(settings.method.directions)
 
     part_sizes, tolerances = tuple(part.size for part in parts), dict[str, Any]()
 
     def program_for(schedule: Schedule) -> Program:
-        shape = settings.shape(schedule.first, layout, box is not None, call.kind)
-        numbers = settings.numbers(schedule, size, call.differences)
-        tolerances.update({k: v for k, v in numbers._asdict().items() if k in SOLVE_NUMBERS})
+        config = settings.config(schedule.first, layout, box is not None, call.kind)
+        parameters = settings.parameters(schedule, size, call.differences)
+        tolerances.update({k: v for k, v in parameters._asdict().items() if k in SOLVE_NUMBERS})
         return Program(
             evaluate=evaluate,
             precondition=precondition,
             rule=rule,
-            shape=shape._replace(numbers_points=call.functions.has_aux),
-            numbers=numbers._replace(**dict.fromkeys(tolerances, math.inf)),  # type: ignore[arg-type]
+            config=config._replace(tracks_evaluation_ids=call.functions.has_aux),
+            parameters=parameters._replace(**dict.fromkeys(tolerances, math.inf)),  # type: ignore[arg-type]
             later=None if schedule.later is None else program_for(Schedule(schedule.later)),
             differences=call.differences,
-            form=Form(layout.precision, tuple(layout.complex), part_sizes, sharded, settings.norm),
+            form=VectorLayout(
+                layout.precision, tuple(layout.complex), part_sizes, sharded, settings.norm
+            ),
             history_rows=_history_rows(call.budget.maxiter) if call.history else 0,
             has_callback=call.callback is not None,
             batched=is_batched((x0, objective.captured, box)),
@@ -98,14 +100,16 @@ def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
         is_traced(inputs) or is_under_jit() or jax.process_count() > 1
     ):
         raise ValueError(NO_CLOCK)
-    outcome = _run(program, inputs, call, edge)
-    if is_traced((objective.captured, times_m and times_m[1], box)):
-        outcome = _differentiable(outcome, objective, times_m, box, edge)
-    return _result(outcome, edge)
+    outcome = _run(program, inputs, call, adapter)
+    if is_traced((objective.captured, apply_preconditioner and apply_preconditioner[1], box)):
+        outcome = _differentiable(outcome, objective, apply_preconditioner, box, adapter)
+    return _result(outcome, adapter)
 
 
 def _rounded_down(f_target: Any) -> Any:
-    """In JAX's precision, so that an f which reaches it has reached the user's."""
+    """Rounds `f_target` down to JAX's precision, so that an f which reaches it has reached the
+    user's.
+    """
     if is_traced(f_target):
         return f_target
     with np.errstate(over="ignore"):
@@ -116,7 +120,7 @@ def _rounded_down(f_target: Any) -> Any:
 def _history_rows(maxiter: Any) -> int:
     if is_traced(maxiter):
         raise TypeError("history=True sets aside maxiter rows, so maxiter cannot be traced")
-    return min(int(maxiter), MOST_HISTORY) + 1
+    return min(int(maxiter), MAX_HISTORY) + 1
 
 
 def _staged_rule(directions: object) -> tuple[Staged | None, list[Any]]:
@@ -135,15 +139,15 @@ def _staged_rule(directions: object) -> tuple[Staged | None, list[Any]]:
         raise
 
 
-def _run(program: Program, inputs: Inputs, call: Call, edge: JaxEdge) -> Outcome:
+def _run(program: Program, inputs: Inputs, call: Call, adapter: JaxAdapter) -> Outcome:
     def keep_result(error: BaseException, outcome: Callable[[], Outcome]) -> None:
-        attach_result(error, lambda: found if (found := _result(outcome(), edge)).njev else None)
+        attach_result(error, lambda: found if (found := _result(outcome(), adapter)).njev else None)
 
     if is_traced(inputs):
         inputs = jax.tree.map(lambda a: a if is_ref(a) else jax.lax.stop_gradient(a), inputs)
     if call.callback is None and not call.progress:
         return runner(program)(inputs, call.deadline, keep_result)
-    observer = Observer(call.callback, call.progress, edge)
+    observer = Observer(call.callback, call.progress, adapter)
     subscription = Subscription(observer)
     inputs.ticket = subscription.ticket()
     try:
@@ -151,7 +155,7 @@ def _run(program: Program, inputs: Inputs, call: Call, edge: JaxEdge) -> Outcome
         if subscription.is_awaited and not is_traced(outcome.receipt):
             outcome.receipt.block_until_ready()
         else:
-            keep_running(outcome.ending.nit)
+            keep_running(outcome.termination.nit)
     finally:
         observer.close()
     if subscription.error is not None:
@@ -164,36 +168,48 @@ def _run(program: Program, inputs: Inputs, call: Call, edge: JaxEdge) -> Outcome
 def _differentiable(
     outcome: Outcome,
     objective: StagedCall,
-    times_m: tuple[Staged, list[Any]] | None,
+    apply_preconditioner: tuple[Staged, list[Any]] | None,
     box: Box | None,
-    edge: JaxEdge,
+    adapter: JaxAdapter,
 ) -> Outcome:
     def evaluate(x: Array, parameters: Any) -> tuple[Array, Array, Any]:
         at = functools.partial(objective.staged, parameters[0])
         f, gradient, aux = at(x)
         return f, jax.grad(lambda x: at(x)[0])(x) if gradient is None else gradient, aux
 
-    precondition = None if times_m is None else lambda v, given: times_m[0](given[1], v)
-    found = outcome.x, outcome.ending.f, outcome.gradient, outcome.aux
-    converged = outcome.ending.status == Status.CONVERGED.value
-    tolerance = jnp.where(converged, outcome.ending.tolerance, -1)
-    parameters = objective.captured, times_m and times_m[1]
+    precondition = (
+        None
+        if apply_preconditioner is None
+        else lambda v, given: apply_preconditioner[0](given[1], v)
+    )
+    found = outcome.x, outcome.termination.f, outcome.gradient, outcome.aux
+    converged = outcome.termination.status == Status.CONVERGED.value
+    tolerance = jnp.where(converged, outcome.termination.tolerance, -1)
+    parameters = objective.captured, apply_preconditioner and apply_preconditioner[1]
     by_vjp = is_reverse_only(evaluate, objective.staged.jaxpr, outcome.x, parameters)
-    minimum = Minimum(evaluate, precondition, edge.precision.eps, by_vjp)
+    minimum = Minimum(evaluate, precondition, adapter.precision.eps, by_vjp)
     x, f, gradient, aux = minimum.differentiable(found, tolerance, parameters, box)
-    return replace(outcome, x=x, gradient=gradient, aux=aux, ending=outcome.ending._replace(f=f))
+    return replace(
+        outcome, x=x, gradient=gradient, aux=aux, termination=outcome.termination._replace(f=f)
+    )
 
 
-def _result(outcome: Outcome, edge: JaxEdge) -> Result:
+def _result(outcome: Outcome, adapter: JaxAdapter) -> Result:
     """Once they are known, the counts are Python's integers and the history is cut to length."""
-    ending, log = outcome.ending, outcome.log
-    point = edge.unpack(outcome.x), ending.f, edge.unpack(outcome.gradient, is_gradient=True)
-    if not is_traced(ending.status):
-        ending = Ending._make(map(float, jax.device_get(ending._replace(f=0.0))))
-        history = None if log is None else history_of(np.asarray(log)[: int(ending.nit) + 1])
-        return result_of(*point, ending, history, outcome.aux)
+    termination, log = outcome.termination, outcome.log
+    point = (
+        adapter.unpack(outcome.x),
+        termination.f,
+        adapter.unpack(outcome.gradient, is_gradient=True),
+    )
+    if not is_traced(termination.status):
+        termination = Termination._make(map(float, jax.device_get(termination._replace(f=0.0))))
+        history = None if log is None else history_of(np.asarray(log)[: int(termination.nit) + 1])
+        return result_of(*point, termination, history, outcome.aux)
     if log is not None and not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
-        log = jnp.where(jnp.arange(len(log))[:, None] <= ending.nit, log, jnp.nan)
+        log = jnp.where(jnp.arange(len(log))[:, None] <= termination.nit, log, jnp.nan)
     history = None if log is None else dict(zip(HISTORY_COLUMNS, log.T, strict=True))
     as_float = functools.partial(jnp.asarray, dtype=float)
-    return result_of(*point, ending, history, outcome.aux, as_count=lambda n: n, as_float=as_float)
+    return result_of(
+        *point, termination, history, outcome.aux, as_count=lambda n: n, as_float=as_float
+    )

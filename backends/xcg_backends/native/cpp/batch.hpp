@@ -8,16 +8,16 @@ namespace xcg {
 class Lanes {
  public:
   Lanes(Index threads, int width)
-      : kernels_(kernels_for(width, true)), team_(std::max<Index>(threads, 1)) {}
+      : kernels_(kernels_for(width, true)), pool_(std::max<Index>(threads, 1)) {}
 
   void replay(nb::handle steps, Index registers, nb::handle uniforms, nb::handle state, Index count,
               nb::handle first, nb::handle second, nb::handle written) {
-    const Claim claim(is_busy_);
+    const BusyGuard guard(is_busy_);
     const Index blocks = (count + MEMBERS - 1) / MEMBERS;
     require(is_array(steps, NPY_UINT32, 2) && length(steps, 1) == 5);
     require(is_array(uniforms, NPY_DOUBLE, 1) && is_array(state, NPY_DOUBLE, 3));
     require(count <= length(state, 0) * MEMBERS && length(state, 2) == MEMBERS);
-    require(PyArray_ISWRITEABLE(as_array(state)) && registers < MOST_REGISTERS);
+    require(PyArray_ISWRITEABLE(as_array(state)) && registers < MAX_REGISTERS);
     const Replay job{static_cast<const Step*>(data(steps)),
                      PyArray_DIM(as_array(steps), 0),
                      static_cast<long long>(registers),
@@ -30,10 +30,10 @@ class Lanes {
     check(job, PyArray_DIM(as_array(uniforms), 0));
 
     const Index room = padded(registers * MEMBERS) + 512;  // no two threads share a page
-    if (scratch_.bytes() < team_.threads() * room * sizeof(double))
-      scratch_ = Vector::filled(team_.threads() * room, NPY_DOUBLE, 0);
+    if (scratch_.bytes() < pool_.threads() * room * sizeof(double))
+      scratch_ = Vector::filled(pool_.threads() * room, NPY_DOUBLE, 0);
     without_gil(blocks > CHUNK, [&] {
-      team_.share((blocks + CHUNK - 1) / CHUNK, [&](Index chunk, Index thread) {
+      pool_.share((blocks + CHUNK - 1) / CHUNK, [&](Index chunk, Index thread) {
         const Index end = std::min(blocks, (chunk + 1) * CHUNK);
         kernels_.replay(job, scratch_.doubles() + thread * room, chunk * CHUNK, end);
       });
@@ -41,13 +41,13 @@ class Lanes {
   }
 
   void release() {
-    const Claim claim(is_busy_);
-    team_.stop();
+    const BusyGuard guard(is_busy_);
+    pool_.stop();
   }
 
  private:
   static constexpr Index CHUNK = 16;  // blocks
-  static constexpr Index MOST_REGISTERS = Index{1} << 20;
+  static constexpr Index MAX_REGISTERS = Index{1} << 20;
 
   static void require(bool holds) {
     if (!holds) throw nb::value_error("the tape does not fit its arrays");
@@ -66,7 +66,7 @@ class Lanes {
     return {data(array), PyArray_DIM(as_array(array), 1), static_cast<long long>(is_double)};
   }
 
-  // So that a replay cannot stray.
+  // Checks every index, so that a replay cannot leave its arrays.
   static void check(const Replay& job, long long uniforms) {
     for (long long k = 0; k < job.step_count; k++) {
       const Step& step = job.steps[k];
@@ -87,7 +87,7 @@ class Lanes {
   }
 
   const Kernels& kernels_;
-  Team team_;
+  ThreadPool pool_;
   Vector scratch_;
   bool is_busy_ = false;
 };

@@ -1,4 +1,4 @@
-// How a tape reaches the sweeps. Each number is found by the name that Python gives it, once.
+// Connects a tape's calls to the sweeps. Each argument is looked up once, by its name in Python.
 #pragma once
 
 #include <algorithm>
@@ -13,25 +13,25 @@
 
 namespace xcg {
 
-using Wires = std::map<std::string, std::vector<Word>>;
+using RegisterMap = std::map<std::string, std::vector<Word>>;
 
-// What the calls of one replay pass, kept so that none allocates.
+// The arguments of a replay's calls. They are reused, so that no call allocates.
 struct Arguments {
   Trial trial{};
   Measures measures{};
   std::vector<double> code, dots;
   Update update{};
-  Surveyed survey{};
-  Sizing<double> sizing{};
+  Surveyed summary{};
+  SizeScaling<double> size_scaling{};
   double first = 0, second = 0, third = 0;
 };
 
 // Copies between registers and the fields of one `Arguments`.
-class Wiring {
+class RegisterBinding {
  public:
-  Wiring(const Wires& wires, const std::map<std::string, double*>& numbers,
-         const std::map<std::string, std::vector<double>*>& arrays = {}) {
-    for (const auto& [name, registers] : wires) {
+  RegisterBinding(const RegisterMap& register_map, const std::map<std::string, double*>& numbers,
+                  const std::map<std::string, std::vector<double>*>& arrays = {}) {
+    for (const auto& [name, registers] : register_map) {
       if (const auto array = arrays.find(name); array != arrays.end()) {
         arrays_.emplace_back(array->second, registers);
       } else if (const auto number = numbers.find(name);
@@ -66,11 +66,11 @@ class Wiring {
 };
 
 struct NativeCall {
-  Wiring inputs, outputs;
+  RegisterBinding inputs, outputs;
   void (*run)(Sweeps&, Arguments&);
 };
 
-inline NativeCall measure_call(const Wires& in, const Wires& out, Arguments& w) {
+inline NativeCall measure_call(const RegisterMap& in, const RegisterMap& out, Arguments& w) {
   Measures& m = w.measures;
   Sums<double>& s = m.sums;
   return {{in,
@@ -85,29 +85,29 @@ inline NativeCall measure_call(const Wires& in, const Wires& out, Arguments& w) 
             {"gd", &s.gd},
             {"pd", &s.pd},
             {"dd", &s.dd},
-            {"stake", &s.stake},
+            {"sum_abs_gx", &s.sum_abs_gx},
             {"dy", &s.dy},
             {"slope", &s.slope},
             {"first_slope", &s.first_slope},
-            {"lost", &s.lost},
-            {"fall", &s.fall},
-            {"loose", &s.loose},
-            {"pull", &s.pull},
+            {"clipped_dd", &s.clipped_dd},
+            {"decrease_to_bound", &s.decrease_to_bound},
+            {"weakly_active", &s.weakly_active},
+            {"inward_slope", &s.inward_slope},
             {"diagonal_yy", &s.diagonal_yy},
             {"diagonal_dd", &s.diagonal_dd},
-            {"largest", &s.largest},
-            {"residual", &s.residual}},
+            {"largest_g", &s.largest_g},
+            {"largest_projected_g", &s.largest_projected_g}},
            {{"sg", &m.sg}, {"sy", &m.sy}, {"yd", &m.yd}, {"gram", &m.gram}}},
           [](Sweeps& sweeps, Arguments& at) { sweeps.measure(at.trial, at.measures); }};
 }
 
-inline NativeCall dense_call(const Wires& in, const Wires& out, Arguments& w) {
+inline NativeCall dense_call(const RegisterMap& in, const RegisterMap& out, Arguments& w) {
   return {{in, {}, {{"code", &w.code}}},
           {out, {}, {{"dots", &w.dots}}},
           [](Sweeps& sweeps, Arguments& at) { sweeps.run_dense(at.code, at.dots); }};
 }
 
-inline NativeCall update_call(const Wires& in, const Wires& out, Arguments& w) {
+inline NativeCall update_call(const RegisterMap& in, const RegisterMap& out, Arguments& w) {
   Update& u = w.update;
   Weights<double>& by = u.weights;
   return {{in,
@@ -115,8 +115,8 @@ inline NativeCall update_call(const Wires& in, const Wires& out, Arguments& w) {
             {"update.trial.scale", &by.scale},
             {"update.trial.use_diagonal", nullptr},
             {"update.accepted", &u.accepted},
-            {"update.turns", &u.turns},
-            {"update.keeps_steady", &u.keeps_steady},
+            {"update.needs_direction", &u.needs_direction},
+            {"update.keeps_stable_entries", &u.keeps_stable_entries},
             {"update.next_step", &by.next_step},
             {"update.weights.g", &by.g},
             {"update.weights.y", &by.y},
@@ -136,30 +136,31 @@ inline NativeCall update_call(const Wires& in, const Wires& out, Arguments& w) {
             {"update.weights.diagonal.ceiling", &by.ceiling},
             {"update.best.is_trial", &u.best_is_trial},
             {"update.best.is_iterate", &u.best_is_iterate},
-            {"update.best.is_held", &u.best_is_held}},
+            {"update.best.is_stored", &u.best_is_held}},
            {{"update.weights.pairs.s", &u.by_s}, {"update.weights.pairs.y", &u.by_y}}},
           {out, {}},
           [](Sweeps& sweeps, Arguments& at) { sweeps.update(at.update); }};
 }
 
-// Nothing if only Python can answer the call.
-inline std::optional<NativeCall> native_call(const std::string& name, const Wires& in,
-                                             const Wires& out, Arguments& w) {
+// Returns nothing if only Python can serve the call.
+inline std::optional<NativeCall> native_call(const std::string& name, const RegisterMap& in,
+                                             const RegisterMap& out, Arguments& w) {
   if (name == "measure") return measure_call(in, out, w);
   if (name == "dense") return dense_call(in, out, w);
   if (name == "update") return update_call(in, out, w);
   // With no preconditioner, d is -g.
-  const std::map<std::string, double*> surveyed{{"gg", &w.survey.gg},
-                                                {"dd", &w.survey.gg},
-                                                {"largest_x", &w.survey.largest_x},
-                                                {"largest_gx", &w.survey.largest_gx},
-                                                {"largest_d", &w.survey.largest_d}};
+  const std::map<std::string, double*> surveyed{{"gg", &w.summary.gg},
+                                                {"dd", &w.summary.gg},
+                                                {"largest_x", &w.summary.largest_x},
+                                                {"largest_gx", &w.summary.largest_gx},
+                                                {"largest_d", &w.summary.largest_d}};
   const auto rare = [&](const std::map<std::string, double*>& arguments,
                         void (*run)(Sweeps&, Arguments&)) {
     return NativeCall{{in, arguments}, {out, surveyed}, run};
   };
-  if (name == "aim") {
-    return rare({{"step", &w.first}}, [](Sweeps& sweeps, Arguments& at) { sweeps.aim(at.first); });
+  if (name == "set_step") {
+    return rare({{"step", &w.first}},
+                [](Sweeps& sweeps, Arguments& at) { sweeps.set_step(at.first); });
   }
   if (name == "go_to_best") {
     return rare({{"condition", &w.first}}, [](Sweeps& sweeps, Arguments& at) {
@@ -168,27 +169,27 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Wire
   }
   if (name == "restart") {
     return rare({{"scale", &w.first},
-                 {"largest", &w.second},
+                 {"largest_g", &w.second},
                  {"precondition", nullptr},
-                 {"inset", &w.third}},
+                 {"bound_margin", &w.third}},
                 [](Sweeps& sweeps, Arguments& at) {
-                  at.survey = sweeps.restart(at.first, at.second, at.third);
+                  at.summary = sweeps.restart(at.first, at.second, at.third);
                 });
   }
-  if (name == "use_sizes") {
-    return rare({{"sizing.is_wanted", &w.first},
-                 {"sizing.to_one", &w.sizing.to_one},
-                 {"sizing.largest_gx", &w.sizing.largest_gx},
-                 {"sizing.least", &w.sizing.least},
-                 {"sizing.most", &w.sizing.most},
-                 {"sizing.unit", &w.sizing.unit},
-                 {"sizing.leaves_bounds", &w.sizing.leaves_bounds}},
+  if (name == "scale_by_sizes") {
+    return rare({{"size_scaling.is_wanted", &w.first},
+                 {"size_scaling.inverse_largest_g", &w.size_scaling.inverse_largest_g},
+                 {"size_scaling.largest_gx", &w.size_scaling.largest_gx},
+                 {"size_scaling.least", &w.size_scaling.least},
+                 {"size_scaling.most", &w.size_scaling.most},
+                 {"size_scaling.unit", &w.size_scaling.unit},
+                 {"size_scaling.leaves_bounds", &w.size_scaling.leaves_bounds}},
                 [](Sweeps& sweeps, Arguments& at) {
-                  if (at.first != 0) sweeps.use_sizes(at.sizing);
+                  if (at.first != 0) sweeps.scale_by_sizes(at.size_scaling);
                 });
   }
-  if (name == "extent") {
-    return rare({}, [](Sweeps& sweeps, Arguments& at) { at.survey = sweeps.extent(); });
+  if (name == "largest_entries") {
+    return rare({}, [](Sweeps& sweeps, Arguments& at) { at.summary = sweeps.largest_entries(); });
   }
   return std::nullopt;
 }

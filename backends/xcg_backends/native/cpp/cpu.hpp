@@ -1,4 +1,4 @@
-// NumPy's memory, swept in chunks by a team of threads.
+// The CPU device: vectors in NumPy's memory, swept in chunks by a thread pool.
 #pragma once
 
 #include <algorithm>
@@ -9,7 +9,7 @@
 #endif
 
 #include "device.hpp"
-#include "team.hpp"
+#include "thread_pool.hpp"
 
 namespace xcg {
 
@@ -62,7 +62,7 @@ class Cpu final : public Device {
       : Device{size_of(like), PyArray_TYPE(as_array(like))},
         chunks_((size + CHUNK - 1) / CHUNK),
         kernels_(kernels_for(width, type == NPY_DOUBLE)),
-        team_(std::min(threads, chunks_)) {}
+        pool_(std::min(threads, chunks_)) {}
 
   Vector empty(int of_type) override { return {size, of_type}; }
   Vector zeros() override { return Vector::filled(size, type, 0); }
@@ -84,7 +84,7 @@ class Cpu final : public Device {
 
   void receive(nb::handle value) override { value_ = as_double(value); }
 
-  std::pair<double, Measured> measure(const Arrays& a, const Measuring& job) override {
+  std::pair<double, Measured> measure(const Arrays& a, const MeasureSweep& job) override {
     const Index rows = a.pair_count;
     const Index length =
         (SUMS + ROW_SUMS * rows + triangle(rows) + 7) / 8 * 8;  // whole cache lines
@@ -96,50 +96,56 @@ class Cpu final : public Device {
 
     Measured all = share(0);
     for (Index chunk = 1; chunk < chunks_; chunk++) {
-      const double largest = larger(all.sums->largest, share(chunk).sums->largest);
-      const double residual = larger(all.sums->residual, share(chunk).sums->residual);
+      const double largest_g = larger(all.sums->largest_g, share(chunk).sums->largest_g);
+      const double largest_projected_g =
+          larger(all.sums->largest_projected_g, share(chunk).sums->largest_projected_g);
       for (Index k = 0; k < length; k++) shares_[k] += shares_[chunk * length + k];
-      all.sums->largest = largest;
-      all.sums->residual = residual;
+      all.sums->largest_g = largest_g;
+      all.sums->largest_projected_g = largest_projected_g;
     }
     all.gram += triangle(job.known_rows);
     return {value_, all};
   }
 
-  void turn(const Arrays& a, const Turning& job) override {
-    for (void* vector : {a.diagonal, a.curvature}) {
-      if (job.is_diagonal_new && a.is_narrow)
+  void update_vectors(const Arrays& a, const UpdateSweep& job) override {
+    for (void* vector : {a.diagonal, a.diagonal_weight}) {
+      if (job.is_diagonal_new && a.float32_diagonal)
         std::fill_n(static_cast<float*>(vector), padded(size), 1);
-      if (job.is_diagonal_new && !a.is_narrow)
+      if (job.is_diagonal_new && !a.float32_diagonal)
         std::fill_n(static_cast<double*>(vector), padded(size), 1);
     }
-    in_chunks([&](Index, Index begin, Index end) { kernels_.turn(a, job, begin, end); }, true);
+    in_chunks([&](Index, Index begin, Index end) { kernels_.update_vectors(a, job, begin, end); },
+              true);
   }
 
-  void aim(const Arrays& a, double step, void* trial) override {
-    in_chunks([&](Index, Index begin, Index end) { kernels_.aim(a, step, trial, begin, end); });
+  void set_step(const Arrays& a, double step, void* trial) override {
+    in_chunks(
+        [&](Index, Index begin, Index end) { kernels_.set_step(a, step, trial, begin, end); });
   }
 
-  Surveyed steepest(const Arrays& a, double scale, double largest) override {
+  Surveyed steepest(const Arrays& a, double scale, double largest_g) override {
     return surveyed([&](Index begin, Index end, Surveyed& out) {
-      kernels_.steepest(a, scale, largest, begin, end, out);
+      kernels_.steepest(a, scale, largest_g, begin, end, out);
     });
   }
 
-  void use_sizes(const Arrays& a, const Sizing<double>& sizing) override {
-    in_chunks([&](Index, Index begin, Index end) { kernels_.use_sizes(a, sizing, begin, end); });
+  void scale_by_sizes(const Arrays& a, const SizeScaling<double>& size_scaling) override {
+    in_chunks([&](Index, Index begin, Index end) {
+      kernels_.scale_by_sizes(a, size_scaling, begin, end);
+    });
   }
 
-  Surveyed extent(const Arrays& a) override {
-    return surveyed(
-        [&](Index begin, Index end, Surveyed& out) { kernels_.extent(a, begin, end, out); });
+  Surveyed largest_entries(const Arrays& a) override {
+    return surveyed([&](Index begin, Index end, Surveyed& out) {
+      kernels_.largest_entries(a, begin, end, out);
+    });
   }
 
   [[nodiscard]] const Kernels* kernels() const override { return &kernels_; }
-  void stop_threads() override { team_.stop(); }
+  void stop_threads() override { pool_.stop(); }
 
  private:
-  // The unit of summation and of a thread's work, so the number of threads changes no bit.
+  // A thread sums one chunk at a time, so the number of threads does not change the rounding.
   static constexpr Index CHUNK = 8 * BLOCK;
 
   static Index size_of(nb::handle like) {
@@ -155,7 +161,7 @@ class Cpu final : public Device {
     const auto one = [&](Index chunk, Index /*thread*/) {
       work(chunk, chunk * CHUNK, std::min(size, (chunk + 1) * CHUNK));
     };
-    without_gil(size >= RELEASES_GIL_FROM, [&] { team_.share(chunks_, one, backwards); });
+    without_gil(size >= RELEASES_GIL_FROM, [&] { pool_.share(chunks_, one, backwards); });
   }
 
   template <class Work>
@@ -174,7 +180,7 @@ class Cpu final : public Device {
 
   Index chunks_;
   const Kernels& kernels_;
-  Team team_;
+  ThreadPool pool_;
   double value_ = 0;
   std::vector<double> shares_;  // each chunk's sums
 };

@@ -3,7 +3,7 @@
 using Doubles = Lanes<double>;
 constexpr Index STEP = LANES<double>;
 constexpr Index ROWS_AT_ONCE = 4;  // they share the loads of the vectors
-constexpr Index MOST_OUTER = 3;
+constexpr Index MAX_OUTER = 3;
 
 class DenseRun {
  public:
@@ -17,7 +17,7 @@ class DenseRun {
   // Returns the end of the inner products that it has written.
   double* run(double* dots) {
     while (code_ < end_) {
-      switch (static_cast<DenseOp>(whole())) {
+      switch (static_cast<DenseOp>(dense_direction())) {
         case DenseOp::COMBINE: combine(); break;
         case DenseOp::TIMES: by_entry([](double a, double b) { return a * b; }); break;
         case DenseOp::OVER: by_entry([](double a, double b) { return a / b; }); break;
@@ -32,13 +32,13 @@ class DenseRun {
 
  private:
   double number() { return code_ < end_ ? *code_++ : 0; }
-  Index whole() { return static_cast<Index>(static_cast<int>(number())); }
-  double* vector() { return m_.vectors + whole() % SLOTS * m_.stride; }
-  double* matrix() { return whole() > 0 && m_.projector ? m_.projector : m_.symmetric; }
+  Index dense_direction() { return static_cast<Index>(static_cast<int>(number())); }
+  double* vector() { return m_.vectors + dense_direction() % SLOTS * m_.stride; }
+  double* matrix() { return dense_direction() > 0 && m_.projector ? m_.projector : m_.symmetric; }
 
   void combine() {
     double* result = vector();
-    for (Index term = 0, count = whole(); term < count && code_ < end_; term++) {
+    for (Index term = 0, count = dense_direction(); term < count && code_ < end_; term++) {
       const double* of = vector();
       const Doubles factor = filled<double>(number());
       for (Index i = 0; i < width_; i += STEP) {
@@ -86,17 +86,17 @@ class DenseRun {
     double* entries = matrix();
     const double* with = vector();
     const double multiple = number();
-    switch (whole()) {
+    switch (dense_direction()) {
       case 0: sweep<0>(entries, multiple, with, result); break;
       case 1: sweep<1>(entries, multiple, with, result); break;
       case 2: sweep<2>(entries, multiple, with, result); break;
-      default: sweep<MOST_OUTER>(entries, multiple, with, result);
+      default: sweep<MAX_OUTER>(entries, multiple, with, result);
     }
     for (Index i = rows_; i < width_; i++) result[i] = 0;
   }
 
-  // Adds so many outer products, and multiplies. An update follows a plain product, so it runs from
-  // the last row up, where that has left the cache.
+  // Adds `Outer` outer products to a matrix, and multiplies by it. It runs from the last row up,
+  // since the product before it has left those rows in the cache.
   template <Index Outer>
   void sweep(double* entries, double multiple, const double* with, double* result) {
     const double* columns[Outer + 1];

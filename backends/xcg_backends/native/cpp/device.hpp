@@ -35,12 +35,12 @@ class Device {
   virtual void receive(nb::handle value) = 0;  // f at the trial
   // Returns f, and sums that hold until the next sweep. Their `gram` begins at the first row that
   // is not known.
-  virtual std::pair<double, Measured> measure(const Arrays& a, const Measuring& job) = 0;
-  virtual void turn(const Arrays& a, const Turning& job) = 0;
-  virtual void aim(const Arrays& a, double step, void* trial) = 0;
-  virtual Surveyed steepest(const Arrays& a, double scale, double largest) = 0;
-  virtual void use_sizes(const Arrays& a, const Sizing<double>& sizing) = 0;
-  virtual Surveyed extent(const Arrays& a) = 0;
+  virtual std::pair<double, Measured> measure(const Arrays& a, const MeasureSweep& job) = 0;
+  virtual void update_vectors(const Arrays& a, const UpdateSweep& job) = 0;
+  virtual void set_step(const Arrays& a, double step, void* trial) = 0;
+  virtual Surveyed steepest(const Arrays& a, double scale, double largest_g) = 0;
+  virtual void scale_by_sizes(const Arrays& a, const SizeScaling<double>& size_scaling) = 0;
+  virtual Surveyed largest_entries(const Arrays& a) = 0;
 
   // The CPU's loops. Only it can hold the matrices.
   [[nodiscard]] virtual const Kernels* kernels() const { return nullptr; }

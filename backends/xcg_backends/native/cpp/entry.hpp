@@ -8,15 +8,15 @@
 
 // As in formulas.py.
 constexpr double KEPT_DISTANCE = 0.1;
-constexpr float LOOSE_DISTANCE = 1e-3F, LOOSE_RATIO = 1e4F;
+constexpr float NEAR_BOUND_DISTANCE = 1e-3F, NEAR_BOUND_RATIO = 1e4F;
 
-// `largest` and `residual` are largest entries, and must stay last.
+// `largest_g` and `largest_projected_g` are largest entries, and must stay last.
 template <class N>
 struct Sums {
-  N gg, gy, yy, gd, pd, dd, stake;
-  N dy, slope, first_slope, lost, fall, loose, pull;
+  N gg, gy, yy, gd, pd, dd, sum_abs_gx;
+  N dy, slope, first_slope, clipped_dd, decrease_to_bound, weakly_active, inward_slope;
   N diagonal_yy, diagonal_dd, diagonal_gy, diagonal_gg;
-  N largest, residual;
+  N largest_g, largest_projected_g;
 };
 
 template <class N>
@@ -32,13 +32,13 @@ struct Weights {
 };
 
 template <class N>
-struct Sizing {
-  N to_one, largest_gx, least, most, unit, leaves_bounds;
-  N keeps_steady;  // if so, d is that of `Formulas.steady`, and `to_one` is the scale
+struct SizeScaling {
+  N inverse_largest_g, largest_gx, least, most, unit, leaves_bounds;
+  N keeps_stable_entries;  // if so, d is that of `Formulas.stable_entries`
 };
 
 template <class N>
-struct Survey {
+struct GradientSummary {
   N gg{}, largest_x{}, largest_gx{}, largest_d{};
 };
 
@@ -47,13 +47,14 @@ struct Range {
   V low, high;
 };
 
-// The bounds of an unknown, and where it counts as on one. They differ only with an inset.
+// The bounds of an unknown, and the inner box on which they are active. They differ only with a
+// margin.
 template <class V>
 struct Bounds {
-  Range<V> box, edges;
+  Range<V> box, inner_box;
   V kept;  // the share of its distance from a bound that it keeps in one step
   V cap;   // a size that stands for infinity
-  bool is_inset;
+  bool has_margin;
 };
 
 // What is stored for an unknown, with the gradient at the trial.
@@ -86,9 +87,9 @@ XCG_INLINE V smaller(V a, V b) {
   return a < b ? a : b;
 }
 
-// How to keep off the bounds: the numbers of `Formulas.edges` and `Formulas.reach`.
+// How to keep off the bounds: the numbers of `Formulas.inner_box` and `Formulas.trial_box`.
 template <class V>
-struct Inset {
+struct BoundMargin {
   V least, rounding, kept, cap;
   bool is_on;
 
@@ -102,23 +103,23 @@ struct Inset {
 };
 
 template <class V>
-XCG_INLINE Range<V> reach(V x, const Bounds<V>& b) {
-  if (!b.is_inset) return b.box;
-  return {larger(b.edges.low, b.box.low + b.kept * smaller(x - b.box.low, b.cap)),
-          smaller(b.edges.high, b.box.high - b.kept * smaller(b.box.high - x, b.cap))};
+XCG_INLINE Range<V> trial_box(V x, const Bounds<V>& b) {
+  if (!b.has_margin) return b.box;
+  return {larger(b.inner_box.low, b.box.low + b.kept * smaller(x - b.box.low, b.cap)),
+          smaller(b.inner_box.high, b.box.high - b.kept * smaller(b.box.high - x, b.cap))};
 }
 
 template <bool Bounded, class V>
 XCG_INLINE V point(V x, V step, V d, const Bounds<V>& bounds) {
   const V moved = x + step * d;
   if (!Bounded) return moved;
-  const Range<V> range = reach(x, bounds);
+  const Range<V> range = trial_box(x, bounds);
   return clip(moved, range.low, range.high);
 }
 
 // The value, or 0 where x is on a bound that the gradient pushes against.
 template <bool Bounded, class V>
-XCG_INLINE V unless_held(V value, V x, V gradient, Range<V> box) {
+XCG_INLINE V unless_active(V value, V x, V gradient, Range<V> box) {
   if (!Bounded) return value;
   return ((x <= box.low) & (gradient >= V{})) | ((x >= box.high) & (gradient <= V{})) ? V{} : value;
 }
@@ -129,13 +130,13 @@ XCG_INLINE V if_outward(V x, V d, Range<V> box, V outward, V otherwise) {
   return ((x <= box.low) & (d < V{})) | ((x >= box.high) & (d > V{})) ? outward : otherwise;
 }
 
-// 1 or -1, towards the inside, for a loose unknown; else 0.
+// 1 or -1, towards the inside, where a bound is weakly active; else 0.
 template <class V>
-XCG_INLINE V off_bounds(V x, V gradient, Range<V> box) {
+XCG_INLINE V inward_sign(V x, V gradient, Range<V> box) {
   const V one = box.low < box.high ? V{} + 1 : V{};
-  const V most = V{} + LOOSE_DISTANCE;
-  const V below = smaller(LOOSE_RATIO * magnitude(box.low), most);
-  const V above = smaller(LOOSE_RATIO * magnitude(box.high), most);
+  const V most = V{} + NEAR_BOUND_DISTANCE;
+  const V below = smaller(NEAR_BOUND_RATIO * magnitude(box.low), most);
+  const V above = smaller(NEAR_BOUND_RATIO * magnitude(box.high), most);
   const V down = ((box.high - x <= above) & (gradient >= V{})) ? -one : V{};
   return ((x - box.low <= below) & (gradient <= V{})) ? one : down;
 }
@@ -154,10 +155,10 @@ XCG_INLINE Changes<V> changes(const Entry<V>& e, V step, V scale) {
   const V moved = point<Bounded>(e.x, step, e.d, e.bounds);
   if (!Bounded) return {g, y, e.d, p, moved};
   const V finite_y = y * V{} == V{} ? y : V{};
-  return {unless_held<true>(g, moved, e.gradient, e.bounds.edges),
-          unless_held<true>(finite_y, e.x, e.previous, e.bounds.edges),
-          if_outward(moved, e.d, reach(e.x, e.bounds), (moved - e.x) / step, e.d),
-          unless_held<true>(p, e.x, e.previous, e.bounds.edges), moved};
+  return {unless_active<true>(g, moved, e.gradient, e.bounds.inner_box),
+          unless_active<true>(finite_y, e.x, e.previous, e.bounds.inner_box),
+          if_outward(moved, e.d, trial_box(e.x, e.bounds), (moved - e.x) / step, e.d),
+          unless_active<true>(p, e.x, e.previous, e.bounds.inner_box), moved};
 }
 
 // The first sweep
@@ -170,21 +171,21 @@ XCG_INLINE void add_changes(Sums<S>& sums, const Entry<V>& e, const Changes<V>& 
   add_product(sums.gd, c.g, c.d);
   add_product(sums.pd, c.p, c.d);
   add_product(sums.dd, c.d, c.d);
-  add_product(sums.stake, magnitude(c.g), magnitude(c.moved));
-  const V free = unless_held<Bounded>(e.gradient, c.moved, e.gradient, e.bounds.edges);
-  sums.largest = larger<S>(sums.largest, magnitude(free));
+  add_product(sums.sum_abs_gx, magnitude(c.g), magnitude(c.moved));
+  const V free = unless_active<Bounded>(e.gradient, c.moved, e.gradient, e.bounds.inner_box);
+  sums.largest_g = larger<S>(sums.largest_g, magnitude(free));
   if (!Bounded) return;
-  const V lost = if_outward(c.moved, e.d, reach(e.x, e.bounds), e.d, V{});
+  const V clipped_dd = if_outward(c.moved, e.d, trial_box(e.x, e.bounds), e.d, V{});
   add_product(sums.dy, c.y, c.d);
-  add_product(sums.slope, c.g, e.d - lost);
+  add_product(sums.slope, c.g, e.d - clipped_dd);
   add_product(sums.first_slope, c.p, e.d);
-  add_product(sums.lost, lost, lost);
+  add_product(sums.clipped_dd, clipped_dd, clipped_dd);
   const V projected = clip(e.gradient, c.moved - e.bounds.box.high, c.moved - e.bounds.box.low);
-  add_product(sums.fall, projected != free ? free : V{}, projected);
-  const V inward = off_bounds(c.moved, e.gradient, e.bounds.box);
-  add_product(sums.loose, inward, inward);
-  add_product(sums.pull, c.g * c.d < V{} ? c.g : V{}, c.d);
-  sums.residual = larger<S>(sums.residual, magnitude(projected));
+  add_product(sums.decrease_to_bound, projected != free ? free : V{}, projected);
+  const V inward = inward_sign(c.moved, e.gradient, e.bounds.box);
+  add_product(sums.weakly_active, inward, inward);
+  add_product(sums.inward_slope, c.g * c.d < V{} ? c.g : V{}, c.d);
+  sums.largest_projected_g = larger<S>(sums.largest_projected_g, magnitude(projected));
 }
 
 template <class S, class V>
@@ -226,15 +227,16 @@ struct Mix {
 
 // Without the entries that could make a trial overflow.
 template <class V>
-XCG_INLINE V finite(V d, V furthest) {
-  return magnitude(d) < furthest ? d : V{};
+XCG_INLINE V finite(V d, V max_move) {
+  return magnitude(d) < max_move ? d : V{};
 }
 
 // The part of a new direction that can be followed from the trial.
 template <bool Bounded, class V>
-XCG_INLINE V followable(V d, V furthest, const Entry<V>& e, const Changes<V>& c) {
-  const V kept = unless_held<Bounded>(finite(d, furthest), c.moved, e.gradient, e.bounds.edges);
-  return Bounded ? if_outward(c.moved, kept, e.bounds.edges, V{}, kept) : kept;
+XCG_INLINE V followable(V d, V max_move, const Entry<V>& e, const Changes<V>& c) {
+  const V kept =
+      unless_active<Bounded>(finite(d, max_move), c.moved, e.gradient, e.bounds.inner_box);
+  return Bounded ? if_outward(c.moved, kept, e.bounds.inner_box, V{}, kept) : kept;
 }
 
 template <class V>
@@ -260,38 +262,40 @@ XCG_INLINE void learn(V& diagonal, V& weight, V s, V y, V keep_a, V keep_b, V fl
 
 // Rare events
 
-// Returns the entry of the steepest descent. `to_one` scales the largest entry of g to 1.
+// Returns the entry of the steepest descent. `inverse_largest_g` scales the largest entry of g
+// to 1.
 template <bool Bounded, class V>
-XCG_INLINE V add_steepest(Survey<V>& survey, const Entry<V>& e, V scale, V to_one, V furthest) {
-  const V g = scale * unless_held<Bounded>(e.previous, e.x, e.previous, e.bounds.edges);
-  add_product(survey.gg, g, g);
-  survey.largest_x = larger(survey.largest_x, magnitude(e.x));
-  survey.largest_gx = larger(survey.largest_gx, magnitude(g * to_one * e.x));
-  return finite(-g, furthest);
+XCG_INLINE V add_steepest(GradientSummary<V>& summary, const Entry<V>& e, V scale,
+                          V inverse_largest_g, V max_move) {
+  const V g = scale * unless_active<Bounded>(e.previous, e.x, e.previous, e.bounds.inner_box);
+  add_product(summary.gg, g, g);
+  summary.largest_x = larger(summary.largest_x, magnitude(e.x));
+  summary.largest_gx = larger(summary.largest_gx, magnitude(g * inverse_largest_g * e.x));
+  return finite(-g, max_move);
 }
 
 template <class V>
-struct Sized {
+struct ScaledEntry {
   V d, diagonal;
 };
 
 template <bool Bounded, class V>
-XCG_INLINE Sized<V> sized(const Entry<V>& e, const Sizing<V>& by, V furthest) {
-  const V p = unless_held<Bounded>(e.previous, e.x, e.previous, e.bounds.edges);
-  const V g = by.to_one * p;
-  const V steady = magnitude(e.gradient - p) < magnitude(p) ? -g : V{};
+XCG_INLINE ScaledEntry<V> scaled_by_size(const Entry<V>& e, const SizeScaling<V>& by, V max_move) {
+  const V p = unless_active<Bounded>(e.previous, e.x, e.previous, e.bounds.inner_box);
+  const V g = by.inverse_largest_g * p;
+  const V stable_entries = magnitude(e.gradient - p) < magnitude(p) ? -g : V{};
   const V by_slope = by.largest_gx / magnitude(g);
   const V own = e.x == V{} ? by_slope : smaller(magnitude(e.x), by_slope);
   const V size = between(own, by.least, by.most);
   const V downhill = g * -size / by.largest_gx;
-  const V way = Bounded ? off_bounds(e.x, e.previous, e.bounds.box) : V{};
+  const V way = Bounded ? inward_sign(e.x, e.previous, e.bounds.box) : V{};
   const V relative = size / by.unit;
-  const V d = finite(size * (by.leaves_bounds != V{} ? way : downhill), furthest);
-  return {by.keeps_steady != V{} ? steady : d, relative * relative};
+  const V d = finite(size * (by.leaves_bounds != V{} ? way : downhill), max_move);
+  return {by.keeps_stable_entries != V{} ? stable_entries : d, relative * relative};
 }
 
 template <class V>
-XCG_INLINE void add_extent(Survey<V>& survey, const Entry<V>& e) {
-  survey.largest_x = larger(survey.largest_x, magnitude(e.x));
-  survey.largest_d = larger(survey.largest_d, magnitude(e.d));
+XCG_INLINE void add_largest_entries(GradientSummary<V>& summary, const Entry<V>& e) {
+  summary.largest_x = larger(summary.largest_x, magnitude(e.x));
+  summary.largest_d = larger(summary.largest_d, magnitude(e.d));
 }

@@ -1,5 +1,6 @@
-// A GPU's memory, swept by the kernels of kernels.cu. CuPy launches them, and `cupy/gpu.py` says
-// what it lends for that. No Python code runs in a launch or a read, so Ctrl-C cannot split a pass.
+// The GPU device, whose vectors are swept by the kernels of kernels.cu. `cupy/gpu.py` supplies the
+// memory, the stream and the launches. No Python code runs in a launch or a read, so Ctrl-C cannot
+// split a pass.
 #pragma once
 
 #include <algorithm>
@@ -10,8 +11,8 @@ namespace xcg {
 
 #include "launch.hpp"
 
-constexpr int MOST_GPU_ROWS = 100;
-constexpr Index LAUNCH_BYTES = sizeof(Launch<double, MOST_GPU_ROWS>);
+constexpr int MAX_GPU_ROWS = 100;
+constexpr Index LAUNCH_BYTES = sizeof(Launch<double, MAX_GPU_ROWS>);
 static_assert(LAUNCH_BYTES <= 4096, "CUDA allows a kernel no more bytes of arguments");
 
 template <class T>
@@ -23,11 +24,11 @@ class Gpu final : public Device {
         address_(context.attr("address")),
         measure_(kernels["measure"]),
         join_(kernels["join"]),
-        turn_(kernels["turn"]),
-        aim_(kernels["aim"]),
-        survey_(kernels["survey"]),
-        use_sizes_(kernels["use_sizes"]),
-        most_rows_(nb::cast<Index>(kernels["most_rows"])) {
+        turn_(kernels["update_vectors"]),
+        aim_(kernels["set_step"]),
+        survey_(kernels["summary"]),
+        use_sizes_(kernels["scale_by_sizes"]),
+        most_rows_(nb::cast<Index>(kernels["max_rows"])) {
     const auto multiprocessors = nb::cast<Index>(context.attr("multiprocessors"));
     const Index needed = (size + THREADS - 1) / THREADS;
     // A thread adds its entries in T, so in float32 it must not have too many.
@@ -72,7 +73,7 @@ class Gpu final : public Device {
   Vector bound(nb::handle array, bool /*is_number*/) override { return borrowed(array, type); }
   void receive(nb::handle value) override { value_ = nb::borrow(value); }
 
-  std::pair<double, Measured> measure(const Arrays& a, const Measuring& job) override {
+  std::pair<double, Measured> measure(const Arrays& a, const MeasureSweep& job) override {
     Argument& k = prepared(a);
     k.weights.step = static_cast<T>(job.step);
     k.weights.scale = static_cast<T>(job.scale);
@@ -97,7 +98,7 @@ class Gpu final : public Device {
     return {is_on_host ? as_double(value_) : totals[count], measured_at(totals, rows)};
   }
 
-  void turn(const Arrays& a, const Turning& job) override {
+  void update_vectors(const Arrays& a, const UpdateSweep& job) override {
     Argument& k = prepared(a);
     narrow(job.weights, k.weights);
     for (Index row = 0; row < a.pair_count; row++) {
@@ -112,33 +113,33 @@ class Gpu final : public Device {
     run(turn_, blocks_);
   }
 
-  void aim(const Arrays& a, double step, void* trial) override {
+  void set_step(const Arrays& a, double step, void* trial) override {
     Argument& k = prepared(a);
     k.weights.step = static_cast<T>(step);
     k.trial = static_cast<T*>(trial);
     run(aim_, blocks_);
   }
 
-  Surveyed steepest(const Arrays& a, double scale, double largest) override {
+  Surveyed steepest(const Arrays& a, double scale, double largest_g) override {
     Argument& k = prepared(a);
     k.weights.scale = static_cast<T>(scale);
-    k.to_one = static_cast<T>(1 / (scale * largest));
+    k.inverse_largest_g = static_cast<T>(1 / (scale * largest_g));
     k.trial = k.d;
     return surveyed();
   }
 
-  void use_sizes(const Arrays& a, const Sizing<double>& sizing) override {
-    narrow(sizing, prepared(a).sizing);
+  void scale_by_sizes(const Arrays& a, const SizeScaling<double>& size_scaling) override {
+    narrow(size_scaling, prepared(a).size_scaling);
     run(use_sizes_, blocks_);
   }
 
-  Surveyed extent(const Arrays& a) override {
+  Surveyed largest_entries(const Arrays& a) override {
     prepared(a).trial = nullptr;
     return surveyed();
   }
 
  private:
-  using Argument = Launch<T, MOST_GPU_ROWS>;
+  using Argument = Launch<T, MAX_GPU_ROWS>;
   static constexpr Index LONGEST_FLOAT_SUM = 256;
 
   template <class To>
@@ -164,9 +165,9 @@ class Gpu final : public Device {
     k.upper = static_cast<const T*>(a.upper.data);
     k.lower_stride = !a.lower.is_number;
     k.upper_stride = !a.upper.is_number;
-    k.inset = static_cast<T>(a.inset);
+    k.bound_margin = static_cast<T>(a.bound_margin);
     k.diagonal = a.diagonal;
-    k.curvature = a.curvature;
+    k.diagonal_weight = a.diagonal_weight;
     k.value = nullptr;
     k.row_count = static_cast<int>(a.pair_count);
     for (Index row = 0; row < a.pair_count; row++) {

@@ -45,14 +45,14 @@ class Block {
         d_(at(a.d, begin)),
         lower_(masked(a.lower.data, a.lower.is_number ? 0 : begin, spare[2])),
         upper_(masked(a.upper.data, a.upper.is_number ? 0 : begin, spare[3])),
-        inset_{filled<T>(a.inset), filled<T>(4 * std::numeric_limits<T>::epsilon()),
-               filled<T>(KEPT_DISTANCE), filled<T>(FURTHEST<T>), a.inset > 0} {}
+        bound_margin_{filled<T>(a.bound_margin), filled<T>(4 * std::numeric_limits<T>::epsilon()),
+                      filled<T>(KEPT_DISTANCE), filled<T>(FURTHEST<T>), a.bound_margin > 0} {}
 
   template <bool Bounded>
   [[nodiscard]] XCG_INLINE Entry<V> entry(Index i) const {
     const Range<V> box = Bounded ? Range<V>{load<V>(lower_ + i), load<V>(upper_ + i)} : Range<V>{};
     return {load<V>(gradient_ + i), load<V>(previous_ + i), load<V>(x_ + i), load<V>(d_ + i),
-            Bounded ? inset_.of(box) : Bounds<V>{}};
+            Bounded ? bound_margin_.of(box) : Bounds<V>{}};
   }
 
   const Index count;
@@ -71,7 +71,7 @@ class Block {
   }
 
   const T *gradient_, *previous_, *x_, *d_, *lower_, *upper_;
-  Inset<V> inset_;
+  BoundMargin<V> bound_margin_;
 };
 
 // `where` is a vector of T, from the block's first entry on.
@@ -98,11 +98,11 @@ XCG_INLINE void add_lanes(xcg::RowSums<double>& to, const RowSums<V>& sums) {
 }
 
 template <class V>
-XCG_INLINE void add_lanes(Surveyed& to, const Survey<V>& survey) {
-  to.gg += total(survey.gg);
-  raise_to(to.largest_x, survey.largest_x);
-  raise_to(to.largest_gx, survey.largest_gx);
-  raise_to(to.largest_d, survey.largest_d);
+XCG_INLINE void add_lanes(Surveyed& to, const GradientSummary<V>& summary) {
+  to.gg += total(summary.gg);
+  raise_to(to.largest_x, summary.largest_x);
+  raise_to(to.largest_gx, summary.largest_gx);
+  raise_to(to.largest_d, summary.largest_d);
 }
 
 template <bool Bounded, bool Diagonal, class V>
@@ -113,17 +113,17 @@ XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
   to.gd += total(sums.gd);
   to.pd += total(sums.pd);
   to.dd += total(sums.dd);
-  to.stake += total(sums.stake);
-  raise_to(to.largest, sums.largest);
+  to.sum_abs_gx += total(sums.sum_abs_gx);
+  raise_to(to.largest_g, sums.largest_g);
   if (Bounded) {
     to.dy += total(sums.dy);
     to.slope += total(sums.slope);
     to.first_slope += total(sums.first_slope);
-    to.lost += total(sums.lost);
-    to.fall += total(sums.fall);
-    to.loose += total(sums.loose);
-    to.pull += total(sums.pull);
-    raise_to(to.residual, sums.residual);
+    to.clipped_dd += total(sums.clipped_dd);
+    to.decrease_to_bound += total(sums.decrease_to_bound);
+    to.weakly_active += total(sums.weakly_active);
+    to.inward_slope += total(sums.inward_slope);
+    raise_to(to.largest_projected_g, sums.largest_projected_g);
   }
   if (Diagonal) {
     to.diagonal_yy += total(sums.diagonal_yy);
@@ -133,8 +133,8 @@ XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
   }
 }
 
-// The sweeps for unknowns of type T. D and b are of type Scale, if there is a diagonal, and the
-// pairs are of type Stored.
+// The sweeps for unknowns of type T. The diagonal and its weights are of type Scale, and the pairs
+// are of type Stored.
 template <class T, class Scale, class Stored, bool Bounded, bool Diagonal>
 struct Sweep {
   using V = Lanes<T>;
@@ -150,12 +150,13 @@ struct Sweep {
     T g[BLOCK], y[BLOCK], d[BLOCK], metric[BLOCK], weighted[BLOCK];
   };
 
-  static void measure(const Arrays& a, const Measuring& m, Index begin, Index end, Measured out) {
+  static void measure(const Arrays& a, const MeasureSweep& m, Index begin, Index end,
+                      Measured out) {
     alignas(64) Spare<T> spare;
     Scratch scratch;
     const V step = filled<T>(m.step);
     const V scale = filled<T>(m.scale);
-    // The rows of long vectors come from memory, so they are sent for while other work goes on.
+    // The rows of long vectors are not in the cache, so they are prefetched.
     const Index fetched = a.size < 32 * BLOCK ? 0 : a.pair_count < 4 ? a.pair_count : 4;
     const bool keeps = a.pair_count > 0 || m.g != nullptr;
     const bool weighs = Diagonal && m.use_diagonal && a.diagonal != nullptr;
@@ -245,9 +246,10 @@ struct Sweep {
     return load<Record>(lanes);
   }
 
-  static void turn(const Arrays& given, const Turning& turning, Index begin, Index end) {
+  static void update_vectors(const Arrays& given, const UpdateSweep& turning, Index begin,
+                             Index end) {
     const Arrays a = given;  // copies, which no store below could be taken to change
-    const Turning t = turning;
+    const UpdateSweep t = turning;
     alignas(64) Spare<T> spare;
     const auto w = in_lanes<Weights<V>>(t.weights);
     const bool weighs = Diagonal && t.weights.use_diagonal != 0;
@@ -277,16 +279,17 @@ struct Sweep {
         V metric = filled<T>(1);
         if (Diagonal) {
           auto diagonal = load<Scales>(from<Scale>(a.diagonal, at));
-          auto curvature = load<Scales>(from<Scale>(a.curvature, at));
+          auto diagonal_weight = load<Scales>(from<Scale>(a.diagonal_weight, at));
           if (weighs) metric = converted<V>(diagonal);
-          learn(diagonal, curvature, converted<Scales>(w.by_d * c.d),
+          learn(diagonal, diagonal_weight, converted<Scales>(w.by_d * c.d),
                 converted<Scales>(w.by_y * c.y), keep_a, keep_b, floor, limits);
           store(from<Scale>(a.diagonal, at), diagonal);
-          store(from<Scale>(a.curvature, at), curvature);
+          store(from<Scale>(a.diagonal_weight, at), diagonal_weight);
         }
-        const V whole =
-            t.whole ? converted<V>(load<Lanes<double, T>>(t.whole + at)) : mix.total(metric);
-        const V d = followable<Bounded>(whole, filled<T>(FURTHEST<T>), e, c);
+        const V dense_direction = t.dense_direction
+                                      ? converted<V>(load<Lanes<double, T>>(t.dense_direction + at))
+                                      : mix.total(metric);
+        const V d = followable<Bounded>(dense_direction, filled<T>(FURTHEST<T>), e, c);
         store(from<T>(a.x, at), c.moved);
         store(from<T>(a.d, at), d);
         store(from<T>(t.trial, at), point<Bounded>(c.moved, w.next_step, d, e.bounds));
@@ -306,38 +309,41 @@ struct Sweep {
     }
   }
 
-  static void aim(const Arrays& a, double step, void* trial, Index begin, Index end) {
+  static void set_step(const Arrays& a, double step, void* trial, Index begin, Index end) {
     for_entries(a, begin, end, [trial, by = filled<T>(step)](Index at, const Entry<V>& e) {
       store(from<T>(trial, at), point<Bounded>(e.x, by, e.d, e.bounds));
     });
   }
 
-  static void steepest(const Arrays& a, double scale, double largest, Index begin, Index end,
+  static void steepest(const Arrays& a, double scale, double largest_g, Index begin, Index end,
                        Surveyed& out) {
-    Survey<V> survey;
+    GradientSummary<V> summary;
     const V by = filled<T>(scale);
-    const V to_one = filled<T>(1 / (scale * largest));
+    const V inverse_largest_g = filled<T>(1 / (scale * largest_g));
     for_entries(a, begin, end, [&, d = a.d](Index at, const Entry<V>& e) {
-      store(from<T>(d, at), add_steepest<Bounded>(survey, e, by, to_one, filled<T>(FURTHEST<T>)));
+      store(from<T>(d, at),
+            add_steepest<Bounded>(summary, e, by, inverse_largest_g, filled<T>(FURTHEST<T>)));
     });
-    add_lanes(out, survey);
+    add_lanes(out, summary);
   }
 
-  static void use_sizes(const Arrays& a, const xcg::Sizing<double>& given, Index begin, Index end) {
-    const auto sizing = in_lanes<Sizing<V>>(given);
+  static void scale_by_sizes(const Arrays& a, const xcg::SizeScaling<double>& given, Index begin,
+                             Index end) {
+    const auto size_scaling = in_lanes<SizeScaling<V>>(given);
     for_entries(a, begin, end, [&](Index at, const Entry<V>& e) {
-      const Sized<V> found = sized<Bounded>(e, sizing, filled<T>(FURTHEST<T>));
+      const ScaledEntry<V> found = scaled_by_size<Bounded>(e, size_scaling, filled<T>(FURTHEST<T>));
       store(from<T>(a.d, at), found.d);
       if (!Diagonal || given.unit == 0) return;
       store(from<Scale>(a.diagonal, at), converted<Scales>(found.diagonal));
-      store(from<Scale>(a.curvature, at), filled<Scale, T>(1));
+      store(from<Scale>(a.diagonal_weight, at), filled<Scale, T>(1));
     });
   }
 
-  static void extent(const Arrays& a, Index begin, Index end, Surveyed& out) {
-    Survey<V> survey;
-    for_entries(a, begin, end, [&](Index /*at*/, const Entry<V>& e) { add_extent(survey, e); });
-    add_lanes(out, survey);
+  static void largest_entries(const Arrays& a, Index begin, Index end, Surveyed& out) {
+    GradientSummary<V> summary;
+    for_entries(a, begin, end,
+                [&](Index /*at*/, const Entry<V>& e) { add_largest_entries(summary, e); });
+    add_lanes(out, summary);
   }
 };
 
@@ -353,7 +359,7 @@ void with_sweep(const Arrays& a, Use use) {
   };
   if constexpr (MindsStorage) {
     const std::true_type has_diagonal;
-    if (a.has_diagonal && a.is_narrow) {
+    if (a.has_diagonal && a.float32_diagonal) {
       return a.are_pairs_narrow ? with(0.F, 0.F, has_diagonal) : with(0.F, T{}, has_diagonal);
     }
     if (a.has_diagonal)
@@ -390,24 +396,25 @@ void replay(const Replay& job, double* registers, Index first_block, Index end_b
 
 template <class T>
 constexpr Kernels KERNELS{
-    [](const Arrays& a, const Measuring& m, Index begin, Index end, Measured out) {
+    [](const Arrays& a, const MeasureSweep& m, Index begin, Index end, Measured out) {
       with_sweep<T, true>(a, [&](auto sweep) { sweep.measure(a, m, begin, end, out); });
     },
-    [](const Arrays& a, const Turning& t, Index begin, Index end) {
-      with_sweep<T, true>(a, [&](auto sweep) { sweep.turn(a, t, begin, end); });
+    [](const Arrays& a, const UpdateSweep& t, Index begin, Index end) {
+      with_sweep<T, true>(a, [&](auto sweep) { sweep.update_vectors(a, t, begin, end); });
     },
     [](const Arrays& a, double step, void* trial, Index begin, Index end) {
-      with_sweep<T, false>(a, [&](auto sweep) { sweep.aim(a, step, trial, begin, end); });
+      with_sweep<T, false>(a, [&](auto sweep) { sweep.set_step(a, step, trial, begin, end); });
     },
-    [](const Arrays& a, double scale, double largest, Index begin, Index end, Surveyed& out) {
-      with_sweep<T, false>(a,
-                           [&](auto sweep) { sweep.steepest(a, scale, largest, begin, end, out); });
+    [](const Arrays& a, double scale, double largest_g, Index begin, Index end, Surveyed& out) {
+      with_sweep<T, false>(
+          a, [&](auto sweep) { sweep.steepest(a, scale, largest_g, begin, end, out); });
     },
-    [](const Arrays& a, const xcg::Sizing<double>& sizing, Index begin, Index end) {
-      with_sweep<T, true>(a, [&](auto sweep) { sweep.use_sizes(a, sizing, begin, end); });
+    [](const Arrays& a, const xcg::SizeScaling<double>& size_scaling, Index begin, Index end) {
+      with_sweep<T, true>(a,
+                          [&](auto sweep) { sweep.scale_by_sizes(a, size_scaling, begin, end); });
     },
     [](const Arrays& a, Index begin, Index end, Surveyed& out) {
-      with_sweep<T, false>(a, [&](auto sweep) { sweep.extent(a, begin, end, out); });
+      with_sweep<T, false>(a, [&](auto sweep) { sweep.largest_entries(a, begin, end, out); });
     },
     run_dense,
     replay,

@@ -13,7 +13,7 @@ namespace xcg {
 
 using Index = std::size_t;
 
-constexpr Index BLOCK = 512;   // entries whose temporaries stay in the first cache
+constexpr Index BLOCK = 512;   // entries whose temporaries stay in the L1 cache
 constexpr Index PADDING = 16;  // the core's own vectors are a multiple of this long
 
 // Only entry.hpp's records are used from here: kernels.cpp includes it again for each width.
@@ -44,15 +44,15 @@ struct Arrays {
   const void *gradient = nullptr, *previous = nullptr;  // these and the bounds have no padding
   void *x = nullptr, *d = nullptr;
   Side lower, upper;
-  double inset = 0;
-  bool has_diagonal = false, is_narrow = false;  // narrow: D and b are floats
-  void *diagonal = nullptr, *curvature = nullptr;
+  double bound_margin = 0;
+  bool has_diagonal = false, float32_diagonal = false;
+  void *diagonal = nullptr, *diagonal_weight = nullptr;
   const Pair* pairs = nullptr;  // oldest first
   Index pair_count = 0;
   bool are_pairs_narrow = false;
 };
 
-struct Measuring {
+struct MeasureSweep {
   double step = 0, scale = 1;
   bool use_diagonal = false;
   Index known_rows = 0;  // the products among this many rows of Y are not wanted
@@ -66,17 +66,17 @@ struct Measured {
   double* gram;
 };
 
-struct Turning {
+struct UpdateSweep {
   Weights<double> weights{};
   const double *by_s = nullptr, *by_y = nullptr;  // for each pair
-  const double* whole = nullptr;                  // the direction, if the matrices gave it
+  const double* dense_direction = nullptr;        // the direction, if the matrices gave it
   Pair new_pair;                                  // may be one of the stored ones
   void* gradient_copy = nullptr;                  // may be `previous`
   void* trial = nullptr;
-  bool is_diagonal_new = false;  // D and b have not been set, and count as ones
+  bool is_diagonal_new = false;  // D and its weights are unset, and count as ones
 };
 
-using Surveyed = Survey<double>;
+using Surveyed = GradientSummary<double>;
 
 // As in recorded_matrices.py.
 enum Slot : std::uint8_t { G, Y, D, DIAGONAL, LAST_S, LAST_Y, DIRECTION, SLOTS = 24 };
@@ -90,12 +90,13 @@ struct Dense {
 
 // For one dtype and vector width. Each sweep covers the entries from `begin` to `end`.
 struct Kernels {
-  void (*measure)(const Arrays&, const Measuring&, Index begin, Index end, Measured);
-  void (*turn)(const Arrays&, const Turning&, Index begin, Index end);
-  void (*aim)(const Arrays&, double step, void* trial, Index begin, Index end);
-  void (*steepest)(const Arrays&, double scale, double largest, Index begin, Index end, Surveyed&);
-  void (*use_sizes)(const Arrays&, const Sizing<double>&, Index begin, Index end);
-  void (*extent)(const Arrays&, Index begin, Index end, Surveyed&);
+  void (*measure)(const Arrays&, const MeasureSweep&, Index begin, Index end, Measured);
+  void (*update_vectors)(const Arrays&, const UpdateSweep&, Index begin, Index end);
+  void (*set_step)(const Arrays&, double step, void* trial, Index begin, Index end);
+  void (*steepest)(const Arrays&, double scale, double largest_g, Index begin, Index end,
+                   Surveyed&);
+  void (*scale_by_sizes)(const Arrays&, const SizeScaling<double>&, Index begin, Index end);
+  void (*largest_entries)(const Arrays&, Index begin, Index end, Surveyed&);
   double* (*run_dense)(const Dense&, const double* code, Index length, double* dots);
   void (*replay)(const Replay&, double* registers, Index first_block, Index end_block);
 };

@@ -10,11 +10,11 @@ template <class T, int MostRows>
 struct Launch {
   const T *gradient, *previous, *lower, *upper;
   T *x, *d, *trial, *gradient_copy;
-  void *new_s, *new_y, *diagonal, *curvature;
+  void *new_s, *new_y, *diagonal, *diagonal_weight;
   long long size, lower_stride, upper_stride;
   Weights<T> weights;
-  Sizing<T> sizing;
-  T inset, to_one;
+  SizeScaling<T> size_scaling;
+  T bound_margin, inverse_largest_g;
   int is_diagonal_new;
 
   // Each block of threads sums one slice of the entries, for one task. `join` adds the slices up.

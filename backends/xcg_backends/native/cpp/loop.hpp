@@ -25,7 +25,7 @@ class Objective {
     nb::object answer = at_trial(fun_, sweeps);
     if (!jac_.is_none()) answer = nb::make_tuple(answer, at_trial(jac_, sweeps));
     if (!sweeps.is_on_cpu() || !is_ready(answer, sweeps.type())) answer = call(check_, answer);
-    const Claim claim(sweeps.is_busy);
+    const BusyGuard guard(sweeps.is_busy);
     sweeps.receive(nb::object(answer[0]), nb::object(answer[1]));
   }
 
@@ -34,7 +34,7 @@ class Objective {
   nb::object at_trial(nb::handle function, Sweeps& sweeps) {
     nb::object x;
     {
-      const Claim claim(sweeps.is_busy);
+      const BusyGuard guard(sweeps.is_busy);
       x = sweeps.trial_point(shape_);
     }
     arguments_[1] = x.ptr();
@@ -57,8 +57,8 @@ class Objective {
   std::vector<PyObject*> arguments_;  // a slot for the callee's use, x, and args
 };
 
-// Stage 0 follows an evaluation and stage 1 needs none. Any beyond `last_stage` is left to Python,
-// and so is all that is due once `clock()` has reached a finite deadline. One stage is always run.
+// Stage 0 is a pass, and stage 1 a restart. It returns to Python for any stage beyond `last_stage`,
+// and once `clock()` reaches a finite deadline. It always runs at least one stage.
 template <class Evaluate>
 void run(Machine& machine, const Callees& callees, int last_stage, nb::handle clock,
          double deadline, const Evaluate& evaluate) {
@@ -86,13 +86,13 @@ inline std::vector<Index> pass_each(const nb::list& members, const nb::list& val
     const nb::tuple functions(member[2]);
     const nb::int_ row(k);
     {
-      const Claim claim(sweeps.is_busy);
+      const BusyGuard guard(sweeps.is_busy);
       sweeps.receive(nb::object(values[k]), nb::object(gradients[row]));
     }
     machine.replay(0, {&sweeps, functions});
     if (machine.stage() == 1) machine.replay(1, {&sweeps, functions});
     if (machine.stage() == 0) {
-      const Claim claim(sweeps.is_busy);
+      const BusyGuard guard(sweeps.is_busy);
       trials[row] = sweeps.trial_point({static_cast<npy_intp>(sweeps.size())});
     } else {
       others.push_back(k);

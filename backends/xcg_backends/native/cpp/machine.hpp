@@ -1,4 +1,4 @@
-// The tapes of one shape of solve, and the numbers that one solve carries from stage to stage.
+// The tapes of one configuration of the loop, and the numbers that a solve carries between stages.
 #pragma once
 
 #include <memory>
@@ -10,7 +10,7 @@ namespace xcg {
 
 using Registers = std::vector<Word>;
 
-// Where one replay works. A program lends it, so a machine holds nothing but its own numbers.
+// The scratch memory of one replay. The program owns it, so a machine holds only its own numbers.
 struct Workspace {
   std::vector<double> registers;
   Arguments arguments;
@@ -19,11 +19,11 @@ struct Workspace {
 
 class Program {
  public:
-  using SiteWires = std::vector<std::pair<std::string, Registers>>;  // in order, for Python
-  using GivenSite = std::tuple<std::string, SiteWires, SiteWires>;
+  using SiteRegisters = std::vector<std::pair<std::string, Registers>>;  // in order, for Python
+  using GivenSite = std::tuple<std::string, SiteRegisters, SiteRegisters>;
   using GivenRoutine = std::tuple<std::vector<Word>, Registers, Registers>;
 
-  struct Site {
+  struct CallSite {
     Registers inputs, outputs;
   };
 
@@ -45,13 +45,13 @@ class Program {
     for (const auto& [code, in, out] : given_routines) {
       routines.push_back({Tape(code, registers.size(), sites.size()), checked(in), checked(out)});
     }
-    give_back(lend());
+    give_back(wrap());
   }
 
   Program(const Program&) = delete;
   Program& operator=(const Program&) = delete;
 
-  std::unique_ptr<Workspace> lend() {
+  std::unique_ptr<Workspace> wrap() {
     std::unique_ptr<Workspace> workspace;
     if (!idle_.empty()) {
       workspace = std::move(idle_.back());
@@ -72,7 +72,7 @@ class Program {
   std::vector<double> registers;  // as they start
   Index carried;
   Word stage;
-  std::vector<Site> sites;
+  std::vector<CallSite> sites;
   std::vector<Routine> routines;
 
  private:
@@ -83,9 +83,10 @@ class Program {
     return given;
   }
 
-  [[nodiscard]] Registers joined(const SiteWires& wires) const {
+  [[nodiscard]] Registers joined(const SiteRegisters& register_map) const {
     Registers all;
-    for (const auto& wire : wires) all.insert(all.end(), wire.second.begin(), wire.second.end());
+    for (const auto& wire : register_map)
+      all.insert(all.end(), wire.second.begin(), wire.second.end());
     return checked(all);
   }
 
@@ -93,8 +94,8 @@ class Program {
   std::vector<std::unique_ptr<Workspace>> idle_;
 };
 
-// Who answers a tape's calls: for each site a Python function of its numbers, or None for the
-// native sweeps. A machine does not hold them, since the collector could not see a cycle there.
+// What serves a tape's calls: for each call site a Python function, or None for the native sweeps.
+// A machine does not hold them, since the garbage collector could not see a cycle through it.
 struct Callees {
   Sweeps* sweeps;
   const nb::tuple& functions;
@@ -106,14 +107,14 @@ class Machine {
       : carried(program->registers.data(), program->registers.data() + program->carried),
         program_(std::move(program)) {}
 
-  // The new numbers take the place of the old at the very end, so a replay counts or it does not.
-  // `arguments` and `answer` are for a routine that takes or gives any.
+  // The new numbers replace the old at the very end, so a replay is atomic. `arguments` and
+  // `answer` are for a routine that takes or returns any.
   void replay(Index routine, const Callees& callees, nb::handle arguments = {},
               nb::tuple* answer = nullptr) {
     if (callees.functions.size() != program_->sites.size())
       throw nb::value_error("a site has no callee");
     const Program::Routine& called = program_->routines.at(routine);
-    std::unique_ptr<Workspace> workspace = program_->lend();
+    std::unique_ptr<Workspace> workspace = program_->wrap();
     double* r = workspace->registers.data();
     std::copy(carried.begin(), carried.end(), r);
     if (arguments) assign(r, called.inputs, arguments);
@@ -122,7 +123,7 @@ class Machine {
       if (!function.is_none()) return call_python(r, program_->sites[k], function);
       const std::optional<NativeCall>& native = workspace->calls[k];
       if (!native || callees.sweeps == nullptr) throw nb::value_error("a site has no callee");
-      const Claim claim(callees.sweeps->is_busy);
+      const BusyGuard guard(callees.sweeps->is_busy);
       native->inputs.read(r);
       native->run(*callees.sweeps, workspace->arguments);
       native->outputs.write(r);
@@ -163,7 +164,7 @@ class Machine {
     }
   }
 
-  static void call_python(double* r, const Program::Site& site, nb::handle function) {
+  static void call_python(double* r, const Program::CallSite& site, nb::handle function) {
     const nb::tuple arguments = numbers_in(r, site.inputs, numpy_scalar);
     const auto call_it = [&] { return PyObject_CallObject(function.ptr(), arguments.ptr()); };
     assign(r, site.outputs, checked(with_python(call_it)));

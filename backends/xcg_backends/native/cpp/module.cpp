@@ -17,9 +17,9 @@ namespace {
 using nanobind::literals::operator""_a;
 
 template <class Answer, class... Given>
-auto claimed(Answer (Sweeps::*method)(Given...)) {
+auto guarded(Answer (Sweeps::*method)(Given...)) {
   return [method](Sweeps& sweeps, Given... given) {
-    const Claim claim(sweeps.is_busy);
+    const BusyGuard guard(sweeps.is_busy);
     return (sweeps.*method)(given...);
   };
 }
@@ -39,29 +39,33 @@ Sweeps on_gpu(nb::handle x0, nb::handle lower, nb::handle upper, nb::handle cont
 
 void bind_sweeps(const nb::module_& module) {
   nb::class_<Sweeps>(module, "Sweeps")
-      .def_static("on_cpu", on_cpu, "x0"_a, "lower"_a.none(), "upper"_a.none(), "threads"_a, "width"_a)
-      .def_static("on_gpu", on_gpu, "x0"_a, "lower"_a.none(), "upper"_a.none(), "gpu"_a, "kernels"_a)
+      .def_static("on_cpu", on_cpu, "x0"_a, "lower"_a.none(), "upper"_a.none(), "threads"_a,
+                  "width"_a)
+      .def_static("on_gpu", on_gpu, "x0"_a, "lower"_a.none(), "upper"_a.none(), "gpu"_a,
+                  "kernels"_a)
       .def("__copy__", [](const Sweeps& sweeps) { return sweeps; })
-      .def("store", claimed(&Sweeps::store), "pairs"_a, "diagonal"_a, "float32_diagonal"_a, "matrices"_a, "float32_pairs"_a)
+      .def("store", guarded(&Sweeps::store), "pairs"_a, "diagonal"_a, "float32_diagonal"_a,
+           "matrices"_a, "float32_pairs"_a)
       .def("trial_point",
            [](Sweeps& sweeps) {
-             const Claim claim(sweeps.is_busy);
+             const BusyGuard guard(sweeps.is_busy);
              return sweeps.trial_point({static_cast<npy_intp>(sweeps.size())});
            })
-      .def("receive", claimed(&Sweeps::receive))
-      .def("point", claimed(&Sweeps::point))
-      .def("trial_and_gradient", claimed(&Sweeps::trial_and_gradient))
-      .def("vectors", claimed(&Sweeps::vectors))
-      .def("restore", claimed(&Sweeps::restore))
-      .def("make_matrices", claimed(&Sweeps::make_matrices))
-      .def("release", claimed(&Sweeps::release))
-      .def("release_memory", claimed(&Sweeps::release_memory));
+      .def("receive", guarded(&Sweeps::receive))
+      .def("point", guarded(&Sweeps::point))
+      .def("trial_and_gradient", guarded(&Sweeps::trial_and_gradient))
+      .def("vectors", guarded(&Sweeps::vectors))
+      .def("restore", guarded(&Sweeps::restore))
+      .def("make_matrices", guarded(&Sweeps::make_matrices))
+      .def("release", guarded(&Sweeps::release))
+      .def("release_memory", guarded(&Sweeps::release_memory));
 }
 
 void bind_machine(const nb::module_& module) {
   nb::class_<Program>(module, "Program")
       .def(nb::init<std::vector<double>, const std::vector<Program::GivenRoutine>&,
-                    std::vector<Program::GivenSite>, Index, Word>(), "registers"_a, "routines"_a, "call_sites"_a, "carried"_a, "stage"_a);
+                    std::vector<Program::GivenSite>, Index, Word>(),
+           "registers"_a, "routines"_a, "call_sites"_a, "carried"_a, "stage"_a);
 
   nb::class_<Machine>(module, "Machine")
       .def(nb::init<std::shared_ptr<Program>>())
@@ -100,7 +104,8 @@ void bind_machine(const nb::module_& module) {
             run(machine, {&sweeps, functions}, last_stage, clock, deadline,
                 [&] { objective.evaluate(sweeps); });
           },
-          "sweeps"_a, "callees"_a, "last_stage"_a, "clock"_a, "deadline"_a, "fun"_a, "jac"_a.none(), "args"_a, "check"_a, "shape"_a);
+          "sweeps"_a, "callees"_a, "last_stage"_a, "clock"_a, "deadline"_a, "fun"_a, "jac"_a.none(),
+          "args"_a, "check"_a, "shape"_a);
 }
 
 }  // namespace

@@ -66,19 +66,20 @@ void without_gil(bool is_long, const Work& work) {
   with_python(restore);
 }
 
-// Sweeps let go of the GIL and tapes call Python, so a second caller could come at any time.
-class Claim {
+// Refuses a second caller. One could come at any time, since sweeps release the GIL and tapes call
+// Python.
+class BusyGuard {
  public:
-  explicit Claim(bool& is_busy) : is_busy_(is_busy) {
+  explicit BusyGuard(bool& is_busy) : is_busy_(is_busy) {
     if (is_busy)
       throw std::runtime_error("the solver is in the middle of a step; use it from one thread");
     is_busy = true;
   }
-  Claim(const Claim&) = delete;
-  Claim(Claim&&) = delete;
-  Claim& operator=(const Claim&) = delete;
-  Claim& operator=(Claim&&) = delete;
-  ~Claim() { is_busy_ = false; }
+  BusyGuard(const BusyGuard&) = delete;
+  BusyGuard(BusyGuard&&) = delete;
+  BusyGuard& operator=(const BusyGuard&) = delete;
+  BusyGuard& operator=(BusyGuard&&) = delete;
+  ~BusyGuard() { is_busy_ = false; }
 
  private:
   bool& is_busy_;

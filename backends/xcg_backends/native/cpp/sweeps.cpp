@@ -6,7 +6,7 @@
 namespace xcg {
 namespace {
 
-constexpr Index MOST_STORED = 4096;                     // pairs
+constexpr Index MAX_STORED = 4096;                      // pairs
 constexpr Index RELEASES_GIL_FROM = 200'000;            // entries of a matrix
 constexpr Index HOLDS_GRADIENT_UP_TO = Index{1} << 25;  // bytes; malloc maps larger arrays anyway
 constexpr Index HEAP_SPAN = Index{1} << 30;  // bytes; what lies further off is in another mapping
@@ -29,15 +29,16 @@ Vector Sweeps::side(nb::handle bound, Side& described) const {
   return vector;
 }
 
-void Sweeps::store(Index pairs, bool diagonal, bool is_narrow, Index matrices, bool narrow_pairs) {
-  if (pairs > MOST_STORED || (matrices > 0 && device_->kernels() == nullptr))
+void Sweeps::store(Index pairs, bool diagonal, bool float32_diagonal, Index matrices,
+                   bool float32_pairs) {
+  if (pairs > MAX_STORED || (matrices > 0 && device_->kernels() == nullptr))
     throw nb::value_error("the storage is too large");
   drop_rows(rows_.size());
   spare_rows_.clear();
   most_rows_ = pairs;
-  row_type_ = narrow_pairs ? NPY_FLOAT : type();
+  row_type_ = float32_pairs ? NPY_FLOAT : type();
   gram_.assign(triangle(pairs), 0);
-  if (!diagonal_) diagonal_type_ = is_narrow ? NPY_FLOAT : type();
+  if (!diagonal_) diagonal_type_ = float32_diagonal ? NPY_FLOAT : type();
   has_diagonal_ = diagonal;
   matrices_ = matrices > 0 ? Matrices(size(), matrices) : Matrices();
 }
@@ -50,11 +51,11 @@ Arrays Sweeps::arrays() const {
           d_.data(),
           lower_side_,
           upper_side_,
-          inset_,
+          bound_margin_,
           has_diagonal_,
           diagonal_type_ == NPY_FLOAT,
           diagonal_.data(),
-          curvature_.data(),
+          diagonal_weight_.data(),
           pairs_.data(),
           pairs_.size(),
           row_type_ == NPY_FLOAT};
@@ -69,7 +70,7 @@ void Sweeps::require_gradient() const {
 void Sweeps::write_point(double step, const Vector& into) {
   Arrays a = arrays();
   a.gradient = a.previous = nullptr;
-  device_->aim(a, step, into.data());
+  device_->set_step(a, step, into.data());
 }
 
 Vector Sweeps::point_at(double step) {
@@ -79,11 +80,11 @@ Vector Sweeps::point_at(double step) {
 }
 
 nb::object Sweeps::trial_point(const Shape& shape) {
-  if (!is_aimed_) {
+  if (!has_trial_) {
     if (!trial_.is_writable()) trial_ = device_->empty(type());
     write_point(step_, trial_);
   }
-  is_aimed_ = false;
+  has_trial_ = false;
   // On a GPU, no count of references shows whether the user has kept a view of it.
   return trial_.is_on_gpu() ? std::exchange(trial_, {}).view() : trial_.view(shape);
 }
@@ -115,11 +116,11 @@ nb::dict Sweeps::vectors() {
   all["gradient"] = iterate[1];
   all["d"] = (d_ ? d_ : device_->zeros()).view();
   all["step"] = step_;
-  all["inset"] = inset_;
+  all["bound_margin"] = bound_margin_;
   all["best_x"] = best_.x.view();
   all["best_gradient"] = best_.gradient.view();
   all["diagonal"] = diagonal_.view();
-  all["curvature"] = curvature_.view();
+  all["diagonal_weight"] = diagonal_weight_.view();
   nb::list s_rows;
   nb::list y_rows;
   for (const Rows& rows : rows_) {
@@ -151,9 +152,9 @@ void Sweeps::restore(const nb::dict& vectors) {
   Vector best_x = own(vectors["best_x"], type());
   Vector best_gradient = own(vectors["best_gradient"], type());
   Vector diagonal = scales("diagonal");
-  Vector curvature = scales("curvature");
+  Vector diagonal_weight = scales("diagonal_weight");
   both(best_x, best_gradient);
-  both(diagonal, curvature);
+  both(diagonal, diagonal_weight);
   std::vector<Rows> rows;
   const nb::list s_rows(vectors["s_rows"]);
   const nb::list y_rows(vectors["y_rows"]);
@@ -169,12 +170,12 @@ void Sweeps::restore(const nb::dict& vectors) {
   previous_ = own(vectors["gradient"], type());
   d_ = own(vectors["d"], type());
   step_ = nb::cast<double>(vectors["step"]);
-  inset_ = nb::cast<double>(vectors["inset"]);
-  is_aimed_ = false;
+  bound_margin_ = nb::cast<double>(vectors["bound_margin"]);
+  has_trial_ = false;
   x_ = std::move(x);
   best_ = {std::move(best_x), std::move(best_gradient), {}};
   diagonal_ = std::move(diagonal);
-  curvature_ = std::move(curvature);
+  diagonal_weight_ = std::move(diagonal_weight);
   rows_ = std::move(rows);
   known_rows_ = 0;
   drop_rows(0);
@@ -189,15 +190,15 @@ void Sweeps::release() {
 void Sweeps::release_memory() {
   write_out(best_);
   store(0, false, false, 0, false);
-  d_ = trial_ = diagonal_ = curvature_ = highest_ = {};
-  is_aimed_ = false;
+  d_ = trial_ = diagonal_ = diagonal_weight_ = highest_ = {};
+  has_trial_ = false;
 }
 
 // The first sweep
 
 void Sweeps::measure(const Trial& trial, Measures& out) {
   require_gradient();
-  Measuring job{trial.step, trial.scale, trial.use_diagonal != 0 && has_diagonal_};
+  MeasureSweep job{trial.step, trial.scale, trial.use_diagonal != 0 && has_diagonal_};
   if (job.use_diagonal != is_gram_weighted_) known_rows_ = 0;
   is_gram_weighted_ = job.use_diagonal;
   job.known_rows = known_rows_;
@@ -266,27 +267,28 @@ Vector Sweeps::kept_gradient() {
 
 void Sweeps::update(const Update& update) {
   require_gradient();
-  if (update.turns != 0 && (update.by_s.size() != most_rows_ || update.by_y.size() != most_rows_)) {
+  if (update.needs_direction != 0 &&
+      (update.by_s.size() != most_rows_ || update.by_y.size() != most_rows_)) {
     throw nb::value_error("the weights do not fit the storage");
   }
   const bool is_ours = !gradient_.is_shared();
   Best best = next_best(update);
-  if (update.turns != 0) {
-    turn(update);
+  if (update.needs_direction != 0) {
+    update_vectors(update);
   } else if (update.accepted != 0) {
     Vector kept = kept_gradient();
     if (d_) write_point(update.weights.step, x_);
     previous_ = std::move(kept);
-  } else if (update.keeps_steady != 0) {
+  } else if (update.keeps_stable_entries != 0) {
     write_out(best);
-    Sizing<double> steady{};
-    steady.to_one = update.weights.scale;
-    steady.keeps_steady = 1;
-    use_sizes(steady);
+    SizeScaling<double> stable_entries{};
+    stable_entries.inverse_largest_g = update.weights.scale;
+    stable_entries.keeps_stable_entries = 1;
+    scale_by_sizes(stable_entries);
   }
   best_ = std::move(best);
   step_ = update.weights.next_step;
-  is_aimed_ = update.turns != 0;
+  has_trial_ = update.needs_direction != 0;
   has_gradient_ = false;
   if (gradient_.is_on_gpu() || gradient_.bytes() > HOLDS_GRADIENT_UP_TO) {
     gradient_ = {};
@@ -319,12 +321,12 @@ void Sweeps::write_out(Best& best) {
   best.step.reset();
 }
 
-void Sweeps::turn(const Update& update) {
+void Sweeps::update_vectors(const Update& update) {
   if (!d_) d_ = device_->zeros();
   if (!trial_.is_writable()) trial_ = device_->empty(type());
   const bool is_diagonal_new = has_diagonal_ && !diagonal_;
   Vector diagonal = is_diagonal_new ? device_->empty(diagonal_type_) : diagonal_;
-  Vector curvature = is_diagonal_new ? device_->empty(diagonal_type_) : curvature_;
+  Vector diagonal_weight = is_diagonal_new ? device_->empty(diagonal_type_) : diagonal_weight_;
   // A gradient that nobody else refers to is taken over. Any other is copied in passing.
   const bool is_copied = gradient_.is_shared();
   Vector kept = !is_copied                ? gradient_
@@ -338,11 +340,11 @@ void Sweeps::turn(const Update& update) {
     spare_rows_.push_back({device_->empty(row_type_), device_->empty(row_type_)});
   }
 
-  Turning job;
+  UpdateSweep job;
   job.weights = update.weights;
   job.by_s = update.by_s.data() + (most_rows_ - used);
   job.by_y = update.by_y.data() + (most_rows_ - used);
-  job.whole = update.use_matrices != 0 && matrices_ ? matrices_[DIRECTION] : nullptr;
+  job.dense_direction = update.use_matrices != 0 && matrices_ ? matrices_[DIRECTION] : nullptr;
   if (most_rows_ > 0) {
     const Rows& target = dropped > 0 ? rows_[dropped - 1] : spare_rows_.back();
     job.new_pair = {target.s.data(), target.y.data()};
@@ -352,13 +354,13 @@ void Sweeps::turn(const Update& update) {
   job.is_diagonal_new = is_diagonal_new;
   Arrays a = arrays();
   a.diagonal = diagonal.data();
-  a.curvature = curvature.data();
+  a.diagonal_weight = diagonal_weight.data();
   a.pairs += a.pair_count - used;
   a.pair_count = used;
-  device_->turn(a, job);
+  device_->update_vectors(a, job);
 
   diagonal_ = std::move(diagonal);
-  curvature_ = std::move(curvature);
+  diagonal_weight_ = std::move(diagonal_weight);
   previous_ = std::move(kept);
   if (is_gram_weighted_) known_rows_ = 0;  // D has changed
   if (most_rows_ == 0) return;
@@ -384,8 +386,8 @@ void Sweeps::drop_rows(Index count) {
 
 // Rare events and options
 
-void Sweeps::aim(double step) {
-  is_aimed_ = is_aimed_ && step == step_;
+void Sweeps::set_step(double step) {
+  has_trial_ = has_trial_ && step == step_;
   step_ = step;
 }
 
@@ -394,30 +396,30 @@ void Sweeps::go_to_best() {
   if (!best_.x) return;
   x_ = std::exchange(best_.x, {});
   previous_ = std::exchange(best_.gradient, {});
-  is_aimed_ = false;
+  has_trial_ = false;
 }
 
-Surveyed Sweeps::restart(double scale, double largest, double inset) {
+Surveyed Sweeps::restart(double scale, double largest_g, double bound_margin) {
   write_out(best_);
   if (!d_) d_ = device_->empty(type());
-  inset_ = inset;
+  bound_margin_ = bound_margin;
   drop_rows(rows_.size());
-  is_aimed_ = false;
-  return device_->steepest(arrays(), scale, largest);
+  has_trial_ = false;
+  return device_->steepest(arrays(), scale, largest_g);
 }
 
-void Sweeps::use_sizes(const Sizing<double>& sizing) {
-  if (!d_ || (sizing.unit != 0 && !has_diagonal_))
+void Sweeps::scale_by_sizes(const SizeScaling<double>& size_scaling) {
+  if (!d_ || (size_scaling.unit != 0 && !has_diagonal_))
     throw std::runtime_error("there is no room for sizes");
-  if (sizing.unit != 0 && !diagonal_) {
+  if (size_scaling.unit != 0 && !diagonal_) {
     Vector diagonal = device_->empty(diagonal_type_);
-    curvature_ = device_->empty(diagonal_type_);
+    diagonal_weight_ = device_->empty(diagonal_type_);
     diagonal_ = std::move(diagonal);
   }
-  is_aimed_ = false;
-  device_->use_sizes(arrays(), sizing);
+  has_trial_ = false;
+  device_->scale_by_sizes(arrays(), size_scaling);
 }
 
-Surveyed Sweeps::extent() { return device_->extent(arrays()); }
+Surveyed Sweeps::largest_entries() { return device_->largest_entries(arrays()); }
 
 }  // namespace xcg

@@ -17,7 +17,7 @@ struct Trial {
 
 struct Update {
   Weights<double> weights;
-  double accepted, turns, use_matrices, in_use, keeps_steady;
+  double accepted, needs_direction, use_matrices, in_use, keeps_stable_entries;
   double best_is_trial, best_is_iterate, best_is_held;
   std::vector<double> by_s, by_y;
 };
@@ -33,7 +33,7 @@ class Sweeps {
  public:
   Sweeps(std::shared_ptr<Device> device, nb::handle x0, nb::handle lower, nb::handle upper);
 
-  void store(Index pairs, bool diagonal, bool is_narrow, Index matrices, bool narrow_pairs);
+  void store(Index pairs, bool diagonal, bool float32_diagonal, Index matrices, bool float32_pairs);
   void make_matrices() { matrices_.make(); }
   nb::object trial_point(const Shape& shape);
   void receive(nb::handle value, nb::handle gradient);
@@ -47,17 +47,17 @@ class Sweeps {
   void measure(const Trial& trial, Measures& out);
   void run_dense(const std::vector<double>& code, std::vector<double>& dots);
   void update(const Update& update);
-  void aim(double step);
+  void set_step(double step);
   void go_to_best();
-  Surveyed restart(double scale, double largest, double inset);
-  void use_sizes(const Sizing<double>& sizing);
-  Surveyed extent();
+  Surveyed restart(double scale, double largest_g, double bound_margin);
+  void scale_by_sizes(const SizeScaling<double>& size_scaling);
+  Surveyed largest_entries();
 
   [[nodiscard]] Index size() const { return device_->size; }
   [[nodiscard]] int type() const { return device_->type; }
   [[nodiscard]] bool is_on_cpu() const { return device_->kernels() != nullptr; }
 
-  bool is_busy = false;  // see `Claim`
+  bool is_busy = false;  // see `BusyGuard`
 
  private:
   struct Rows {
@@ -78,7 +78,7 @@ class Sweeps {
   Best next_best(const Update& update);
   void write_out(Best& best);
   void hold_if_highest();
-  void turn(const Update& update);
+  void update_vectors(const Update& update);
   void drop_rows(Index count);
   void gather_rows(const Measured& found, Measures& out);
   void require_gradient() const;
@@ -87,9 +87,9 @@ class Sweeps {
 
   Vector x_, d_, previous_, lower_, upper_;
   Side lower_side_, upper_side_;
-  double step_ = 0, inset_ = 0;
+  double step_ = 0, bound_margin_ = 0;
   Vector trial_;
-  bool is_aimed_ = false;  // `trial_` holds the next trial, and nobody has seen it
+  bool has_trial_ = false;  // `trial_` holds the next trial, and nobody has seen it
 
   // The user's last gradient stays here until the next arrives, and so does the one that lay
   // highest in the heap. Were they freed, malloc would give the objective's temporaries back to the
@@ -109,7 +109,7 @@ class Sweeps {
 
   bool has_diagonal_ = false;
   int diagonal_type_ = NPY_DOUBLE;
-  Vector diagonal_, curvature_;
+  Vector diagonal_, diagonal_weight_;
   Matrices matrices_;
 };
 

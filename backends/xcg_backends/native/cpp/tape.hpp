@@ -17,7 +17,7 @@ using Word = std::uint32_t;
 // followed by a flag and a number of words, and CALL by a site.
 class Tape {
  public:
-  // The code is checked once, so that a replay cannot stray.
+  // The code is checked once, so that a replay cannot leave its registers.
   Tape(std::vector<Word> code, Index registers, Index sites) : code_(std::move(code)) {
     check(0, code_.size(), registers, sites, 0);
   }

@@ -50,12 +50,12 @@ class Vector {
     // Long arrays all begin alike within a page, and would then compete for the same cache lines.
     static thread_local Index made = 0;
     const Index stagger = size < BLOCK ? 0 : made++ * 5 % 64 * 64;
-    const Index whole = padded(size) * bytes_of(type);
-    const auto length = static_cast<npy_intp>(whole + 64 + stagger);
+    const Index full = padded(size) * bytes_of(type);
+    const auto length = static_cast<npy_intp>(full + 64 + stagger);
     owner_ = checked(PyArray_EMPTY(1, &length, NPY_UINT8, 0));
     char* first = PyArray_BYTES(as_array(owner_)) + stagger;
     data_ = first + (64 - reinterpret_cast<std::uintptr_t>(first) % 64) % 64;
-    std::memset(data_ + bytes(), 0, whole - bytes());
+    std::memset(data_ + bytes(), 0, full - bytes());
   }
 
   // A flat array on a GPU.

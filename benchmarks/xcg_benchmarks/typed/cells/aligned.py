@@ -51,10 +51,10 @@ def aligned(text: str) -> Grid:
 def _placed(
     cells: list[re.Match[str]], columns: list[Span], is_heading: bool | None
 ) -> list[str] | None:
-    """Each cell under its column; or None if that is in doubt.
+    """Puts each cell under its column, or returns None if that is in doubt.
 
-    A heading may lie over several columns, or between two. With None for `is_heading` the cells are
-    words, of which several may share the first column.
+    A heading may lie over several columns, or between two. If `is_heading` is None, the cells are
+    single words, and several may share the first column.
     """
     starts, ends = zip(*columns, strict=True)
     if (

@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from xcg_benchmarks.errors import UsageError, require
-from xcg_benchmarks.results.text import GROUPED, MOST_MEGABYTES, Line
+from xcg_benchmarks.results.text import GROUPED, MAX_MEGABYTES, Line
 from xcg_benchmarks.typed.cells import Grid
 
-MOST_COLUMNS, MOST_LINES = 2000, 2**20
+MAX_COLUMNS, MAX_LINES = 2000, 2**20
 
 
 def sheets(content: bytes, path: Path) -> list[Grid]:
     load = require("openpyxl").load_workbook
     try:
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        if unpacked > MOST_MEGABYTES * 10**6:
+        if unpacked > MAX_MEGABYTES * 10**6:
             raise _too_large(path)
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions
             values, formulas = (
@@ -43,15 +43,15 @@ def sheets(content: bytes, path: Path) -> list[Grid]:
 def _lines(sheet: Any, formulas: Any, path: Path) -> list[Line]:
     lines, letters = [], 0
     for number, (row, written) in enumerate(zip(_rows(sheet), _rows(formulas), strict=True), 1):
-        beyond = written[MOST_COLUMNS:]
-        if number > MOST_LINES or beyond.count(None) < len(beyond):
+        beyond = written[MAX_COLUMNS:]
+        if number > MAX_LINES or beyond.count(None) < len(beyond):
             raise UsageError(f"{path}, line {number}: a cell lies far outside any table; remove it")
         if written.count(None) < len(written):
-            cells = list(map(_text, row[:MOST_COLUMNS], written))
+            cells = list(map(_text, row[:MAX_COLUMNS], written))
             while cells and not cells[-1]:
                 cells.pop()
             lines.append((number, cells))
-            if (letters := letters + sum(map(len, cells))) > MOST_MEGABYTES * 10**6:
+            if (letters := letters + sum(map(len, cells))) > MAX_MEGABYTES * 10**6:
                 raise _too_large(path)
     width = max((len(cells) for _, cells in lines), default=0)
     return [(k, cells + [""] * (width - len(cells))) for k, cells in lines if cells]
@@ -59,7 +59,7 @@ def _lines(sheet: Any, formulas: Any, path: Path) -> list[Line]:
 
 def _rows(sheet: Any) -> Iterator[Any]:
     sheet.reset_dimensions()  # a sheet may claim any size
-    return itertools.islice(sheet.iter_rows(values_only=True), MOST_LINES + 1)
+    return itertools.islice(sheet.iter_rows(values_only=True), MAX_LINES + 1)
 
 
 def _text(value: Any, written: Any) -> str:
@@ -74,5 +74,5 @@ def _text(value: Any, written: Any) -> str:
 
 def _too_large(path: Path) -> UsageError:
     return UsageError(
-        f"{path} is too large: it unpacks to more than {MOST_MEGABYTES} MB; split the table"
+        f"{path} is too large: it unpacks to more than {MAX_MEGABYTES} MB; split the table"
     )

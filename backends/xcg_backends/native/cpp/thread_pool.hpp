@@ -22,14 +22,14 @@ namespace xcg {
 // The calling thread and its workers. Each begins with a range of chunks of its own, which stays in
 // its cache, and then claims what others have left. So a worker that wakes late, because BLAS spins
 // on its core, holds nothing up.
-class Team {
+class ThreadPool {
  public:
-  explicit Team(Index threads) : threads_(threads) {}
-  Team(const Team&) = delete;
-  Team(Team&&) = delete;
-  Team& operator=(const Team&) = delete;
-  Team& operator=(Team&&) = delete;
-  ~Team() { stop(); }
+  explicit ThreadPool(Index threads) : threads_(threads) {}
+  ThreadPool(const ThreadPool&) = delete;
+  ThreadPool(ThreadPool&&) = delete;
+  ThreadPool& operator=(const ThreadPool&) = delete;
+  ThreadPool& operator=(ThreadPool&&) = delete;
+  ~ThreadPool() { stop(); }
 
   // Calls `work(chunk, thread)` for every chunk, and waits. The work must not throw. Going
   // backwards, a sweep begins with what the last one left in the cache.
@@ -54,7 +54,7 @@ class Team {
       pool.round++;
     }
     pool.wake.notify_all();
-    pool.claim(0);
+    pool.guard(0);
     while (pool.finished < chunks) std::this_thread::yield();
   }
 
@@ -100,7 +100,7 @@ class Team {
 
     [[nodiscard]] Index begin(Index range) const { return chunks * range / ranges.size(); }
 
-    void claim(Index own) {
+    void guard(Index own) {
       for (Index k = 0; k < ranges.size(); k++) {
         const Index range = (own + k) % ranges.size();
         for (auto left = ranges[range].left--; left > 0; left = ranges[range].left--) {
@@ -111,7 +111,7 @@ class Team {
     }
 
     void serve(Index own) {
-      for (Index seen = 0; !is_stopping; claim(own)) {
+      for (Index seen = 0; !is_stopping; guard(own)) {
         const auto until = std::chrono::steady_clock::now() + SPIN_TIME;
         while (round == seen && std::chrono::steady_clock::now() < until) {
           // Yielding would give the core to a spinning BLAS thread for a whole time slice.
