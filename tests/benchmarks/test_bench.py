@@ -115,11 +115,11 @@ def test_a_wrong_sweep_writes_nothing(xcg, arguments, message):
 def test_the_runner_judges_success_and_counts_for_itself(monkeypatch):
     def liar(work, on, x0, goal):
         work.value(x0), work.value_and_grad(x0), work.gradient(x0)
-        return Outcome(x0, guarded=True, evaluations=1)
+        return Outcome(x0, claimed=True, evaluations=1)
 
     monkeypatch.setattr(trials, "solver_for", lambda method: liar)
     row = measure.measure(job())
-    assert (row.guarded, row.solved, row.evaluations, row.cost) == (True, False, 3, 6)
+    assert (row.claimed, row.solved, row.evaluations, row.cost) == (True, False, 3, 6)
     assert measure.measure(job(budget=5)).status == "over budget"
 
 

@@ -7,6 +7,7 @@ path, and then real signals.
 import contextlib
 import copy
 import functools
+import gc
 import importlib
 import itertools
 import os
@@ -54,8 +55,8 @@ KINDS = {
     "pairs": Kind(
         {"method": xcg.method(memory=3), "bounds": (-2, 0.9), "max_step": 0.5, "norm": 3}
     ),
-    "hand-over": Kind(limits=SMALL),
-    "growing": Kind(limits=SMALL | {"MATRIX_UP_TO": 2, "SHORT_SOLVE": 3, "MISFITS": 1}),
+    "switching": Kind(limits=SMALL),
+    "growing": Kind(limits=SMALL | {"MATRIX_UP_TO": 2, "SHORT_SOLVE": 3, "NONCONJUGATE_PAIRS": 1}),
     "rule": Kind({"method": "mscg"}),
     "ssbroyden": Kind({"method": "ssbroyden"}),
     "preconditioner": Kind({"precondition": np.positive}),
@@ -150,11 +151,13 @@ def at_call(k, action):
             raise Interruption
 
     hook, sys.unraisablehook = sys.unraisablehook, lambda ignored: None
+    gc.disable()  # its callbacks come at no fixed call, and Python ignores what they raise
     sys.settrace(trace)
     try:
         action()
     finally:
         sys.settrace(None)
+        gc.enable()
         sys.unraisablehook = hook
     return next(calls)
 
