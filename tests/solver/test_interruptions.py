@@ -33,7 +33,7 @@ def test_an_exception_at_a_call(kind, is_native):
 @PATHS
 @pytest.mark.skipif(os.name != "posix", reason="it needs an interval timer")
 def test_real_signals(is_native):
-    with set_up(KINDS["hand-over"], is_native) as story:
+    with set_up(KINDS["switching"], is_native) as story:
         assert interruptions.by_signals(story, 8) > 0
 
 
@@ -76,7 +76,7 @@ def test_a_repeated_tell_counts_once(is_native):
 
 
 @PATHS
-@pytest.mark.parametrize("kind", ["hand-over", "rule", "differences"])
+@pytest.mark.parametrize("kind", ["switching", "rule", "differences"])
 def test_a_handler_may_save_and_read_at_any_call(kind, is_native):
     with set_up(KINDS[kind], is_native) as story:
         solver, calls, saved = copy.deepcopy(story.starts[4]), itertools.count(), []

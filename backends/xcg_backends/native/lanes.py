@@ -39,7 +39,8 @@ class LaneTape(NamedTuple):
 
     def on_own_rows(self) -> tuple["LaneTape", Array]:
         """The same for a state that holds only the rows which it loads; and those rows."""
-        steps, loads = self.steps.copy(), self.steps[:, 0] == Op.LOAD
+        # By its value, since NumPy swallows a Ctrl-C that comes while it inspects an enum.
+        steps, loads = self.steps.copy(), self.steps[:, 0] == Op.LOAD.value
         steps[loads, 2] = range(loads.sum())
         return self._replace(steps=steps), self.steps[loads, 2].astype(int)
 

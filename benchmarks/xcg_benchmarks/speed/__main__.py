@@ -11,6 +11,7 @@ from xcg_benchmarks.running.runner import STEADY_HEAP
 from xcg_benchmarks.speed import (
     batches,
     fresh,
+    l1_penalty,
     network,
     own_time,
     physics,
@@ -26,6 +27,7 @@ PARTS: dict[str, Callable[[], Table]] = {
         name: functools.partial(races.race, name)
         for name in ("everyday", "everyday-bounded", "large")
     },
+    "l1": l1_penalty.l1_penalty,
     "first-solve": fresh.first_solve,
     "own-time": own_time.own_time,
     "at-the-answer": races.at_the_answer,

@@ -122,10 +122,10 @@ def network() -> Table:
             "unknowns",
             "evaluations",
             "LBFGS's",
-            "ratio",
+            "gain",
             "seconds",
             "LBFGS's",
-            "ratio",
+            "gain",
         )
     ]
     for each in NETWORKS:
@@ -136,6 +136,6 @@ def network() -> Table:
         size, calls, took, _, their_calls, they_took = map(
             statistics.median, zip(*runs, strict=True)
         )
-        figures = calls, their_calls, calls / their_calls, took, they_took, took / they_took
+        figures = calls, their_calls, their_calls / calls, took, they_took, they_took / took
         table.append((each.task.__name__[1:], each.dtype, size, *figures))
     return table

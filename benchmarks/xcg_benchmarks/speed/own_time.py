@@ -75,12 +75,12 @@ def _line(n: int) -> tuple[object, ...]:
         {k: functools.partial(chain.time_outside, solve) for k, solve in solves.items()}
     )
     peer = times.pop("peer")
-    return n, 1e6 * peer, *(cell for own in times.values() for cell in (1e6 * own, own / peer))
+    return n, 1e6 * peer, *(cell for own in times.values() for cell in (1e6 * own, peer / own))
 
 
 def own_time() -> Table:
     """For an evaluation; CG_DESCENT's is for an iteration, with memory 0. Set-up is included."""
-    header = "n", "CG_DESCENT, us", *(cell for name in METHODS for cell in (f"{name}, us", "ratio"))
+    header = "n", "CG_DESCENT, us", *(cell for name in METHODS for cell in (f"{name}, us", "gain"))
     return [header, *map(_line, SIZES)]
 
 

@@ -131,4 +131,4 @@ def dense_iteration(n: int = 2000, iterations: int = 50) -> Table:
 
     times = best_times({m: functools.partial(per_iteration, m) for m in ("ssbroyden", "auto")})
     own, other = (1e3 * time for time in times.values())
-    return [("ssbroyden, ms", "auto, ms", "ratio"), (own, other, own / other)]
+    return [("ssbroyden, ms", "auto, ms", "gain"), (own, other, other / own)]

@@ -94,7 +94,7 @@ def at_the_answer() -> Table:
     own, peer = best_times(
         {k: functools.partial(seconds, call) for k, call in calls.items()}
     ).values()
-    return [("xcg, us", "L-BFGS-B, us", "ratio"), (1e6 * own, 1e6 * peer, own / peer)]
+    return [("xcg, us", "L-BFGS-B, us", "gain"), (1e6 * own, 1e6 * peer, peer / own)]
 
 
 def own_rule() -> Table:
@@ -130,10 +130,10 @@ def compiling() -> Table:
         work = workload_for(case, "jax", "float64")
         rounds = [[compile_anew(name, work) for name in ("auto", "optax-lbfgs")] for _ in range(3)]
         own, peer = map(min, zip(*rounds, strict=True))
-        lines.append((case.problem, case.n, own, peer, own / peer))
+        lines.append((case.problem, case.n, own, peer, peer / own))
     mean = geometric_mean(line[-1] for line in lines)
     return [
-        ("problem", "n", "xcg, s", "optax, s", "ratio"),
+        ("problem", "n", "xcg, s", "optax, s", "gain"),
         *lines,
         ("geometric mean", "", "", "", mean),
     ]
