@@ -17,11 +17,16 @@ CPP = backends/xcg_backends/native/cpp
 STUB = backends/xcg_backends/native/core.pyi
 BUILD_INPUTS = pyproject.toml CMakeLists.txt $(wildcard $(CPP)/*)
 
-.PHONY: demo test test-slow gpu-counts lint lint-cpp
+.PHONY: demo docs test test-slow gpu-counts lint lint-cpp
 
 demo: .venv-demo/installed
 	.venv-demo/bin/xcg solve deblur --progress --plot out/deblur.png
 	@echo "The picture is in out/deblur.png"
+
+docs: .venv-demo/installed
+	.venv-demo/bin/pip install --quiet $$(.venv-demo/bin/python .ci/requirements.py docs)
+	.venv-demo/bin/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
+	@echo "The manual is in build/docs/index.html"
 
 test: .venv/installed
 	$(PYTEST) -m "not slow"

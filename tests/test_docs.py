@@ -9,17 +9,23 @@ from pathlib import Path
 import pytest
 
 import xcg
+import xcg_benchmarks
 import xcg_problems
 from tests.support import cuda
 from xcg.algorithm.line_searches.catalogue import LINE_SEARCHES
 from xcg.algorithm.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {
+    path.relative_to(ROOT).as_posix().removeprefix("docs/"): path
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
+}
 EXAMPLES = {
     f"{name}-{number}{'-torch' * ('import torch' in code)}": code
     for name, path in PAGES.items()
-    for number, code in enumerate(re.findall(r"```python\n(.*?)```", path.read_text(), re.S), 1)
+    for number, code in enumerate(
+        re.findall(r"```python\n(.*?)```", path.read_text("utf-8"), re.S), 1
+    )
 }
 
 
@@ -47,18 +53,23 @@ def test_the_recipe_for_deepxde_and_torch(tmp_path):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("reference.md", [*xcg.__all__, *xcg_problems.__all__]),
-        ("methods.md", [*METHODS, *LINE_SEARCHES]),
-        ("problems.md", xcg_problems.names()),
-        ("choosing.md", [status.name for status in xcg.Status]),
+        ("algorithms/methods.md", [*METHODS, *LINE_SEARCHES]),
+        ("reference/problems.md", xcg_problems.names()),
+        ("how-to/tolerances.md", [status.name for status in xcg.Status]),
     ],
 )
 def test_every_name_is_documented(page, names):
-    text = PAGES[page].read_text()
+    text = PAGES[page].read_text("utf-8")
     assert [name for name in names if not re.search(rf"`(xcg\.)?{re.escape(name)}[`(]", text)] == []
+
+
+def test_the_reference_shows_every_public_name():
+    modules = xcg, xcg.line_searches, xcg_problems, xcg_benchmarks
+    shown = re.findall(r"\.\. auto\w+:: ([\w.]+)", PAGES["reference.md"].read_text("utf-8"))
+    assert sorted(shown) == sorted(f"{m.__name__}.{name}" for m in modules for name in m.__all__)
 
 
 def test_links_lead_somewhere():
     for path in PAGES.values():
-        for target in re.findall(r"\]\(([^)#]+)", path.read_text()):
+        for target in re.findall(r"\]\(([^)#]+)", path.read_text("utf-8")):
             assert (path.parent / target).exists(), f"{path.name} links to {target}"

@@ -198,6 +198,12 @@ def test_the_names_in_modules_and_classes():
     assert (sample, search) == ("step rise slope", "step trials accepted failed notes")
 
 
+def test_an_import_from_an_earlier_manual():
+    from xcg.line_searches.wolfe import StrongWolfe
+
+    assert StrongWolfe is xcg.line_searches.StrongWolfe
+
+
 def test_the_options_of_the_scipy_adapter():
     from xcg.adapters.scipy import OPTIONS
 

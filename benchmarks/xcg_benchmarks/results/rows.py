@@ -1,4 +1,4 @@
-"""One line of a results file. docs/comparing.md describes the columns."""
+"""One line of a results file. docs/reference/files.md describes the columns."""
 
 import json
 import math

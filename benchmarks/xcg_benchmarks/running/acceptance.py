@@ -26,7 +26,7 @@ STEPS = 3  # enough to use the stored pairs
 MANY_PAIRS = 12  # the kernels take more than 9 pairs in several rounds
 PASSES = 30
 AGREEMENT = {"float64": 1e-6, "float32": 2e-2}
-RULE_VECTORS = 11  # that a pass of a rule reads and writes, if it steps; see docs/gpu.md
+RULE_VECTORS = 11  # that a pass of a rule reads and writes, if it steps
 
 
 class Disagreement(Exception):
