@@ -7,6 +7,7 @@ import subprocess
 import sys
 import types
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -117,6 +118,7 @@ def test_a_wrong_command_gives_one_line(xcg, model, command, message):
     assert not np.load("start.npy").any()
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send these to one process")
 @pytest.mark.parametrize(
     ("how", "ending"),
     [(["--jac", "3-point"], signal.SIGTERM), (["--backend", "jax"], signal.SIGINT)],
@@ -192,7 +194,7 @@ def test_doctor_on_windows_excuses_jax(xcg, monkeypatch, has_cupy):
     ("gpu", "state", "code"),
     [
         ("", doctor.ABSENT, 0),
-        ("GPU 0", doctor.ABSENT, 1),
+        ("GPU 0", doctor.ABSENT, int(sys.platform != "win32" or bool(find_spec("cupy")))),
         ("GPU 0", doctor.WORKS, 0),
         ("", doctor.BROKEN, 1),
     ],
