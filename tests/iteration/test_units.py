@@ -144,6 +144,28 @@ def test_rounding_in_a_network_is_no_wrong_gradient(tolerance):
     assert "float32 is used up" in result.message or result.success
 
 
+def test_a_nearly_exact_fit_by_differences_in_float32_is_not_ended_in_its_valley():
+    """A T1 fit in MRI, whose residual is 3e-4 of the signal. Stalling is allowed."""
+    angles, random = np.radians([3, 6, 9, 15, 24, 35]), np.random.default_rng(0)
+
+    def signal(x, angles):
+        decay = -np.expm1(-0.005 * x[1])
+        return x[0] * np.sin(angles) * decay / (1 - (1 - decay) * np.cos(angles))
+
+    def misfit(x, seen):
+        return np.sum((signal(x, angles.astype(x.dtype)) - seen.astype(x.dtype)) ** 2)
+
+    excesses = []
+    for rate in np.geomspace(0.5, 40, 30):
+        seen = signal([2e4, rate], angles) * (1 + 3e-4 * random.standard_normal(6))
+        seen = seen.astype(np.float32).astype(float)
+        best = xcg.minimize(misfit, [2e4, rate], (seen,), jac="3-point").fun
+        found = xcg.minimize(misfit, np.float32([15 * seen.max(), 1]), (seen,), jac="2-point")
+        if found.success:
+            excesses.append(misfit(found.x.astype(float), seen) / best - 1)
+    assert len(excesses) >= 5 and np.mean(np.array(excesses) > 0.05) < 0.1
+
+
 def test_a_large_unknown():
     def fun(x):
         a = (x[0] - 2e10) / 1e9

@@ -93,10 +93,12 @@ def negligible_decrease(plan: Plan, state: State) -> Scalar:
     )
     by_size = where(point.is_stationary(state.tolerance), nearby, 0.0)
     if point.sum_abs_gx_error is not None:  # differences find x to within eps^(2/3)
-        blurred = (
-            SLACK * plan.precision.eps ** (2 / 3) * (point.sum_abs_gx + point.sum_abs_gx_error)
+        # No slack here: in a narrow valley, f can decrease far more than it can along the axes.
+        steepest = point.sum_abs_gx + point.sum_abs_gx_error
+        unresolved = plan.precision.eps ** (2 / 3) * steepest / 4
+        by_size = maximum(
+            by_size, minimum(unresolved, plan.eps * (state.progress.first_f - point.f))
         )
-        by_size = maximum(by_size, minimum(blurred, plan.eps * (state.progress.first_f - point.f)))
     return maximum(SLACK_IF_STALLED * point.rounding(plan.eps), by_size)
 
 
