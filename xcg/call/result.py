@@ -137,10 +137,8 @@ def _brief(value: Any) -> str:
     if not hasattr(value, "shape") or is_traced(value):
         return textwrap.shorten(str(value), WIDEST, placeholder=" ...")
     shape = tuple(value.shape)
-    size, kind = (
-        math.prod(shape),
-        next((k for k in (bool, complex) if k.__name__ in str(value.dtype)), float),
-    )
+    size = math.prod(shape)
+    kind = next((k for k in (bool, complex) if k.__name__ in str(value.dtype)), float)
     places = range(size) if size <= 2 * SHOWN else [*range(SHOWN), *range(size - SHOWN, size)]
     try:
         numbers = [kind(value[tuple(map(int, np.unravel_index(k, shape)))]) for k in places]

@@ -184,15 +184,13 @@ def _for_batch(
             objective = dispatch.row_objective(
                 adapter, dispatch.with_gradient(call, layout, True), data
             )
-            objective_at_x = _local_objective(objective, start_of(adapter, inputs))
-            rows = np.flatnonzero(
-                np.isfinite(objective_at_x.f) & np.isfinite(objective_at_x.x).all(axis=1)
-            )
+            local = _local_objective(objective, start_of(adapter, inputs))
+            rows = np.flatnonzero(np.isfinite(local.f) & np.isfinite(local.x).all(axis=1))
         if members and len(rows):
             exact = exact_hessians(fun, objective, x) if is_autodiff else None
             given = (None if array is None else array[rows] for array in (exact, observations))
             with np.errstate(all="ignore"):
-                covariance[rows], is_minimum[rows] = covariances(objective_at_x[rows], *given)
+                covariance[rows], is_minimum[rows] = covariances(local[rows], *given)
         errors = np.sqrt(covariance.diagonal(axis1=1, axis2=2)).reshape(members, *x.shape[1:])
         arrays = (
             _narrowed(covariance, adapter.dtype, layout),

@@ -33,61 +33,55 @@ class Section(NamedTuple):
 class Stencil:
     """Two moves along each unknown: one to each side or, near a bound, both inwards."""
 
-    def __init__(self, objective_at_x: LocalObjective, steps: Array) -> None:
-        below, above = (
-            objective_at_x.x - objective_at_x.lower,
-            objective_at_x.upper - objective_at_x.x,
-        )
+    def __init__(self, local: LocalObjective, steps: Array) -> None:
+        below = local.x - local.lower
+        above = local.upper - local.x
         steps = np.minimum(steps, np.maximum(below, above) / 2)
         fits, inward = steps <= np.minimum(below, above), np.where(above >= below, steps, -steps)
-        a, b = map(objective_at_x.rounded, np.where(fits, (steps, -steps), (inward, 2 * inward)))
-        self.objective_at_x, self.moves = objective_at_x, (a, b)
+        a, b = map(local.rounded, np.where(fits, (steps, -steps), (inward, 2 * inward)))
+        self.local, self.moves = local, (a, b)
         self.weights = b / a / (b - a), a / b / (a - b)  # of the two changes, in a slope
 
     def along(self, k: int) -> Section:
-        objective_at_x, (a, b) = self.objective_at_x, (move[:, k] for move in self.moves)
+        local, (a, b) = self.local, (move[:, k] for move in self.moves)
         (f_a, g_a), (f_b, g_b) = (self._at((k, side)) for side in (0, 1))
         by_a, by_b = (weight[:, k] for weight in self.weights)
-        rise_a, rise_b = rises = np.array([f_a, f_b]) - objective_at_x.f
-        if (g := objective_at_x.gradient) is not None:
+        rise_a, rise_b = rises = np.array([f_a, f_b]) - local.f
+        if (g := local.gradient) is not None:
             column = by_a[:, None] * (g_a - g) + by_b[:, None] * (g_b - g)
             return Section(rises, g[:, k], column[:, k], column)
         curvature = 2 * (rise_a / a - rise_b / b) / (a - b)
         return Section(rises, by_a * rise_a + by_b * rise_b, curvature, None)
 
     def hessian(self) -> Array:
-        size = self.objective_at_x.x.shape[1]
+        size = self.local.x.shape[1]
         rises, _, curvatures, columns = zip(*map(self.along, range(size)), strict=True)
-        if self.objective_at_x.gradient is not None:
+        if self.local.gradient is not None:
             return np.stack(columns, axis=2)
-        hessian = np.zeros((len(self.objective_at_x), size, size))
+        hessian = np.zeros((len(self.local), size, size))
         hessian[:, range(size), range(size)] = np.transpose(curvatures)
         for i, j in itertools.combinations(range(size), 2):
             for p, q in itertools.product((0, 1), repeat=2):
-                mixed = (
-                    self._at((i, p), (j, q))[0] - self.objective_at_x.f - rises[i][p] - rises[j][q]
-                )
+                mixed = self._at((i, p), (j, q))[0] - self.local.f - rises[i][p] - rises[j][q]
                 hessian[:, i, j] += self.weights[p][:, i] * self.weights[q][:, j] * mixed
             hessian[:, j, i] = hessian[:, i, j]
         return hessian
 
     def _at(self, *moved: tuple[int, int]) -> tuple[Array, Array]:
-        points = self.objective_at_x.x.copy()
+        points = self.local.x.copy()
         for k, side in moved:
             points[:, k] += self.moves[side][:, k]
-        return self.objective_at_x.at(points)
+        return self.local.at(points)
 
 
-def steps_by_curvature(objective_at_x: LocalObjective) -> tuple[Array, Array, Array]:
+def steps_by_curvature(local: LocalObjective) -> tuple[Array, Array, Array]:
     """Returns the step, the slope and the curvature along each unknown."""
-    x, eps = objective_at_x.x, objective_at_x.eps
+    x, eps = local.x, local.eps
     least = MIN_STEP * eps * abs(x)
-    most = np.maximum(x - objective_at_x.lower, objective_at_x.upper - x) / 2
+    most = np.maximum(x - local.lower, local.upper - x) / 2
     steps = np.minimum(eps ** (1 / 3) * np.where(x == 0, 1, abs(x)), most)
-    wanted, on_bound = (
-        eps**RISE_POWER * abs(objective_at_x.f),
-        (x <= objective_at_x.lower) | (x >= objective_at_x.upper),
-    )
+    wanted = eps**RISE_POWER * abs(local.f)
+    on_bound = (x <= local.lower) | (x >= local.upper)
     slopes, curvatures = np.zeros((2, *x.shape))
     for k in range(x.shape[1]):
         rows = np.flatnonzero(most[:, k] > 0)
@@ -95,7 +89,7 @@ def steps_by_curvature(objective_at_x: LocalObjective) -> tuple[Array, Array, Ar
             if not len(rows):
                 break
             step = steps[rows, k]
-            rises, slope, curvature, _ = Stencil(objective_at_x[rows], steps[rows]).along(k)
+            rises, slope, curvature, _ = Stencil(local[rows], steps[rows]).along(k)
             slopes[rows, k], curvatures[rows, k] = slope, curvature
             rise = abs(curvature) * step**2 / 2 + on_bound[rows, k] * abs(slope) * step
             # A step right across a narrow peak finds no slope at either end, but f has risen.
@@ -107,15 +101,15 @@ def steps_by_curvature(objective_at_x: LocalObjective) -> tuple[Array, Array, Ar
     return steps, slopes, curvatures
 
 
-def trusted_hessian(objective_at_x: LocalObjective, steps: Array, is_active: Array) -> Array:
+def trusted_hessian(local: LocalObjective, steps: Array, is_active: Array) -> Array:
     """The Hessians, or NaN where no two step sizes agree. Active unknowns have unit rows."""
-    tolerance = AGREEMENT[64 if objective_at_x.eps < 1e-10 else 32]
+    tolerance = AGREEMENT[64 if local.eps < 1e-10 else 32]
 
     def at_level(rows: Array, level: int) -> list[Array]:
-        stencil = Stencil(objective_at_x[rows], RATIO**level * steps[rows])
+        stencil = Stencil(local[rows], RATIO**level * steps[rows])
         return [with_identity_where(is_active[rows], stencil.hessian()), abs(stencil.moves[0])]
 
-    rows = np.arange(len(objective_at_x))
+    rows = np.arange(len(local))
     longest = shortest = at_level(rows, 0)
     found = np.full_like(longest[0], np.nan)
     for level in FURTHER_LEVELS:

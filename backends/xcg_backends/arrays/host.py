@@ -187,10 +187,8 @@ class CopyingAdapter(HostAdapter):
         if self.is_plain_answer(value, gradient):
             flat = gradient.reshape(-1)
         else:
-            value, flat = (
-                one_real_number(value),
-                self._plain_tree and self._plain_tree.joined(gradient),
-            )
+            value = one_real_number(value)
+            flat = self._plain_tree and self._plain_tree.joined(gradient)
             if flat is None:
                 flat = layout.join(layout.parts(gradient, "the gradient"))
         if not self.is_on_device(value):

@@ -174,11 +174,9 @@ class ArraySweeps:
         self, scale: Scalar, largest_g: Scalar, precondition: Flag, bound_margin: Scalar
     ) -> GradientSummary:
         z = self._preconditioned(scale, self.vectors.gradient) if precondition else None
-        v, totals, full = (
-            replace(self.vectors, z=z, bound_margin=bound_margin),
-            Totals(self.adapter),
-            None,
-        )
+        v = replace(self.vectors, z=z, bound_margin=bound_margin)
+        totals = Totals(self.adapter)
+        full = None
         for block in self.blocks:
             part, box = vectors_in(v, block), box_in(self.box, block)
             d, factors, sizes = self.formulas.steepest(part, box, scale, largest_g, cut(z, block))

@@ -28,10 +28,8 @@ READ_BY_SWEEPS = (
 
 
 def blocks_of(adapter: HostAdapter, pairs: int) -> list[Block]:
-    size, length = (
-        adapter.size,
-        NUMPY_BLOCK if adapter.xp is np else DEVICE_BLOCK // (1 + pairs // 8),
-    )
+    size = adapter.size
+    length = NUMPY_BLOCK if adapter.xp is np else DEVICE_BLOCK // (1 + pairs // 8)
     if size <= length:
         return [None]
     return [slice(begin, min(begin + length, size)) for begin in range(0, size, length)]
@@ -86,10 +84,8 @@ class Totals:
         table = numbers[: len(numbers) - is_read_with_sums].reshape(len(self._blocks), -1)
         added, largest_g, sums, begin = table.sum(axis=0), table.max(axis=0), Sums(), 0
         for name, piece in self._blocks[0].items():
-            end, column = (
-                begin + math.prod(piece.shape),
-                largest_g if name in self._sizes else added,
-            )
+            end = begin + math.prod(piece.shape)
+            column = largest_g if name in self._sizes else added
             sums[name] = column[begin:end].reshape(piece.shape) if piece.ndim else column[begin]
             begin = end
         if value is not None:

@@ -103,10 +103,8 @@ class Formulas:
         """Where a trial from x may lie. With a margin, it only goes part of the way to a bound."""
         if box is None or not possibly(bound_margin > 0):
             return box
-        inner_box, kept = (
-            self.inner_box(box, bound_margin),
-            self.number((bound_margin > 0) * KEPT_DISTANCE),
-        )
+        inner_box = self.inner_box(box, bound_margin)
+        kept = self.number((bound_margin > 0) * KEPT_DISTANCE)
         return Box(
             self.xp.maximum(inner_box.lower, box.lower + kept * self._capped(x - box.lower)),
             self.xp.minimum(inner_box.upper, box.upper - kept * self._capped(box.upper - x)),
@@ -159,14 +157,10 @@ class Formulas:
         moved = self.point(v, box, trial.step) if v.trial is None else v.trial
         if box is None:
             return Changes(g, y, v.d, p, moved)
-        inner_box, trial_box = (
-            self.inner_box(box, v.bound_margin),
-            self.trial_box(v.x, box, v.bound_margin) or box,
-        )
-        is_clipped, was_free = (
-            self.points_out(moved, v.d, trial_box),
-            self.is_free(v.x, v.gradient, inner_box),
-        )
+        inner_box = self.inner_box(box, v.bound_margin)
+        trial_box = self.trial_box(v.x, box, v.bound_margin) or box
+        is_clipped = self.points_out(moved, v.d, trial_box)
+        was_free = self.is_free(v.x, v.gradient, inner_box)
         return Changes(
             self.zero_unless(self.is_free(moved, gradient, inner_box), g),
             self.zero_unless(was_free & self.xp.isfinite(y), y),
@@ -183,10 +177,8 @@ class Formulas:
         factors |= {"gd": (c.g, c.d), "pd": (c.p, c.d), "dd": (c.d, c.d)}
         factors["sum_abs_gx"] = abs(c.g), abs(c.moved)
         if c.is_clipped is not None:
-            straight, clipped_dd = (
-                self.zero_unless(~c.is_clipped, v.d),
-                self.zero_unless(c.is_clipped, v.d),
-            )
+            straight = self.zero_unless(~c.is_clipped, v.d)
+            clipped_dd = self.zero_unless(c.is_clipped, v.d)
             factors |= {"dy": (c.y, c.d), "clipped_dd": (clipped_dd, clipped_dd)}
             factors |= {"slope": (c.g, straight), "first_slope": (c.p, v.d)}
         if v.diagonal is not None:
@@ -268,11 +260,9 @@ class Formulas:
         return self.zero_unless(abs(d) < self.max_move, d)
 
     def learned(self, v: Vectors, c: Changes, w: DiagonalWeights) -> tuple[Array, Array]:
-        diagonal, weight, number = (
-            self.widened(v.diagonal),
-            self.widened(v.diagonal_weight),
-            self.number,
-        )
+        diagonal = self.widened(v.diagonal)
+        weight = self.widened(v.diagonal_weight)
+        number = self.number
         s, y = number(w.by_d) * c.d, number(w.by_y) * c.y
         a = s * (s / diagonal) + (number(w.keep_a) * weight + number(w.floor))
         b = y * (y * diagonal) + (number(w.keep_b) * weight + number(w.floor))

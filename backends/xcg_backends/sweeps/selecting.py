@@ -78,10 +78,8 @@ class SelectingSweeps(ABC):
 
     def _parts(self, *others: Array) -> list[tuple[Any, ...]]:
         """For each part of x: its formulas, vectors and box, and its share of the others."""
-        bound_margin, arrays = (
-            self.vectors.bound_margin,
-            replace(self.vectors, matrices=None, bound_margin=None),
-        )
+        bound_margin = self.vectors.bound_margin
+        arrays = replace(self.vectors, matrices=None, bound_margin=None)
         return [
             (
                 f,

@@ -67,10 +67,8 @@ def decide(
     if plan.config.bounded:
         is_singular = is_finite(point.f) & not_(point.largest_g < INF) & (state.bound_margin == 0)
         is_singular &= (measures.is_clipped | state.evaluates_iterate) & not_(is_probing)
-        progress, must_restart = (
-            replace(progress, hit_singular_bound=is_singular),
-            must_restart | is_singular,
-        )
+        progress = replace(progress, hit_singular_bound=is_singular)
+        must_restart = must_restart | is_singular
 
     iterate, left = where(accepted, (point, state.iterate), (state.iterate, point))
     noise = progress.f_noise(iterate.f, plan.eps)

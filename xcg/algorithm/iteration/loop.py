@@ -95,30 +95,7 @@ class Loop:
         """Processes one evaluation. The sweeps have been given f and g at the trial point."""
         plan, calls = self.plan, 1 if difference_report is None else difference_report.calls
         measures = measured(self.sweeps.measure(state.trial))
-        sum_abs_gx = measures.sum_abs_gx / state.trial.scale
-        sum_abs_gx_error = None if difference_report is None else difference_report.sum_abs_gx_error
-        has_weakly_active = None if measures.weakly_active is None else measures.weakly_active > 0
-        min_sum_abs_gx = sum_abs_gx if sum_abs_gx_error is None else sum_abs_gx - sum_abs_gx_error
-        point = Point(
-            f=measures.f,
-            norm=self._trial_norm(state, measures),
-            largest_projected_g=measures.largest_projected_g,
-            largest_g=measures.largest_g,
-            decrease_to_bound=measures.decrease_to_bound
-            if plan.config.checks_decrease_to_bound
-            else None,
-            sum_abs_gx=sum_abs_gx,
-            is_relatively_small=convergence.is_relatively_small(
-                plan, state, measures, min_sum_abs_gx
-            ),
-            has_weakly_active=has_weakly_active if plan.config.probes_bounds else None,
-            sum_abs_gx_error=sum_abs_gx_error,
-            gradient_error=None if difference_report is None else difference_report.gradient_error,
-            remaining_decrease=None
-            if difference_report is None
-            else difference_report.remaining_decrease,
-            evaluation_id=state.counts.njev + 1 if plan.config.tracks_evaluation_ids else None,
-        )
+        point = self._trial_point(state, measures, difference_report)
         acceptance = self._shared(assess_trial(plan, state, point, measures))
         direction = next_direction.same_direction(plan, state, acceptance)
         direction = when(
@@ -200,6 +177,25 @@ class Loop:
             is_at_rounding=convergence.is_at_rounding(self.plan, state)
             & not_(is_open | point.passes_tests(state.tolerance)),
             bits=ZERO_COUNT + self.plan.precision.bits,
+        )
+
+    def _trial_point(self, state: State, m: Measures, report: DifferenceReport | None) -> Point:
+        config, sum_abs_gx = self.plan.config, m.sum_abs_gx / state.trial.scale
+        has_weakly_active = None if m.weakly_active is None else m.weakly_active > 0
+        at_least = sum_abs_gx if report is None else sum_abs_gx - report.sum_abs_gx_error
+        return Point(
+            f=m.f,
+            norm=self._trial_norm(state, m),
+            largest_projected_g=m.largest_projected_g,
+            largest_g=m.largest_g,
+            decrease_to_bound=m.decrease_to_bound if config.checks_decrease_to_bound else None,
+            sum_abs_gx=sum_abs_gx,
+            is_relatively_small=convergence.is_relatively_small(self.plan, state, m, at_least),
+            has_weakly_active=has_weakly_active if config.probes_bounds else None,
+            sum_abs_gx_error=None if report is None else report.sum_abs_gx_error,
+            gradient_error=None if report is None else report.gradient_error,
+            remaining_decrease=None if report is None else report.remaining_decrease,
+            evaluation_id=state.counts.njev + 1 if config.tracks_evaluation_ids else None,
         )
 
     def _new_direction(

@@ -69,11 +69,9 @@ def products(plan: Plan, state: State, acceptance: Acceptance, m: Measures) -> P
 def new_direction(
     plan: Plan, state: State, acceptance: Acceptance, last_step: AcceptedStep
 ) -> NextDirection:
-    p, scales, step_history = (
-        last_step.products,
-        state.direction.scales,
-        _with_step(plan, state, acceptance),
-    )
+    p = last_step.products
+    scales = state.direction.scales
+    step_history = _with_step(plan, state, acceptance)
     new = plan.directions.propose(state.direction.memory, last_step)
     is_kept = new.descends
     if plan.config.powell:

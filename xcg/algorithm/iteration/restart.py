@@ -6,10 +6,7 @@ from xcg.algorithm.directions import scales as diagonal
 from xcg.algorithm.iteration import convergence, stopping, units
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.probe import BY_SIZES, NO_LINE
-from xcg.algorithm.iteration.progress import (
-    after_start,
-    with_failures_reset,
-)
+from xcg.algorithm.iteration.progress import after_start, with_failures_reset
 from xcg.algorithm.iteration.state import Direction, State
 from xcg.algorithm.line_searches.first_step import GROWTH
 from xcg_backends.scalars import (

@@ -10,14 +10,7 @@ from xcg.algorithm.iteration.convergence import (
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.state import PASS, RESTART, RUNNING, STOP, SWITCH_MEMORY, State
 from xcg.algorithm.status import Status
-from xcg_backends.scalars import (
-    ZERO_COUNT,
-    Count,
-    Flag,
-    minimum,
-    not_,
-    where,
-)
+from xcg_backends.scalars import ZERO_COUNT, Count, Flag, minimum, not_, where
 
 
 def is_out_of_range(plan: Plan, state: State) -> Flag:

@@ -146,11 +146,9 @@ def _best_over_steps(
     bottom = 4 * space.precision.eps * abs(axis.x)
 
     def advance(search: StepSearch) -> StepSearch:
-        new, is_first, is_lengthening = (
-            axis.parabola(search.step),
-            search.calls == 0,
-            search.is_lengthening,
-        )
+        new = axis.parabola(search.step)
+        is_first = search.calls == 0
+        is_lengthening = search.is_lengthening
         first = where(is_first, new, search.first)
         short, long = where(is_lengthening, (search.previous, new), (new, search.previous))
         at_top = is_lengthening & (RATIO * new.step > top * 1.001)
@@ -165,10 +163,8 @@ def _best_over_steps(
         )
         is_enough = best.error <= maximum(goal.error, GOOD_ENOUGH * abs(best.slope))
         is_enough |= best.remaining_decrease(best.error) < goal.remaining_decrease
-        previous, is_lengthening = (
-            where(lengthening_ends, first, new),
-            is_lengthening & not_(lengthening_ends),
-        )
+        previous = where(lengthening_ends, first, new)
+        is_lengthening = is_lengthening & not_(lengthening_ends)
         step = previous.step * where(is_lengthening, RATIO, 1 / RATIO)
         noise = where(is_lengthening & (found.error < INF), found.error * short.step, ZERO)
         going_on = not_(is_enough | shortening_ends)
@@ -198,10 +194,8 @@ def _estimate(
     # f rises on both sides, or is level. But a very short step changes it little even at a kink.
     rises = (long.curvature * long.step > 2 * abs(long.slope)) & (long.change > 8 * rounding)
     is_bracketed = (rises & (short.step >= usual_step)) | (at_top & (long.change == 0))
-    curvature, decrease_bound = (
-        where(is_smooth, short.curvature, ZERO),
-        where(is_bracketed, long.change, INF),
-    )
+    curvature = where(is_smooth, short.curvature, ZERO)
+    decrease_bound = where(is_bracketed, long.change, INF)
     return Estimate(
         short.slope,
         short.curvature,

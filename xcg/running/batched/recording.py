@@ -190,9 +190,7 @@ def _replayed(function: RuleFunction, samples: Any) -> Any:
     recorder = Recorder()
     products = recorder.inputs_like(BLANK_PRODUCTS)
     inputs, outputs = map(recorder.registers_of, (products, function(products)))
-    tape, found = (
-        lane_tape(recorder, [], (inputs, []), [], [], outputs),
-        np.empty((MEMBERS, len(outputs))),
-    )
+    tape = lane_tape(recorder, [], (inputs, []), [], [], outputs)
+    found = np.empty((MEMBERS, len(outputs)))
     Lanes().replay(tape, np.zeros((1, 1, MEMBERS)), MEMBERS, samples, samples, found)
     return found

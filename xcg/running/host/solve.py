@@ -244,10 +244,8 @@ class Solve:
         assert current.schedule.later is not None
         schedule = Schedule(current.schedule.later)
         sweeps = current.engine.sweeps.with_storage(schedule.first.storage)
-        engine, leaves = (
-            self.setup.engine(self.setup.plan(schedule, current.kind), sweeps),
-            named_leaves(current.engine.state),
-        )
+        engine = self.setup.engine(self.setup.plan(schedule, current.kind), sweeps)
+        leaves = named_leaves(current.engine.state)
         leaves = {k: v for k, v in leaves.items() if not k.startswith("direction.memory")}
         engine.state = with_leaves(engine.state, leaves | {"stage": RESTART})
         self.commit(engine=engine, schedule=schedule)
