@@ -1,6 +1,7 @@
 """The lasso, with each weight split into two non-negative parts, against L-BFGS-B."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def _race(samples: int, n: int, shared: float) -> tuple[Any, ...]:
         return residual @ residual / 2 + PENALTY * parts.sum(), PENALTY + np.concatenate([g, -g])
 
     x0, options = np.zeros(2 * n), {"ftol": 0, "gtol": 1e-6}
-    solves = {
+    solves: dict[str, Callable[[], Any]] = {
         "xcg": lambda: xcg.minimize(lasso, x0, jac=True, bounds=(0, None), gtol=1e-6),
         "peer": lambda: scipy.minimize(
             lasso, x0, jac=True, bounds=scipy.Bounds(0, np.inf), method="L-BFGS-B", options=options
