@@ -63,7 +63,8 @@ def test_a_released_format_opens_and_goes_on(xcg, version):
     "suffix", ["tex", *(pytest.param(s, marks=pytest.mark.slow) for s in ("md", "csv"))]
 )
 def test_the_main_table_reads_back_as_the_same_profiles(xcg, suffix):
-    xcg("bench --problems ext_wood sum_squares --n 4 8 --maxiter 40 --methods isl:mu=0.3 prp+ auto")
+    methods = "--methods isl:mu=0.3 prp+ auto"
+    xcg(f"bench --problems ext_wood sum_squares --n 4 8 --maxiter 40 --repeats 2 {methods}")
     measures = "iterations", "evaluations", "cpu-time"
     xcg(f"profile results.csv --by {','.join(measures)} --table t.{suffix} --out f.eps")
     for by in measures:

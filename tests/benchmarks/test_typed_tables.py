@@ -218,11 +218,13 @@ def test_a_limit_that_stands_as_a_cost_and_a_mark_that_matches_nothing(xcg):
         "---\nsuccess:\n  - converged\nmaxtime: 999\n---",
     ],
 )
-def test_a_file_for_each_method(head, tmp_path):
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_a_file_for_each_method(head, ending, tmp_path):
     for k, method in enumerate(("FR", "PRP")):
         lines = [(p, "converged" if c[k] else "diverged", str(c[k] or 7)) for p, c in CLEAN.items()]
         rows = map(("," if "name," in head else " ").join, lines)
-        (tmp_path / f"{method}.csv").write_text("\n".join([head.format(method), *rows]))
+        text = "\n".join([head.format(method), *rows])
+        (tmp_path / f"{method}.csv").write_text(text, newline=ending)
     assert_clean(sorted(tmp_path.iterdir()), by="iterations")
 
 

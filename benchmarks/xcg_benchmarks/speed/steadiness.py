@@ -43,21 +43,14 @@ def _line(family: str, n: int) -> tuple[object, ...]:
         for peer in PEERS
     }
     best, median = min(medians, key=medians.__getitem__), statistics.median(own)
+    spread = f"{min(own)} to {max(own)}"
     if medians[best] == math.inf:
-        return family, n, median, f"{min(own)} to {max(own)}", "all", f"over {most:.0f}", None
-    return (
-        family,
-        n,
-        median,
-        f"{min(own)} to {max(own)}",
-        best,
-        medians[best],
-        median / medians[best],
-    )
+        return family, n, median, spread, "all", f"over {most:.0f}", None
+    return family, n, median, spread, best, medians[best], medians[best] / median
 
 
 def steadiness() -> Table:
     """Medians over the seeds. Each entry of a start is uniform between -2 and 2."""
-    header = "family", "n", "xcg", "its range", "best peer", "its median", "ratio"
+    header = "family", "n", "xcg", "its range", "best peer", "its median", "gain"
     with np.errstate(all="ignore"):
         return [header, *(_line(family, n) for n in SIZES for family in FAMILIES)]

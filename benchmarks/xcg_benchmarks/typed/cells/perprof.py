@@ -15,7 +15,7 @@ def perprof(text: str, name: str) -> Grid | None:
     """`name` stands for the method if the file has no `algname`."""
     if not (header := HEADER.match(text)) or not re.search(r"(?m)^(algname|success) ?:", header[1]):
         return None
-    written = re.sub(r"\n\s*- ", ",", re.sub(r"(?m)(^| )#.*", "", header[1]))
+    written = re.sub(r"\r?\n\s*- ", ",", re.sub(r"(?m)(^| )#.*", "", header[1]))
     pairs = (line.partition(":") for line in written.splitlines() if line.strip())
     options = PLACES | {key.strip(): value.strip(" \"'") for key, _, value in pairs}
     numbers = [options[key] for key in PLACES], options.get("maxtime", "inf")
