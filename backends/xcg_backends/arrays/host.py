@@ -63,7 +63,7 @@ class HostAdapter(ArrayAdapter):
         return array
 
     def from_parts(self, parts: list[Array]) -> Array:
-        return self.layout.join(parts)
+        return self.layout.join(parts) if self.plain_shape is None else parts[0].reshape(-1)
 
     def pack(self, tree: Tree, what: str) -> Array:
         if type(tree) is np.ndarray and tree.shape == self.plain_shape and tree.dtype == self.dtype:
