@@ -42,6 +42,7 @@ def test_compare_finds_every_backend(xcg, monkeypatch):
     assert all(row.solved and row.peak_vectors > 0 and row.slowest_seconds for row in rows.values())
     assert rows["jax-cpu"].sweeps == rows["numpy"].sweeps
     assert rows["jax-cpu"].compile_seconds > 0
+    assert 0 < rows["numpy"].objective_seconds < rows["numpy"].seconds
     page = Path("compare.html").read_text()
     assert "xcg compare --problems m.py:bowl" in page
     assert max(row.date for row in rows.values()) in page

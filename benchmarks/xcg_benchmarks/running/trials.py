@@ -169,6 +169,19 @@ class PlainTrial(HostTrial):
     def compiling(self, seconds: float) -> float:
         return max(self._first_seconds - seconds, 0.0)
 
+    def timed(self) -> tuple[Outcome, Figures]:
+        outcome, figures = super().timed()
+        if self.on.kind == "cpu" and not (self.on.compiles or self.work.by_rows):
+            figures["objective_seconds"] = self._objective_share * figures["seconds"]
+        return outcome, figures
+
+    @functools.cached_property
+    def _objective_share(self) -> float:
+        """From one more solve, with a meter. Timed alone, an objective can seem far slower."""
+        meter, began = Meter(None), time.perf_counter()
+        self.solver(meter.metered(self.work), self.on, self.x0, self.goal)
+        return meter.seconds / (time.perf_counter() - began)
+
     def solve(self) -> Outcome:
         return self.solver(self.work, self.on, self.x0, self.goal)
 
