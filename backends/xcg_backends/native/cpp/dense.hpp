@@ -110,6 +110,7 @@ class DenseRun {
     const Doubles kept = filled<double>(multiple);
     for (Index done = 0; done < rows_; done += ROWS_AT_ONCE) {
       const Index row = Outer > 0 ? rows_ - done - ROWS_AT_ONCE : done;
+      // NOLINTNEXTLINE(misc-const-correctness): it is written through unless Outer is 0
       double* first = entries + row * stride;
       Doubles sums[ROWS_AT_ONCE]{};
       Doubles factors[Outer + 1][ROWS_AT_ONCE];
@@ -122,6 +123,7 @@ class DenseRun {
         Doubles along[Outer + 1];
         for (Index k = 0; k < Outer; k++) along[k] = load<Doubles>(rows[k] + j);
         for (Index r = 0; r < ROWS_AT_ONCE; r++) {
+          // NOLINTNEXTLINE(misc-const-correctness): it changes unless Outer is 0
           auto entry = load<Doubles>(first + r * stride + j);
           if constexpr (Outer > 0) {
             Doubles added = factors[0][r] * along[0];
