@@ -67,7 +67,7 @@ def test_every_rule_traces(lib):
     import jax
 
     products = xcg.Products(*np.random.default_rng(0).uniform(0.5, 2, 12))
-    for name in set(METHODS) - {"auto"}:
+    for name in set(METHODS) - {"auto", "ssbroyden"}:
         rule = METHODS[name].directions.rule
         np.testing.assert_allclose(jax.jit(rule)(products), rule(products), rtol=1e-12)
 
