@@ -140,9 +140,8 @@ class Machine {
  private:
   // NumPy's, which divide by zero as the tape does.
   static PyObject* numpy_scalar(double value) {
-    PyObject* scalar = PyArrayScalar_New(Double);
-    if (scalar != nullptr) PyArrayScalar_ASSIGN(scalar, Double, value);
-    return scalar;
+    static PyArray_Descr* const dtype = PyArray_DescrFromType(NPY_DOUBLE);
+    return PyArray_Scalar(&value, dtype, nullptr);  // the quicker macros are not in the stable ABI
   }
 
   static nb::tuple numbers_in(const double* r, const Registers& places, PyObject* (*make)(double)) {
