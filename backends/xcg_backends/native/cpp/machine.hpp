@@ -140,6 +140,7 @@ class Machine {
  private:
   // NumPy's, which divide by zero as the tape does.
   static PyObject* numpy_scalar(double value) {
+    // NOLINTNEXTLINE(misc-const-correctness): NumPy's function takes no const
     static PyArray_Descr* const dtype = PyArray_DescrFromType(NPY_DOUBLE);
     return PyArray_Scalar(&value, dtype, nullptr);  // the quicker macros are not in the stable ABI
   }
