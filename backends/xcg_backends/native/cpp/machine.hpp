@@ -45,13 +45,13 @@ class Program {
     for (const auto& [code, in, out] : given_routines) {
       routines.push_back({Tape(code, registers.size(), sites.size()), checked(in), checked(out)});
     }
-    give_back(wrap());
+    give_back(borrow());
   }
 
   Program(const Program&) = delete;
   Program& operator=(const Program&) = delete;
 
-  std::unique_ptr<Workspace> wrap() {
+  std::unique_ptr<Workspace> borrow() {
     std::unique_ptr<Workspace> workspace;
     if (!idle_.empty()) {
       workspace = std::move(idle_.back());
@@ -114,7 +114,7 @@ class Machine {
     if (callees.functions.size() != program_->sites.size())
       throw nb::value_error("a site has no callee");
     const Program::Routine& called = program_->routines.at(routine);
-    std::unique_ptr<Workspace> workspace = program_->wrap();
+    std::unique_ptr<Workspace> workspace = program_->borrow();
     double* r = workspace->registers.data();
     std::copy(carried.begin(), carried.end(), r);
     if (arguments) assign(r, called.inputs, arguments);
