@@ -57,3 +57,10 @@ def test_every_way_to_run_keeps_every_budget(way):
     budgets = {"MAXITER": {"maxiter": 2}, "MAXFEV": {"maxfev": 3}, "TARGET": {"f_target": 3}}
     for status, budget in budgets.items():
         assert np.ravel(WAYS_TO_RUN[way](**budget).status) == [xcg.Status[status]]
+
+
+@pytest.mark.parametrize("name", [name for name in SOLVE_OPTIONS if name != "bounds"])
+def test_the_cache_of_settings_drops_no_option(name):
+    xcg.minimize(rosenbrock, -np.ones(2), jac=True)
+    with pytest.raises((TypeError, ValueError), match=name.replace("_", ".")):
+        xcg.minimize(rosenbrock, -np.ones(2), jac=True, **{name: "unheard of"})

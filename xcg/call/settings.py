@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 import time
 from collections.abc import Callable, Mapping
 from numbers import Real
@@ -16,7 +17,7 @@ from xcg.algorithm.line_searches.catalogue import config_of, constants_of
 from xcg.algorithm.methods import Method
 from xcg.algorithm.objective.differences import Differences
 from xcg.algorithm.objective.user_functions import Functions, checked_functions
-from xcg.call.options import DEFAULTS, SOLVE_NUMBERS
+from xcg.call.options import DEFAULTS, SOLVE_NUMBERS, SOLVE_OPTIONS
 from xcg_backends.arrays import Box
 from xcg_backends.arrays.array_likes import type_name
 from xcg_backends.arrays.bounds import checked_bounds
@@ -24,6 +25,9 @@ from xcg_backends.arrays.layout import Layout
 from xcg_backends.scalars import Scalar
 
 DEFAULT_GTOL = {64: 1e-6, 32: 3e-4}  # by bits; about eps ** (1/2) for float32
+SETTINGS = tuple(name for name in SOLVE_OPTIONS if name != "bounds")
+_SETTINGS_OF = operator.itemgetter(*SETTINGS)
+PLAIN_TYPES = {str, float, type(None)}
 NO_CLOCK = (
     "max_time needs a clock, which a solve under jit, vmap or grad, or one shared by several "
     "processes, does not have; limit it with maxiter or maxfev"
@@ -146,11 +150,20 @@ class Settings(NamedTuple):
         return plan
 
 
-@functools.lru_cache(maxsize=64, typed=True)
-def shared_settings(layout: Layout, method: str, gtol: float | None, rtol: float) -> Settings:
-    """Cached for the commonest calls, whose checks would take a third of a short solve."""
-    options = {"method": method, "gtol": gtol, "rtol": rtol}
-    return checked_settings(layout, options)._replace(plans={})
+def shared_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
+    """As `checked_settings`, but cached if every option is a plain value.
+
+    The checks would take a third of a short solve.
+    """
+    values = _SETTINGS_OF(given)
+    if PLAIN_TYPES.issuperset(map(type, values)):
+        return _cached_settings(layout, values)
+    return checked_settings(layout, given)
+
+
+@functools.lru_cache(maxsize=64)
+def _cached_settings(layout: Layout, values: tuple[Any, ...]) -> Settings:
+    return checked_settings(layout, dict(zip(SETTINGS, values, strict=True)))._replace(plans={})
 
 
 def checked_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:

@@ -13,8 +13,6 @@ from xcg.call.settings import checked_call, checked_settings, shared_settings
 from xcg.running import dispatch
 from xcg_backends.choose import read_x0
 
-PLAIN = {(str, gtol, float) for gtol in (float, type(None))}
-
 
 def minimize(
     fun: Callable[..., Any],
@@ -102,15 +100,6 @@ def minimize(
     """
     options, start = locals(), read_x0(x0)
     layout = start.layout
-    is_usual = line_search is None and restart is None and max_step is None and precondition is None
-    if (
-        is_usual
-        and norm is math.inf
-        and start.is_ndarray
-        and (type(method), type(gtol), type(rtol)) in PLAIN
-    ):
-        settings = shared_settings(layout, method, gtol, rtol)
-    else:
-        settings = checked_settings(layout, options)
+    settings = (shared_settings if start.is_ndarray else checked_settings)(layout, options)
     call = checked_call(layout.size, fun, args, options)
     return dispatch.solve(settings, call, start, bounds)
