@@ -1,16 +1,24 @@
 """The words of `Result.message`."""
 
+from xcg.algorithm.iteration.reports import BY_CHECK, BY_FTOL, BY_TOLERANCE, BY_XTOL
 from xcg.algorithm.status import Status
 
 MANY_CONTRADICTIONS = 10  # at least so many trials, and at least one in so many
 OUT_OF_BUDGET = Status.MAXITER, Status.MAXFEV, Status.MAX_TIME
-_SHORT = "gradient norm {norm:.3g} > tolerance {tolerance:.3g}"
+_NORM, _ABOVE = "gradient norm {norm:.3g}", " > tolerance {tolerance:.3g}"
+_SHORT = _NORM + _ABOVE
 ALREADY_CONVERGED = (
     "The start already met gtol: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}. "
     "If f is very flat, x may be no minimum; then give a smaller gtol, or none at all."
 )
+CONVERGED = {
+    BY_TOLERANCE: "Converged: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}.",
+    BY_CHECK: f"Converged: a check found nothing left to gain, at {_NORM}.",
+    BY_FTOL: f"Converged: f has settled to within ftol, at {_NORM}.",
+    BY_XTOL: f"Converged: x has settled to within xtol, at {_NORM}.",
+}
+USED_UP = " Or float{bits:.0f} is used up; leave gtol and rtol out, and xcg will check that."
 MESSAGES = {
-    Status.CONVERGED: "Converged: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}.",
     Status.MAXITER: f"Reached maxiter after {{nit:.0f}} iterations, with {_SHORT}. Raise maxiter.",
     Status.MAXFEV: f"Reached maxfev after {{nfev:.0f}} evaluations, with {_SHORT}. Raise maxfev.",
     Status.STALLED: (
@@ -23,7 +31,7 @@ MESSAGES = {
         "The gradient is wrong, or f is noisy or has a jump, as at a cutoff; "
         "try xcg.check_gradient."
     ),
-    Status.UNBOUNDED: "f seems unbounded below: it fell to {fun:.3g} < {floor:.3g}.",
+    Status.UNBOUNDED: "f seems unbounded below: it fell to {fun:.3g}, and x ran far away.",
     Status.NOT_FINITE: (
         "x0, f or the gradient is not finite (NaN or inf) at the start: f = {fun:.3g}, "
         "gradient norm {norm:.3g}. Start where all three are finite, in bounds that do not cross."
@@ -42,16 +50,6 @@ MESSAGES = {
     Status.TARGET: f"Reached f_target at f = {{fun:.8g}}, with {_SHORT}.",
     Status.RUNNING: "Still running after {nit:.0f} iterations, at gradient norm {norm:.3g}.",
 }
-AT_ROUNDING = {
-    Status.CONVERGED: (
-        "Converged: x is the minimum to within rounding. float{bits:.0f} is used up, at gradient "
-        "norm {norm:.3g}."
-    ),
-    Status.STALLED: (
-        f"Stalled at {_SHORT}: float{{bits:.0f}} is used up, and x is the minimum to within its "
-        "rounding. Leave gtol and rtol out to count that as converged."
-    ),
-}
 SUSPECT_GRADIENT = (
     " At {contradictions:.0f} points f rose where the gradient says it falls. "
     "The gradient may be wrong or f noisy; try xcg.check_gradient."
@@ -68,17 +66,21 @@ UNCONFIRMED = (
 
 
 def message_template(status: Status, numbers: dict[str, float]) -> str:
-    if numbers["is_at_rounding"] and status in AT_ROUNDING:
-        return AT_ROUNDING[status]
-    if status == Status.CONVERGED and numbers["njev"] == 1:
-        return ALREADY_CONVERGED
-    if numbers["differenced"] and status == Status.STALLED:
-        return STALLED_ON_DIFFERENCES
-    if status == Status.MAXFEV and numbers["norm"] <= numbers["tolerance"]:
-        return UNCONFIRMED
+    test = int(numbers.get("is_at_rounding") or numbers["test"])  # the first is version 0.4's
+    if status == Status.CONVERGED:
+        is_start = test == BY_TOLERANCE and numbers["njev"] == 1
+        return ALREADY_CONVERGED if is_start else CONVERGED[test]
+    template = MESSAGES[status]
     is_suspect = numbers["contradictions"] >= max(
         MANY_CONTRADICTIONS, numbers["njev"] / MANY_CONTRADICTIONS
     )
     if is_suspect and status in OUT_OF_BUDGET and not numbers["differenced"]:
-        return MESSAGES[status].rpartition(" Raise")[0] + SUSPECT_GRADIENT
-    return MESSAGES[status]
+        template = template.rpartition(" Raise")[0] + SUSPECT_GRADIENT
+    if test != BY_TOLERANCE:
+        return template.replace(_ABOVE, "")
+    if status == Status.STALLED:
+        return STALLED_ON_DIFFERENCES if numbers["differenced"] else template + USED_UP
+    if numbers["norm"] > numbers["tolerance"]:
+        return template
+    is_unconfirmed = status == Status.MAXFEV and numbers["differenced"]
+    return UNCONFIRMED if is_unconfirmed else template.replace(_ABOVE, "")

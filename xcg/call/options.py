@@ -38,6 +38,8 @@ RUN_OPTIONS = {
     "maxfev": Option(is_number=True),
     "max_time": Option(is_number=True),
     "f_target": Option(is_number=True),
+    "ftol": Option(is_number=True),
+    "xtol": Option(is_number=True),
     "difference_step": Option(),
     "has_aux": Option(False, instead_in_batch="work it out from result.x afterwards"),
     "callback": Option(instead_in_batch=f"pass progress=True or max_time, or {ONE_BY_ONE}"),

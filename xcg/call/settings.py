@@ -25,6 +25,7 @@ from xcg_backends.arrays.layout import Layout
 from xcg_backends.scalars import Scalar
 
 DEFAULT_GTOL = {64: 1e-6, 32: 3e-4}  # by bits; about eps ** (1/2) for float32
+MAX_AXES = 32  # unknowns; the check's tape grows with their square, and its evaluations with them
 SETTINGS = tuple(name for name in SOLVE_OPTIONS if name != "bounds")
 _SETTINGS_OF = operator.itemgetter(*SETTINGS)
 PLAIN_TYPES = {str, float, type(None)}
@@ -42,6 +43,7 @@ class RunKind(NamedTuple):
 
     differences: Differences | None = None
     shows_norm: bool = False  # in a history or a progress bar
+    tracks_stretch: bool = False  # for `ftol` and `xtol`
 
 
 PLAIN_RUN = RunKind()
@@ -77,7 +79,7 @@ class Settings(NamedTuple):
     norm: float
     max_step: Scalar | None
     precondition: Callable[[Any], Any] | None
-    is_tolerance_given: bool  # if not, `gtol` is only a part of the default test
+    is_tolerance_given: bool  # if not, the check gives the verdict
     bits: int  # of x
     keeps_curvature: bool = False  # for `hess_inv` and warm starts
     plans: dict[object, tuple[LoopConfig, LoopParameters]] | None = (
@@ -94,6 +96,13 @@ class Settings(NamedTuple):
     ) -> Schedule:
         preconditioned = self.precondition is not None
         return self.method.schedule(size, preconditioned, forces_limited_memory, grows, self.bits)
+
+    def axes(self, size: int) -> int:
+        """The number of axes that the check takes."""
+        return 0 if self.is_tolerance_given or size > MAX_AXES else size
+
+    def works_on_host(self, schedule: Schedule, size: int) -> bool:
+        return schedule.works_on_host(size) or self.axes(size) > 0
 
     def checked_box(self, bounds: Any, layout: Layout) -> Box | None:
         box = checked_bounds(bounds, layout)
@@ -116,7 +125,9 @@ class Settings(NamedTuple):
             precision=layout.precision,
             norm=None if is_residual else self.norm,
             shows_norm=kind.shows_norm and not is_residual,
-            is_tolerance_given=self.is_tolerance_given,
+            is_checked=not self.is_tolerance_given,
+            axes=self.axes(layout.size),
+            tracks_stretch=kind.tracks_stretch,
             bounded=bounded,
             preconditioned=self.precondition is not None,
             differenced=kind.differences is not None,
@@ -207,20 +218,24 @@ def checked_call(size: int, fun: Any, args: Any, given: Mapping[str, Any]) -> Ca
     deadline = None if options["max_time"] is None else _deadline(options["max_time"])
     history, progress = bool(options["history"]), bool(options["progress"])
     is_plain = differences is None and not (history or progress)
+    may_settle = options["ftol"] is not None or options["xtol"] is not None
     return Call(
         functions, args, differences, difference_step, budget, deadline, callback, history,
-        progress, PLAIN_RUN if is_plain else RunKind(differences, history or progress),
+        progress, PLAIN_RUN if is_plain and not may_settle else RunKind(differences, history or progress, may_settle),
         needs_python=not is_plain or callback is not None or functions.has_aux,
     )  # fmt: skip
 
 
 def _budget(size: int, options: Mapping[str, Any]) -> Budget:
     maxiter, maxfev, f_target = options["maxiter"], options["maxfev"], options["f_target"]
+    ftol, xtol = options["ftol"], options["xtol"]
     usual_maxiter = 10_000 if size < 50 else min(200 * size, 100_000)
     return Budget(
         usual_maxiter if maxiter is None else _count("maxiter", maxiter, least=0),
         NO_LIMIT if maxfev is None else _count("maxfev", maxfev, least=1),
         -math.inf if f_target is None else _target(f_target),
+        0.0 if ftol is None else _tolerance("ftol", ftol),
+        0.0 if xtol is None else _tolerance("xtol", xtol),
     )
 
 

@@ -31,6 +31,8 @@ def minimize(
     maxfev: int | None = None,
     max_time: float | None = None,
     f_target: float | None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
     max_step: float | None = None,
     difference_step: Any = None,
     precondition: Callable[[Any], Any] | None = None,
@@ -41,8 +43,8 @@ def minimize(
 ) -> Result:
     """Minimize the smooth function `fun(x, *args)`, starting from `x0`.
 
-    The minimum is a local one. A saddle point passes the same test, and a symmetric start can lead
-    to one. To check, read `is_minimum` from `xcg.uncertainty`.
+    The minimum is a local one. A saddle point may pass the same test, and a symmetric start can
+    lead to one. To check, read `is_minimum` from `xcg.uncertainty`.
 
     Args:
         fun: The objective. It returns a real scalar, or (f, gradient) if `jac` is True.
@@ -62,14 +64,17 @@ def minimize(
             constant, and "never" turns it off. An integer N also restarts every N iterations.
             None takes the method's own. An uphill direction always restarts.
         gtol: Stop when norm(g) <= max(gtol, rtol * norm(g0)), where g0 is the first gradient.
-            With neither tolerance, the solve goes on until there is nothing left to gain, in any
-            units. With `rtol` alone, `gtol` is 1e-6, or 3e-4 in float32.
+            With neither tolerance, the solve goes on until a check finds nothing left to gain, in
+            any units. With `rtol` alone, `gtol` is 1e-6, or 3e-4 in float32.
         rtol: The relative tolerance; see `gtol`.
         norm: The order of that norm: 1 or more, or -inf. The default is the largest entry.
         maxiter: The most iterations. None allows 200 n, but from 10,000 to 100,000.
         maxfev: The most calls of `fun`, including those for finite differences.
         max_time: The most seconds. The first evaluation, and any that is under way, is finished.
         f_target: Stop as soon as f is no higher than this.
+        ftol: Stop with success once f has fallen by less than ftol * abs(f) over a stretch of the
+            solve. A stretch is about its last tenth, and at least five iterations.
+        xtol: The same, once no unknown has moved by more than xtol * max(abs(x)) over a stretch.
         max_step: The most that any unknown may move in one trial step.
         difference_step: The step of finite differences: a number, or like x0.
         precondition: A function from g to about inverse(Hessian) @ g. It must be linear,

@@ -50,6 +50,8 @@ def minimize_batch(
     maxfev: int | None = None,
     max_time: float | None = None,
     f_target: float | None = None,
+    ftol: float | None = None,
+    xtol: float | None = None,
     max_step: float | None = None,
     difference_step: Any = None,
     progress: bool = False,
@@ -79,6 +81,8 @@ def minimize_batch(
         maxfev: The most evaluations of a member.
         max_time: The most seconds for the whole batch.
         f_target: A member stops as soon as its f is no higher than this.
+        ftol: A member succeeds once its f has settled to this share, as in `minimize`.
+        xtol: The same for its x.
         max_step: The most that any unknown may move in one trial step.
         difference_step: The step of finite differences, broadcast against x0.
         progress: Whether to show how many members have ended.

@@ -176,8 +176,8 @@ class Solver:
     def result(self) -> Result:
         """The `Result` so far, at any time after the first evaluation.
 
-        Later steps do not change it. It has `success` only once the solve is done, or has reached
-        `f_target`.
+        Later steps do not change it. It has `success` only once the solve is done, or has met
+        `f_target`, `ftol` or `xtol`.
         """
         if self._solve.evaluation_id == 1:
             raise RuntimeError("there is no result before the first tell() or run()")
@@ -196,6 +196,8 @@ class Solver:
         maxfev: int | None = None,
         max_time: float | None = None,
         f_target: float | None = None,
+        ftol: float | None = None,
+        xtol: float | None = None,
         difference_step: Any = None,
         has_aux: bool = False,
         callback: Callable[[Info], object] | None = None,
@@ -214,6 +216,9 @@ class Solver:
             maxfev: The most calls of `fun` in this call.
             max_time: The most seconds for this call.
             f_target: Stop as soon as f is no higher than this.
+            ftol: Stop with success once f has settled to this share, as in `minimize`. The solver
+                is not `done` then, and can be run further.
+            xtol: The same for x.
             difference_step: The step of finite differences: a number, or like x0.
             has_aux: Whether `fun` returns (f, aux) in place of f.
             callback: A function that gets an `Info` after each step.

@@ -95,11 +95,12 @@ class JaxSweeps(SelectingSweeps):
         return self._reduce.by_name(factors, sizes)
 
     def _joined(self, parts: Sequence[Array]) -> Array:
-        (vector,) = parts
-        return vector.astype(float)
+        return jnp.concatenate([part.ravel().astype(float) for part in parts])
 
     def _cut(self, vector: Array) -> tuple[Array, ...]:
-        return (vector,)
+        like = self.vectors.x
+        parts = jnp.split(vector, list(itertools.accumulate(x.size for x in like[:-1])))
+        return tuple(part.reshape(x.shape) for part, x in zip(parts, like, strict=True))
 
     def _many_pair_products(self, v: Vectors, c: Changes, rows: Basis) -> Sums | None:
         if len(v.s_rows) <= MAX_FUSED:

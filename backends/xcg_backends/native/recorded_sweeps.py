@@ -3,11 +3,21 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
+
 from xcg_backends.native.recorded_matrices import RecordedWorkspace
 from xcg_backends.native.recorder import CallSite, Recorder
 from xcg_backends.scalars import ZERO, Flag, Scalar
 from xcg_backends.scalars.records import builder, flattened, named_leaves
-from xcg_backends.sweeps import GradientSummary, LargestEntries, SizeScaling, Storage, Trial, Update
+from xcg_backends.sweeps import (
+    Entries,
+    GradientSummary,
+    LargestEntries,
+    SizeScaling,
+    Storage,
+    Trial,
+    Update,
+)
 from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Sums, blank_sums
 
@@ -20,9 +30,10 @@ class RecordedSweeps:
         bounded: bool,
         preconditioned: bool,
         in_core: bool,
+        size: int,
     ) -> None:
-        """`in_core` says that the C++ holds any matrices."""
-        self._recorder, self._call = recorder, recorder.call
+        """`in_core` says that the C++ holds any matrices. Only `entries` needs the size."""
+        self._recorder, self._call, self._size = recorder, recorder.call, size
         self._matrices_in_core = storage.matrices * in_core
         self._sums = blank_sums(bounded, storage.pairs, storage.diagonal)
         # The pairs are of use only in the preconditioner's metric.
@@ -65,6 +76,9 @@ class RecordedSweeps:
 
     def largest_entries(self) -> LargestEntries:
         return self._call("largest_entries", {}, LargestEntries(ZERO, ZERO))
+
+    def entries(self, trial: Trial) -> Entries:
+        return self._call("entries", {"trial": trial}, Entries(*np.zeros((6, self._size))))
 
     def trial_norm(self) -> Scalar:
         return self._call("trial_norm", {}, ZERO)

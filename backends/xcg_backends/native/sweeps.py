@@ -128,7 +128,8 @@ class DirectSweeps(NativeSweeps):
         def call(*arguments: Any) -> Any:
             recorder = Recorder()
             stage = recorder.inputs_like(np.float64(0))
-            recorded = RecordedSweeps(recorder, self.storage, self.box is not None, False, True)
+            bounded, size = self.box is not None, self.adapter.size
+            recorded = RecordedSweeps(recorder, self.storage, bounded, False, True, size)
             answer = sweep(recorded, *arguments)
             program = recorder.program([recorder.finish(None, None, None, answer)], 2, stage)
             numbers = native.core.Machine(program).call(

@@ -102,7 +102,8 @@ class Update:
     weights: Weights
     next_step: Scalar
     best: BestPoint
-    keeps_stable_entries: Flag = FALSE  # d becomes -p where |y| < |p|, and 0 elsewhere; x stays
+    changes_line: Flag = FALSE  # x stays, and d becomes `line`
+    line: SmallArray | None = None  # None stands for `Formulas.stable_entries`
 
 
 @record
@@ -130,12 +131,25 @@ class SizeScaling:
     most: Scalar
     unit: Scalar  # unless it is 0, D becomes (size / unit)^2
     leaves_bounds: Flag  # instead, move each unknown off its weakly active bound by its size
+    is_outward: Flag  # instead, the direction is x itself, where x is free
 
 
 @record
 class LargestEntries:
     largest_x: Scalar
     largest_d: Scalar
+
+
+@record
+class Entries:
+    """The vectors of a solve with few unknowns, as small arrays. None is scaled or masked."""
+
+    x: SmallArray
+    move: SmallArray  # from x to the trial, as it was rounded and clipped
+    p: SmallArray  # with 0 for an entry that is not finite
+    g: SmallArray  # likewise
+    room_below: SmallArray  # the distance to the bound, capped so that it is finite
+    room_above: SmallArray
 
 
 class Sweeps(Protocol):
@@ -170,6 +184,9 @@ class Sweeps(Protocol):
         """Replaces a restart's direction by one that is scaled by the sizes of the unknowns."""
 
     def largest_entries(self) -> LargestEntries: ...
+
+    def entries(self, trial: Trial) -> Entries:
+        """Only between the two sweeps of a pass."""
 
     def trial_norm(self) -> Scalar:
         """The norm of the projected gradient. A complex entry counts by its modulus."""

@@ -12,6 +12,7 @@ from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import map_leaves, replace
 from xcg_backends.sweeps import (
+    Entries,
     GradientSummary,
     LargestEntries,
     SizeScaling,
@@ -153,8 +154,10 @@ class ArraySweeps:
             v.best_x = v.best_gradient = None
         if update.needs_direction:
             self._new_direction(v, update)
-        if update.keeps_stable_entries:
-            v.d = self.formulas.stable_entries(v, self.box, self.gradient, update.trial.scale)
+        if update.changes_line and update.line is None:
+            v.d = self.formulas.stable_entries(v, self.box, self.gradient)
+        elif update.changes_line:
+            v.d = self.adapter.from_coordinates(np.asarray(update.line))
         if update.accepted:
             v.x, v.gradient = self.trial_point(), self.adapter.copied(self.gradient)
         self.vectors, self.value, self.gradient = v, None, None
@@ -206,6 +209,10 @@ class ArraySweeps:
         for block in self.blocks:
             totals.add({}, {"largest_x": abs(cut(v.x, block)), "largest_d": abs(cut(v.d, block))})
         return LargestEntries(**totals.read())
+
+    def entries(self, trial: Trial) -> Entries:
+        found = self.formulas.entries(self.vectors, self.box, self.gradient, self.trial_point())
+        return Entries(*map(self.adapter.read, found))
 
     def trial_norm(self) -> Scalar:
         x = None if self.box is None else self.trial_point()

@@ -5,6 +5,7 @@ on each entry. `native/cpp/entry.hpp` restates it for the CPU and for CUDA, and 
 """
 
 import functools
+import math
 import operator
 from typing import Any, NamedTuple
 
@@ -196,11 +197,6 @@ class Formulas:
         masked = self.masked(c.moved, gradient, box, v.bound_margin)
         projected = self.projected(c.moved, gradient, box)
         factors["decrease_to_bound"] = self.zero_unless(projected != masked, masked), projected
-        inward = self.inward_sign(c.moved, gradient, box)
-        factors |= {
-            "weakly_active": (inward, inward),
-            "inward_slope": (self.zero_unless(c.g * c.d < 0, c.g), c.d),
-        }
         return factors, {"largest_g": abs(masked), "largest_projected_g": abs(projected)}
 
     # The second sweep
@@ -251,9 +247,21 @@ class Formulas:
             d += self.mix(pairs.s, v.s_rows)
         return d
 
-    def stable_entries(self, v: Vectors, box: Box | None, gradient: Array, scale: Scalar) -> Array:
-        p = self.masked(v.x, v.gradient, box, v.bound_margin)
-        return self.zero_unless(abs(gradient - p) < abs(p), self.number(-scale) * p)
+    def stable_entries(self, v: Vectors, box: Box | None, gradient: Array) -> Array:
+        """The entries of d that still lead downhill at the trial, with about their old slope.
+
+        An unknown on a weakly active bound had no slope, so any downhill one counts.
+        """
+        is_stable = abs(gradient - v.gradient) < abs(v.gradient)
+        if box is not None:
+            is_stable |= self.inward_sign(v.x, v.gradient, box) != 0
+        return self.zero_unless(is_stable & (self.xp.where(v.d > 0, gradient, -gradient) < 0), v.d)
+
+    def entries(self, v: Vectors, box: Box | None, gradient: Array, moved: Array) -> list[Array]:
+        """The fields of `Entries`."""
+        p, g = (self.zero_unless(self.xp.isfinite(a), a) for a in (v.gradient, gradient))
+        box = box or Box(-math.inf, math.inf)
+        return [v.x, moved - v.x, p, g, *map(self._capped, (v.x - box.lower, box.upper - v.x))]
 
     def finite(self, d: Array) -> Array:
         """Without the entries that could make a trial overflow."""
@@ -297,8 +305,11 @@ class Formulas:
         size = top / abs(g)
         size = self.xp.where((v.x != 0) & (abs(v.x) < size), abs(v.x), size)
         size = self._between(size, size_scaling.least, size_scaling.most)
-        d = size * (g * -size / top)
+        d, outward = size * (g * -size / top), v.x
         if box is not None:
+            is_free = self.is_free(v.x, v.gradient, self.inner_box(box, v.bound_margin))
+            outward = self.zero_unless(is_free, v.x)
             d = where(size_scaling.leaves_bounds, size * self.inward_sign(v.x, v.gradient, box), d)
+        d = where(size_scaling.is_outward, outward, d)
         root = size / self.number(size_scaling.unit)
         return self.finite(d), root * root

@@ -44,8 +44,6 @@ class Measures:
     largest_projected_g: Scalar  # max |clip(-g, lower - trial, upper - trial)|, unscaled
     decrease_to_bound: Scalar | None  # predicted, if x moves to the near bounds
     sum_abs_gx: Scalar  # sum |g x|
-    weakly_active: Scalar | None  # the number of such bounds
-    inward_slope: Scalar | None  # the sum of the negative terms of g.d
     pairs: PairMeasures | None
     diagonal: DiagonalMeasures | None
 
@@ -59,8 +57,6 @@ def blank_sums(bounded: bool, pairs: int, diagonal: bool) -> Sums:
         "first_slope",
         "clipped_dd",
         "decrease_to_bound",
-        "weakly_active",
-        "inward_slope",
         "largest_projected_g",
     ] * bounded
     names += ["diagonal_yy", "diagonal_dd"] * diagonal
@@ -85,8 +81,6 @@ def measured(sums: Sums) -> Measures:
         is_clipped=sums["clipped_dd"] > 0 if "clipped_dd" in sums else FALSE,
         decrease_to_bound=sums.get("decrease_to_bound"),
         sum_abs_gx=sums["sum_abs_gx"],
-        weakly_active=sums.get("weakly_active"),
-        inward_slope=sums.get("inward_slope"),
         pairs=_group(PairMeasures, sums, "sg", "sy", "yd", "gram"),
         diagonal=_group(DiagonalMeasures, sums, "diagonal_yy", "diagonal_dd"),
     )

@@ -55,7 +55,7 @@ def sample_pass(
         accepted: bool,
         needs_direction: bool,
         best: BestPoint = NO_BEST,
-        stable_entries: bool = FALSE,
+        changes_line: bool = FALSE,
     ) -> None:
         weights = Weights(-0.3 * ONE, 0.1 * ONE, 0.2 * ONE, trial.use_diagonal)
         if count:
@@ -66,7 +66,7 @@ def sample_pass(
         if storage.matrices:
             weights.use_matrices = TRUE
         sweeps.update(
-            Update(trial, accepted, needs_direction, weights, trial.step, best, stable_entries)
+            Update(trial, accepted, needs_direction, weights, trial.step, best, changes_line)
         )
         results.extend(map(adapter.read, (sweeps.trial_point(), *sweeps.point(best.is_stored))))
 
@@ -79,16 +79,18 @@ def sample_pass(
     update(Trial(0 * ONE, ONE, FALSE), TRUE, FALSE)
     trial = Trial(ONE / 2, ONE * 2, FALSE)
     sweeps.restart(ONE, ONE, FALSE, 0 * ONE)
-    sweeps.scale_by_sizes(SizeScaling(TRUE, ONE, ONE, ONE / 5, ONE, 0 * ONE, TRUE & bounded))
+    sweeps.scale_by_sizes(SizeScaling(TRUE, ONE, ONE, ONE / 5, ONE, 0 * ONE, TRUE & bounded, FALSE))
     sweeps.set_step(trial.step)
     measure(trial)
-    update(trial, FALSE, FALSE, stable_entries=TRUE)
+    update(trial, FALSE, FALSE, changes_line=TRUE)
+    sweeps.scale_by_sizes(SizeScaling(TRUE, ONE, ONE, ONE, ONE, 0 * ONE, FALSE, TRUE))
+    results.append(adapter.read(sweeps.trial_point()))
     for k, use_diagonal in enumerate((FALSE, FALSE, TRUE, TRUE, FALSE, FALSE)):
         if k in (0, 4):
             note(sweeps.restart(ONE, ONE, FALSE, ONE * k / 100))
             unit = ONE * (storage.diagonal and k == 4)
             sweeps.scale_by_sizes(
-                SizeScaling(TRUE & (k == 4), ONE, ONE / 2, ONE / 5, ONE, unit, FALSE)
+                SizeScaling(TRUE & (k == 4), ONE, ONE / 2, ONE / 5, ONE, unit, FALSE, FALSE)
             )
             sweeps.set_step(ONE / 2)
         trial = Trial(ONE / 2, ONE * 2, use_diagonal)

@@ -17,6 +17,7 @@ from xcg_backends.scalars import Flag, Scalar, library_of, where
 from xcg_backends.scalars.records import map_leaves, replace
 from xcg_backends.scalars.small import SmallArray
 from xcg_backends.sweeps import (
+    Entries,
     GradientSummary,
     LargestEntries,
     SizeScaling,
@@ -24,7 +25,7 @@ from xcg_backends.sweeps import (
     Update,
     pair_products,
 )
-from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
+from xcg_backends.sweeps.formulas import Changes, Factors, Formulas, possibly
 from xcg_backends.sweeps.matrices import DenseStep, Formula, PlainWorkspace
 from xcg_backends.sweeps.measures import Sums
 from xcg_backends.sweeps.vectors import Vectors
@@ -55,7 +56,7 @@ class SelectingSweeps(ABC):
 
     @abstractmethod
     def _joined(self, parts: Sequence[Array]) -> SmallArray:
-        """A vector in the form that the matrices take."""
+        """A vector as one small array."""
 
     @abstractmethod
     def _cut(self, vector: SmallArray) -> tuple[Array, ...]:
@@ -140,7 +141,8 @@ class SelectingSweeps(ABC):
         kept = where(best.is_iterate, (v.x, v.gradient), (v.best_x, v.best_gradient))
         kept = where(best.is_trial, (v.trial, self._gradient), kept)
         self.vectors = replace(v, best_x=kept[0], best_gradient=kept[1])
-        parts = self._parts(self._gradient, self._z, self._dense_direction)
+        line = None if update.line is None else self._cut(update.line)
+        parts = self._parts(self._gradient, self._z, self._dense_direction, line)
         self.vectors = together([self._update(update, *part) for part in parts], v.bound_margin)
         self.vectors.matrices = where(update.needs_direction, self._matrices, v.matrices)
         self.set_step(update.next_step)
@@ -152,10 +154,8 @@ class SelectingSweeps(ABC):
 
         A step that needs no direction gets one all the same. A restart follows it.
         """
-        (gradient, z, dense_direction), accepted_after = (
-            given,
-            functools.partial(self._accepted_after, update),
-        )
+        gradient, z, dense_direction, line = given
+        accepted_after = functools.partial(self._accepted_after, update)
         new = formulas.new_entries(v, box, gradient, z, dense_direction, update)
         moved, accepted = replace(v), update.accepted
         if new.diagonal is not None:
@@ -165,8 +165,11 @@ class SelectingSweeps(ABC):
                 accepted, formulas.like(new.diagonal_weight, v.diagonal_weight), v.diagonal_weight
             )
             accepted = accepted_after(moved.diagonal_weight)
-        stable_entries = formulas.stable_entries(v, box, gradient, update.trial.scale)
-        d = where(accepted, new.d, where(update.keeps_stable_entries, stable_entries, v.d))
+        d = v.d
+        if possibly(update.changes_line):
+            line = formulas.stable_entries(v, box, gradient) if line is None else line
+            d = where(update.changes_line, formulas.like(line, d), d)
+        d = where(accepted, new.d, d)
         written = [d, v.best_x, v.best_gradient]
         for name, row in zip(("s_rows", "y_rows", "z_rows"), new[1:4], strict=True):
             if row is not None:  # each row takes the place of the one before it
@@ -230,6 +233,10 @@ class SelectingSweeps(ABC):
     def largest_entries(self) -> LargestEntries:
         sizes = [{"largest_x": abs(v.x), "largest_d": abs(v.d)} for _, v, _ in self._parts()]
         return LargestEntries(**self._reduced([{}] * len(sizes), sizes))
+
+    def entries(self, trial: Trial) -> Entries:
+        parts = (f.entries(v, box, g, v.trial) for f, v, box, g in self._parts(self._gradient))
+        return Entries(*map(self._joined, zip(*parts, strict=True)))
 
     def trial_norm(self) -> Array:
         return self._norm(self.vectors.trial, self._gradient)

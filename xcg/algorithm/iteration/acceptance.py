@@ -1,6 +1,6 @@
 """The first decision of a pass: accept the trial point, or choose the next step to try."""
 
-from xcg.algorithm.iteration.convergence import has_negligible_decrease, is_near_tolerance
+from xcg.algorithm.iteration import verdict
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point
 from xcg.algorithm.iteration.state import State
@@ -11,8 +11,6 @@ from xcg_backends.sweeps.measures import Measures
 
 KINK_C1 = 1e-4
 STALLED_TRIALS = 4
-# A line search gives up after so many trials, if its step is within so many roundings of x.
-ROUNDING_TRIALS, ROUNDING_STEP = 3, 4.0
 
 
 @record
@@ -35,26 +33,23 @@ def assess_trial(plan: Plan, state: State, point: Point, m: Measures) -> Accepta
 
     # The slope along d was only predicted. It has now been measured, and may not be negative.
     accepted, failed = search.accepted & (line.slope < 0), search.failed | not_(line.slope < 0)
-    solved = point.passes_tests(state.tolerance)
+    solved = verdict.passes(state, point)
     if plan.directions.is_quasi_newton:  # the papers' methods test only what their searches accept
-        accepted |= (solved | has_negligible_decrease(plan, state, point)) & (
-            sample.rise <= line.noise
-        )
+        accepted |= solved & (sample.rise <= line.noise)
         # Near the tolerance, rounding may block every step. A point with the same f has other
         # rounding errors in its gradient, and may pass.
         is_stalled = (search.trials >= STALLED_TRIALS) | (state.progress.failures > 0)
         is_level = (abs(sample.rise) <= line.noise) & (m.dy > 0)
-        accepted |= is_stalled & is_level & is_near_tolerance(state)
+        accepted |= is_stalled & is_level & verdict.is_near_tolerance(state)
     if plan.config.bounded:
         is_flat = plan.search.is_flat_enough_at_kink(line, sample)
         accepted |= m.is_clipped & _decreases(line, sample, m) & is_flat
     if plan.config.limits_step:
         accepted |= (step >= state.longest_step) & (m.slope < 0) & _decreases(line, sample, m)
-    if not plan.config.is_tolerance_given:
-        # The steps have shrunk to the rounding error of x. Give up, so that the probe can run.
-        rounding = ROUNDING_STEP * plan.eps * state.iterate.sum_abs_gx * line.scale
-        failed |= (search.trials >= ROUNDING_TRIALS) & (step * -line.slope <= rounding)
-    is_searching = not_(state.evaluates_iterate | state.probe.is_under_way)
+    if plan.config.is_checked:  # a search that has shrunk to nothing leaves the rest to the check
+        is_futile = step * -line.slope <= 4 * verdict.least_gain(plan, state) * line.scale
+        failed |= (search.trials >= 2) & is_futile & (search.step < step)
+    is_searching = not_(state.evaluates_iterate | state.is_checking)
     accepted &= is_searching
     search = replace(search, accepted=accepted, failed=failed & is_searching & not_(accepted))
     needs_direction = accepted if plan.config.keeps_curvature else accepted & not_(solved)

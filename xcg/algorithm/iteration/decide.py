@@ -7,9 +7,11 @@ recorded on a tape, or traced by JAX.
 from collections.abc import Callable
 from typing import Any
 
-from xcg.algorithm.iteration import probe as probing
+from xcg.algorithm.iteration import stretch, verdict
 from xcg.algorithm.iteration.acceptance import Acceptance
-from xcg.algorithm.iteration.convergence import negligible_decrease, with_probe_if_due
+from xcg.algorithm.iteration.check import advance as checking
+from xcg.algorithm.iteration.check.parabola import Parabola
+from xcg.algorithm.iteration.check.state import DESCENDING, CheckStep
 from xcg.algorithm.iteration.next_direction import NextDirection
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point, is_better
@@ -18,7 +20,7 @@ from xcg.algorithm.iteration.state import Counts, State
 from xcg.algorithm.iteration.stopping import needs_restart, next_stage
 from xcg_backends.scalars import FALSE, INF, Count, Flag, Scalar, is_finite, not_, sqrt, when, where
 from xcg_backends.scalars.records import record, replace
-from xcg_backends.sweeps import BestPoint, Update
+from xcg_backends.sweeps import BestPoint, Sweeps, Update
 from xcg_backends.sweeps.measures import Measures
 
 
@@ -34,47 +36,49 @@ def decide(
     measures: Measures,
     acceptance: Acceptance,
     proposed: NextDirection,
+    sweeps: Sweeps,
     calls: Count,
     shared: Callable[[Any], Any],
 ) -> Decision:
-    """The trial took `calls` evaluations of f. `shared` stops XLA from recomputing flags."""
+    """The trial took `calls` evaluations of f. `shared` stops XLA from recomputing flags.
+
+    The sweeps are only read.
+    """
     point, line, sample = acceptance.point, acceptance.line, acceptance.sample
-    is_probing = state.probe.is_under_way
-    probe_step = probing.ProbeStep(state.probe, proposed.step)
-    probe_step = when(is_probing, _advance_probe, probe_step, plan, state, acceptance, measures)
-    probe_step = shared(probe_step)
-    stepped = acceptance.search.accepted | probe_step.is_step
+    is_checking, is_value_only = state.is_checking, wants_value_only(plan, state)
+    axes = state.check and state.check.axes
+    checked = CheckStep(state.check, proposed.step, axes and axes.line)  # type: ignore[arg-type]
+    checked = when(is_checking, _advance_check, checked, plan, state, acceptance, measures, sweeps)
+    checked = shared(checked)
+    stepped = acceptance.search.accepted | checked.accepts
     accepted = stepped | state.evaluates_iterate
     rejected = not_(accepted)
     counts = Counts(
         nit=state.counts.nit + stepped,
         nfev=state.counts.nfev + calls,
         njev=state.counts.njev + 1,
+        values_only=state.counts.values_only,
         nrestart=state.counts.nrestart + (stepped & state.direction.is_restart),
     )
+    if counts.values_only is not None:
+        counts.values_only += is_value_only
     norm = sqrt(abs(measures.gg)) / line.scale
-    progress = when(rejected & not_(is_probing), after_rejection, state.progress, line, sample)
+    progress = when(rejected & not_(is_checking), after_rejection, state.progress, line, sample)
     progress = when(stepped, after_step, progress, line, sample, point, norm, counts.njev)
     distance = sample.step * line.length
     diverges_now = diverges(progress, point.f, distance, plan.precision) & (sample.rise < INF)
-    progress = replace(
-        progress,
-        has_diverged=progress.has_diverged | diverges_now,
-        probe_due=where(is_probing, probing.due_after(counts.njev), progress.probe_due),
-    )
+    progress = replace(progress, has_diverged=progress.has_diverged | diverges_now)
 
-    must_restart = state.evaluates_iterate | probe_step.ends
+    must_restart = state.evaluates_iterate | checked.restarts
     if plan.config.bounded:
         is_singular = is_finite(point.f) & not_(point.largest_g < INF) & (state.bound_margin == 0)
-        is_singular &= (measures.is_clipped | state.evaluates_iterate) & not_(is_probing)
+        is_singular &= (measures.is_clipped | state.evaluates_iterate) & not_(is_checking)
         progress = replace(progress, hit_singular_bound=is_singular)
         must_restart = must_restart | is_singular
 
     iterate, left = where(accepted, (point, state.iterate), (state.iterate, point))
     noise = progress.f_noise(iterate.f, plan.eps)
-    is_candidate = (sample.rise < INF) & not_(
-        state.evaluates_iterate | probe_step.keeps_stable_entries
-    )
+    is_candidate = (sample.rise < INF) & not_(state.evaluates_iterate | is_value_only)
     best, is_new_best = _best_point(state.best, iterate, left, is_candidate, noise)
 
     is_new_best, progress.has_diverged = shared((is_new_best, progress.has_diverged))
@@ -87,11 +91,11 @@ def decide(
         state,
         iterate=iterate,
         best=best,
-        trial=replace(state.trial, step=probe_step.step, use_diagonal=use_diagonal),
+        trial=replace(state.trial, step=checked.step, use_diagonal=use_diagonal),
         direction=proposed.direction,
         search=replace(acceptance.search, accepted=stepped),
         progress=progress,
-        probe=replace(probe_step.probe, is_done=probe_step.probe.is_done & rejected),
+        check=checked.check,
         step_history=proposed.step_history,
         counts=counts,
         is_first_trial=accepted,
@@ -101,8 +105,17 @@ def decide(
         new.uses_adaptive_differences = state.uses_adaptive_differences | (
             (point.gradient_error >= 0) & (state.counts.njev > 0)
         )
-    new.probe, begins_probe = with_probe_if_due(plan, new)
-    new.stage = next_stage(plan, new, must_restart | begins_probe | needs_restart(plan, new))
+    if state.stretch is not None:
+
+        def with_step(old: stretch.Stretch) -> stretch.Stretch:
+            largest = sweeps.largest_entries()
+            return stretch.after_step(old, counts.nit, point.f, new.fall, sample.step, largest)
+
+        new.stretch = when(stepped, with_step, state.stretch)
+    if new.check is not None:
+        new.check = verdict.with_proposal(plan, new, proposed.expected)
+        must_restart |= new.is_checking & not_(is_checking)
+    new.stage = next_stage(plan, new, must_restart | needs_restart(plan, new))
 
     stored = BestPoint(
         is_trial=is_new_best & rejected, is_iterate=is_new_best & stepped, is_stored=best.f < INF
@@ -112,26 +125,38 @@ def decide(
         accepted,
         acceptance.needs_direction,
         proposed.weights,
-        probe_step.step,
+        checked.step,
         stored,
-        probe_step.keeps_stable_entries,
+        checked.changes_line,
+        checked.line,
     )
     return Decision(new, update)
 
 
-def _advance_probe(
-    _: probing.ProbeStep, plan: Plan, state: State, acceptance: Acceptance, m: Measures
-) -> probing.ProbeStep:
-    probe, iterate, sample = state.probe, state.iterate, acceptance.sample
-    probe_step = probing.advance(
-        probe, iterate, acceptance.line, sample, m, negligible_decrease(plan, state)
+def wants_value_only(plan: Plan, state: State) -> Flag:
+    """Whether the trial needs no finite differences."""
+    if state.check is None or not plan.config.checks_by_values:
+        return FALSE
+    return state.is_checking & (state.check.phase != DESCENDING)
+
+
+def _advance_check(
+    old: CheckStep, plan: Plan, state: State, acceptance: Acceptance, m: Measures, sweeps: Sweeps
+) -> CheckStep:
+    line, sample = acceptance.line, acceptance.sample
+    by = sample.step / line.scale
+    along = Parabola(m.pd * by, (m.gd - m.pd) * by / 2, sample.rise / line.scale)
+    given = checking.Given(
+        state.iterate,
+        state.fall,
+        state.best.f,
+        sample.step,
+        line.longest,
+        along,
+        m.dd == 0,
+        state.bound_margin,
     )
-    if not plan.config.probes_bounds:
-        return probe_step
-    inward = probing.advance_off_bounds(
-        probe, iterate, acceptance.point, sample, m, state.tolerance
-    )
-    return where(probe.line == probing.OFF_BOUNDS, inward, probe_step)
+    return checking.advance(plan, old.check, given, lambda: sweeps.entries(state.trial))
 
 
 def _best_point(

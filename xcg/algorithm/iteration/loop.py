@@ -13,13 +13,20 @@ from typing import Any
 
 from xcg.algorithm.directions.base import AcceptedStep
 from xcg.algorithm.directions.products import RuleFunction
-from xcg.algorithm.iteration import convergence, next_direction, restart, stopping
+from xcg.algorithm.iteration import next_direction, restart, stopping, verdict
 from xcg.algorithm.iteration.acceptance import Acceptance, assess_trial
-from xcg.algorithm.iteration.decide import decide
+from xcg.algorithm.iteration.decide import decide, wants_value_only
 from xcg.algorithm.iteration.next_direction import NextDirection
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point
-from xcg.algorithm.iteration.reports import StepReport, Termination
+from xcg.algorithm.iteration.reports import (
+    BY_CHECK,
+    BY_FTOL,
+    BY_TOLERANCE,
+    BY_XTOL,
+    StepReport,
+    Termination,
+)
 from xcg.algorithm.iteration.state import RESTART, RUNNING, STOP, Budget, State
 from xcg.algorithm.objective.differences import DifferenceReport, DifferenceRequest
 from xcg.algorithm.status import Status
@@ -80,13 +87,9 @@ class Loop:
         request = DifferenceRequest(
             is_adaptive, state.tolerance, state.budget.maxfev - state.counts.nfev
         )
-        if not self.plan.config.is_tolerance_given:
-            f = where(state.progress.is_at_start, ZERO, state.iterate.f)
-            request.sum_abs_gx_limit = convergence.sum_abs_gx_limit(self.plan, state, f)
-            request.negligible = maximum(
-                convergence.negligible_by_differences(state, f), 8 * self.plan.eps * abs(f)
-            )
-            request.last_f, request.last_sum_abs_gx = state.iterate.f, state.iterate.sum_abs_gx
+        if self.plan.config.is_checked:
+            request.tolerance, request.negligible = -ONE, verdict.least_gain(self.plan, state)
+            request.is_value_only = wants_value_only(self.plan, state)
         return state, request
 
     def one_pass(
@@ -102,13 +105,14 @@ class Loop:
             acceptance.needs_direction, self._new_direction, direction, state, acceptance, measures
         )
         decision = self._stored(
-            decide(plan, state, measures, acceptance, direction, calls, self._shared)
+            decide(plan, state, measures, acceptance, direction, self.sweeps, calls, self._shared)
         )
         self.sweeps.update(decision.update)
 
         new: State = decision.state
         if plan.config.limits_step:
-            new = when(acceptance.needs_direction, self._within_max_step, new)
+            is_new_line = acceptance.needs_direction | decision.update.changes_line
+            new = when(is_new_line, self._within_max_step, new)
         return new, self._step_report(state, new)
 
     def restart(self, state: State) -> tuple[State, None]:
@@ -119,7 +123,7 @@ class Loop:
         state = restart.with_norm(self.plan, state, self._norm(state.iterate, go_back))
         self.sweeps.go_to_best(go_back)
         # Check x even at a start that meets the tolerance, since it may not be finite.
-        goes_on = not_(convergence.is_solved(self.plan, state)) | state.progress.is_at_start
+        goes_on = not_(verdict.is_solved(state)) | state.progress.is_at_start
         goes_on = self._shared(goes_on)
         return when(
             goes_on,
@@ -147,18 +151,24 @@ class Loop:
         )
         is_open = state.status == RUNNING
         keeps_iterate = (reason == Status.MAXITER.value) | (reason == Status.CALLBACK.value)
-        keeps_iterate |= state.iterate.f <= state.budget.f_target
+        keeps_iterate |= (reason == CONVERGED) | (state.iterate.f <= state.budget.f_target)
         keeps_iterate |= (
             not_(is_last)
             & (reason != Status.TARGET.value)
             & (state.best.largest_projected_g <= state.tolerance)
+            & (not self.plan.config.is_checked)
         )
         at_best = is_open & (state.best.f < INF) & not_(keeps_iterate)
         point = where(at_best, state.best, state.iterate)
         norm = when(is_open, lambda _: self._norm(point, at_best), point.norm)
-        passes = convergence.may_end_solved(state, replace(point, norm=norm))
+        passes = verdict.passes_at_last(state, replace(point, norm=norm))
         reason = where(passes & (is_last | (reason == Status.TARGET.value)), CONVERGED, reason)
         error = ZERO if point.gradient_error is None else point.gradient_error
+        values_only, (by_f, by_x) = state.counts.values_only, stopping.has_settled(state)
+        test = ZERO_COUNT + (BY_CHECK if self.plan.config.is_checked else BY_TOLERANCE)
+        test = where(
+            is_open & by_f, ZERO_COUNT + BY_FTOL, where(is_open & by_x, ZERO_COUNT + BY_XTOL, test)
+        )
         return state, Termination(
             status=where(is_open, reason, state.status),
             at_best=at_best,
@@ -166,7 +176,7 @@ class Loop:
             f=point.f,
             nit=state.counts.nit,
             nfev=state.counts.nfev,
-            njev=state.counts.njev,
+            njev=state.counts.njev - (0 if values_only is None else values_only),
             nrestart=state.counts.nrestart,
             norm=norm,
             tolerance=state.tolerance,
@@ -174,15 +184,12 @@ class Loop:
             gradient_error=where(error >= 0, error, ZERO),
             contradictions=state.progress.contradictions,
             differenced=FALSE | self.plan.config.differenced,
-            is_at_rounding=convergence.is_at_rounding(self.plan, state)
-            & not_(is_open | point.passes_tests(state.tolerance)),
+            test=test,
             bits=ZERO_COUNT + self.plan.precision.bits,
         )
 
     def _trial_point(self, state: State, m: Measures, report: DifferenceReport | None) -> Point:
         config, sum_abs_gx = self.plan.config, m.sum_abs_gx / state.trial.scale
-        has_weakly_active = None if m.weakly_active is None else m.weakly_active > 0
-        at_least = sum_abs_gx if report is None else sum_abs_gx - report.sum_abs_gx_error
         return Point(
             f=m.f,
             norm=self._trial_norm(state, m),
@@ -190,11 +197,7 @@ class Loop:
             largest_g=m.largest_g,
             decrease_to_bound=m.decrease_to_bound if config.checks_decrease_to_bound else None,
             sum_abs_gx=sum_abs_gx,
-            is_relatively_small=convergence.is_relatively_small(self.plan, state, m, at_least),
-            has_weakly_active=has_weakly_active if config.probes_bounds else None,
-            sum_abs_gx_error=None if report is None else report.sum_abs_gx_error,
             gradient_error=None if report is None else report.gradient_error,
-            remaining_decrease=None if report is None else report.remaining_decrease,
             evaluation_id=state.counts.njev + 1 if config.tracks_evaluation_ids else None,
         )
 
@@ -220,7 +223,7 @@ class Loop:
         point, config = state.iterate, self.plan.config
         if config.bounded:
             state = restart.off_singular_bounds(self.plan, state)
-        needs_metric = not_(point.passes_tests(state.tolerance)) & (point.largest_g < INF)
+        needs_metric = not_(verdict.passes(state, point)) & (point.largest_g < INF)
         precondition = needs_metric if config.preconditioned else FALSE
         summary = self.sweeps.restart(
             state.trial.scale, point.largest_g, precondition, state.bound_margin

@@ -5,6 +5,7 @@ import numpy as np
 from xcg.algorithm.directions import scales as diagonal
 from xcg.algorithm.directions.base import AcceptedStep, Proposal
 from xcg.algorithm.directions.products import Products
+from xcg.algorithm.iteration import verdict
 from xcg.algorithm.iteration.acceptance import Acceptance
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.state import Direction, State, StepHistory
@@ -36,6 +37,7 @@ class NextDirection:
     weights: Weights
     step: Scalar
     step_history: StepHistory
+    expected: Scalar = INF  # the decrease in f from that step
 
 
 def same_direction(plan: Plan, state: State, acceptance: Acceptance) -> NextDirection:
@@ -80,7 +82,7 @@ def new_direction(
         nit, period = state.counts.nit + 1, plan.parameters.period
         is_kept &= nit // period * period < nit
     if plan.config.keeps_curvature:  # no direction descends at the answer, but keep the pair
-        is_kept |= acceptance.point.passes_tests(state.tolerance) & (p.dy > 0) & (new.theta > 0)
+        is_kept |= verdict.passes(state, acceptance.point) & (p.dy > 0) & (new.theta > 0)
     first_step, new = new.first_step, replace(new, first_step=None)
     new = where(is_kept, new, _steepest_descent(plan, p))
 
@@ -103,7 +105,10 @@ def new_direction(
     step = _first_step(plan, p, new, is_kept, step_history, acceptance.line.scale)
     if first_step is not None:
         step = where(is_kept & (first_step > 0), first_step, step)
-    return NextDirection(direction, weights, step, step_history)
+    expected = -new.slope * step / 2
+    if not plan.config.axes:  # the check sees less there, so the last step must agree
+        expected = maximum(expected, p.drop)
+    return NextDirection(direction, weights, step, step_history, expected / acceptance.line.scale)
 
 
 def _first_step(

@@ -19,7 +19,9 @@ class LoopConfig(NamedTuple):
     precision: Precision
     norm: float | None  # its order; None for the largest entry of a real gradient
     shows_norm: bool  # a history or a progress bar needs it at every step
-    is_tolerance_given: bool  # if not, the default test holds, which suits any units
+    is_checked: bool  # no tolerance is given, so the check gives the verdict
+    axes: int  # the number of unknowns, if the check takes each axis; else 0
+    tracks_stretch: bool  # for `ftol` and `xtol`
     bounded: bool
     preconditioned: bool
     differenced: bool
@@ -33,8 +35,8 @@ class LoopConfig(NamedTuple):
         return self.bounded and self.norm != -math.inf
 
     @property
-    def probes_bounds(self) -> bool:
-        return self.bounded and not self.is_tolerance_given
+    def checks_by_values(self) -> bool:
+        return self.differenced and self.axes > 0
 
 
 class LoopParameters(NamedTuple):

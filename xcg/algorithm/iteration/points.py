@@ -1,10 +1,11 @@
 """Evaluated points, and which of two is the better."""
 
 from xcg.algorithm.iteration.plan import LoopConfig
-from xcg_backends.scalars import FALSE, INF, TRUE, ZERO, ZERO_COUNT, Count, Flag, Scalar, minimum
+from xcg_backends.scalars import INF, ZERO, ZERO_COUNT, Count, Flag, Scalar, minimum
 from xcg_backends.scalars.records import record
 
 NEGLIGIBLE_DECREASE = 1e-10  # of f
+ROUNDING = 32  # units in the last place by which any f may be off
 
 
 @record
@@ -15,24 +16,16 @@ class Point:
     largest_g: Scalar  # max |g|
     decrease_to_bound: Scalar | None  # predicted, if x moves to the near bounds
     sum_abs_gx: Scalar  # sum |g x|: the change in f if each unknown changed by its own size
-    is_relatively_small: Flag  # see `convergence.is_relatively_small`
-    has_weakly_active: Flag | None  # an unknown is on a bound that g does not push it against
-    # With finite differences:
-    gradient_error: Scalar | None  # how far the norm may be off; NaN if unknown
-    sum_abs_gx_error: Scalar | None
-    remaining_decrease: Scalar | None  # an upper estimate, summed over the axes
+    gradient_error: Scalar | None  # how far differences may put the norm off; NaN if unknown
     evaluation_id: Count | None  # which evaluation it was
 
     def rounding(self, eps: Scalar) -> Scalar:
         """The change in f that rounding f or x can cause."""
-        return eps * (8 * abs(self.f) + self.sum_abs_gx)
+        return eps * (ROUNDING * abs(self.f) + self.sum_abs_gx)
 
     def passes_gradient_test(self, tolerance: Scalar) -> Flag:
         met = (self.norm <= tolerance) & (abs(self.f) < INF) & (self.largest_g < INF)
         return met if self.gradient_error is None else met & (self.gradient_error <= tolerance)
-
-    def passes_tests(self, tolerance: Scalar) -> Flag:
-        return self.is_stationary(tolerance) & self.is_relatively_small
 
     def is_stationary(self, tolerance: Scalar, allowed_decrease: Scalar | None = None) -> Flag:
         """The gradient test, with a check on bounds that are near but not reached.
@@ -60,11 +53,7 @@ def no_point(config: LoopConfig) -> Point:
         largest_g=INF,
         decrease_to_bound=INF if config.checks_decrease_to_bound else None,
         sum_abs_gx=ZERO,
-        is_relatively_small=TRUE,
-        has_weakly_active=FALSE if config.probes_bounds else None,
         gradient_error=INF if config.differenced else None,
-        sum_abs_gx_error=ZERO if config.differenced else None,
-        remaining_decrease=INF if config.differenced else None,
         evaluation_id=ZERO_COUNT if config.tracks_evaluation_ids else None,
     )
 

@@ -1,7 +1,6 @@
 """What the solver learns about f as it goes: its noise, and whether there is still progress."""
 
-from xcg.algorithm.iteration.points import Point
-from xcg.algorithm.iteration.probe import due_after
+from xcg.algorithm.iteration.points import ROUNDING, Point
 from xcg.algorithm.line_searches.line import Line, Sample
 from xcg_backends.scalars import (
     FALSE,
@@ -20,7 +19,6 @@ from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import record, replace
 
 PATIENCE = 100  # evaluations without progress that are always allowed
-ROUNDING = 32  # units in the last place by which any f may be off
 
 
 @record
@@ -40,8 +38,6 @@ class Progress:
     norm_at_progress: Scalar = INF
     stall_deadline: Count = ZERO_COUNT + PATIENCE  # in gradient evaluations
     failures: Count = ZERO_COUNT
-    sum_abs_gx_at_progress: Scalar = INF
-    probe_due: Count = due_after(ZERO_COUNT)  # the earlier deadline for a probe
 
     @property
     def is_at_start(self) -> Flag:
@@ -96,9 +92,8 @@ def after_step(
     old: Progress, line: Line, sample: Sample, point: Point, norm: Scalar, njev: Count
 ) -> Progress:
     """`norm` is the 2-norm of the gradient, which falls more steadily than its largest entry."""
-    size = abs(point.f)
     # A decrease is not progress if rounding f or x could have caused it.
-    fell = point.f + line.eps * (ROUNDING * size + point.sum_abs_gx) < old.f_at_progress
+    fell = point.f + point.rounding(line.eps) < old.f_at_progress
     f_at_progress, unexplained_rise, blocked = where(
         fell,
         (point.f, ZERO, FALSE),
@@ -109,15 +104,9 @@ def after_step(
         (norm, _stall_deadline(njev)),
         (old.norm_at_progress, old.stall_deadline),
     )
-    has_halved = point.sum_abs_gx < 0.5 * old.sum_abs_gx_at_progress
-    sum_abs_gx_at_progress = where(fell | has_halved, point.sum_abs_gx, old.sum_abs_gx_at_progress)
-    probe_due = where(has_halved, maximum(old.probe_due, due_after(njev, 8)), old.probe_due)
-    probe_due = where(fell, due_after(njev), probe_due)
     return replace(
         old,
-        sum_abs_gx_at_progress=sum_abs_gx_at_progress,
-        probe_due=probe_due,
-        largest_f=maximum(size, old.largest_f),
+        largest_f=maximum(abs(point.f), old.largest_f),
         relative_noise=_relative_noise(old, line, sample),
         unexplained_rise=unexplained_rise,
         blocked=blocked,
@@ -141,7 +130,6 @@ def with_failures_reset(old: Progress, njev: Count) -> Progress:
         old,
         failures=ZERO_COUNT,
         stall_deadline=stall_deadline,
-        probe_due=due_after(njev),
         unexplained_rise=ZERO,
         noise=ZERO,
         hit_singular_bound=FALSE,

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from xcg_backends.scalars import Count, Flag, Scalar
 
+BY_TOLERANCE, BY_CHECK, BY_FTOL, BY_XTOL = range(4)  # the ways to converge
+
 
 class StepReport(NamedTuple):
     """What a pass reports to the callback, the history and the progress bar."""
@@ -45,7 +47,7 @@ class Termination(NamedTuple):
     contradictions: Count
     differenced: Flag
     # Old pickles of results hold this tuple, so a new field needs a default.
-    is_at_rounding: Flag = False  # x is the minimum to within rounding, though g is not small
+    test: Count = BY_TOLERANCE  # the one that held, or that would have to
     bits: Count = 64
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from xcg.algorithm.directions import scales as diagonal
-from xcg.algorithm.iteration import convergence, stopping, units
+from xcg.algorithm.iteration import stopping, units, verdict
+from xcg.algorithm.iteration.check.state import IDLE, OUTWARD
 from xcg.algorithm.iteration.plan import Plan
-from xcg.algorithm.iteration.probe import BY_SIZES, NO_LINE
 from xcg.algorithm.iteration.progress import after_start, with_failures_reset
 from xcg.algorithm.iteration.state import Direction, State
 from xcg.algorithm.line_searches.first_step import GROWTH
@@ -41,14 +41,10 @@ def choose_point(plan: Plan, state: State, shared: Callable[[Flag], Flag]) -> tu
     """
     best, iterate, failed = state.best, state.iterate, state.search.failed
     lower = best.f + state.progress.f_noise(best.f, plan.eps) < iterate.f
-    # A probe starts from the best point. If it finds no decrease, the solve stays there.
-    is_lost = failed | state.probe.is_done
-    wanted = convergence.is_giving_up(state) | (
-        is_lost & (lower | best.passes_tests(state.tolerance))
-    )
-    wanted &= not_(convergence.is_at_rounding(plan, state))
-    wanted |= state.probe.line == BY_SIZES
-    go_back = shared(wanted & (best.f < INF) & not_(convergence.is_solved(plan, state)))
+    wanted = verdict.is_giving_up(state) | (failed & (lower | verdict.passes(state, best)))
+    if state.check is not None:  # a check starts from the best point
+        wanted |= state.check.phase == OUTWARD
+    go_back = shared(wanted & (best.f < INF) & not_(verdict.is_solved(state)))
     iterate, best = where(go_back, (best, replace(best, f=INF)), (iterate, best))
     state = replace(state, iterate=iterate, best=best)
 
@@ -79,7 +75,7 @@ def off_singular_bounds(plan: Plan, state: State) -> State:
     the margin is moved out of it, and evaluated again.
     """
     point, progress = state.iterate, state.progress
-    in_trouble = state.search.failed | convergence.is_stalled(state)
+    in_trouble = state.search.failed | verdict.is_stalled(state)
     is_blocked = in_trouble & progress.blocked & (state.bound_margin == 0)
     is_due = progress.hit_singular_bound | is_blocked
     within = (
@@ -94,7 +90,7 @@ def off_singular_bounds(plan: Plan, state: State) -> State:
         bound_margin=where(is_due, maximum(bound_margin, ONE * plan.min_g), state.bound_margin),
         progress=where(is_due, with_failures_reset(progress, state.counts.njev), progress),
         best=replace(state.best, f=where(is_blocked, INF, state.best.f)),
-        probe=replace(state.probe, line=where(is_due, NO_LINE, state.probe.line)),
+        check=state.check and replace(state.check, phase=where(is_due, IDLE, state.check.phase)),
         evaluates_iterate=is_blocked | (is_due & not_(point.largest_g < INF)),
     )
 
@@ -105,6 +101,8 @@ def restart(plan: Plan, state: State, summary: GradientSummary) -> tuple[State, 
     first = state.progress.is_at_start & not_(state.evaluates_iterate)
     slope, size = sqrt(abs(summary.gg)) / scale, maximum(summary.largest_x, ONE)
     progress = when(first, after_start, state.progress, point.f, slope, size, plan.precision)
+    if state.check is not None:
+        state = _with_sizes(plan, state, summary, first)
     as_units, scales = units.takes_sizes_for_units(state, summary), state.direction.scales
     size_scaling = units.size_scaling(plan, state, summary, as_units)
     usable = (summary.gg > 0) & (summary.gg < INF)
@@ -119,19 +117,25 @@ def restart(plan: Plan, state: State, summary: GradientSummary) -> tuple[State, 
         scales=scales and where(as_units, diagonal.FROM_SIZES, scales),
     )
     step = where(
-        size_scaling.is_wanted,
-        units.first_step(plan, state, size_scaling),
-        _opening_step(plan, state, summary),
+        as_units, units.first_step(plan, state, size_scaling), _opening_step(plan, state, summary)
     )
+    if state.check is not None:
+        size_scaling, step = where(
+            state.is_checking,
+            units.for_check(plan, state, summary, size_scaling),
+            (size_scaling, step),
+        )
     trial = Trial(where(state.evaluates_iterate, ZERO, step), scale, use_diagonal=as_units)
     new = replace(state, trial=trial, direction=direction, progress=progress, is_first_trial=TRUE)
+    if state.check is not None:
+        new.check = replace(
+            state.check, asks_for_sizes=state.check.asks_for_sizes & state.is_checking
+        )
+        progress.has_diverged |= state.is_checking & verdict.has_run_away(plan, state)
 
-    if point.gradient_error is not None:
+    if point.gradient_error is not None and not plan.config.checks_by_values:
         in_trouble = (
-            state.search.failed
-            | convergence.is_stalled(state)
-            | not_(usable)
-            | state.probe.is_under_way
+            state.search.failed | verdict.is_stalled(state) | not_(usable) | state.is_checking
         )
         new = when(in_trouble & not_(point.gradient_error >= 0), _estimate_again, new)
     new.search = replace(state.search, failed=FALSE)
@@ -140,9 +144,16 @@ def restart(plan: Plan, state: State, summary: GradientSummary) -> tuple[State, 
         & ((point.largest_g < INF) | state.evaluates_iterate)
         & (summary.largest_x < INF)
     )
-    new.status = stopping.status(plan, new, finite)
+    new.status = verdict.status(plan, new, finite)
     new.stage = stopping.next_stage(plan, new, must_restart=FALSE)
     return new, size_scaling
+
+
+def _with_sizes(plan: Plan, state: State, summary: GradientSummary, is_first: Flag) -> State:
+    assert state.check is not None
+    check = replace(state.check, largest_x=summary.largest_x)
+    check.first_largest_x = where(is_first, summary.largest_x, check.first_largest_x)
+    return replace(state, check=check)
 
 
 def _opening_step(plan: Plan, state: State, summary: GradientSummary) -> Scalar:
@@ -168,5 +179,5 @@ def _estimate_again(state: State) -> State:
         progress=with_failures_reset(state.progress, state.counts.njev),
         evaluates_iterate=TRUE,
         uses_adaptive_differences=TRUE,
-        probe=replace(state.probe, line=NO_LINE),
+        check=state.check and replace(state.check, phase=IDLE),
     )

@@ -4,12 +4,24 @@ import operator
 from typing import Any
 
 from xcg.algorithm.directions.scales import Scales
+from xcg.algorithm.iteration.check.state import Check, no_axes
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point, no_point
-from xcg.algorithm.iteration.probe import Probe
 from xcg.algorithm.iteration.progress import Progress
+from xcg.algorithm.iteration.stretch import Stretch
 from xcg.algorithm.line_searches.line import NO_LINE, Search
-from xcg_backends.scalars import FALSE, INF, ONE, TRUE, ZERO, ZERO_COUNT, Count, Flag, Scalar
+from xcg_backends.scalars import (
+    FALSE,
+    INF,
+    ONE,
+    TRUE,
+    ZERO,
+    ZERO_COUNT,
+    Count,
+    Flag,
+    Scalar,
+    maximum,
+)
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import Trial
 
@@ -46,7 +58,8 @@ class StepHistory:
 class Counts:
     nit: Count = ZERO_COUNT
     nfev: Count = ZERO_COUNT
-    njev: Count = ZERO_COUNT
+    njev: Count = ZERO_COUNT  # passes, which count as gradients but for the next
+    values_only: Count | None = None  # trials at which the check took no differences
     nrestart: Count = ZERO_COUNT
 
 
@@ -57,6 +70,8 @@ class Budget:
     maxiter: Count = ZERO_COUNT + NO_LIMIT
     maxfev: Count = ZERO_COUNT + NO_LIMIT
     f_target: Scalar = -INF
+    ftol: Scalar = ZERO
+    xtol: Scalar = ZERO
 
     def as_tuple(self) -> tuple[Scalar, ...]:
         """In the order in which a tape takes them."""
@@ -74,7 +89,8 @@ class State:
     direction: Direction
     search: Search
     progress: Progress
-    probe: Probe
+    check: Check | None  # None if a tolerance is given
+    stretch: Stretch | None
     step_history: StepHistory
     counts: Counts
     budget: Budget
@@ -87,9 +103,19 @@ class State:
     stage: Count = PASS
     status: Count = RUNNING
 
+    @property
+    def is_checking(self) -> Flag:
+        return FALSE if self.check is None else self.check.is_under_way
+
+    @property
+    def fall(self) -> Scalar:
+        """Of f, since the start."""
+        return maximum(self.progress.first_f - self.iterate.f, ZERO)
+
 
 def first_state(plan: Plan) -> State:
-    blank = no_point(plan.config)
+    config, blank = plan.config, no_point(plan.config)
+    axes = no_axes(config.axes, config.differenced) if config.axes else None
     return State(
         iterate=blank,
         best=blank,
@@ -106,9 +132,10 @@ def first_state(plan: Plan) -> State:
         ),
         search=plan.search.begin(replace(NO_LINE, eps=plan.eps), ZERO, None),
         progress=Progress(),
-        probe=Probe(),
+        check=Check(axes) if config.is_checked else None,
+        stretch=Stretch() if config.tracks_stretch else None,
         step_history=StepHistory(),
-        counts=Counts(),
+        counts=Counts(values_only=ZERO_COUNT if config.differenced else None),
         budget=Budget(maxiter=ZERO_COUNT, maxfev=ZERO_COUNT),
         tolerance=plan.parameters.gtol,
     )

@@ -1,8 +1,10 @@
-"""Taking the size of each unknown for its unit, in `auto`'s first metric and in the probe."""
+"""Taking the size of each unknown for its unit, in `auto`'s first metric and in the check."""
 
 from xcg.algorithm.directions.scales import CEILING
+from xcg.algorithm.iteration.check.advance import BY_SIZES, OUTWARD_STEP, STEEPEST
+from xcg.algorithm.iteration.check.parabola import first_share
+from xcg.algorithm.iteration.check.state import OUTWARD
 from xcg.algorithm.iteration.plan import Plan
-from xcg.algorithm.iteration.probe import OFF_BOUNDS
 from xcg.algorithm.iteration.state import State
 from xcg.algorithm.line_searches.first_step import FIRST_MOVE
 from xcg_backends.scalars import (
@@ -19,6 +21,7 @@ from xcg_backends.scalars import (
     sqrt,
     where,
 )
+from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import GradientSummary, SizeScaling
 
 UNLIKE = 1e-2  # max |g x| / (max |g| max |x|) is about 0.5 for unknowns of one kind
@@ -31,42 +34,35 @@ FIRST_DECREASE = 0.5  # of |f|
 def takes_sizes_for_units(state: State, summary: GradientSummary) -> Flag:
     """Whether `auto` should restart with the diagonal D = x^2.
 
-    If the sizes are units, large unknowns have small slopes. A probe has tried both metrics, so it
-    can ask for D too. The slopes are ignored if a line search has just failed with D.
+    If the sizes are units, large unknowns have small slopes. A check that has found much can ask
+    for D too. The slopes are ignored if a line search has just failed with D.
     """
     if state.direction.scales is None:
         return FALSE
-    probe = state.probe
     are_unlike = summary.largest_gx < UNLIKE * summary.largest_x
     are_unlike &= not_(state.search.failed & state.trial.use_diagonal)
-    chosen = are_unlike | (probe.is_done & probe.favours_sizes)
-    return chosen & (summary.largest_gx > 0) & (summary.largest_x < INF) & not_(probe.is_under_way)
+    chosen = are_unlike if state.check is None else are_unlike | state.check.asks_for_sizes
+    return chosen & (summary.largest_gx > 0) & (summary.largest_x < INF) & not_(state.is_checking)
 
 
 def size_scaling(plan: Plan, state: State, summary: GradientSummary, as_units: Flag) -> SizeScaling:
-    line, steepest, largest_x = state.probe.line, summary.largest_gx, summary.largest_x
+    steepest, largest_x = summary.largest_gx, summary.largest_x
     has_sizes = steepest > 0
     steepest = where(has_sizes, steepest, where(largest_x > 0, largest_x, ONE))
     # D is 1 for the steepest unknown, unless the largest would then be out of range.
     reach = sqrt(CEILING)
     unit = maximum(steepest, largest_x / reach)
     least, most = where(not_(has_sizes), (steepest, steepest), (unit / reach, largest_x))
-    leaves_bounds = FALSE
-    if plan.config.bounded:
-        leaves_bounds = line == OFF_BOUNDS
-        typical = minimum(
-            where(state.step_history.longest > 0, state.step_history.longest, ONE), ONE
-        )
-        least, most = where(leaves_bounds, (typical, typical + largest_x), (least, most))
     change = MAX_CHANGE * abs(state.iterate.f) / state.iterate.largest_g
     return SizeScaling(
-        is_wanted=as_units | state.probe.is_under_way,
+        is_wanted=as_units,
         inverse_largest_g=1 / state.iterate.largest_g,
         largest_gx=where(as_units, clip(change, MIN_SHARE * steepest, steepest), steepest),
         least=least,
         most=most,
         unit=where(as_units, unit, ZERO),
-        leaves_bounds=leaves_bounds,
+        leaves_bounds=FALSE,
+        is_outward=FALSE,
     )
 
 
@@ -78,5 +74,23 @@ def first_step(plan: Plan, state: State, size_scaling: SizeScaling) -> Scalar:
     """
     point, eps = state.iterate, plan.precision.eps
     by_value = FIRST_DECREASE * abs(point.f) / point.largest_g / size_scaling.largest_gx
-    step = clip(by_value, ONE * eps**0.5, ONE * FIRST_MOVE)
-    return where(state.probe.is_under_way, ONE * eps ** (2 / 3), step)
+    return clip(by_value, ONE * eps**0.5, ONE * FIRST_MOVE)
+
+
+def for_check(
+    plan: Plan, state: State, summary: GradientSummary, by_sizes: SizeScaling
+) -> tuple[SizeScaling, Scalar]:
+    """The line that the check takes from a restart, and its first step."""
+    assert state.check is not None
+    check, largest_x = state.check, summary.largest_x
+    is_outward = check.phase == OUTWARD
+    line = replace(by_sizes, is_wanted=is_outward | (check.line < STEEPEST), is_outward=is_outward)
+    if plan.config.bounded:
+        line.leaves_bounds = check.line < BY_SIZES
+        longest = state.step_history.longest
+        typical = where(longest > 0, minimum(longest, ONE), ONE)
+        sizes = where(line.leaves_bounds, (typical, typical + largest_x), (line.least, line.most))
+        line.least, line.most = sizes
+    to_size = where(largest_x > 0, largest_x, ONE) / sqrt(summary.dd)
+    step = first_share(check) * where(line.is_wanted | not_(to_size < INF), ONE, to_size)
+    return line, where(is_outward, ONE * OUTWARD_STEP, step)

@@ -48,15 +48,11 @@ class Estimate:
     error: Scalar
     is_flat: Flag  # f did not change at any step
     change: Scalar = INF  # in f, over the step
-    # f can fall by at most `decrease_bound` along the axis, or else by what this curvature allows:
-    sure_curvature: Scalar = ZERO
-    decrease_bound: Scalar = INF
+    sure_curvature: Scalar = ZERO  # 0 unless two steps agree on it
 
     def remaining_decrease(self, slope: Scalar) -> Scalar:
         """The most that f can fall along the axis, with a slope of this size."""
-        return where(
-            self.sure_curvature > 0, slope * (slope / self.sure_curvature) / 4, self.decrease_bound
-        )
+        return where(self.sure_curvature > 0, slope * (slope / self.sure_curvature) / 4, INF)
 
 
 @record
@@ -110,7 +106,7 @@ def adaptive_slope(
         gap = slope_gap + 2 * short.step * abs(short.curvature - trend.curvature)
         noise = trend.error + goal.error + CLEARLY * rounding / short.step
         is_odd = (gap > noise) & (short.change > 0)
-        found = _estimate(short, new, FALSE, rounding, step)
+        found = _estimate(short, new, FALSE, rounding)
         best = where(is_second & (gap > CLEARLY * found.error), found, trend)
         goes_on = is_odd & not_(is_second)
         return ShortStepCheck(
@@ -152,7 +148,7 @@ def _best_over_steps(
         first = where(is_first, new, search.first)
         short, long = where(is_lengthening, (search.previous, new), (new, search.previous))
         at_top = is_lengthening & (RATIO * new.step > top * 1.001)
-        found = _estimate(short, long, at_top, value_eps * abs(axis.f), first_step)
+        found = _estimate(short, long, at_top, value_eps * abs(axis.f))
         found.error = maximum(found.error, search.noise / short.step)
         best = where(found.error < search.best.error, found, search.best)
 
@@ -177,12 +173,10 @@ def _best_over_steps(
 
     start = StepSearch(first_step, BLANK, BLANK, fallback, ZERO, TRUE, top > 0, ZERO_COUNT)
     end = space.loop(keep_going, advance, start)
-    return where(top > 0, end.best, Estimate(ZERO, ZERO, ZERO, TRUE, ZERO, ZERO, ZERO)), end.calls
+    return where(top > 0, end.best, Estimate(ZERO, ZERO, ZERO, TRUE, ZERO)), end.calls
 
 
-def _estimate(
-    short: Parabola, long: Parabola, at_top: Flag, rounding: Scalar, usual_step: Scalar
-) -> Estimate:
+def _estimate(short: Parabola, long: Parabola, at_top: Flag, rounding: Scalar) -> Estimate:
     """The error is NaN or infinite where the two tell nothing."""
     disagreement = abs(short.slope - long.slope) / 2
     disagreement += 2 * short.step * abs(short.curvature - long.curvature)
@@ -191,17 +185,5 @@ def _estimate(
     error = where(short.change == 0, unseen, disagreement) + rounding / short.step
     is_smooth = abs(short.curvature - long.curvature) < AGREEMENT * short.curvature
     is_smooth &= short.curvature * short.step**2 > rounding
-    # f rises on both sides, or is level. But a very short step changes it little even at a kink.
-    rises = (long.curvature * long.step > 2 * abs(long.slope)) & (long.change > 8 * rounding)
-    is_bracketed = (rises & (short.step >= usual_step)) | (at_top & (long.change == 0))
     curvature = where(is_smooth, short.curvature, ZERO)
-    decrease_bound = where(is_bracketed, long.change, INF)
-    return Estimate(
-        short.slope,
-        short.curvature,
-        error,
-        long.change == 0,
-        short.change,
-        curvature,
-        decrease_bound,
-    )
+    return Estimate(short.slope, short.curvature, error, long.change == 0, short.change, curvature)

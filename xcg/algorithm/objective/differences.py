@@ -1,7 +1,7 @@
 """Gradients by finite differences: a fixed-step estimate, and an adaptive one with error bounds.
 
 The fixed-step estimate steers the solve but never ends it. The adaptive one is taken when the first
-meets the tolerance or f has almost stopped decreasing. Once fixed steps have proved too inaccurate,
+meets the tolerance, or before the check of many unknowns. Once fixed steps have proved too inaccurate,
 it is taken at every point.
 
 In a batch, each scalar here is an array over the members, and each vector has a column for each.
@@ -32,14 +32,12 @@ from xcg_backends.scalars import (
     Count,
     Flag,
     Scalar,
-    minimum,
+    not_,
     where,
 )
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import SmallArray, with_entry
 
-LEVEL = 1e4  # a step whose decrease is within this factor of negligible may be the last
-NEAR_BIAS = 10.0  # times the bias of forward differences
 COARSE_DTYPES = {"bfloat16": 2.0**-7, "float16": 2.0**-10, "float32": 2.0**-23}
 
 
@@ -100,19 +98,14 @@ class DifferenceRequest:
     is_adaptive: Flag
     tolerance: Scalar
     budget: Count  # evaluations left
-    # Under the default test:
-    sum_abs_gx_limit: Scalar = INF
     negligible: Scalar = ZERO  # a decrease in f that is too small to matter
-    last_f: Scalar = INF
-    last_sum_abs_gx: Scalar = ZERO
+    is_value_only: Flag = FALSE  # no gradient is needed
 
 
 @record
 class DifferenceReport:
     calls: Count = ZERO_COUNT  # of `fun`
     gradient_error: Scalar = NAN  # the gradient's error, or NaN if unknown
-    sum_abs_gx_error: Scalar = ZERO  # that of sum |g x|, or 0 if unknown
-    remaining_decrease: Scalar = INF  # the most that f can fall along each unknown alone, summed
 
 
 @record
@@ -181,19 +174,12 @@ class DifferenceEstimator:
         x, f, aux = space.to_coordinates(new_point()), space.as_scalar(value), own_copy(aux)
         base, value_eps = BasePoint(x, f, ranges, request), _eps_of(value)
 
-        slopes = self._fixed_step(base, value_eps)
-        sizes = abs(base.projected(slopes))
+        found = Slopes(xp.zeros(x.shape), xp.zeros(x.shape), DifferenceReport(ZERO_COUNT + 1))
+        fixed_step = functools.partial(self._fixed_step, value_eps)
+        found = space.only_if(not_(request.is_value_only), fixed_step, found, base)
+        sizes = abs(base.projected(found.values))
         norm = sizes.min(axis=0) if self.order == -math.inf else sizes.max(axis=0)
-        sum_abs_gx = xp.sum(xp.where(sizes > 0, abs(slopes * x), 0), axis=0)
-        is_small = (norm <= request.tolerance) & (sum_abs_gx <= request.sum_abs_gx_limit)
-        is_level = abs(f - request.last_f) < LEVEL * request.negligible
-        if not self.scheme.central:
-            is_level |= _is_near_bias(request, f, sum_abs_gx, max(space.precision.eps, value_eps))
-        wanted = (request.is_adaptive | is_small | is_level) & (abs(f) < INF)
-
-        found = Slopes(
-            slopes, xp.zeros(x.shape), DifferenceReport(ZERO_COUNT + self.scheme.cost(space.size))
-        )
+        wanted = (request.is_adaptive | (norm <= request.tolerance)) & (abs(f) < INF)
         found = space.only_if(wanted, functools.partial(self._adaptive, value_eps), found, base)
         return f, space.from_coordinates(found.values), aux, found.difference_report
 
@@ -217,7 +203,7 @@ class DifferenceEstimator:
         moving: SmallArray = xp.where(abs(own) > eps * abs(x), own, steps)
         return moving
 
-    def _fixed_step(self, base: BasePoint, value_eps: float) -> SmallArray:
+    def _fixed_step(self, value_eps: float, blank: Slopes, base: BasePoint) -> Slopes:
         steps = self._steps(base, value_eps, 1 / 3 if self.scheme.central else 1 / 2)
 
         def with_slope(index: Count, slopes: SmallArray) -> SmallArray:
@@ -225,64 +211,39 @@ class DifferenceEstimator:
             slope = axis.parabola(abs(step)).slope if self.scheme.central else axis.chord(step)
             return with_entry(slopes, index, slope)
 
-        slopes: SmallArray = self.space.for_each(with_slope, self.space.xp.zeros(base.x.shape))
-        return slopes
+        report = replace(
+            blank.difference_report, calls=ZERO_COUNT + self.scheme.cost(self.space.size)
+        )
+        return replace(
+            blank, values=self.space.for_each(with_slope, blank.values), difference_report=report
+        )
 
     def _adaptive(self, value_eps: float, fixed_step: Slopes, base: BasePoint) -> Slopes:
-        space, xp, x, request = self.space, self.space.xp, base.x, base.request
-        lower, upper = base.ranges.lower, base.ranges.upper
+        space, request = self.space, base.request
         steps = abs(self._steps(base, value_eps, 1 / 3))
         for_norm = request.tolerance / (2 * space.size ** (1 / self.order))
+        goal = Goal(for_norm, request.negligible / (4 * space.size))
 
         def refine(index: Count, old: Slopes) -> Slopes:
-            axis, difference_report = self._axis(base, index), old.difference_report
-            for_sum_abs_gx = request.sum_abs_gx_limit / (2 * space.size * abs(axis.x))
-            goal = Goal(minimum(for_norm, for_sum_abs_gx), request.negligible / (4 * space.size))
-            fallback = Estimate(old.values[index], NAN, INF, FALSE)
-            best, calls = adaptive_slope(
-                space,
-                axis,
-                steps[index],
-                fallback,
-                goal,
-                value_eps,
-                request.budget - difference_report.calls,
+            axis, report = self._axis(base, index), old.difference_report
+            fallback, left = (
+                Estimate(old.values[index], NAN, INF, FALSE),
+                request.budget - report.calls,
             )
-            steepest = abs(best.slope) + best.error
-            room = where(best.slope > 0, axis.x - axis.lower, axis.upper - axis.x)
-            to_bound = where(abs(best.slope) > best.error, steepest * room, INF)
-            remaining_decrease = where(
-                best.error < INF, minimum(best.remaining_decrease(steepest), to_bound), INF
-            )
+            best, calls = adaptive_slope(space, axis, steps[index], fallback, goal, value_eps, left)
             return Slopes(
                 with_entry(old.values, index, best.slope),
                 with_entry(old.errors, index, best.error),
-                replace(
-                    difference_report,
-                    calls=difference_report.calls + calls,
-                    remaining_decrease=difference_report.remaining_decrease + remaining_decrease,
-                ),
+                replace(report, calls=report.calls + calls),
                 old.all_flat & best.is_flat,
             )
 
-        new = space.for_each(
-            refine,
-            replace(
-                fixed_step,
-                difference_report=replace(fixed_step.difference_report, remaining_decrease=ZERO),
-            ),
-        )
-        slopes, errors = new.values, new.errors
+        new = space.for_each(refine, fixed_step)
         # If no step changed f, nothing tells how coarsely it is rounded.
-        is_blind: Any = new.all_flat & (base.f != 0) & (lower < upper).any(axis=0)
-        is_active = ((x <= lower) & (slopes > errors)) | ((x >= upper) & (slopes < -errors))
-        new.difference_report = DifferenceReport(
-            calls=new.difference_report.calls,
-            gradient_error=where(is_blind, INF, self._gradient_error(base, slopes, errors)),
-            sum_abs_gx_error=xp.sum(xp.where(is_active | (x == 0), 0, errors * abs(x)), axis=0),
-            remaining_decrease=where(is_blind, INF, new.difference_report.remaining_decrease),
-        )
-        return new
+        has_room = (base.ranges.lower < base.ranges.upper).any(axis=0)
+        is_blind: Any = new.all_flat & (base.f != 0) & has_room
+        error = where(is_blind, INF, self._gradient_error(base, new.values, new.errors))
+        return replace(new, difference_report=DifferenceReport(new.difference_report.calls, error))
 
     def _gradient_error(self, base: BasePoint, slopes: SmallArray, errors: SmallArray) -> Scalar:
         """The error of the projected gradient's norm. An active bound adds no error."""
@@ -294,18 +255,6 @@ class DifferenceEstimator:
             return largest
         relative = xp.sum((errors / largest) ** self.order, axis=0) ** (1 / self.order)
         return where((largest > 0) & (largest < INF), largest * relative, largest)
-
-
-def _is_near_bias(request: DifferenceRequest, f: Scalar, sum_abs_gx: Scalar, eps: float) -> Flag:
-    """Whether the gradient has shrunk to near the bias of forward differences.
-
-    The bias is the curvature times half the step, which is large for a position far from its
-    origin. Near the answer, the last step's decrease gives that curvature.
-    """
-    decrease = request.last_f - f
-    bias = eps**0.5 * request.last_sum_abs_gx * (request.last_sum_abs_gx / decrease) / 4
-    is_near: Flag = (sum_abs_gx < NEAR_BIAS * bias) & (decrease < 1e-2 * abs(f))
-    return is_near
 
 
 def _eps_of(value: Array) -> float:

@@ -33,7 +33,7 @@ def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) ->
     schedule, method = settings.schedule(row.size), settings.method
     if not is_small(row.size, schedule.first.storage):
         return None
-    config = settings.config(schedule.first, row, bounded, RunKind(call.differences))
+    config = settings.config(schedule.first, row, bounded, kind_of(call))
     try:
         quietly, rule = quiet_context().run, None
         if isinstance(method.directions, ByRule):
@@ -45,6 +45,11 @@ def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) ->
         if is_ours and type(method.line_search) in BUILT_IN:
             raise
         return None
+
+
+def kind_of(call: Call) -> RunKind:
+    """The progress bar of a batch shows no norm."""
+    return call.kind._replace(shows_norm=False)
 
 
 def start_of(adapter: HostAdapter, inputs: Inputs) -> list[Array]:
@@ -67,7 +72,7 @@ def run(
     members: Members
     differenced = call.differences and by_differences(settings, call, objective, start)
     if tapes is None:
-        members = SequentialMembers(settings, call.budget, RunKind(call.differences), row, start)
+        members = SequentialMembers(settings, call.budget, kind_of(call), row, start)
     else:
         size = row.layout.size
         parameters = settings.parameters(settings.schedule(size), size, call.differences)

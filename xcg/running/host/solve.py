@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from xcg.algorithm.directions.auto import Schedule
+from xcg.algorithm.iteration import verdict
 from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters
 from xcg.algorithm.iteration.reports import Termination
 from xcg.algorithm.iteration.state import Budget
@@ -100,7 +101,7 @@ class Solve:
         layout = start.layout
         schedule = settings.schedule(layout.size)
         refuse_large_matrices(schedule.first.storage.matrices, start)
-        adapter = host_adapter(start, schedule.works_on_host(layout.size))
+        adapter = host_adapter(start, settings.works_on_host(schedule, layout.size))
         with adapter.on_device():
             box = (
                 None
@@ -253,8 +254,7 @@ class Solve:
     def _keep_curvature(self) -> None:
         """Copies the curvature before a restart clears it. The last restart does not."""
         state = self.current.engine.state
-        goes_on = state.probe.is_under_way or not state.iterate.passes_tests(state.tolerance)
-        if state.counts.nit > 0 and goes_on:
+        if state.counts.nit > 0 and not verdict.is_solved(state):
             found = self.curvature()
             self.commit(
                 kept=found if found is self.current.kept else found.copied(self.setup.adapter)
@@ -269,4 +269,5 @@ class Solve:
 
 
 def _awaits_first_direction(engine: Engine) -> bool:
-    return not engine.count("evaluates_iterate") and engine.count("status") == Status.RUNNING
+    state = engine.state
+    return not (state.evaluates_iterate or state.is_checking) and state.status == Status.RUNNING

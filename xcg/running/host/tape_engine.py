@@ -42,7 +42,9 @@ class Recording:
             return on_tape.code(p) if on_tape else recorder.call(RULE, p, (ZERO, ZERO, ZERO))
 
         storage = config.directions.storage
-        sweeps = RecordedSweeps(recorder, storage, config.bounded, config.preconditioned, in_core)
+        sweeps = RecordedSweeps(
+            recorder, storage, config.bounded, config.preconditioned, in_core, config.axes
+        )
         tapes = []
         for routine in Routine:
             argument = recorder.inputs_like(routine.argument(config))

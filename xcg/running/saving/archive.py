@@ -16,7 +16,7 @@ import numpy as np
 
 from xcg.running.saving.atomic_write import replacing
 
-FORMAT = 2
+FORMAT = 3
 VERSION, DESCRIPTION = "format_version", "xcg_solver"
 MAX_SWELLING = 100  # the most that a compressed file may expand
 DAMAGE = (
@@ -119,7 +119,9 @@ def _array(archive: zipfile.ZipFile, name: str) -> Any:
 def upgraded(version: int, description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
     """Converts a description and its arrays to the current format. No argument is changed."""
     check_version(version)
-    return _from_format_1(description, arrays) if version == 1 else (description, arrays)
+    for upgrade in (_from_format_1, _from_format_2)[version - 1 :]:
+        description, arrays = upgrade(description, arrays)
+    return description, arrays
 
 
 def renamed_field(path: str) -> str:
@@ -155,3 +157,11 @@ def _from_format_1(description: Description, arrays: Arrays) -> tuple[Descriptio
         if (name := f"{group}.diagonal_weight") in arrays:  # it was divided by the diagonal
             arrays[name] = arrays[name] * arrays[f"{group}.diagonal"]
     return description, arrays
+
+
+def _from_format_2(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
+    """Format 2 had a probe in place of the check. Its trial becomes the first of a line search."""
+    state = description["state"]
+    if state.get("probe.line"):
+        state = state | {"is_first_trial": True}
+    return description | {"state": state, "tracks_stretch": False}, arrays

@@ -69,7 +69,7 @@ def to_snapshot(solve: Solve) -> tuple[Description, Arrays]:
         solve.current,
         solve.value_cache,
     )
-    contents, kept, (differences, shows_norm) = (
+    contents, kept, (differences, shows_norm, tracks_stretch) = (
         current.engine.sweeps.contents(),
         current.kept,
         current.kind,
@@ -85,6 +85,7 @@ def to_snapshot(solve: Solve) -> tuple[Description, Arrays]:
         "switch_at": current.schedule.switch_at,
         "central_differences": differences and differences.central,
         "shows_norm": shows_norm,
+        "tracks_stretch": tracks_stretch,
         "state": _as_lists(named_leaves(current.engine.state)),
         "vectors": _as_lists({name: getattr(contents, name) for name in NUMBERS}),
         "kept": kept and [kept.storage, kept.pairs, _as_lists(kept.leaves)],
@@ -118,7 +119,7 @@ def from_snapshot(description: Description, arrays: Arrays, given: Given) -> Sol
     settings, size = _settings(description, start.layout, given), start.layout.size
     schedule = _schedule(description, settings, size)
     refuse_large_matrices(schedule.first.storage.matrices, start)
-    adapter = host_adapter(start, schedule.works_on_host(size))
+    adapter = host_adapter(start, settings.works_on_host(schedule, size))
     with adapter.on_device():
         sides = (Reader(arrays, adapter).vector(name, ()) for name in SIDES)
         box = Box(*sides) if SIDES[0] in arrays else None
@@ -162,7 +163,9 @@ def _restored(
 ) -> Solve:
     central = description["central_differences"]
     differences = None if central is None else Differences(bool(central))
-    kind = RunKind(differences, bool(description["shows_norm"]))
+    kind = RunKind(
+        differences, bool(description["shows_norm"]), bool(description["tracks_stretch"])
+    )
 
     with adapter.on_device():
         reader, numbers = Reader(arrays, adapter), description["vectors"]

@@ -73,6 +73,7 @@ def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
 
     def program_for(schedule: Schedule) -> Program:
         config = settings.config(schedule.first, layout, box is not None, call.kind)
+        config = config._replace(axes=0) if sharded else config  # the axes need x in one place
         parameters = settings.parameters(schedule, size, call.differences)
         tolerances.update({k: v for k, v in parameters._asdict().items() if k in SOLVE_NUMBERS})
         return Program(

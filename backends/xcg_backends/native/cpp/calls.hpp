@@ -21,6 +21,7 @@ struct Arguments {
   Measures measures{};
   std::vector<double> code, dots;
   Update update{};
+  Entries entries{};
   Surveyed summary{};
   SizeScaling<double> size_scaling{};
   double first = 0, second = 0, third = 0;
@@ -91,14 +92,27 @@ inline NativeCall measure_call(const RegisterMap& in, const RegisterMap& out, Ar
             {"first_slope", &s.first_slope},
             {"clipped_dd", &s.clipped_dd},
             {"decrease_to_bound", &s.decrease_to_bound},
-            {"weakly_active", &s.weakly_active},
-            {"inward_slope", &s.inward_slope},
             {"diagonal_yy", &s.diagonal_yy},
             {"diagonal_dd", &s.diagonal_dd},
             {"largest_g", &s.largest_g},
             {"largest_projected_g", &s.largest_projected_g}},
            {{"sg", &m.sg}, {"sy", &m.sy}, {"yd", &m.yd}, {"gram", &m.gram}}},
           [](Sweeps& sweeps, Arguments& at) { sweeps.measure(at.trial, at.measures); }};
+}
+
+inline NativeCall entries_call(const RegisterMap& in, const RegisterMap& out, Arguments& w) {
+  Entries& e = w.entries;
+  return {
+      {in, {{"trial.step", &w.first}, {"trial.scale", nullptr}, {"trial.use_diagonal", nullptr}}},
+      {out,
+       {},
+       {{"x", &e.x},
+        {"move", &e.move},
+        {"p", &e.p},
+        {"g", &e.g},
+        {"room_below", &e.room_below},
+        {"room_above", &e.room_above}}},
+      [](Sweeps& sweeps, Arguments& at) { sweeps.entries(at.first, at.entries); }};
 }
 
 inline NativeCall dense_call(const RegisterMap& in, const RegisterMap& out, Arguments& w) {
@@ -116,7 +130,7 @@ inline NativeCall update_call(const RegisterMap& in, const RegisterMap& out, Arg
             {"update.trial.use_diagonal", nullptr},
             {"update.accepted", &u.accepted},
             {"update.needs_direction", &u.needs_direction},
-            {"update.keeps_stable_entries", &u.keeps_stable_entries},
+            {"update.changes_line", &u.changes_line},
             {"update.next_step", &by.next_step},
             {"update.weights.g", &by.g},
             {"update.weights.y", &by.y},
@@ -137,7 +151,9 @@ inline NativeCall update_call(const RegisterMap& in, const RegisterMap& out, Arg
             {"update.best.is_trial", &u.best_is_trial},
             {"update.best.is_iterate", &u.best_is_iterate},
             {"update.best.is_stored", &u.best_is_held}},
-           {{"update.weights.pairs.s", &u.by_s}, {"update.weights.pairs.y", &u.by_y}}},
+           {{"update.weights.pairs.s", &u.by_s},
+            {"update.weights.pairs.y", &u.by_y},
+            {"update.line", &u.line}}},
           {out, {}},
           [](Sweeps& sweeps, Arguments& at) { sweeps.update(at.update); }};
 }
@@ -146,6 +162,7 @@ inline NativeCall update_call(const RegisterMap& in, const RegisterMap& out, Arg
 inline std::optional<NativeCall> native_call(const std::string& name, const RegisterMap& in,
                                              const RegisterMap& out, Arguments& w) {
   if (name == "measure") return measure_call(in, out, w);
+  if (name == "entries") return entries_call(in, out, w);
   if (name == "dense") return dense_call(in, out, w);
   if (name == "update") return update_call(in, out, w);
   // With no preconditioner, d is -g.
@@ -183,7 +200,8 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Regi
                  {"size_scaling.least", &w.size_scaling.least},
                  {"size_scaling.most", &w.size_scaling.most},
                  {"size_scaling.unit", &w.size_scaling.unit},
-                 {"size_scaling.leaves_bounds", &w.size_scaling.leaves_bounds}},
+                 {"size_scaling.leaves_bounds", &w.size_scaling.leaves_bounds},
+                 {"size_scaling.is_outward", &w.size_scaling.is_outward}},
                 [](Sweeps& sweeps, Arguments& at) {
                   if (at.first != 0) sweeps.scale_by_sizes(at.size_scaling);
                 });

@@ -14,7 +14,7 @@ constexpr float NEAR_BOUND_DISTANCE = 1e-3F, NEAR_BOUND_RATIO = 1e4F;
 template <class N>
 struct Sums {
   N gg, gy, yy, gd, pd, dd, sum_abs_gx;
-  N dy, slope, first_slope, clipped_dd, decrease_to_bound, weakly_active, inward_slope;
+  N dy, slope, first_slope, clipped_dd, decrease_to_bound;
   N diagonal_yy, diagonal_dd, diagonal_gy, diagonal_gg;
   N largest_g, largest_projected_g;
 };
@@ -33,7 +33,7 @@ struct Weights {
 
 template <class N>
 struct SizeScaling {
-  N inverse_largest_g, largest_gx, least, most, unit, leaves_bounds;
+  N inverse_largest_g, largest_gx, least, most, unit, leaves_bounds, is_outward;
   N keeps_stable_entries;  // if so, d is that of `Formulas.stable_entries`
 };
 
@@ -182,9 +182,6 @@ XCG_INLINE void add_changes(Sums<S>& sums, const Entry<V>& e, const Changes<V>& 
   add_product(sums.clipped_dd, clipped_dd, clipped_dd);
   const V projected = clip(e.gradient, c.moved - e.bounds.box.high, c.moved - e.bounds.box.low);
   add_product(sums.decrease_to_bound, projected != free ? free : V{}, projected);
-  const V inward = inward_sign(c.moved, e.gradient, e.bounds.box);
-  add_product(sums.weakly_active, inward, inward);
-  add_product(sums.inward_slope, c.g * c.d < V{} ? c.g : V{}, c.d);
   sums.largest_projected_g = larger<S>(sums.largest_projected_g, magnitude(projected));
 }
 
@@ -283,15 +280,20 @@ template <bool Bounded, class V>
 XCG_INLINE ScaledEntry<V> scaled_by_size(const Entry<V>& e, const SizeScaling<V>& by, V max_move) {
   const V p = unless_active<Bounded>(e.previous, e.x, e.previous, e.bounds.inner_box);
   const V g = by.inverse_largest_g * p;
-  const V stable_entries = magnitude(e.gradient - p) < magnitude(p) ? -g : V{};
   const V by_slope = by.largest_gx / magnitude(g);
   const V own = e.x == V{} ? by_slope : smaller(magnitude(e.x), by_slope);
   const V size = between(own, by.least, by.most);
   const V downhill = g * -size / by.largest_gx;
   const V way = Bounded ? inward_sign(e.x, e.previous, e.bounds.box) : V{};
   const V relative = size / by.unit;
-  const V d = finite(size * (by.leaves_bounds != V{} ? way : downhill), max_move);
-  return {by.keeps_stable_entries != V{} ? stable_entries : d, relative * relative};
+  const V outward = unless_active<Bounded>(e.x, e.x, e.previous, e.bounds.inner_box);
+  const V d = by.is_outward != V{} ? outward : size * (by.leaves_bounds != V{} ? way : downhill);
+  const V still_downhill = (e.d > V{} ? e.gradient : -e.gradient) < V{} ? e.d : V{};
+  const V stable_entries =
+      (magnitude(e.gradient - e.previous) < magnitude(e.previous)) | (way != V{}) ? still_downhill
+                                                                                  : V{};
+  return {by.keeps_stable_entries != V{} ? stable_entries : finite(d, max_move),
+          relative * relative};
 }
 
 template <class V>

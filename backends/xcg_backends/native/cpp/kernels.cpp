@@ -121,8 +121,6 @@ XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
     to.first_slope += total(sums.first_slope);
     to.clipped_dd += total(sums.clipped_dd);
     to.decrease_to_bound += total(sums.decrease_to_bound);
-    to.weakly_active += total(sums.weakly_active);
-    to.inward_slope += total(sums.inward_slope);
     raise_to(to.largest_projected_g, sums.largest_projected_g);
   }
   if (Diagonal) {

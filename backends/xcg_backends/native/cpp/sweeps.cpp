@@ -2,6 +2,7 @@
 #include "sweeps.hpp"
 
 #include <algorithm>
+#include <cfloat>
 
 namespace xcg {
 namespace {
@@ -279,12 +280,9 @@ void Sweeps::update(const Update& update) {
     Vector kept = kept_gradient();
     if (d_) write_point(update.weights.step, x_);
     previous_ = std::move(kept);
-  } else if (update.keeps_stable_entries != 0) {
+  } else if (update.changes_line != 0) {
     write_out(best);
-    SizeScaling<double> stable_entries{};
-    stable_entries.inverse_largest_g = update.weights.scale;
-    stable_entries.keeps_stable_entries = 1;
-    scale_by_sizes(stable_entries);
+    change_line(update.line);
   }
   best_ = std::move(best);
   step_ = update.weights.next_step;
@@ -295,6 +293,16 @@ void Sweeps::update(const Update& update) {
   } else if (is_ours) {
     hold_if_highest();
   }
+}
+
+void Sweeps::change_line(const std::vector<double>& line) {
+  if (line.empty()) {
+    SizeScaling<double> stable_entries{};
+    stable_entries.keeps_stable_entries = 1;
+    return scale_by_sizes(stable_entries);
+  }
+  if (!d_ || !is_on_cpu() || line.size() != size()) throw nb::value_error("the line does not fit");
+  for (Index i = 0; i < size(); i++) d_.set(i, line[i]);
 }
 
 void Sweeps::hold_if_highest() {
@@ -421,5 +429,24 @@ void Sweeps::scale_by_sizes(const SizeScaling<double>& size_scaling) {
 }
 
 Surveyed Sweeps::largest_entries() { return device_->largest_entries(arrays()); }
+
+void Sweeps::entries(double step, Entries& out) {
+  require_gradient();
+  if (!previous_ || !is_on_cpu()) throw std::runtime_error("the entries are out of reach");
+  const Vector trial = point_at(step);
+  const double most = type() == NPY_DOUBLE ? DBL_MAX * DBL_EPSILON : FLT_MAX * FLT_EPSILON;
+  const auto or_zero = [](double value) { return std::isfinite(value) ? value : 0; };
+  for (auto* array : {&out.x, &out.move, &out.p, &out.g, &out.room_below, &out.room_above})
+    array->assign(size(), most);
+  for (Index i = 0; i < size(); i++) {
+    out.x[i] = x_.get(i);
+    out.move[i] = trial.get(i) - out.x[i];
+    out.p[i] = or_zero(previous_.get(i));
+    out.g[i] = or_zero(gradient_.get(i));
+    if (!lower_) continue;
+    out.room_below[i] = std::min(most, out.x[i] - lower_.get(lower_side_.is_number ? 0 : i));
+    out.room_above[i] = std::min(most, upper_.get(upper_side_.is_number ? 0 : i) - out.x[i]);
+  }
+}
 
 }  // namespace xcg

@@ -17,9 +17,13 @@ struct Trial {
 
 struct Update {
   Weights<double> weights;
-  double accepted, needs_direction, use_matrices, in_use, keeps_stable_entries;
+  double accepted, needs_direction, use_matrices, in_use, changes_line;
   double best_is_trial, best_is_iterate, best_is_held;
-  std::vector<double> by_s, by_y;
+  std::vector<double> by_s, by_y, line;
+};
+
+struct Entries {
+  std::vector<double> x, move, p, g, room_below, room_above;
 };
 
 // As `Storage.pairs` has them: rows that are missing come first, as zeros.
@@ -52,6 +56,7 @@ class Sweeps {
   Surveyed restart(double scale, double largest_g, double bound_margin);
   void scale_by_sizes(const SizeScaling<double>& size_scaling);
   Surveyed largest_entries();
+  void entries(double step, Entries& out);
 
   [[nodiscard]] Index size() const { return device_->size; }
   [[nodiscard]] int type() const { return device_->type; }
@@ -79,6 +84,7 @@ class Sweeps {
   void write_out(Best& best);
   void hold_if_highest();
   void update_vectors(const Update& update);
+  void change_line(const std::vector<double>& line);
   void drop_rows(Index count);
   void gather_rows(const Measured& found, Measures& out);
   void require_gradient() const;

@@ -1,0 +1,1 @@
+"""The check, which decides whether a solve is over by looking for a lower point."""

@@ -1,0 +1,154 @@
+"""When the loop proposes an end, and the verdict on the solve.
+
+A given tolerance asks only for a small gradient. With none, the loop proposes an end for cheap
+reasons that need not be right, and the check decides.
+"""
+
+from xcg.algorithm.iteration.check import margins
+from xcg.algorithm.iteration.check.state import FAILED, IDLE, OUTWARD, PASSED, Check
+from xcg.algorithm.iteration.plan import Plan
+from xcg.algorithm.iteration.points import Point
+from xcg.algorithm.iteration.progress import PATIENCE
+from xcg.algorithm.iteration.state import RUNNING, State
+from xcg.algorithm.status import Status
+from xcg_backends.scalars import (
+    FALSE,
+    INF,
+    ONE,
+    ZERO_COUNT,
+    Count,
+    Flag,
+    Scalar,
+    maximum,
+    minimum,
+    not_,
+    where,
+)
+from xcg_backends.scalars.records import replace
+
+SMALL_DECREASE = 1e-3  # of the largest |f| so far
+MAX_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
+NEAR = 100.0  # a gradient within this factor of the tolerance may pass it by a lucky rounding
+EXTRA_PATIENCE = 2.0  # the extra evaluations allowed there, as a multiple of those so far
+RUNAWAY = 1e3
+
+
+def status(plan: Plan, state: State, finite: Flag) -> Count:
+    """The verdict: RUNNING, or why the solve is over."""
+    point, progress, stalled = state.iterate, state.progress, is_stalled(state)
+    unusable = not_(state.direction.is_usable)
+    contradicted = progress.contradicts_gradient(plan.precision) & (not plan.config.differenced)
+    indefinite = unusable & (point.largest_g > 0) & plan.config.preconditioned
+    return first_that_holds(
+        (not_(finite), Status.NOT_FINITE),
+        (is_solved(state), Status.CONVERGED),
+        (stalled & passes_at_last(state, point), Status.CONVERGED),
+        (progress.has_diverged | (stalled & (point.f < progress.floor)), Status.UNBOUNDED),
+        (stalled & contradicted, Status.BAD_GRADIENT),
+        (stalled & progress.blocked, Status.BLOCKED),
+        (stalled, Status.STALLED),
+        (indefinite, Status.BAD_PRECONDITIONER),
+        (unusable & not_(state.evaluates_iterate | state.is_checking), Status.STALLED),
+    )
+
+
+def first_that_holds(*reasons: tuple[Flag, Status]) -> Count:
+    code = RUNNING
+    for holds, reason in reversed(reasons):
+        code = where(holds, ZERO_COUNT + reason.value, code)
+    return code
+
+
+def is_solved(state: State) -> Flag:
+    if state.check is None:
+        return passes(state, state.iterate)
+    return (state.check.phase == PASSED) & not_(state.progress.has_diverged)
+
+
+def is_stalled(state: State) -> Flag:
+    if state.check is not None:
+        return state.check.phase == FAILED
+    point, njev, stall_deadline = state.iterate, state.counts.njev, state.progress.stall_deadline
+    overdue = njev > stall_deadline
+    if point.gradient_error is None:
+        extra = (
+            EXTRA_PATIENCE
+            * (stall_deadline - PATIENCE)
+            * where(is_near_tolerance(state, NEAR / 10), ONE * 3, ONE)
+        )
+        overdue &= not_(is_near_tolerance(state)) | (njev > stall_deadline + extra)
+    else:  # give up sooner if the gradient is smaller than its own error
+        overdue |= (point.largest_projected_g < point.gradient_error) & (
+            njev > stall_deadline - PATIENCE + 10
+        )
+    return overdue | (state.progress.failures >= MAX_FAILURES)
+
+
+def is_giving_up(state: State) -> Flag:
+    """Whether the solve is about to fail, and so should return the best point seen."""
+    return is_stalled(state) | state.progress.has_diverged
+
+
+# With a tolerance
+
+
+def passes(state: State, point: Point) -> Flag:
+    return point.is_stationary(state.tolerance) if state.check is None else FALSE
+
+
+def passes_at_last(state: State, point: Point) -> Flag:
+    """The test for a solve that is ending anyway. It allows a little more decrease to a bound."""
+    allowed = SMALL_DECREASE * state.progress.largest_f
+    return point.is_stationary(state.tolerance, allowed) if state.check is None else FALSE
+
+
+def is_near_tolerance(state: State, factor: float = NEAR) -> Flag:
+    flattest = minimum(state.iterate.largest_projected_g, state.best.largest_projected_g)
+    return flattest <= factor * state.tolerance if state.check is None else FALSE
+
+
+# With none
+
+
+def least_gain(plan: Plan, state: State) -> Scalar:
+    """The least decrease that the method should still work for."""
+    assert state.check is not None
+    check, point = state.check, state.iterate
+    gain = maximum(
+        margins.wanted(check, point, state.fall, plan.precision), plan.eps * point.sum_abs_gx
+    )
+    if plan.config.checks_by_values:  # below this, the bias of forward differences misleads it
+        gain = maximum(
+            gain,
+            100
+            * plan.eps
+            * minimum(minimum(state.fall, check.depth), 1e-4 * abs(point.f) / plan.eps),
+        )
+    return maximum(gain, where(margins.is_lenient(check), check.negligible, 0.0))
+
+
+def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
+    """The check, which begins if an end is due. The method expects this decrease from its step."""
+    assert state.check is not None
+    check, point, njev = replace(state.check), state.iterate, state.counts.njev
+    gain = least_gain(plan, state)
+    has_progressed = point.f + maximum(gain, point.rounding(plan.eps)) < check.f_at_progress
+    check.f_at_progress, check.deadline = where(
+        has_progressed | (check.phase != IDLE),
+        (point.f, 10 + njev + njev // 4),
+        (check.f_at_progress, check.deadline),
+    )
+    is_idle = state.is_first_trial & (njev > check.deadline)
+    is_due = (expected <= gain) | is_idle | state.search.failed | (point.largest_g == 0)
+    is_due &= (check.phase == IDLE) & (point.largest_g < INF) & not_(state.progress.has_diverged)
+    check.phase = where(is_due, OUTWARD, check.phase)
+    return check
+
+
+def has_run_away(plan: Plan, state: State) -> Flag:
+    """Whether x has grown until its rounding rivals the whole fall of f."""
+    assert state.check is not None
+    has_grown = state.check.largest_x > RUNAWAY * state.check.first_largest_x
+    return (
+        has_grown & (RUNAWAY * plan.eps * state.iterate.sum_abs_gx > state.fall) & (state.fall > 0)
+    )
