@@ -10,6 +10,7 @@ from xcg_benchmarks.running.platforms import cpu_name, versions
 from xcg_benchmarks.running.runner import STEADY_HEAP
 from xcg_benchmarks.speed import (
     batches,
+    endings,
     fresh,
     l1_penalty,
     network,
@@ -35,6 +36,7 @@ PARTS: dict[str, Callable[[], Table]] = {
     "page-faults": fresh.page_faults,
     "vectors": own_time.vectors_held,
     "steadiness": steadiness.steadiness,
+    "endings": endings.endings,
     "units-fits": units.fits,
     "units-cutest": units.cutest,
     "units-large": units.large,
