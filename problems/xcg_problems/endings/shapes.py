@@ -64,7 +64,9 @@ def rank_deficient(draw: Draw) -> Case:
         return f + 1, g @ rows
 
     inverse = np.linalg.pinv(double(rows))
-    return Case(function, inverse @ inner.start + 0.1 * draw.normal(n), inverse @ inner.answer)
+    return Case(
+        function, inverse @ inner.start + 0.1 * draw.normal(n), inverse @ double(inner.answer)
+    )
 
 
 @kind
