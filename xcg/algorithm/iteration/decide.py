@@ -11,14 +11,14 @@ from xcg.algorithm.iteration import stretch, verdict
 from xcg.algorithm.iteration.acceptance import Acceptance
 from xcg.algorithm.iteration.check import advance as checking
 from xcg.algorithm.iteration.check.parabola import Parabola
-from xcg.algorithm.iteration.check.state import DESCENDING, CheckStep
+from xcg.algorithm.iteration.check.state import DESCENDING, FAILED, PASSED, CheckStep
 from xcg.algorithm.iteration.next_direction import NextDirection
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point, is_better
 from xcg.algorithm.iteration.progress import after_failure, after_rejection, after_step, diverges
 from xcg.algorithm.iteration.state import Counts, State
 from xcg.algorithm.iteration.stopping import needs_restart, next_stage
-from xcg_backends.scalars import FALSE, INF, Count, Flag, Scalar, is_finite, not_, sqrt, when, where
+from xcg_backends.scalars import FALSE, INF, ZERO, Count, Flag, Scalar, is_finite, not_, sqrt, when, where
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import BestPoint, Sweeps, Update
 from xcg_backends.sweeps.measures import Measures
@@ -76,6 +76,8 @@ def decide(
         progress = replace(progress, hit_singular_bound=is_singular)
         must_restart = must_restart | is_singular
 
+    if plan.config.is_checked:  # the check has its own measure of noise
+        progress.relative_noise = progress.noise = ZERO
     iterate, left = where(accepted, (point, state.iterate), (state.iterate, point))
     noise = progress.f_noise(iterate.f, plan.eps)
     is_candidate = (sample.rise < INF) & not_(state.evaluates_iterate | is_value_only)
@@ -85,6 +87,8 @@ def decide(
     found_lower = best.f + progress.f_noise(best.f, plan.eps) < iterate.f
     progress = when(acceptance.search.failed, after_failure, progress, found_lower, plan.precision)
 
+    if plan.config.is_checked:
+        progress.noise = ZERO
     scales = proposed.direction.scales
     use_diagonal = FALSE if scales is None else scales.are_trusted
     new = replace(
@@ -113,6 +117,9 @@ def decide(
 
         new.stretch = when(stepped, with_step, state.stretch)
     if new.check is not None:
+        has_run_away = (new.check.phase == PASSED) & verdict.has_run_away(plan, new)
+        new.progress.has_diverged |= has_run_away
+        new.check.phase = where(has_run_away, FAILED, new.check.phase)
         new.check = verdict.with_proposal(plan, new, proposed.expected)
         must_restart |= new.is_checking & not_(is_checking)
     new.stage = next_stage(plan, new, must_restart | needs_restart(plan, new))

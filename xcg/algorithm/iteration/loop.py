@@ -90,6 +90,7 @@ class Loop:
         if self.plan.config.is_checked:
             request.tolerance, request.negligible = -ONE, verdict.least_gain(self.plan, state)
             request.is_value_only = wants_value_only(self.plan, state)
+            request.is_adaptive &= not_(request.is_value_only)
         return state, request
 
     def one_pass(
@@ -196,7 +197,7 @@ class Loop:
             largest_projected_g=m.largest_projected_g,
             largest_g=m.largest_g,
             decrease_to_bound=m.decrease_to_bound if config.checks_decrease_to_bound else None,
-            sum_abs_gx=sum_abs_gx,
+            sum_abs_gx=where(report.gradient_error >= 0, sum_abs_gx, ZERO) if config.differenced and config.is_checked else sum_abs_gx,
             gradient_error=None if report is None else report.gradient_error,
             evaluation_id=state.counts.njev + 1 if config.tracks_evaluation_ids else None,
         )

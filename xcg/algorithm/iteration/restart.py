@@ -15,6 +15,7 @@ from xcg_backends.scalars import (
     ONE,
     TRUE,
     ZERO,
+    ZERO_COUNT,
     Flag,
     Scalar,
     clip,
@@ -43,7 +44,7 @@ def choose_point(plan: Plan, state: State, shared: Callable[[Flag], Flag]) -> tu
     lower = best.f + state.progress.f_noise(best.f, plan.eps) < iterate.f
     wanted = verdict.is_giving_up(state) | (failed & (lower | verdict.passes(state, best)))
     if state.check is not None:  # a check starts from the best point
-        wanted |= state.check.phase == OUTWARD
+        wanted |= (state.check.phase == OUTWARD) & (best.f < iterate.f)
     go_back = shared(wanted & (best.f < INF) & not_(verdict.is_solved(state)))
     iterate, best = where(go_back, (best, replace(best, f=INF)), (iterate, best))
     state = replace(state, iterate=iterate, best=best)
@@ -131,12 +132,15 @@ def restart(plan: Plan, state: State, summary: GradientSummary) -> tuple[State, 
         new.check = replace(
             state.check, asks_for_sizes=state.check.asks_for_sizes & state.is_checking
         )
-        progress.has_diverged |= state.is_checking & verdict.has_run_away(plan, state)
 
-    if point.gradient_error is not None and not plan.config.checks_by_values:
-        in_trouble = (
-            state.search.failed | verdict.is_stalled(state) | not_(usable) | state.is_checking
-        )
+    if point.gradient_error is not None:
+        in_trouble = verdict.is_stalled(state) | not_(usable)
+        if state.check is None:
+            in_trouble |= state.search.failed
+        elif plan.config.axes:
+            in_trouble = verdict.is_stalled(state) | ((state.check.phase == IDLE) & (state.check.f < INF))
+        else:
+            in_trouble |= state.is_checking
         new = when(in_trouble & not_(point.gradient_error >= 0), _estimate_again, new)
     new.search = replace(state.search, failed=FALSE)
     finite = (
@@ -179,5 +183,5 @@ def _estimate_again(state: State) -> State:
         progress=with_failures_reset(state.progress, state.counts.njev),
         evaluates_iterate=TRUE,
         uses_adaptive_differences=TRUE,
-        check=state.check and replace(state.check, phase=IDLE),
+        check=state.check and replace(state.check, phase=IDLE, f=INF, futile_checks=ZERO_COUNT),
     )

@@ -22,6 +22,7 @@ from xcg_backends.scalars import (
     maximum,
     minimum,
     not_,
+    sqrt,
     where,
 )
 from xcg_backends.scalars.records import replace
@@ -30,7 +31,7 @@ SMALL_DECREASE = 1e-3  # of the largest |f| so far
 MAX_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
 NEAR = 100.0  # a gradient within this factor of the tolerance may pass it by a lucky rounding
 EXTRA_PATIENCE = 2.0  # the extra evaluations allowed there, as a multiple of those so far
-RUNAWAY = 1e3
+RUNAWAY = 1e-4
 
 
 def status(plan: Plan, state: State, finite: Flag) -> Count:
@@ -62,7 +63,7 @@ def first_that_holds(*reasons: tuple[Flag, Status]) -> Count:
 def is_solved(state: State) -> Flag:
     if state.check is None:
         return passes(state, state.iterate)
-    return (state.check.phase == PASSED) & not_(state.progress.has_diverged)
+    return state.check.phase == PASSED
 
 
 def is_stalled(state: State) -> Flag:
@@ -115,15 +116,11 @@ def least_gain(plan: Plan, state: State) -> Scalar:
     assert state.check is not None
     check, point = state.check, state.iterate
     gain = maximum(
-        margins.wanted(check, point, state.fall, plan.precision), plan.eps * point.sum_abs_gx
+        margins.wanted(check, point, state.fall, plan.precision), plan.eps * point.sum_abs_gx / sqrt(plan.parameters.size)
     )
-    if plan.config.checks_by_values:  # below this, the bias of forward differences misleads it
-        gain = maximum(
-            gain,
-            100
-            * plan.eps
-            * minimum(minimum(state.fall, check.depth), 1e-4 * abs(point.f) / plan.eps),
-        )
+    if plan.config.differenced:  # below this, the bias of forward differences misleads it
+        bias = minimum(100 * plan.eps * minimum(state.fall, check.depth), 1e-2 * abs(point.f))
+        gain = maximum(gain, where(state.uses_adaptive_differences, 0.0, bias))
     return maximum(gain, where(margins.is_lenient(check), check.negligible, 0.0))
 
 
@@ -148,7 +145,6 @@ def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
 def has_run_away(plan: Plan, state: State) -> Flag:
     """Whether x has grown until its rounding rivals the whole fall of f."""
     assert state.check is not None
-    has_grown = state.check.largest_x > RUNAWAY * state.check.first_largest_x
-    return (
-        has_grown & (RUNAWAY * plan.eps * state.iterate.sum_abs_gx > state.fall) & (state.fall > 0)
-    )
+    check, point = state.check, state.iterate
+    has_come_far = (check.largest_x > 2 * check.first_largest_x) & (2 * state.fall > abs(point.f))
+    return has_come_far & (margins.rounding(check, point, plan.precision) > RUNAWAY * state.fall)

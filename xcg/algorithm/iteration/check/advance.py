@@ -28,6 +28,7 @@ from xcg.algorithm.iteration.check.state import (
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point
 from xcg_backends.scalars import (
+    FALSE,
     INF,
     ONE,
     TRUE,
@@ -82,7 +83,7 @@ def advance(plan: Plan, old: Check, given: Given, entries: Callable[[], Entries]
 def _conclusion(check: Check, given: Given) -> tuple[Scalar, Scalar]:
     """The phase once no line is left, and the count of futile checks."""
     is_hopeless = margins.is_lenient(check) & (given.best_f >= given.iterate.f - check.negligible)
-    phase = where(check.doubt <= check.negligible, PASSED, where(is_hopeless, FAILED, OUTWARD))
+    phase = where(not_(check.is_doubtful) & (check.noise <= check.negligible), PASSED, where(is_hopeless, FAILED, OUTWARD))
     return phase, ZERO_COUNT + margins.MAX_FUTILE_CHECKS
 
 
@@ -92,7 +93,7 @@ def _outward(plan: Plan, old: Check, given: Given, e: Entries | None) -> CheckSt
     check = margins.with_margins(
         old, change / OUTWARD_STEP**2, given.iterate, given.fall, plan.precision
     )
-    check = replace(check, phase=MEASURING, trials=ZERO_COUNT, promised=ZERO, doubt=ZERO)
+    check = replace(check, phase=MEASURING, trials=ZERO_COUNT, promised=ZERO, noise=ZERO, is_doubtful=FALSE)
     if e is None:
         check.line = ZERO_COUNT + (OFF_BOUNDS if plan.config.bounded else BY_SIZES)
         measuring = CheckStep(check, ONE, restarts=TRUE)
@@ -106,26 +107,26 @@ def _outward(plan: Plan, old: Check, given: Given, e: Entries | None) -> CheckSt
     return where(p.rise < -check.negligible, descending, measuring)
 
 
-def _with_doubt(old: Check, p: Parabola, is_done: Flag) -> Check:
-    doubt = maximum(old.doubt, -p.rise)
-    unexplained = where(p.rise < INF, p.unexplained, INF)
-    return replace(old, doubt=where(is_done, maximum(doubt, unexplained), doubt))
+def _with_doubt(old: Check, p: Parabola, unexplained: Scalar, is_done: Flag) -> Check:
+    doubt = maximum(old.noise, -p.rise)
+    noise = where(p.rise < INF, maximum(doubt, unexplained), doubt)
+    return replace(old, noise=noise, is_doubtful=old.is_doubtful | (is_done & not_(p.rise < INF)))
 
 
 def _on_axis(plan: Plan, old: Check, given: Given, e: Entries) -> CheckStep:
     found = axes.advance(plan, old, e, given.along.rise, given.bound_margin)
-    check, falls = _with_doubt(old, found.found, found.is_done), found.found.falls_away(old)
+    check, falls = _with_doubt(old, found.found, found.unexplained, found.is_done), found.found.falls_away(old)
     check.axes, check.line = found.axes, old.line + found.is_done
     check.trials = where(found.is_done, ZERO_COUNT, old.trials + found.is_sampled)
     falls &= found.is_done
-    check.promised = where(falls, -found.found.rise, old.promised + found.promised)
+    check.promised = where(falls, -found.found.rise / BACKTRACK**2, old.promised + found.promised)
     is_last = (check.line >= len(e.x)) | falls
     check.phase = where(
         is_last, where(check.promised > old.negligible, DESCENDING, PASSED), MEASURING
     )
     line = where(found.is_done, axes.first_move(plan, check, e, check.line), found.move)
     line = where(falls, found.axes.line, where(is_last, found.axes.newton, line))
-    return CheckStep(check, ONE, line, TRUE)
+    return CheckStep(check, where(falls, ONE / BACKTRACK**2, ONE), line, TRUE)
 
 
 def _on_line(plan: Plan, old: Check, given: Given) -> CheckStep:
@@ -133,11 +134,11 @@ def _on_line(plan: Plan, old: Check, given: Given) -> CheckStep:
     wanted = parabola.wanted_factor(p, old, plan.eps * abs(p.linear))
     is_done = (parabola.is_close(minimum(wanted, most)) & (p.rise < INF)) | given.is_empty
     is_done |= old.trials + 1 >= parabola.MAX_TRIALS
-    check = _with_doubt(old, p, is_done)
+    check = _with_doubt(old, p, where(is_done, p.unexplained, ZERO), is_done)
     factor = minimum(parabola.damped(wanted, old.trials), most)
     again = CheckStep(replace(check, trials=old.trials + 1), given.step * factor)
 
-    share, promised = where(p.falls_away(old), (ONE, -p.rise), p.newton(old))
+    share, promised = where(p.falls_away(old), (ONE / BACKTRACK**2, -p.rise / BACKTRACK**2), p.newton(old))
     descent = replace(check, phase=DESCENDING, trials=ZERO_COUNT, promised=promised)
     descending = CheckStep(descent, given.step * minimum(share, most))
     descends = (promised > old.negligible) & (share > 0)
@@ -148,7 +149,7 @@ def _next_line(old: Check, given: Given) -> CheckStep:
     """With many unknowns."""
     next_restart = (old.line // BY_SIZES + 1) * BY_SIZES
     line = where(given.is_empty, next_restart, old.line + 1)
-    phase = where((line >= LINES) | (old.doubt > old.negligible), PASSED, MEASURING)
+    phase = where((line >= LINES) | old.is_doubtful | (old.noise > old.negligible), PASSED, MEASURING)
     check = replace(old, phase=phase, line=line, trials=ZERO_COUNT)
     step = minimum(given.step * parabola.BLIND_FACTOR**0.5, given.longest)
     return CheckStep(check, step, changes_line=TRUE, restarts=line == next_restart)
@@ -160,13 +161,13 @@ def _descend(plan: Plan, old: Check, given: Given, e: Entries | None) -> CheckSt
     # A Newton step that does just what it promised is better followed by another than by the method.
     is_exact = is_first & (abs(old.promised + rise) < old.promised / 10) & (e is not None)
     is_much = -rise > margins.tolerable(old, given.iterate, given.fall, plan.precision)
+    is_much &= (old.line >= BY_SIZES) & (old.line != STEEPEST) & (e is None)
     check = replace(old, phase=where(is_exact, OUTWARD, IDLE), asks_for_sizes=is_much)
     found = CheckStep(check, ONE, line, restarts=TRUE, accepts=TRUE)
 
     # If f is the very same there, it is too coarse to show the decrease, and has none to give.
     is_level = is_first & (rise == 0)
-    doubt = where(is_level, old.doubt, maximum(old.doubt, old.promised))
-    shorter = replace(old, trials=old.trials + 1, promised=old.promised * BACKTRACK, doubt=doubt)
+    shorter = replace(old, trials=old.trials + 1, promised=old.promised * BACKTRACK, is_doubtful=old.is_doubtful | not_(is_level))
     goes_on = (shorter.promised > old.negligible) & (shorter.trials < parabola.MAX_TRIALS)
     again = CheckStep(shorter, given.step * BACKTRACK, line)
     not_found = (

@@ -2,7 +2,7 @@
 
 from xcg.algorithm.iteration.check.state import Check
 from xcg.algorithm.iteration.points import Point
-from xcg_backends.scalars import INF, Flag, Scalar, maximum, minimum, sqrt, where
+from xcg_backends.scalars import INF, Flag, Scalar, clip, maximum, minimum, sqrt, where
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import replace
 
@@ -31,22 +31,8 @@ def tolerable(check: Check, point: Point, fall: Scalar, precision: Precision) ->
     """The decrease that may remain if noise hides it."""
     of_f = NOISE_OF_F * minimum(abs(point.f), maximum(fall, check.depth))
     of_fall = NOISE_OF_FALL * _fall_near_x(check, fall, OF_WAY**0.5)
-    cancellation = 10 * precision.eps * check.depth
-    cancellation = where(abs(point.f) <= cancellation, cancellation, 0.0)
     least = 10 * maximum(rounding(check, point, precision), wanted(check, point, fall, precision))
-    return maximum(
-        maximum(of_f, of_fall),
-        maximum(
-            maximum(
-                cancellation,
-                OF_WAY**2
-                * 10
-                * where(cancellation > 0, check.depth, minimum(check.depth, 1e30 * abs(point.f)))
-                * (precision.bits == 64),
-            ),
-            least,
-        ),
-    )
+    return maximum(maximum(of_f, of_fall), least)
 
 
 def rounding(check: Check, point: Point, precision: Precision) -> Scalar:
@@ -67,6 +53,11 @@ def with_margins(
     noise = tolerable(check, point, fall, precision)
     check.futile_checks = where(old.f - point.f <= noise, old.futile_checks + 1, 0)
     strict = maximum(wanted(check, point, fall, precision), rounding(check, point, precision))
-    check.negligible = where(is_lenient(check), noise, strict)
-    check.aim = minimum(1e6 * check.negligible, 300 * noise)
+    # If f itself is lost in the noise, its terms cancel, and they are as large as the depth.
+    cancellation = max(100 * precision.eps, OF_F[64]) * maximum(check.depth, fall)
+    is_lost = abs(point.f) <= 100 * old.noise
+    lenient = maximum(noise, where(is_lost, cancellation, 0.0))
+    check.negligible = where(is_lenient(check), lenient, strict)
+    ample = 1e-3 * maximum(check.depth, abs(point.f))
+    check.aim = check.negligible * clip(ample / check.negligible, 300.0, precision.eps**-0.4)
     return check

@@ -10,7 +10,7 @@ from xcg_backends.scalars import INF, ONE, Flag, Scalar, clip, maximum, sqrt, wh
 from xcg_backends.scalars.records import record
 
 MAX_TRIALS = 8  # on one line; with the next two, they reach units that are 1e18 from the guess
-MAX_FACTOR, BLIND_FACTOR = 1e6, 1e3  # between two lengths; the second if f showed no curvature
+MAX_FACTOR, BLIND_FACTOR = 1e6, 1e4  # between two lengths; the second if f showed no curvature
 CLOSE_ENOUGH = 5.0  # a length within this factor of the wanted one is kept
 
 
@@ -36,7 +36,7 @@ class Parabola:
 
         Less curvature than `negligible` cannot be told from none, and would magnify rounding.
         """
-        step = -self.linear / (2 * maximum(self.quadratic, check.negligible))
+        step = -self.linear / (2 * maximum(maximum(self.quadratic, (self.rise - self.linear) / 4), check.negligible))
         return step, -self.linear * step / 2
 
 
@@ -51,7 +51,7 @@ def wanted_factor(p: Parabola, check: Check, resolution: Scalar) -> Scalar:
     factor = where(seen > 0, sqrt(check.aim) / sqrt(seen), ONE * BLIND_FACTOR)
     is_level = (p.linear == 0) & (p.quadratic > 0) & (p.unexplained <= 0)
     factor = where(is_level, maximum(factor, ONE), factor)
-    return where(p.rise < INF, factor, ONE / BLIND_FACTOR**0.5)
+    return where(p.rise < INF, factor, ONE / 30)
 
 
 def is_close(factor: Scalar) -> Flag:

@@ -11,6 +11,16 @@ IDLE, PASSED, FAILED, OUTWARD, MEASURING, DESCENDING = (ZERO_COUNT + phase for p
 
 
 @record
+class Samples:
+    """Without a gradient, a line takes several values of f. This is what they have shown."""
+
+    couplings: SmallArray  # with each earlier line
+    shares: SmallArray  # of the line, at which f was taken
+    rises: SmallArray
+    count: Count = ZERO_COUNT
+
+
+@record
 class Axes:
     """The conjugate axes so far. At x + u @ lines, f has risen by aim * (slopes @ u + u @ u)."""
 
@@ -20,17 +30,15 @@ class Axes:
     newton: SmallArray  # the step to the minimum over all axes so far
     line: SmallArray  # the one being measured
     reach: Scalar = INF  # how far it may move its own unknown
-    # Without a gradient, a line takes several samples. These hold what the earlier ones found.
-    sample: Count = ZERO_COUNT
-    linear: Scalar = ZERO
-    rise: Scalar = ZERO
-    couplings: SmallArray | None = None
+    conjugations: Count = ZERO_COUNT
+    is_walled: Flag = FALSE  # f is not finite on its other side
+    samples: Samples | None = None
 
 
 def no_axes(size: int, by_values: bool) -> Axes:
     zeros = np.zeros(size)
-    couplings = zeros if by_values else None
-    return Axes(np.zeros((size, size)), zeros, zeros, zeros, zeros, couplings=couplings)
+    samples = Samples(zeros, np.zeros(4), np.zeros(4)) if by_values else None
+    return Axes(np.zeros((size, size)), zeros, zeros, zeros, zeros, samples=samples)
 
 
 @record
@@ -40,7 +48,8 @@ class Check:
     line: Count = ZERO_COUNT  # the number of the one being measured
     trials: Count = ZERO_COUNT  # on that line, or in the descent
     promised: Scalar = ZERO  # the decrease that the lines predict
-    doubt: Scalar = ZERO  # a change in f that was seen or predicted, and is not accounted for
+    noise: Scalar = ZERO  # the largest change in f that no parabola accounts for
+    is_doubtful: Flag = FALSE  # a promised decrease was not found
     # These hold from the outward trial of one check to that of the next.
     depth: Scalar = INF  # how much f changes, if x changes by its own size
     negligible: Scalar = ZERO  # a decrease that does not count
