@@ -63,6 +63,12 @@ def joined(vector: SmallArray, *more: Scalar) -> SmallArray:
     return longer
 
 
+def unit_vector(size: int, index: Count) -> SmallArray:
+    """Zeros, if there is no such index."""
+    unit: SmallArray = (np.arange(size) == index) * 1.0
+    return unit
+
+
 def with_entry(vector: SmallArray, index: Count, value: Scalar) -> SmallArray:
     if type(vector) is np.ndarray:
         vector = vector.copy()

@@ -47,7 +47,10 @@ def assess_trial(plan: Plan, state: State, point: Point, m: Measures) -> Accepta
     if plan.config.limits_step:
         accepted |= (step >= state.longest_step) & (m.slope < 0) & _decreases(line, sample, m)
     if plan.config.is_checked:  # a search that has shrunk to nothing leaves the rest to the check
-        is_futile = minimum(step, abs(search.step - step)) * -line.slope <= 4 * verdict.least_gain(plan, state) * line.scale
+        is_futile = (
+            minimum(step, abs(search.step - step)) * -line.slope
+            <= 4 * verdict.least_gain(plan, state) * line.scale
+        )
         if plan.config.differenced:
             is_futile |= (search.trials >= STALLED_TRIALS) & not_(state.uses_adaptive_differences)
         failed |= (search.trials >= 2) & is_futile & (search.step < 1.5 * step)

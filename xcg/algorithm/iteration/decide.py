@@ -11,14 +11,26 @@ from xcg.algorithm.iteration import stretch, verdict
 from xcg.algorithm.iteration.acceptance import Acceptance
 from xcg.algorithm.iteration.check import advance as checking
 from xcg.algorithm.iteration.check.parabola import Parabola
-from xcg.algorithm.iteration.check.state import DESCENDING, FAILED, PASSED, CheckStep
+from xcg.algorithm.iteration.check.state import DESCENDING, FAILED, CheckStep
 from xcg.algorithm.iteration.next_direction import NextDirection
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point, is_better
 from xcg.algorithm.iteration.progress import after_failure, after_rejection, after_step, diverges
 from xcg.algorithm.iteration.state import Counts, State
 from xcg.algorithm.iteration.stopping import needs_restart, next_stage
-from xcg_backends.scalars import FALSE, INF, ZERO, Count, Flag, Scalar, is_finite, not_, sqrt, when, where
+from xcg_backends.scalars import (
+    FALSE,
+    INF,
+    ZERO,
+    Count,
+    Flag,
+    Scalar,
+    is_finite,
+    not_,
+    sqrt,
+    when,
+    where,
+)
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import BestPoint, Sweeps, Update
 from xcg_backends.sweeps.measures import Measures
@@ -47,7 +59,7 @@ def decide(
     point, line, sample = acceptance.point, acceptance.line, acceptance.sample
     is_checking, is_value_only = state.is_checking, wants_value_only(plan, state)
     axes = state.check and state.check.axes
-    checked = CheckStep(state.check, proposed.step, axes and axes.line)  # type: ignore[arg-type]
+    checked = CheckStep(state.check, proposed.step, axes and axes.newton)  # type: ignore[arg-type]
     checked = when(is_checking, _advance_check, checked, plan, state, acceptance, measures, sweeps)
     checked = shared(checked)
     stepped = acceptance.search.accepted | checked.accepts
@@ -77,7 +89,7 @@ def decide(
         must_restart = must_restart | is_singular
 
     if plan.config.is_checked:  # the check has its own measure of noise
-        progress.relative_noise = progress.noise = ZERO
+        progress.relative_noise = ZERO
     iterate, left = where(accepted, (point, state.iterate), (state.iterate, point))
     noise = progress.f_noise(iterate.f, plan.eps)
     is_candidate = (sample.rise < INF) & not_(state.evaluates_iterate | is_value_only)
@@ -85,10 +97,9 @@ def decide(
 
     is_new_best, progress.has_diverged = shared((is_new_best, progress.has_diverged))
     found_lower = best.f + progress.f_noise(best.f, plan.eps) < iterate.f
-    progress = when(acceptance.search.failed, after_failure, progress, found_lower, plan.precision)
+    counts_failure = FALSE if plan.config.is_checked else acceptance.search.failed
+    progress = when(counts_failure, after_failure, progress, found_lower, plan.precision)
 
-    if plan.config.is_checked:
-        progress.noise = ZERO
     scales = proposed.direction.scales
     use_diagonal = FALSE if scales is None else scales.are_trusted
     new = replace(
@@ -117,7 +128,7 @@ def decide(
 
         new.stretch = when(stepped, with_step, state.stretch)
     if new.check is not None:
-        has_run_away = (new.check.phase == PASSED) & verdict.has_run_away(plan, new)
+        has_run_away = verdict.has_run_away(plan, new)
         new.progress.has_diverged |= has_run_away
         new.check.phase = where(has_run_away, FAILED, new.check.phase)
         new.check = verdict.with_proposal(plan, new, proposed.expected)
@@ -162,8 +173,9 @@ def _advance_check(
         along,
         m.dd == 0,
         state.bound_margin,
+        sweeps.entries(state.trial) if plan.config.axes else None,
     )
-    return checking.advance(plan, old.check, given, lambda: sweeps.entries(state.trial))
+    return checking.advance(plan, old.check, given)
 
 
 def _best_point(

@@ -197,7 +197,9 @@ class Loop:
             largest_projected_g=m.largest_projected_g,
             largest_g=m.largest_g,
             decrease_to_bound=m.decrease_to_bound if config.checks_decrease_to_bound else None,
-            sum_abs_gx=where(report.gradient_error >= 0, sum_abs_gx, ZERO) if config.differenced and config.is_checked else sum_abs_gx,
+            sum_abs_gx=where(report.gradient_error >= 0, sum_abs_gx, ZERO)
+            if config.differenced and config.is_checked
+            else sum_abs_gx,
             gradient_error=None if report is None else report.gradient_error,
             evaluation_id=state.counts.njev + 1 if config.tracks_evaluation_ids else None,
         )

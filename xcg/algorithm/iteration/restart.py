@@ -15,7 +15,6 @@ from xcg_backends.scalars import (
     ONE,
     TRUE,
     ZERO,
-    ZERO_COUNT,
     Flag,
     Scalar,
     clip,
@@ -102,8 +101,6 @@ def restart(plan: Plan, state: State, summary: GradientSummary) -> tuple[State, 
     first = state.progress.is_at_start & not_(state.evaluates_iterate)
     slope, size = sqrt(abs(summary.gg)) / scale, maximum(summary.largest_x, ONE)
     progress = when(first, after_start, state.progress, point.f, slope, size, plan.precision)
-    if state.check is not None:
-        state = _with_sizes(plan, state, summary, first)
     as_units, scales = units.takes_sizes_for_units(state, summary), state.direction.scales
     size_scaling = units.size_scaling(plan, state, summary, as_units)
     usable = (summary.gg > 0) & (summary.gg < INF)
@@ -120,28 +117,18 @@ def restart(plan: Plan, state: State, summary: GradientSummary) -> tuple[State, 
     step = where(
         as_units, units.first_step(plan, state, size_scaling), _opening_step(plan, state, summary)
     )
-    if state.check is not None:
-        size_scaling, step = where(
-            state.is_checking,
-            units.for_check(plan, state, summary, size_scaling),
-            (size_scaling, step),
-        )
+    if (check := state.check) is not None:
+        for_check = units.for_check(plan, state, summary, size_scaling)
+        size_scaling, step = where(check.is_under_way, for_check, (size_scaling, step))
+        check = replace(check, largest_x=summary.largest_x, asks_for_sizes=FALSE)
+        check.first_largest_x = where(first, summary.largest_x, check.first_largest_x)
     trial = Trial(where(state.evaluates_iterate, ZERO, step), scale, use_diagonal=as_units)
-    new = replace(state, trial=trial, direction=direction, progress=progress, is_first_trial=TRUE)
-    if state.check is not None:
-        new.check = replace(
-            state.check, asks_for_sizes=state.check.asks_for_sizes & state.is_checking
-        )
+    new = replace(state, trial=trial, direction=direction, progress=progress, check=check)
+    new.is_first_trial = TRUE
 
     if point.gradient_error is not None:
-        in_trouble = verdict.is_stalled(state) | not_(usable)
-        if state.check is None:
-            in_trouble |= state.search.failed
-        elif plan.config.axes:
-            in_trouble = verdict.is_stalled(state) | ((state.check.phase == IDLE) & (state.check.f < INF))
-        else:
-            in_trouble |= state.is_checking
-        new = when(in_trouble & not_(point.gradient_error >= 0), _estimate_again, new)
+        is_due = _needs_adaptive_differences(plan, new) & not_(point.gradient_error >= 0)
+        new = when(is_due, _estimate_again, new)
     new.search = replace(state.search, failed=FALSE)
     finite = (
         is_finite(point.f)
@@ -153,11 +140,14 @@ def restart(plan: Plan, state: State, summary: GradientSummary) -> tuple[State, 
     return new, size_scaling
 
 
-def _with_sizes(plan: Plan, state: State, summary: GradientSummary, is_first: Flag) -> State:
-    assert state.check is not None
-    check = replace(state.check, largest_x=summary.largest_x)
-    check.first_largest_x = where(is_first, summary.largest_x, check.first_largest_x)
-    return replace(state, check=check)
+def _needs_adaptive_differences(plan: Plan, state: State) -> Flag:
+    """Whether fixed steps have proved too inaccurate."""
+    is_lost = not_(state.direction.is_usable)
+    if (check := state.check) is None:
+        return verdict.is_stalled(state) | state.search.failed | is_lost
+    if plan.config.axes:  # its Newton steps do without, but the method has just fallen short
+        return verdict.is_stalled(state) | ((check.phase == IDLE) & (check.f < INF))
+    return check.is_under_way | is_lost
 
 
 def _opening_step(plan: Plan, state: State, summary: GradientSummary) -> Scalar:
@@ -183,5 +173,5 @@ def _estimate_again(state: State) -> State:
         progress=with_failures_reset(state.progress, state.counts.njev),
         evaluates_iterate=TRUE,
         uses_adaptive_differences=TRUE,
-        check=state.check and replace(state.check, phase=IDLE, f=INF, futile_checks=ZERO_COUNT),
+        check=state.check and replace(state.check, phase=IDLE, f=INF),
     )

@@ -84,9 +84,9 @@ def for_check(
     assert state.check is not None
     check, largest_x = state.check, summary.largest_x
     is_outward = check.phase == OUTWARD
-    line = replace(by_sizes, is_wanted=is_outward | (check.line < STEEPEST), is_outward=is_outward)
+    line = replace(by_sizes, is_wanted=is_outward | (check.index < STEEPEST), is_outward=is_outward)
     if plan.config.bounded:
-        line.leaves_bounds = check.line < BY_SIZES
+        line.leaves_bounds = check.index < BY_SIZES
         longest = state.step_history.longest
         typical = where(longest > 0, minimum(longest, ONE), ONE)
         sizes = where(line.leaves_bounds, (typical, typical + largest_x), (line.least, line.most))

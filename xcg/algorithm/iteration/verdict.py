@@ -15,6 +15,7 @@ from xcg_backends.scalars import (
     FALSE,
     INF,
     ONE,
+    ZERO,
     ZERO_COUNT,
     Count,
     Flag,
@@ -31,7 +32,10 @@ SMALL_DECREASE = 1e-3  # of the largest |f| so far
 MAX_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
 NEAR = 100.0  # a gradient within this factor of the tolerance may pass it by a lucky rounding
 EXTRA_PATIENCE = 2.0  # the extra evaluations allowed there, as a multiple of those so far
-RUNAWAY = 1e-4
+# An end is proposed after so many evaluations without progress, plus this part of all so far.
+IDLE_EVALUATIONS, IDLE_PARTS = 10, 4
+BIAS = 100.0  # roundings of f's terms, below which forward differences mislead the method
+RUNAWAY = 1e-4  # of the whole fall; in a bounded problem, even float32 rounds f by far less
 
 
 def status(plan: Plan, state: State, finite: Flag) -> Count:
@@ -115,13 +119,12 @@ def least_gain(plan: Plan, state: State) -> Scalar:
     """The least decrease that the method should still work for."""
     assert state.check is not None
     check, point = state.check, state.iterate
-    gain = maximum(
-        margins.wanted(check, point, state.fall, plan.precision), plan.eps * point.sum_abs_gx / sqrt(plan.parameters.size)
-    )
-    if plan.config.differenced:  # below this, the bias of forward differences misleads it
-        bias = minimum(100 * plan.eps * minimum(state.fall, check.depth), 1e-2 * abs(point.f))
-        gain = maximum(gain, where(state.uses_adaptive_differences, 0.0, bias))
-    return maximum(gain, where(margins.is_lenient(check), check.negligible, 0.0))
+    wanted = margins.wanted(check, point, state.fall, plan.precision)
+    gain = maximum(wanted, plan.eps * point.sum_abs_gx / sqrt(plan.parameters.size))
+    if plan.config.differenced:
+        bias = minimum(BIAS * plan.eps * minimum(state.fall, check.depth), abs(point.f) / BIAS)
+        gain = maximum(gain, where(state.uses_adaptive_differences, ZERO, bias))
+    return maximum(gain, minimum(check.noise_floor, check.tolerable))
 
 
 def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
@@ -132,7 +135,7 @@ def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
     has_progressed = point.f + maximum(gain, point.rounding(plan.eps)) < check.f_at_progress
     check.f_at_progress, check.deadline = where(
         has_progressed | (check.phase != IDLE),
-        (point.f, 10 + njev + njev // 4),
+        (point.f, njev + IDLE_EVALUATIONS + njev // IDLE_PARTS),
         (check.f_at_progress, check.deadline),
     )
     is_idle = state.is_first_trial & (njev > check.deadline)
@@ -143,8 +146,10 @@ def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
 
 
 def has_run_away(plan: Plan, state: State) -> Flag:
-    """Whether x has grown until its rounding rivals the whole fall of f."""
-    assert state.check is not None
-    check, point = state.check, state.iterate
-    has_come_far = (check.largest_x > 2 * check.first_largest_x) & (2 * state.fall > abs(point.f))
-    return has_come_far & (margins.rounding(check, point, plan.precision) > RUNAWAY * state.fall)
+    """Whether x has run so far that the check, blind with rounding, would pass."""
+    if (check := state.check) is None:
+        return FALSE
+    point, fall = state.iterate, state.fall
+    has_come_far = (check.largest_x > 2 * check.first_largest_x) & (2 * fall > abs(point.f))
+    is_blind = margins.worst_rounding(check, point, plan.precision) > RUNAWAY * fall
+    return (check.phase == PASSED) & has_come_far & is_blind

@@ -2,23 +2,31 @@
 
 from xcg.algorithm.iteration.check.state import Check
 from xcg.algorithm.iteration.points import Point
-from xcg_backends.scalars import INF, Flag, Scalar, clip, maximum, minimum, sqrt, where
+from xcg_backends.scalars import INF, ZERO, Scalar, clip, maximum, minimum, sqrt, where
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import replace
 
 # The accuracy of a tidy answer: a share of f for each precision, or of the way that x has come.
 OF_F, OF_WAY = {64: 1e-12, 32: 1e-8}, 1e-7
-# An f that only approaches 0 would run until it underflows. A start may be 1e40 times too high.
+# An f that only approaches 0 would run until it underflows. A wild start may be 1e50 too high.
 VANISHED = 1e-60
 NOISE_OF_F, NOISE_OF_FALL = 1e-6, 1e-9  # noise below either share does not matter
-MAX_FUTILE_CHECKS = 3  # Newton's steps reach the accuracy in fewer, so more of them mean noise
+CANCELLATION = 100.0  # roundings of its terms by which an f of about 0 may be off
+HEADROOM = 10.0  # over a noise, for the largest of its many values to stay below
+MAX_FUTILE_CHECKS = 3  # Newton's steps converge in fewer, so the rest only chase noise or kinks
+MIN_AIM = 300.0  # times `negligible`; less would let a kink or a noisy gradient pass by chance
 
 
 def wanted(check: Check, point: Point, fall: Scalar, precision: Precision) -> Scalar:
     """The decrease that may remain in a tidy problem, if rounding allows."""
-    of_f = OF_F[precision.bits] * minimum(abs(point.f), maximum(fall, check.depth))
+    of_f = OF_F[precision.bits] * _size_of_f(check, point, fall)
     of_way = OF_WAY**2 * _fall_near_x(check, fall, OF_WAY**1.5)
-    return maximum(maximum(of_f, of_way), VANISHED * fall + 100 * precision.tiny)
+    return maximum(maximum(of_f, of_way), VANISHED * fall + MIN_AIM * precision.tiny)
+
+
+def _size_of_f(check: Check, point: Point, fall: Scalar) -> Scalar:
+    """A constant that is added to f inflates it, so the changes in f cap it."""
+    return minimum(abs(point.f), maximum(fall, check.depth))
 
 
 def _fall_near_x(check: Check, fall: Scalar, share: float) -> Scalar:
@@ -27,37 +35,36 @@ def _fall_near_x(check: Check, fall: Scalar, share: float) -> Scalar:
     return where(is_at_origin, fall, minimum(fall, check.depth))
 
 
-def tolerable(check: Check, point: Point, fall: Scalar, precision: Precision) -> Scalar:
-    """The decrease that may remain if noise hides it."""
-    of_f = NOISE_OF_F * minimum(abs(point.f), maximum(fall, check.depth))
-    of_fall = NOISE_OF_FALL * _fall_near_x(check, fall, OF_WAY**0.5)
-    least = 10 * maximum(rounding(check, point, precision), wanted(check, point, fall, precision))
-    return maximum(maximum(of_f, of_fall), least)
-
-
-def rounding(check: Check, point: Point, precision: Precision) -> Scalar:
-    """A sum of squares also has the rounding errors of its residuals."""
-    of_residuals = precision.eps * sqrt(abs(point.f)) * sqrt(check.depth)
-    return point.rounding(precision.eps) + of_residuals
-
-
-def is_lenient(check: Check) -> Flag:
-    return check.futile_checks >= MAX_FUTILE_CHECKS
+def worst_rounding(check: Check, point: Point, precision: Precision) -> Scalar:
+    """With that of the residuals, in case f is a sum of their squares."""
+    return point.rounding(precision.eps) + precision.eps * sqrt(abs(point.f)) * sqrt(check.depth)
 
 
 def with_margins(
     old: Check, depth: Scalar, point: Point, fall: Scalar, precision: Precision
 ) -> Check:
     """The margins for a check of this point."""
-    check = replace(old, depth=where(depth < INF, depth, 0.0), f=point.f)
-    noise = tolerable(check, point, fall, precision)
-    check.futile_checks = where(old.f - point.f <= noise, old.futile_checks + 1, 0)
-    strict = maximum(wanted(check, point, fall, precision), rounding(check, point, precision))
-    # If f itself is lost in the noise, its terms cancel, and they are as large as the depth.
-    cancellation = max(100 * precision.eps, OF_F[64]) * maximum(check.depth, fall)
-    is_lost = abs(point.f) <= 100 * old.noise
-    lenient = maximum(noise, where(is_lost, cancellation, 0.0))
-    check.negligible = where(is_lenient(check), lenient, strict)
-    ample = 1e-3 * maximum(check.depth, abs(point.f))
-    check.aim = check.negligible * clip(ample / check.negligible, 300.0, precision.eps**-0.4)
+    check, eps = replace(old, depth=where(depth < INF, depth, ZERO), f=point.f), precision.eps
+    strict = maximum(wanted(check, point, fall, precision), point.rounding(eps))
+    of_fall = NOISE_OF_FALL * _fall_near_x(check, fall, OF_WAY**0.5)
+    slight = maximum(NOISE_OF_F * _size_of_f(check, point, fall), of_fall)
+    slight = maximum(slight, HEADROOM * strict)
+    # If f itself is lost in its noise, its terms cancel. They are about as large as its changes.
+    terms = where(abs(point.f) <= CANCELLATION * old.noise, maximum(check.depth, fall), ZERO)
+    rounding = maximum(
+        HEADROOM * worst_rounding(check, point, precision),
+        max(CANCELLATION * eps, OF_F[64]) * terms,
+    )
+    check.tolerable = maximum(slight, rounding)
+
+    gain = old.f - point.f
+    check.futile_checks = where(gain <= slight, old.futile_checks + 1, 0)
+    floor = where(gain <= check.tolerable, old.noise_floor, ZERO)
+    check.noise_floor = where(
+        check.futile_checks >= MAX_FUTILE_CHECKS, maximum(floor, HEADROOM * gain), floor
+    )
+    check.negligible = maximum(strict, minimum(check.noise_floor, check.tolerable))
+    # A longer line is measured more exactly, until f stops being a parabola.
+    parabolic = NOISE_OF_F**0.5 * maximum(check.depth, abs(point.f))
+    check.aim = check.negligible * clip(parabolic / check.negligible, MIN_AIM, eps**-0.4)
     return check

@@ -8,16 +8,28 @@ from xcg_backends.scalars.small import SmallArray
 
 # The phases. A check that finds a lower point becomes IDLE again, and the method goes on.
 IDLE, PASSED, FAILED, OUTWARD, MEASURING, DESCENDING = (ZERO_COUNT + phase for phase in range(6))
+SAMPLES = 4  # values of f on a line, which give the slope of a quartic exactly
 
 
 @record
 class Samples:
-    """Without a gradient, a line takes several values of f. This is what they have shown."""
+    """The values of f that stand in for the gradient on one line."""
 
-    couplings: SmallArray  # with each earlier line
-    shares: SmallArray  # of the line, at which f was taken
+    shares: SmallArray  # of the line, at which they were taken
     rises: SmallArray
+    couplings: SmallArray  # with each earlier line
     count: Count = ZERO_COUNT
+
+
+@record
+class Line:
+    """The line of the axis that is being measured."""
+
+    move: SmallArray
+    samples: Samples | None
+    reach: Scalar = INF  # how far it may move its own unknown
+    conjugations: Count = ZERO_COUNT
+    is_walled: Flag = FALSE  # f is not finite on its other side
 
 
 @record
@@ -26,40 +38,38 @@ class Axes:
 
     lines: SmallArray  # a row of zeros for an axis that is held, flat or yet to come
     slopes: SmallArray
-    is_line: SmallArray  # 1 for each other row
+    has_line: SmallArray  # 1 for each other row
     newton: SmallArray  # the step to the minimum over all axes so far
-    line: SmallArray  # the one being measured
-    reach: Scalar = INF  # how far it may move its own unknown
-    conjugations: Count = ZERO_COUNT
-    is_walled: Flag = FALSE  # f is not finite on its other side
-    samples: Samples | None = None
+    line: Line
 
 
 def no_axes(size: int, by_values: bool) -> Axes:
     zeros = np.zeros(size)
-    samples = Samples(zeros, np.zeros(4), np.zeros(4)) if by_values else None
-    return Axes(np.zeros((size, size)), zeros, zeros, zeros, zeros, samples=samples)
+    samples = Samples(np.zeros(SAMPLES), np.zeros(SAMPLES), zeros) if by_values else None
+    return Axes(np.zeros((size, size)), zeros, zeros, zeros, Line(zeros, samples))
 
 
 @record
 class Check:
     axes: Axes | None  # only with few unknowns
     phase: Count = IDLE
-    line: Count = ZERO_COUNT  # the number of the one being measured
+    index: Count = ZERO_COUNT  # of the line that is being measured
     trials: Count = ZERO_COUNT  # on that line, or in the descent
     promised: Scalar = ZERO  # the decrease that the lines predict
+    unfound: Scalar = ZERO  # the largest promise that the descent did not find
     noise: Scalar = ZERO  # the largest change in f that no parabola accounts for
-    is_doubtful: Flag = FALSE  # a promised decrease was not found
     # These hold from the outward trial of one check to that of the next.
-    depth: Scalar = INF  # how much f changes, if x changes by its own size
-    negligible: Scalar = ZERO  # a decrease that does not count
-    aim: Scalar = ZERO  # the rise in f at which a line is measured
     f: Scalar = INF
+    depth: Scalar = INF  # how much f changes if x changes by its own size
+    negligible: Scalar = ZERO  # a decrease that does not count
+    tolerable: Scalar = ZERO  # the most that noise may raise `negligible` to
+    aim: Scalar = ZERO  # the rise in f at which a line is measured
+    noise_floor: Scalar = ZERO  # what the checks near this point have asked for
     futile_checks: Count = ZERO_COUNT  # in a row
-    asks_for_sizes: Flag = FALSE  # the method had missed much, so its scales are poor
     largest_x: Scalar = ZERO
     first_largest_x: Scalar = ZERO  # at the start of the solve
-    # While the method runs:
+    # For the method, between two checks:
+    asks_for_sizes: Flag = FALSE  # it has missed much, so its scales are poor
     f_at_progress: Scalar = INF
     deadline: Count = ZERO_COUNT  # for more progress, in evaluations
 
@@ -74,7 +84,7 @@ class CheckStep:
 
     check: Check
     step: Scalar
-    line: SmallArray | None = None  # as in `Update`
+    line: SmallArray | None = None  # this and the next are as in `Update`
     changes_line: Flag = FALSE
     restarts: Flag = FALSE  # the check is over, or its next line comes from a restart
     accepts: Flag = FALSE  # the trial is the lower point
