@@ -85,7 +85,7 @@ def test_an_empty_batch(lib):
 def test_max_time_and_progress(n, capsys):
     x0, centres = drawn(6, n)
     x0[0] = centres[0]
-    result = solve(x0=x0, data=centres, max_time=0, progress=True)
+    result = solve(x0=x0, data=centres, max_time=0, gtol=1e-6, progress=True)
     assert result.status.tolist() == [Status.CONVERGED] + [Status.MAX_TIME] * 5
     assert "1/6" in capsys.readouterr().err
 

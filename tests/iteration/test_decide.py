@@ -17,7 +17,7 @@ from xcg.running.host.tape_engine import TapeEngine, recording_of
 from xcg_backends.choose import read_x0
 from xcg_backends.scalars import ZERO
 from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
-from xcg_backends.sweeps import GradientSummary, LargestEntries
+from xcg_backends.sweeps import Entries, GradientSummary, LargestEntries
 from xcg_backends.sweeps.matrices import DenseStep
 from xcg_backends.sweeps.measures import blank_sums
 
@@ -63,7 +63,7 @@ def test_a_whole_search_and_nothing_given_is_changed():
         loop.call(Routine.one_pass, ())
         return sweeps.asked[-1][1][0]
 
-    loop.call(Routine.extend_budget, (99, 99, -math.inf))
+    loop.call(Routine.extend_budget, (99, 99, -math.inf, 0, 0))
     assert on_a_parabola(0).accepted
     assert loop.stage == RESTART
     sweeps.answers["restart"] = GradientSummary(*np.array([1.0, 1, 0, 0]))
@@ -132,12 +132,13 @@ def test_the_tape_does_what_python_does_from_random_states(options):
         "restart": GradientSummary(*[ZERO] * 4),
         "largest_entries": LargestEntries(ZERO, ZERO),
     }
-    blanks |= {"norm": ZERO, "trial_norm": ZERO}
+    blanks |= {"norm": ZERO, "trial_norm": ZERO, "entries": Entries(*np.zeros((6, config.axes)))}
     for seed in range(300):
         random = np.random.default_rng(seed)
         wildness = random.choice([0, 0.02, 0.3])
         state = randomised(first, random, wildness)
-        state.probe.line *= seed % 4 == 0
+        if state.check is not None:
+            state.check.phase = np.int64(random.integers(6) * (seed % 4 == 0))
         python.state = tape.state = state
         told.answers = heard.answers = answers = randomised(blanks, random, wildness)
         if seed % 2:  # a trial that a search might well accept

@@ -49,7 +49,10 @@ def assert_honest(lib, seed, **options):
         np.allclose(reported, seen, 1e-15, 1e-150, True) for seen in objective.returned[x.tobytes()]
     )
     assert result.nfev == sum(map(len, objective.returned.values()))
-    assert result.success == (np.isfinite(reported).all() and abs(reported[1:]).max() <= 1e-6)
+    is_finite = np.isfinite(reported).all()
+    if "gtol" in options:
+        assert result.success == (is_finite and abs(reported[1:]).max() <= options["gtol"])
+    assert is_finite or not result.success
     assert result.status != xcg.Status.BAD_PRECONDITIONER
     assert result.message
 
@@ -58,14 +61,17 @@ def assert_honest(lib, seed, **options):
 @pytest.mark.parametrize("method", EVERY_METHOD)
 def test_random_faults_with_every_method(lib, method):
     for seed, search in enumerate(LINE_SEARCHES):
-        assert_honest(lib, [seed, EVERY_METHOD.index(method)], method=method, line_search=search)
+        for tolerance in ({}, {"gtol": 1e-6}):
+            options = {"method": method, "line_search": search, **tolerance}
+            assert_honest(lib, [seed, EVERY_METHOD.index(method)], **options)
 
 
 @on("numpy", "strict", "cupy")
 @pytest.mark.parametrize("memory", [None, 2])
 def test_random_faults_with_auto(lib, memory):
     for seed in range(100 if lib.name == "numpy" else 3):
-        assert_honest(lib, seed, method=xcg.method(memory=memory))
+        for tolerance in ({}, {"gtol": 1e-6}):
+            assert_honest(lib, seed, method=xcg.method(memory=memory), **tolerance)
 
 
 @pytest.mark.parametrize("method", ["auto", "dk"])

@@ -59,7 +59,7 @@ def trial_leaves_the_domain(lib, **options):
 
 def start_is_the_answer(lib, **options):
     result = lib.minimize(quadratic, lib.array(np.ones(5)), jac=True, **options)
-    assert (result.success, result.nit, result.nfev) == (True, 0, 1)
+    assert (result.success, result.nit, result.nfev) == (True, 0, 7)  # outward, and on each axis
 
 
 def steep(lib, **options):

@@ -32,8 +32,9 @@ def test_no_evaluation_follows_the_one_that_reaches_the_target(method, target):
     assert min(fun.values[:-1], default=np.inf) > target >= fun.values[-1] == result.fun
 
 
-def test_a_target_at_the_answer_is_a_success():
-    assert xcg.minimize(quadratic, np.ones(3), jac=True, f_target=1).status == Status.CONVERGED
+def test_a_target_that_meets_the_tolerance_is_a_success():
+    result = xcg.minimize(quadratic, np.ones(3), jac=True, f_target=1, gtol=1e-6)
+    assert result.status == Status.CONVERGED
 
 
 def test_a_target_for_each_member_of_a_batch():

@@ -44,10 +44,13 @@ def test_a_gradient_that_would_overrun_maxfev_is_not_begun():
     ],
 )
 def test_a_difference_lost_in_rounding_is_not_a_zero_gradient(scheme, spoil):
-    result = xcg.minimize(lambda x: spoil(np.sum((x - A) ** 2)), np.zeros(3), jac=scheme)
-    meets_gtol = result.success and "rounding" not in result.message
-    assert abs(result.x - A).max() < (2e-6 if meets_gtol else 1e-2)
+    def fun(x):
+        return spoil(np.sum((x - A) ** 2))
+
+    result = xcg.minimize(fun, np.zeros(3), jac=scheme, gtol=1e-6)
+    assert abs(result.x - A).max() < (2e-6 if result.success else 1e-2)
     assert result.success or "finite differences" in result.message
+    assert abs(xcg.minimize(fun, np.zeros(3), jac=scheme).x - A).max() < 1e-2
 
 
 @on("numpy", "jit")

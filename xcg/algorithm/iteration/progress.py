@@ -31,6 +31,7 @@ class Progress:
     noise: Scalar = ZERO  # the absolute noise in f that failed line searches have shown
     relative_noise: Scalar = ZERO  # seen over steps too short to change f
     unexplained_rise: Scalar = ZERO  # the largest on a downhill slope since progress
+    search_rise: Scalar = ZERO  # the same, in the line search under way
     contradictions: Count = ZERO_COUNT  # trials at which f rose on a downhill slope
     blocked: Flag = FALSE  # NaN or infinity last stopped the line search
     hit_singular_bound: Flag = FALSE  # a trial on a bound had a finite f, but no finite gradient
@@ -83,6 +84,7 @@ def after_rejection(old: Progress, line: Line, sample: Sample) -> Progress:
         old,
         relative_noise=_relative_noise(old, line, sample),
         unexplained_rise=maximum(old.unexplained_rise, rise_against_slope),
+        search_rise=maximum(old.search_rise, rise_against_slope),
         contradictions=old.contradictions + (rise_against_slope * line.scale > line.noise),
         blocked=not_(finite) | (old.blocked & (sample.rise <= line.noise) & (sample.slope < 0)),
     )
@@ -94,6 +96,9 @@ def after_step(
     """`norm` is the 2-norm of the gradient, which falls more steadily than its largest entry."""
     # A decrease is not progress if rounding f or x could have caused it.
     fell = point.f + point.rounding(line.eps) < old.f_at_progress
+    # Nor if the search has only crept up to a jump, or to where f parts from its gradient.
+    creeps = old.search_rise > maximum(line.eps**0.5 * old.largest_f, -sample.rise / line.scale)
+    fell &= not_(creeps)
     f_at_progress, unexplained_rise, blocked = where(
         fell,
         (point.f, ZERO, FALSE),
@@ -113,7 +118,8 @@ def after_step(
         f_at_progress=f_at_progress,
         norm_at_progress=norm_at_progress,
         stall_deadline=stall_deadline,
-        failures=ZERO_COUNT,
+        failures=where(creeps, old.failures + 1, ZERO_COUNT),
+        search_rise=ZERO,
     )
 
 

@@ -91,6 +91,6 @@ def for_check(
         typical = where(longest > 0, minimum(longest, ONE), ONE)
         sizes = where(line.leaves_bounds, (typical, typical + largest_x), (line.least, line.most))
         line.least, line.most = sizes
-    to_size = where(largest_x > 0, largest_x, ONE) / sqrt(summary.dd)
+    to_size = by_sizes.largest_gx / sqrt(summary.dd)  # that of the steepest unknowns
     step = first_share(check) * where(line.is_wanted | not_(to_size < INF), ONE, to_size)
     return line, where(is_outward, ONE * OUTWARD_STEP, step)

@@ -120,6 +120,8 @@ def least_gain(plan: Plan, state: State) -> Scalar:
     assert state.check is not None
     check, point = state.check, state.iterate
     wanted = margins.wanted(check, point, state.fall, plan.precision)
+    if plan.config.axes:  # few unknowns converge so fast that another digit takes one step
+        wanted = wanted / 100
     gain = maximum(wanted, plan.eps * point.sum_abs_gx / sqrt(plan.parameters.size))
     if plan.config.differenced:
         bias = minimum(BIAS * plan.eps * minimum(state.fall, check.depth), abs(point.f) / BIAS)
@@ -139,7 +141,9 @@ def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
         (check.f_at_progress, check.deadline),
     )
     is_idle = state.is_first_trial & (njev > check.deadline)
-    is_due = (expected <= gain) | is_idle | state.search.failed | (point.largest_g == 0)
+    # Among many unknowns the check sees less than the method, which first gets a fresh start.
+    is_stuck = state.search.failed & (state.direction.is_first_search | (plan.config.axes > 0))
+    is_due = (expected <= gain) | is_idle | is_stuck | (point.largest_g == 0)
     is_due &= (check.phase == IDLE) & (point.largest_g < INF) & not_(state.progress.has_diverged)
     check.phase = where(is_due, OUTWARD, check.phase)
     return check
@@ -151,5 +155,5 @@ def has_run_away(plan: Plan, state: State) -> Flag:
         return FALSE
     point, fall = state.iterate, state.fall
     has_come_far = (check.largest_x > 2 * check.first_largest_x) & (2 * fall > abs(point.f))
-    is_blind = margins.worst_rounding(check, point, plan.precision) > RUNAWAY * fall
+    is_blind = margins.worst_rounding(check, point, plan.precision) + check.grain > RUNAWAY * fall
     return (check.phase == PASSED) & has_come_far & is_blind

@@ -95,7 +95,11 @@ def _outward(plan: Plan, old: Check, given: Given) -> CheckStep:
     depth = change / OUTWARD_STEP**2
     check = margins.with_margins(old, depth, given.iterate, given.fall, plan.precision)
     check.phase, check.index, check.trials = MEASURING, ZERO_COUNT, ZERO_COUNT
-    check.promised = check.unfound = check.noise = ZERO
+    check.promised = check.unfound = check.grain = ZERO
+    # Noise that is far too large is not forgotten, or a lucky second check would pass.
+    is_same_point = old.f - check.f <= check.tolerable
+    is_noisy = is_same_point & (old.noise > margins.HEADROOM * check.tolerable)
+    check.noise = where(is_noisy, old.noise, ZERO)
     if e is None:
         check.index = ZERO_COUNT + (OFF_BOUNDS if plan.config.bounded else BY_SIZES)
         measuring = CheckStep(check, ONE, restarts=TRUE)
@@ -113,10 +117,13 @@ def _on_axis(plan: Plan, old: Check, given: Given) -> CheckStep:
     new = axes.advance(plan, old, e, given.along.rise, given.bound_margin)
     check = replace(old, axes=new.axes, index=old.index + new.is_done)
     check.noise = maximum(maximum(old.noise, -given.along.rise), new.noise)
+    check.grain = maximum(old.grain, new.grain)
     check.trials = where(new.is_done, ZERO_COUNT, old.trials + new.is_measured)
     falls = new.is_done & new.found.falls_away(old)
     check.promised = where(falls, -new.found.rise * FURTHER, old.promised + new.promised)
-    is_last = (check.index >= len(e.x)) | falls
+    is_too_coarse = (old.trials + 1 >= parabola.MAX_TRIALS) & (check.noise > old.negligible)
+    is_too_coarse &= new.is_done & (check.promised <= check.noise)
+    is_last = (check.index >= len(e.x)) | falls | is_too_coarse
     check.phase = where(
         is_last, where(check.promised > old.negligible, DESCENDING, PASSED), MEASURING
     )

@@ -30,6 +30,7 @@ class AxisStep:
     is_done: Flag  # and that is the last of this axis
     promised: Scalar
     noise: Scalar
+    grain: Scalar
 
 
 def first_move(plan: Plan, check: Check, e: Entries) -> SmallArray:
@@ -129,7 +130,8 @@ def advance(plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar) 
     )
     # On a conjugate line, what looks like noise is mostly the bend of a valley.
     noise = where(fits & (line.conjugations == 0), where(is_finite, noise, INF), ZERO)
-    return AxisStep(new, next_move, line.move, p, is_measured, is_done, promised, noise)
+    grain = where(fits & (wanted < least), p.quadratic / SHORTEST**2, ZERO)
+    return AxisStep(new, next_move, line.move, p, is_measured, is_done, promised, noise, grain)
 
 
 def _reach(plan: Plan, length: Scalar, x: Scalar) -> Scalar:

@@ -1,7 +1,7 @@
 """Which decreases in f are too small to count. All are shares of what the solve has measured."""
 
 from xcg.algorithm.iteration.check.state import Check
-from xcg.algorithm.iteration.points import Point
+from xcg.algorithm.iteration.points import ROUNDING, Point
 from xcg_backends.scalars import INF, ZERO, Scalar, clip, maximum, minimum, sqrt, where
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import replace
@@ -45,7 +45,7 @@ def with_margins(
 ) -> Check:
     """The margins for a check of this point."""
     check, eps = replace(old, depth=where(depth < INF, depth, ZERO), f=point.f), precision.eps
-    strict = maximum(wanted(check, point, fall, precision), point.rounding(eps))
+    strict = maximum(wanted(check, point, fall, precision), ROUNDING * eps * abs(point.f))
     of_fall = NOISE_OF_FALL * _fall_near_x(check, fall, OF_WAY**0.5)
     slight = maximum(NOISE_OF_F * _size_of_f(check, point, fall), of_fall)
     slight = maximum(slight, HEADROOM * strict)

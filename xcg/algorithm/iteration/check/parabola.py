@@ -44,8 +44,9 @@ class Parabola:
         """By how much to lengthen the move. A curvature below `resolution` cannot be seen."""
         seen = maximum(maximum(abs(self.quadratic), self.unexplained), resolution)
         factor = where(seen > 0, sqrt(check.aim) / sqrt(seen), ONE * BLIND_FACTOR)
-        is_level = (self.linear == 0) & (self.quadratic > 0) & (self.unexplained <= 0)
-        factor = where(is_level, maximum(factor, ONE), factor)  # no shorter line would say more
+        # At an exact zero there is nothing to scale the aim by, and any length will do.
+        is_zero = (check.f == 0) & (self.linear == 0) & (self.rise > 0) & (self.unexplained <= 0)
+        factor = where(is_zero, maximum(factor, ONE), factor)
         return where(self.rise < INF, factor, ONE / BLIND_FACTOR)
 
 

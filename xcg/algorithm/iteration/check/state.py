@@ -58,6 +58,7 @@ class Check:
     promised: Scalar = ZERO  # the decrease that the lines predict
     unfound: Scalar = ZERO  # the largest promise that the descent did not find
     noise: Scalar = ZERO  # the largest change in f that no parabola accounts for
+    grain: Scalar = ZERO  # the largest rise from one rounding of an unknown, if it exceeds the aim
     # These hold from the outward trial of one check to that of the next.
     f: Scalar = INF
     depth: Scalar = INF  # how much f changes if x changes by its own size
