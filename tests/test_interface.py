@@ -59,7 +59,7 @@ def value(x):
         ({"difference_step": 1e-3}, "is for jac='2-point'"),
         ({"fun": value, "jac": "2-point", "difference_step": 0}, "not zero"),
         ({"callback": 1}, "callback must be"),
-        ({"precondition": np.eye(2)}, "lambda g: M @ g"),
+        ({"precondition": np.ones(2)}, "lambda g: w"),
         ({"precondition": lambda g: g[:1]}, "preconditioner's result has shape"),
     ],
 )

@@ -7,7 +7,6 @@ import functools
 import importlib
 import os
 import sys
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
 import array_api_compat
@@ -21,8 +20,10 @@ from xcg_backends.arrays.structure import Structure
 from xcg_backends.cupy import KERNEL_SWITCH
 from xcg_backends.native.lanes import Lanes, NativeLanes
 from xcg_backends.native.sweeps import NativeSweeps
+from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.array_api import ArraySweeps
+from xcg_backends.sweeps.vectors import ROWS, HostSweeps, Operator
 
 if TYPE_CHECKING:
     from xcg_backends.cupy.gpu import GpuAdapter
@@ -115,19 +116,34 @@ def host_sweeps(
     box: Box | None,
     storage: Storage,
     order: float,
-    preconditioner: Callable[[Array], Array] | None,
+    operator: Operator | None,
     is_native: bool,
 ) -> NativeSweeps | ArraySweeps:
-    """The fastest sweeps that can run this solve. Only the reference ones take a preconditioner."""
-    if is_native and preconditioner is None:
+    """The fastest sweeps that can run this solve."""
+    if is_native:
         if adapter.xp is np:
-            return NativeSweeps(adapter, x0, box, storage, order)
+            return NativeSweeps(adapter, x0, box, storage, order, operator)
         if adapter.gpu is not None and not storage.matrices:
             from xcg_backends.cupy.self_check import checked_kernels
 
             if kernels := checked_kernels(cast("GpuAdapter", adapter), storage, box is not None):
-                return NativeSweeps(adapter, x0, box, storage, order, kernels)
-    return ArraySweeps(adapter, x0, box, storage, order, preconditioner)
+                return NativeSweeps(adapter, x0, box, storage, order, operator, kernels)
+    return ArraySweeps(adapter, x0, box, storage, order, operator)
+
+
+def switched_sweeps(
+    old: HostSweeps, storage: Storage, order: float, operator: Operator | None, is_native: bool
+) -> HostSweeps:
+    """Sweeps at the same point, with this storage and operator. They need a restart."""
+    if storage._replace(pairs=0, matrices=0) == old.storage._replace(pairs=0, matrices=0):
+        new = old.with_storage(storage)
+        new.operator = operator
+        return new
+    # CUDA's kernels are compiled for one kind of metric, and one type of pairs.
+    dropped = [*ROWS, "z", "matrices", *["diagonal", "diagonal_weight"] * (not storage.diagonal)]
+    v = replace(old.contents(), **dict.fromkeys(dropped))
+    new = host_sweeps(old.adapter, v.x, old.box, storage, order, operator, is_native)
+    return new.with_contents(v)
 
 
 def batch_lanes(start: Start, are_small: bool) -> tuple[HostAdapter, Lanes]:

@@ -30,6 +30,7 @@ def counts():
         ("auto", 60),
         ("auto, bounds", 60),
         ("auto, n = 4000", 60),
+        ("auto, preconditioned", 60),
     ],
 )
 def test_waits_and_kernels_in_the_loop(counts, solve, kernels):

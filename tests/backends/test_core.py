@@ -56,7 +56,10 @@ MISUSES = {
         lambda: new_sweeps(width=7),
     ],
     (ValueError, "storage is too large"): [
-        lambda: new_sweeps().store(10**9, False, False, 0, False),
+        lambda: new_sweeps().store(10**9, False, False, 0, False, False),
+        lambda: new_sweeps().store(2, True, False, 0, False, True),
+        lambda: new_sweeps().free_gradient_at_iterate(False, 1.0, 0.0),
+        lambda: new_sweeps().receive_z(np.ones(6), False),
     ],
     (ValueError, "could not convert"): [
         lambda: new_sweeps().receive(0.0, "abcde"),

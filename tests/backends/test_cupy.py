@@ -37,6 +37,13 @@ def test_a_pass_is_three_launches_one_read_and_little_python(cupy, options):
     assert min(found.bytes_read) <= 8 * 32
 
 
+@pytest.mark.parametrize("options", gpu_pass.SOLVES.values())
+def test_a_preconditioner_adds_one_launch_and_no_read(cupy, options):
+    found = gpu_pass.traffic(cupy.asarray(np.ones(2001)), precondition=lambda g: g, **options)
+    assert (statistics.median(found.launches), set(found.reads)) == (4, {1})
+    assert max(found.launches) <= 5
+
+
 @pytest.mark.parametrize("options", [{"callback": lambda info: None}, {"history": True}])
 def test_watching_a_solve_adds_no_launch_and_no_read(cupy, options):
     found = gpu_pass.traffic(cupy.asarray(np.ones(2001)), max_time=1e6, **options)
@@ -159,7 +166,7 @@ def test_faulty_kernels_warn_and_are_not_used(cupy, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "form", [(64, 32, True, True), (32, 32, True, True), (64, None, False, False)]
+    "form", [(64, 32, True, True), (32, 32, True, True), (64, None, False, False), (64, None, True, True, True, True)]
 )
 def test_every_kernel_compiles_and_none_spills(cupy, form):
     from xcg_backends.cupy.kernels import Variant

@@ -20,6 +20,7 @@ from xcg_backends.sweeps.sample_pass import sample_pass
 
 RULE, PAIRS, MATRICES = Storage(), Storage(2, diagonal=True), Storage(diagonal=True, matrices=2)
 NARROW = Storage(3, diagonal=True, float32_pairs=True)
+OPERATORS = [Storage(pairs, float32_pairs=pairs > 1, operator=True) for pairs in (0, 1, 5)]
 
 
 def adapter_for(n, dtype=np.float64, lib="numpy"):
@@ -64,7 +65,7 @@ def test_the_reference_measures_what_the_names_say():
 
 
 @on("numpy", "strict", "torch")
-@pytest.mark.parametrize("storage", [RULE, PAIRS, Storage(4), Storage(1, True), NARROW, MATRICES])
+@pytest.mark.parametrize("storage", [RULE, PAIRS, Storage(4), Storage(1, True), NARROW, MATRICES, *OPERATORS[1:]])
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_reference_in_blocks(monkeypatch, lib, storage, bounded, dtype):
@@ -82,7 +83,7 @@ def test_the_reference_in_blocks(monkeypatch, lib, storage, bounded, dtype):
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize(
     "storage",
-    [RULE, PAIRS, Storage(1), Storage(3, True), Storage(9), NARROW, MATRICES, Storage(0, True, 1)],
+    [RULE, PAIRS, Storage(1), Storage(3, True), Storage(9), NARROW, MATRICES, Storage(0, True, 1), *OPERATORS],
 )
 def test_native_at_awkward_lengths(monkeypatch, width, dtype, bounded, storage):
     monkeypatch.setattr(native_sweeps, "WIDTH", width)
@@ -95,7 +96,8 @@ def test_native_at_awkward_lengths(monkeypatch, width, dtype, bounded, storage):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
-def test_native_with_an_entry_that_is_not_finite(monkeypatch, width, dtype, bounded, bad):
+@pytest.mark.parametrize("storage", [PAIRS, OPERATORS[1]])
+def test_native_with_an_entry_that_is_not_finite(monkeypatch, width, dtype, bounded, bad, storage):
     monkeypatch.setattr(native_sweeps, "WIDTH", width)
     for n, place in ((5, 0), (21, 19), (9001, 4100)):
 
@@ -103,7 +105,7 @@ def test_native_with_an_entry_that_is_not_finite(monkeypatch, width, dtype, boun
             gradient[place] = bad
             return gradient
 
-        assert_agrees(DirectSweeps, n, dtype, PAIRS, bounded, spoil=spoil)
+        assert_agrees(DirectSweeps, n, dtype, storage, bounded, spoil=spoil)
 
 
 @pytest.mark.parametrize(
@@ -114,6 +116,8 @@ def test_native_with_an_entry_that_is_not_finite(monkeypatch, width, dtype, boun
         (33, np.float64, PAIRS, True),
         (10_500, np.float64, Storage(5, True, float32_pairs=True), False),
         (600, np.float32, Storage(11, True), True),
+        (300, np.float64, OPERATORS[2], True),
+        (257, np.float32, OPERATORS[0], False),
     ],
 )
 @needs_core

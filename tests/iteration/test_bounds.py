@@ -84,8 +84,6 @@ def test_what_is_ambiguous_or_unsound_is_refused():
         xcg.minimize(quadratic, np.zeros(2), jac=True, bounds=[(0, 1), (2, 3)])
     with pytest.raises(TypeError, match="complex unknowns take no bounds"):
         xcg.minimize(quadratic, np.zeros(2, complex), jac=True, bounds=(0, 1))
-    with pytest.raises(ValueError, match="precondition"):
-        xcg.minimize(quadratic, np.zeros(2), jac=True, bounds=(0, 1), precondition=lambda g: g)
 
 
 @pytest.mark.parametrize("scheme", ["2-point", "3-point"])

@@ -123,11 +123,11 @@ def test_the_tape_does_what_python_does_from_random_states(options):
         engine(k, **options) for k in (PythonEngine, TapeEngine)
     )
     sums, first, seen = (
-        blank_sums(config.bounded, *config.directions.storage[:2]),
+        blank_sums(config.bounded, *config.directions.storage[:2], config.preconditioned),
         python.state,
         set(),
     )
-    blanks = {"measure": sums, "precondition": sums, "run_dense": DenseStep(*[ZERO] * 4)}
+    blanks = {"measure": sums, "run_dense": DenseStep(*[ZERO] * 4)}
     blanks |= {
         "restart": GradientSummary(*[ZERO] * 4),
         "largest_entries": LargestEntries(ZERO, ZERO),

@@ -169,7 +169,7 @@ if __name__ == "__main__":
     from xcg_backends.cupy.kernels import Variant
 
     print("solve | calls | launches | reads | bytes read | pinned | host, us | bare, us | ratio")
-    for name, options in SOLVES.items():
+    for name, options in (SOLVES | {"auto, identity": {"precondition": lambda g: g}}).items():
         *counts, is_pinned = traffic(cupy.asarray(np.ones(2001)), **options)
         own, bare = host_seconds(2001, **options)
         times = f"{1e6 * own:.1f}", f"{1e6 * bare:.1f}", f"{own / bare:.2f}"
@@ -179,4 +179,6 @@ if __name__ == "__main__":
         print(f"a list of {count}: {own} us for a pass of minimize, {optimizer} of the optimizer")
     forms = itertools.product((32, 64), (None, 32, 64), (False, True), (False, True))
     sources = [Variant(*form).source() for form in forms if (form[1] or 0) <= form[0]]
+    forms = itertools.product((32, 64), (False, True), (False, True))
+    sources += [Variant(bits, None, *form, operator=True).source() for bits, *form in forms]
     print("bytes spilled:", max(local_bytes(code, sm) for code in sources for sm in (80, 89)))

@@ -1,27 +1,26 @@
 """`hess_inv` as SciPy's L-BFGS-B gives it. Pickles name this module."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from xcg.algorithm.objective.preconditioner import flat_function
 from xcg.running.host.curvature import inverse_hessian_times
 
 
 class InverseHessian(LinearOperator):  # type: ignore[misc]
     """An estimate, and only a guess in any direction in which the solve has not lately moved."""
 
-    def __init__(
-        self, terms: dict[str, Any], precondition: Callable[[Any], Any] | None, size: int
-    ) -> None:
+    def __init__(self, terms: dict[str, Any], precondition: Any, size: int) -> None:
         """`terms` holds only arrays and numbers, so a pickle names no other class of xcg's."""
         super().__init__(np.dtype(float), (size, size))
         self._terms, self._precondition = terms, precondition
 
     def _matvec(self, v: Any) -> Any:
         vector = np.asarray(v).astype(float, casting="same_kind").ravel()
-        return inverse_hessian_times(vector, self._precondition, **self._terms)
+        operator = None if self._precondition is None else flat_function(self._precondition)
+        return inverse_hessian_times(vector, operator, **self._terms)
 
     def _adjoint(self) -> "InverseHessian":
         return self

@@ -9,7 +9,7 @@ from typing import Any
 from xcg.algorithm.directions import classical, papers, spectral, variants
 from xcg.algorithm.directions.auto import Auto, Schedule
 from xcg.algorithm.directions.base import Directions
-from xcg.algorithm.directions.by_rule import THREE_TERMS, ByRule
+from xcg.algorithm.directions.by_rule import PRECONDITIONED_THREE_TERMS, THREE_TERMS, ByRule
 from xcg.algorithm.directions.limited_memory import LimitedMemory
 from xcg.algorithm.directions.products import Coefficients, Products, Rule, RuleFunction
 from xcg.algorithm.directions.self_scaled_broyden import SelfScaledBroyden
@@ -73,7 +73,7 @@ class Method:
                 size, preconditioned, forces_limited_memory, grows, bits
             )
         if isinstance(self.directions, ByRule):
-            return Schedule(THREE_TERMS)
+            return Schedule(PRECONDITIONED_THREE_TERMS if preconditioned else THREE_TERMS)
         if preconditioned:
             raise ValueError(
                 "ssbroyden learns its own metric, so leave out precondition, or use auto"

@@ -16,11 +16,9 @@ from xcg.algorithm.iteration.state import NO_LIMIT, Budget
 from xcg.algorithm.line_searches.catalogue import config_of, constants_of
 from xcg.algorithm.methods import Method
 from xcg.algorithm.objective.differences import Differences
+from xcg.algorithm.objective.preconditioner import check_preconditioner
 from xcg.algorithm.objective.user_functions import Functions, checked_functions
 from xcg.call.options import DEFAULTS, SOLVE_NUMBERS, SOLVE_OPTIONS
-from xcg_backends.arrays import Box
-from xcg_backends.arrays.array_likes import type_name
-from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.arrays.layout import Layout
 from xcg_backends.scalars import Scalar
 
@@ -78,7 +76,7 @@ class Settings(NamedTuple):
     rtol: Scalar
     norm: float
     max_step: Scalar | None
-    precondition: Callable[[Any], Any] | None
+    precondition: Any  # as the user gave it, or None
     is_tolerance_given: bool  # if not, the check gives the verdict
     bits: int  # of x
     keeps_curvature: bool = False  # for `hess_inv` and warm starts
@@ -104,15 +102,6 @@ class Settings(NamedTuple):
     def works_on_host(self, schedule: Schedule, size: int) -> bool:
         return schedule.works_on_host(size) or self.axes(size) > 0
 
-    def checked_box(self, bounds: Any, layout: Layout) -> Box | None:
-        box = checked_bounds(bounds, layout)
-        if box is not None and self.precondition is not None:
-            raise ValueError(
-                "bounds cannot be combined with precondition, which would mix free unknowns with "
-                "those held by a bound; leave it out, since the default learns each unknown's scale"
-            )
-        return box
-
     def config(
         self, directions: Directions, layout: Layout, bounded: bool, kind: RunKind
     ) -> LoopConfig:
@@ -129,7 +118,7 @@ class Settings(NamedTuple):
             axes=self.axes(layout.size),
             tracks_stretch=kind.tracks_stretch,
             bounded=bounded,
-            preconditioned=self.precondition is not None,
+            preconditioned=directions.storage.operator,
             differenced=kind.differences is not None,
             limits_step=self.max_step is not None,
             tracks_evaluation_ids=True,
@@ -153,7 +142,8 @@ class Settings(NamedTuple):
     def plan(
         self, schedule: Schedule, layout: Layout, bounded: bool, kind: RunKind
     ) -> tuple[LoopConfig, LoopParameters]:
-        key = id(schedule.first), bounded, kind  # the plan keeps those directions alive
+        # The plan keeps those directions alive.
+        key = id(schedule.first), schedule.later and schedule.switch_at, bounded, kind
         plans = {} if self.plans is None else self.plans
         if (plan := plans.get(key)) is None:
             config = self.config(schedule.first, layout, bounded, kind)
@@ -184,11 +174,8 @@ def checked_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
         options["method"], line_search=options["line_search"], restart=options["restart"]
     )
     gtol, max_step, precondition = options["gtol"], options["max_step"], options["precondition"]
-    if precondition is not None and not callable(precondition):
-        raise TypeError(
-            f"precondition must be a function, not {type_name(precondition)}; "
-            "for a matrix M, pass lambda g: M @ g"
-        )
+    if precondition is not None:
+        check_preconditioner(precondition, layout)
     rtol = _tolerance("rtol", options["rtol"])
     return Settings(
         method=method,

@@ -35,7 +35,7 @@ def minimize(
     xtol: float | None = None,
     max_step: float | None = None,
     difference_step: Any = None,
-    precondition: Callable[[Any], Any] | None = None,
+    precondition: Any = None,
     has_aux: bool = False,
     callback: Callable[[Info], object] | None = None,
     history: bool = False,
@@ -77,7 +77,8 @@ def minimize(
         xtol: The same, once no unknown has moved by more than xtol * max(abs(x)) over a stretch.
         max_step: The most that any unknown may move in one trial step.
         difference_step: The step of finite differences: a number, or like x0.
-        precondition: A function from g to about inverse(Hessian) @ g. It must be linear,
+        precondition: A function from g to about inverse(Hessian) @ g; or a matrix or a
+            `LinearOperator` that does that to the flattened unknowns. It must be linear,
             symmetric and positive definite.
         has_aux: Whether `fun` returns (f, aux) in place of f. With `jac=True` it then returns
             ((f, aux), gradient). The result holds the aux at its x.

@@ -73,7 +73,7 @@ class Solver:
         rtol: The same, relative to the first gradient.
         norm: The order of that norm.
         max_step: The most that any unknown may move in one trial step.
-        precondition: A function from g to about inverse(Hessian) @ g.
+        precondition: About the inverse Hessian, as in `minimize`.
 
     Examples:
         >>> import numpy as np, xcg
@@ -99,7 +99,7 @@ class Solver:
         rtol: float = 0.0,
         norm: float = math.inf,
         max_step: float | None = None,
-        precondition: Callable[[Any], Any] | None = None,
+        precondition: Any = None,
     ) -> None:
         options, start = locals(), read_x0(x0)
         settings = checked_settings(start.layout, options)
@@ -289,12 +289,12 @@ class Solver:
             >>> solver.hess_inv(np.ones(2)).round(6)
             array([0.5, 0.5])
         """
-        solve, (_, adapter, _, apply_preconditioner, _) = self._solve, self._solve.setup
+        solve, adapter = self._solve, self._solve.setup.adapter
         if not solve.keeps_curvature:
             raise ValueError(
                 "a rule keeps no estimate of the Hessian; use method='auto' or 'ssbroyden'"
             )
-        return adapter.unpack(solve.curvature().times(adapter.pack(v, "v"), apply_preconditioner))
+        return adapter.unpack(solve.curvature().times(adapter.pack(v, "v"), solve.operator))
 
     # Saving
 
@@ -324,7 +324,7 @@ class Solver:
         *,
         method: methods.Method | Rule | str | None = None,
         line_search: LineSearch | str | None = None,
-        precondition: Callable[[Any], Any] | None = None,
+        precondition: Any = None,
         like: Any = None,
     ) -> "Solver":
         """Read a file that `save` wrote. A damaged file raises `ValueError`.

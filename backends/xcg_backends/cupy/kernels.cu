@@ -40,6 +40,11 @@ XCG_INLINE T diagonal_at(const Job& job, Index i) {
 
 XCG_INLINE T stored(const void* row, Index i) { return ((const Stored*)row)[i]; }
 
+// The changes, preconditioned if there is an operator.
+XCG_INLINE Changes<T> with_operator(const Job& job, Index i, const Changes<T>& c) {
+  return OPERATOR ? preconditioned(c, or_zero(job.z, i), or_zero(job.previous_z, i)) : c;
+}
+
 // Sums
 
 // Neighbouring blocks take the same entries for different tasks, so they share what is in the
@@ -140,13 +145,17 @@ XCG_INLINE void measure_tile(const Job& job, int first) {
       row_s[r] = r < count ? stored(job.rows[first + r].s, i) : 0;
       row_y[r] = r < count ? stored(job.rows[first + r].y, i) : 0;
     }
-    const Changes<T> c = changes<BOUNDED>(e, job.weights.step, job.weights.scale);
+    const Changes<T> c = changes<BOUNDED, OPERATOR>(e, job.weights.step, job.weights.scale);
+    const Changes<T> m = with_operator(job, i, c);
+    if (first == 0 && OPERATOR) add_operator(found.sums, c, m);
     if (first == 0) add_changes<BOUNDED>(found.sums, e, c);
     if (first == 0 && DIAGONAL) add_diagonal(found.sums, c, diagonal, 1 / diagonal);
     UNROLLED for (int r = 0; r < TILE; r++) {
       if (r >= count) continue;
-      const T weighted = job.weights.use_diagonal != 0 ? diagonal * row_y[r] : row_y[r];
-      add_row(found.rows[r].sums, c.g, c.y, c.d, row_s[r], row_y[r], weighted);
+      T weighted = job.weights.use_diagonal != 0 ? diagonal * row_y[r] : row_y[r];
+      add_row(found.rows[r].sums, c.g, c.y, c.d, row_s[r], row_y[r]);
+      add_row_in_metric(found.rows[r].sums, m.g, m.y, weighted);
+      if (OPERATOR && first + r >= job.known_rows) weighted = stored(job.rows[first + r].z, i);
       UNROLLED for (int other = 0; other <= r; other++) {
         add_product(found.rows[r].gram[other], weighted, row_y[other]);
       }
@@ -171,7 +180,8 @@ XCG_INLINE void measure_tiles(const Job& job, int first, int first_other) {
       others[r] = stored(job.rows[first_other + r].y, i);
     UNROLLED for (int r = 0; r < TILE; r++) {
       if (r >= count || first + r < job.known_rows) continue;
-      const T weighted = metric * stored(job.rows[first + r].y, i);
+      const Job::Row& row = job.rows[first + r];
+      const T weighted = OPERATOR ? stored(row.z, i) : metric * stored(row.y, i);
       UNROLLED for (int k = 0; k < TILE; k++)
         add_product(gram[r][k], weighted, others[k]);
     }
@@ -196,13 +206,14 @@ KERNEL update_vectors(const Job job) {
   const Range<T> limits{1 / w.ceiling, w.ceiling};
   for (Index i = first_entry(); i < job.size; i += stride()) {
     const Entry<T> e = entry_at(job, i);
-    const Changes<T> c = changes<BOUNDED>(e, w.step, w.scale);
-    Mix<T> mix(w, c);
+    const Changes<T> c = changes<BOUNDED, OPERATOR>(e, w.step, w.scale);
+    const Changes<T> m = with_operator(job, i, c);
+    Mix<T> mix(w, m);
     T row_s = 0, row_y = 0;
     for (int row = 0; row < job.row_count; row++) {
       row_s = stored(job.rows[row].s, i);
       row_y = stored(job.rows[row].y, i);
-      mix.add(job.rows[row].by_s, row_s, job.rows[row].by_y, row_y);
+      mix.add(job.rows[row].by.s, row_s, job.rows[row].by.y, row_y);
     }
     T metric = 1;
     if (DIAGONAL) {
@@ -214,6 +225,11 @@ KERNEL update_vectors(const Job job) {
             limits);
       diagonals[i] = diagonal;
       diagonal_weights[i] = diagonal_weight;
+    }
+    if (OPERATOR) job.z_copy[i] = m.g;
+    if (OPERATOR && job.new_z) {
+      ((Stored*)job.new_z)[i] = new_z(w, m, row_y);
+      if (job.last_y) row_y = stored(job.last_y, i);
     }
     if (job.new_s) {
       ((Stored*)job.new_s)[i] = new_s(w, c, row_s);
@@ -233,6 +249,14 @@ KERNEL set_step(const Job job) {
   }
 }
 
+// What an operator is given. It goes to `trial`.
+KERNEL write_free_gradient(const Job job) {
+  for (Index i = first_entry(); OPERATOR && i < job.size; i += stride()) {
+    job.trial[i] =
+        free_gradient<BOUNDED>(entry_at(job, i), job.weights.step, job.weights.scale, FURTHEST);
+  }
+}
+
 // Rare events
 
 // The sums of a restart, which writes the steepest descent to `trial`; or those of
@@ -242,8 +266,9 @@ KERNEL summary(const Job job) {
   for_own_entries(job, [&](Index i) {
     const Entry<T> e = entry_at(job, i);
     if (job.trial) {
-      job.trial[i] =
-          add_steepest<BOUNDED>(found, e, job.weights.scale, job.inverse_largest_g, FURTHEST);
+      const bool has_z = OPERATOR && job.previous_z;
+      job.trial[i] = add_steepest<BOUNDED>(found, e, has_z, has_z ? job.previous_z[i] : 0,
+                                           job.weights.scale, job.inverse_largest_g, FURTHEST);
     } else {
       add_largest_entries(found, e);
     }

@@ -12,7 +12,15 @@ from xcg_backends import native
 
 OPTIONS = ("--std=c++17", "--fmad=false")  # see entry.hpp on fusing
 C_TYPES = {32: "float", 64: "double"}
-NAMES = ("measure", "join", "update_vectors", "set_step", "summary", "scale_by_sizes")
+NAMES = (
+    "measure",
+    "join",
+    "update_vectors",
+    "set_step",
+    "write_free_gradient",
+    "summary",
+    "scale_by_sizes",
+)
 FEW_ROWS = 9  # all that `auto` stores by default; a launch copies the room for its rows too
 
 
@@ -34,6 +42,7 @@ class Variant(NamedTuple):
     has_many_rows: bool
     bounded: bool
     float32_pairs: bool = False
+    operator: bool = False
 
     @property
     def max_rows(self) -> int:
@@ -48,6 +57,7 @@ class Variant(NamedTuple):
             f"constexpr int MAX_ROWS = {self.max_rows};",
             f"constexpr T EPS = {float(info.eps)}, FURTHEST = {float(info.max * info.eps)};",
             f"constexpr bool DIAGONAL = {self.diagonal_bits is not None:d};",
+            f"constexpr bool OPERATOR = {self.operator:d};",
             f"constexpr bool BOUNDED = {self.bounded:d};",
         ]
         return "\n".join([*lines, source_of("kernels.cu")])

@@ -54,7 +54,12 @@ def checked_kernels(adapter: GpuAdapter, storage: Storage, bounded: bool) -> dic
     diagonal_bits = 32 if adapter.size > DOUBLE_DIAGONAL_UP_TO else bits
     many_rows = storage.pairs > FEW_ROWS
     variant = Variant(
-        bits, diagonal_bits if storage.diagonal else None, many_rows, bounded, storage.float32_pairs
+        bits,
+        diagonal_bits if storage.diagonal else None,
+        many_rows,
+        bounded,
+        storage.float32_pairs,
+        storage.operator,
     )
     return _checked(adapter.gpu.number, variant) if are_wanted() else None
 
@@ -63,7 +68,9 @@ def checked_kernels(adapter: GpuAdapter, storage: Storage, bounded: bool) -> dic
 def _checked(device: int, variant: Variant) -> dict[str, Any] | None:
     float32_diagonal = variant.diagonal_bits not in (None, variant.bits)
     x = np.zeros(SAMPLE_SIZE + DOUBLE_DIAGONAL_UP_TO * float32_diagonal, f"float{variant.bits}")
-    storage = Storage(SAMPLE_ROWS, variant.diagonal_bits is not None, 0, variant.float32_pairs)
+    storage = Storage(
+        SAMPLE_ROWS, variant.diagonal_bits is not None, 0, variant.float32_pairs, variant.operator
+    )
 
     def check() -> dict[str, Any]:
         kernels, on_gpu = variant.compiled(), cupy.asarray(x)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ from xcg_backends.jax.reductions import Reducer
 from xcg_backends.scalars import ZERO, Flag, Scalar
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import replace
+from xcg_backends.scalars.small import mirrored
 from xcg_backends.sweeps import Storage, Trial, Update, matrices
 from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
 from xcg_backends.sweeps.measures import Sums
 from xcg_backends.sweeps.pair_products import Basis
 from xcg_backends.sweeps.selecting import SelectingSweeps, together
-from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, Vectors
+from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, Operator, Vectors
 
 MAX_FUSED = 9  # up to this many stored pairs, their products join the one reduction
 
@@ -45,10 +46,10 @@ class JaxSweeps(SelectingSweeps):
         form: VectorLayout,
         vectors: Vectors,
         box: Box | None,
-        preconditioner: Callable[[Array], Array] | None,
+        operator: Operator | None,
     ) -> None:
         formulas: list[Formulas] = [JaxFormulas(jnp, x.dtype, form.precision) for x in vectors.x]
-        super().__init__(formulas, vectors, box, preconditioner)
+        super().__init__(formulas, vectors, box, operator)
         self._form, self._reduce = form, Reducer(form.sharded)
 
     def start(self, storage: Storage) -> None:
@@ -60,7 +61,7 @@ class JaxSweeps(SelectingSweeps):
             if box is not None:  # traced bounds could not be checked
                 x = jnp.where(box.lower <= box.upper, x, jnp.nan)
             part = Vectors(x, zeros, zeros, trial=x, best_x=zeros, best_gradient=zeros)
-            part.z = None if self._apply_preconditioner is None else zeros
+            part.z = zeros if storage.operator else None
             if storage.diagonal:
                 dtype = jnp.float32 if size > DOUBLE_DIAGONAL_UP_TO else x.dtype
                 part.diagonal = part.diagonal_weight = (zeros + 1).astype(dtype)
@@ -76,18 +77,11 @@ class JaxSweeps(SelectingSweeps):
                 jnp.where(False, x, 0).astype(t) for x, t in zip(v.x, dtypes, strict=True)
             )
             v.s_rows = v.y_rows = [zeros] * storage.pairs
-            v.z_rows = None if self._apply_preconditioner is None else v.s_rows
+            v.z_rows = v.s_rows if storage.operator else None
         if storage.matrices:
             v.matrices = matrices.new_matrices(
                 jnp, storage.matrices, jnp.zeros(sum(self._form.part_sizes))
             )
-
-    def precondition(self, trial: Trial, wanted: Flag) -> Sums:
-        def apply_preconditioner() -> Array:
-            return self._preconditioned(trial.scale, self._gradient)
-
-        self._z = lax.cond(wanted, apply_preconditioner, lambda: self.vectors.z)
-        return self._measure(trial, self._z)
 
     def _reduced(
         self, factors: Sequence[dict[Any, Factors]], sizes: Sequence[dict[str, Array]]
@@ -108,7 +102,8 @@ class JaxSweeps(SelectingSweeps):
         (plain, weighted), products = map(jnp.stack, rows), self._reduce.between_rows
         sy, sg = products(plain[-2:], jnp.stack(v.s_rows))
         yd = products(plain, c.d[None])[:-2, 0]
-        return {"sg": sg, "sy": sy, "yd": yd, "gram": products(plain, weighted)}
+        gram = products(plain, weighted)
+        return {"sg": sg, "sy": sy, "yd": yd, "gram": gram if v.z is None else mirrored(gram)}
 
     def _stored(self, array: Array, trial: Trial) -> Array:
         """Stops XLA from recomputing the array inside each sweep."""

@@ -28,22 +28,23 @@ class RecordedSweeps:
         recorder: Recorder,
         storage: Storage,
         bounded: bool,
-        preconditioned: bool,
         in_core: bool,
         size: int,
     ) -> None:
         """`in_core` says that the C++ holds any matrices. Only `entries` needs the size."""
         self._recorder, self._call, self._size = recorder, recorder.call, size
         self._matrices_in_core = storage.matrices * in_core
-        self._sums = blank_sums(bounded, storage.pairs, storage.diagonal)
-        # The pairs are of use only in the preconditioner's metric.
-        self._plain_sums = blank_sums(bounded, 0, False) if preconditioned else self._sums
+        self._sums = blank_sums(bounded, storage.pairs, storage.diagonal, storage.operator)
+
+    def apply_operator(self, trial: Trial) -> None:
+        self._call("apply_operator", {"trial": trial}, None)
+
+    def apply_operator_at_iterate(self, at_best: Flag, scale: Scalar, bound_margin: Scalar) -> None:
+        arguments = {"at_best": at_best, "scale": scale, "bound_margin": bound_margin}
+        self._call("apply_operator_at_iterate", arguments, None)
 
     def measure(self, trial: Trial) -> Sums:
-        return self._call("measure", {"trial": trial}, self._plain_sums)
-
-    def precondition(self, trial: Trial, wanted: Flag) -> Sums:
-        return self._call("precondition", {"trial": trial, "wanted": wanted}, self._sums)
+        return self._call("measure", {"trial": trial}, self._sums)
 
     def run_dense(self, formula: Formula, trial: Trial, given: Any) -> DenseStep:
         if self._matrices_in_core:
@@ -61,12 +62,12 @@ class RecordedSweeps:
         self._call("go_to_best", {"condition": condition}, None)
 
     def restart(
-        self, scale: Scalar, largest_g: Scalar, precondition: Flag, bound_margin: Scalar
+        self, scale: Scalar, largest_g: Scalar, has_z: Flag, bound_margin: Scalar
     ) -> GradientSummary:
         arguments = {
             "scale": scale,
             "largest_g": largest_g,
-            "precondition": precondition,
+            "has_z": has_z,
             "bound_margin": bound_margin,
         }
         return self._call("restart", arguments, GradientSummary(ZERO, ZERO, ZERO, ZERO))

@@ -13,15 +13,16 @@ from xcg_backends.native.recorded_sweeps import RecordedSweeps
 from xcg_backends.native.recorder import Recorder
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import builder, map_leaves
-from xcg_backends.sweeps import Storage
+from xcg_backends.sweeps import Storage, Trial
 from xcg_backends.sweeps.array_api import gradient_norm
 from xcg_backends.sweeps.matrices import Matrices
-from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, Vectors
+from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Operator, Vectors
 
 MIN_SHARE = 60_000  # the least work for a thread, in numbers read; waking one for less does not pay
 WIDTH_NAMES = {0: "scalar", 16: "128-bit", 32: "AVX2", 64: "AVX-512"}
 WIDTH = 0 if native.LOAD_ERROR else native.core.widths()[-1]  # of the vector registers, in bytes
-IN_PYTHON = frozenset({"norm", "trial_norm"})  # rare enough to be left to the reference
+# An operator is Python's, and the norms are rare enough to be left to the reference.
+IN_PYTHON = frozenset({"apply_operator", "apply_operator_at_iterate", "norm", "trial_norm"})
 
 
 class NativeSweeps:
@@ -38,13 +39,15 @@ class NativeSweeps:
         box: Box | None,
         storage: Storage,
         order: float,
+        operator: Operator | None = None,
         kernels: dict[str, Any] | None = None,
     ) -> None:
         """With `kernels`, the vectors are on the adapter's GPU."""
         self.adapter, self.box, self.order, self.threads = adapter, box, order, 0
+        self.operator = operator
         lower, upper = (None, None) if box is None else (box.lower, box.upper)
         if kernels is None:
-            shares = adapter.size * (4 + 2 * storage.pairs) // MIN_SHARE
+            shares = adapter.size * (2 + storage.pairs) * (2 + storage.operator) // MIN_SHARE
             self.threads = (
                 min(shares, native.thread_limit()) if shares > 1 and not adapter.is_serial else 1
             )
@@ -90,10 +93,10 @@ class NativeSweeps:
 
     def with_contents(self, new: Vectors) -> Self:
         twin = self.with_storage(self.storage)
-        names = "x", "gradient", "d", "best_x", "best_gradient", "diagonal", "diagonal_weight"
+        names = "x", "gradient", "d", "best_x", "best_gradient", "diagonal", "diagonal_weight", "z"
         given = {name: getattr(new, name) for name in names}
         given |= {"step": float(new.step), "bound_margin": float(new.bound_margin)}
-        twin.core.restore(given | {"s_rows": new.s_rows or [], "y_rows": new.y_rows or []})
+        twin.core.restore(given | {name: getattr(new, name) or [] for name in ROWS})
         if new.matrices and self.storage.matrices:
             twin.core.make_matrices()
             map_leaves(np.copyto, twin.contents().matrices, new.matrices)
@@ -101,6 +104,15 @@ class NativeSweeps:
 
     def release(self) -> None:
         self.core.release()
+
+    def apply_operator(self, trial: Trial) -> None:
+        assert self.operator is not None
+        self.core.receive_z(self.operator(self.core.free_gradient(trial.step, trial.scale)), False)
+
+    def apply_operator_at_iterate(self, at_best: Flag, scale: Scalar, bound_margin: Scalar) -> None:
+        assert self.operator is not None
+        free = self.core.free_gradient_at_iterate(bool(at_best), scale, bound_margin)
+        self.core.receive_z(self.operator(free), True)
 
     def trial_norm(self) -> Scalar:
         return gradient_norm(self.adapter, self.box, self.order, *self.core.trial_and_gradient())
@@ -116,6 +128,7 @@ class NativeSweeps:
             float32_diagonal,
             storage.matrices,
             storage.float32_pairs,
+            storage.operator,
         )
 
 
@@ -129,7 +142,7 @@ class DirectSweeps(NativeSweeps):
             recorder = Recorder()
             stage = recorder.inputs_like(np.float64(0))
             bounded, size = self.box is not None, self.adapter.size
-            recorded = RecordedSweeps(recorder, self.storage, bounded, False, True, size)
+            recorded = RecordedSweeps(recorder, self.storage, bounded, True, size)
             answer = sweep(recorded, *arguments)
             program = recorder.program([recorder.finish(None, None, None, answer)], 2, stage)
             numbers = native.core.Machine(program).call(

@@ -97,3 +97,9 @@ def plus_outer(matrix: SmallArray, *pairs: tuple[SmallArray, SmallArray]) -> Sma
             product: SmallArray = np.array(columns).T.dot(np.array(rows))
             return np.add(product, matrix, out=product)
     return sum((column[:, None] * row for column, row in pairs), matrix)
+
+
+def mirrored(matrix: SmallArray) -> SmallArray:
+    """The symmetric matrix that has this one's upper triangle."""
+    places = np.arange(len(matrix))
+    return matrix[np.minimum.outer(places, places), np.maximum.outer(places, places)]

@@ -2,11 +2,14 @@
 
 Throughout, g is the gradient at the trial, p the one at the iterate, y = g - p and d the direction.
 All gradients are multiplied by `Trial.scale`. S and Y are the stored steps and gradient changes,
-oldest first. W is the metric: the user's preconditioner, the learned diagonal D, or the identity.
+oldest first. W is the metric. A pointwise one, the identity or the learned diagonal D, is applied
+inside the sweeps. An operator M is applied outside them, and they are given z = M g beside g. They
+keep M p and the rows M Y, so that one product with M serves a whole pass.
 
 A bound is active if x is on it and the gradient pushes against it. There g and p are zero, and y is
-zero where p is. d is the move that remains after clipping, divided by the step. A bound is weakly
-active if x is on it or right beside it, and the gradient does not push against it.
+zero where p is. With an operator, y is instead the difference of the masked gradients, so that M y
+is exactly z - M p. d is the move that remains after clipping, divided by the step. A bound is
+weakly active if x is on it or right beside it, and the gradient does not push against it.
 
 The C++ and CUDA sweeps find these numbers by the names that they have here.
 """
@@ -27,6 +30,7 @@ class Storage(NamedTuple):
     diagonal: bool = False
     matrices: int = 0  # of n by n entries
     float32_pairs: bool = False  # S and Y are in float32, whatever x is in
+    operator: bool = False  # it takes the place of the diagonal and the matrices
 
 
 @record
@@ -42,7 +46,8 @@ class Trial:
 class PairWeights:
     """The weights of the stored pairs in the new direction, and the pair that replaces the oldest.
 
-    That pair is (of_d d - u S[-1], of_y y - v Y[-1]).
+    That pair is (of_d d - u S[-1], of_y y - v Y[-1]). With an operator, its row of Z = M Y is
+    of_z M y - v_z Z[-1], and `y` weighs the rows of Z.
     """
 
     s: SmallArray
@@ -52,6 +57,8 @@ class PairWeights:
     in_use: Count  # the newest rows; older ones will never have a weight again
     of_d: Scalar = ONE
     of_y: Scalar = ONE
+    of_z: Scalar | None = None
+    v_z: Scalar | None = None
 
 
 @record
@@ -155,11 +162,14 @@ class Entries:
 class Sweeps(Protocol):
     """The vectors of one solve, and the work on them. They have been given the trial's f and g."""
 
-    def measure(self, trial: Trial) -> Sums:
-        """The first sweep."""
+    def apply_operator(self, trial: Trial) -> None:
+        """Finds z for this pass. The operator is given 0 for any entry that is not finite."""
 
-    def precondition(self, trial: Trial, wanted: Flag) -> Sums:
-        """The first sweep again, in the metric of the user's preconditioner."""
+    def apply_operator_at_iterate(self, at_best: Flag, scale: Scalar, bound_margin: Scalar) -> None:
+        """Finds z for a restart, from the iterate or the best point."""
+
+    def measure(self, trial: Trial) -> Sums:
+        """The first sweep. Without z, its products in an operator's metric mean nothing."""
 
     def run_dense(self, formula: Formula, trial: Trial, given: Any) -> DenseStep:
         """Let the formula update the matrices, and find a direction with them."""
@@ -173,9 +183,9 @@ class Sweeps(Protocol):
     def go_to_best(self, condition: Flag) -> None: ...
 
     def restart(
-        self, scale: Scalar, largest_g: Scalar, precondition: Flag, bound_margin: Scalar
+        self, scale: Scalar, largest_g: Scalar, has_z: Flag, bound_margin: Scalar
     ) -> GradientSummary:
-        """Makes d the steepest descent, and clears the stored pairs.
+        """Makes d the steepest descent, which is -z if `has_z`, and clears the stored pairs.
 
         From now on, trials keep `bound_margin` inside the bounds.
         """

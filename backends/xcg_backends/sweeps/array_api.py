@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from xcg_backends.arrays import Array, Box
 from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import map_leaves, replace
+from xcg_backends.scalars.small import mirrored
 from xcg_backends.sweeps import (
     Entries,
     GradientSummary,
@@ -26,7 +26,7 @@ from xcg_backends.sweeps.large_matrices import LargeWorkspace, as_arrays, as_lar
 from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Sums
 from xcg_backends.sweeps.pair_products import with_wide_rows
-from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
+from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Operator, Vectors
 
 
 class ArraySweeps:
@@ -43,21 +43,18 @@ class ArraySweeps:
         box: Box | None,
         storage: Storage,
         order: float,
-        preconditioner: Callable[[Array], Array] | None = None,
+        operator: Operator | None = None,
     ) -> None:
-        self.adapter, self.xp, self.order, self.preconditioner = (
-            adapter,
-            adapter.xp,
-            order,
-            preconditioner,
-        )
+        self.adapter, self.xp, self.order, self.operator = adapter, adapter.xp, order, operator
         self.box, self.formulas = box, Formulas(adapter.xp, adapter.dtype, adapter.precision)
         self.value: Array = None  # f, g, M g and the matrices' direction, for the pass under way
         self.gradient: Array = None
         self._z: Array = None
         self._dense_direction: Array = None
         x, zeros = self.formulas.clipped(adapter.copied(x0), box), self._filled(0.0)
-        self.vectors = Vectors(x, gradient=zeros, d=zeros, step=0.0)
+        self.vectors = Vectors(
+            x, gradient=zeros, d=zeros, step=0.0, z=zeros if storage.operator else None
+        )
         self._store(storage)
 
     # For the host
@@ -101,6 +98,7 @@ class ArraySweeps:
                 if count
                 else None,
             )
+        v.z = old.z if v.z is None else v.z
         if v.diagonal is None:
             v.diagonal, v.diagonal_weight = old.diagonal, old.diagonal_weight
         twin.vectors = replace(
@@ -109,10 +107,10 @@ class ArraySweeps:
         return twin
 
     def release(self) -> None:
-        self.value = self.gradient = None
+        self.value = self.gradient = self._z = None
 
     def _store(self, storage: Storage) -> None:
-        self.blocks = blocks_of(self.adapter, storage.pairs)
+        self.storage, self.blocks = storage, blocks_of(self.adapter, storage.pairs)
         self._row_dtype = self.xp.float32 if storage.float32_pairs else self.adapter.dtype
         v = self._without_pairs(replace(self.vectors, matrices=None), storage.pairs)
         if storage.diagonal and v.diagonal is None:
@@ -120,26 +118,34 @@ class ArraySweeps:
             v.diagonal = v.diagonal_weight = self._filled(
                 1.0, self.xp.float32 if float32_diagonal else None
             )
-        self.vectors, self._matrix_count = v, storage.matrices
+        self.vectors = v
 
     def _without_pairs(self, v: Vectors, count: int) -> Vectors:
         rows = [self._filled(0.0, self._row_dtype)] * count if count else None
-        return replace(v, s_rows=rows, y_rows=rows, z_rows=self.preconditioner and rows)
+        return replace(v, s_rows=rows, y_rows=rows, z_rows=rows if self.storage.operator else None)
 
     # Every pass
 
-    def measure(self, trial: Trial) -> Sums:
-        return self._measure(trial, None)
+    def apply_operator(self, trial: Trial) -> None:
+        x = None if self.box is None else self.trial_point()
+        self._apply_operator(x, self.gradient, self.vectors.bound_margin, trial.scale)
 
-    def precondition(self, trial: Trial, wanted: Flag) -> Sums:
-        self._z = self._preconditioned(trial.scale, self.gradient)
-        return self._measure(trial, self._z)
+    def measure(self, trial: Trial) -> Sums:
+        v, formulas, totals = self.vectors, self.formulas, Totals(self.adapter)
+        for block in self.blocks:
+            part, box = vectors_in(v, block), box_in(self.box, block)
+            gradient, z = cut(self.gradient, block), cut(v.z if self._z is None else self._z, block)
+            c = formulas.changes(part, box, gradient, trial)
+            products = {} if v.s_rows is None else self._pair_products(part, c, z, trial)
+            totals.add(*formulas.terms(part, box, c, gradient, z), **products)
+        sums = totals.read(self.value)
+        return sums if v.z_rows is None else sums | {"gram": mirrored(sums["gram"])}
 
     def run_dense(self, formula: Formula, trial: Trial, given: Any) -> DenseStep:
         v = self.vectors
         c = self.formulas.changes(v, self.box, self.gradient, trial)
         vectors = [c.g, c.y, c.d, v.diagonal if trial.use_diagonal else self._filled(1.0)]
-        work = LargeWorkspace(self.adapter, self._matrix_count, v.matrices, vectors)
+        work = LargeWorkspace(self.adapter, self.storage.matrices, v.matrices, vectors)
         found = formula(work, given)
         self.vectors, self._dense_direction = replace(v, matrices=work.kept), work.direction
         return found
@@ -160,7 +166,7 @@ class ArraySweeps:
             v.d = self.adapter.from_coordinates(np.asarray(update.line))
         if update.accepted:
             v.x, v.gradient = self.trial_point(), self.adapter.copied(self.gradient)
-        self.vectors, self.value, self.gradient = v, None, None
+        self.vectors, self.value, self.gradient, self._z = v, None, None, None
 
     # Rare events and options
 
@@ -173,11 +179,14 @@ class ArraySweeps:
             moved = replace(v, x=v.best_x, gradient=v.best_gradient)
             self.vectors = replace(moved, best_x=None, best_gradient=None)
 
+    def apply_operator_at_iterate(self, at_best: Flag, scale: Scalar, bound_margin: Scalar) -> None:
+        self._apply_operator(*self.point(at_best, is_last=True), bound_margin, scale)
+
     def restart(
-        self, scale: Scalar, largest_g: Scalar, precondition: Flag, bound_margin: Scalar
+        self, scale: Scalar, largest_g: Scalar, has_z: Flag, bound_margin: Scalar
     ) -> GradientSummary:
-        z = self._preconditioned(scale, self.vectors.gradient) if precondition else None
-        v = replace(self.vectors, z=z, bound_margin=bound_margin)
+        z, self._z = self._z if has_z else None, None
+        v = replace(self.vectors, z=self.vectors.z if z is None else z, bound_margin=bound_margin)
         totals = Totals(self.adapter)
         full = None
         for block in self.blocks:
@@ -223,17 +232,6 @@ class ArraySweeps:
 
     # The two sweeps, block by block
 
-    def _measure(self, trial: Trial, z: Array) -> Sums:
-        v, formulas, totals = self.vectors, self.formulas, Totals(self.adapter)
-        with_pairs = v.s_rows is not None and (z is None) == (self.preconditioner is None)
-        for block in self.blocks:
-            part, box = vectors_in(v, block), box_in(self.box, block)
-            gradient, z_part = cut(self.gradient, block), cut(z, block)
-            c = formulas.changes(part, box, gradient, trial)
-            products = self._pair_products(part, c, z_part, trial) if with_pairs else {}
-            totals.add(*formulas.terms(part, box, c, gradient, z_part), **products)
-        return totals.read(self.value)
-
     def _pair_products(self, v: Vectors, c: Changes, z: Array, trial: Trial) -> Sums:
         stack, product, v = self.xp.stack, self.adapter.product, with_wide_rows(self.formulas, v)
         basis = weighted = stack((*v.y_rows, c.y, c.g))
@@ -264,9 +262,13 @@ class ArraySweeps:
                 setattr(new, name, vector)
         new.z = self._z
 
-    def _preconditioned(self, scale: Scalar, gradient: Array) -> Array:
-        assert self.preconditioner is not None
-        return self.adapter.copied(self.preconditioner(float(scale) * gradient))
+    def _apply_operator(self, x: Array, g: Array, bound_margin: Scalar, scale: Scalar) -> None:
+        assert self.operator is not None
+        free = None
+        for block in self.blocks:
+            part = cut(x, block), cut(g, block), box_in(self.box, block), bound_margin, scale
+            free = self._written(free, block, self.formulas.free_gradient(*part), g.dtype)
+        self._z = self.adapter.copied(self.operator(free))
 
     def _written(self, vector: Array, block: Block, values: Array, dtype: Any) -> Array:
         """The vector, or a new one in place of None, with these values in the block."""

@@ -143,6 +143,12 @@ class Formulas:
             else self.zero_unless(self.is_free(x, g, self.inner_box(box, bound_margin)), g)
         )
 
+    def free_gradient(
+        self, x: Array, g: Array, box: Box | None, bound_margin: Scalar, scale: Scalar
+    ) -> Array:
+        """What an operator is given, in new memory."""
+        return self.finite(self.scaled(scale, self.masked(x, g, box, bound_margin)))
+
     def projected(self, x: Array, g: Array, box: Box | None) -> Array:
         """Minus the move that the box allows along -g. clip(x - g) - x would round g away."""
         return g if box is None else self.clipped(g, Box(x - box.upper, x - box.lower))
@@ -162,19 +168,21 @@ class Formulas:
         trial_box = self.trial_box(v.x, box, v.bound_margin) or box
         is_clipped = self.points_out(moved, v.d, trial_box)
         was_free = self.is_free(v.x, v.gradient, inner_box)
+        g = self.zero_unless(self.is_free(moved, gradient, inner_box), g)
+        p = self.zero_unless(was_free, p)
+        y = self.zero_unless(was_free, y) if v.z is None else g - p
         return Changes(
-            self.zero_unless(self.is_free(moved, gradient, inner_box), g),
-            self.zero_unless(was_free & self.xp.isfinite(y), y),
+            g,
+            self.zero_unless(self.xp.isfinite(y), y),
             self.xp.where(is_clipped, (moved - v.x) / self.number(trial.step), v.d),
-            self.zero_unless(was_free, p),
+            p,
             moved,
             is_clipped,
         )
 
     def factors(self, v: Vectors, c: Changes, z: Array) -> dict[str, Factors]:
         """The two sides of each inner product."""
-        wg, wy = (c.g, c.y) if z is None else (z, z - v.z)
-        factors = {"gg": (c.g, wg), "gy": (c.y, wg), "yy": (c.y, wy)}
+        factors = {"gg": (c.g, c.g), "gy": (c.y, c.g), "yy": (c.y, c.y)}
         factors |= {"gd": (c.g, c.d), "pd": (c.p, c.d), "dd": (c.d, c.d)}
         factors["sum_abs_gx"] = abs(c.g), abs(c.moved)
         if c.is_clipped is not None:
@@ -185,6 +193,10 @@ class Formulas:
         if v.diagonal is not None:
             diagonal = self.widened(v.diagonal)
             factors |= {"diagonal_yy": (c.y, diagonal * c.y), "diagonal_dd": (c.d, c.d / diagonal)}
+        if z is not None:
+            change = z - v.z
+            factors |= {"operator_gg": (c.g, z), "operator_gy": (c.y, z)}
+            factors |= {"operator_yy": (c.y, change), "operator_length": (change, change)}
         return factors
 
     def terms(
@@ -223,12 +235,12 @@ class Formulas:
         s_row = y_row = z_row = diagonal = diagonal_weight = None
         if v.s_rows is not None and (pairs := weights.pairs) is not None:
             s_row, y_row = number(pairs.of_d) * c.d, self.scaled(pairs.of_y, c.y)
-            z_row = None if z is None else z - v.z
+            z_row = None if pairs.of_z is None else self.scaled(pairs.of_z, z - v.z)
             if possibly((pairs.u != 0) | (pairs.v != 0)):
                 s_row = s_row - number(pairs.u) * self.widened(v.s_rows[-1])
                 y_row = y_row - number(pairs.v) * self.widened(v.y_rows[-1])
-                if z_row is not None:
-                    z_row = z_row - number(pairs.v) * v.z_rows[-1]
+                if pairs.v_z is not None:
+                    z_row = z_row - number(pairs.v_z) * self.widened(v.z_rows[-1])
         if weights.diagonal is not None:
             diagonal, diagonal_weight = self.learned(v, c, weights.diagonal)
         return NewEntries(d, s_row, y_row, z_row, diagonal, diagonal_weight)
@@ -290,9 +302,12 @@ class Formulas:
         """The direction -W g, then the factors and sizes of a `GradientSummary`."""
         g = self.scaled(scale, self.masked(v.x, v.gradient, box, v.bound_margin))
         wg = g if z is None else z
+        d = -wg
+        if z is not None and box is not None:
+            d = self.within(v.x, v.gradient, d, self.inner_box(box, v.bound_margin))
         weighted_x = g * self.number(1 / (scale * largest_g)) * v.x
         sizes = {"largest_x": abs(v.x), "largest_gx": abs(weighted_x)}
-        return self.finite(-wg), {"gg": (g, wg), "dd": (wg, wg)}, sizes
+        return self.finite(d), {"gg": (g, wg), "dd": (wg, wg) if z is None else (d, d)}, sizes
 
     def scaled_by_size(
         self, v: Vectors, box: Box | None, size_scaling: SizeScaling

@@ -9,6 +9,7 @@ from xcg_backends.scalars.records import record
 from xcg_backends.scalars.small import SmallArray
 
 Sums: TypeAlias = dict[str, Any]
+OPERATOR_SUMS = ("operator_gg", "operator_gy", "operator_yy", "operator_length")
 
 
 @record
@@ -17,6 +18,7 @@ class PairMeasures:
     sy: SmallArray  # S y
     yd: SmallArray  # Y d
     gram: SmallArray  # all products in the metric W among the rows of Y, y and g, in that order
+    # With an operator, it is applied to the later one of the two in each product.
 
 
 @record
@@ -26,9 +28,15 @@ class DiagonalMeasures:
 
 
 @record
-class Measures:
-    """After a preconditioner, gg, gy and yy are in its metric."""
+class OperatorMeasures:
+    gg: Scalar  # g . M g
+    gy: Scalar
+    yy: Scalar
+    length: Scalar  # |M y|^2
 
+
+@record
+class Measures:
     f: Scalar
     gg: Scalar
     gy: Scalar
@@ -46,9 +54,10 @@ class Measures:
     sum_abs_gx: Scalar  # sum |g x|
     pairs: PairMeasures | None
     diagonal: DiagonalMeasures | None
+    operator: OperatorMeasures | None
 
 
-def blank_sums(bounded: bool, pairs: int, diagonal: bool) -> Sums:
+def blank_sums(bounded: bool, pairs: int, diagonal: bool, operator: bool) -> Sums:
     """Zeros under every name that a first sweep of this kind gives."""
     names = ["f", "gg", "gy", "yy", "gd", "pd", "dd", "sum_abs_gx", "largest_g"]
     names += [
@@ -60,6 +69,7 @@ def blank_sums(bounded: bool, pairs: int, diagonal: bool) -> Sums:
         "largest_projected_g",
     ] * bounded
     names += ["diagonal_yy", "diagonal_dd"] * diagonal
+    names += OPERATOR_SUMS * operator
     sums: Sums = dict.fromkeys(names, ZERO)
     if pairs:
         sums |= {name: np.zeros(pairs) for name in ("sg", "sy", "yd")}
@@ -83,6 +93,7 @@ def measured(sums: Sums) -> Measures:
         sum_abs_gx=sums["sum_abs_gx"],
         pairs=_group(PairMeasures, sums, "sg", "sy", "yd", "gram"),
         diagonal=_group(DiagonalMeasures, sums, "diagonal_yy", "diagonal_dd"),
+        operator=_group(OperatorMeasures, sums, *OPERATOR_SUMS),
     )
 
 

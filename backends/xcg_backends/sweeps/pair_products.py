@@ -7,7 +7,7 @@ from xcg_backends.scalars import Flag
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
 from xcg_backends.sweeps.measures import Sums
-from xcg_backends.sweeps.vectors import Vectors
+from xcg_backends.sweeps.vectors import ROWS, Vectors
 
 
 class Basis(NamedTuple):
@@ -16,8 +16,10 @@ class Basis(NamedTuple):
 
 
 def with_wide_rows(formulas: Formulas, v: Vectors) -> Vectors:
-    s_rows, y_rows = (list(map(formulas.widened, rows)) for rows in (v.s_rows, v.y_rows))
-    return replace(v, s_rows=s_rows, y_rows=y_rows)
+    stored = {name: getattr(v, name) for name in ROWS}
+    return replace(
+        v, **{k: rows and list(map(formulas.widened, rows)) for k, rows in stored.items()}
+    )
 
 
 def basis(formulas: Formulas, v: Vectors, c: Changes, z: Array, use_diagonal: Flag) -> Basis:

@@ -43,8 +43,13 @@ def sample_pass(
     def vector(change: Callable[[SmallArray], SmallArray] = np.asarray) -> Array:
         return adapter.from_coordinates(change(random.uniform(-1, 1, adapter.size)))
 
+    def operator(g: Array) -> Array:
+        """It mixes neighbours, and is not symmetric, so that the order of a product shows."""
+        results.append(entries := adapter.read(g))
+        return adapter.from_coordinates(entries + np.roll(entries, 1) / 2)
+
     box = Box(vector(lambda numbers: -abs(numbers)), adapter.from_coordinates(np.array(0.75)))
-    sweeps = kind(adapter, vector(), box if bounded else None, storage, math.inf)
+    sweeps = kind(adapter, vector(), box if bounded else None, storage, math.inf, operator)
     results: list[Any] = []
 
     def note(found: Any) -> None:
@@ -61,6 +66,8 @@ def sample_pass(
         if count:
             by_s, by_y = random.uniform(-0.1, 0.1, (2, count))
             weights.pairs = PairWeights(by_s, by_y, 0.2 * ONE, 0.3 * ONE, count, 0.5 * ONE, 2 * ONE)
+            if storage.operator:
+                weights.pairs.of_z, weights.pairs.v_z = 1.5 * ONE, 0.4 * ONE
         if storage.diagonal:
             weights.diagonal = DiagonalWeights(0.8, 0.7, 0.6, 0.5, 0.01, 2.0)
         if storage.matrices:
@@ -73,12 +80,19 @@ def sample_pass(
     def measure(trial: Trial, change: Callable[[SmallArray], SmallArray] = np.asarray) -> None:
         gradient = vector(change)
         sweeps.receive(adapter.from_coordinates(np.array(random.random())), gradient)
+        if storage.operator:
+            sweeps.apply_operator(trial)
         note(sweeps.measure(trial))
+
+    def restart(bound_margin: float) -> Any:
+        if storage.operator:
+            sweeps.apply_operator_at_iterate(FALSE, ONE, bound_margin)
+        return sweeps.restart(ONE, ONE, TRUE & storage.operator, bound_margin)
 
     sweeps.receive(0.0, vector())
     update(Trial(0 * ONE, ONE, FALSE), TRUE, FALSE)
     trial = Trial(ONE / 2, ONE * 2, FALSE)
-    sweeps.restart(ONE, ONE, FALSE, 0 * ONE)
+    restart(0 * ONE)
     sweeps.scale_by_sizes(SizeScaling(TRUE, ONE, ONE, ONE / 5, ONE, 0 * ONE, TRUE & bounded, FALSE))
     sweeps.set_step(trial.step)
     measure(trial)
@@ -87,7 +101,7 @@ def sample_pass(
     results.append(adapter.read(sweeps.trial_point()))
     for k, use_diagonal in enumerate((FALSE, FALSE, TRUE, TRUE, FALSE, FALSE)):
         if k in (0, 4):
-            note(sweeps.restart(ONE, ONE, FALSE, ONE * k / 100))
+            note(restart(ONE * k / 100))
             unit = ONE * (storage.diagonal and k == 4)
             sweeps.scale_by_sizes(
                 SizeScaling(TRUE & (k == 4), ONE, ONE / 2, ONE / 5, ONE, unit, FALSE, FALSE)
@@ -101,6 +115,8 @@ def sample_pass(
         if storage.matrices:
             note(sweeps.run_dense(_every_operation, trial, TRUE & (k in (0, 4))))
         update(trial, TRUE, TRUE, BestPoint(FALSE, TRUE & (k == 1), TRUE & (k in (1, 3))))
+        if storage.operator and k in (1, 3):
+            sweeps.apply_operator_at_iterate(TRUE, ONE * 2, ONE / 10)
     note(sweeps.largest_entries())
     measure(trial, spoil)
     return np.concatenate(results)

@@ -6,10 +6,10 @@ the user's tree. On a tape it is one entry.
 """
 
 import functools
-import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
+from operator import add
 from typing import Any
 
 from xcg_backends.arrays import Array, Box
@@ -28,7 +28,7 @@ from xcg_backends.sweeps import (
 from xcg_backends.sweeps.formulas import Changes, Factors, Formulas, possibly
 from xcg_backends.sweeps.matrices import DenseStep, Formula, PlainWorkspace
 from xcg_backends.sweeps.measures import Sums
-from xcg_backends.sweeps.vectors import Vectors
+from xcg_backends.sweeps.vectors import Operator, Vectors
 
 
 class SelectingSweeps(ABC):
@@ -39,10 +39,10 @@ class SelectingSweeps(ABC):
         formulas: list[Formulas],
         vectors: Vectors,
         box: Box | None,
-        preconditioner: Callable[[Array], Array] | None = None,
+        operator: Operator | None = None,
     ) -> None:
         self.vectors, self._formulas, self._box = vectors, formulas, box
-        self._apply_preconditioner, self._matrices = preconditioner, vectors.matrices
+        self._operator, self._matrices = operator, vectors.matrices
         self._value: Array = None
         self._gradient: Array = None
         self._z: Array = None
@@ -95,16 +95,14 @@ class SelectingSweeps(ABC):
     def receive(self, value: Array, gradient: Array, trial: Trial) -> None:
         self._value, self._gradient = value, tuple(self._stored(g, trial) for g in gradient)
 
+    def apply_operator(self, trial: Trial) -> None:
+        v = self.vectors
+        self._apply_operator(v.trial, self._gradient, v.bound_margin, trial.scale)
+        self._z = tuple(self._stored(part, trial) for part in self._z)
+
     def measure(self, trial: Trial) -> Sums:
-        return self._measure(trial, None)
-
-    def precondition(self, trial: Trial, wanted: Flag) -> Sums:
-        raise NotImplementedError
-
-    def _measure(self, trial: Trial, z: Array) -> Sums:
-        rows = self.vectors.s_rows if (z is None) == (self._apply_preconditioner is None) else None
-        count, factors, sizes, many = len(rows or ()), [], [], []
-        for formulas, v, box, gradient, z_part in self._parts(self._gradient, z):
+        count, factors, sizes, many = len(self.vectors.s_rows or ()), [], [], []
+        for formulas, v, box, gradient, z_part in self._parts(self._gradient, self._z):
             c = formulas.changes(v, box, gradient, trial)
             own_factors, own_sizes = formulas.terms(v, box, c, gradient, z_part)
             factors.append(own_factors)
@@ -118,7 +116,7 @@ class SelectingSweeps(ABC):
                     factors[-1] |= pair_products.factors(v, c, basis)
         sums = self._reduced(factors, sizes) | {"f": self._value}
         if many:
-            sums |= map_leaves(lambda *terms: functools.reduce(operator.add, terms), *many)
+            sums |= map_leaves(lambda *terms: functools.reduce(add, terms), *many)
         elif count:
             sums |= pair_products.stacked(self._formulas[0].xp, sums, count)
         return sums
@@ -199,13 +197,16 @@ class SelectingSweeps(ABC):
         x, gradient = self.point(condition)
         self.vectors = replace(self.vectors, x=x, gradient=gradient)
 
+    def apply_operator_at_iterate(self, at_best: Flag, scale: Scalar, bound_margin: Scalar) -> None:
+        self._apply_operator(*self.point(at_best), bound_margin, scale)
+
     def restart(
-        self, scale: Scalar, largest_g: Scalar, precondition: Flag, bound_margin: Scalar
+        self, scale: Scalar, largest_g: Scalar, has_z: Flag, bound_margin: Scalar
     ) -> GradientSummary:
         v = self.vectors = replace(
             self.vectors, bound_margin=None if self._box is None else bound_margin
         )
-        z = None if self._apply_preconditioner is None else self._preconditioned(scale, v.gradient)
+        z = self._z
         found = (
             f.steepest(part, box, scale, largest_g, own) for f, part, box, own in self._parts(z)
         )
@@ -244,10 +245,11 @@ class SelectingSweeps(ABC):
     def norm(self, at_best: Flag) -> Array:
         return self._norm(*self.point(at_best))
 
-    def _preconditioned(self, scale: Scalar, gradient: Array) -> Array:
-        assert self._apply_preconditioner is not None
-        pairs = zip(self._formulas, gradient, strict=True)
-        return self._apply_preconditioner(tuple(f.number(scale) * part for f, part in pairs))
+    def _apply_operator(self, x: Array, g: Array, bound_margin: Scalar, scale: Scalar) -> None:
+        assert self._operator is not None
+        parts = self._parts(x, g)
+        free = (f.free_gradient(*at, box, bound_margin, scale) for f, _, box, *at in parts)
+        self._z = self._operator(tuple(free))
 
 
 def together(parts: list[Vectors], bound_margin: Scalar | None) -> Vectors:

@@ -1,5 +1,6 @@
 """The vectors that a solve stores, and the interface through which the host reaches them."""
 
+from collections.abc import Callable
 from typing import Any, Protocol, Self
 
 from xcg_backends.arrays import Array, Box
@@ -8,6 +9,7 @@ from xcg_backends.scalars.records import record, restore_fields
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
 
+Operator = Callable[[Array], Array]  # it may change its argument, and reuse its answer's memory
 DOUBLE_DIAGONAL_UP_TO = 9_999  # unknowns; beyond, the diagonal is stored in float32
 ROWS = ("s_rows", "y_rows", "z_rows")
 
@@ -28,7 +30,7 @@ class Vectors:
     y_rows: Array = None
     diagonal: Array = None  # D
     diagonal_weight: Array = None  # how much data each entry of D rests on
-    z: Array = None  # with a preconditioner M: M p
+    z: Array = None  # with an operator M: M p, which is scaled and masked
     z_rows: Array = None  # M Y
     matrices: Matrices | None = None
 
@@ -42,6 +44,8 @@ class HostSweeps(Protocol):
 
     adapter: HostAdapter
     box: Box | None
+    storage: Storage
+    operator: Operator | None  # if the storage has room for one
 
     @property
     def name(self) -> str: ...
@@ -59,7 +63,10 @@ class HostSweeps(Protocol):
         """Views, which the next sweep may overwrite."""
 
     def with_storage(self, storage: Storage) -> Self:
-        """Sweeps to take the place of these, without their stored pairs."""
+        """Sweeps to take the place of these, without their stored pairs.
+
+        The metric and the type of the pairs must stay. `choose.switched_sweeps` can change those.
+        """
 
     def with_contents(self, new: Vectors) -> Self:
         """Sweeps to take the place of these, with copies of `new`. Old rows may be missing."""

@@ -85,27 +85,22 @@ class Auto:
     ) -> Schedule:
         diagonal = bool(self.learn_scales) and not preconditioned
         matrices = not (preconditioned or forces_limited_memory)
-        narrow = bits == 64 and size >= FLOAT32_PAIRS_FROM and not preconditioned
-        return _schedule(size, self.memory, diagonal, matrices, grows, bool(self.bold), narrow)
+        narrow = bits == 64 and size >= FLOAT32_PAIRS_FROM
+        storage = Storage(diagonal=diagonal, float32_pairs=narrow, operator=preconditioned)
+        return _schedule(size, self.memory, storage, matrices, grows, bool(self.bold))
 
 
 @functools.lru_cache(maxsize=256)
 def _schedule(
-    size: int,
-    memory: int | None,
-    diagonal: bool,
-    matrices: bool,
-    grows: bool,
-    is_bold: bool,
-    narrow: bool,
+    size: int, memory: int | None, storage: Storage, matrices: bool, grows: bool, is_bold: bool
 ) -> Schedule:
     count = int(memory or min(max(STORED_NUMBERS // size, MIN_PAIRS), MAX_PAIRS))
-    storage = Storage(max(count - 1, 1), diagonal, float32_pairs=narrow)
+    storage = storage._replace(pairs=max(count - 1, 1))
     pairs = LimitedMemory(storage, count > 1, count < LONG_MEMORY, is_bold=is_bold)
     if memory:
         return Schedule(pairs)
     if matrices and size <= MATRIX_UP_TO:
-        full = FullMemory(Storage(diagonal=diagonal, matrices=2))
+        full = FullMemory(Storage(diagonal=storage.diagonal, matrices=2))
         # A matrix needs far fewer evaluations on a hard problem, but an easy one never repays it.
         return (
             Schedule(full)

@@ -9,7 +9,7 @@ from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal
 from xcg.algorithm.directions.products import Coefficients, Products, Rule, RuleFunction
 from xcg_backends.native.symbol import Symbol
 from xcg_backends.scalars import FALSE, INF, ONE, ZERO, maximum
-from xcg_backends.sweeps import Weights
+from xcg_backends.sweeps import Storage, Weights
 
 FLOATS = {float, type(ONE), Symbol}
 
@@ -49,7 +49,10 @@ def _is_number(value: Any) -> bool:
     return getattr(value, "shape", None) == () and "complex" not in str(value.dtype)
 
 
+@dataclass(frozen=True)
 class ThreeTerms(Directions):
+    storage: Storage = Directions.storage
+
     def propose(self, memory: None, last_step: AcceptedStep) -> Proposal:
         p = last_step.products
         theta, beta, *third = (ONE * value for value in last_step.rule(p))
@@ -67,3 +70,4 @@ class ThreeTerms(Directions):
 
 
 THREE_TERMS = ThreeTerms()
+PRECONDITIONED_THREE_TERMS = ThreeTerms(Storage(operator=True))

@@ -17,9 +17,9 @@ import numpy as np
 
 from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal
 from xcg.algorithm.directions.conjugacy import correction
-from xcg.algorithm.directions.products import Products
 from xcg_backends.scalars import (
     INF,
+    ONE,
     TRUE,
     ZERO,
     ZERO_COUNT,
@@ -43,10 +43,11 @@ from xcg_backends.scalars.small import (
     exceeds,
     joined,
     matvec,
+    mirrored,
     with_last_column,
 )
 from xcg_backends.sweeps import PairWeights, Storage, Weights
-from xcg_backends.sweeps.measures import PairMeasures
+from xcg_backends.sweeps.measures import Measures, PairMeasures
 
 CONTRADICTION = 0.1  # a stored pair goes if (s.Y - S.y)^2 exceeds this times (s.y)(S.Y)
 STORED_LENGTH = 2.0**90  # the norm of a row in float32, whose entries may then be 1e60 apart
@@ -60,6 +61,7 @@ class RowScales:
 
     s: SmallArray
     y: SmallArray
+    z: SmallArray | None = None  # for the rows of M Y
 
 
 @record
@@ -93,7 +95,8 @@ class LimitedMemory(Directions):
 
     def new_memory(self) -> Pairs:
         k = self.storage.pairs
-        scales = RowScales(np.ones(k), np.ones(k)) if self.storage.float32_pairs else None
+        of_z = np.ones(k) if self.storage.operator else None
+        scales = RowScales(np.ones(k), np.ones(k), of_z) if self.storage.float32_pairs else None
         return Pairs(
             np.zeros((k, k)),
             np.zeros(k),
@@ -145,9 +148,11 @@ class LimitedMemory(Directions):
         pairs = PairWeights(
             of_s - (u * of_newest) * last, of_y, u, v, count_positive(old.sy), p.step
         )
+        if self.storage.operator:
+            pairs.of_z, pairs.v_z = ONE, v
         scales = memory.scales
         if scales is not None:
-            pairs, scales = _for_stored_rows(pairs, scales, p)
+            pairs, scales = _for_stored_rows(pairs, scales, last_step.measures)
         weights = Weights(-theta, theta * alpha, of_newest * p.step, use_diagonal, pairs)
         if self.keeps_older_pairs:
             inverse_r = with_last_column(old.inverse_r[1:, 1:], joined(column[1:], -1.0) / -sy)
@@ -166,17 +171,27 @@ class LimitedMemory(Directions):
 
 def _of_true_rows(m: PairMeasures, scales: RowScales) -> PairMeasures:
     basis = joined(scales.y, 1.0, 1.0)
-    return PairMeasures(
-        m.sg * scales.s, m.sy * scales.s, m.yd * scales.y, m.gram * basis * basis[:, None]
-    )
+    if scales.z is None:
+        gram = m.gram * basis * basis[:, None]
+    else:
+        gram = mirrored(m.gram * joined(scales.z, 1.0, 1.0) * basis[:, None])
+    return PairMeasures(m.sg * scales.s, m.sy * scales.s, m.yd * scales.y, gram)
 
 
-def _for_stored_rows(w: PairWeights, old: RowScales, p: Products) -> tuple[PairWeights, RowScales]:
-    lengths = p.step * sqrt(p.dd), sqrt(p.yy)
-    s, y = (power_of_two_near(clip(length, 1e-250, 1e250)) / STORED_LENGTH for length in lengths)
+def _for_stored_rows(w: PairWeights, old: RowScales, m: Measures) -> tuple[PairWeights, RowScales]:
+    s, y = _row_scale(w.of_d * sqrt(m.dd)), _row_scale(sqrt(m.yy))
     u, v = w.u * (old.s[-1] / s), w.v * (old.y[-1] / y)
     weights = PairWeights(w.s * old.s, w.y * old.y, u, v, w.in_use, w.of_d / s, 1 / y)
-    return weights, RowScales(joined(old.s[1:], s), joined(old.y[1:], y))
+    scales = RowScales(joined(old.s[1:], s), joined(old.y[1:], y))
+    if old.z is not None and m.operator is not None:
+        z = _row_scale(sqrt(m.operator.length))
+        weights.y, weights.of_z, weights.v_z = w.y * old.z, 1 / z, w.v * (old.z[-1] / z)
+        scales.z = joined(old.z[1:], z)
+    return weights, scales
+
+
+def _row_scale(length: Scalar) -> Scalar:
+    return power_of_two_near(clip(length, 1e-250, 1e250)) / STORED_LENGTH
 
 
 def _without_contradicted(memory: Pairs, sy: Scalar, asymmetry: SmallArray) -> Pairs:

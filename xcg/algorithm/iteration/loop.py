@@ -98,6 +98,10 @@ class Loop:
     ) -> tuple[State, StepReport]:
         """Processes one evaluation. The sweeps have been given f and g at the trial point."""
         plan, calls = self.plan, 1 if difference_report is None else difference_report.calls
+        if plan.config.preconditioned and not plan.config.defers_operator:
+            # A restart follows any other trial that is accepted, and finds its own z.
+            is_searching = not_(state.evaluates_iterate | state.is_checking)
+            when(is_searching, lambda _: self.sweeps.apply_operator(state.trial), None)
         measures = measured(self.sweeps.measure(state.trial))
         point = self._trial_point(state, measures, difference_report)
         acceptance = self._shared(assess_trial(plan, state, point, measures))
@@ -122,16 +126,18 @@ class Loop:
         """
         state, go_back = self._stored(restart.choose_point(self.plan, state, self._shared))
         state = restart.with_norm(self.plan, state, self._norm(state.iterate, go_back))
-        self.sweeps.go_to_best(go_back)
         # Check x even at a start that meets the tolerance, since it may not be finite.
         goes_on = not_(verdict.is_solved(state)) | state.progress.is_at_start
         goes_on = self._shared(goes_on)
-        return when(
-            goes_on,
-            self._steepest_descent_restart,
-            replace(state, status=CONVERGED, stage=STOP),
-            state,
-        ), None
+        solved, has_z = replace(state, status=CONVERGED, stage=STOP), FALSE
+        if self.plan.config.bounded:
+            state = restart.off_singular_bounds(self.plan, state)
+        if self.plan.config.preconditioned:  # the operator may raise, so no vector has changed yet
+            point, at = state.iterate, (go_back, state.trial.scale, state.bound_margin)
+            has_z = goes_on & not_(verdict.passes(state, point)) & (point.largest_g < INF)
+            when(has_z, lambda _: self.sweeps.apply_operator_at_iterate(*at), None)
+        self.sweeps.go_to_best(go_back)
+        return when(goes_on, self._steepest_descent_restart, solved, state, has_z), None
 
     def warm_start(self, state: State) -> tuple[State, None]:
         """Prepares a step of 1 along a first direction from an earlier solve's curvature."""
@@ -208,8 +214,9 @@ class Loop:
         self, _: NextDirection, state: State, acceptance: Acceptance, measures: Measures
     ) -> NextDirection:
         plan, sweeps = self.plan, self.sweeps
-        if plan.config.preconditioned:  # it may be costly, so it sees only accepted gradients
-            measures = measured(sweeps.precondition(state.trial, acceptance.needs_direction))
+        if plan.config.defers_operator:
+            sweeps.apply_operator(state.trial)
+            measures = measured(sweeps.measure(state.trial))
         p = next_direction.products(plan, state, acceptance, measures)
         last_step = AcceptedStep(
             p,
@@ -222,15 +229,9 @@ class Loop:
         )
         return next_direction.new_direction(plan, state, acceptance, last_step)
 
-    def _steepest_descent_restart(self, _: State, state: State) -> State:
+    def _steepest_descent_restart(self, _: State, state: State, has_z: Flag) -> State:
         point, config = state.iterate, self.plan.config
-        if config.bounded:
-            state = restart.off_singular_bounds(self.plan, state)
-        needs_metric = not_(verdict.passes(state, point)) & (point.largest_g < INF)
-        precondition = needs_metric if config.preconditioned else FALSE
-        summary = self.sweeps.restart(
-            state.trial.scale, point.largest_g, precondition, state.bound_margin
-        )
+        summary = self.sweeps.restart(state.trial.scale, point.largest_g, has_z, state.bound_margin)
         new: State
         new, size_scaling = self._stored(restart.restart(self.plan, state, summary))
         self.sweeps.scale_by_sizes(size_scaling)

@@ -52,16 +52,17 @@ def products(plan: Plan, state: State, acceptance: Acceptance, m: Measures) -> P
     old, taken = state.direction, acceptance.sample
     by_slopes = taken.step * (m.pd + m.dy / 2)
     rise = where(abs(taken.rise - by_slopes) <= acceptance.line.noise, by_slopes, taken.rise)
+    metric = m.operator or m
     return Products(
-        gg=m.gg,
+        gg=metric.gg,
         pp=old.gg,
-        gp=m.gg - m.gy,
+        gp=metric.gg - metric.gy,
         gd=m.gd,
         pd=m.pd,
         dd=old.dd if plan.config.preconditioned else m.dd,
-        gy=m.gy,
+        gy=metric.gy,
         dy=m.dy,
-        yy=m.yy,
+        yy=metric.yy,
         step=taken.step,
         drop=-rise,
         theta_prev=old.theta,
@@ -142,6 +143,8 @@ def _steepest_weights(storage: Storage) -> Weights:
     if storage.pairs:
         zeros = np.zeros(storage.pairs)
         weights.pairs = PairWeights(s=zeros, y=zeros, u=ZERO, v=ZERO, in_use=ZERO_COUNT)
+        if storage.operator:
+            weights.pairs.of_z = weights.pairs.v_z = ZERO
     if storage.matrices:
         weights.use_matrices = FALSE
     return weights

@@ -28,6 +28,7 @@ class LoopConfig(NamedTuple):
     limits_step: bool
     tracks_evaluation_ids: bool  # so that each point can be matched with its aux
     keeps_curvature: bool  # for `hess_inv` and warm starts, which need the last pair too
+    defers_operator: bool = False  # it is applied only once a trial has been accepted
 
     @property
     def checks_decrease_to_bound(self) -> bool:

@@ -109,17 +109,6 @@ class Objective(Evaluator):
         raise TypeError(f"with {options}, fun must return {form}, not {type_name(answer)}")
 
 
-def preconditioner(adapter: ArrayAdapter, precondition: Function) -> Callable[[Vector], Vector]:
-    """The user's function, from vector to vector."""
-    context, precondition = contextvars.copy_context(), adapter.guarded(precondition)
-
-    def apply(gradient: Vector) -> Vector:
-        answer = context.copy().run(precondition, adapter.unpack(gradient, True))
-        return adapter.pack(answer, "the preconditioner's result")
-
-    return apply
-
-
 def own_copy(aux: Any) -> Any:
     """`aux` with its containers and arrays copied, since the user may write to them again."""
     if isinstance(aux, dict):

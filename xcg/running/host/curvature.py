@@ -1,6 +1,6 @@
 """What a solve has learned of the inverse Hessian, for `hess_inv` and warm starts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from xcg_backends.scalars.records import map_leaves, named_leaves, record, repla
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.formulas import Formulas
 from xcg_backends.sweeps.matrices import Matrices
-from xcg_backends.sweeps.vectors import ROWS, Vectors
+from xcg_backends.sweeps.vectors import ROWS, Operator, Vectors
 
 LEARNED = ("direction.memory.", "direction.scales.", "trial.scale", "trial.use_diagonal")
 ENTRIES_AT_ONCE = 2**20
@@ -62,13 +62,13 @@ class Curvature:
             terms["pair_scales"] = np.transpose([by_s, by_y])[-self.pairs :].tolist()
         return terms | {"pairs": list(pairs)}
 
-    def times(self, v: Array, precondition: Callable[[Array], Array] | None) -> Array:
-        return inverse_hessian_times(v, precondition, **self.terms())
+    def times(self, v: Array, operator: Operator | None) -> Array:
+        return inverse_hessian_times(v, operator, **self.terms())
 
 
 def inverse_hessian_times(
     v: Array,
-    precondition: Callable[[Array], Array] | None,
+    operator: Operator | None,
     scale: float = 1.0,
     diagonal: Array = None,
     pairs: Sequence[tuple[Array, Array]] = (),
@@ -76,12 +76,15 @@ def inverse_hessian_times(
     matrix: Array = None,
     pair_scales: Sequence[tuple[float, float]] = (),
 ) -> Array:
-    """H v. `scale` is that of the gradients. With no pair, H is the preconditioner or identity."""
+    """H v. `scale` is that of the gradients. With no pair, H is the operator or the identity."""
     xp = namespace_of(v)
     if matrix is not None:
         return xp.astype(scale * _by_rows(matrix, xp.astype(v, matrix.dtype)), v.dtype)
     diagonal = 1.0 if diagonal is None else xp.astype(diagonal, v.dtype)
-    weighed = precondition or (lambda vector: diagonal * vector)
+
+    def weighed(vector: Array) -> Array:
+        return diagonal * vector if operator is None else 1.0 * operator(1.0 * vector)
+
     if pair_scales:
         pairs = [
             (xp.astype(s, v.dtype) * by_s, xp.astype(y, v.dtype) * by_y)
@@ -95,12 +98,7 @@ def inverse_hessian_times(
     return xp.astype(scale * image, v.dtype) if 0 < theta < np.inf else weighed(v)
 
 
-def with_first_direction(
-    engine: Engine,
-    storage: Storage,
-    kept: Curvature,
-    apply_preconditioner: Callable[[Array], Array] | None,
-) -> tuple[Engine, Curvature | None]:
+def with_first_direction(engine: Engine, kept: Curvature) -> tuple[Engine, Curvature | None]:
     """Replaces a warm start's first direction, -g, by -H g, and restores the stored pairs.
 
     Returns the new engine. If the pairs do not fit its storage, it also returns the curvature.
@@ -110,14 +108,16 @@ def with_first_direction(
     def direction() -> Array:
         formulas = Formulas(adapter.xp, adapter.dtype, adapter.precision)
         g = formulas.masked(v.x, v.gradient, box, v.bound_margin)
-        d = formulas.finite(-kept.times(g, apply_preconditioner))
+        d = formulas.finite(-kept.times(g, engine.sweeps.operator))
         if box is not None:
             d = formulas.within(v.x, v.gradient, d, formulas.inner_box(box, v.bound_margin))
         return d if _dot(d, g / adapter.xp.max(abs(g))) < 0 else None
 
     if (d := quiet_context().run(direction)) is None:
         return engine, kept
+    storage = engine.sweeps.storage
     fits = kept.storage == storage and kept.leaves["trial.scale"] == engine.state.trial.scale
+    fits &= bool(kept.vectors.z_rows) == storage.operator  # they go when the operator changes
     stored = {name: getattr(kept.vectors, name) for name in STORED if fits}
     sweeps = engine.sweeps.with_contents(replace(v, d=d, **stored))
     new = engine.copied(sweeps, **(kept.leaves if fits else {}))
@@ -138,9 +138,7 @@ def _dot(a: Array, b: Array) -> float:
     return float(namespace_of(a).sum(a * b))
 
 
-def _two_loops(
-    v: Array, pairs: Sequence[tuple[Array, Array]], weighed: Callable[[Array], Array]
-) -> Array:
+def _two_loops(v: Array, pairs: Sequence[tuple[Array, Array]], weighed: Operator) -> Array:
     """Nocedal (1980), from the guess theta W."""
     curved = [(s, y, sy) for s, y in pairs if (sy := _dot(s, y)) > 0]
     alphas = []

@@ -6,15 +6,17 @@ evaluation (the point from `ask`, cached values of f, aux) is stored under that 
 becomes stale when the engine counts the evaluation.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from xcg.algorithm.directions.auto import Schedule
 from xcg.algorithm.iteration import verdict
 from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters
 from xcg.algorithm.iteration.reports import Termination
 from xcg.algorithm.iteration.state import Budget
-from xcg.algorithm.objective.user_functions import own_copy, preconditioner
+from xcg.algorithm.objective.preconditioner import operator_of
+from xcg.algorithm.objective.user_functions import own_copy
 from xcg.algorithm.objective.value_cache import ValueCache
 from xcg.algorithm.status import Status
 from xcg.call.result import Result, history_of, result_of
@@ -24,12 +26,13 @@ from xcg.running.host.engine import RESTART, SWITCH_MEMORY, Engine, PythonEngine
 from xcg.running.host.tape_engine import TapeEngine
 from xcg_backends import native
 from xcg_backends.arrays import Array, Box
+from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.arrays.layout import Start
-from xcg_backends.choose import host_adapter, host_sweeps
+from xcg_backends.choose import host_adapter, host_sweeps, switched_sweeps
 from xcg_backends.memory import refuse_large_matrices
 from xcg_backends.scalars.records import named_leaves, record, replace, with_leaves
-from xcg_backends.sweeps.vectors import HostSweeps
+from xcg_backends.sweeps.vectors import HostSweeps, Operator
 
 EXTEND_BUDGET, TERMINATION = Routine.extend_budget, Routine.termination  # an enum is slow to read
 
@@ -40,14 +43,20 @@ class Setup(NamedTuple):
     settings: Settings
     adapter: HostAdapter
     box: Box | None
-    apply_preconditioner: Callable[[Array], Array] | None
     is_native: bool
 
     def plan(self, schedule: Schedule, kind: RunKind) -> tuple[LoopConfig, LoopParameters]:
         return self.settings.plan(schedule, self.adapter.layout, self.box is not None, kind)
 
     def engine(self, plan: tuple[LoopConfig, LoopParameters], sweeps: HostSweeps) -> Engine:
-        method = self.settings.method
+        method, config = self.settings.method, plan[0]
+        if (
+            config.preconditioned
+            and not config.directions.is_quasi_newton
+            and self.adapter.xp is np
+        ):
+            # A rule rejects about half its trials, and on a CPU a second measure needs no wait.
+            plan = config._replace(defers_operator=True), plan[1]
         if not self.is_native:
             return PythonEngine(*plan, sweeps, method.rule())
         on_tape = method.fixed_rule if self.adapter.gpu else None  # a GPU would wait for the call
@@ -82,18 +91,17 @@ class Solve:
         x0: Array,
         schedule: Schedule,
         kind: RunKind,
+        operator: Operator | None = None,
     ) -> None:
-        storage, precondition = schedule.first.storage, settings.precondition
+        """Without an operator, it takes the user's preconditioner, if there is one."""
+        storage = schedule.first.storage
         plan = settings.plan(schedule, adapter.layout, box is not None, kind)
         fits_on_tape = storage.pairs <= native.MAX_PAIRS and plan[0].search.can_be_recorded
         is_native = native.is_in_use() and fits_on_tape
-        apply_preconditioner = (
-            None if precondition is None else preconditioner(adapter, precondition)
-        )
-        self.setup = setup = Setup(settings, adapter, box, apply_preconditioner, is_native)
-        sweeps = host_sweeps(
-            adapter, x0, box, storage, settings.norm, apply_preconditioner, is_native
-        )
+        if operator is None and settings.precondition is not None:
+            operator = operator_of(adapter, settings.precondition)
+        self.setup = setup = Setup(settings, adapter, box, is_native)
+        sweeps = host_sweeps(adapter, x0, box, storage, settings.norm, operator, is_native)
         self.current = SolveState(setup.engine(plan, sweeps), schedule, kind)
 
     @staticmethod
@@ -103,11 +111,7 @@ class Solve:
         refuse_large_matrices(schedule.first.storage.matrices, start)
         adapter = host_adapter(start, settings.works_on_host(schedule, layout.size))
         with adapter.on_device():
-            box = (
-                None
-                if bounds is None
-                else adapter.pack_bounds(settings.checked_box(bounds, layout))
-            )
+            box = None if bounds is None else adapter.pack_bounds(checked_bounds(bounds, layout))
             return Solve(settings, adapter, box, adapter.from_parts(start.parts), schedule, kind)
 
     def warm_started(self, x0: Array) -> "Solve":
@@ -115,9 +119,8 @@ class Solve:
         (settings, adapter, box, *_), current = self.setup, self.current
         # These iterations count towards a larger memory, as if they were the new solve's.
         left = max(current.schedule.switch_at - current.engine.count("counts.nit"), 1)
-        new = Solve(
-            settings, adapter, box, x0, current.schedule._replace(switch_at=left), current.kind
-        )
+        schedule = current.schedule._replace(switch_at=left)
+        new = Solve(settings, adapter, box, x0, schedule, current.kind, self.operator)
         if self.keeps_curvature and (found := self.curvature()).pairs:
             scale = {"trial.scale": found.leaves["trial.scale"]}
             new.commit(engine=new.current.engine.copied(**scale), kept=found, is_warm=True)
@@ -136,6 +139,7 @@ class Solve:
             x0,
             Schedule(current.schedule.later or current.schedule.first),
             current.kind,
+            self.operator,
         )
 
     # Reading, which changes nothing
@@ -143,6 +147,11 @@ class Solve:
     @property
     def keeps_curvature(self) -> bool:
         return self.setup.settings.keeps_curvature and self.current.schedule.first.is_quasi_newton
+
+    @property
+    def operator(self) -> Operator | None:
+        """The metric in use, unless that is pointwise."""
+        return self.current.engine.sweeps.operator
 
     @property
     def evaluation_id(self) -> int:
@@ -216,14 +225,13 @@ class Solve:
             if (stage := current.engine.stage) in (RESTART, SWITCH_MEMORY):
                 if self.keeps_curvature:
                     self._keep_curvature()
-                self.run_stage(Routine.restart) if stage == RESTART else self._switch_memory()
+                if stage == RESTART:
+                    self.run_stage(Routine.restart)
+                else:
+                    assert current.schedule.later is not None
+                    self.switch(Schedule(current.schedule.later), self.operator)
             elif current.is_warm and current.kept and _awaits_first_direction(current.engine):
-                engine, kept = with_first_direction(
-                    current.engine,
-                    current.schedule.first.storage,
-                    current.kept,
-                    self.setup.apply_preconditioner,
-                )
+                engine, kept = with_first_direction(current.engine, current.kept)
                 self.commit(engine=engine, kept=kept, is_warm=False)
             else:
                 return stage
@@ -240,16 +248,23 @@ class Solve:
             )
             self.commit(engine=engine, kind=kind, value_cache=value_cache)
 
-    def _switch_memory(self) -> None:
-        current = self.current
-        assert current.schedule.later is not None
-        schedule = Schedule(current.schedule.later)
-        sweeps = current.engine.sweeps.with_storage(schedule.first.storage)
+    def switch(self, schedule: Schedule, operator: Operator | None) -> None:
+        """Changes the memory or the metric, between two line searches. A restart is then due.
+
+        The operator is given if, and only if, the new storage has room for one.
+        """
+        current, storage, kept = self.current, schedule.first.storage, self.current.kept
+        assert storage.operator == (operator is not None)
+        if kept and operator is not self.operator:
+            kept = replace(kept, vectors=replace(kept.vectors, z_rows=None))
+        sweeps = switched_sweeps(
+            current.engine.sweeps, storage, self.setup.settings.norm, operator, self.setup.is_native
+        )
         engine = self.setup.engine(self.setup.plan(schedule, current.kind), sweeps)
         leaves = named_leaves(current.engine.state)
         leaves = {k: v for k, v in leaves.items() if not k.startswith("direction.memory")}
         engine.state = with_leaves(engine.state, leaves | {"stage": RESTART})
-        self.commit(engine=engine, schedule=schedule)
+        self.commit(engine=engine, schedule=schedule, kept=kept)
 
     def _keep_curvature(self) -> None:
         """Copies the curvature before a restart clears it. The last restart does not."""

@@ -42,9 +42,7 @@ class Recording:
             return on_tape.code(p) if on_tape else recorder.call(RULE, p, (ZERO, ZERO, ZERO))
 
         storage = config.directions.storage
-        sweeps = RecordedSweeps(
-            recorder, storage, config.bounded, config.preconditioned, in_core, config.axes
-        )
+        sweeps = RecordedSweeps(recorder, storage, config.bounded, in_core, config.axes)
         tapes = []
         for routine in Routine:
             argument = recorder.inputs_like(routine.argument(config))

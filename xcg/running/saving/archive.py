@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from xcg.running.saving.atomic_write import replacing
+from xcg_backends.sweeps import Storage
 
 FORMAT = 3
 VERSION, DESCRIPTION = "format_version", "xcg_solver"
@@ -160,8 +161,20 @@ def _from_format_1(description: Description, arrays: Arrays) -> tuple[Descriptio
 
 
 def _from_format_2(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
-    """Format 2 had a probe in place of the check. Its trial becomes the first of a line search."""
+    """Format 2 had a probe in place of the check. Its trial becomes the first of a line search.
+
+    Its storage did not say whether it has an operator.
+    """
     state = description["state"]
     if state.get("probe.line"):
         state = state | {"is_first_trial": True}
-    return description | {"state": state, "tracks_stretch": False}, arrays
+    operator, kept = bool(description["is_preconditioned"]), description["kept"]
+    storage = description["storage"] | {"operator": operator}
+    if kept:
+        kept = [list(Storage(*kept[0])._replace(operator=operator)), *kept[1:]]
+    return description | {
+        "state": state,
+        "tracks_stretch": False,
+        "storage": storage,
+        "kept": kept,
+    }, arrays

@@ -220,7 +220,7 @@ def unpickled(state: tuple[Any, ...]) -> Solve:
 
 
 def _settings(description: Description, layout: Layout, given: Given) -> Settings:
-    if description["is_preconditioned"] and not callable(given.precondition):
+    if description["is_preconditioned"] and given.precondition is None:
         raise CannotLoad(
             "it was made with a preconditioner; pass that again, as load(precondition=...)"
         )
@@ -241,6 +241,7 @@ def _schedule(description: Description, settings: Settings, size: int) -> Schedu
         fits = storage.pairs == asked and storage.matrices == 2 * (storage.pairs == 0)
     else:
         fits = storage == settings.schedule(size).first.storage
+    fits &= storage.operator == (settings.precondition is not None)
     if not fits or np.size(rows) != storage.pairs**2:
         raise ValueError("it does not hold the memory that it claims")
     schedule = settings.schedule(size)._replace(switch_at=int(description["switch_at"]))

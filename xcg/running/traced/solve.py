@@ -14,8 +14,8 @@ from xcg.algorithm.directions.by_rule import ByRule
 from xcg.algorithm.directions.products import Products
 from xcg.algorithm.iteration.reports import HISTORY_COLUMNS, Termination
 from xcg.algorithm.objective.differences import checked_steps
+from xcg.algorithm.objective.preconditioner import operator_of
 from xcg.algorithm.objective.staged import StagedCall, stage_call
-from xcg.algorithm.objective.user_functions import preconditioner
 from xcg.algorithm.status import Status
 from xcg.call.callback import Observer
 from xcg.call.options import SOLVE_NUMBERS
@@ -24,6 +24,7 @@ from xcg.call.settings import NO_CLOCK, Call, Settings
 from xcg.running.traced.program import Inputs, Outcome, Program
 from xcg.running.traced.runner import runner
 from xcg_backends.arrays import Array, Box
+from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.arrays.layout import Start, is_traced
 from xcg_backends.jax.adapter import JaxAdapter, is_sharded
 from xcg_backends.jax.host_calls import Subscription, keep_running
@@ -56,12 +57,12 @@ def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
     adapter = JaxAdapter(layout, flat=is_small_tree or needs_vector)
     x0 = adapter.from_parts(parts)
     with standard_promotion():
-        box = adapter.pack_bounds(settings.checked_box(bounds, layout))
+        box = adapter.pack_bounds(checked_bounds(bounds, layout))
         steps = checked_steps(call.difference_step, adapter)
 
     objective, apply_preconditioner = stage_call(adapter, call.functions, call.args, x0), None
     if settings.precondition is not None:
-        apply_preconditioner = stage(preconditioner(adapter, settings.precondition), x0)
+        apply_preconditioner = stage(operator_of(adapter, settings.precondition), x0)
     # What is kept for the next call holds none of the user's code or data.
     evaluate, for_evaluate = objective.kept()
     precondition, for_precondition = (

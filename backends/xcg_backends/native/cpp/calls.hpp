@@ -24,7 +24,7 @@ struct Arguments {
   Entries entries{};
   Surveyed summary{};
   SizeScaling<double> size_scaling{};
-  double first = 0, second = 0, third = 0;
+  double first = 0, second = 0, third = 0, fourth = 0;
 };
 
 // Copies between registers and the fields of one `Arguments`.
@@ -92,8 +92,12 @@ inline NativeCall measure_call(const RegisterMap& in, const RegisterMap& out, Ar
             {"first_slope", &s.first_slope},
             {"clipped_dd", &s.clipped_dd},
             {"decrease_to_bound", &s.decrease_to_bound},
-            {"diagonal_yy", &s.diagonal_yy},
-            {"diagonal_dd", &s.diagonal_dd},
+            {"diagonal_yy", &s.metric_yy},
+            {"diagonal_dd", &s.metric_length},
+            {"operator_gg", &s.metric_gg},
+            {"operator_gy", &s.metric_gy},
+            {"operator_yy", &s.metric_yy},
+            {"operator_length", &s.metric_length},
             {"largest_g", &s.largest_g},
             {"largest_projected_g", &s.largest_projected_g}},
            {{"sg", &m.sg}, {"sy", &m.sy}, {"yd", &m.yd}, {"gram", &m.gram}}},
@@ -141,6 +145,8 @@ inline NativeCall update_call(const RegisterMap& in, const RegisterMap& out, Arg
             {"update.weights.pairs.v", &by.v},
             {"update.weights.pairs.of_d", &by.of_d},
             {"update.weights.pairs.of_y", &by.of_y},
+            {"update.weights.pairs.of_z", &by.of_z},
+            {"update.weights.pairs.v_z", &by.v_z},
             {"update.weights.pairs.in_use", &u.in_use},
             {"update.weights.diagonal.keep_a", &by.keep_a},
             {"update.weights.diagonal.keep_b", &by.keep_b},
@@ -165,9 +171,8 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Regi
   if (name == "entries") return entries_call(in, out, w);
   if (name == "dense") return dense_call(in, out, w);
   if (name == "update") return update_call(in, out, w);
-  // With no preconditioner, d is -g.
   const std::map<std::string, double*> surveyed{{"gg", &w.summary.gg},
-                                                {"dd", &w.summary.gg},
+                                                {"dd", &w.summary.dd},
                                                 {"largest_x", &w.summary.largest_x},
                                                 {"largest_gx", &w.summary.largest_gx},
                                                 {"largest_d", &w.summary.largest_d}};
@@ -187,10 +192,10 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Regi
   if (name == "restart") {
     return rare({{"scale", &w.first},
                  {"largest_g", &w.second},
-                 {"precondition", nullptr},
-                 {"bound_margin", &w.third}},
+                 {"has_z", &w.third},
+                 {"bound_margin", &w.fourth}},
                 [](Sweeps& sweeps, Arguments& at) {
-                  at.summary = sweeps.restart(at.first, at.second, at.third);
+                  at.summary = sweeps.restart(at.first, at.second, at.third != 0, at.fourth);
                 });
   }
   if (name == "scale_by_sizes") {

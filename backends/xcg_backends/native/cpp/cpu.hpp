@@ -123,6 +123,12 @@ class Cpu final : public Device {
         [&](Index, Index begin, Index end) { kernels_.set_step(a, step, trial, begin, end); });
   }
 
+  void free_gradient(const Arrays& a, double step, double scale, void* out) override {
+    in_chunks([&](Index, Index begin, Index end) {
+      kernels_.free_gradient(a, step, scale, out, begin, end);
+    });
+  }
+
   Surveyed steepest(const Arrays& a, double scale, double largest_g) override {
     return surveyed([&](Index begin, Index end, Surveyed& out) {
       kernels_.steepest(a, scale, largest_g, begin, end, out);
@@ -171,6 +177,7 @@ class Cpu final : public Device {
     Surveyed all;
     for (const Surveyed& share : shares) {
       all.gg += share.gg;
+      all.dd += share.dd;
       all.largest_x = larger(all.largest_x, share.largest_x);
       all.largest_gx = larger(all.largest_gx, share.largest_gx);
       all.largest_d = larger(all.largest_d, share.largest_d);

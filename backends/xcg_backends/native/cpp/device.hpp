@@ -38,6 +38,7 @@ class Device {
   virtual std::pair<double, Measured> measure(const Arrays& a, const MeasureSweep& job) = 0;
   virtual void update_vectors(const Arrays& a, const UpdateSweep& job) = 0;
   virtual void set_step(const Arrays& a, double step, void* trial) = 0;
+  virtual void free_gradient(const Arrays& a, double step, double scale, void* out) = 0;
   virtual Surveyed steepest(const Arrays& a, double scale, double largest_g) = 0;
   virtual void scale_by_sizes(const Arrays& a, const SizeScaling<double>& size_scaling) = 0;
   virtual Surveyed largest_entries(const Arrays& a) = 0;

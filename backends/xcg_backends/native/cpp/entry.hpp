@@ -15,7 +15,8 @@ template <class N>
 struct Sums {
   N gg, gy, yy, gd, pd, dd, sum_abs_gx;
   N dy, slope, first_slope, clipped_dd, decrease_to_bound;
-  N diagonal_yy, diagonal_dd, diagonal_gy, diagonal_gg;
+  N metric_yy, metric_gy, metric_gg;
+  N metric_length;  // d . (d / D) with the diagonal, and |M y|^2 with an operator
   N largest_g, largest_projected_g;
 };
 
@@ -27,7 +28,7 @@ struct RowSums {
 template <class N>
 struct Weights {
   N step, scale, next_step;
-  N g, y, d, use_diagonal, u, v, of_d, of_y;
+  N g, y, d, use_diagonal, u, v, of_d, of_y, of_z, v_z;
   N keep_a, keep_b, by_d, by_y, floor, ceiling;
 };
 
@@ -39,7 +40,7 @@ struct SizeScaling {
 
 template <class N>
 struct GradientSummary {
-  N gg{}, largest_x{}, largest_gx{}, largest_d{};
+  N gg{}, dd{}, largest_x{}, largest_gx{}, largest_d{};
 };
 
 template <class V>
@@ -147,18 +148,26 @@ XCG_INLINE V between(V x, V least, V most) {
   return x < least ? least : smaller(x, most);
 }
 
-template <bool Bounded, class V>
+template <bool Bounded, bool Operator, class V>
 XCG_INLINE Changes<V> changes(const Entry<V>& e, V step, V scale) {
   const V g = scale * e.gradient;
   const V p = scale * e.previous;
   const V y = g - p;
   const V moved = point<Bounded>(e.x, step, e.d, e.bounds);
   if (!Bounded) return {g, y, e.d, p, moved};
-  const V finite_y = y * V{} == V{} ? y : V{};
-  return {unless_active<true>(g, moved, e.gradient, e.bounds.inner_box),
-          unless_active<true>(finite_y, e.x, e.previous, e.bounds.inner_box),
-          if_outward(moved, e.d, trial_box(e.x, e.bounds), (moved - e.x) / step, e.d),
-          unless_active<true>(p, e.x, e.previous, e.bounds.inner_box), moved};
+  const V free_g = unless_active<true>(g, moved, e.gradient, e.bounds.inner_box);
+  const V free_p = unless_active<true>(p, e.x, e.previous, e.bounds.inner_box);
+  const V change = Operator ? free_g - free_p : y;
+  const V finite_y = change * V{} == V{} ? change : V{};
+  return {free_g, unless_active<!Operator>(finite_y, e.x, e.previous, e.bounds.inner_box),
+          if_outward(moved, e.d, trial_box(e.x, e.bounds), (moved - e.x) / step, e.d), free_p,
+          moved};
+}
+
+// The changes with z and M y in place of g and y.
+template <class V>
+XCG_INLINE Changes<V> preconditioned(const Changes<V>& c, V z, V previous_z) {
+  return {z, z - previous_z, c.d, c.p, c.moved};
 }
 
 // The first sweep
@@ -188,25 +197,40 @@ XCG_INLINE void add_changes(Sums<S>& sums, const Entry<V>& e, const Changes<V>& 
 template <class S, class V>
 XCG_INLINE void add_diagonal(Sums<S>& sums, const Changes<V>& c, V diagonal, V inverse) {
   const V scaled_y = diagonal * c.y;
-  add_product(sums.diagonal_yy, c.y, scaled_y);
-  add_product(sums.diagonal_dd, c.d, c.d * inverse);
-  add_product(sums.diagonal_gy, c.g, scaled_y);
-  add_product(sums.diagonal_gg, c.g, diagonal * c.g);
+  add_product(sums.metric_yy, c.y, scaled_y);
+  add_product(sums.metric_length, c.d, c.d * inverse);
+  add_product(sums.metric_gy, c.g, scaled_y);
+  add_product(sums.metric_gg, c.g, diagonal * c.g);
 }
 
-// For one stored pair. `weighted` is its y times the metric.
+// `m` holds the preconditioned changes.
 template <class S, class V>
-XCG_INLINE void add_row(RowSums<S>& sums, V g, V y, V d, V row_s, V row_y, V weighted) {
+XCG_INLINE void add_operator(Sums<S>& sums, const Changes<V>& c, const Changes<V>& m) {
+  add_product(sums.metric_yy, c.y, m.y);
+  add_product(sums.metric_length, m.y, m.y);
+  add_product(sums.metric_gy, c.y, m.g);
+  add_product(sums.metric_gg, c.g, m.g);
+}
+
+// For one stored pair.
+template <class S, class V>
+XCG_INLINE void add_row(RowSums<S>& sums, V g, V y, V d, V row_s, V row_y) {
   add_product(sums.sg, row_s, g);
   add_product(sums.sy, row_s, y);
   add_product(sums.yd, row_y, d);
-  add_product(sums.with_y, weighted, y);
-  add_product(sums.with_g, weighted, g);
+}
+
+// A diagonal has been applied to the row, and an operator to g and y.
+template <class S, class V>
+XCG_INLINE void add_row_in_metric(RowSums<S>& sums, V g, V y, V row_y) {
+  add_product(sums.with_y, row_y, y);
+  add_product(sums.with_g, row_y, g);
 }
 
 // The second sweep
 
-// The new direction is metric * inner + outer.
+// The new direction is metric * inner + outer. An operator has already been applied to the inner
+// terms.
 template <class V>
 struct Mix {
   V inner, outer;
@@ -228,12 +252,25 @@ XCG_INLINE V finite(V d, V max_move) {
   return magnitude(d) < max_move ? d : V{};
 }
 
+// What an operator is given.
+template <bool Bounded, class V>
+XCG_INLINE V free_gradient(const Entry<V>& e, V step, V scale, V max_move) {
+  const V moved = point<Bounded>(e.x, step, e.d, e.bounds);
+  return finite(scale * unless_active<Bounded>(e.gradient, moved, e.gradient, e.bounds.inner_box),
+                max_move);
+}
+
+// The part of d that can be followed from x.
+template <bool Bounded, class V>
+XCG_INLINE V within(V d, V x, V gradient, Range<V> box) {
+  const V kept = unless_active<Bounded>(d, x, gradient, box);
+  return Bounded ? if_outward(x, kept, box, V{}, kept) : kept;
+}
+
 // The part of a new direction that can be followed from the trial.
 template <bool Bounded, class V>
 XCG_INLINE V followable(V d, V max_move, const Entry<V>& e, const Changes<V>& c) {
-  const V kept =
-      unless_active<Bounded>(finite(d, max_move), c.moved, e.gradient, e.bounds.inner_box);
-  return Bounded ? if_outward(c.moved, kept, e.bounds.inner_box, V{}, kept) : kept;
+  return within<Bounded>(finite(d, max_move), c.moved, e.gradient, e.bounds.inner_box);
 }
 
 template <class V>
@@ -244,6 +281,12 @@ XCG_INLINE V new_s(const Weights<V>& w, const Changes<V>& c, V last_s) {
 template <class V>
 XCG_INLINE V new_y(const Weights<V>& w, const Changes<V>& c, V last_y) {
   return w.of_y * c.y - w.v * last_y;
+}
+
+// From the preconditioned changes.
+template <class V>
+XCG_INLINE V new_z(const Weights<V>& w, const Changes<V>& m, V last_z) {
+  return w.of_z * m.y - w.v_z * last_z;
 }
 
 // s and y are by_d d and by_y y.
@@ -262,13 +305,15 @@ XCG_INLINE void learn(V& diagonal, V& weight, V s, V y, V keep_a, V keep_b, V fl
 // Returns the entry of the steepest descent. `inverse_largest_g` scales the largest entry of g
 // to 1.
 template <bool Bounded, class V>
-XCG_INLINE V add_steepest(GradientSummary<V>& summary, const Entry<V>& e, V scale,
+XCG_INLINE V add_steepest(GradientSummary<V>& summary, const Entry<V>& e, bool has_z, V z, V scale,
                           V inverse_largest_g, V max_move) {
   const V g = scale * unless_active<Bounded>(e.previous, e.x, e.previous, e.bounds.inner_box);
-  add_product(summary.gg, g, g);
+  const V d = has_z ? within<Bounded>(-z, e.x, e.previous, e.bounds.inner_box) : -g;
+  add_product(summary.gg, g, has_z ? z : g);
+  add_product(summary.dd, d, d);
   summary.largest_x = larger(summary.largest_x, magnitude(e.x));
   summary.largest_gx = larger(summary.largest_gx, magnitude(g * inverse_largest_g * e.x));
-  return finite(-g, max_move);
+  return finite(d, max_move);
 }
 
 template <class V>

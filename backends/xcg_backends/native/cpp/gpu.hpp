@@ -26,6 +26,7 @@ class Gpu final : public Device {
         join_(kernels["join"]),
         turn_(kernels["update_vectors"]),
         aim_(kernels["set_step"]),
+        free_gradient_(kernels["write_free_gradient"]),
         survey_(kernels["summary"]),
         use_sizes_(kernels["scale_by_sizes"]),
         most_rows_(nb::cast<Index>(kernels["max_rows"])) {
@@ -102,9 +103,12 @@ class Gpu final : public Device {
     Argument& k = prepared(a);
     narrow(job.weights, k.weights);
     for (Index row = 0; row < a.pair_count; row++) {
-      k.rows[row].by_s = static_cast<T>(job.by_s[row]);
-      k.rows[row].by_y = static_cast<T>(job.by_y[row]);
+      k.rows[row].by = {static_cast<T>(job.by_s[row]), static_cast<T>(job.by_y[row])};
+      if (a.has_operator) k.rows[row].y = a.pairs[row].z;
     }
+    k.last_y = a.pair_count > 0 ? a.pairs[a.pair_count - 1].y : nullptr;
+    k.new_z = job.new_pair.z;
+    k.z_copy = static_cast<T*>(job.z_copy);
     k.new_s = job.new_pair.s;
     k.new_y = job.new_pair.y;
     k.gradient_copy = static_cast<T*>(job.gradient_copy);
@@ -118,6 +122,14 @@ class Gpu final : public Device {
     k.weights.step = static_cast<T>(step);
     k.trial = static_cast<T*>(trial);
     run(aim_, blocks_);
+  }
+
+  void free_gradient(const Arrays& a, double step, double scale, void* out) override {
+    Argument& k = prepared(a);
+    k.weights.step = static_cast<T>(step);
+    k.weights.scale = static_cast<T>(scale);
+    k.trial = static_cast<T*>(out);
+    run(free_gradient_, blocks_);
   }
 
   Surveyed steepest(const Arrays& a, double scale, double largest_g) override {
@@ -159,6 +171,8 @@ class Gpu final : public Device {
     Argument& k = *launch_;
     k.gradient = static_cast<const T*>(a.gradient);
     k.previous = static_cast<const T*>(a.previous);
+    k.z = static_cast<const T*>(a.z);
+    k.previous_z = static_cast<const T*>(a.previous_z);
     k.x = static_cast<T*>(a.x);
     k.d = static_cast<T*>(a.d);
     k.lower = static_cast<const T*>(a.lower.data);
@@ -173,6 +187,7 @@ class Gpu final : public Device {
     for (Index row = 0; row < a.pair_count; row++) {
       k.rows[row].s = a.pairs[row].s;
       k.rows[row].y = a.pairs[row].y;
+      k.rows[row].z = a.pairs[row].z;
     }
     return k;
   }
@@ -198,14 +213,14 @@ class Gpu final : public Device {
   }
 
   Surveyed surveyed() {
-    const double* totals = summed(survey_, 1, 4, 1, 3);
-    return {totals[0], totals[1], totals[2], totals[3]};
+    const double* totals = summed(survey_, 1, 5, 2, 3);
+    return {totals[0], totals[1], totals[2], totals[3], totals[4]};
   }
 
   nb::object context_, address_;
   nb::object floats_ = call(context_.attr("allocator"), nb::int_(size), nb::int_(32));
   nb::object doubles_ = call(context_.attr("allocator"), nb::int_(size), nb::int_(64));
-  nb::object measure_, join_, turn_, aim_, survey_, use_sizes_;
+  nb::object measure_, join_, turn_, aim_, free_gradient_, survey_, use_sizes_;
   nb::object buffers_, arguments_, read_, host_address_, value_;
   nb::object threads_ = nb::make_tuple(THREADS), no_shared_memory_ = nb::int_(0);
   nb::object stream_name_ = checked(PyUnicode_InternFromString("stream"));

@@ -27,7 +27,9 @@ template <class T>
 constexpr double FURTHEST = std::numeric_limits<T>::max() * std::numeric_limits<T>::epsilon();
 
 template <class T>
-using Spare = T[4][BLOCK];
+using Spare = T[6][BLOCK];
+
+enum class Metric : std::uint8_t { IDENTITY, DIAGONAL, OPERATOR };
 
 // One block of the vectors, as loops over whole registers can read it. Past the last entry, the
 // gradients and both bounds read as 0. So x and d stay 0 there, and add nothing to any sum.
@@ -55,6 +57,15 @@ class Block {
             Bounded ? bound_margin_.of(box) : Bounds<V>{}};
   }
 
+  // Only a sweep that reads z pays for these.
+  void take_z(const Arrays& a, Index begin, Spare<T>& spare) {
+    z_ = masked(a.z, begin, spare[4]);
+    previous_z_ = masked(a.previous_z, begin, spare[5]);
+  }
+
+  [[nodiscard]] XCG_INLINE V z(Index i) const { return load<V>(z_ + i); }
+  [[nodiscard]] XCG_INLINE V previous_z(Index i) const { return load<V>(previous_z_ + i); }
+
   const Index count;
 
  private:
@@ -71,6 +82,7 @@ class Block {
   }
 
   const T *gradient_, *previous_, *x_, *d_, *lower_, *upper_;
+  const T *z_ = nullptr, *previous_z_ = nullptr;
   BoundMargin<V> bound_margin_;
 };
 
@@ -100,12 +112,13 @@ XCG_INLINE void add_lanes(xcg::RowSums<double>& to, const RowSums<V>& sums) {
 template <class V>
 XCG_INLINE void add_lanes(Surveyed& to, const GradientSummary<V>& summary) {
   to.gg += total(summary.gg);
+  to.dd += total(summary.dd);
   raise_to(to.largest_x, summary.largest_x);
   raise_to(to.largest_gx, summary.largest_gx);
   raise_to(to.largest_d, summary.largest_d);
 }
 
-template <bool Bounded, bool Diagonal, class V>
+template <bool Bounded, bool HasMetric, class V>
 XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
   to.gg += total(sums.gg);
   to.gy += total(sums.gy);
@@ -123,18 +136,20 @@ XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
     to.decrease_to_bound += total(sums.decrease_to_bound);
     raise_to(to.largest_projected_g, sums.largest_projected_g);
   }
-  if (Diagonal) {
-    to.diagonal_yy += total(sums.diagonal_yy);
-    to.diagonal_dd += total(sums.diagonal_dd);
-    to.diagonal_gy += total(sums.diagonal_gy);
-    to.diagonal_gg += total(sums.diagonal_gg);
+  if (HasMetric) {
+    to.metric_yy += total(sums.metric_yy);
+    to.metric_length += total(sums.metric_length);
+    to.metric_gy += total(sums.metric_gy);
+    to.metric_gg += total(sums.metric_gg);
   }
 }
 
 // The sweeps for unknowns of type T. The diagonal and its weights are of type Scale, and the pairs
 // are of type Stored.
-template <class T, class Scale, class Stored, bool Bounded, bool Diagonal>
+template <class T, class Scale, class Stored, bool Bounded, Metric Kind>
 struct Sweep {
+  static constexpr bool HAS_DIAGONAL = Kind == Metric::DIAGONAL,
+                        HAS_OPERATOR = Kind == Metric::OPERATOR;
   using V = Lanes<T>;
   using Scales = Lanes<Scale, T>;
   static constexpr Index WIDTH = LANES<T>;
@@ -146,6 +161,7 @@ struct Sweep {
   // A block's changes and metric, for each stored row to pass over.
   struct alignas(64) Scratch {
     T g[BLOCK], y[BLOCK], d[BLOCK], metric[BLOCK], weighted[BLOCK];
+    T z[HAS_OPERATOR ? BLOCK : 1], z_change[HAS_OPERATOR ? BLOCK : 1];
   };
 
   static void measure(const Arrays& a, const MeasureSweep& m, Index begin, Index end,
@@ -157,20 +173,27 @@ struct Sweep {
     // The rows of long vectors are not in the cache, so they are prefetched.
     const Index fetched = a.size < 32 * BLOCK ? 0 : a.pair_count < 4 ? a.pair_count : 4;
     const bool keeps = a.pair_count > 0 || m.g != nullptr;
-    const bool weighs = Diagonal && m.use_diagonal && a.diagonal != nullptr;
+    const bool weighs = HAS_DIAGONAL && m.use_diagonal && a.diagonal != nullptr;
     for (Index first = begin; first < end; first += BLOCK) {
-      const Block<T> block(a, first, spare);
+      Block<T> block(a, first, spare);
+      if (HAS_OPERATOR) block.take_z(a, first, spare);
       const Scale* diagonals = a.diagonal ? from<Scale>(a.diagonal, first) : nullptr;
       Sums<V> sums{};
       for (Index i = 0; i < block.count; i += WIDTH) {
         const Entry<V> e = block.template entry<Bounded>(i);
-        const Changes<V> c = changes<Bounded>(e, step, scale);
+        const Changes<V> c = changes<Bounded, HAS_OPERATOR>(e, step, scale);
         add_changes<Bounded>(sums, e, c);
         for (Index row = 0; row < fetched; row++) {
           prefetch(from<Stored>(a.pairs[row].s, first + i));
           prefetch(from<Stored>(a.pairs[row].y, first + i));
         }
-        if (Diagonal) {
+        if constexpr (HAS_OPERATOR) {
+          const Changes<V> with_z = preconditioned(c, block.z(i), block.previous_z(i));
+          add_operator(sums, c, with_z);
+          store(scratch.z + i, with_z.g);
+          store(scratch.z_change + i, with_z.y);
+        }
+        if constexpr (HAS_DIAGONAL) {
           const Scales stored = diagonals ? load<Scales>(diagonals + i) : filled<Scale, T>(1);
           add_diagonal(sums, c, converted<V>(stored), converted<V>(1 / stored));
           if (weighs) store(scratch.metric + i, converted<V>(stored));
@@ -181,11 +204,11 @@ struct Sweep {
           store(scratch.d + i, c.d);
         }
       }
-      add_lanes<Bounded, Diagonal>(*out.sums, sums);
+      add_lanes<Bounded, Kind != Metric::IDENTITY>(*out.sums, sums);
       for (Index row = 0; row < a.pair_count; row++) {
         const bool with_rows = row >= m.known_rows;
-        (weighs ? measure_row<true> : measure_row<false>)(a, row, with_rows, first, block.count,
-                                                          scratch, out);
+        (weighs ? measure_row<HAS_DIAGONAL> : measure_row<false>)(a, row, with_rows, first,
+                                                                  block.count, scratch, out);
       }
       for (Index i = 0; m.g && i < block.count; i++) {
         m.g[first + i] = scratch.g[i];
@@ -204,9 +227,16 @@ struct Sweep {
     V own{};
     for (Index i = 0; i < count; i += WIDTH) {
       const V row_y = row_at(y, i);
-      const V weighted = Weighs ? load<V>(scratch.metric + i) * row_y : row_y;
-      add_row(sums, load<V>(scratch.g + i), load<V>(scratch.y + i), load<V>(scratch.d + i),
-              row_at(s, i), row_y, weighted);
+      V weighted = Weighs ? load<V>(scratch.metric + i) * row_y : row_y;
+      const V of_g = load<V>(scratch.g + i);
+      const V of_y = load<V>(scratch.y + i);
+      add_row(sums, of_g, of_y, load<V>(scratch.d + i), row_at(s, i), row_y);
+      if constexpr (HAS_OPERATOR) {
+        add_row_in_metric(sums, load<V>(scratch.z + i), load<V>(scratch.z_change + i), row_y);
+        if (with_rows) weighted = row_at(a.pairs[row].z, first + i);
+      } else {
+        add_row_in_metric(sums, of_g, of_y, weighted);
+      }
       add_product(own, weighted, row_y);
       if (with_rows) store(scratch.weighted + i, weighted);
     }
@@ -250,32 +280,41 @@ struct Sweep {
     const UpdateSweep t = turning;
     alignas(64) Spare<T> spare;
     const auto w = in_lanes<Weights<V>>(t.weights);
-    const bool weighs = Diagonal && t.weights.use_diagonal != 0;
+    const bool weighs = HAS_DIAGONAL && t.weights.use_diagonal != 0;
     const Scales keep_a = filled<Scale, T>(t.weights.keep_a);
     const Scales keep_b = filled<Scale, T>(t.weights.keep_b);
     const Scales floor = filled<Scale, T>(t.weights.floor);
     const Range<Scales> limits{filled<Scale, T>(1 / t.weights.ceiling),
                                filled<Scale, T>(t.weights.ceiling)};
     for (Index first = begin; first < end; first += BLOCK) {
-      const Block<T> block(a, first, spare);
+      Block<T> block(a, first, spare);
+      if (HAS_OPERATOR) block.take_z(a, first, spare);
       for (Index i = 0; i < block.count; i += WIDTH) {
         const Index at = first + i;
         const Entry<V> e = block.template entry<Bounded>(i);
-        const Changes<V> c = changes<Bounded>(e, w.step, w.scale);
-        Mix<V> mix(w, c);
+        const Changes<V> c = changes<Bounded, HAS_OPERATOR>(e, w.step, w.scale);
+        const Changes<V> inner =
+            HAS_OPERATOR ? preconditioned(c, block.z(i), block.previous_z(i)) : c;
+        Mix<V> mix(w, inner);
         V row_s{};
         V row_y{};
         for (Index row = 0; row < a.pair_count; row++) {
           row_s = row_at(a.pairs[row].s, at);
-          row_y = row_at(a.pairs[row].y, at);
+          row_y = row_at(HAS_OPERATOR ? a.pairs[row].z : a.pairs[row].y, at);
           mix.add(filled<T>(t.by_s[row]), row_s, filled<T>(t.by_y[row]), row_y);
+        }
+        if (HAS_OPERATOR && t.z_copy) store(from<T>(t.z_copy, at), inner.g);
+        if (HAS_OPERATOR && t.new_pair.z) {
+          const V row_z = new_z(w, inner, row_y);
+          store(from<Stored>(t.new_pair.z, at), converted<Lanes<Stored, T>>(row_z));
+          if (a.pair_count > 0) row_y = row_at(a.pairs[a.pair_count - 1].y, at);
         }
         if (t.new_pair.s) {
           store(from<Stored>(t.new_pair.s, at), converted<Lanes<Stored, T>>(new_s(w, c, row_s)));
           store(from<Stored>(t.new_pair.y, at), converted<Lanes<Stored, T>>(new_y(w, c, row_y)));
         }
         V metric = filled<T>(1);
-        if (Diagonal) {
+        if constexpr (HAS_DIAGONAL) {
           auto diagonal = load<Scales>(from<Scale>(a.diagonal, at));
           auto diagonal_weight = load<Scales>(from<Scale>(a.diagonal_weight, at));
           if (weighs) metric = converted<V>(diagonal);
@@ -313,14 +352,25 @@ struct Sweep {
     });
   }
 
+  static void free_gradient(const Arrays& a, double step, double scale, void* out, Index begin,
+                            Index end) {
+    const V along = filled<T>(step);
+    const V by = filled<T>(scale);
+    for_entries(a, begin, end, [=](Index at, const Entry<V>& e) {
+      store(from<T>(out, at), wide::free_gradient<Bounded>(e, along, by, filled<T>(FURTHEST<T>)));
+    });
+  }
+
+  // Here `previous_z` is the core's own, and so is padded.
   static void steepest(const Arrays& a, double scale, double largest_g, Index begin, Index end,
                        Surveyed& out) {
     GradientSummary<V> summary;
     const V by = filled<T>(scale);
     const V inverse_largest_g = filled<T>(1 / (scale * largest_g));
-    for_entries(a, begin, end, [&, d = a.d](Index at, const Entry<V>& e) {
-      store(from<T>(d, at),
-            add_steepest<Bounded>(summary, e, by, inverse_largest_g, filled<T>(FURTHEST<T>)));
+    for_entries(a, begin, end, [&, d = a.d, z = a.previous_z](Index at, const Entry<V>& e) {
+      const V own_z = z ? load<V>(static_cast<const T*>(z) + at) : V{};
+      store(from<T>(d, at), add_steepest<Bounded>(summary, e, z != nullptr, own_z, by,
+                                                  inverse_largest_g, filled<T>(FURTHEST<T>)));
     });
     add_lanes(out, summary);
   }
@@ -331,7 +381,7 @@ struct Sweep {
     for_entries(a, begin, end, [&](Index at, const Entry<V>& e) {
       const ScaledEntry<V> found = scaled_by_size<Bounded>(e, size_scaling, filled<T>(FURTHEST<T>));
       store(from<T>(a.d, at), found.d);
-      if (!Diagonal || given.unit == 0) return;
+      if (!HAS_DIAGONAL || given.unit == 0) return;
       store(from<Scale>(a.diagonal, at), converted<Scales>(found.diagonal));
       store(from<Scale>(a.diagonal_weight, at), filled<Scale, T>(1));
     });
@@ -345,26 +395,32 @@ struct Sweep {
   }
 };
 
+// What a sweep reads beyond x, d and the gradients. It is compiled only for what can differ there.
+enum class Reads : std::uint8_t { NO_MORE, THE_DIAGONAL, ALL };
+
 // Calls `use` with the sweeps that suit the arrays.
-template <class T, bool MindsStorage, class Use>
+template <class T, Reads More, class Use>
 void with_sweep(const Arrays& a, Use use) {
-  const auto with = [&](auto scale, auto stored, auto diagonal) {
+  const auto with_rows = [&](auto scale, auto stored, auto kind) {
     using Scale = decltype(scale);
     using Stored = decltype(stored);
-    if (a.lower.data != nullptr)
-      return use(Sweep<T, Scale, Stored, true, decltype(diagonal)::value>{});
-    return use(Sweep<T, Scale, Stored, false, decltype(diagonal)::value>{});
+    if (a.lower.data != nullptr) return use(Sweep<T, Scale, Stored, true, decltype(kind)::value>{});
+    return use(Sweep<T, Scale, Stored, false, decltype(kind)::value>{});
   };
-  if constexpr (MindsStorage) {
-    const std::true_type has_diagonal;
-    if (a.has_diagonal && a.float32_diagonal) {
-      return a.are_pairs_narrow ? with(0.F, 0.F, has_diagonal) : with(0.F, T{}, has_diagonal);
+  const auto with = [&](auto scale, auto kind) {
+    if constexpr (More == Reads::ALL) {
+      if (a.are_pairs_narrow) return with_rows(scale, 0.F, kind);
     }
-    if (a.has_diagonal)
-      return a.are_pairs_narrow ? with(T{}, 0.F, has_diagonal) : with(T{}, T{}, has_diagonal);
-    if (a.are_pairs_narrow) return with(T{}, 0.F, std::false_type{});
+    return with_rows(scale, T{}, kind);
+  };
+  if constexpr (More == Reads::ALL) {
+    if (a.has_operator) return with(T{}, std::integral_constant<Metric, Metric::OPERATOR>{});
   }
-  return with(T{}, T{}, std::false_type{});
+  if constexpr (More != Reads::NO_MORE) {
+    const std::integral_constant<Metric, Metric::DIAGONAL> diagonal;
+    if (a.has_diagonal) return a.float32_diagonal ? with(0.F, diagonal) : with(T{}, diagonal);
+  }
+  return with(T{}, std::integral_constant<Metric, Metric::IDENTITY>{});
 }
 
 struct Width {};
@@ -395,24 +451,30 @@ void replay(const Replay& job, double* registers, Index first_block, Index end_b
 template <class T>
 constexpr Kernels KERNELS{
     [](const Arrays& a, const MeasureSweep& m, Index begin, Index end, Measured out) {
-      with_sweep<T, true>(a, [&](auto sweep) { sweep.measure(a, m, begin, end, out); });
+      with_sweep<T, Reads::ALL>(a, [&](auto sweep) { sweep.measure(a, m, begin, end, out); });
     },
     [](const Arrays& a, const UpdateSweep& t, Index begin, Index end) {
-      with_sweep<T, true>(a, [&](auto sweep) { sweep.update_vectors(a, t, begin, end); });
+      with_sweep<T, Reads::ALL>(a, [&](auto sweep) { sweep.update_vectors(a, t, begin, end); });
     },
     [](const Arrays& a, double step, void* trial, Index begin, Index end) {
-      with_sweep<T, false>(a, [&](auto sweep) { sweep.set_step(a, step, trial, begin, end); });
+      with_sweep<T, Reads::NO_MORE>(
+          a, [&](auto sweep) { sweep.set_step(a, step, trial, begin, end); });
+    },
+    [](const Arrays& a, double step, double scale, void* out, Index begin, Index end) {
+      with_sweep<T, Reads::NO_MORE>(
+          a, [&](auto sweep) { sweep.free_gradient(a, step, scale, out, begin, end); });
     },
     [](const Arrays& a, double scale, double largest_g, Index begin, Index end, Surveyed& out) {
-      with_sweep<T, false>(
+      with_sweep<T, Reads::NO_MORE>(
           a, [&](auto sweep) { sweep.steepest(a, scale, largest_g, begin, end, out); });
     },
     [](const Arrays& a, const xcg::SizeScaling<double>& size_scaling, Index begin, Index end) {
-      with_sweep<T, true>(a,
-                          [&](auto sweep) { sweep.scale_by_sizes(a, size_scaling, begin, end); });
+      with_sweep<T, Reads::THE_DIAGONAL>(
+          a, [&](auto sweep) { sweep.scale_by_sizes(a, size_scaling, begin, end); });
     },
     [](const Arrays& a, Index begin, Index end, Surveyed& out) {
-      with_sweep<T, false>(a, [&](auto sweep) { sweep.largest_entries(a, begin, end, out); });
+      with_sweep<T, Reads::NO_MORE>(a,
+                                    [&](auto sweep) { sweep.largest_entries(a, begin, end, out); });
     },
     run_dense,
     replay,

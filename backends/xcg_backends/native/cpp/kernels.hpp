@@ -36,6 +36,7 @@ struct Side {
 
 struct Pair {
   void *s = nullptr, *y = nullptr;
+  void* z = nullptr;  // M y, with an operator
 };
 
 // What a sweep reads and writes. A vector that is missing counts as zeros, and D as ones.
@@ -50,6 +51,8 @@ struct Arrays {
   const Pair* pairs = nullptr;  // oldest first
   Index pair_count = 0;
   bool are_pairs_narrow = false;
+  bool has_operator = false;
+  const void *z = nullptr, *previous_z = nullptr;  // with no padding
 };
 
 struct MeasureSweep {
@@ -72,6 +75,7 @@ struct UpdateSweep {
   const double* dense_direction = nullptr;        // the direction, if the matrices gave it
   Pair new_pair;                                  // may be one of the stored ones
   void* gradient_copy = nullptr;                  // may be `previous`
+  void* z_copy = nullptr;                         // may be `previous_z`
   void* trial = nullptr;
   bool is_diagonal_new = false;  // D and its weights are unset, and count as ones
 };
@@ -93,6 +97,8 @@ struct Kernels {
   void (*measure)(const Arrays&, const MeasureSweep&, Index begin, Index end, Measured);
   void (*update_vectors)(const Arrays&, const UpdateSweep&, Index begin, Index end);
   void (*set_step)(const Arrays&, double step, void* trial, Index begin, Index end);
+  void (*free_gradient)(const Arrays&, double step, double scale, void* out, Index begin,
+                        Index end);
   void (*steepest)(const Arrays&, double scale, double largest_g, Index begin, Index end,
                    Surveyed&);
   void (*scale_by_sizes)(const Arrays&, const SizeScaling<double>&, Index begin, Index end);

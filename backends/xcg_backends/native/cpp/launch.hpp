@@ -8,9 +8,10 @@ constexpr int TILE = 4;       // stored rows whose sums one thread keeps in its 
 // of 0. Only `row_count` rows are read, so the host may write a longer record than a kernel's.
 template <class T, int MostRows>
 struct Launch {
-  const T *gradient, *previous, *lower, *upper;
-  T *x, *d, *trial, *gradient_copy;
-  void *new_s, *new_y, *diagonal, *diagonal_weight;
+  const T *gradient, *previous, *z, *previous_z, *lower, *upper;
+  T *x, *d, *trial, *gradient_copy, *z_copy;
+  const void* last_y;
+  void *new_s, *new_y, *new_z, *diagonal, *diagonal_weight;
   long long size, lower_stride, upper_stride;
   Weights<T> weights;
   SizeScaling<T> size_scaling;
@@ -24,8 +25,15 @@ struct Launch {
   int first_size, size_count;  // these totals are largest entries, and not sums
 
   int row_count, known_rows;
+  // There is no room for three addresses and two weights, and no sweep needs them all. With an
+  // operator, the second sweep finds M y in place of y, and reads only `last_y` of Y.
   struct Row {
     const void *s, *y;
-    T by_s, by_y;
+    union {
+      const void* z;
+      struct {
+        T s, y;
+      } by;
+    };
   } rows[MostRows];
 };

@@ -45,13 +45,17 @@ void bind_sweeps(const nb::module_& module) {
                   "kernels"_a)
       .def("__copy__", [](const Sweeps& sweeps) { return sweeps; })
       .def("store", guarded(&Sweeps::store), "pairs"_a, "diagonal"_a, "float32_diagonal"_a,
-           "matrices"_a, "float32_pairs"_a)
+           "matrices"_a, "float32_pairs"_a, "operator"_a)
       .def("trial_point",
            [](Sweeps& sweeps) {
              const BusyGuard guard(sweeps.is_busy);
              return sweeps.trial_point({static_cast<npy_intp>(sweeps.size())});
            })
       .def("receive", guarded(&Sweeps::receive))
+      .def("free_gradient", guarded(&Sweeps::free_gradient), "step"_a, "scale"_a)
+      .def("free_gradient_at_iterate", guarded(&Sweeps::free_gradient_at_iterate), "at_best"_a,
+           "scale"_a, "bound_margin"_a)
+      .def("receive_z", guarded(&Sweeps::receive_z), "z"_a, "is_for_restart"_a)
       .def("point", guarded(&Sweeps::point))
       .def("trial_and_gradient", guarded(&Sweeps::trial_and_gradient))
       .def("vectors", guarded(&Sweeps::vectors))

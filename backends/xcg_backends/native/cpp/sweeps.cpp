@@ -31,7 +31,9 @@ Vector Sweeps::side(nb::handle bound, Side& described) const {
 }
 
 void Sweeps::store(Index pairs, bool diagonal, bool float32_diagonal, Index matrices,
-                   bool float32_pairs) {
+                   bool float32_pairs, bool has_operator) {
+  if (has_operator && (diagonal || matrices > 0))
+    throw nb::value_error("an operator takes the place of the diagonal and the matrices");
   if (pairs > MAX_STORED || (matrices > 0 && device_->kernels() == nullptr))
     throw nb::value_error("the storage is too large");
   drop_rows(rows_.size());
@@ -41,6 +43,7 @@ void Sweeps::store(Index pairs, bool diagonal, bool float32_diagonal, Index matr
   gram_.assign(triangle(pairs), 0);
   if (!diagonal_) diagonal_type_ = float32_diagonal ? NPY_FLOAT : type();
   has_diagonal_ = diagonal;
+  has_operator_ = has_operator;
   matrices_ = matrices > 0 ? Matrices(size(), matrices) : Matrices();
 }
 
@@ -59,7 +62,10 @@ Arrays Sweeps::arrays() const {
           diagonal_weight_.data(),
           pairs_.data(),
           pairs_.size(),
-          row_type_ == NPY_FLOAT};
+          row_type_ == NPY_FLOAT,
+          has_operator_,
+          z_.data(),
+          previous_z_.data()};
 }
 
 void Sweeps::require_gradient() const {
@@ -96,6 +102,36 @@ void Sweeps::receive(nb::handle value, nb::handle gradient) {
   has_gradient_ = true;
 }
 
+nb::object Sweeps::written_free_gradient(const Arrays& a, double step, double scale) {
+  if (!has_operator_) throw std::runtime_error("the sweeps have no operator");
+  if (!free_gradient_.is_writable()) free_gradient_ = device_->empty(type());
+  device_->free_gradient(a, step, scale, free_gradient_.data());
+  return free_gradient_.is_on_gpu() ? std::exchange(free_gradient_, {}).view()
+                                    : free_gradient_.view();
+}
+
+nb::object Sweeps::free_gradient(double step, double scale) {
+  require_gradient();
+  return written_free_gradient(arrays(), step, scale);
+}
+
+nb::object Sweeps::free_gradient_at_iterate(bool at_best, double scale, double bound_margin) {
+  if (at_best) write_out(best_);
+  const bool is_best = at_best && best_.x;
+  Arrays a = arrays();
+  a.x = (is_best ? best_.x : x_).data();
+  a.gradient = (is_best ? best_.gradient : previous_).data();
+  a.d = nullptr;
+  a.bound_margin = bound_margin;
+  return written_free_gradient(a, 0, scale);
+}
+
+// A restart keeps z, and cannot copy it itself: on a GPU that calls Python.
+void Sweeps::receive_z(nb::handle z, bool is_for_restart) {
+  const Vector given = device_->borrowed(z, type());
+  z_ = is_for_restart ? device_->copy(given) : given;
+}
+
 nb::tuple Sweeps::point(bool at_best) {
   if (at_best) write_out(best_);
   const bool is_best = at_best && best_.x;
@@ -124,12 +160,16 @@ nb::dict Sweeps::vectors() {
   all["diagonal_weight"] = diagonal_weight_.view();
   nb::list s_rows;
   nb::list y_rows;
+  nb::list z_rows;
   for (const Rows& rows : rows_) {
     s_rows.append(rows.s.view());
     y_rows.append(rows.y.view());
+    if (rows.z) z_rows.append(rows.z.view());
   }
   all["s_rows"] = s_rows;
   all["y_rows"] = y_rows;
+  all["z"] = previous_z_.view();
+  all["z_rows"] = z_rows;
   all["matrices"] = matrices_.views();
   return all;
 }
@@ -159,16 +199,21 @@ void Sweeps::restore(const nb::dict& vectors) {
   std::vector<Rows> rows;
   const nb::list s_rows(vectors["s_rows"]);
   const nb::list y_rows(vectors["y_rows"]);
-  if (s_rows.size() != y_rows.size() || s_rows.size() > most_rows_) {
+  const nb::list z_rows(vectors["z_rows"]);
+  if (s_rows.size() != y_rows.size() || s_rows.size() > most_rows_ ||
+      z_rows.size() != (has_operator_ ? s_rows.size() : 0)) {
     throw nb::value_error("the rows do not fit the storage");
   }
   rows.reserve(s_rows.size());
   for (Index k = 0; k < s_rows.size(); k++) {
-    rows.push_back({own(s_rows[k], row_type_), own(y_rows[k], row_type_)});
+    rows.push_back({own(s_rows[k], row_type_), own(y_rows[k], row_type_),
+                    has_operator_ ? own(z_rows[k], row_type_) : Vector()});
+    if (has_operator_) both(rows.back().z, x_);
     both(rows.back().s, x_);
     both(rows.back().y, x_);
   }
   previous_ = own(vectors["gradient"], type());
+  previous_z_ = has_operator_ ? own(vectors["z"], type()) : Vector();
   d_ = own(vectors["d"], type());
   step_ = nb::cast<double>(vectors["step"]);
   bound_margin_ = nb::cast<double>(vectors["bound_margin"]);
@@ -190,7 +235,8 @@ void Sweeps::release() {
 
 void Sweeps::release_memory() {
   write_out(best_);
-  store(0, false, false, 0, false);
+  store(0, false, false, 0, false, false);
+  free_gradient_ = z_ = previous_z_ = {};
   d_ = trial_ = diagonal_ = diagonal_weight_ = highest_ = {};
   has_trial_ = false;
 }
@@ -243,10 +289,10 @@ void Sweeps::gather_rows(const Measured& found, Measures& out) {
     for (Index other = 0; other <= row; other++)
       put(at, missing + other, gram_[triangle(row) + other]);
   }
-  const bool weighs = is_gram_weighted_;
-  put(y, y, weighs ? out.sums.diagonal_yy : out.sums.yy);
-  put(y, g, weighs ? out.sums.diagonal_gy : out.sums.gy);
-  put(g, g, weighs ? out.sums.diagonal_gg : out.sums.gg);
+  const bool weighs = is_gram_weighted_ || has_operator_;
+  put(y, y, weighs ? out.sums.metric_yy : out.sums.yy);
+  put(y, g, weighs ? out.sums.metric_gy : out.sums.gy);
+  put(g, g, weighs ? out.sums.metric_gg : out.sums.gg);
 }
 
 void Sweeps::run_dense(const std::vector<double>& code, std::vector<double>& dots) {
@@ -266,8 +312,17 @@ Vector Sweeps::kept_gradient() {
   return gradient_.is_shared() ? device_->copy(gradient_) : gradient_;
 }
 
+// A vector that nobody else refers to is taken over. Any other is copied in passing, to the place
+// of the old one if that can be.
+Vector Sweeps::room_to_keep(const Vector& given, const Vector& old) {
+  if (!given.is_shared()) return given;
+  return old.is_writable() ? old : device_->empty(type());
+}
+
 void Sweeps::update(const Update& update) {
   require_gradient();
+  if (update.needs_direction != 0 && has_operator_ && !z_)
+    throw std::runtime_error("the sweeps have not been given z");
   if (update.needs_direction != 0 &&
       (update.by_s.size() != most_rows_ || update.by_y.size() != most_rows_)) {
     throw nb::value_error("the weights do not fit the storage");
@@ -288,6 +343,7 @@ void Sweeps::update(const Update& update) {
   step_ = update.weights.next_step;
   has_trial_ = update.needs_direction != 0;
   has_gradient_ = false;
+  z_ = {};
   if (gradient_.is_on_gpu() || gradient_.bytes() > HOLDS_GRADIENT_UP_TO) {
     gradient_ = {};
   } else if (is_ours) {
@@ -335,17 +391,15 @@ void Sweeps::update_vectors(const Update& update) {
   const bool is_diagonal_new = has_diagonal_ && !diagonal_;
   Vector diagonal = is_diagonal_new ? device_->empty(diagonal_type_) : diagonal_;
   Vector diagonal_weight = is_diagonal_new ? device_->empty(diagonal_type_) : diagonal_weight_;
-  // A gradient that nobody else refers to is taken over. Any other is copied in passing.
-  const bool is_copied = gradient_.is_shared();
-  Vector kept = !is_copied                ? gradient_
-                : previous_.is_writable() ? previous_
-                                          : device_->empty(type());
+  Vector kept = room_to_keep(gradient_, previous_);
+  Vector kept_z = has_operator_ ? room_to_keep(z_, previous_z_) : Vector();
 
   const bool drops = update.in_use >= 0 && update.in_use < static_cast<double>(rows_.size());
   const Index used = drops ? static_cast<Index>(update.in_use) : rows_.size();
   const Index dropped = std::max(rows_.size() - used, Index{used == most_rows_ && used > 0});
   if (most_rows_ > 0 && dropped == 0 && spare_rows_.empty()) {
-    spare_rows_.push_back({device_->empty(row_type_), device_->empty(row_type_)});
+    spare_rows_.push_back({device_->empty(row_type_), device_->empty(row_type_),
+                           has_operator_ ? device_->empty(row_type_) : Vector()});
   }
 
   UpdateSweep job;
@@ -355,9 +409,10 @@ void Sweeps::update_vectors(const Update& update) {
   job.dense_direction = update.use_matrices != 0 && matrices_ ? matrices_[DIRECTION] : nullptr;
   if (most_rows_ > 0) {
     const Rows& target = dropped > 0 ? rows_[dropped - 1] : spare_rows_.back();
-    job.new_pair = {target.s.data(), target.y.data()};
+    job.new_pair = {target.s.data(), target.y.data(), target.z.data()};
   }
-  job.gradient_copy = is_copied ? kept.data() : nullptr;
+  job.gradient_copy = kept.is_own() ? kept.data() : nullptr;
+  job.z_copy = kept_z.is_own() ? kept_z.data() : nullptr;
   job.trial = trial_.data();
   job.is_diagonal_new = is_diagonal_new;
   Arrays a = arrays();
@@ -370,6 +425,7 @@ void Sweeps::update_vectors(const Update& update) {
   diagonal_ = std::move(diagonal);
   diagonal_weight_ = std::move(diagonal_weight);
   previous_ = std::move(kept);
+  previous_z_ = std::move(kept_z);
   if (is_gram_weighted_) known_rows_ = 0;  // D has changed
   if (most_rows_ == 0) return;
   drop_rows(dropped);
@@ -384,7 +440,7 @@ void Sweeps::drop_rows(Index count) {
   std::move(rows_.begin(), end, std::back_inserter(spare_rows_));
   rows_.erase(rows_.begin(), end);
   pairs_.clear();
-  for (const Rows& rows : rows_) pairs_.push_back({rows.s.data(), rows.y.data()});
+  for (const Rows& rows : rows_) pairs_.push_back({rows.s.data(), rows.y.data(), rows.z.data()});
   known_rows_ -= std::min(known_rows_, count);
   for (Index row = 0; count > 0 && row < known_rows_; row++) {
     std::copy_n(gram_.data() + triangle(row + count) + count, row + 1,
@@ -407,9 +463,12 @@ void Sweeps::go_to_best() {
   has_trial_ = false;
 }
 
-Surveyed Sweeps::restart(double scale, double largest_g, double bound_margin) {
+Surveyed Sweeps::restart(double scale, double largest_g, bool has_z, double bound_margin) {
+  if (has_z && !z_.is_own()) throw std::runtime_error("the sweeps have not been given z");
   write_out(best_);
   if (!d_) d_ = device_->empty(type());
+  previous_z_ = has_z ? z_ : Vector();
+  z_ = {};
   bound_margin_ = bound_margin;
   drop_rows(rows_.size());
   has_trial_ = false;

@@ -37,10 +37,15 @@ class Sweeps {
  public:
   Sweeps(std::shared_ptr<Device> device, nb::handle x0, nb::handle lower, nb::handle upper);
 
-  void store(Index pairs, bool diagonal, bool float32_diagonal, Index matrices, bool float32_pairs);
+  void store(Index pairs, bool diagonal, bool float32_diagonal, Index matrices, bool float32_pairs,
+             bool has_operator);
   void make_matrices() { matrices_.make(); }
   nb::object trial_point(const Shape& shape);
   void receive(nb::handle value, nb::handle gradient);
+  // An operator is applied to one of these two, and its answer goes to `receive_z`.
+  nb::object free_gradient(double step, double scale);
+  nb::object free_gradient_at_iterate(bool at_best, double scale, double bound_margin);
+  void receive_z(nb::handle z, bool is_for_restart);
   nb::tuple point(bool at_best);
   nb::tuple trial_and_gradient();
   nb::dict vectors();
@@ -53,7 +58,7 @@ class Sweeps {
   void update(const Update& update);
   void set_step(double step);
   void go_to_best();
-  Surveyed restart(double scale, double largest_g, double bound_margin);
+  Surveyed restart(double scale, double largest_g, bool has_z, double bound_margin);
   void scale_by_sizes(const SizeScaling<double>& size_scaling);
   Surveyed largest_entries();
   void entries(double step, Entries& out);
@@ -66,7 +71,7 @@ class Sweeps {
 
  private:
   struct Rows {
-    Vector s, y;
+    Vector s, y, z;
   };
 
   // While the best point lies on the line being searched, its step is stored in place of its x.
@@ -78,6 +83,8 @@ class Sweeps {
   [[nodiscard]] Arrays arrays() const;
   [[nodiscard]] Vector side(nb::handle bound, Side& described) const;
   [[nodiscard]] Vector kept_gradient();
+  [[nodiscard]] Vector room_to_keep(const Vector& given, const Vector& old);
+  nb::object written_free_gradient(const Arrays& a, double step, double scale);
   void write_point(double step, const Vector& into);
   Vector point_at(double step);
   Best next_best(const Update& update);
@@ -117,6 +124,9 @@ class Sweeps {
   int diagonal_type_ = NPY_DOUBLE;
   Vector diagonal_, diagonal_weight_;
   Matrices matrices_;
+
+  bool has_operator_ = false;
+  Vector free_gradient_, z_, previous_z_;
 };
 
 }  // namespace xcg

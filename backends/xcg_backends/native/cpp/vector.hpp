@@ -135,6 +135,7 @@ class Vector {
   [[nodiscard]] double* doubles() const { return static_cast<double*>(data()); }
   [[nodiscard]] Index bytes() const { return size_ * bytes_of(type_); }
   [[nodiscard]] int type() const { return type_; }
+  [[nodiscard]] bool is_own() const { return is_own_; }
   [[nodiscard]] bool is_on_gpu() const { return is_on_gpu_; }
   explicit operator bool() const { return owner_.is_valid(); }
 
