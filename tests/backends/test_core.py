@@ -50,6 +50,7 @@ MISUSES = {
     (ValueError, "does not have the length of x"): [
         lambda: new_sweeps(lower=np.ones(4), upper=X),
         lambda: new_sweeps().receive(0.0, np.ones(6)),
+        lambda: new_sweeps().receive_z(np.ones(6), False),
         lambda: new_sweeps().restore(new_sweeps().vectors() | {"d": np.ones(2)}),
     ],
     (ValueError, "no vectors of that width"): [
@@ -57,9 +58,12 @@ MISUSES = {
     ],
     (ValueError, "storage is too large"): [
         lambda: new_sweeps().store(10**9, False, False, 0, False, False),
+    ],
+    (ValueError, "operator takes the place of the diagonal"): [
         lambda: new_sweeps().store(2, True, False, 0, False, True),
+    ],
+    (RuntimeError, "have no operator"): [
         lambda: new_sweeps().free_gradient_at_iterate(False, 1.0, 0.0),
-        lambda: new_sweeps().receive_z(np.ones(6), False),
     ],
     (ValueError, "could not convert"): [
         lambda: new_sweeps().receive(0.0, "abcde"),

@@ -166,7 +166,13 @@ def test_faulty_kernels_warn_and_are_not_used(cupy, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "form", [(64, 32, True, True), (32, 32, True, True), (64, None, False, False), (64, None, True, True, True, True)]
+    "form",
+    [
+        (64, 32, True, True),
+        (32, 32, True, True),
+        (64, None, False, False),
+        (64, None, True, True, True, True),
+    ],
 )
 def test_every_kernel_compiles_and_none_spills(cupy, form):
     from xcg_backends.cupy.kernels import Variant

@@ -65,7 +65,9 @@ def test_the_reference_measures_what_the_names_say():
 
 
 @on("numpy", "strict", "torch")
-@pytest.mark.parametrize("storage", [RULE, PAIRS, Storage(4), Storage(1, True), NARROW, MATRICES, *OPERATORS[1:]])
+@pytest.mark.parametrize(
+    "storage", [RULE, PAIRS, Storage(4), Storage(1, True), NARROW, MATRICES, *OPERATORS[1:]]
+)
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_reference_in_blocks(monkeypatch, lib, storage, bounded, dtype):
@@ -83,7 +85,17 @@ def test_the_reference_in_blocks(monkeypatch, lib, storage, bounded, dtype):
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize(
     "storage",
-    [RULE, PAIRS, Storage(1), Storage(3, True), Storage(9), NARROW, MATRICES, Storage(0, True, 1), *OPERATORS],
+    [
+        RULE,
+        PAIRS,
+        Storage(1),
+        Storage(3, True),
+        Storage(9),
+        NARROW,
+        MATRICES,
+        Storage(0, True, 1),
+        *OPERATORS,
+    ],
 )
 def test_native_at_awkward_lengths(monkeypatch, width, dtype, bounded, storage):
     monkeypatch.setattr(native_sweeps, "WIDTH", width)

@@ -218,7 +218,9 @@ def test_with_differences_and_no_tolerance(bounds, size):
     hessian, centre = positive_definite(4, size, 1e4), np.linspace(-1, 1, size)
     options = {"precondition": np.linalg.inv(hessian), "bounds": bounds}
     exact = xcg.minimize(bowl, 0 * centre, (hessian, centre), jac=True, gtol=1e-7, bounds=bounds)
-    found = xcg.minimize(lambda x: bowl(x, hessian, centre)[0], 0 * centre, jac="2-point", **options)
+    found = xcg.minimize(
+        lambda x: bowl(x, hessian, centre)[0], 0 * centre, jac="2-point", **options
+    )
     assert found.success
     np.testing.assert_allclose(found.x, exact.x, atol=1e-3)
 

@@ -24,6 +24,11 @@ SOLVES = {
     "mscg, bounds": (10**6, "float64", {"method": "mscg", "bounds": (0, 2)}),
     "auto": (10**6, "float64", {}),
     "auto, bounds": (10**6, "float64", {"bounds": (0, 2)}),
+    "auto, preconditioned": (
+        10**6,
+        "float64",
+        {"precondition": lambda g: g / 200, "bounds": (0, 2)},
+    ),
     "auto, n = 4000": (4000, "float32", {}),
     "auto, n = 100": (100, "float32", {}),
 }

@@ -19,8 +19,11 @@ class InverseHessian(LinearOperator):  # type: ignore[misc]
 
     def _matvec(self, v: Any) -> Any:
         vector = np.asarray(v).astype(float, casting="same_kind").ravel()
-        operator = None if self._precondition is None else flat_function(self._precondition)
+        operator = None if self._precondition is None else self._preconditioned
         return inverse_hessian_times(vector, operator, **self._terms)
+
+    def _preconditioned(self, vector: Any) -> Any:
+        return np.ravel(flat_function(self._precondition)(vector))
 
     def _adjoint(self) -> "InverseHessian":
         return self

@@ -84,17 +84,19 @@ def own_time() -> Table:
     return [header, *map(_line, SIZES)]
 
 
+def peak_vectors(n: int, action: Callable[[], object]) -> float:
+    """The most memory that the action holds, in vectors of n float64 numbers."""
+    tracemalloc.start()
+    try:
+        action()
+        return tracemalloc.get_traced_memory()[1] / (8 * n)
+    finally:
+        tracemalloc.stop()
+
+
 def vectors_held(n: int = 10**7) -> Table:
     """The peak of a solve beyond that of one evaluation."""
-
-    def peak(action: Callable[[], object]) -> float:
-        tracemalloc.start()
-        try:
-            action()
-            return tracemalloc.get_traced_memory()[1] / (8 * n)
-        finally:
-            tracemalloc.stop()
-
+    peak = functools.partial(peak_vectors, n)
     problem = xcg_problems.get("springs", n)
     fun, x0 = problem.value_and_grad, problem.start()
     alone = peak(lambda: fun(x0))

@@ -46,7 +46,7 @@ def flat_function(given: Any) -> Function:
     """A preconditioner of any form as a function, where x is one flat array."""
     if callable(given):
         return given  # type: ignore[no-any-return]
-    return getattr(given, "matvec", None) or (lambda vector: (given @ vector).reshape(-1))
+    return getattr(given, "matvec", None) or (lambda vector: given @ vector)
 
 
 def _is_matrix(given: Any, layout: Layout) -> bool:
