@@ -26,7 +26,7 @@ def _row(name: str) -> tuple[object, ...]:
         return chain.fill(g := np.empty(SIZE), x), g
 
     def solve(fun: Any, precondition: Any) -> int:
-        options = SOLVES[name] | {"jac": True, "gtol": 0, "maxiter": ITERATIONS}
+        options: Any = SOLVES[name] | {"jac": True, "gtol": 0, "maxiter": ITERATIONS}
         return int(xcg.minimize(fun, chain.x0, precondition=precondition, **options).nfev)
 
     solves = {key: functools.partial(solve, chain, m) for key, m in METRICS.items()}
