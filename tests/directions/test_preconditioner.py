@@ -131,6 +131,34 @@ def test_a_switch_of_the_metric_on_each_library(lib, monkeypatch, jac):
     assert solver.run(fun, jac=jac, maxiter=2).success
 
 
+@pytest.mark.parametrize("in_core", [True, False])
+def test_a_restart_from_the_best_point_preconditions_its_gradient(monkeypatch, in_core):
+    monkeypatch.setenv("XCG_NATIVE", str(int(in_core)))
+    solver = xcg.Solver(np.zeros(N), precondition=M, gtol=1e-6, bounds=BOX)
+    for _ in range(60):
+        x = solver.ask()
+        f, g = bowl(x)
+        solver.tell(1e-9 * f, g)  # f falls too little for any trial to be accepted
+        engine = solver._solve.current.engine
+        if (v := engine.sweeps.contents()).x.any():
+            break
+    assert (engine.count("counts.nit"), v.x.any()) == (0, True)
+    g = bowl(v.x)[1]
+    np.testing.assert_allclose(v.d, followable(-M @ free(v.x, g, BOX), v.x, g, BOX))
+
+
+def test_a_warm_start_takes_no_rows_of_an_earlier_operator():
+    method, other = xcg.method(memory=4), positive_definite(3) / 1000
+    solver = xcg.Solver(np.zeros(N), method=method, precondition=M, gtol=0)
+    solver.run(bowl, jac=True, maxiter=5)
+    solver._solve._keep_curvature()
+    solver._solve.switch(method.schedule(N, True), other.dot)
+    solver.warm_start()
+    solver.run(bowl, jac=True, maxiter=1)
+    v = solver._solve.current.engine.sweeps.contents()
+    np.testing.assert_allclose(v.z_rows, v.y_rows @ other, atol=1e-9)
+
+
 def test_corrected_pairs_keep_their_rows_of_m_y(monkeypatch):
     for narrow_from in (1, np.inf):
         monkeypatch.setattr(auto, "FLOAT32_PAIRS_FROM", narrow_from)
@@ -156,7 +184,11 @@ def test_a_rule_takes_its_products_in_the_metric(bounds):
 @on("strict", "cupy", "torch", "jax", "jit")
 @pytest.mark.parametrize(
     ("method", "dtype", "bounds"),
-    [("auto", np.float64, BOX), ("auto", np.float32, None), ("mscg", np.float64, BOX)],
+    [
+        ("auto", np.float32, None),
+        (xcg.method(memory=12), np.float64, BOX),
+        ("mscg", np.float64, BOX),
+    ],
 )
 def test_every_library_takes_the_same_steps(lib, monkeypatch, method, dtype, bounds):
     monkeypatch.setattr(auto, "FLOAT32_PAIRS_FROM", 1)

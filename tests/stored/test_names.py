@@ -63,7 +63,8 @@ def state_in(path):
 @pytest.mark.parametrize("path", SAVED_SOLVERS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_every_field_of_a_saved_solver_is_read(path, tmp_path):
     """A field that is missing takes its default, so one that was renamed would be lost unseen."""
-    xcg.Solver.load(path).save(tmp_path / "again.npz")
+    given = {"precondition": np.positive} if "preconditioned" in path.stem else {}
+    xcg.Solver.load(path, **given).save(tmp_path / "again.npz")
     again = state_in(tmp_path / "again.npz")
     for name, value in state_in(path).items():
         if name != "progress.resolution":  # sum |g x| has taken its place, and is measured anew

@@ -255,7 +255,7 @@ class Solve:
         """
         current, storage, kept = self.current, schedule.first.storage, self.current.kept
         assert storage.operator == (operator is not None)
-        if kept and operator is not self.operator:
+        if kept and operator is not self.operator:  # its rows of M Y are stale
             kept = replace(kept, vectors=replace(kept.vectors, z_rows=None))
         sweeps = switched_sweeps(
             current.engine.sweeps, storage, self.setup.settings.norm, operator, self.setup.is_native
