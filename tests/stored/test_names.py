@@ -1,6 +1,7 @@
 """Pickles name modules and classes, and saved solvers name fields. None of them may be lost."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,8 @@ from xcg.running.saving.archive import renamed_field
 
 HERE = Path(__file__).parent
 SAVED_SOLVERS = sorted(HERE.parent.glob("**/*.npz"))
+# sum |g x| is measured anew in place of the first, and the check has replaced the others.
+RETIRED = re.compile(r"progress\.resolution|probe|is_relatively_small|sum_abs_gx_at_progress")
 IN_RELEASED_PICKLES = {
     "xcg.adapters.inverse_hessian": "InverseHessian",
     "xcg.adapters.scipy": "ScipyMethod",
@@ -67,5 +70,5 @@ def test_every_field_of_a_saved_solver_is_read(path, tmp_path):
     xcg.Solver.load(path, **given).save(tmp_path / "again.npz")
     again = state_in(tmp_path / "again.npz")
     for name, value in state_in(path).items():
-        if name != "progress.resolution":  # sum |g x| has taken its place, and is measured anew
+        if not RETIRED.search(name):
             np.testing.assert_array_equal(again[renamed_field(name)], value, name)
