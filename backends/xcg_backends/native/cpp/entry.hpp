@@ -335,8 +335,8 @@ XCG_INLINE ScaledEntry<V> scaled_by_size(const Entry<V>& e, const SizeScaling<V>
   const V d = by.is_outward != V{} ? outward : size * (by.leaves_bounds != V{} ? way : downhill);
   const V still_downhill = (e.d > V{} ? e.gradient : -e.gradient) < V{} ? e.d : V{};
   const V stable_entries =
-      (magnitude(e.gradient - e.previous) < magnitude(e.previous)) | (way != V{}) ? still_downhill
-                                                                                  : V{};
+      ((magnitude(e.gradient - e.previous) < magnitude(e.previous)) | (way != V{})) ? still_downhill
+                                                                                    : V{};
   return {by.keeps_stable_entries != V{} ? stable_entries : finite(d, max_move),
           relative * relative};
 }

@@ -120,12 +120,11 @@ class Sweeps {
   Index known_rows_ = 0;
   bool is_gram_weighted_ = false;
 
-  bool has_diagonal_ = false;
+  bool has_diagonal_ = false, has_operator_ = false;
   int diagonal_type_ = NPY_DOUBLE;
   Vector diagonal_, diagonal_weight_;
   Matrices matrices_;
 
-  bool has_operator_ = false;
   Vector free_gradient_, z_, previous_z_;
 };
 
