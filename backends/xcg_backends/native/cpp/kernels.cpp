@@ -161,8 +161,24 @@ struct Sweep {
   // A block's changes and metric, for each stored row to pass over.
   struct alignas(64) Scratch {
     T g[BLOCK], y[BLOCK], d[BLOCK], metric[BLOCK], weighted[BLOCK];
-    T z[HAS_OPERATOR ? BLOCK : 1], z_change[HAS_OPERATOR ? BLOCK : 1];
+    T z[BLOCK], z_change[BLOCK];
   };
+
+  static XCG_INLINE void prefetch_rows(const Arrays& a, Index rows, Index at) {
+    for (Index row = 0; row < rows; row++) {
+      prefetch(from<Stored>(a.pairs[row].s, at));
+      prefetch(from<Stored>(a.pairs[row].y, at));
+    }
+  }
+
+  static XCG_INLINE void write_changes(const MeasureSweep& m, const Scratch& scratch, Index first,
+                                       Index count) {
+    for (Index i = 0; m.g && i < count; i++) {
+      m.g[first + i] = scratch.g[i];
+      m.y[first + i] = scratch.y[i];
+      m.d[first + i] = scratch.d[i];
+    }
+  }
 
   static void measure(const Arrays& a, const MeasureSweep& m, Index begin, Index end,
                       Measured out) {
@@ -183,10 +199,7 @@ struct Sweep {
         const Entry<V> e = block.template entry<Bounded>(i);
         const Changes<V> c = changes<Bounded, HAS_OPERATOR>(e, step, scale);
         add_changes<Bounded>(sums, e, c);
-        for (Index row = 0; row < fetched; row++) {
-          prefetch(from<Stored>(a.pairs[row].s, first + i));
-          prefetch(from<Stored>(a.pairs[row].y, first + i));
-        }
+        prefetch_rows(a, fetched, first + i);
         if constexpr (HAS_OPERATOR) {
           const Changes<V> with_z = preconditioned(c, block.z(i), block.previous_z(i));
           add_operator(sums, c, with_z);
@@ -210,11 +223,7 @@ struct Sweep {
         (weighs ? measure_row<HAS_DIAGONAL> : measure_row<false>)(a, row, with_rows, first,
                                                                   block.count, scratch, out);
       }
-      for (Index i = 0; m.g && i < block.count; i++) {
-        m.g[first + i] = scratch.g[i];
-        m.y[first + i] = scratch.y[i];
-        m.d[first + i] = scratch.d[i];
-      }
+      write_changes(m, scratch, first, block.count);
     }
   }
 
@@ -231,7 +240,7 @@ struct Sweep {
       const V of_g = load<V>(scratch.g + i);
       const V of_y = load<V>(scratch.y + i);
       add_row(sums, of_g, of_y, load<V>(scratch.d + i), row_at(s, i), row_y);
-      if constexpr (HAS_OPERATOR) {
+      if (HAS_OPERATOR) {
         add_row_in_metric(sums, load<V>(scratch.z + i), load<V>(scratch.z_change + i), row_y);
         if (with_rows) weighted = row_at(a.pairs[row].z, first + i);
       } else {
@@ -274,6 +283,18 @@ struct Sweep {
     return load<Record>(lanes);
   }
 
+  // `last_inner` is the last row of M Y with an operator, and else that of Y.
+  static XCG_INLINE void store_pair(const Arrays& a, const Pair& to, Index at, const Weights<V>& w,
+                                    const Changes<V>& c, const Changes<V>& inner, V last_s,
+                                    V last_inner) {
+    const bool reads_y = HAS_OPERATOR && a.pair_count > 0;
+    const V last_y = reads_y ? row_at(a.pairs[a.pair_count - 1].y, at) : last_inner;
+    store(from<Stored>(to.s, at), converted<Lanes<Stored, T>>(new_s(w, c, last_s)));
+    store(from<Stored>(to.y, at), converted<Lanes<Stored, T>>(new_y(w, c, last_y)));
+    if (HAS_OPERATOR)
+      store(from<Stored>(to.z, at), converted<Lanes<Stored, T>>(new_z(w, inner, last_inner)));
+  }
+
   static void update_vectors(const Arrays& given, const UpdateSweep& turning, Index begin,
                              Index end) {
     const Arrays a = given;  // copies, which no store below could be taken to change
@@ -304,17 +325,9 @@ struct Sweep {
           mix.add(filled<T>(t.by_s[row]), row_s, filled<T>(t.by_y[row]), row_y);
         }
         if (HAS_OPERATOR && t.z_copy) store(from<T>(t.z_copy, at), inner.g);
-        if (HAS_OPERATOR && t.new_pair.z) {
-          const V row_z = new_z(w, inner, row_y);
-          store(from<Stored>(t.new_pair.z, at), converted<Lanes<Stored, T>>(row_z));
-          if (a.pair_count > 0) row_y = row_at(a.pairs[a.pair_count - 1].y, at);
-        }
-        if (t.new_pair.s) {
-          store(from<Stored>(t.new_pair.s, at), converted<Lanes<Stored, T>>(new_s(w, c, row_s)));
-          store(from<Stored>(t.new_pair.y, at), converted<Lanes<Stored, T>>(new_y(w, c, row_y)));
-        }
+        if (t.new_pair.s) store_pair(a, t.new_pair, at, w, c, inner, row_s, row_y);
         V metric = filled<T>(1);
-        if constexpr (HAS_DIAGONAL) {
+        if (HAS_DIAGONAL) {
           auto diagonal = load<Scales>(from<Scale>(a.diagonal, at));
           auto diagonal_weight = load<Scales>(from<Scale>(a.diagonal_weight, at));
           if (weighs) metric = converted<V>(diagonal);
