@@ -1,6 +1,7 @@
 """Pickles name modules and classes, and saved solvers name fields. None of them may be lost."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,8 @@ from xcg.running.saving.archive import renamed_field
 
 HERE = Path(__file__).parent
 SAVED_SOLVERS = sorted(HERE.parent.glob("**/*.npz"))
+# sum |g x| is measured anew in place of the first, and the check has replaced the others.
+RETIRED = re.compile(r"progress\.resolution|probe|is_relatively_small|sum_abs_gx_at_progress")
 IN_RELEASED_PICKLES = {
     "xcg.adapters.inverse_hessian": "InverseHessian",
     "xcg.adapters.scipy": "ScipyMethod",
@@ -63,8 +66,9 @@ def state_in(path):
 @pytest.mark.parametrize("path", SAVED_SOLVERS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_every_field_of_a_saved_solver_is_read(path, tmp_path):
     """A field that is missing takes its default, so one that was renamed would be lost unseen."""
-    xcg.Solver.load(path).save(tmp_path / "again.npz")
+    given = {"precondition": np.positive} if "preconditioned" in path.stem else {}
+    xcg.Solver.load(path, **given).save(tmp_path / "again.npz")
     again = state_in(tmp_path / "again.npz")
     for name, value in state_in(path).items():
-        if name != "progress.resolution":  # sum |g x| has taken its place, and is measured anew
+        if not RETIRED.search(name):
             np.testing.assert_array_equal(again[renamed_field(name)], value, name)
