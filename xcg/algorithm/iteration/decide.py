@@ -130,7 +130,9 @@ def decide(
     if new.check is not None:
         has_run_away = verdict.has_run_away(plan, new)
         new.progress.has_diverged |= has_run_away
-        new.check.phase = where(has_run_away, FAILED, new.check.phase)
+        new.check.phase = where(
+            has_run_away | verdict.has_drifted(plan, new), FAILED, new.check.phase
+        )
         new.check = verdict.with_proposal(plan, new, proposed.expected)
         must_restart |= new.is_checking & not_(is_checking)
     new.stage = next_stage(plan, new, must_restart | needs_restart(plan, new))

@@ -19,6 +19,7 @@ from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import record, replace
 
 PATIENCE = 100  # evaluations without progress that are always allowed
+CREEP = 1e-2  # of a rise against the slope; a search that then gains less has made no progress
 
 
 @record
@@ -32,6 +33,7 @@ class Progress:
     relative_noise: Scalar = ZERO  # seen over steps too short to change f
     unexplained_rise: Scalar = ZERO  # the largest on a downhill slope since progress
     search_rise: Scalar = ZERO  # the same, in the line search under way
+    is_contradicted: Flag = FALSE  # a search has crept since the last progress
     contradictions: Count = ZERO_COUNT  # trials at which f rose on a downhill slope
     blocked: Flag = FALSE  # NaN or infinity last stopped the line search
     hit_singular_bound: Flag = FALSE  # a trial on a bound had a finite f, but no finite gradient
@@ -97,7 +99,9 @@ def after_step(
     # A decrease is not progress if rounding f or x could have caused it.
     fell = point.f + point.rounding(line.eps) < old.f_at_progress
     # Nor if the search has only crept up to a jump, or to where f parts from its gradient.
-    creeps = old.search_rise > maximum(line.eps**0.5 * old.largest_f, -sample.rise / line.scale)
+    creeps = old.search_rise > maximum(
+        line.eps**0.5 * old.largest_f, -sample.rise / line.scale / CREEP
+    )
     fell &= not_(creeps)
     f_at_progress, unexplained_rise, blocked = where(
         fell,
@@ -105,7 +109,7 @@ def after_step(
         (old.f_at_progress, old.unexplained_rise, old.blocked & (sample.slope < 0)),
     )
     norm_at_progress, stall_deadline = where(
-        fell | (norm < 0.99 * old.norm_at_progress),
+        fell | ((norm < 0.99 * old.norm_at_progress) & not_(creeps)),
         (norm, _stall_deadline(njev)),
         (old.norm_at_progress, old.stall_deadline),
     )
@@ -118,8 +122,9 @@ def after_step(
         f_at_progress=f_at_progress,
         norm_at_progress=norm_at_progress,
         stall_deadline=stall_deadline,
-        failures=where(creeps, old.failures + 1, ZERO_COUNT),
+        failures=ZERO_COUNT,
         search_rise=ZERO,
+        is_contradicted=creeps | (old.is_contradicted & not_(fell)),
     )
 
 

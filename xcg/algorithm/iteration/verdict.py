@@ -81,7 +81,8 @@ def is_stalled(state: State) -> Flag:
             * (stall_deadline - PATIENCE)
             * where(is_near_tolerance(state, NEAR / 10), ONE * 3, ONE)
         )
-        overdue &= not_(is_near_tolerance(state)) | (njev > stall_deadline + extra)
+        may_be_lucky = is_near_tolerance(state) & not_(state.progress.is_contradicted)
+        overdue &= not_(may_be_lucky) | (njev > stall_deadline + extra)
     else:  # give up sooner if the gradient is smaller than its own error
         overdue |= (point.largest_projected_g < point.gradient_error) & (
             njev > stall_deadline - PATIENCE + 10
@@ -157,3 +158,15 @@ def has_run_away(plan: Plan, state: State) -> Flag:
     has_come_far = (check.largest_x > 2 * check.first_largest_x) & (2 * fall > abs(point.f))
     is_blind = margins.worst_rounding(check, point, plan.precision) + check.grain > RUNAWAY * fall
     return (check.phase == PASSED) & has_come_far & is_blind
+
+
+def has_drifted(plan: Plan, state: State) -> Flag:
+    """Whether x has grown hugely although f does not depend on its length.
+
+    The unknowns then have scales that the few lines of a check with many unknowns cannot sort out.
+    """
+    if (check := state.check) is None or plan.config.axes:
+        return FALSE
+    has_grown = (RUNAWAY * check.largest_x > check.first_largest_x) & (check.first_largest_x > 0)
+    is_free = check.depth < RUNAWAY**0.5 * minimum(abs(state.iterate.f), state.fall)
+    return (check.phase == PASSED) & has_grown & is_free

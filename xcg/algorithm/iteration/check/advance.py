@@ -121,8 +121,8 @@ def _on_axis(plan: Plan, old: Check, given: Given) -> CheckStep:
     check.trials = where(new.is_done, ZERO_COUNT, old.trials + new.is_measured)
     falls = new.is_done & new.found.falls_away(old)
     check.promised = where(falls, -new.found.rise * FURTHER, old.promised + new.promised)
-    is_too_coarse = (old.trials + 1 >= parabola.MAX_TRIALS) & (check.noise > old.negligible)
-    is_too_coarse &= new.is_done & (check.promised <= check.noise)
+    is_too_coarse = new.is_coarse & (new.noise > old.negligible)
+    check.promised = where(is_too_coarse, ZERO, check.promised)
     is_last = (check.index >= len(e.x)) | falls | is_too_coarse
     check.phase = where(
         is_last, where(check.promised > old.negligible, DESCENDING, PASSED), MEASURING

@@ -5,6 +5,7 @@ the lines give a Newton step.
 """
 
 from xcg.algorithm.iteration.check import parabola, samples
+from xcg.algorithm.iteration.check.margins import HEADROOM
 from xcg.algorithm.iteration.check.parabola import BLIND_FACTOR, CLOSE_ENOUGH, Parabola
 from xcg.algorithm.iteration.check.state import SAMPLES, Axes, Check, Line, no_axes
 from xcg.algorithm.iteration.plan import Plan
@@ -31,6 +32,7 @@ class AxisStep:
     promised: Scalar
     noise: Scalar
     grain: Scalar
+    is_coarse: Flag
 
 
 def first_move(plan: Plan, check: Check, e: Entries) -> SmallArray:
@@ -80,7 +82,8 @@ def advance(plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar) 
         minimum(where(is_sloped, INF, line.reach), room) / length,
     )
     is_pushed = is_held(p.linear) & (p.linear * CLOSE_ENOUGH**2 > aim) & is_finite
-    is_last = (check.trials + 1 >= parabola.MAX_TRIALS) | is_pushed | not_(length > 0)
+    is_coarse = (p.rise == 0) & (p.quadratic == 0) & (line.rise > aim)  # f cannot show the aim
+    is_last = (check.trials + 1 >= parabola.MAX_TRIALS) | is_coarse | is_pushed | not_(length > 0)
     fits = (parabola.is_close(clip(wanted, least, most)) & is_finite) | is_last
 
     is_curved = (wanted < CLOSE_ENOUGH) & (p.quadratic > 0) & is_finite & not_(is_pushed)
@@ -101,7 +104,7 @@ def advance(plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar) 
     if line.samples is not None:
         count, is_usable = line.samples.count, (length > 0) & is_finite
         factor = where(is_finite | (count == 0), factor, ONE)  # only the other side is a wall
-        needed = where(fits, where(is_curved, SAMPLES + check.index, SAMPLES), 2)
+        needed = where(fits & not_(is_coarse), where(is_curved, SAMPLES + check.index, SAMPLES), 2)
         is_measured = (count + 1 >= needed) | not_(is_usable)
     next_move = where(fits, move * longer, line.move * factor)
     following = replace(line, is_walled=line.is_walled | not_(is_finite))
@@ -110,6 +113,7 @@ def advance(plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar) 
         where(fits, reach, line.reach),
         line.conjugations + fits,
     )
+    following.rise = where(is_measured & is_finite, p.rise, line.rise)
     if line.samples is not None:
         next_move = where(
             is_measured, next_move, samples.next_move(axes, line, count + 1, may_turn)
@@ -130,8 +134,12 @@ def advance(plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar) 
     )
     # On a conjugate line, what looks like noise is mostly the bend of a valley.
     noise = where(fits & (line.conjugations == 0), where(is_finite, noise, INF), ZERO)
+    is_coarse &= is_done
+    noise = where(is_coarse, minimum(line.rise, check.tolerable) / HEADROOM, noise)
     grain = where(fits & (wanted < least), p.quadratic / SHORTEST**2, ZERO)
-    return AxisStep(new, next_move, line.move, p, is_measured, is_done, promised, noise, grain)
+    return AxisStep(
+        new, next_move, line.move, p, is_measured, is_done, promised, noise, grain, is_coarse
+    )
 
 
 def _reach(plan: Plan, length: Scalar, x: Scalar) -> Scalar:

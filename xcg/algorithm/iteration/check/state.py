@@ -29,6 +29,7 @@ class Line:
     samples: Samples | None
     reach: Scalar = INF  # how far it may move its own unknown
     conjugations: Count = ZERO_COUNT
+    rise: Scalar = ZERO  # at its last length
     is_walled: Flag = FALSE  # f is not finite on its other side
 
 
