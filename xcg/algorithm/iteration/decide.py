@@ -133,7 +133,9 @@ def decide(
         new.check.phase = where(
             has_run_away | verdict.has_drifted(plan, new), FAILED, new.check.phase
         )
-        new.check = verdict.with_proposal(plan, new, proposed.expected)
+        # Differences cannot see further than f itself.
+        is_blind = plan.config.differenced & (sample.rise == 0) & not_(state.evaluates_iterate)
+        new.check = verdict.with_proposal(plan, new, where(is_blind, ZERO, proposed.expected))
         must_restart |= new.is_checking & not_(is_checking)
     new.stage = next_stage(plan, new, must_restart | needs_restart(plan, new))
 

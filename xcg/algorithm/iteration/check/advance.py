@@ -93,7 +93,7 @@ def _outward(plan: Plan, old: Check, given: Given) -> CheckStep:
     p, e = given.along, given.entries
     change = abs(p.rise) if plan.config.checks_by_values else maximum(abs(p.rise), p.quadratic)
     depth = change / OUTWARD_STEP**2
-    check = margins.with_margins(old, depth, given.iterate, given.fall, plan.precision)
+    check = margins.with_margins(plan, old, depth, given.iterate, given.fall)
     check.phase, check.index, check.trials = MEASURING, ZERO_COUNT, ZERO_COUNT
     check.promised = check.unfound = check.grain = ZERO
     # Noise that is far too large is not forgotten, or a lucky second check would pass.

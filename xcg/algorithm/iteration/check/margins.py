@@ -1,6 +1,7 @@
 """Which decreases in f are too small to count. All are shares of what the solve has measured."""
 
 from xcg.algorithm.iteration.check.state import Check
+from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import ROUNDING, Point
 from xcg_backends.scalars import INF, ZERO, Scalar, clip, maximum, minimum, sqrt, where
 from xcg_backends.scalars.precision import Precision
@@ -14,6 +15,7 @@ NOISE_OF_F, NOISE_OF_FALL = 1e-6, 1e-9  # noise below either share does not matt
 CANCELLATION = 100.0  # roundings of its terms by which an f of about 0 may be off
 HEADROOM = 10.0  # over a noise, for the largest of its many values to stay below
 MAX_FUTILE_CHECKS = 3  # Newton's steps converge in fewer, so the rest only chase noise or kinks
+PARABOLIC = 1e-3  # of f or its depth; up to this rise, most lines are parabolas
 MIN_AIM = 300.0  # times `negligible`; less would let a kink or a noisy gradient pass by chance
 
 
@@ -40,10 +42,9 @@ def worst_rounding(check: Check, point: Point, precision: Precision) -> Scalar:
     return point.rounding(precision.eps) + precision.eps * sqrt(abs(point.f)) * sqrt(check.depth)
 
 
-def with_margins(
-    old: Check, depth: Scalar, point: Point, fall: Scalar, precision: Precision
-) -> Check:
+def with_margins(plan: Plan, old: Check, depth: Scalar, point: Point, fall: Scalar) -> Check:
     """The margins for a check of this point."""
+    precision = plan.precision
     check, eps = replace(old, depth=where(depth < INF, depth, ZERO), f=point.f), precision.eps
     strict = maximum(wanted(check, point, fall, precision), ROUNDING * eps * abs(point.f))
     of_fall = NOISE_OF_FALL * _fall_near_x(check, fall, OF_WAY**0.5)
@@ -64,7 +65,9 @@ def with_margins(
         check.futile_checks >= MAX_FUTILE_CHECKS, maximum(floor, HEADROOM * gain), floor
     )
     check.negligible = maximum(strict, minimum(check.noise_floor, check.tolerable))
-    # A longer line is measured more exactly, until f stops being a parabola.
-    parabolic = NOISE_OF_F**0.5 * maximum(check.depth, abs(point.f))
+    # A longer line is measured more exactly. Values of f need that more than slopes do.
+    parabolic = PARABOLIC * maximum(check.depth, abs(point.f))
     check.aim = check.negligible * clip(parabolic / check.negligible, MIN_AIM, eps**-0.4)
+    if plan.config.checks_by_values:
+        check.aim = maximum(check.aim, PARABOLIC * _size_of_f(check, point, fall))
     return check
