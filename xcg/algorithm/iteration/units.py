@@ -2,6 +2,7 @@
 
 from xcg.algorithm.directions.scales import CEILING
 from xcg.algorithm.iteration.check.advance import BY_SIZES, OUTWARD_STEP, STEEPEST
+from xcg.algorithm.iteration.check.margins import outward_size
 from xcg.algorithm.iteration.check.parabola import first_share
 from xcg.algorithm.iteration.check.state import OUTWARD
 from xcg.algorithm.iteration.plan import Plan
@@ -93,4 +94,6 @@ def for_check(
         line.least, line.most = sizes
     to_size = by_sizes.largest_gx / sqrt(summary.dd)  # that of the steepest unknowns
     step = first_share(check) * where(line.is_wanted | not_(to_size < INF), ONE, to_size)
-    return line, where(is_outward, ONE * OUTWARD_STEP, step)
+    return line, where(
+        is_outward, OUTWARD_STEP * outward_size(check, state.iterate, largest_x), step
+    )

@@ -82,7 +82,10 @@ def _concluded(check: Check, given: Given) -> Check:
     """Once no line is left: it has passed, has failed, or begins again."""
     doubt = maximum(check.noise, check.unfound)
     has_lower = given.best_f < given.iterate.f - check.negligible
-    phase = where((check.noise_floor < check.tolerable) | has_lower, OUTWARD, FAILED)
+    may_cancel = margins.is_lost(check, given.iterate) & (
+        check.futile_checks < margins.MAX_FUTILE_CHECKS
+    )
+    phase = where((check.noise_floor < check.tolerable) | has_lower | may_cancel, OUTWARD, FAILED)
     phase = where(doubt <= check.negligible, PASSED, phase)
     return replace(
         check, phase=phase, noise_floor=maximum(check.noise_floor, margins.HEADROOM * doubt)

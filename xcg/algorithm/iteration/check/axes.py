@@ -92,7 +92,12 @@ def advance(plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar) 
     linear = p.linear - aim * dot(couplings, axes.slopes)
     conjugate = Parabola(linear, p.quadratic - aim * dot(couplings, couplings), p.rise)
     has_cancelled = is_curved & (conjugate.quadratic < KEPT_CURVATURE * p.quadratic)
-    is_done = fits & (is_last | not_(has_cancelled) | (line.conjugations >= MAX_CONJUGATIONS))
+    is_done = fits & (
+        is_last
+        | not_(has_cancelled)
+        | (line.conjugations >= MAX_CONJUGATIONS)
+        | (check.trials + MAX_CONJUGATIONS >= parabola.MAX_TRIALS)
+    )
 
     # The next line of this axis. Beyond a wall or a jump, the other side may be smooth.
     reach = minimum(line.reach, _reach(plan, length, x))

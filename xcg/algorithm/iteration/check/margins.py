@@ -2,8 +2,8 @@
 
 from xcg.algorithm.iteration.check.state import Check
 from xcg.algorithm.iteration.plan import Plan
-from xcg.algorithm.iteration.points import ROUNDING, Point
-from xcg_backends.scalars import INF, ZERO, Scalar, clip, maximum, minimum, sqrt, where
+from xcg.algorithm.iteration.points import Point
+from xcg_backends.scalars import INF, ZERO, Flag, Scalar, clip, maximum, minimum, sqrt, where
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import replace
 
@@ -13,6 +13,7 @@ OF_F, OF_WAY = {64: 1e-12, 32: 1e-8}, 1e-7
 VANISHED = 1e-60
 NOISE_OF_F, NOISE_OF_FALL = 1e-6, 1e-9  # noise below either share does not matter
 CANCELLATION = 100.0  # roundings of its terms by which an f of about 0 may be off
+LEAST_NOISE = 8.0  # roundings of f; a check that meets more noise raises its margin
 HEADROOM = 10.0  # over a noise, for the largest of its many values to stay below
 MAX_FUTILE_CHECKS = 3  # Newton's steps converge in fewer, so the rest only chase noise or kinks
 PARABOLIC = 1e-3  # of f or its depth; up to this rise, most lines are parabolas
@@ -37,6 +38,16 @@ def _fall_near_x(check: Check, fall: Scalar, share: float) -> Scalar:
     return where(is_at_origin, fall, minimum(fall, check.depth))
 
 
+def is_lost(check: Check, point: Point) -> Flag:
+    return abs(point.f) <= CANCELLATION * check.noise
+
+
+def outward_size(check: Check, point: Point, largest_x: Scalar) -> Scalar:
+    """The size of the unknowns, as a multiple of x. An x that f cannot tell from 0 has a size of 1."""
+    is_at_origin = is_lost(check, point) & (check.depth <= CANCELLATION**2 * check.noise)
+    return where(is_at_origin & (largest_x > 0) & (largest_x < 1), 1 / largest_x, 1.0)
+
+
 def worst_rounding(check: Check, point: Point, precision: Precision) -> Scalar:
     """With that of the residuals, in case f is a sum of their squares."""
     return point.rounding(precision.eps) + precision.eps * sqrt(abs(point.f)) * sqrt(check.depth)
@@ -46,12 +57,13 @@ def with_margins(plan: Plan, old: Check, depth: Scalar, point: Point, fall: Scal
     """The margins for a check of this point."""
     precision = plan.precision
     check, eps = replace(old, depth=where(depth < INF, depth, ZERO), f=point.f), precision.eps
-    strict = maximum(wanted(check, point, fall, precision), ROUNDING * eps * abs(point.f))
+    strict = maximum(wanted(check, point, fall, precision), LEAST_NOISE * eps * abs(point.f))
     of_fall = NOISE_OF_FALL * _fall_near_x(check, fall, OF_WAY**0.5)
     slight = maximum(NOISE_OF_F * _size_of_f(check, point, fall), of_fall)
     slight = maximum(slight, HEADROOM * strict)
     # If f itself is lost in its noise, its terms cancel. They are about as large as its changes.
-    terms = where(abs(point.f) <= CANCELLATION * old.noise, maximum(check.depth, fall), ZERO)
+    check.terms = maximum(old.terms, maximum(check.depth, fall))
+    check.terms = terms = where(is_lost(old, point), check.terms, ZERO)
     rounding = maximum(
         HEADROOM * worst_rounding(check, point, precision),
         max(CANCELLATION * eps, OF_F[64]) * terms,
@@ -69,5 +81,7 @@ def with_margins(plan: Plan, old: Check, depth: Scalar, point: Point, fall: Scal
     parabolic = PARABOLIC * maximum(check.depth, abs(point.f))
     check.aim = check.negligible * clip(parabolic / check.negligible, MIN_AIM, eps**-0.4)
     if plan.config.checks_by_values:
-        check.aim = maximum(check.aim, PARABOLIC * _size_of_f(check, point, fall))
+        check.aim = maximum(
+            check.aim, PARABOLIC * minimum(_size_of_f(check, point, fall), PARABOLIC * fall)
+        )
     return check

@@ -63,6 +63,7 @@ class Check:
     # These hold from the outward trial of one check to that of the next.
     f: Scalar = INF
     depth: Scalar = INF  # how much f changes if x changes by its own size
+    terms: Scalar = ZERO  # the size of those that cancel in f, if they seem to
     negligible: Scalar = ZERO  # a decrease that does not count
     tolerable: Scalar = ZERO  # the most that noise may raise `negligible` to
     aim: Scalar = ZERO  # the rise in f at which a line is measured
