@@ -159,12 +159,21 @@ def test_faulty_kernels_warn_and_are_not_used(cupy, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "form", [(64, 32, True, True), (32, 32, True, True), (64, None, False, False)]
+    ("form", "blocks"),
+    [
+        ((64, 32, False, False, True), 2),
+        ((64, None, False, False), 2),
+        ((32, 32, True, True), 2),
+        ((64, 32, True, True), 1),
+    ],
 )
-def test_every_kernel_compiles_and_none_spills(cupy, form):
+def test_every_kernel_compiles_fits_its_blocks_and_spills_nothing(cupy, form, blocks):
     from xcg_backends.cupy.kernels import Variant
 
-    assert [gpu_pass.local_bytes(Variant(*form).source(), sm) for sm in (75, 80, 89)] == [0] * 3
+    for sm in (75, 80, 90):
+        registers, local_bytes = gpu_pass.resources(Variant(*form).source(), sm)
+        assert local_bytes == 0
+        assert blocks * 256 * registers <= 2**16  # the registers of a multiprocessor
 
 
 def batch_traffic(x0, put, get):
@@ -206,7 +215,7 @@ def test_a_faulty_batch_kernel_warns_and_is_not_used(cupy, monkeypatch):
     from xcg_backends.cupy import kernels, self_check
 
     source = kernels.source_of("lanes.cu")
-    assert [gpu_pass.local_bytes(source, sm) for sm in (75, 80, 89)] == [0] * 3
+    assert [gpu_pass.resources(source, sm).local_bytes for sm in (75, 80, 90)] == [0] * 3
     monkeypatch.setattr(kernels, "source_of", lambda name: source.replace("a - b", "b - a"))
     monkeypatch.setattr(
         self_check, "_checked_batch_kernel", self_check._checked_batch_kernel.__wrapped__

@@ -151,8 +151,14 @@ def list_seconds(count):
     return map(statistics.median, times)
 
 
-def local_bytes(source, architecture):
-    """The most bytes of stack, spills included, of any kernel in it."""
+class Resources(NamedTuple):
+    """The most that a thread of any kernel in a module takes."""
+
+    registers: int
+    local_bytes: int  # of stack, spills included
+
+
+def resources(source, architecture):
     from xcg_backends.cupy.kernels import OPTIONS
 
     nvrtc = cuda.cupy().cuda.nvrtc
@@ -161,7 +167,11 @@ def local_bytes(source, architecture):
         program, [f"-arch=sm_{architecture}", "--ptxas-options=-v", "-ftz=true", *OPTIONS]
     )
     assert nvrtc.getCUBIN(program).startswith(b"\x7fELF")
-    return max(map(int, re.findall(r"(\d+) bytes (?:stack|spill)", nvrtc.getProgramLog(program))))
+    log, patterns = (
+        nvrtc.getProgramLog(program),
+        (r"(\d+) registers", r"(\d+) bytes (?:stack|spill)"),
+    )
+    return Resources(*(max(map(int, re.findall(pattern, log))) for pattern in patterns))
 
 
 if __name__ == "__main__":
@@ -179,4 +189,5 @@ if __name__ == "__main__":
         print(f"a list of {count}: {own} us for a pass of minimize, {optimizer} of the optimizer")
     forms = itertools.product((32, 64), (None, 32, 64), (False, True), (False, True))
     sources = [Variant(*form).source() for form in forms if (form[1] or 0) <= form[0]]
-    print("bytes spilled:", max(local_bytes(code, sm) for code in sources for sm in (80, 89)))
+    spilled = (resources(code, sm).local_bytes for code in sources for sm in (80, 90))
+    print("bytes spilled:", max(spilled))

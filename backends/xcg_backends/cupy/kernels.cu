@@ -3,7 +3,10 @@
 // fixed order.
 #define XCG_INLINE __device__ __forceinline__
 #define UNROLLED _Pragma("unroll")
-#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, 1)
+// gpu.hpp launches two blocks for each multiprocessor, which run side by side only if a thread has
+// at most 128 registers. With bounds in float64, so few would make `measure` spill.
+constexpr int RESIDENT_BLOCKS = BOUNDED && sizeof(T) == 8 ? 1 : 2;
+#define KERNEL extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT_BLOCKS)
 
 XCG_INLINE T mul_add(T a, T b, T c) { return fma(a, b, c); }
 XCG_INLINE T magnitude(T a) { return fabs(a); }
