@@ -58,9 +58,12 @@ if __name__ == "__main__":
     names = parser.parse_args().parts or list(PARTS)
     if unknown := [name for name in names if name not in PARTS]:
         parser.error(f"there is no part {unknown[0]}; choose from {', '.join(PARTS)}")
-    if not STEADY_HEAP.keys() <= os.environ.keys():  # glibc reads them only when a process starts
+    # The header names the CPU, so JAX must not take a GPU. Both it and glibc read their settings
+    # only when they start.
+    environment = STEADY_HEAP | dict(os.environ) | {"JAX_PLATFORMS": "cpu"}
+    if environment != dict(os.environ):
         command = [sys.executable, "-m", "xcg_benchmarks.speed", *names]
-        sys.exit(subprocess.call(command, env=STEADY_HEAP | dict(os.environ)))
+        sys.exit(subprocess.call(command, env=environment))
     print(f"{cpu_name()}\n{versions()}")
     for name in names:
         print(f"\n## {name}\n\n{markdown(PARTS[name]())}", flush=True)
