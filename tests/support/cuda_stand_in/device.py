@@ -4,6 +4,7 @@ import collections
 import ctypes
 import hashlib
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -23,10 +24,10 @@ OWN_KERNELS = {
     "move",
 }
 ENTRY = """
-extern "C" int run(unsigned blocks, unsigned threads, void** arguments, int reverse) {{
+extern "C" int run_{name}(unsigned blocks, unsigned threads, void** arguments, int reverse) {{
   return stand_in::launch({name}, blocks, threads, arguments, {has_barriers:d}, reverse);
 }}
-extern "C" int leading_bytes() {{ return stand_in::leading_bytes({name}); }}
+extern "C" int leading_bytes_{name}() {{ return stand_in::leading_bytes({name}); }}
 """
 
 
@@ -77,7 +78,8 @@ class Device:
     def find_kernel(self, module, name):
         source, options = self.sources[module - 1]
         has_barriers = "__syncthreads" in source or "__shfl" in source
-        entry = ENTRY.format(name=name, has_barriers=has_barriers)
+        names = re.findall(r"^KERNEL (\w+)", source, re.M) or [name]  # xcg's are compiled at once
+        entry = "".join(ENTRY.format(name=each, has_barriers=has_barriers) for each in names)
         flags = [
             flag for flag in options if flag.startswith("-D") or flag.endswith("_core/include")
         ]
@@ -91,9 +93,11 @@ class Device:
         self.streams.add(stream)
         if self.replayed is None and name in OWN_KERNELS:
             first = ctypes.c_void_p.from_address(arguments).value
-            words = (ctypes.c_uint64 * (library.leading_bytes() // 8)).from_address(first)
+            words = (ctypes.c_uint64 * (library[f"leading_bytes_{name}"]() // 8)).from_address(
+                first
+            )
             self._check(name, [word for word in words if word > MIN_ADDRESS], stream, device)
-        if self.replayed is None and not library.run(
+        if self.replayed is None and not library[f"run_{name}"](
             blocks, threads, ctypes.c_void_p(arguments), self.reverse
         ):
             raise RuntimeError(f"{name}: some threads never reach a barrier")

@@ -51,19 +51,41 @@ namespace stand_in {
 
 enum class State { Ready, AtWarpBarrier, AtBlockBarrier, Finished };
 
+// `swapcontext` calls the system each time, so it only starts a fiber. GCC's own jumps do the rest.
+typedef void* Jump[5];
+
 struct Fiber {
-  ucontext_t context;
+  Jump resume;
   State state;
   char stack[32768];
 };
 
-static ucontext_t scheduler;
+static Jump scheduler;
 static Fiber fibers[1024];
 static void (*kernel_call)();
 
+[[gnu::noipa]] static void jump(Jump to) { __builtin_longjmp(to, 1); }
+
+[[gnu::noipa]] static void hand_over(Jump from, Jump to) {
+  if (!__builtin_setjmp(from)) jump(to);
+}
+
 static void wait_at(State barrier) {
   fibers[threadIdx.x].state = barrier;
-  swapcontext(&fibers[threadIdx.x].context, &scheduler);
+  hand_over(fibers[threadIdx.x].resume, scheduler);
+}
+
+// The fiber then runs the kernel for one block after another.
+static void start(Fiber& fiber) {
+  static ucontext_t starter, context;
+  getcontext(&context);
+  context.uc_stack = {fiber.stack, 0, sizeof fiber.stack};
+  const auto serve = [] {
+    if (!__builtin_setjmp(fibers[threadIdx.x].resume)) setcontext(&starter);
+    for (;;) kernel_call(), wait_at(State::Finished);
+  };
+  makecontext(&context, +serve, 0);
+  swapcontext(&starter, &context);
 }
 
 static bool all_in(State state, unsigned first, unsigned count) {
@@ -85,19 +107,17 @@ static void run_warp(unsigned first, bool reverse) {
     for (unsigned lane = 0; lane < count; lane++) {
       threadIdx.x = first + (reverse ? count - 1 - lane : lane);
       Fiber& fiber = fibers[threadIdx.x];
-      if (fiber.state == State::Ready) swapcontext(&scheduler, &fiber.context);
+      if (fiber.state == State::Ready) hand_over(scheduler, fiber.resume);
     }
   } while (open(State::AtWarpBarrier, first, count));
 }
 
 // False if some threads wait at a barrier that the others never reach.
 static bool run_block(bool reverse) {
-  for (unsigned thread = 0; thread < blockDim.x; thread++) {
-    Fiber& fiber = fibers[thread];
+  for (threadIdx.x = 0; threadIdx.x < blockDim.x; threadIdx.x++) {
+    Fiber& fiber = fibers[threadIdx.x];
+    if (fiber.state != State::Finished) start(fiber);  // it is new, or stuck at a barrier
     fiber.state = State::Ready;
-    getcontext(&fiber.context);
-    fiber.context.uc_stack = {fiber.stack, 0, sizeof fiber.stack};
-    makecontext(&fiber.context, +[] { kernel_call(), wait_at(State::Finished); }, 0);
   }
   const unsigned warps = (blockDim.x + warpSize - 1) / warpSize;
   do {
@@ -134,11 +154,12 @@ static bool launch(void (*kernel)(Parameters...), unsigned blocks, unsigned thre
   const FlushingToZero flushing;
   gridDim = {blocks, 1, 1};
   blockDim = {threads, 1, 1};
-  static const auto only_kernel = kernel;  // each library holds one
+  static void (*current_kernel)(Parameters...);
   static void** current_arguments;
+  current_kernel = kernel;
   current_arguments = arguments;
   kernel_call = [] {
-    call(only_kernel, current_arguments, std::index_sequence_for<Parameters...>{});
+    call(current_kernel, current_arguments, std::index_sequence_for<Parameters...>{});
   };
   for (blockIdx.x = 0; blockIdx.x < blocks; blockIdx.x++) {
     if (!has_barriers)
