@@ -23,6 +23,7 @@ from xcg_backends.native.lanes import Lanes, NativeLanes
 from xcg_backends.native.sweeps import NativeSweeps
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.array_api import ArraySweeps
+from xcg_backends.sweeps.device_matrix import DeviceMatrixSweeps
 
 if TYPE_CHECKING:
     from xcg_backends.cupy.gpu import GpuAdapter
@@ -117,12 +118,14 @@ def host_sweeps(
     order: float,
     preconditioner: Callable[[Array], Array] | None,
     is_native: bool,
-) -> NativeSweeps | ArraySweeps:
+) -> NativeSweeps | ArraySweeps | DeviceMatrixSweeps:
     """The fastest sweeps that can run this solve. Only the reference ones take a preconditioner."""
+    if storage.matrices and adapter.xp is not np:
+        return DeviceMatrixSweeps(adapter, x0, box, storage, order)
     if is_native and preconditioner is None:
         if adapter.xp is np:
             return NativeSweeps(adapter, x0, box, storage, order)
-        if adapter.gpu is not None and not storage.matrices:
+        if adapter.gpu is not None:
             from xcg_backends.cupy.self_check import checked_kernels
 
             if kernels := checked_kernels(cast("GpuAdapter", adapter), storage, box is not None):
