@@ -1,17 +1,24 @@
 """Say which backends and devices work, and what to install for the rest."""
 
 import argparse
+import contextlib
+import datetime
 import importlib.util
-import subprocess
 import sys
 from importlib import resources
 from pathlib import Path
 
 from xcg_backends import native
 from xcg_backends.native.sweeps import WIDTH, WIDTH_NAMES
+from xcg_benchmarks.commands.saving import check_writable
 from xcg_benchmarks.errors import FAILED, UsageError, one_line
-from xcg_benchmarks.running import acceptance, platforms
+from xcg_benchmarks.running import platforms
+from xcg_benchmarks.running.platforms import gpu_name
 from xcg_benchmarks.running.runner import BrokenWorker, in_own_process
+from xcg_benchmarks.workstation import quick
+from xcg_benchmarks.workstation.plan import Plan
+from xcg_benchmarks.workstation.session import Session
+from xcg_benchmarks.workstation.summary import faults, summary
 
 GPU_PACKAGES = {"jax-gpu": "jax", "cupy": "cupy"}
 WORKS, ABSENT, BROKEN = "works", "not available", "BROKEN"
@@ -19,18 +26,10 @@ REINSTALL = "run pip install --force-reinstall --no-deps --no-cache-dir . in the
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
-
-
-def gpu_name() -> str:
-    """What the system says of an NVIDIA GPU, whether or not any library can use it."""
-    try:
-        listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, timeout=30)
-        if names := [line for line in listed.stdout.splitlines() if line.startswith("GPU")]:
-            return names[0].partition(" (UUID")[0]
-    except (OSError, subprocess.TimeoutExpired):
-        pass
-    return "an NVIDIA GPU" if any(Path("/dev").glob("nvidia[0-9]*")) else ""
+    add = parser.add_argument
+    add("--full", action="store_true", help="check and time everything, in eight minutes at most")
+    add("--out", type=Path, metavar="FILE", help="the JSON of --full (default: doctor.json)")
+    add("--overwrite", action="store_true", help="replace that file if it exists")
 
 
 def check(backend: str) -> tuple[str, str]:
@@ -41,7 +40,7 @@ def check(backend: str) -> tuple[str, str]:
             if backend == "torch" and on.kind == "cpu" and gpu_name():
                 return ABSENT, ": this build of PyTorch runs only on the CPU"
             try:
-                findings.append(f" on {on.device}; {acceptance.checked(on)}")
+                findings.append(f" on {on.device}; {quick.checked(backend, on)}")
             except Exception as error:
                 state = BROKEN
                 findings.append(f" on {on.device}, it fails: {one_line(error)}")
@@ -70,22 +69,59 @@ def core_report() -> str:
 
 
 def run(options: argparse.Namespace) -> int:
+    if not options.full and (options.out or options.overwrite):
+        raise UsageError("only the full check writes a file; add --full")
+    path = options.out or Path("doctor.json")
+    if options.full:
+        check_writable(path)
+        if path.exists() and not options.overwrite:
+            raise UsageError(f"{path} exists; choose another --out, or pass --overwrite")
     print(platforms.versions())
-    print(f"{'core':<9}{core_report()}")
-    gpu, states = gpu_name(), {}
-    expected = {"cupy"} if sys.platform == "win32" else set(GPU_PACKAGES)  # to work, if installed
+    print(f"{'core':<9}{core_report()}", flush=True)
+    return _full(path, gpu_name()) if options.full else _quick(gpu_name())
+
+
+def _expected(gpu: str) -> set[str]:
+    """The backends that must be able to use the GPU, since they are installed."""
+    names = ["cupy"] if sys.platform == "win32" else GPU_PACKAGES
+    return {name for name in names if gpu and importlib.util.find_spec(GPU_PACKAGES[name])}
+
+
+def _is_wrongly_idle(gpu: str, is_used: bool) -> bool:
+    if not gpu or is_used:
+        return False
+    print(f"No backend can use {gpu}; {platforms.CUDA_HINT}")
+    return sys.platform != "win32" or bool(importlib.util.find_spec("cupy"))
+
+
+def _full(path: Path, gpu: str) -> int:
+    machine = {
+        "date": datetime.datetime.now().astimezone().isoformat(timespec="minutes"),
+        "cpu": platforms.cpu_name(),
+        "gpus": platforms.gpu_facts(),
+        "versions": platforms.versions(),
+        "core": core_report(),
+    }
+    with contextlib.closing(Session(path, machine)) as session:
+        Plan(session, _expected(gpu)).run()
+        session.write(is_finished=True)
+    found = faults(session.items)
+    print(summary(session.items))
+    is_idle = _is_wrongly_idle(gpu, any(item.get("kind") == "gpu" for item in session.items))
+    print(f"{len(found)} of {len(session.items)} items were wrong or failed. All are in {path}")
+    return FAILED if found or is_idle else 0
+
+
+def _quick(gpu: str) -> int:
+    states, expected = {}, _expected(gpu)
     for backend in platforms.DISTINCT:
         try:
             state, finding = in_own_process(backend, check)
         except BrokenWorker:
             state, finding = BROKEN, ": the process died while checking it"
-        is_installed = backend in expected and importlib.util.find_spec(GPU_PACKAGES[backend])
-        if gpu and state == ABSENT and is_installed:
+        if state == ABSENT and backend in expected:
             state, finding = BROKEN, f": it cannot use {gpu}{finding}"
         states[backend] = state
         print(f"{backend:<9}{state}{finding}", flush=True)
-    is_idle = bool(gpu) and WORKS not in map(states.get, [*GPU_PACKAGES, "torch"])
-    if is_idle:
-        print(f"No backend can use {gpu}; {platforms.CUDA_HINT}")
-    is_excused = sys.platform == "win32" and not importlib.util.find_spec("cupy")
-    return FAILED if (is_idle and not is_excused) or BROKEN in states.values() else 0
+    is_idle = _is_wrongly_idle(gpu, WORKS in map(states.get, [*GPU_PACKAGES, "torch"]))
+    return FAILED if is_idle or BROKEN in states.values() else 0

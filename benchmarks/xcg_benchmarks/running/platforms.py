@@ -2,6 +2,7 @@
 
 import functools
 import platform as system
+import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
@@ -10,6 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import joblib
 import numpy as np
 
 import xcg
@@ -23,6 +25,7 @@ CUDA_HINT = (
     'with an NVIDIA GPU, pip install ".[cuda13]" from the xcg folder, '
     'or ".[cuda12]" for a driver before 580 or a GPU before Turing'
 )
+MAX_SIDE_BY_SIDE = 7  # a process on a GPU takes about half a gigabyte of its memory
 PACKAGES = (
     "numpy",
     "scipy",
@@ -160,6 +163,32 @@ def problem_with(name: str) -> str:
     except UsageError as error:
         return str(error)
     return ""
+
+
+def _nvidia_smi(*arguments: str) -> list[str]:
+    try:
+        run = subprocess.run(["nvidia-smi", *arguments], capture_output=True, text=True, timeout=30)
+    except (OSError, subprocess.TimeoutExpired):
+        return []
+    return run.stdout.splitlines()
+
+
+def gpu_name() -> str:
+    """What the system says of an NVIDIA GPU, whether or not any library can use it."""
+    if names := [line for line in _nvidia_smi("-L") if line.startswith("GPU")]:
+        return names[0].partition(" (UUID")[0]
+    return "an NVIDIA GPU" if any(Path("/dev").glob("nvidia[0-9]*")) else ""
+
+
+def gpu_facts() -> list[str]:
+    """A line for each card, with its name, memory, driver and compute capability."""
+    facts = "name,memory.total,driver_version,compute_cap"
+    return _nvidia_smi(f"--query-gpu={facts}", "--format=csv,noheader")
+
+
+def side_by_side() -> int:
+    """How many programs to compile at once. XLA's compiler has threads of its own."""
+    return max(min(int(joblib.cpu_count()) // 2, MAX_SIDE_BY_SIDE), 1)
 
 
 @functools.cache

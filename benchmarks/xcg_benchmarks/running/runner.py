@@ -58,11 +58,19 @@ class Worker:
         if backend not in ("jax", "jax-gpu"):
             self._environment["JAX_PLATFORMS"] = "cpu"
 
+    def start(self) -> Any:
+        """Returns at once, with a future unless the process is running already.
+
+        On Linux the process ends with the thread that started it.
+        """
+        if self._executor is not None:
+            return None
+        self._executor = loky.ProcessPoolExecutor(1, env=self._environment)
+        return self._executor.submit(_start, self.backend, os.getpid())
+
     def call(self, function: Callable[[Any], Any], argument: Any, timeout: float = math.inf) -> Any:
-        if self._executor is None:
-            executor = loky.ProcessPoolExecutor(1, env=self._environment)
-            self._executor = executor
-            _awaited(executor.submit(_start, self.backend, os.getpid()))  # not on the job's clock
+        if starting := self.start():
+            _awaited(starting)  # not on the job's clock
         return _awaited(self._executor.submit(function, argument), timeout)
 
     def run(self, job: Job, timeout: float) -> Row:
