@@ -266,4 +266,4 @@ def test_a_torch_gradient_from_autograd(lib):
         return f, lib.xp.autograd.grad(f, x)[0]
 
     result = xcg.minimize(objective, lib.array(ROSENBROCK_START).requires_grad_(), jac=True)
-    np.testing.assert_allclose(result.x, [1, 1], atol=1e-5)
+    np.testing.assert_allclose(to_numpy(result.x), [1, 1], atol=1e-5)

@@ -14,7 +14,7 @@ from jax import lax
 from jax.experimental.ode import odeint
 
 import xcg
-from tests.support.libraries import on
+from tests.support.libraries import on, to_numpy
 from tests.support.objectives import quadratic, rosenbrock
 from xcg.algorithm.line_searches.wolfe import StrongWolfe
 
@@ -81,8 +81,8 @@ def test_booleans_stay_fixed(lib):
 
     x0 = {"w": lib.array([0, 0]), "mask": lib.array([1, 0], bool), "is_on": True}
     result = lib.minimize(fun, x0, jac=True, method="fr", bounds=(-9, 9))
-    np.testing.assert_allclose(np.asarray(result.x["w"]), [3, 0])
-    assert np.asarray(result.x["mask"]).tolist() == [True, False]
+    np.testing.assert_allclose(to_numpy(result.x["w"]), [3, 0])
+    assert to_numpy(result.x["mask"]).tolist() == [True, False]
     assert result.x["mask"].dtype == x0["mask"].dtype
     assert result.jac["mask"] is None
     assert xcg.minimize(quadratic, [True, False], jac=True).success

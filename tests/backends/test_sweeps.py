@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from tests.support import cuda
 from tests.support.libraries import library, on
 from tests.support.native import WIDTHS, needs_core
 from xcg_backends.arrays import Box
@@ -68,6 +67,9 @@ def test_the_reference_measures_what_the_names_say():
 @pytest.mark.parametrize("bounded", [False, True])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_reference_in_blocks(monkeypatch, lib, storage, bounded, dtype):
+    if storage.matrices and lib.name != "numpy":
+        pytest.skip("the vectors of a dense formula are always NumPy's")
+
     def in_blocks(*arguments):
         monkeypatch.setattr(blocks, "NUMPY_BLOCK", 64)
         monkeypatch.setattr(blocks, "DEVICE_BLOCK", 64)
@@ -118,16 +120,15 @@ def test_native_with_an_entry_that_is_not_finite(monkeypatch, width, dtype, boun
 )
 @needs_core
 @pytest.mark.parametrize("reverse", [False, True])
-def test_cuda(monkeypatch, n, dtype, storage, bounded, reverse):
-    cuda.cupy()
+def test_cuda(monkeypatch, counter, n, dtype, storage, bounded, reverse):
     from xcg_backends.cupy.self_check import checked_kernels
 
     def on_gpu(adapter, *arguments):
         with adapter.on_device():
             return DirectSweeps(adapter, *arguments, checked_kernels(adapter, storage, bounded))
 
-    if not cuda.has_gpu():
-        monkeypatch.setattr(cuda.stand_in(), "reverse", reverse)
+    if counter:
+        monkeypatch.setattr(counter, "reverse", reverse)
     assert_agrees(on_gpu, n, dtype, storage, bounded, "cupy")
 
 

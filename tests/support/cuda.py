@@ -1,27 +1,29 @@
-"""CuPy for the tests: on a GPU if there is one, else over the stand-in."""
+"""CuPy and PyTorch for the tests: on a GPU if there is one, else over the stand-in."""
 
+import contextlib
 import functools
 import importlib.util
 import os
 import shutil
-import subprocess
 import sys
+import types
 from importlib import metadata
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
-PROBE = "import cupy; float((cupy.ones(2) * 2).sum())"
+from tests.support import devices
+
+TORCH_STREAM = 77  # the handle of PyTorch's current stream, on the stand-in
 
 
 def unavailable(reason):
     (pytest.fail if os.environ.get("XCG_REQUIRE_CUPY") else pytest.skip)(reason)
 
 
-@functools.cache
 def has_gpu():
-    """Asked in another process, because the stand-in must come before CuPy's import."""
-    return subprocess.run([sys.executable, "-c", PROBE], capture_output=True).returncode == 0
+    return devices.has_gpu("CuPy")
 
 
 def stand_in():
@@ -29,7 +31,9 @@ def stand_in():
     if importlib.util.find_spec("cupy") is None:
         unavailable('CuPy is not installed: pip install ".[cuda-stand-in]"')
     if has_gpu():
-        pytest.skip("this test is of the stand-in's counts, and a GPU is in use")
+        pytest.skip("only the stand-in counts; to use it, set CUDA_VISIBLE_DEVICES to nothing")
+    if devices.has_any_gpu():  # the stand-in would be handed pointers to the GPU's memory
+        unavailable(f"CuPy cannot use the GPU: {devices.found()['CuPy'].text}")
     if sys.platform != "linux" or not shutil.which("g++"):
         unavailable("there is no GPU, and the stand-in needs Linux and g++")
     from tests.support import cuda_stand_in
@@ -47,11 +51,31 @@ def cupy():
     return importlib.import_module("cupy")
 
 
+@contextlib.contextmanager
+def torch_on_cuda():
+    """Within it, `device="cuda"` works. It gives the stand-in's counts of PyTorch's operations."""
+    torch = pytest.importorskip("torch")
+    if devices.has_any_gpu():
+        if not devices.has_gpu("PyTorch"):
+            pytest.skip("this PyTorch cannot use the GPU")
+        yield None
+        return
+    from tests.support.strict_tensors import OnCuda
+
+    cupy()
+    stream = types.SimpleNamespace(cuda_stream=TORCH_STREAM)
+    card = types.SimpleNamespace(total_memory=2**33)
+    fakes = {"current_stream": lambda _=None: stream, "get_device_properties": lambda _: card}
+    with mock.patch.multiple(torch.cuda, **fakes), OnCuda() as mode:
+        yield mode.counts
+
+
 def environment():
     """For a new process in which CuPy is to work."""
     cupy()
     site = Path(__file__).parent / "cuda_stand_in" / "site"
-    return {} if has_gpu() else {"PYTHONPATH": str(site)}
+    paths = filter(None, (str(site), os.environ.get("PYTHONPATH")))
+    return {} if has_gpu() else {"PYTHONPATH": os.pathsep.join(paths)}
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """The array libraries that a test can run on."""
 
-import importlib.util
+import importlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import xcg
-from tests.support import cuda
+from tests.support import cuda, devices
 
 # "jax" is an untraced call on the CPU. "device" is one as on a GPU, where the loop is compiled.
 MODULES = {"numpy": "numpy", "strict": "array_api_strict"}
@@ -43,12 +43,18 @@ def library(name):
 
 def torch_devices():
     """The tests of PyTorch run on a GPU too, if there is one."""
-    return ["cpu", *["cuda"] * importlib.import_module("torch").cuda.is_available()]
+    return ["cpu", *["cuda"] * devices.has_gpu("PyTorch")]
+
+
+def jax_device():
+    """A GPU; or else a CPU device that is not the default, where the same mistakes show."""
+    jax = importlib.import_module("jax")
+    return jax.devices("gpu")[0] if devices.has_gpu("JAX") else jax.devices()[-1]
 
 
 def to_numpy(array):
     if hasattr(array, "cpu"):
-        return array.cpu().numpy()
+        return array.detach().cpu().numpy()
     if hasattr(array, "get"):
         return array.get()
     return np.from_dlpack(array) if "strict" in type(array).__module__ else np.asarray(array)
@@ -56,6 +62,6 @@ def to_numpy(array):
 
 def on(*names):
     """Run a test with `lib` as each of these libraries."""
-    if "torch" in names and importlib.util.find_spec("torch") and "cuda" in torch_devices():
+    if "torch" in names and (devices.has_gpu("PyTorch") or devices.IS_REHEARSED):
         names = (*names, "torch-cuda")
     return pytest.mark.parametrize("lib", names, indirect=True)
