@@ -17,7 +17,7 @@ CPP = backends/xcg_backends/native/cpp
 STUB = backends/xcg_backends/native/core.pyi
 BUILD_INPUTS = pyproject.toml CMakeLists.txt $(wildcard $(CPP)/*)
 
-.PHONY: demo docs test test-slow gpu-counts lint lint-cpp
+.PHONY: demo docs test test-slow test-gpu gpu-counts lint lint-cpp
 
 demo: .venv-demo/installed
 	.venv-demo/bin/xcg solve deblur --progress --plot out/deblur.png
@@ -33,6 +33,13 @@ test: .venv/installed
 
 test-slow: .venv/installed
 	$(PYTEST) -m slow
+
+# Installs nothing, so it needs no network. It takes .venv if that is complete, or else $(PYTHON).
+# It fails unless CuPy, PyTorch and JAX each have a GPU. Each process takes some of its memory.
+GPU_PROCESSES ?= 16
+test-gpu:
+	XCG_REQUIRE_GPU=1 $(if $(wildcard .venv/installed),.venv/bin/python,$(PYTHON)) -m pytest -m gpu \
+		--numprocesses logical --maxprocesses $(GPU_PROCESSES) --maxschedchunk 1 --tb short
 
 # Compiles JAX solves for a GPU that need not be there. It needs Linux, and ptxas on the path.
 # The plugin is kept apart, because without a GPU it fails noisily whenever JAX starts.

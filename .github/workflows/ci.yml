@@ -29,6 +29,33 @@ jobs:
       - run: python -m pip install --editable ".[dev]"
       - run: python -m pytest -n auto -m "not slow"
 
+  stand-in: # real CuPy, with the CUDA layer replaced by one on the CPU
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    env:
+      XCG_REQUIRE_NATIVE: "1"
+      XCG_REQUIRE_CUPY: "1"
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: python -m pip install --editable ".[dev,cuda-stand-in]" optax
+      - run: python -m pytest -n auto -k "cupy or cuda or device or doctor or gpu"
+
+  pytorch:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    env:
+      XCG_REQUIRE_NATIVE: "1"
+      XCG_REQUIRE_CUPY: "1"
+    steps:
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: .ci/versions torch
+
   wheels:
     strategy:
       fail-fast: false

@@ -1,8 +1,10 @@
 """Streams, second devices, other libraries' arrays and lists of them, on a GPU or the stand-in."""
 
 import contextlib
+import json
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -200,6 +202,31 @@ def test_a_jax_batch_stays_on_its_gpu(cupy, counter, is_traceable, monkeypatch):
         result = xcg.minimize_batch(fun, jnp.zeros((40, 2)), **options)
     assert result.x.device == jax_device() and len(shared) > 10
     np.testing.assert_allclose(result.x, np.minimum(centres, 2), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_header_names_each_device_and_a_required_gpu_must_be_there():
+    def run(found, **switches):
+        command = [sys.executable, "-m", "pytest", "--collect-only", __file__]
+        settings = (
+            os.environ | {"XCG_REQUIRE_GPU": "0", devices.ANSWER: json.dumps(found)} | switches
+        )
+        ended = subprocess.run(command, env=settings, capture_output=True, text=True)
+        return ended.returncode, ended.stdout + ended.stderr
+
+    found = {"CuPy": (True, "Card A"), "PyTorch": (True, "Card B"), "JAX": (False, "no driver")}
+    for (code, printed), fails in ((run(found), False), (run(found, XCG_REQUIRE_GPU="1"), True)):
+        assert bool(code) == fails
+        assert "CuPy: Card A\nPyTorch: Card B\nJAX: NO GPU, so only the CPU (no driver)" in printed
+
+
+@pytest.mark.slow
+def test_the_probe_takes_no_stand_in_for_a_gpu(stand_in, monkeypatch):
+    monkeypatch.setattr(devices, "IS_REQUIRED", True)
+    monkeypatch.setenv("PYTHONPATH", cuda.environment()["PYTHONPATH"])
+    found = devices.probed()
+    assert found["CuPy"] == (False, "it runs on a CPU stand-in for CUDA")
+    assert not found["JAX"].is_gpu and found["JAX"].text.startswith("JAX finds no gpu")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it runs make")

@@ -1,21 +1,16 @@
-"""`xcg solve`, `xcg list` and `xcg doctor`."""
+"""`xcg solve` and `xcg list`."""
 
 import json
 import os
 import signal
 import subprocess
 import sys
-import types
-from dataclasses import replace
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from tests.support import cuda
-from xcg_benchmarks.commands import doctor, saving
-from xcg_benchmarks.running import acceptance, platforms
+from xcg_benchmarks.commands import saving
 from xcg_benchmarks.running.vector_files import load_array
 
 COMMAND = [sys.executable, "-m", "xcg_benchmarks"]
@@ -157,55 +152,6 @@ def test_cupy_without_a_gpu_is_one_clear_line():
     )
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
     assert "CuPy" in done.stderr
-
-
-@pytest.mark.slow
-@pytest.mark.slow
-def test_doctor(xcg, monkeypatch):
-    for name, value in cuda.environment().items():
-        monkeypatch.setenv(name, value)
-    lines = dict(line.split(maxsplit=1) for line in xcg("doctor").splitlines())
-    assert all(lines[name].startswith("works on") for name in ("numpy", "jax-cpu", "cupy"))
-    assert lines["jax-gpu"].startswith("works on") or "pip install" in lines["jax-gpu"]
-    assert "a pass takes" in lines["cupy"] and "of a copy's bandwidth" in lines["cupy"]
-
-
-def test_doctor_finds_a_device_that_disagrees():
-    on = replace(platforms.platform("numpy"), get=lambda x: x + 1e-5)
-    with pytest.raises(acceptance.Disagreement, match="auto in float64 is 1e-05 from"):
-        acceptance.checked(on)
-
-
-@pytest.mark.parametrize("has_cupy", [True, False])
-def test_doctor_on_windows_excuses_jax(xcg, monkeypatch, has_cupy):
-    def found(backend, check):
-        is_absent = backend == "jax-gpu" or (backend == "cupy" and not has_cupy)
-        return doctor.ABSENT if is_absent else doctor.WORKS, ""
-
-    installed = types.SimpleNamespace(find_spec=lambda name: name == "jax" or has_cupy)
-    monkeypatch.setattr(doctor, "importlib", types.SimpleNamespace(util=installed))
-    monkeypatch.setattr(doctor, "sys", types.SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(doctor, "gpu_name", lambda: "GPU 0")
-    monkeypatch.setattr(doctor, "in_own_process", found)
-    assert "BROKEN" not in xcg("doctor", code=0)
-
-
-@pytest.mark.parametrize(
-    ("gpu", "state", "code"),
-    [
-        ("", doctor.ABSENT, 0),
-        ("GPU 0", doctor.ABSENT, int(sys.platform != "win32" or bool(find_spec("cupy")))),
-        ("GPU 0", doctor.WORKS, 0),
-        ("", doctor.BROKEN, 1),
-    ],
-)
-def test_doctor_fails_if_a_gpu_cannot_be_used(xcg, monkeypatch, gpu, state, code):
-    def found(backend, check):
-        return state if backend in (*doctor.GPU_PACKAGES, "torch") else doctor.WORKS, ""
-
-    monkeypatch.setattr(doctor, "gpu_name", lambda: gpu)
-    monkeypatch.setattr(doctor, "in_own_process", found)
-    assert ("BROKEN" in xcg("doctor", code=code)) == bool(code)
 
 
 @pytest.mark.parametrize(

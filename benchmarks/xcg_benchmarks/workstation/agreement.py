@@ -31,6 +31,7 @@ class Check(NamedTuple):
     solve: Callable[[Platform, int], Any]  # from a platform and a size to numbers on the host
     tolerance: float = AGREEMENT["float64"]
     libraries: tuple[str, ...] = ("numpy", "cupy", "torch", "jax")
+    compiles_loop: bool = True  # on JAX
 
 
 def _few_steps(
@@ -132,7 +133,9 @@ CHECKS = {
     # The optimizer takes bolder steps, and a batch ends at its tolerance.
     "the optimizer": Check(_by_optimizer, AGREEMENT["float32"], ("torch",)),
     **{
-        f"a batch in {dtype}": Check(functools.partial(_batch, dtype), AGREEMENT["float32"])
+        f"a batch in {dtype}": Check(
+            functools.partial(_batch, dtype), AGREEMENT["float32"], compiles_loop=False
+        )
         for dtype in DTYPES
     },
 }

@@ -93,6 +93,8 @@ def median_pass(
     # A history slows the host, so the steps are found by a solve that is not timed.
     history: Any = xcg.minimize(timed, x0, history=True, **options).history
     steps = history["nfev"][1:-1]
+    if not len(steps):
+        raise WrongResult(f"a quadratic took under two steps in {passes} evaluations")
     marks.clear()
     xcg.minimize(timed, x0, **options)
     gaps = np.diff(marks)[2:].reshape(-1, 3)[steps[len(steps) // 2 :] - 1]

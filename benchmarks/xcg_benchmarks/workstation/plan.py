@@ -49,15 +49,13 @@ SIZES = {
 def described(on: Platform) -> Figures:
     x0, size = on.put(np.ones(ON_DEVICE)), SIZES[on.kind].bandwidth
     return {
-        "device": on.device,
-        "kind": on.kind,
         "sweeps": sweeps_of(xcg.method(), on, x0, None),
         "copy_gigabytes_per_second": passes.copy_bandwidth(on, size) / 1e9,
     }
 
 
 def _kind(on: Platform) -> Figures:
-    return {"kind": on.kind}
+    return {"device": on.device, "kind": on.kind}
 
 
 class Plan:
@@ -99,7 +97,7 @@ class Plan:
                 answer = answer | {"outcome": FAILED}
             if answer["outcome"] == OK:
                 self._sizes[backend] = SIZES["emulated" if is_emulated else answer["kind"]]
-                session.record(backend, "the device", session.ask(backend, (described,)))
+                session.record(backend, "the device", answer | session.ask(backend, (described,)))
                 continue
             session.dismiss(backend)
             if backend != "jax-cpu" or not has_gpu:
@@ -120,9 +118,10 @@ class Plan:
 
     def _programs(self, backend: str) -> list[Call]:
         """All that JAX must compile."""
-        sizes = self._sizes[backend]
+        sizes, checks = self._sizes[backend], agreement.CHECKS
+        names = [name for name in agreement.names_for(backend) if checks[name].compiles_loop]
         return [
-            *((agreement.solved, name, sizes.checked) for name in agreement.names_for(backend)),
+            *((agreement.solved, name, sizes.checked) for name in names),
             *(
                 (races.warmed_up, race, name)
                 for race in self._race_list()

@@ -167,7 +167,7 @@ def target_for(on: Platform, race: Race, seconds: float) -> Figures:
     contest, least = contest_for(race), 0.0
     if contest.value_and_grad is not None:
         options: Any = {"jac": True, "bounds": contest.bounds}
-        solve = functools.partial(xcg.minimize, contest.value_and_grad, **options)
+        solve: Any = functools.partial(xcg.minimize, contest.value_and_grad, **options)
         near = solve(on.put(contest.start), maxiter=3).x  # so compiling is not on the clock
         least = float(contest.value(on.get(solve(near, max_time=seconds).x)))
     fall = float(contest.value(contest.start)) - least

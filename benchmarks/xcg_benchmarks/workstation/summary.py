@@ -27,7 +27,7 @@ def _lines(items: list[Figures]) -> Iterator[str]:
         section: [item for item in items if item["section"] == section and item["outcome"] == OK]
         for section in plan.SECTIONS
     }
-    kinds = {item["backend"]: item["kind"] for item in done[plan.DEVICES]}
+    kinds = {item["backend"]: item["kind"] for item in items if "kind" in item}
     if "emulated" in kinds.values():
         yield "There is no GPU. CuPy ran on a stand-in, at small sizes: no time here is a GPU's."
     elif "gpu" not in kinds.values():
@@ -40,7 +40,7 @@ def _lines(items: list[Figures]) -> Iterator[str]:
     parts: list[tuple[str, str, Callable[[list[Figures]], str]]] = [
         ("Checks that agree with the reference", plan.AGREEMENT, _checks),
         ("The same bits twice", plan.BITS, _bits),
-        ("The default sweeps' share of a copy's bandwidth", plan.BANDWIDTH, _shares),
+        ("The sweeps' share of a copy's bandwidth", plan.BANDWIDTH, _shares),
         ("The solver's time for an evaluation", plan.EVALUATION, _evaluation),
         ("The largest batch", plan.BATCHES, _batch),
     ]
@@ -64,11 +64,11 @@ def _checks(items: list[Figures]) -> str:
 
 
 def _bits(items: list[Figures]) -> str:
-    return f"at n = {items[0]['n']:,}" + ", and on a side stream" * items[0]["changed_stream"]
+    return f"at n = {items[0]['n']:,}" + ", and on a side stream" * bool(items[0]["changed_stream"])
 
 
 def _shares(items: list[Figures]) -> str:
-    return ", ".join(f"{item['share']:.0%} {item['name'].partition(' ')[2]}" for item in items[:2])
+    return ", ".join(f"{item['share']:.0%} for {item['name']}" for item in items[:2])
 
 
 def _evaluation(items: list[Figures]) -> str:
