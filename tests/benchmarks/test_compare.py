@@ -7,11 +7,13 @@ from pathlib import Path
 import pytest
 
 from tests.support import cuda
-from xcg_benchmarks.reports import comparison, speed_ups, verdict
+from tests.support.libraries import on
+from xcg_benchmarks.reports import comparison, speed_ups, tables, verdict
 from xcg_benchmarks.reports.comparison import Report
 from xcg_benchmarks.results.reading import read_rows
 from xcg_benchmarks.results.rows import Row
 from xcg_benchmarks.results.writing import ResultsFile
+from xcg_benchmarks.running import measure, platforms, runner, trials
 from xcg_benchmarks.running.cases import Case
 from xcg_benchmarks.running.jobs import Goal, Job
 from xcg_benchmarks.running.runner import Worker
@@ -26,6 +28,7 @@ def bowl(x):
 def tied(x):
     return bowl(np.asarray(x))
 """
+GOAL = Goal(1e-6, 2, 9)
 RUN = Row(problem="<b>$x", n=10, method="auto", solved=True, f=1.0, seconds=1.0, cpu_seconds=1.0)
 
 
@@ -171,10 +174,54 @@ def test_compare_runs_a_batch_on_every_backend(xcg, monkeypatch):
     assert len(rows) >= 3 and all(row.solved and row.n == 27 for row in rows)
 
 
-def test_compare_jits_the_objective():
-    job = Job(
-        Case("raydan1", 4), "auto", "jax-cpu", "float64", Goal(1e-6, 2, 9), "", as_written=True
+@pytest.mark.slow
+def test_on_a_gpu_the_jobs_compile_side_by_side_and_are_timed_in_turn(xcg, monkeypatch):
+    for name, value in cuda.environment().items():
+        monkeypatch.setenv(name, value)
+    calls, call = [], Worker.call
+
+    def noted(worker, function, *others):
+        calls.append(function.__name__)
+        return call(worker, function, *others)
+
+    monkeypatch.setattr(runner, "side_by_side", lambda: 2)
+    monkeypatch.setattr(Worker, "call", noted)
+    xcg("compare --problems sphere --n 4 6 8 --backends cupy --repeats 1")
+    assert calls[1:] == ["prepare", "prepare", "measure", "measure", "prepare", "measure"]
+    assert [row.solved and row.compile_seconds > 0 for row in read_rows(Path("compare.csv"))] == [
+        1
+    ] * 3
+
+
+def test_a_prepared_job_is_not_set_up_again(monkeypatch):
+    job = Job(Case("raydan1", 4), "auto", "numpy", "float64", GOAL, "", as_written=True)
+    measure.prepare(job)
+    monkeypatch.setattr(measure, "trial_for", pytest.fail)
+    row = measure.measure(job)
+    assert row.solved and row.compile_seconds is None
+
+
+@on("device")
+def test_the_memory_of_a_compiled_solve_takes_no_second_compilation(lib, monkeypatch):
+    on_gpu = replace(platforms._jax_on(lib.array(0.0).device), kind="gpu")
+    monkeypatch.setattr(trials, "platform", lambda backend: on_gpu)
+    job = Job(Case("raydan1", 10**6), "dk", "jax-cpu", "float64", GOAL, "", as_written=True)
+    trial = trial_for(job)
+    monkeypatch.setattr("xcg.minimize", pytest.fail)
+    assert trial.peak_bytes() >= 3 * trial.x0.nbytes
+
+
+def test_a_missing_bar_is_explained_and_the_terminals_table_is_narrow():
+    timed = replace(
+        RUN, problem="gen_tridiagonal1", n=10**6, objective_seconds=0.5, sweeps="x" * 40
     )
+    report = Report([timed, replace(timed, backend="jax-cpu", objective_seconds=1.1)])
+    assert "There is no bar for jax-cpu at n = 1,000,000." in report.html()
+    assert max(map(len, tables.markdown(report.brief_runs()).splitlines())) <= 80
+
+
+def test_compare_jits_the_objective():
+    job = Job(Case("raydan1", 4), "auto", "jax-cpu", "float64", GOAL, "", as_written=True)
     assert hasattr(trial_for(job).fun, "lower")
 
 

@@ -56,7 +56,12 @@ def run(options: argparse.Namespace) -> int:
     rows = _merged(shared.expanded(options.merge)) if options.merge else _measured(options)
     summary = comparison.Report(rows)
     write_text(page, summary.html())
-    print(tables.markdown(summary.runs()), *comparison.notices(rows), *summary.answer(), sep="\n\n")
+    print(
+        tables.markdown(summary.brief_runs()),
+        *comparison.notices(rows),
+        *summary.answer(),
+        sep="\n\n",
+    )
     print(f"\nThe report is in {page}")
     return 0 if options.merge else shared.exit_code(rows, any_error_fails=True)
 

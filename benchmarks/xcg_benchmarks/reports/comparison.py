@@ -23,6 +23,7 @@ RUN_COLUMNS = (
     "CPU seconds",
     "Compile seconds", "Peak MB", "In objective", "In solver", "Speed-up", "Agrees", "Sweeps",
 )  # fmt: skip
+BRIEF_COLUMNS = ("Problem", "n", "Precision", "Method", "Backend", "Outcome", "Seconds", "Speed-up")
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
 table { font-size: 13px; border-collapse: collapse; margin: 1em 0; display: block; overflow: auto }
@@ -198,6 +199,16 @@ class Report:
             "The objective's share is in colour, and the solver's is in grey. "
             "A bar is the mean over the problems of that size."
         )
+        if missing := [
+            f"{name} at {unit} = {n:,}"
+            for _, unit, rows in self._groups()
+            for own in _by_dtype(rows).values()
+            for name, n in speed_ups.without_share(own, self.place)
+        ]:
+            caption += (
+                f" There is no bar for {', '.join(dict.fromkeys(missing))}. Timed apart, the "
+                "objective took longer there than the whole solve, so its share is not known."
+            )
         title = "Time in the objective and in the solver"
         return self._plot(size_figures.share_figure, panels, title, caption)
 
@@ -269,6 +280,16 @@ class Report:
             parts.append(_image(size_figures.scaling_figure(title, panels, self._places), title))
             parts += map(_text, verdict.failures(own, self.place))
         return parts
+
+    def brief_runs(self) -> Table:
+        """For a terminal. The precision and the method are left out if all runs share them."""
+        columns = [
+            column
+            for column in zip(*self.runs(), strict=True)
+            if column[0] in BRIEF_COLUMNS
+            and (column[0] not in ("Precision", "Method") or len(set(column[1:])) > 1)
+        ]
+        return list(zip(*columns, strict=True))
 
     def runs(self) -> Table:
         bases = {(r.instance(), r.method): r for r in self.rows if self.place(r) == self.base}

@@ -49,6 +49,13 @@ def objective_shares(rows: list[Row], place: Place) -> dict[str, dict[int, float
     }
 
 
+def without_share(rows: list[Row], place: Place) -> list[tuple[str, int]]:
+    """Each backend and size whose objective was timed, but has no share."""
+    shares = objective_shares(rows, place)
+    timed = ((place(r), r.n) for r in rows if r.solved and r.objective_seconds is not None)
+    return [(name, n) for name, n in timed if n not in shares.get(name, {})]
+
+
 def _curves(
     pairs: Iterable[tuple[Row | None, Row]], place: Place, per_evaluation: bool = False
 ) -> Curves:

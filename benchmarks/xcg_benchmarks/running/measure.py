@@ -29,6 +29,7 @@ ARRAY_API_ADVICE = (
     "xp.sum and the like in place of np's, do not convert x or assign into arrays, and bring in "
     "data with xp.asarray."
 )
+_prepared: dict[Job, Trial] = {}
 
 
 def unsolved_row(job: Job, status: str = "", message: str = "") -> Row:
@@ -54,6 +55,12 @@ def unsolved_row(job: Job, status: str = "", message: str = "") -> Row:
     )
 
 
+def prepare(job: Job) -> None:
+    """Compiles, in a first solve. If that fails, `measure` tries again and reports it."""
+    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+        _prepared[job] = trial_for(job)
+
+
 def measure(job: Job) -> Row:
     """Never raises: a failure is a row too."""
     row = unsolved_row(job)
@@ -64,7 +71,7 @@ def measure(job: Job) -> Row:
         on = platforms.platform(job.backend)
         row = replace(row, device=on.device, device_kind=on.kind)
         with warnings.catch_warnings(action="ignore"):  # test functions overflow far from the start
-            trial = trial_for(job)
+            trial = _prepared.pop(job, None) or trial_for(job)
             outcome, figures = _fastest(trial, job)
             if job.memory:
                 figures["peak_vectors"] = trial.peak_bytes() / trial.x0.nbytes

@@ -2,6 +2,7 @@
 
 import tracemalloc
 from collections.abc import Callable
+from typing import Any
 
 from xcg_benchmarks.errors import require
 
@@ -32,6 +33,12 @@ def cupy_peak(action: Action) -> int:
     with type("Peak", (require("cupy").cuda.MemoryHook,), methods)():
         action()
     return max(totals)
+
+
+def program_bytes(stats: Any) -> int:
+    """What a compiled JAX program holds while it runs. An output may take an argument's place."""
+    held = stats.argument_size_in_bytes + stats.output_size_in_bytes + stats.temp_size_in_bytes
+    return int(held - stats.alias_size_in_bytes)
 
 
 def torch_peak(action: Action) -> int:

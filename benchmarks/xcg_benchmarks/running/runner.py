@@ -26,13 +26,15 @@ from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.results.rows import Row, current
 from xcg_benchmarks.results.writing import ResultsFile
 from xcg_benchmarks.running.jobs import Job
-from xcg_benchmarks.running.measure import measure, unsolved_row
+from xcg_benchmarks.running.measure import measure, prepare, unsolved_row
 from xcg_benchmarks.running.orphans import end_with
-from xcg_benchmarks.running.platforms import problem_with
+from xcg_benchmarks.running.platforms import gpu_name, problem_with, side_by_side
 from xcg_benchmarks.running.provenance import why_outdated
+from xcg_benchmarks.running.user_code import is_reference
 
 BrokenWorker = loky.BrokenProcessPool
 POLL_SECONDS = 0.1
+SIDE_BY_SIDE_UP_TO = 10**6  # unknowns; several larger solves might not fit on one GPU
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 # By default glibc tunes these by what the process has freed. Then a run pays for page faults that
 # the runs after it are spared, and a solver's time depends on its place in the list.
@@ -72,6 +74,12 @@ class Worker:
         if starting := self.start():
             _awaited(starting)  # not on the job's clock
         return _awaited(self._executor.submit(function, argument), timeout)
+
+    def prepare(self, job: Job, timeout: float) -> None:
+        try:
+            self.call(prepare, job, timeout)
+        except (concurrent.futures.TimeoutError, loky.BrokenProcessPool):
+            self.close()
 
     def run(self, job: Job, timeout: float) -> Row:
         try:
@@ -152,10 +160,42 @@ def sweep(jobs: list[Job], results: ResultsFile, timeout: float, processes: int 
             bar.update()
 
         for backend, group in itertools.groupby(waiting, lambda job: job.backend):
-            _run_backend(backend, list(group), record, timeout, processes)
+            own = list(group)
+            if _may_compile_side_by_side(own):
+                _run_in_waves(own, record, timeout)
+            else:
+                _run_backend(backend, own, record, timeout, processes)
     results.finish()
     by_key = {row.key(): row for row in results.rows}
     return [by_key[key] for key in keys]
+
+
+def _may_compile_side_by_side(jobs: list[Job]) -> bool:
+    """On a GPU a new process mostly imports and compiles. A user's code may fill the card."""
+    backend = jobs[0].backend
+    is_on_gpu = backend in ("cupy", "jax-gpu") or (backend in ("jax", "torch") and gpu_name())
+    return bool(is_on_gpu) and all(
+        job.as_written and job.case.n <= SIDE_BY_SIDE_UP_TO and not is_reference(job.case.problem)
+        for job in jobs
+    )
+
+
+def _run_in_waves(jobs: list[Job], record: Callable[[Row], None], timeout: float) -> None:
+    """Several new processes start and compile at once. They are then timed one after another."""
+    width = side_by_side()
+    for first in range(0, len(jobs), width):
+        wave = {Worker(job.backend, is_tuned=False): job for job in jobs[first : first + width]}
+        try:
+            for worker in wave:
+                worker.start()
+            joblib.Parallel(len(wave), backend="threading")(
+                joblib.delayed(worker.prepare)(job, timeout) for worker, job in wave.items()
+            )
+            for worker, job in wave.items():
+                record(worker.run(job, timeout))
+        finally:
+            for worker in wave:
+                worker.close()
 
 
 def _run_backend(

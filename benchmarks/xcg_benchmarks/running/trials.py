@@ -13,6 +13,7 @@ import xcg
 from xcg_backends.choose import batch_lanes, read_x0
 from xcg_benchmarks.errors import require
 from xcg_benchmarks.results.rows import INSIDE_JIT
+from xcg_benchmarks.running import peaks
 from xcg_benchmarks.running.jobs import Job, Outcome
 from xcg_benchmarks.running.meter import GRADIENT, VALUE, Meter, OverBudget
 from xcg_benchmarks.running.method_specs import parse_method
@@ -166,8 +167,10 @@ class PlainTrial(HostTrial):
             self.work = replace(work, value=jax.jit(work.value), value_and_grad=jitted)
         self.fun, self.jac = self.work.for_minimize(self.on)
 
-    def compiling(self, seconds: float) -> float:
-        return max(self._first_seconds - seconds, 0.0)
+    def compiling(self, seconds: float) -> float | None:
+        """NumPy, and PyTorch on the CPU, compile nothing."""
+        compiles = self.on.compiles or self.on.kind != "cpu"
+        return max(self._first_seconds - seconds, 0.0) if compiles else None
 
     def timed(self) -> tuple[Outcome, Figures]:
         outcome, figures = super().timed()
@@ -189,8 +192,12 @@ class PlainTrial(HostTrial):
         return self.usage_by_own_count(outcome)
 
     def peak_bytes(self) -> int:
-        is_compiled = self.on.compiles and self.on.kind != "cpu"
-        return CompiledTrial(self.job).peak_bytes() if is_compiled else super().peak_bytes()
+        if not self.on.compiles or self.on.kind == "cpu":
+            return super().peak_bytes()
+        # This process has run no other job, so its largest program is the solve's loop.
+        loaded = self.x0.device.client.live_executables()
+        solve = max(peaks.program_bytes(each.get_compiled_memory_stats()) for each in loaded)
+        return solve - peaks.program_bytes(self.fun.lower(self.x0).compile().memory_analysis())
 
 
 class BatchTrial(PlainTrial):
