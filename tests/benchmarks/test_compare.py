@@ -274,3 +274,16 @@ def test_a_batchs_axis_counts_members_and_no_labels_overprint(members, monkeypat
         assert labels[0].get_text() == str(members[0]) and len(labels) > 2
         boxes = [label.get_window_extent() for label in labels]
         assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+
+
+@pytest.mark.parametrize("speed_ups", [(0.55, 1.8), (0.99, 1.01), (0.01, 2.0), (1e-3, 1e3)])
+def test_the_axis_of_the_speed_up_has_several_ticks(speed_ups, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(comparison, "_image", lambda figure, _: drawn.append(figure) or "")
+    rows = [replace(RUN, n=n, backend="numpy") for n in (100, 1000)]
+    rows += [
+        replace(r, backend="jax", seconds=1 / up) for r, up in zip(rows, speed_ups, strict=True)
+    ]
+    Report(rows)._speed_ups()
+    low, high = (axes := drawn[0].axes[0]).get_ylim()
+    assert 3 <= sum(low <= tick <= high for tick in axes.get_yticks()) <= 10

@@ -20,7 +20,8 @@ from xcg_benchmarks.commands import doctor
 from xcg_benchmarks.errors import require
 from xcg_benchmarks.running import platforms
 from xcg_benchmarks.workstation import agreement, batches, contests, passes, plan, races, session
-from xcg_benchmarks.workstation.items import WrongResult
+from xcg_benchmarks.workstation.items import WrongResult, begin
+from xcg_benchmarks.workstation.summary import summary
 
 NUMPY = platforms.platform("numpy")
 GRID = contests.Race("obstacle", 12)
@@ -94,6 +95,39 @@ def test_an_idle_gpu_fails_the_full_check(xcg, numpy_alone, monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     printed = xcg("doctor --full", code=int(sys.platform != "win32" or bool(find_spec("cupy"))))
     assert "No backend can use GPU 0" in printed and "no time was left" in printed
+
+
+def test_beside_a_gpu_the_sizes_are_large_and_jax_compiles_everything_ahead(tmp_path, monkeypatch):
+    """No item runs. Each gets an answer as from a GPU that is ten times as fast as its peers."""
+    calls = []
+
+    def answer(self, backend, call, patience=None):
+        calls.append((backend, *call))
+        if call[0] is plan._kind:
+            return {
+                "outcome": "ok",
+                "device": "",
+                "kind": "gpu" if backend in plan.ON_GPU else "cpu",
+            }
+        numbers = "copy_gigabytes_per_second least target n arrays microseconds share members"
+        time = 1 if call[0] is races.raced and races.is_xcg(call[2]) else 10
+        flags = {"outcome": "ok", "sweeps": "", "changed_stream": True, "has_reached": True}
+        return dict.fromkeys(numbers.split(), 1) | flags | {"time": time}
+
+    monkeypatch.setattr(session.Session, "ask", answer)
+    monkeypatch.setattr(session.Session, "start", lambda self, backend: None)
+    monkeypatch.setattr(session.Session, "write", lambda self: None)
+    plan.Plan(checking := session.Session(tmp_path, {}), set()).run()
+    assert {item["backend"] for item in checking.items} == {*plan.ON_GPU, "numpy"}
+    assert ("cupy", passes.same_bits, 2**24) in calls
+    assert ("torch", batches.timed_batch, 10**6) in calls
+    (ahead,) = (call[2] for call in calls if call[1] is begin)
+    raced = {call[2:4] for call in calls if call[:2] == ("jax-gpu", races.raced)}
+    assert raced == {call[1:] for call in ahead if call[0] is races.warmed_up}
+    assert {race for race, _ in raced} == set(contests.RACES)
+    printed = " ".join(summary(checking.items).split())
+    assert "no GPU" not in printed
+    assert "xcg on cupy 1 s, PyTorch's LBFGS on torch 10 s, so 10.0 times as fast" in printed
 
 
 def test_a_crash_a_hang_or_a_lack_costs_one_item(tmp_path, monkeypatch):

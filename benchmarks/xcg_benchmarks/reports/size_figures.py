@@ -76,10 +76,11 @@ def _log_axes(axes: Any, panel: Panel) -> None:
     axes.set_xticks(ticks, map(_label, ticks))
     axes.set_xticks([], minor=True)
     low, high = axes.get_ylim()
-    if high < 3 * low:  # or there might be no tick
-        axes.set_ylim(low / 1.5, high * 1.5)
-    if high < 300 * low:
-        axes.yaxis.set_major_locator(require("matplotlib.ticker").LogLocator(subs=(1, 2, 5)))
+    if high < 300 * low:  # the axis reaches to a round number on each side, or it might show none
+        decades = range(math.floor(math.log10(low)) - 1, math.ceil(math.log10(high)) + 1)
+        rounds = np.array([digit * 10.0**power for power in decades for digit in (1, 2, 5)])
+        low, high = rounds[rounds < low].max(), rounds[rounds > high].min()
+        axes.set(ylim=(low, high), yticks=rounds[(low <= rounds) & (rounds <= high)])
     axes.yaxis.set_major_formatter("{x:g}")
     axes.set_yticks([], minor=True)
     axes.grid(color=GRID)

@@ -75,9 +75,9 @@ class Worker:
             _awaited(starting)  # not on the job's clock
         return _awaited(self._executor.submit(function, argument), timeout)
 
-    def prepare(self, job: Job, timeout: float) -> None:
+    def prepare(self, job: Job, timeout: float, compiles: bool) -> None:
         try:
-            self.call(prepare, job, timeout)
+            self.call(prepare, job, timeout) if compiles else self.call(problem_with, job.backend)
         except (concurrent.futures.TimeoutError, loky.BrokenProcessPool):
             self.close()
 
@@ -160,28 +160,26 @@ def sweep(jobs: list[Job], results: ResultsFile, timeout: float, processes: int 
             bar.update()
 
         for backend, group in itertools.groupby(waiting, lambda job: job.backend):
-            own = list(group)
-            if _may_compile_side_by_side(own):
-                _run_in_waves(own, record, timeout)
-            else:
-                _run_backend(backend, own, record, timeout, processes)
+            for in_waves, own in itertools.groupby(group, _may_start_side_by_side):
+                if in_waves:
+                    _run_in_waves(list(own), record, timeout)
+                else:
+                    _run_backend(backend, list(own), record, timeout, processes)
     results.finish()
     by_key = {row.key(): row for row in results.rows}
     return [by_key[key] for key in keys]
 
 
-def _may_compile_side_by_side(jobs: list[Job]) -> bool:
-    """On a GPU a new process mostly imports and compiles. A user's code may fill the card."""
-    backend = jobs[0].backend
-    is_on_gpu = backend in ("cupy", "jax-gpu") or (backend in ("jax", "torch") and gpu_name())
-    return bool(is_on_gpu) and all(
-        job.as_written and job.case.n <= SIDE_BY_SIDE_UP_TO and not is_reference(job.case.problem)
-        for job in jobs
-    )
+def _may_start_side_by_side(job: Job) -> bool:
+    """Such a job has a new process. One that runs the user's code might fill the machine."""
+    is_small = job.case.n <= SIDE_BY_SIDE_UP_TO and not is_reference(job.case.problem)
+    return job.as_written and is_small
 
 
 def _run_in_waves(jobs: list[Job], record: Callable[[Row], None], timeout: float) -> None:
-    """Several new processes start and compile at once. They are then timed one after another."""
+    """Several processes start at once, and on a GPU they compile. Then they are timed in turn."""
+    backend = jobs[0].backend
+    is_on_gpu = backend in ("cupy", "jax-gpu") or (backend in ("jax", "torch") and gpu_name())
     width = side_by_side()
     for first in range(0, len(jobs), width):
         wave = {Worker(job.backend, is_tuned=False): job for job in jobs[first : first + width]}
@@ -189,7 +187,8 @@ def _run_in_waves(jobs: list[Job], record: Callable[[Row], None], timeout: float
             for worker in wave:
                 worker.start()
             joblib.Parallel(len(wave), backend="threading")(
-                joblib.delayed(worker.prepare)(job, timeout) for worker, job in wave.items()
+                joblib.delayed(worker.prepare)(job, timeout, bool(is_on_gpu))
+                for worker, job in wave.items()
             )
             for worker, job in wave.items():
                 record(worker.run(job, timeout))
