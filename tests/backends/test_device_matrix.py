@@ -85,7 +85,7 @@ def test_a_copy_or_an_interruption_changes_no_bit(put, monkeypatch):
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_an_evaluation_takes_few_launches_and_one_read(cupy, stand_in, dtype):
     found = gpu_pass.traffic(cupy.ones(SIZE, dtype), method="ssbroyden", maxfev=8)
-    assert max(found.launches[1:]) <= 10  # the stand-in does not count cuBLAS's one product
+    assert max(found.launches[1:]) <= 8  # the stand-in does not count cuBLAS's one product
     assert set(found.reads[1:]) == {1}
 
 
@@ -93,4 +93,4 @@ def test_only_a_change_of_the_active_bounds_takes_a_second_read(cupy, stand_in, 
     options = {"method": "ssbroyden", "bounds": (0.5, 2), "gtol": 0, "maxfev": 50}
     found = gpu_pass.traffic(cupy.ones(SMALL), **options)
     assert set(found.reads) == {1, 2} and set(found.reads[-10:]) == {1}
-    assert max(found.launches[1:]) <= 10
+    assert max(found.launches[1:]) <= 8

@@ -19,8 +19,17 @@ from xcg_backends.sweeps import Storage
 from xcg_benchmarks.commands import doctor
 from xcg_benchmarks.errors import require
 from xcg_benchmarks.running import platforms
-from xcg_benchmarks.workstation import agreement, batches, contests, passes, plan, races, session
-from xcg_benchmarks.workstation.items import WrongResult, begin
+from xcg_benchmarks.workstation import (
+    agreement,
+    batches,
+    contests,
+    items,
+    passes,
+    plan,
+    races,
+    session,
+)
+from xcg_benchmarks.workstation.items import WrongResult
 from xcg_benchmarks.workstation.summary import summary
 
 NUMPY = platforms.platform("numpy")
@@ -59,14 +68,14 @@ def test_doctor(xcg, with_cupy):
 def test_the_full_check_on_the_stand_in(xcg, with_cupy):
     printed = xcg("doctor --full --out found.json")
     assert "no GPU" in printed and "stand-in" in printed and len(printed.splitlines()) < 50
-    items = results("found.json")["items"]
-    on_cupy = [item for item in items if item["backend"] == "cupy"]
+    found = results("found.json")["items"]
+    on_cupy = [item for item in found if item["backend"] == "cupy"]
     assert {item["outcome"] for item in on_cupy} == {"ok"}
     assert {item["section"] for item in on_cupy} == set(plan.SECTIONS)
     assert (on_cupy[0]["kind"], on_cupy[0]["sweeps"]) == ("emulated", "CUDA kernels")
     packages = {"PyTorch's LBFGS": "torch", "optax's lbfgs": "optax"}
     entrants = {name for name in races.ENTRANTS if find_spec(packages.get(name, "xcg"))}
-    assert {item["name"] for item in items if "has_reached" in item} == entrants
+    assert {item["name"] for item in found if "has_reached" in item} == entrants
 
 
 def test_the_full_check_with_no_gpu(xcg, numpy_alone):
@@ -121,13 +130,25 @@ def test_beside_a_gpu_the_sizes_are_large_and_jax_compiles_everything_ahead(tmp_
     assert {item["backend"] for item in checking.items} == {*plan.ON_GPU, "numpy"}
     assert ("cupy", passes.same_bits, 2**24) in calls
     assert ("torch", batches.timed_batch, 10**6) in calls
-    (ahead,) = (call[2] for call in calls if call[1] is begin)
+    (ahead,) = (call[2] for call in calls if call[1] is items.begin)
     raced = {call[2:4] for call in calls if call[:2] == ("jax-gpu", races.raced)}
     assert raced == {call[1:] for call in ahead if call[0] is races.warmed_up}
     assert {race for race, _ in raced} == set(contests.RACES)
     printed = " ".join(summary(checking.items).split())
     assert "no GPU" not in printed
     assert "xcg on cupy 1 s, PyTorch's LBFGS on torch 10 s, so 10.0 times as fast" in printed
+
+
+def test_a_program_that_had_no_turn_to_compile_is_made_by_its_own_item(monkeypatch):
+    def slowly(on, number):
+        time.sleep(0.3)
+        return made.append(number) or number
+
+    made = []
+    monkeypatch.setattr(items, "side_by_side", lambda: 1)
+    items.begin(NUMPY, [(slowly, 1), (slowly, 2), (slowly, 3)])
+    assert items.wait_for_all(NUMPY, 0)["programs_left"] == 3 - len(made) > 0
+    assert [items.ahead_of_time(slowly, NUMPY, k) for k in (1, 2, 3)] == made == [1, 2, 3]
 
 
 def test_a_crash_a_hang_or_a_lack_costs_one_item(tmp_path, monkeypatch):

@@ -63,9 +63,14 @@ def begin(on: Platform, calls: list[Call]) -> Figures:
     return {"programs": len(calls)}
 
 
-def wait_for_all(on: Platform) -> Figures:
+def wait_for_all(on: Platform, seconds: float) -> Figures:
+    """A call that has not started by then is left to its own item."""
+    concurrent.futures.wait(_begun.values(), seconds)
+    left = [call for call, future in _begun.items() if future.cancel()]
+    for call in left:
+        del _begun[call]
     concurrent.futures.wait(_begun.values())
-    return {}
+    return {"programs_left": len(left)}
 
 
 def ahead_of_time(function: Callable[..., T], on: Platform, *arguments: Any) -> T:

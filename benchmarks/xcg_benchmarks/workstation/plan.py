@@ -13,14 +13,14 @@ from xcg_benchmarks.workstation import agreement, batches, items, passes, races
 from xcg_benchmarks.workstation.agreement import DTYPES, ON_DEVICE
 from xcg_benchmarks.workstation.contests import RACES, Race
 from xcg_benchmarks.workstation.items import FAILED, OK, SKIPPED, Call, Figures
-from xcg_benchmarks.workstation.session import Session
+from xcg_benchmarks.workstation.session import ITEM_SECONDS, TOTAL_SECONDS, Session
 
 DEVICES, AGREEMENT, BITS, BANDWIDTH, EVALUATION, RACING, BATCHES = SECTIONS = (
     "devices", "agreement", "bits", "bandwidth", "evaluation", "races", "batches"
 )  # fmt: skip
 ENDS = 0.2, 0.65, 0.7, 0.76, 0.8, 0.9, 1.0  # a section has the time that earlier ones leave
-ON_GPU, ON_CPU = ("cupy", "torch", "jax-gpu"), ("torch", "jax-cpu", "numpy")
-COMPILING_SECONDS = 180.0
+ON_GPU, ON_CPU = ("cupy", "torch", "jax-gpu"), ("torch", "numpy", "jax-cpu")
+COMPILED_BY = 0.45  # of the whole time
 LIST_LENGTH = 20
 
 
@@ -109,11 +109,16 @@ class Plan:
         shrunk = [race._replace(side=max(race.side // sizes.shrink, 4)) for race in RACES]
         return shrunk[: sizes.most_cases]
 
+    def _entrants(self, backend: str, race: Race) -> list[str]:
+        """A laptop would spend all its time compiling, so JAX on the CPU has only two races."""
+        is_left_out = backend == "jax-cpu" and race not in self._race_list()[:2]
+        return [] if is_left_out else races.entrants_for(backend, race)
+
     def _evaluated(self, backend: str) -> list[tuple[int, int]]:
         """Each size and count of arrays. JAX must compile for each, so it gets few."""
         sizes = self._sizes[backend].evaluated
         if backend.startswith("jax"):
-            return [(size, 1) for size in sizes[::-2]]
+            return [(size, 1) for size in (sizes[::-2] if backend in ON_GPU else sizes[-3:][:1])]
         return [pair for pair in itertools.product(sizes, (1, LIST_LENGTH)) if pair[0] >= pair[1]]
 
     def _programs(self, backend: str) -> list[Call]:
@@ -125,7 +130,7 @@ class Plan:
             *(
                 (races.warmed_up, race, name)
                 for race in self._race_list()
-                for name in races.entrants_for(backend, race)
+                for name in self._entrants(backend, race)
             ),
             *((passes.compiled_passes, n, sizes.passes) for n, _ in self._evaluated(backend)),
             (passes.first_bits, sizes.bits),
@@ -139,7 +144,8 @@ class Plan:
         self._checks([backend for backend in self._sizes if backend not in jax])
         for backend in jax:
             began = session.seconds
-            found = session.ask(backend, (items.wait_for_all,), COMPILING_SECONDS)
+            seconds = max(COMPILED_BY * TOTAL_SECONDS - began, 0)
+            found = session.ask(backend, (items.wait_for_all, seconds), seconds + ITEM_SECONDS)
             session.record(backend, "finish compiling", found | {"took": session.seconds - began})
         self._checks(jax)
 
@@ -175,7 +181,7 @@ class Plan:
             found = session.run(first, "the target", *call, race=race.title)
             for backend, sizes in self._each_backend() if found["outcome"] == OK else ():
                 goal = races.Goal(found["target"], sizes.race_seconds)
-                for name in races.entrants_for(backend, race):
+                for name in self._entrants(backend, race):
                     entry = races.raced, race, name, goal, found["least"]
                     session.run(backend, name, *entry, race=race.title)
 
