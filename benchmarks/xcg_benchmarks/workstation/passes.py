@@ -153,11 +153,12 @@ def bandwidth_shares(on: Platform, name: str, dtype: str, size: int, passes: int
         return figures
     short = median_pass(on, min(size, FLOAT32_PAIRS_FROM), passes, dtype, **options)
     for kernel, count, late, soon in zip(("measure", "update"), moved, long, short, strict=True):
-        figures[f"share_of_{kernel}"] = count / (late - soon) / copy if late > soon else math.nan
+        is_longer = size > FLOAT32_PAIRS_FROM and late > soon
+        figures[f"share_of_{kernel}"] = count / (late - soon) / copy if is_longer else math.nan
     return figures
 
 
-def _fingerprint(on: Platform, size: int, changes_stream: bool) -> bytes:
+def final_bits(on: Platform, size: int, changes_stream: bool = False) -> bytes:
     weights, x0 = on.put(_weights(size, "float64")), on.put(np.ones(size))
     if on.compiles:
         result = xcg.minimize(_bowl, x0, (weights,), jac=True, gtol=0, maxiter=2 * STEPS)
@@ -169,14 +170,10 @@ def _fingerprint(on: Platform, size: int, changes_stream: bool) -> bytes:
         return bytes(on.get(solver.run(_bowl, (weights,), jac=True, maxiter=STEPS).x).tobytes())
 
 
-def first_bits(on: Platform, size: int) -> bytes:
-    return _fingerprint(on, size, False)
-
-
 def same_bits(on: Platform, size: int) -> Figures:
-    first = ahead_of_time(first_bits, on, size)
-    if first_bits(on, size) != first:
+    first = ahead_of_time(final_bits, on, size)
+    if final_bits(on, size) != first:
         raise WrongResult("the same solve gave other bits the second time")
-    if on.side_stream is not None and _fingerprint(on, size, True) != first:
+    if on.side_stream is not None and final_bits(on, size, True) != first:
         raise WrongResult("a solve gave other bits after a change of stream")
     return {"n": size, "changed_stream": on.side_stream is not None}

@@ -133,7 +133,7 @@ class Plan:
                 for name in self._entrants(backend, race)
             ),
             *((passes.compiled_passes, n, sizes.passes) for n, _ in self._evaluated(backend)),
-            (passes.first_bits, sizes.bits),
+            (passes.final_bits, sizes.bits),
         ]
 
     def _agreement(self) -> None:
