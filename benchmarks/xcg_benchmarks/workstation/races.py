@@ -112,6 +112,13 @@ def _by_scipy(contest: Contest, x0: Any, goal: Goal) -> Finish:
     return referee.finish
 
 
+def _by_scipy_on_one_thread(contest: Contest, x0: Any, goal: Goal) -> Finish:
+    """BLAS's threads often slow it down."""
+    require("scipy.optimize")  # only a BLAS that is loaded gets the limit
+    with require("threadpoolctl").threadpool_limits(1):
+        return _by_scipy(contest, x0, goal)
+
+
 def _by_xcg_in_jit(contest: Contest, x0: Any, goal: Goal) -> Finish:
     options: Any = {"f_target": goal.target, **NO_OTHER_END}
     result = xcg.minimize(contest.value, x0, bounds=contest.bounds, **options)
@@ -148,6 +155,7 @@ ENTRANTS = {
     "PyTorch's LBFGS": Entrant(_by_torch, ("torch",), takes_bounds=False),
     "optax's lbfgs": Entrant(_by_optax, ("jax",), takes_bounds=False),
     "SciPy's L-BFGS-B": Entrant(_by_scipy, ("numpy",)),
+    "SciPy's L-BFGS-B (one thread)": Entrant(_by_scipy_on_one_thread, ("numpy",)),
 }
 
 
