@@ -151,6 +151,17 @@ def test_a_program_that_had_no_turn_to_compile_is_made_by_its_own_item(monkeypat
     assert [items.ahead_of_time(slowly, NUMPY, k) for k in (1, 2, 3)] == made == [1, 2, 3]
 
 
+@pytest.mark.slow
+def test_a_process_that_grows_is_not_replaced(tmp_path):
+    def growing(on):
+        vars(np).setdefault("held", []).append(np.ones(2**24))
+        time.sleep(1.1)  # loky looks once a second
+        return {"process": os.getpid()}
+
+    with contextlib.closing(session.Session(tmp_path / "doctor.json", {})) as checking:
+        assert len({checking.ask("numpy", (growing,), 30)["process"] for _ in range(5)}) == 1
+
+
 def test_a_crash_a_hang_or_a_lack_costs_one_item(tmp_path, monkeypatch):
     path, calls = tmp_path / "doctor.json", {
         "the process died": lambda on: os._exit(1),

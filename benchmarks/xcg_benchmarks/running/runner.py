@@ -60,7 +60,7 @@ class Worker:
         if backend not in ("jax", "jax-gpu"):
             self._environment["JAX_PLATFORMS"] = "cpu"
 
-    def start(self) -> Any:
+    def start(self, keeps_state: bool = False) -> Any:
         """Returns at once, with a future unless the process is running already.
 
         On Linux the process ends with the thread that started it.
@@ -68,7 +68,7 @@ class Worker:
         if self._executor is not None:
             return None
         self._executor = loky.ProcessPoolExecutor(1, env=self._environment)
-        return self._executor.submit(_start, self.backend, os.getpid())
+        return self._executor.submit(_start, self.backend, os.getpid(), keeps_state)
 
     def call(self, function: Callable[[Any], Any], argument: Any, timeout: float = math.inf) -> Any:
         if starting := self.start():
@@ -116,7 +116,9 @@ def _awaited(future: "concurrent.futures.Future[Any]", timeout: float = math.inf
     return future.result(0)
 
 
-def _start(backend: str, parent: int) -> None:
+def _start(backend: str, parent: int, keeps_state: bool) -> None:
+    if keeps_state:  # loky takes 300 MB of compiled programs for a leak, and replaces the process
+        loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
     warnings.filterwarnings("ignore", re.escape(native.NO_CORE))  # the command has said it
     end_with(parent)
     sys.dont_write_bytecode = True  # for the user's modules; see `user_code`
@@ -185,7 +187,7 @@ def _run_in_waves(jobs: list[Job], record: Callable[[Row], None], timeout: float
         wave = {Worker(job.backend, is_tuned=False): job for job in jobs[first : first + width]}
         try:
             for worker in wave:
-                worker.start()
+                worker.start(keeps_state=True)
             joblib.Parallel(len(wave), backend="threading")(
                 joblib.delayed(worker.prepare)(job, timeout, bool(is_on_gpu))
                 for worker, job in wave.items()

@@ -39,7 +39,7 @@ class Session:
     def start(self, backend: str) -> Worker:
         """It does not wait, so the first item's time includes the start, which may hang too."""
         worker = self._workers.setdefault(backend, Worker(backend))
-        worker.start()
+        worker.start(keeps_state=True)
         return worker
 
     def run(self, backend: str, name: str, *call: Any, **labels: Any) -> Figures:
