@@ -197,7 +197,8 @@ class PlainTrial(HostTrial):
         # This process has run no other job, so its largest program is the solve's loop.
         loaded = self.x0.device.client.live_executables()
         solve = max(peaks.program_bytes(each.get_compiled_memory_stats()) for each in loaded)
-        return solve - peaks.program_bytes(self.fun.lower(self.x0).compile().memory_analysis())
+        objective = require("jax").jit(self.fun).lower(self.x0).compile()
+        return solve - peaks.program_bytes(objective.memory_analysis())
 
 
 class BatchTrial(PlainTrial):
