@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 import time
 from collections.abc import Callable, Mapping
 from numbers import Real
@@ -15,15 +16,17 @@ from xcg.algorithm.iteration.state import NO_LIMIT, Budget
 from xcg.algorithm.line_searches.catalogue import config_of, constants_of
 from xcg.algorithm.methods import Method
 from xcg.algorithm.objective.differences import Differences
+from xcg.algorithm.objective.preconditioner import check_preconditioner
 from xcg.algorithm.objective.user_functions import Functions, checked_functions
-from xcg.call.options import DEFAULTS, SOLVE_NUMBERS
-from xcg_backends.arrays import Box
-from xcg_backends.arrays.array_likes import type_name
-from xcg_backends.arrays.bounds import checked_bounds
+from xcg.call.options import DEFAULTS, SOLVE_NUMBERS, SOLVE_OPTIONS
 from xcg_backends.arrays.layout import Layout
 from xcg_backends.scalars import Scalar
 
 DEFAULT_GTOL = {64: 1e-6, 32: 3e-4}  # by bits; about eps ** (1/2) for float32
+MAX_AXES = 32  # unknowns; the check's tape grows with their square, and its evaluations with them
+SETTINGS = tuple(name for name in SOLVE_OPTIONS if name != "bounds")
+_SETTINGS_OF = operator.itemgetter(*SETTINGS)
+PLAIN_TYPES = {str, float, type(None)}
 NO_CLOCK = (
     "max_time needs a clock, which a solve under jit, vmap or grad, or one shared by several "
     "processes, does not have; limit it with maxiter or maxfev"
@@ -38,6 +41,7 @@ class RunKind(NamedTuple):
 
     differences: Differences | None = None
     shows_norm: bool = False  # in a history or a progress bar
+    tracks_stretch: bool = False  # for `ftol` and `xtol`
 
 
 PLAIN_RUN = RunKind()
@@ -72,8 +76,8 @@ class Settings(NamedTuple):
     rtol: Scalar
     norm: float
     max_step: Scalar | None
-    precondition: Callable[[Any], Any] | None
-    is_tolerance_given: bool  # if not, `gtol` is only a part of the default test
+    precondition: Any  # as the user gave it, or None
+    is_tolerance_given: bool  # if not, the check gives the verdict
     bits: int  # of x
     keeps_curvature: bool = False  # for `hess_inv` and warm starts
     plans: dict[object, tuple[LoopConfig, LoopParameters]] | None = (
@@ -91,14 +95,12 @@ class Settings(NamedTuple):
         preconditioned = self.precondition is not None
         return self.method.schedule(size, preconditioned, forces_limited_memory, grows, self.bits)
 
-    def checked_box(self, bounds: Any, layout: Layout) -> Box | None:
-        box = checked_bounds(bounds, layout)
-        if box is not None and self.precondition is not None:
-            raise ValueError(
-                "bounds cannot be combined with precondition, which would mix free unknowns with "
-                "those held by a bound; leave it out, since the default learns each unknown's scale"
-            )
-        return box
+    def axes(self, size: int) -> int:
+        """The number of axes that the check takes."""
+        return 0 if self.is_tolerance_given or size > MAX_AXES else size
+
+    def works_on_host(self, schedule: Schedule, size: int) -> bool:
+        return schedule.works_on_host(size) or self.axes(size) > 0
 
     def config(
         self, directions: Directions, layout: Layout, bounded: bool, kind: RunKind
@@ -112,9 +114,11 @@ class Settings(NamedTuple):
             precision=layout.precision,
             norm=None if is_residual else self.norm,
             shows_norm=kind.shows_norm and not is_residual,
-            is_tolerance_given=self.is_tolerance_given,
+            is_checked=not self.is_tolerance_given,
+            axes=self.axes(layout.size),
+            tracks_stretch=kind.tracks_stretch,
             bounded=bounded,
-            preconditioned=self.precondition is not None,
+            preconditioned=directions.storage.operator,
             differenced=kind.differences is not None,
             limits_step=self.max_step is not None,
             tracks_evaluation_ids=True,
@@ -138,7 +142,8 @@ class Settings(NamedTuple):
     def plan(
         self, schedule: Schedule, layout: Layout, bounded: bool, kind: RunKind
     ) -> tuple[LoopConfig, LoopParameters]:
-        key = id(schedule.first), bounded, kind  # the plan keeps those directions alive
+        # The plan keeps those directions alive.
+        key = id(schedule.first), schedule.later and schedule.switch_at, bounded, kind
         plans = {} if self.plans is None else self.plans
         if (plan := plans.get(key)) is None:
             config = self.config(schedule.first, layout, bounded, kind)
@@ -146,11 +151,20 @@ class Settings(NamedTuple):
         return plan
 
 
-@functools.lru_cache(maxsize=64, typed=True)
-def shared_settings(layout: Layout, method: str, gtol: float | None, rtol: float) -> Settings:
-    """Cached for the commonest calls, whose checks would take a third of a short solve."""
-    options = {"method": method, "gtol": gtol, "rtol": rtol}
-    return checked_settings(layout, options)._replace(plans={})
+def shared_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
+    """As `checked_settings`, but cached if every option is a plain value.
+
+    The checks would take a third of a short solve.
+    """
+    values = _SETTINGS_OF(given)
+    if PLAIN_TYPES.issuperset(map(type, values)):
+        return _cached_settings(layout, values)
+    return checked_settings(layout, given)
+
+
+@functools.lru_cache(maxsize=64)
+def _cached_settings(layout: Layout, values: tuple[Any, ...]) -> Settings:
+    return checked_settings(layout, dict(zip(SETTINGS, values, strict=True)))._replace(plans={})
 
 
 def checked_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
@@ -160,11 +174,8 @@ def checked_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
         options["method"], line_search=options["line_search"], restart=options["restart"]
     )
     gtol, max_step, precondition = options["gtol"], options["max_step"], options["precondition"]
-    if precondition is not None and not callable(precondition):
-        raise TypeError(
-            f"precondition must be a function, not {type_name(precondition)}; "
-            "for a matrix M, pass lambda g: M @ g"
-        )
+    if precondition is not None:
+        check_preconditioner(precondition, layout)
     rtol = _tolerance("rtol", options["rtol"])
     return Settings(
         method=method,
@@ -194,20 +205,24 @@ def checked_call(size: int, fun: Any, args: Any, given: Mapping[str, Any]) -> Ca
     deadline = None if options["max_time"] is None else _deadline(options["max_time"])
     history, progress = bool(options["history"]), bool(options["progress"])
     is_plain = differences is None and not (history or progress)
+    may_settle = options["ftol"] is not None or options["xtol"] is not None
     return Call(
         functions, args, differences, difference_step, budget, deadline, callback, history,
-        progress, PLAIN_RUN if is_plain else RunKind(differences, history or progress),
+        progress, PLAIN_RUN if is_plain and not may_settle else RunKind(differences, history or progress, may_settle),
         needs_python=not is_plain or callback is not None or functions.has_aux,
     )  # fmt: skip
 
 
 def _budget(size: int, options: Mapping[str, Any]) -> Budget:
     maxiter, maxfev, f_target = options["maxiter"], options["maxfev"], options["f_target"]
+    ftol, xtol = options["ftol"], options["xtol"]
     usual_maxiter = 10_000 if size < 50 else min(200 * size, 100_000)
     return Budget(
         usual_maxiter if maxiter is None else _count("maxiter", maxiter, least=0),
         NO_LIMIT if maxfev is None else _count("maxfev", maxfev, least=1),
         -math.inf if f_target is None else _target(f_target),
+        0.0 if ftol is None else _tolerance("ftol", ftol),
+        0.0 if xtol is None else _tolerance("xtol", xtol),
     )
 
 

@@ -73,7 +73,7 @@ class Solver:
         rtol: The same, relative to the first gradient.
         norm: The order of that norm.
         max_step: The most that any unknown may move in one trial step.
-        precondition: A function from g to about inverse(Hessian) @ g.
+        precondition: About the inverse Hessian, as in `minimize`.
 
     Examples:
         >>> import numpy as np, xcg
@@ -99,7 +99,7 @@ class Solver:
         rtol: float = 0.0,
         norm: float = math.inf,
         max_step: float | None = None,
-        precondition: Callable[[Any], Any] | None = None,
+        precondition: Any = None,
     ) -> None:
         options, start = locals(), read_x0(x0)
         settings = checked_settings(start.layout, options)
@@ -176,8 +176,8 @@ class Solver:
     def result(self) -> Result:
         """The `Result` so far, at any time after the first evaluation.
 
-        Later steps do not change it. It has `success` only once the solve is done, or has reached
-        `f_target`.
+        Later steps do not change it. It has `success` only once the solve is done, or has met
+        `f_target`, `ftol` or `xtol`.
         """
         if self._solve.evaluation_id == 1:
             raise RuntimeError("there is no result before the first tell() or run()")
@@ -196,6 +196,8 @@ class Solver:
         maxfev: int | None = None,
         max_time: float | None = None,
         f_target: float | None = None,
+        ftol: float | None = None,
+        xtol: float | None = None,
         difference_step: Any = None,
         has_aux: bool = False,
         callback: Callable[[Info], object] | None = None,
@@ -214,6 +216,9 @@ class Solver:
             maxfev: The most calls of `fun` in this call.
             max_time: The most seconds for this call.
             f_target: Stop as soon as f is no higher than this.
+            ftol: Stop with success once f has settled to this share, as in `minimize`. The solver
+                is not `done` then, and can be run further.
+            xtol: The same for x.
             difference_step: The step of finite differences: a number, or like x0.
             has_aux: Whether `fun` returns (f, aux) in place of f.
             callback: A function that gets an `Info` after each step.
@@ -284,12 +289,12 @@ class Solver:
             >>> solver.hess_inv(np.ones(2)).round(6)
             array([0.5, 0.5])
         """
-        solve, (_, adapter, _, apply_preconditioner, _) = self._solve, self._solve.setup
+        solve, adapter = self._solve, self._solve.setup.adapter
         if not solve.keeps_curvature:
             raise ValueError(
                 "a rule keeps no estimate of the Hessian; use method='auto' or 'ssbroyden'"
             )
-        return adapter.unpack(solve.curvature().times(adapter.pack(v, "v"), apply_preconditioner))
+        return adapter.unpack(solve.curvature().times(adapter.pack(v, "v"), solve.operator))
 
     # Saving
 
@@ -319,7 +324,7 @@ class Solver:
         *,
         method: methods.Method | Rule | str | None = None,
         line_search: LineSearch | str | None = None,
-        precondition: Callable[[Any], Any] | None = None,
+        precondition: Any = None,
         like: Any = None,
     ) -> "Solver":
         """Read a file that `save` wrote. A damaged file raises `ValueError`.

@@ -5,6 +5,7 @@ on each entry. `native/cpp/entry.hpp` restates it for the CPU and for CUDA, and 
 """
 
 import functools
+import math
 import operator
 from typing import Any, NamedTuple
 
@@ -142,6 +143,12 @@ class Formulas:
             else self.zero_unless(self.is_free(x, g, self.inner_box(box, bound_margin)), g)
         )
 
+    def free_gradient(
+        self, x: Array, g: Array, box: Box | None, bound_margin: Scalar, scale: Scalar
+    ) -> Array:
+        """What an operator is given, in new memory."""
+        return self.finite(self.scaled(scale, self.masked(x, g, box, bound_margin)))
+
     def projected(self, x: Array, g: Array, box: Box | None) -> Array:
         """Minus the move that the box allows along -g. clip(x - g) - x would round g away."""
         return g if box is None else self.clipped(g, Box(x - box.upper, x - box.lower))
@@ -161,19 +168,21 @@ class Formulas:
         trial_box = self.trial_box(v.x, box, v.bound_margin) or box
         is_clipped = self.points_out(moved, v.d, trial_box)
         was_free = self.is_free(v.x, v.gradient, inner_box)
+        g = self.zero_unless(self.is_free(moved, gradient, inner_box), g)
+        p = self.zero_unless(was_free, p)
+        y = self.zero_unless(was_free, y) if v.z is None else g - p
         return Changes(
-            self.zero_unless(self.is_free(moved, gradient, inner_box), g),
-            self.zero_unless(was_free & self.xp.isfinite(y), y),
+            g,
+            self.zero_unless(self.xp.isfinite(y), y),
             self.xp.where(is_clipped, (moved - v.x) / self.number(trial.step), v.d),
-            self.zero_unless(was_free, p),
+            p,
             moved,
             is_clipped,
         )
 
     def factors(self, v: Vectors, c: Changes, z: Array) -> dict[str, Factors]:
         """The two sides of each inner product."""
-        wg, wy = (c.g, c.y) if z is None else (z, z - v.z)
-        factors = {"gg": (c.g, wg), "gy": (c.y, wg), "yy": (c.y, wy)}
+        factors = {"gg": (c.g, c.g), "gy": (c.y, c.g), "yy": (c.y, c.y)}
         factors |= {"gd": (c.g, c.d), "pd": (c.p, c.d), "dd": (c.d, c.d)}
         factors["sum_abs_gx"] = abs(c.g), abs(c.moved)
         if c.is_clipped is not None:
@@ -184,6 +193,10 @@ class Formulas:
         if v.diagonal is not None:
             diagonal = self.widened(v.diagonal)
             factors |= {"diagonal_yy": (c.y, diagonal * c.y), "diagonal_dd": (c.d, c.d / diagonal)}
+        if z is not None:
+            change = z - v.z
+            factors |= {"operator_gg": (c.g, z), "operator_gy": (c.y, z)}
+            factors |= {"operator_yy": (c.y, change), "operator_length": (change, change)}
         return factors
 
     def terms(
@@ -196,11 +209,6 @@ class Formulas:
         masked = self.masked(c.moved, gradient, box, v.bound_margin)
         projected = self.projected(c.moved, gradient, box)
         factors["decrease_to_bound"] = self.zero_unless(projected != masked, masked), projected
-        inward = self.inward_sign(c.moved, gradient, box)
-        factors |= {
-            "weakly_active": (inward, inward),
-            "inward_slope": (self.zero_unless(c.g * c.d < 0, c.g), c.d),
-        }
         return factors, {"largest_g": abs(masked), "largest_projected_g": abs(projected)}
 
     # The second sweep
@@ -227,12 +235,12 @@ class Formulas:
         s_row = y_row = z_row = diagonal = diagonal_weight = None
         if v.s_rows is not None and (pairs := weights.pairs) is not None:
             s_row, y_row = number(pairs.of_d) * c.d, self.scaled(pairs.of_y, c.y)
-            z_row = None if z is None else z - v.z
+            z_row = None if pairs.of_z is None else self.scaled(pairs.of_z, z - v.z)
             if possibly((pairs.u != 0) | (pairs.v != 0)):
                 s_row = s_row - number(pairs.u) * self.widened(v.s_rows[-1])
                 y_row = y_row - number(pairs.v) * self.widened(v.y_rows[-1])
-                if z_row is not None:
-                    z_row = z_row - number(pairs.v) * v.z_rows[-1]
+                if pairs.v_z is not None:
+                    z_row = z_row - number(pairs.v_z) * self.widened(v.z_rows[-1])
         if weights.diagonal is not None:
             diagonal, diagonal_weight = self.learned(v, c, weights.diagonal)
         return NewEntries(d, s_row, y_row, z_row, diagonal, diagonal_weight)
@@ -251,9 +259,21 @@ class Formulas:
             d += self.mix(pairs.s, v.s_rows)
         return d
 
-    def stable_entries(self, v: Vectors, box: Box | None, gradient: Array, scale: Scalar) -> Array:
-        p = self.masked(v.x, v.gradient, box, v.bound_margin)
-        return self.zero_unless(abs(gradient - p) < abs(p), self.number(-scale) * p)
+    def stable_entries(self, v: Vectors, box: Box | None, gradient: Array) -> Array:
+        """The entries of d that still lead downhill at the trial, with about their old slope.
+
+        An unknown on a weakly active bound had no slope, so any downhill one counts.
+        """
+        is_stable = abs(gradient - v.gradient) < abs(v.gradient)
+        if box is not None:
+            is_stable |= self.inward_sign(v.x, v.gradient, box) != 0
+        return self.zero_unless(is_stable & (self.xp.where(v.d > 0, gradient, -gradient) < 0), v.d)
+
+    def entries(self, v: Vectors, box: Box | None, gradient: Array, moved: Array) -> list[Array]:
+        """The fields of `Entries`."""
+        p, g = (self.zero_unless(self.xp.isfinite(a), a) for a in (v.gradient, gradient))
+        box = box or Box(-math.inf, math.inf)
+        return [v.x, moved - v.x, p, g, *map(self._capped, (v.x - box.lower, box.upper - v.x))]
 
     def finite(self, d: Array) -> Array:
         """Without the entries that could make a trial overflow."""
@@ -282,9 +302,12 @@ class Formulas:
         """The direction -W g, then the factors and sizes of a `GradientSummary`."""
         g = self.scaled(scale, self.masked(v.x, v.gradient, box, v.bound_margin))
         wg = g if z is None else z
+        d = -wg
+        if z is not None and box is not None:
+            d = self.within(v.x, v.gradient, d, self.inner_box(box, v.bound_margin))
         weighted_x = g * self.number(1 / (scale * largest_g)) * v.x
         sizes = {"largest_x": abs(v.x), "largest_gx": abs(weighted_x)}
-        return self.finite(-wg), {"gg": (g, wg), "dd": (wg, wg)}, sizes
+        return self.finite(d), {"gg": (g, wg), "dd": (wg, wg) if z is None else (d, d)}, sizes
 
     def scaled_by_size(
         self, v: Vectors, box: Box | None, size_scaling: SizeScaling
@@ -297,8 +320,11 @@ class Formulas:
         size = top / abs(g)
         size = self.xp.where((v.x != 0) & (abs(v.x) < size), abs(v.x), size)
         size = self._between(size, size_scaling.least, size_scaling.most)
-        d = size * (g * -size / top)
+        d, outward = size * (g * -size / top), v.x
         if box is not None:
+            is_free = self.is_free(v.x, v.gradient, self.inner_box(box, v.bound_margin))
+            outward = self.zero_unless(is_free, v.x)
             d = where(size_scaling.leaves_bounds, size * self.inward_sign(v.x, v.gradient, box), d)
+        d = where(size_scaling.is_outward, outward, d)
         root = size / self.number(size_scaling.unit)
         return self.finite(d), root * root

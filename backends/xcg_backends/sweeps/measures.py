@@ -9,6 +9,7 @@ from xcg_backends.scalars.records import record
 from xcg_backends.scalars.small import SmallArray
 
 Sums: TypeAlias = dict[str, Any]
+OPERATOR_SUMS = ("operator_gg", "operator_gy", "operator_yy", "operator_length")
 
 
 @record
@@ -17,6 +18,7 @@ class PairMeasures:
     sy: SmallArray  # S y
     yd: SmallArray  # Y d
     gram: SmallArray  # all products in the metric W among the rows of Y, y and g, in that order
+    # With an operator, it is applied to the later one of the two in each product.
 
 
 @record
@@ -26,9 +28,15 @@ class DiagonalMeasures:
 
 
 @record
-class Measures:
-    """After a preconditioner, gg, gy and yy are in its metric."""
+class OperatorMeasures:
+    gg: Scalar  # g . M g
+    gy: Scalar
+    yy: Scalar
+    length: Scalar  # |M y|^2
 
+
+@record
+class Measures:
     f: Scalar
     gg: Scalar
     gy: Scalar
@@ -44,13 +52,12 @@ class Measures:
     largest_projected_g: Scalar  # max |clip(-g, lower - trial, upper - trial)|, unscaled
     decrease_to_bound: Scalar | None  # predicted, if x moves to the near bounds
     sum_abs_gx: Scalar  # sum |g x|
-    weakly_active: Scalar | None  # the number of such bounds
-    inward_slope: Scalar | None  # the sum of the negative terms of g.d
     pairs: PairMeasures | None
     diagonal: DiagonalMeasures | None
+    operator: OperatorMeasures | None
 
 
-def blank_sums(bounded: bool, pairs: int, diagonal: bool) -> Sums:
+def blank_sums(bounded: bool, pairs: int, diagonal: bool, operator: bool) -> Sums:
     """Zeros under every name that a first sweep of this kind gives."""
     names = ["f", "gg", "gy", "yy", "gd", "pd", "dd", "sum_abs_gx", "largest_g"]
     names += [
@@ -59,11 +66,10 @@ def blank_sums(bounded: bool, pairs: int, diagonal: bool) -> Sums:
         "first_slope",
         "clipped_dd",
         "decrease_to_bound",
-        "weakly_active",
-        "inward_slope",
         "largest_projected_g",
     ] * bounded
     names += ["diagonal_yy", "diagonal_dd"] * diagonal
+    names += OPERATOR_SUMS * operator
     sums: Sums = dict.fromkeys(names, ZERO)
     if pairs:
         sums |= {name: np.zeros(pairs) for name in ("sg", "sy", "yd")}
@@ -85,10 +91,9 @@ def measured(sums: Sums) -> Measures:
         is_clipped=sums["clipped_dd"] > 0 if "clipped_dd" in sums else FALSE,
         decrease_to_bound=sums.get("decrease_to_bound"),
         sum_abs_gx=sums["sum_abs_gx"],
-        weakly_active=sums.get("weakly_active"),
-        inward_slope=sums.get("inward_slope"),
         pairs=_group(PairMeasures, sums, "sg", "sy", "yd", "gram"),
         diagonal=_group(DiagonalMeasures, sums, "diagonal_yy", "diagonal_dd"),
+        operator=_group(OperatorMeasures, sums, *OPERATOR_SUMS),
     )
 
 

@@ -6,10 +6,10 @@ the user's tree. On a tape it is one entry.
 """
 
 import functools
-import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
+from operator import add
 from typing import Any
 
 from xcg_backends.arrays import Array, Box
@@ -17,6 +17,7 @@ from xcg_backends.scalars import Flag, Scalar, library_of, where
 from xcg_backends.scalars.records import map_leaves, replace
 from xcg_backends.scalars.small import SmallArray
 from xcg_backends.sweeps import (
+    Entries,
     GradientSummary,
     LargestEntries,
     SizeScaling,
@@ -24,10 +25,10 @@ from xcg_backends.sweeps import (
     Update,
     pair_products,
 )
-from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
+from xcg_backends.sweeps.formulas import Changes, Factors, Formulas, possibly
 from xcg_backends.sweeps.matrices import DenseStep, Formula, PlainWorkspace
 from xcg_backends.sweeps.measures import Sums
-from xcg_backends.sweeps.vectors import Vectors
+from xcg_backends.sweeps.vectors import Operator, Vectors
 
 
 class SelectingSweeps(ABC):
@@ -38,10 +39,10 @@ class SelectingSweeps(ABC):
         formulas: list[Formulas],
         vectors: Vectors,
         box: Box | None,
-        preconditioner: Callable[[Array], Array] | None = None,
+        operator: Operator | None = None,
     ) -> None:
         self.vectors, self._formulas, self._box = vectors, formulas, box
-        self._apply_preconditioner, self._matrices = preconditioner, vectors.matrices
+        self._operator, self._matrices = operator, vectors.matrices
         self._value: Array = None
         self._gradient: Array = None
         self._z: Array = None
@@ -55,7 +56,7 @@ class SelectingSweeps(ABC):
 
     @abstractmethod
     def _joined(self, parts: Sequence[Array]) -> SmallArray:
-        """A vector in the form that the matrices take."""
+        """A vector as one small array."""
 
     @abstractmethod
     def _cut(self, vector: SmallArray) -> tuple[Array, ...]:
@@ -94,16 +95,14 @@ class SelectingSweeps(ABC):
     def receive(self, value: Array, gradient: Array, trial: Trial) -> None:
         self._value, self._gradient = value, tuple(self._stored(g, trial) for g in gradient)
 
+    def apply_operator(self, trial: Trial) -> None:
+        v = self.vectors
+        self._apply_operator(v.trial, self._gradient, v.bound_margin, trial.scale)
+        self._z = tuple(self._stored(part, trial) for part in self._z)
+
     def measure(self, trial: Trial) -> Sums:
-        return self._measure(trial, None)
-
-    def precondition(self, trial: Trial, wanted: Flag) -> Sums:
-        raise NotImplementedError
-
-    def _measure(self, trial: Trial, z: Array) -> Sums:
-        rows = self.vectors.s_rows if (z is None) == (self._apply_preconditioner is None) else None
-        count, factors, sizes, many = len(rows or ()), [], [], []
-        for formulas, v, box, gradient, z_part in self._parts(self._gradient, z):
+        count, factors, sizes, many = len(self.vectors.s_rows or ()), [], [], []
+        for formulas, v, box, gradient, z_part in self._parts(self._gradient, self._z):
             c = formulas.changes(v, box, gradient, trial)
             own_factors, own_sizes = formulas.terms(v, box, c, gradient, z_part)
             factors.append(own_factors)
@@ -117,7 +116,7 @@ class SelectingSweeps(ABC):
                     factors[-1] |= pair_products.factors(v, c, basis)
         sums = self._reduced(factors, sizes) | {"f": self._value}
         if many:
-            sums |= map_leaves(lambda *terms: functools.reduce(operator.add, terms), *many)
+            sums |= map_leaves(lambda *terms: functools.reduce(add, terms), *many)
         elif count:
             sums |= pair_products.stacked(self._formulas[0].xp, sums, count)
         return sums
@@ -140,7 +139,8 @@ class SelectingSweeps(ABC):
         kept = where(best.is_iterate, (v.x, v.gradient), (v.best_x, v.best_gradient))
         kept = where(best.is_trial, (v.trial, self._gradient), kept)
         self.vectors = replace(v, best_x=kept[0], best_gradient=kept[1])
-        parts = self._parts(self._gradient, self._z, self._dense_direction)
+        line = None if update.line is None else self._cut(update.line)
+        parts = self._parts(self._gradient, self._z, self._dense_direction, line)
         self.vectors = together([self._update(update, *part) for part in parts], v.bound_margin)
         self.vectors.matrices = where(update.needs_direction, self._matrices, v.matrices)
         self.set_step(update.next_step)
@@ -152,10 +152,8 @@ class SelectingSweeps(ABC):
 
         A step that needs no direction gets one all the same. A restart follows it.
         """
-        (gradient, z, dense_direction), accepted_after = (
-            given,
-            functools.partial(self._accepted_after, update),
-        )
+        gradient, z, dense_direction, line = given
+        accepted_after = functools.partial(self._accepted_after, update)
         new = formulas.new_entries(v, box, gradient, z, dense_direction, update)
         moved, accepted = replace(v), update.accepted
         if new.diagonal is not None:
@@ -165,8 +163,11 @@ class SelectingSweeps(ABC):
                 accepted, formulas.like(new.diagonal_weight, v.diagonal_weight), v.diagonal_weight
             )
             accepted = accepted_after(moved.diagonal_weight)
-        stable_entries = formulas.stable_entries(v, box, gradient, update.trial.scale)
-        d = where(accepted, new.d, where(update.keeps_stable_entries, stable_entries, v.d))
+        d = v.d
+        if possibly(update.changes_line):
+            line = formulas.stable_entries(v, box, gradient) if line is None else line
+            d = where(update.changes_line, formulas.like(line, d), d)
+        d = where(accepted, new.d, d)
         written = [d, v.best_x, v.best_gradient]
         for name, row in zip(("s_rows", "y_rows", "z_rows"), new[1:4], strict=True):
             if row is not None:  # each row takes the place of the one before it
@@ -196,13 +197,16 @@ class SelectingSweeps(ABC):
         x, gradient = self.point(condition)
         self.vectors = replace(self.vectors, x=x, gradient=gradient)
 
+    def apply_operator_at_iterate(self, at_best: Flag, scale: Scalar, bound_margin: Scalar) -> None:
+        self._apply_operator(*self.point(at_best), bound_margin, scale)
+
     def restart(
-        self, scale: Scalar, largest_g: Scalar, precondition: Flag, bound_margin: Scalar
+        self, scale: Scalar, largest_g: Scalar, has_z: Flag, bound_margin: Scalar
     ) -> GradientSummary:
         v = self.vectors = replace(
             self.vectors, bound_margin=None if self._box is None else bound_margin
         )
-        z = None if self._apply_preconditioner is None else self._preconditioned(scale, v.gradient)
+        z = self._z
         found = (
             f.steepest(part, box, scale, largest_g, own) for f, part, box, own in self._parts(z)
         )
@@ -231,16 +235,21 @@ class SelectingSweeps(ABC):
         sizes = [{"largest_x": abs(v.x), "largest_d": abs(v.d)} for _, v, _ in self._parts()]
         return LargestEntries(**self._reduced([{}] * len(sizes), sizes))
 
+    def entries(self, trial: Trial) -> Entries:
+        parts = (f.entries(v, box, g, v.trial) for f, v, box, g in self._parts(self._gradient))
+        return Entries(*map(self._joined, zip(*parts, strict=True)))
+
     def trial_norm(self) -> Array:
         return self._norm(self.vectors.trial, self._gradient)
 
     def norm(self, at_best: Flag) -> Array:
         return self._norm(*self.point(at_best))
 
-    def _preconditioned(self, scale: Scalar, gradient: Array) -> Array:
-        assert self._apply_preconditioner is not None
-        pairs = zip(self._formulas, gradient, strict=True)
-        return self._apply_preconditioner(tuple(f.number(scale) * part for f, part in pairs))
+    def _apply_operator(self, x: Array, g: Array, bound_margin: Scalar, scale: Scalar) -> None:
+        assert self._operator is not None
+        parts = self._parts(x, g)
+        free = (f.free_gradient(*at, box, bound_margin, scale) for f, _, box, *at in parts)
+        self._z = self._operator(tuple(free))
 
 
 def together(parts: list[Vectors], bound_margin: Scalar | None) -> Vectors:

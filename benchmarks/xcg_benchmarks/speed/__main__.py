@@ -10,11 +10,13 @@ from xcg_benchmarks.running.platforms import cpu_name, versions
 from xcg_benchmarks.running.runner import STEADY_HEAP
 from xcg_benchmarks.speed import (
     batches,
+    endings,
     fresh,
     l1_penalty,
     network,
     own_time,
     physics,
+    preconditioned,
     races,
     steadiness,
     units,
@@ -34,7 +36,9 @@ PARTS: dict[str, Callable[[], Table]] = {
     "own-rule": races.own_rule,
     "page-faults": fresh.page_faults,
     "vectors": own_time.vectors_held,
+    "preconditioner": preconditioned.cost_of_the_identity,
     "steadiness": steadiness.steadiness,
+    "endings": endings.endings,
     "units-fits": units.fits,
     "units-cutest": units.cutest,
     "units-large": units.large,

@@ -68,12 +68,12 @@ def _with_matrix(on: Platform, size: int) -> Any:
     return on.get(_bowl(_weights(on, ON_DEVICE), method="ssbroyden", bounds=(0.2, 2), maxiter=6))
 
 
-def _preconditioned(on: Platform, size: int) -> Any:
+def _preconditioned(bounds: Any, on: Platform, size: int) -> Any:
     def smoothed(v: Any) -> Any:
         roll = array_namespace(v).roll
         return v + (roll(v, 1) + roll(v, -1)) / 4
 
-    return on.get(_bowl(_weights(on, size), precondition=smoothed))
+    return on.get(_bowl(_weights(on, size), precondition=smoothed, bounds=bounds))
 
 
 def _watched(on: Platform, size: int) -> Any:
@@ -126,7 +126,8 @@ CHECKS = {
     },
     f"{MANY_PAIRS} pairs": Check(_many_pairs),
     "ssbroyden": Check(_with_matrix),
-    "a preconditioner": Check(_preconditioned),
+    "a preconditioner": Check(functools.partial(_preconditioned, None)),
+    "a preconditioner with bounds": Check(functools.partial(_preconditioned, (0.2, 2))),
     "a callback": Check(_watched),
     "a side stream": Check(_on_side_stream, libraries=("cupy", "torch")),
     "inside jit": Check(_inside_jit, libraries=("jax",)),

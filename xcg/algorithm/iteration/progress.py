@@ -1,7 +1,6 @@
 """What the solver learns about f as it goes: its noise, and whether there is still progress."""
 
-from xcg.algorithm.iteration.points import Point
-from xcg.algorithm.iteration.probe import due_after
+from xcg.algorithm.iteration.points import ROUNDING, Point
 from xcg.algorithm.line_searches.line import Line, Sample
 from xcg_backends.scalars import (
     FALSE,
@@ -20,7 +19,7 @@ from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import record, replace
 
 PATIENCE = 100  # evaluations without progress that are always allowed
-ROUNDING = 32  # units in the last place by which any f may be off
+CREEP = 1e-2  # of a rise against the slope; a search that then gains less has made no progress
 
 
 @record
@@ -33,6 +32,8 @@ class Progress:
     noise: Scalar = ZERO  # the absolute noise in f that failed line searches have shown
     relative_noise: Scalar = ZERO  # seen over steps too short to change f
     unexplained_rise: Scalar = ZERO  # the largest on a downhill slope since progress
+    search_rise: Scalar = ZERO  # the same, in the line search under way
+    is_contradicted: Flag = FALSE  # a search has crept since the last progress
     contradictions: Count = ZERO_COUNT  # trials at which f rose on a downhill slope
     blocked: Flag = FALSE  # NaN or infinity last stopped the line search
     hit_singular_bound: Flag = FALSE  # a trial on a bound had a finite f, but no finite gradient
@@ -40,8 +41,6 @@ class Progress:
     norm_at_progress: Scalar = INF
     stall_deadline: Count = ZERO_COUNT + PATIENCE  # in gradient evaluations
     failures: Count = ZERO_COUNT
-    sum_abs_gx_at_progress: Scalar = INF
-    probe_due: Count = due_after(ZERO_COUNT)  # the earlier deadline for a probe
 
     @property
     def is_at_start(self) -> Flag:
@@ -87,6 +86,7 @@ def after_rejection(old: Progress, line: Line, sample: Sample) -> Progress:
         old,
         relative_noise=_relative_noise(old, line, sample),
         unexplained_rise=maximum(old.unexplained_rise, rise_against_slope),
+        search_rise=maximum(old.search_rise, rise_against_slope),
         contradictions=old.contradictions + (rise_against_slope * line.scale > line.noise),
         blocked=not_(finite) | (old.blocked & (sample.rise <= line.noise) & (sample.slope < 0)),
     )
@@ -96,28 +96,26 @@ def after_step(
     old: Progress, line: Line, sample: Sample, point: Point, norm: Scalar, njev: Count
 ) -> Progress:
     """`norm` is the 2-norm of the gradient, which falls more steadily than its largest entry."""
-    size = abs(point.f)
     # A decrease is not progress if rounding f or x could have caused it.
-    fell = point.f + line.eps * (ROUNDING * size + point.sum_abs_gx) < old.f_at_progress
+    fell = point.f + point.rounding(line.eps) < old.f_at_progress
+    # Nor if the search has only crept up to a jump, or to where f parts from its gradient.
+    creeps = old.search_rise > maximum(
+        line.eps**0.5 * old.largest_f, -sample.rise / line.scale / CREEP
+    )
+    fell &= not_(creeps)
     f_at_progress, unexplained_rise, blocked = where(
         fell,
         (point.f, ZERO, FALSE),
         (old.f_at_progress, old.unexplained_rise, old.blocked & (sample.slope < 0)),
     )
     norm_at_progress, stall_deadline = where(
-        fell | (norm < 0.99 * old.norm_at_progress),
+        fell | ((norm < 0.99 * old.norm_at_progress) & not_(creeps)),
         (norm, _stall_deadline(njev)),
         (old.norm_at_progress, old.stall_deadline),
     )
-    has_halved = point.sum_abs_gx < 0.5 * old.sum_abs_gx_at_progress
-    sum_abs_gx_at_progress = where(fell | has_halved, point.sum_abs_gx, old.sum_abs_gx_at_progress)
-    probe_due = where(has_halved, maximum(old.probe_due, due_after(njev, 8)), old.probe_due)
-    probe_due = where(fell, due_after(njev), probe_due)
     return replace(
         old,
-        sum_abs_gx_at_progress=sum_abs_gx_at_progress,
-        probe_due=probe_due,
-        largest_f=maximum(size, old.largest_f),
+        largest_f=maximum(abs(point.f), old.largest_f),
         relative_noise=_relative_noise(old, line, sample),
         unexplained_rise=unexplained_rise,
         blocked=blocked,
@@ -125,6 +123,8 @@ def after_step(
         norm_at_progress=norm_at_progress,
         stall_deadline=stall_deadline,
         failures=ZERO_COUNT,
+        search_rise=ZERO,
+        is_contradicted=creeps | (old.is_contradicted & not_(fell)),
     )
 
 
@@ -141,7 +141,6 @@ def with_failures_reset(old: Progress, njev: Count) -> Progress:
         old,
         failures=ZERO_COUNT,
         stall_deadline=stall_deadline,
-        probe_due=due_after(njev),
         unexplained_rise=ZERO,
         noise=ZERO,
         hit_singular_bound=FALSE,

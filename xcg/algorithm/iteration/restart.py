@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from xcg.algorithm.directions import scales as diagonal
-from xcg.algorithm.iteration import convergence, stopping, units
+from xcg.algorithm.iteration import stopping, units, verdict
+from xcg.algorithm.iteration.check.state import IDLE, OUTWARD
 from xcg.algorithm.iteration.plan import Plan
-from xcg.algorithm.iteration.probe import BY_SIZES, NO_LINE
 from xcg.algorithm.iteration.progress import after_start, with_failures_reset
 from xcg.algorithm.iteration.state import Direction, State
 from xcg.algorithm.line_searches.first_step import GROWTH
@@ -41,14 +41,10 @@ def choose_point(plan: Plan, state: State, shared: Callable[[Flag], Flag]) -> tu
     """
     best, iterate, failed = state.best, state.iterate, state.search.failed
     lower = best.f + state.progress.f_noise(best.f, plan.eps) < iterate.f
-    # A probe starts from the best point. If it finds no decrease, the solve stays there.
-    is_lost = failed | state.probe.is_done
-    wanted = convergence.is_giving_up(state) | (
-        is_lost & (lower | best.passes_tests(state.tolerance))
-    )
-    wanted &= not_(convergence.is_at_rounding(plan, state))
-    wanted |= state.probe.line == BY_SIZES
-    go_back = shared(wanted & (best.f < INF) & not_(convergence.is_solved(plan, state)))
+    wanted = verdict.is_giving_up(state) | (failed & (lower | verdict.passes(state, best)))
+    if state.check is not None:  # a check starts from the best point
+        wanted |= (state.check.phase == OUTWARD) & (best.f < iterate.f)
+    go_back = shared(wanted & (best.f < INF) & not_(verdict.is_solved(state)))
     iterate, best = where(go_back, (best, replace(best, f=INF)), (iterate, best))
     state = replace(state, iterate=iterate, best=best)
 
@@ -79,7 +75,7 @@ def off_singular_bounds(plan: Plan, state: State) -> State:
     the margin is moved out of it, and evaluated again.
     """
     point, progress = state.iterate, state.progress
-    in_trouble = state.search.failed | convergence.is_stalled(state)
+    in_trouble = state.search.failed | verdict.is_stalled(state)
     is_blocked = in_trouble & progress.blocked & (state.bound_margin == 0)
     is_due = progress.hit_singular_bound | is_blocked
     within = (
@@ -94,7 +90,7 @@ def off_singular_bounds(plan: Plan, state: State) -> State:
         bound_margin=where(is_due, maximum(bound_margin, ONE * plan.min_g), state.bound_margin),
         progress=where(is_due, with_failures_reset(progress, state.counts.njev), progress),
         best=replace(state.best, f=where(is_blocked, INF, state.best.f)),
-        probe=replace(state.probe, line=where(is_due, NO_LINE, state.probe.line)),
+        check=state.check and replace(state.check, phase=where(is_due, IDLE, state.check.phase)),
         evaluates_iterate=is_blocked | (is_due & not_(point.largest_g < INF)),
     )
 
@@ -119,30 +115,39 @@ def restart(plan: Plan, state: State, summary: GradientSummary) -> tuple[State, 
         scales=scales and where(as_units, diagonal.FROM_SIZES, scales),
     )
     step = where(
-        size_scaling.is_wanted,
-        units.first_step(plan, state, size_scaling),
-        _opening_step(plan, state, summary),
+        as_units, units.first_step(plan, state, size_scaling), _opening_step(plan, state, summary)
     )
+    if (check := state.check) is not None:
+        for_check = units.for_check(plan, state, summary, size_scaling)
+        size_scaling, step = where(check.is_under_way, for_check, (size_scaling, step))
+        check = replace(check, largest_x=summary.largest_x, asks_for_sizes=FALSE)
+        check.first_largest_x = where(first, summary.largest_x, check.first_largest_x)
     trial = Trial(where(state.evaluates_iterate, ZERO, step), scale, use_diagonal=as_units)
-    new = replace(state, trial=trial, direction=direction, progress=progress, is_first_trial=TRUE)
+    new = replace(state, trial=trial, direction=direction, progress=progress, check=check)
+    new.is_first_trial = TRUE
 
     if point.gradient_error is not None:
-        in_trouble = (
-            state.search.failed
-            | convergence.is_stalled(state)
-            | not_(usable)
-            | state.probe.is_under_way
-        )
-        new = when(in_trouble & not_(point.gradient_error >= 0), _estimate_again, new)
+        is_due = _needs_adaptive_differences(plan, new) & not_(point.gradient_error >= 0)
+        new = when(is_due, _estimate_again, new)
     new.search = replace(state.search, failed=FALSE)
     finite = (
         is_finite(point.f)
         & ((point.largest_g < INF) | state.evaluates_iterate)
         & (summary.largest_x < INF)
     )
-    new.status = stopping.status(plan, new, finite)
+    new.status = verdict.status(plan, new, finite)
     new.stage = stopping.next_stage(plan, new, must_restart=FALSE)
     return new, size_scaling
+
+
+def _needs_adaptive_differences(plan: Plan, state: State) -> Flag:
+    """Whether fixed steps have proved too inaccurate."""
+    is_lost = not_(state.direction.is_usable)
+    if (check := state.check) is None:
+        return verdict.is_stalled(state) | state.search.failed | is_lost
+    if plan.config.axes:  # its Newton steps do without, but the method has just fallen short
+        return verdict.is_stalled(state) | ((check.phase == IDLE) & (check.f < INF))
+    return check.is_under_way | is_lost
 
 
 def _opening_step(plan: Plan, state: State, summary: GradientSummary) -> Scalar:
@@ -168,5 +173,5 @@ def _estimate_again(state: State) -> State:
         progress=with_failures_reset(state.progress, state.counts.njev),
         evaluates_iterate=TRUE,
         uses_adaptive_differences=TRUE,
-        probe=replace(state.probe, line=NO_LINE),
+        check=state.check and replace(state.check, phase=IDLE, f=INF),
     )

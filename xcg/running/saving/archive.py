@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 
 from xcg.running.saving.atomic_write import replacing
+from xcg_backends.sweeps import Storage
 
-FORMAT = 2
+FORMAT = 3
 VERSION, DESCRIPTION = "format_version", "xcg_solver"
 MAX_SWELLING = 100  # the most that a compressed file may expand
 DAMAGE = (
@@ -119,7 +120,9 @@ def _array(archive: zipfile.ZipFile, name: str) -> Any:
 def upgraded(version: int, description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
     """Converts a description and its arrays to the current format. No argument is changed."""
     check_version(version)
-    return _from_format_1(description, arrays) if version == 1 else (description, arrays)
+    for upgrade in (_from_format_1, _from_format_2)[version - 1 :]:
+        description, arrays = upgrade(description, arrays)
+    return description, arrays
 
 
 def renamed_field(path: str) -> str:
@@ -155,3 +158,23 @@ def _from_format_1(description: Description, arrays: Arrays) -> tuple[Descriptio
         if (name := f"{group}.diagonal_weight") in arrays:  # it was divided by the diagonal
             arrays[name] = arrays[name] * arrays[f"{group}.diagonal"]
     return description, arrays
+
+
+def _from_format_2(description: Description, arrays: Arrays) -> tuple[Description, Arrays]:
+    """Format 2 had a probe in place of the check. Its trial becomes the first of a line search.
+
+    Its storage did not say whether it has an operator.
+    """
+    state = description["state"]
+    if state.get("probe.line"):
+        state = state | {"is_first_trial": True}
+    operator, kept = bool(description["is_preconditioned"]), description["kept"]
+    storage = description["storage"] | {"operator": operator}
+    if kept:
+        kept = [list(Storage(*kept[0])._replace(operator=operator)), *kept[1:]]
+    return description | {
+        "state": state,
+        "tracks_stretch": False,
+        "storage": storage,
+        "kept": kept,
+    }, arrays

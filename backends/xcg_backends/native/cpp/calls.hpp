@@ -21,9 +21,10 @@ struct Arguments {
   Measures measures{};
   std::vector<double> code, dots;
   Update update{};
+  Entries entries{};
   Surveyed summary{};
   SizeScaling<double> size_scaling{};
-  double first = 0, second = 0, third = 0;
+  double first = 0, second = 0, third = 0, fourth = 0;
 };
 
 // Copies between registers and the fields of one `Arguments`.
@@ -91,14 +92,31 @@ inline NativeCall measure_call(const RegisterMap& in, const RegisterMap& out, Ar
             {"first_slope", &s.first_slope},
             {"clipped_dd", &s.clipped_dd},
             {"decrease_to_bound", &s.decrease_to_bound},
-            {"weakly_active", &s.weakly_active},
-            {"inward_slope", &s.inward_slope},
-            {"diagonal_yy", &s.diagonal_yy},
-            {"diagonal_dd", &s.diagonal_dd},
+            {"diagonal_yy", &s.metric_yy},
+            {"diagonal_dd", &s.metric_length},
+            {"operator_gg", &s.metric_gg},
+            {"operator_gy", &s.metric_gy},
+            {"operator_yy", &s.metric_yy},
+            {"operator_length", &s.metric_length},
             {"largest_g", &s.largest_g},
             {"largest_projected_g", &s.largest_projected_g}},
            {{"sg", &m.sg}, {"sy", &m.sy}, {"yd", &m.yd}, {"gram", &m.gram}}},
           [](Sweeps& sweeps, Arguments& at) { sweeps.measure(at.trial, at.measures); }};
+}
+
+inline NativeCall entries_call(const RegisterMap& in, const RegisterMap& out, Arguments& w) {
+  Entries& e = w.entries;
+  return {
+      {in, {{"trial.step", &w.first}, {"trial.scale", nullptr}, {"trial.use_diagonal", nullptr}}},
+      {out,
+       {},
+       {{"x", &e.x},
+        {"move", &e.move},
+        {"p", &e.p},
+        {"g", &e.g},
+        {"room_below", &e.room_below},
+        {"room_above", &e.room_above}}},
+      [](Sweeps& sweeps, Arguments& at) { sweeps.entries(at.first, at.entries); }};
 }
 
 inline NativeCall dense_call(const RegisterMap& in, const RegisterMap& out, Arguments& w) {
@@ -116,7 +134,7 @@ inline NativeCall update_call(const RegisterMap& in, const RegisterMap& out, Arg
             {"update.trial.use_diagonal", nullptr},
             {"update.accepted", &u.accepted},
             {"update.needs_direction", &u.needs_direction},
-            {"update.keeps_stable_entries", &u.keeps_stable_entries},
+            {"update.changes_line", &u.changes_line},
             {"update.next_step", &by.next_step},
             {"update.weights.g", &by.g},
             {"update.weights.y", &by.y},
@@ -127,6 +145,8 @@ inline NativeCall update_call(const RegisterMap& in, const RegisterMap& out, Arg
             {"update.weights.pairs.v", &by.v},
             {"update.weights.pairs.of_d", &by.of_d},
             {"update.weights.pairs.of_y", &by.of_y},
+            {"update.weights.pairs.of_z", &by.of_z},
+            {"update.weights.pairs.v_z", &by.v_z},
             {"update.weights.pairs.in_use", &u.in_use},
             {"update.weights.diagonal.keep_a", &by.keep_a},
             {"update.weights.diagonal.keep_b", &by.keep_b},
@@ -137,7 +157,9 @@ inline NativeCall update_call(const RegisterMap& in, const RegisterMap& out, Arg
             {"update.best.is_trial", &u.best_is_trial},
             {"update.best.is_iterate", &u.best_is_iterate},
             {"update.best.is_stored", &u.best_is_held}},
-           {{"update.weights.pairs.s", &u.by_s}, {"update.weights.pairs.y", &u.by_y}}},
+           {{"update.weights.pairs.s", &u.by_s},
+            {"update.weights.pairs.y", &u.by_y},
+            {"update.line", &u.line}}},
           {out, {}},
           [](Sweeps& sweeps, Arguments& at) { sweeps.update(at.update); }};
 }
@@ -146,11 +168,11 @@ inline NativeCall update_call(const RegisterMap& in, const RegisterMap& out, Arg
 inline std::optional<NativeCall> native_call(const std::string& name, const RegisterMap& in,
                                              const RegisterMap& out, Arguments& w) {
   if (name == "measure") return measure_call(in, out, w);
+  if (name == "entries") return entries_call(in, out, w);
   if (name == "dense") return dense_call(in, out, w);
   if (name == "update") return update_call(in, out, w);
-  // With no preconditioner, d is -g.
   const std::map<std::string, double*> surveyed{{"gg", &w.summary.gg},
-                                                {"dd", &w.summary.gg},
+                                                {"dd", &w.summary.dd},
                                                 {"largest_x", &w.summary.largest_x},
                                                 {"largest_gx", &w.summary.largest_gx},
                                                 {"largest_d", &w.summary.largest_d}};
@@ -170,10 +192,10 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Regi
   if (name == "restart") {
     return rare({{"scale", &w.first},
                  {"largest_g", &w.second},
-                 {"precondition", nullptr},
-                 {"bound_margin", &w.third}},
+                 {"has_z", &w.third},
+                 {"bound_margin", &w.fourth}},
                 [](Sweeps& sweeps, Arguments& at) {
-                  at.summary = sweeps.restart(at.first, at.second, at.third);
+                  at.summary = sweeps.restart(at.first, at.second, at.third != 0, at.fourth);
                 });
   }
   if (name == "scale_by_sizes") {
@@ -183,7 +205,8 @@ inline std::optional<NativeCall> native_call(const std::string& name, const Regi
                  {"size_scaling.least", &w.size_scaling.least},
                  {"size_scaling.most", &w.size_scaling.most},
                  {"size_scaling.unit", &w.size_scaling.unit},
-                 {"size_scaling.leaves_bounds", &w.size_scaling.leaves_bounds}},
+                 {"size_scaling.leaves_bounds", &w.size_scaling.leaves_bounds},
+                 {"size_scaling.is_outward", &w.size_scaling.is_outward}},
                 [](Sweeps& sweeps, Arguments& at) {
                   if (at.first != 0) sweeps.scale_by_sizes(at.size_scaling);
                 });

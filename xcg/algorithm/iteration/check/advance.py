@@ -1,0 +1,183 @@
+"""One trial of the check. x stays where it is until a lower point is found.
+
+1. The outward trial lengthens x a little. A solve that has run away goes on falling there.
+   Otherwise the change in f gives the scale for the margins.
+2. Lines from x are measured. Few unknowns get `axes`. Many get three lines from restarts: off the
+   weakly active bounds, along -x^2 g, and along the steepest descent. Each of those is followed by
+   the part of it whose slope did not change, since steeper unknowns may have hidden that.
+3. If the lines promise more than a negligible decrease, the descent looks for it.
+
+If it is not there, f is noisy or not smooth. The check is then repeated with wider margins, for as
+long as those are tolerable.
+"""
+
+from xcg.algorithm.iteration.check import axes, margins, parabola
+from xcg.algorithm.iteration.check.parabola import Parabola
+from xcg.algorithm.iteration.check.state import (
+    DESCENDING,
+    FAILED,
+    IDLE,
+    MEASURING,
+    OUTWARD,
+    PASSED,
+    Check,
+    CheckStep,
+    no_axes,
+)
+from xcg.algorithm.iteration.plan import Plan
+from xcg.algorithm.iteration.points import Point
+from xcg_backends.scalars import (
+    INF,
+    ONE,
+    TRUE,
+    ZERO,
+    ZERO_COUNT,
+    Flag,
+    Scalar,
+    maximum,
+    minimum,
+    not_,
+    where,
+)
+from xcg_backends.scalars.records import record, replace
+from xcg_backends.sweeps import Entries
+
+OUTWARD_STEP = 1 / 16  # far above rounding, but too short to overflow an exponential
+BACKTRACK = 0.1
+FURTHER = BACKTRACK**-2  # a line that falls away is followed from this many times as far
+# A Newton step that keeps its promise to this share is followed by another, and not by the method.
+# On a quartic it gains a fifth more.
+EXACT = 0.1
+# With many unknowns: the index of the first line from each restart, and of one after the last.
+OFF_BOUNDS, BY_SIZES, STEEPEST, LINES = 0, 4, 8, 12
+
+
+@record
+class Given:
+    """What the check needs of the loop."""
+
+    iterate: Point
+    fall: Scalar  # of f, since the start
+    best_f: Scalar
+    step: Scalar  # of the trial
+    longest: Scalar  # the longest step allowed
+    along: Parabola  # f along d, from the first sweep
+    is_empty: Flag  # d is 0
+    bound_margin: Scalar
+    entries: Entries | None  # with few unknowns
+
+
+def advance(plan: Plan, old: Check, given: Given) -> CheckStep:
+    new = where(old.phase == OUTWARD, _outward(plan, old, given), _descend(old, given))
+    measuring = _on_line(plan, old, given) if given.entries is None else _on_axis(plan, old, given)
+    new = where(old.phase == MEASURING, measuring, new)
+    ends = new.check.phase == PASSED
+    new.check = where(ends, _concluded(new.check, given), new.check)
+    new.restarts |= ends
+    new.changes_line &= not_(new.restarts)
+    return new
+
+
+def _concluded(check: Check, given: Given) -> Check:
+    """Once no line is left: it has passed, has failed, or begins again."""
+    doubt = maximum(check.noise, check.unfound)
+    has_lower = given.best_f < given.iterate.f - check.negligible
+    phase = where((check.noise_floor < check.tolerable) | has_lower, OUTWARD, FAILED)
+    phase = where(doubt <= check.negligible, PASSED, phase)
+    return replace(
+        check, phase=phase, noise_floor=maximum(check.noise_floor, margins.HEADROOM * doubt)
+    )
+
+
+def _outward(plan: Plan, old: Check, given: Given) -> CheckStep:
+    p, e = given.along, given.entries
+    change = abs(p.rise) if plan.config.checks_by_values else maximum(abs(p.rise), p.quadratic)
+    depth = change / OUTWARD_STEP**2
+    check = margins.with_margins(plan, old, depth, given.iterate, given.fall)
+    check.phase, check.index, check.trials = MEASURING, ZERO_COUNT, ZERO_COUNT
+    check.promised = check.unfound = check.grain = ZERO
+    # Noise that is far too large is not forgotten, or a lucky second check would pass.
+    is_same_point = old.f - check.f <= check.tolerable
+    is_noisy = is_same_point & (old.noise > margins.HEADROOM * check.tolerable)
+    check.noise = where(is_noisy, old.noise, ZERO)
+    if e is None:
+        check.index = ZERO_COUNT + (OFF_BOUNDS if plan.config.bounded else BY_SIZES)
+        measuring = CheckStep(check, ONE, restarts=TRUE)
+    else:
+        check.axes = no_axes(len(e.x), plan.config.differenced)
+        measuring = CheckStep(check, ONE, axes.first_move(plan, check, e), TRUE)
+    further = replace(check, phase=DESCENDING, promised=-p.rise * FURTHER)
+    descending = CheckStep(further, minimum(given.step * FURTHER, given.longest), measuring.line)
+    return where(p.rise < -check.negligible, descending, measuring)
+
+
+def _on_axis(plan: Plan, old: Check, given: Given) -> CheckStep:
+    e = given.entries
+    assert e is not None
+    new = axes.advance(plan, old, e, given.along.rise, given.bound_margin)
+    check = replace(old, axes=new.axes, index=old.index + new.is_done)
+    check.noise = maximum(maximum(old.noise, -given.along.rise), new.noise)
+    check.grain = maximum(old.grain, new.grain)
+    check.trials = where(new.is_done, ZERO_COUNT, old.trials + new.is_measured)
+    falls = new.is_done & new.found.falls_away(old)
+    check.promised = where(falls, -new.found.rise * FURTHER, old.promised + new.promised)
+    is_too_coarse = new.is_coarse & (new.noise > old.negligible)
+    check.promised = where(is_too_coarse, ZERO, check.promised)
+    is_last = (check.index >= len(e.x)) | falls | is_too_coarse
+    check.phase = where(
+        is_last, where(check.promised > old.negligible, DESCENDING, PASSED), MEASURING
+    )
+    line = where(new.is_done, axes.first_move(plan, check, e), new.move)
+    line = where(falls, new.measured * FURTHER, where(is_last, new.axes.newton, line))
+    return CheckStep(check, ONE, line, TRUE)
+
+
+def _on_line(plan: Plan, old: Check, given: Given) -> CheckStep:
+    p, most = given.along, given.longest / given.step
+    wanted, is_finite = p.wanted_factor(old, plan.eps * abs(p.linear)), p.rise < INF
+    is_done = (parabola.is_close(minimum(wanted, most)) & is_finite) | given.is_empty
+    is_done |= old.trials + 1 >= parabola.MAX_TRIALS
+    noise = where(is_done, where(is_finite, p.unexplained, INF), ZERO)
+    check = replace(old, noise=maximum(maximum(old.noise, -p.rise), noise))
+    factor = minimum(parabola.damped(wanted, old.trials), most)
+    again = CheckStep(replace(check, trials=old.trials + 1), given.step * factor)
+
+    share, promised = where(p.falls_away(old), (ONE * FURTHER, -p.rise * FURTHER), p.newton(old))
+    descent = replace(check, phase=DESCENDING, trials=ZERO_COUNT, promised=promised)
+    descending = CheckStep(descent, given.step * minimum(share, most))
+    descends = (promised > old.negligible) & (share > 0)
+    return where(is_done, where(descends, descending, _next_line(check, given)), again)
+
+
+def _next_line(old: Check, given: Given) -> CheckStep:
+    if given.entries is not None:
+        return CheckStep(replace(old, phase=PASSED), ONE, given.entries.move)
+    next_restart = (old.index // BY_SIZES + 1) * BY_SIZES
+    index = where(given.is_empty, next_restart, old.index + 1)
+    ends = (index >= LINES) | (maximum(old.noise, old.unfound) > old.negligible)
+    check = replace(old, phase=where(ends, PASSED, MEASURING), index=index, trials=ZERO_COUNT)
+    step = minimum(given.step * FURTHER, given.longest)
+    return CheckStep(check, step, changes_line=TRUE, restarts=index == next_restart)
+
+
+def _descend(old: Check, given: Given) -> CheckStep:
+    rise, is_first, has_axes = given.along.rise, old.trials == 0, given.entries is not None
+    is_exact = is_first & (abs(old.promised + rise) < EXACT * old.promised) & has_axes
+    is_new_scale = (old.index >= BY_SIZES) & (old.index != STEEPEST) & (not has_axes)
+    check = replace(old, phase=where(is_exact, OUTWARD, IDLE))
+    check.asks_for_sizes = is_new_scale & (-rise > old.tolerable)
+
+    # If f is the very same there, it is too coarse to show the decrease, and has none to give.
+    is_level = is_first & (rise == 0)
+    shorter = replace(old, trials=old.trials + 1, promised=old.promised * BACKTRACK)
+    shorter.unfound = where(is_level, old.unfound, maximum(old.unfound, old.promised))
+    goes_on = (shorter.promised > old.negligible) & (shorter.trials < parabola.MAX_TRIALS)
+    ended = _next_line(shorter, given)
+    not_found = where(
+        goes_on & not_(is_level), CheckStep(shorter, given.step * BACKTRACK, ended.line), ended
+    )
+    return where(
+        rise < -old.negligible,
+        CheckStep(check, ONE, ended.line, restarts=TRUE, accepts=TRUE),
+        not_found,
+    )

@@ -1,0 +1,73 @@
+"""Which decreases in f are too small to count. All are shares of what the solve has measured."""
+
+from xcg.algorithm.iteration.check.state import Check
+from xcg.algorithm.iteration.plan import Plan
+from xcg.algorithm.iteration.points import ROUNDING, Point
+from xcg_backends.scalars import INF, ZERO, Scalar, clip, maximum, minimum, sqrt, where
+from xcg_backends.scalars.precision import Precision
+from xcg_backends.scalars.records import replace
+
+# The accuracy of a tidy answer: a share of f for each precision, or of the way that x has come.
+OF_F, OF_WAY = {64: 1e-12, 32: 1e-8}, 1e-7
+# An f that only approaches 0 would run until it underflows. A wild start may be 1e50 too high.
+VANISHED = 1e-60
+NOISE_OF_F, NOISE_OF_FALL = 1e-6, 1e-9  # noise below either share does not matter
+CANCELLATION = 100.0  # roundings of its terms by which an f of about 0 may be off
+HEADROOM = 10.0  # over a noise, for the largest of its many values to stay below
+MAX_FUTILE_CHECKS = 3  # Newton's steps converge in fewer, so the rest only chase noise or kinks
+PARABOLIC = 1e-3  # of f or its depth; up to this rise, most lines are parabolas
+MIN_AIM = 300.0  # times `negligible`; less would let a kink or a noisy gradient pass by chance
+
+
+def wanted(check: Check, point: Point, fall: Scalar, precision: Precision) -> Scalar:
+    """The decrease that may remain in a tidy problem, if rounding allows."""
+    of_f = OF_F[precision.bits] * _size_of_f(check, point, fall)
+    of_way = OF_WAY**2 * _fall_near_x(check, fall, OF_WAY**1.5)
+    return maximum(maximum(of_f, of_way), VANISHED * fall + MIN_AIM * precision.tiny)
+
+
+def _size_of_f(check: Check, point: Point, fall: Scalar) -> Scalar:
+    """A constant that is added to f inflates it, so the changes in f cap it."""
+    return minimum(abs(point.f), maximum(fall, check.depth))
+
+
+def _fall_near_x(check: Check, fall: Scalar, share: float) -> Scalar:
+    """A wild start inflates the fall, so the depth caps it. But at the origin there is no depth."""
+    is_at_origin = check.largest_x <= share * check.first_largest_x
+    return where(is_at_origin, fall, minimum(fall, check.depth))
+
+
+def worst_rounding(check: Check, point: Point, precision: Precision) -> Scalar:
+    """With that of the residuals, in case f is a sum of their squares."""
+    return point.rounding(precision.eps) + precision.eps * sqrt(abs(point.f)) * sqrt(check.depth)
+
+
+def with_margins(plan: Plan, old: Check, depth: Scalar, point: Point, fall: Scalar) -> Check:
+    """The margins for a check of this point."""
+    precision = plan.precision
+    check, eps = replace(old, depth=where(depth < INF, depth, ZERO), f=point.f), precision.eps
+    strict = maximum(wanted(check, point, fall, precision), ROUNDING * eps * abs(point.f))
+    of_fall = NOISE_OF_FALL * _fall_near_x(check, fall, OF_WAY**0.5)
+    slight = maximum(NOISE_OF_F * _size_of_f(check, point, fall), of_fall)
+    slight = maximum(slight, HEADROOM * strict)
+    # If f itself is lost in its noise, its terms cancel. They are about as large as its changes.
+    terms = where(abs(point.f) <= CANCELLATION * old.noise, maximum(check.depth, fall), ZERO)
+    rounding = maximum(
+        HEADROOM * worst_rounding(check, point, precision),
+        max(CANCELLATION * eps, OF_F[64]) * terms,
+    )
+    check.tolerable = maximum(slight, rounding)
+
+    gain = old.f - point.f
+    check.futile_checks = where(gain <= slight, old.futile_checks + 1, 0)
+    floor = where(gain <= check.tolerable, old.noise_floor, ZERO)
+    check.noise_floor = where(
+        check.futile_checks >= MAX_FUTILE_CHECKS, maximum(floor, HEADROOM * gain), floor
+    )
+    check.negligible = maximum(strict, minimum(check.noise_floor, check.tolerable))
+    # A longer line is measured more exactly. Values of f need that more than slopes do.
+    parabolic = PARABOLIC * maximum(check.depth, abs(point.f))
+    check.aim = check.negligible * clip(parabolic / check.negligible, MIN_AIM, eps**-0.4)
+    if plan.config.checks_by_values:
+        check.aim = maximum(check.aim, PARABOLIC * _size_of_f(check, point, fall))
+    return check
