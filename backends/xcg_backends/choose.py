@@ -23,6 +23,7 @@ from xcg_backends.native.sweeps import NativeSweeps
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.array_api import ArraySweeps
+from xcg_backends.sweeps.device_matrix import DeviceMatrixSweeps
 from xcg_backends.sweeps.vectors import ROWS, HostSweeps, Operator
 
 if TYPE_CHECKING:
@@ -118,12 +119,14 @@ def host_sweeps(
     order: float,
     operator: Operator | None,
     is_native: bool,
-) -> NativeSweeps | ArraySweeps:
+) -> NativeSweeps | ArraySweeps | DeviceMatrixSweeps:
     """The fastest sweeps that can run this solve."""
+    if storage.matrices and adapter.xp is not np:
+        return DeviceMatrixSweeps(adapter, x0, box, storage, order)
     if is_native:
         if adapter.xp is np:
             return NativeSweeps(adapter, x0, box, storage, order, operator)
-        if adapter.gpu is not None and not storage.matrices:
+        if adapter.gpu is not None:
             from xcg_backends.cupy.self_check import checked_kernels
 
             if kernels := checked_kernels(cast("GpuAdapter", adapter), storage, box is not None):

@@ -26,13 +26,15 @@ from xcg_benchmarks.errors import UsageError, note
 from xcg_benchmarks.results.rows import Row, current
 from xcg_benchmarks.results.writing import ResultsFile
 from xcg_benchmarks.running.jobs import Job
-from xcg_benchmarks.running.measure import measure, unsolved_row
+from xcg_benchmarks.running.measure import measure, prepare, unsolved_row
 from xcg_benchmarks.running.orphans import end_with
-from xcg_benchmarks.running.platforms import problem_with
+from xcg_benchmarks.running.platforms import gpu_name, problem_with, side_by_side
 from xcg_benchmarks.running.provenance import why_outdated
+from xcg_benchmarks.running.user_code import is_reference
 
 BrokenWorker = loky.BrokenProcessPool
 POLL_SECONDS = 0.1
+SIDE_BY_SIDE_UP_TO = 10**6  # unknowns; several larger solves might not fit on one GPU
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 # By default glibc tunes these by what the process has freed. Then a run pays for page faults that
 # the runs after it are spared, and a solver's time depends on its place in the list.
@@ -58,12 +60,26 @@ class Worker:
         if backend not in ("jax", "jax-gpu"):
             self._environment["JAX_PLATFORMS"] = "cpu"
 
+    def start(self, keeps_state: bool = False) -> Any:
+        """Returns at once, with a future unless the process is running already.
+
+        On Linux the process ends with the thread that started it.
+        """
+        if self._executor is not None:
+            return None
+        self._executor = loky.ProcessPoolExecutor(1, env=self._environment)
+        return self._executor.submit(_start, self.backend, os.getpid(), keeps_state)
+
     def call(self, function: Callable[[Any], Any], argument: Any, timeout: float = math.inf) -> Any:
-        if self._executor is None:
-            executor = loky.ProcessPoolExecutor(1, env=self._environment)
-            self._executor = executor
-            _awaited(executor.submit(_start, self.backend, os.getpid()))  # not on the job's clock
+        if starting := self.start():
+            _awaited(starting)  # not on the job's clock
         return _awaited(self._executor.submit(function, argument), timeout)
+
+    def prepare(self, job: Job, timeout: float, compiles: bool) -> None:
+        try:
+            self.call(prepare, job, timeout) if compiles else self.call(problem_with, job.backend)
+        except (concurrent.futures.TimeoutError, loky.BrokenProcessPool):
+            self.close()
 
     def run(self, job: Job, timeout: float) -> Row:
         try:
@@ -100,7 +116,9 @@ def _awaited(future: "concurrent.futures.Future[Any]", timeout: float = math.inf
     return future.result(0)
 
 
-def _start(backend: str, parent: int) -> None:
+def _start(backend: str, parent: int, keeps_state: bool) -> None:
+    if keeps_state:  # loky takes 300 MB of compiled programs for a leak, and replaces the process
+        loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
     warnings.filterwarnings("ignore", re.escape(native.NO_CORE))  # the command has said it
     end_with(parent)
     sys.dont_write_bytecode = True  # for the user's modules; see `user_code`
@@ -144,10 +162,41 @@ def sweep(jobs: list[Job], results: ResultsFile, timeout: float, processes: int 
             bar.update()
 
         for backend, group in itertools.groupby(waiting, lambda job: job.backend):
-            _run_backend(backend, list(group), record, timeout, processes)
+            for in_waves, own in itertools.groupby(group, _may_start_side_by_side):
+                if in_waves:
+                    _run_in_waves(list(own), record, timeout)
+                else:
+                    _run_backend(backend, list(own), record, timeout, processes)
     results.finish()
     by_key = {row.key(): row for row in results.rows}
     return [by_key[key] for key in keys]
+
+
+def _may_start_side_by_side(job: Job) -> bool:
+    """Such a job has a new process. One that runs the user's code might fill the machine."""
+    is_small = job.case.n <= SIDE_BY_SIDE_UP_TO and not is_reference(job.case.problem)
+    return job.as_written and is_small
+
+
+def _run_in_waves(jobs: list[Job], record: Callable[[Row], None], timeout: float) -> None:
+    """Several processes start at once, and on a GPU they compile. Then they are timed in turn."""
+    backend = jobs[0].backend
+    is_on_gpu = backend in ("cupy", "jax-gpu") or (backend in ("jax", "torch") and gpu_name())
+    width = side_by_side()
+    for first in range(0, len(jobs), width):
+        wave = {Worker(job.backend, is_tuned=False): job for job in jobs[first : first + width]}
+        try:
+            for worker in wave:
+                worker.start(keeps_state=True)
+            joblib.Parallel(len(wave), backend="threading")(
+                joblib.delayed(worker.prepare)(job, timeout, bool(is_on_gpu))
+                for worker, job in wave.items()
+            )
+            for worker, job in wave.items():
+                record(worker.run(job, timeout))
+        finally:
+            for worker in wave:
+                worker.close()
 
 
 def _run_backend(
