@@ -14,7 +14,7 @@ from jax import lax
 from jax.experimental.ode import odeint
 
 import xcg
-from tests.support.libraries import on, to_numpy
+from tests.support.libraries import jax_device, on, to_numpy
 from tests.support.objectives import quadratic, rosenbrock
 from xcg.algorithm.line_searches.wolfe import StrongWolfe
 
@@ -86,6 +86,26 @@ def test_booleans_stay_fixed(lib):
     assert result.x["mask"].dtype == x0["mask"].dtype
     assert result.jac["mask"] is None
     assert xcg.minimize(quadratic, [True, False], jac=True).success
+
+
+@on("device")
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_callback_gets_arrays_on_the_device_of_x0(lib, dtype):
+    centre, x0 = jax.device_put((np.array([1e3, 3e3], dtype), np.zeros(2, dtype)), jax_device())
+    seen = []
+
+    def loss(x):
+        return jnp.sum(((x - centre) / 1e3) ** 4), x - centre
+
+    def callback(info):
+        assert {info.x.device, info.jac.device, info.aux.device} == {jax_device()}
+        seen.append((info.nit, float(loss(info.x)[0]) / info.fun))
+        if info.nit == 4:
+            raise StopIteration
+
+    result = xcg.minimize(loss, x0, has_aux=True, callback=callback, method="hz", gtol=0)
+    assert (result.status, result.nit) == (xcg.Status.CALLBACK, 4)
+    np.testing.assert_allclose(seen, [(nit, 1) for nit in (1, 2, 3, 4)], rtol=1e-4)
 
 
 @pytest.mark.parametrize("inference", [True, False])

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xcg_backends.jax.adapter import is_sharded
 from xcg_backends.jax.staging import is_under_jit
 
 _numbers = itertools.count()
@@ -33,6 +34,31 @@ class Subscription:
             return np.int32(self._number)
         kind = jax.ShapeDtypeStruct((), jnp.int32)
         return jax.pure_callback(lambda: np.int32(self._number), kind)
+
+
+class Pauses:
+    """A listener that stops the loop, so that the real one runs between two pieces of the solve.
+
+    Inside the loop it would get arrays on the first CPU. And it could not use the solve's own
+    device there, since that device is waiting for it.
+    """
+
+    def __init__(self, listener: Callable[..., bool], x0: tuple[Any, ...]) -> None:
+        self._listener, self._reports = listener, list[tuple[Any, ...]]()
+        self._places = tuple(part.sharding if part.committed else None for part in x0)
+        self._device = x0[0].device if x0[0].committed and not is_sharded(x0[0]) else None
+
+    def __call__(self, *report: Any) -> bool:
+        self._reports.append(jax.tree.map(np.array, report))  # the arrays are only lent
+        return True
+
+    def resumed(self, is_stopped: Any) -> Any:
+        """The loop's flag, once the listener has had the report that stopped it."""
+        if not self._reports:
+            return is_stopped
+        report, *arrays = self._reports.pop()
+        places = self._places, self._places, self._device
+        return is_stopped & self._listener(report, *map(jax.device_put, arrays, places))
 
 
 def _deliver(ticket: Any, is_news: Any, report: Any) -> Any:

@@ -11,6 +11,7 @@ from xcg.algorithm.iteration.state import PASS, RESTART, SWITCH_MEMORY
 from xcg.algorithm.status import Status
 from xcg.running.traced.program import Carry, Inputs, Outcome, Program
 from xcg_backends.arrays.layout import is_traced
+from xcg_backends.jax.host_calls import Pauses
 from xcg_backends.jax.staging import is_ref, is_under_jit, kept_if_safe
 
 INTERRUPTED = Status.INTERRUPTED.value
@@ -29,7 +30,11 @@ class Runner:
         self._advance = jax.jit(program.advance, donate_argnums=1)
 
     def __call__(
-        self, inputs: Inputs, deadline: float | None, on_interruption: Callable[..., None]
+        self,
+        inputs: Inputs,
+        deadline: float | None,
+        on_interruption: Callable[..., None],
+        pauses: Pauses | None = None,
     ) -> Outcome:
         """`on_interruption` gets an exception, and a function that gives the outcome so far."""
         if is_traced(inputs) or is_under_jit():
@@ -39,7 +44,7 @@ class Runner:
         inputs = jax.tree.map(
             lambda leaf: leaf if is_ref(leaf) else jax.numpy.asarray(leaf), inputs
         )
-        return self._in_pieces(inputs, self._start(inputs), deadline, on_interruption)
+        return self._in_pieces(inputs, self._start(inputs), deadline, on_interruption, pauses)
 
     def _in_pieces(
         self,
@@ -47,6 +52,7 @@ class Runner:
         carry: Carry,
         deadline: float | None,
         on_interruption: Callable[..., None],
+        pauses: Pauses | None,
     ) -> Outcome:
         """Python sees Ctrl-C between two pieces. The larger memory is compiled only if it is
         reached.
@@ -69,6 +75,8 @@ class Runner:
                 saved = self._finish(inputs, carry, INTERRUPTED)
                 carry = self._advance(inputs, carry, np.int32(njev + length))
                 jax.block_until_ready(carry)
+                if pauses is not None:
+                    carry.is_stopped = pauses.resumed(carry.is_stopped)
                 if is_alone:
                     now = time.monotonic()
                     left = PIECE_SECONDS if deadline is None else min(PIECE_SECONDS, deadline - now)
@@ -80,7 +88,7 @@ class Runner:
         if stage == SWITCH_MEMORY and self._program.later is not None:
             later = runner(self._program.later)
             return later._in_pieces(
-                inputs, later._take_over(inputs, carry), deadline, on_interruption
+                inputs, later._take_over(inputs, carry), deadline, on_interruption, pauses
             )
         outcome: Outcome = self._finish(inputs, carry, Status.RUNNING.value)
         return outcome

@@ -27,7 +27,7 @@ from xcg_backends.arrays import Array, Box
 from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.arrays.layout import Start, is_traced
 from xcg_backends.jax.adapter import JaxAdapter, is_sharded
-from xcg_backends.jax.host_calls import Subscription, keep_running
+from xcg_backends.jax.host_calls import Pauses, Subscription, keep_running
 from xcg_backends.jax.implicit import Minimum, is_reverse_only
 from xcg_backends.jax.staging import (
     TRACING_ERRORS,
@@ -150,10 +150,12 @@ def _run(program: Program, inputs: Inputs, call: Call, adapter: JaxAdapter) -> O
     if call.callback is None and not call.progress:
         return runner(program)(inputs, call.deadline, keep_result)
     observer = Observer(call.callback, call.progress, adapter)
-    subscription = Subscription(observer)
+    is_in_pieces = not (is_traced(inputs) or is_under_jit()) and jax.process_count() == 1
+    pauses = Pauses(observer, inputs.x0) if is_in_pieces and call.callback is not None else None
+    subscription = Subscription(pauses or observer)
     inputs.ticket = subscription.ticket()
     try:
-        outcome = runner(program)(inputs, call.deadline, keep_result)
+        outcome = runner(program)(inputs, call.deadline, keep_result, pauses)
         if subscription.is_awaited and not is_traced(outcome.receipt):
             outcome.receipt.block_until_ready()
         else:
