@@ -149,7 +149,7 @@ def _from_format_1(description: Description, arrays: Arrays) -> tuple[Descriptio
         },
     }
     if description["kept"]:
-        (rows, diagonal, has_matrices), pairs, leaves = description["kept"]
+        (rows, diagonal, has_matrices, *_), pairs, leaves = description["kept"]
         description["kept"] = [[rows, diagonal, 2 * has_matrices], pairs, _renamed(leaves)]
     for group in ("vectors", "kept"):
         if (name := f"{group}.diagonal_weight") in arrays:  # it was divided by the diagonal

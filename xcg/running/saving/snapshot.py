@@ -87,7 +87,7 @@ def to_snapshot(solve: Solve) -> tuple[Description, Arrays]:
         "shows_norm": shows_norm,
         "state": _as_lists(named_leaves(current.engine.state)),
         "vectors": _as_lists({name: getattr(contents, name) for name in NUMBERS}),
-        "kept": kept and [kept.storage, kept.pairs, _as_lists(kept.leaves)],
+        "kept": kept and [list(kept.storage), kept.pairs, _as_lists(kept.leaves)],
         "is_warm": current.is_warm,
         "reason": current.reason.value,
         "has_asked": current.asked == solve.evaluation_id,
