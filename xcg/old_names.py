@@ -5,9 +5,12 @@ import sys
 import types
 from typing import Any
 
+GRADIENT_CHECK = "Component GradientCheck check_gradient"
 # Each old module, with the one that now holds its contents, and the names that are still needed.
 MOVED = {
+    "adapters.torch_entry": ("adapters.torch", "torch_optimizer"),
     "adapters.torch_optimizer": ("adapters.torch.optimizer", "TorchOptimizer"),
+    "batch_minimization": ("running.minimize_batch", "minimize_batch"),
     "directions": ("algorithm.directions", ""),
     "directions.auto": ("algorithm.directions.auto", "Auto"),
     "directions.by_rule": ("algorithm.directions.by_rule", "ByRule"),
@@ -25,22 +28,30 @@ MOVED = {
         "algorithm.directions.variants",
         "wyl vhs nprp dprp rmil rmil_dg hrm mmar amri hassan_y hassan_g",
     ),
-    "gradient_check": ("algorithm.objective.gradient_check", "Component GradientCheck"),
+    "gradient_check": ("algorithm.objective.gradient_check", GRADIENT_CHECK),
     "host": ("running.host", ""),
     "host.curvature": ("running.host.curvature", "Curvature"),
     "iteration": ("algorithm.iteration", ""),
     "iteration.outcome": ("algorithm.iteration.reports", "Ending"),
     "line_searches.backtracking": ("algorithm.line_searches.backtracking", "Armijo Nonmonotone"),
+    "line_searches.catalogue": ("algorithm.line_searches.catalogue", "line_search"),
     "line_searches.conmin": ("algorithm.line_searches.conmin", "Conmin"),
     "line_searches.exact": ("algorithm.line_searches.bracketing", "Exact"),
-    "line_searches.line": ("algorithm.line_searches.line", "Line Sample Search SearchShape"),
+    "line_searches.line": (
+        "algorithm.line_searches.line",
+        "Line LineSearch Sample Search SearchShape",
+    ),
     "line_searches.wolfe": ("algorithm.line_searches.wolfe", "ApproximateWolfe StrongWolfe Wolfe"),
-    "methods": ("algorithm.methods", "Method"),
+    "methods": ("algorithm.methods", "Method method"),
+    "minimization": ("running.minimize", "minimize"),
     "objective": ("algorithm.objective", ""),
-    "objective.gradient_check": ("algorithm.objective.gradient_check", "Component GradientCheck"),
+    "objective.gradient_check": ("algorithm.objective.gradient_check", GRADIENT_CHECK),
     "observer": ("call.callback", "Info"),
     "result": ("call.result", "Result"),
-    "solver": ("running.solver", "Solver"),
+    "saving": ("running.saving", ""),
+    "saving.snapshot": ("running.saving.snapshot", "Pickled"),
+    "scipy_adapter": ("adapters.scipy", "scipy_method"),
+    "solver": ("", "Solver minimize"),
     "status": ("algorithm.status", "Status"),
 }
 RENAMED = {"Ending": "Termination", "SearchShape": "SearchConfig"}
@@ -53,7 +64,7 @@ class OldModule(types.ModuleType):
         module, names = MOVED[self.__name__.removeprefix("xcg.")]
         if name not in names.split():
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"xcg.{module}"), RENAMED.get(name, name))
+        return getattr(importlib.import_module(f".{module}", "xcg"), RENAMED.get(name, name))
 
 
 def register() -> None:

@@ -16,7 +16,6 @@ SAVED_SOLVERS = sorted(HERE.parent.glob("**/*.npz"))
 IN_RELEASED_PICKLES = {
     "xcg.adapters.inverse_hessian": "InverseHessian",
     "xcg.adapters.scipy": "ScipyMethod",
-    "xcg.adapters.torch_optimizer": "TorchOptimizer",
     "xcg.directions.auto": "Auto",
     "xcg.directions.by_rule": "ByRule",
     "xcg.directions.classical": "fr prp prp_plus hs dy ls cd dl sd prp3 hz dk",
@@ -46,11 +45,12 @@ IN_RELEASED_PICKLES = {
 }
 
 
-@pytest.mark.parametrize("module", IN_RELEASED_PICKLES)
-def test_a_name_is_found_before_xcg_has_been_imported(module):
-    if "torch" in module:
-        pytest.importorskip("torch")
-    pickles = [f"c{module}\n{name}\n.".encode() for name in IN_RELEASED_PICKLES[module].split()]
+@pytest.mark.parametrize("first", ["xcg.solver", "xcg.line_searches.wolfe", "xcg_backends.sweeps"])
+def test_a_name_is_found_before_xcg_has_been_imported(first):
+    modules = [first, *IN_RELEASED_PICKLES]
+    pickles = [
+        f"c{m}\n{name}\n.".encode() for m in modules for name in IN_RELEASED_PICKLES[m].split()
+    ]
     code = f"import pickle; assert all(callable(pickle.loads(each)) for each in {pickles})"
     subprocess.run([sys.executable, "-c", code], check=True)
 

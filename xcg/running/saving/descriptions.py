@@ -24,6 +24,9 @@ RULES = {
     for name, method in methods.METHODS.items()
     if isinstance(method.directions, ByRule)
 }
+FORMULAS = {
+    name: type(method.directions) for name, method in methods.METHODS.items() if name not in RULES
+}
 OWN = "(your own)"
 
 
@@ -35,7 +38,8 @@ def of_method(method: methods.Method) -> dict[str, Any]:
         if not directions.bold:  # format 1 had no such parameter at first
             del parameters["bold"]
     elif not isinstance(directions, ByRule):
-        name, parameters = "ssbroyden", {}
+        name = next((name for name, kind in FORMULAS.items() if kind is type(directions)), OWN)
+        parameters = dataclasses.asdict(directions)
     else:
         name = next((name for name, rule in RULES.items() if rule is directions.rule), OWN)
         parameters = dict(directions.parameters)
@@ -76,6 +80,11 @@ def method_from(description: dict[str, Any], given: Any, given_search: Any) -> m
     if search is None:
         raise CannotLoad("it was made with a search of your own; pass it as load(line_search=...)")
 
+    if own is None and description["name"] not in methods.METHODS:
+        raise CannotLoad(
+            f"it was made with the method {description['name']!r:.60}, which this version of xcg "
+            "lacks; upgrade xcg"
+        )
     base = own or methods.METHODS[description["name"]]
     if description["parameters"] and not isinstance(given, methods.Method):
         base = methods.method(base, **description["parameters"])
