@@ -1,6 +1,7 @@
 """`uncertainty` and `uncertainty_batch`: they check the call, and give the answer x's form."""
 
 import copy
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +9,11 @@ import numpy as np
 
 from xcg.algorithm.objective.user_functions import checked_functions
 from xcg.call.settings import checked_call
+from xcg.error_bars.autodiff import exact_hessians
+from xcg.error_bars.causes import Cause, message_of
 from xcg.error_bars.covariance import covariances
-from xcg.error_bars.local_objective import LocalObjective, exact_hessians
+from xcg.error_bars.local_objective import LocalObjective
+from xcg.error_bars.spectrum import diagonal_of
 from xcg.running import dispatch
 from xcg.running.batched.inputs import Inputs, checked_inputs
 from xcg.running.batched.objective import RowObjective
@@ -20,10 +24,14 @@ from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.arrays.layout import Layout, is_traced, one_real_number
 from xcg_backends.choose import batch_lanes, read_x0
 from xcg_backends.memory import host_bytes, in_gigabytes
-from xcg_backends.scalars.precision import precision_of
-from xcg_backends.scalars.records import record
+from xcg_backends.scalars.records import record, restore_fields
 
 WORKING_COPIES = 12  # of the matrices, in float64
+BY_PROFILE = (
+    "for the error of one unknown, fix it a distance d from the answer with equal bounds, solve "
+    "again for the others, and take d / sqrt(2 * the rise in f). Do not leave the others out, which "
+    "would make the error too small"
+)
 Function = Callable[..., Any]
 
 
@@ -34,14 +42,22 @@ class Uncertainty:
     Attributes:
         covariance: A matrix over the flattened entries of x.
         standard_errors: The roots of its diagonal, in the form of x. An unknown that a bound holds
-            has NaN, and the errors of the others take it as fixed.
+            has NaN, and the errors of the others take it as fixed. So has one that such a bound
+            leaves with no effect on f.
         is_minimum: Whether x is clearly a minimum. If not, or if that cannot be told, all the
             errors are NaN.
+        message: The cause of every NaN, and the unknowns concerned. A batch has one for all.
     """
 
     covariance: Any
     standard_errors: Any
     is_minimum: Any
+    message: str = dataclasses.field(
+        default="Version 0.4 gave no causes.", metadata={"static": True}
+    )
+
+    def __setstate__(self, state: Any) -> None:
+        restore_fields(self, state)
 
 
 def uncertainty(
@@ -56,20 +72,25 @@ def uncertainty(
     """The covariance and the standard errors of a fit, from the Hessian at its answer.
 
     Args:
-        fun: The objective of the solve: a negative log-likelihood, or half a chi-square.
+        fun: The objective of the solve: a negative log-likelihood, or half a chi-square. With
+            weighted events it is neither, and the errors are wrong: weights near 0.05 make them
+            over four times too large. With C for the covariance found here, and a row of G for the
+            gradient of each event's weighted term, the right covariance is C @ G.T @ G @ C.
         x: The answer, `result.x`.
         args: More arguments for `fun` and `jac`.
-        jac: The gradient, as in the solve. The Hessian is exact under autodiff. Otherwise it comes
-            from differences, at about 10 n calls with a gradient, or 4 n^2 without one.
+        jac: The gradient, as in the solve. The Hessian comes from autodiff, if the gradient beside
+            x bears that out. Otherwise it comes from differences, at about 10 n calls with a
+            gradient, or 4 n^2 without one.
         bounds: The bounds of the solve.
         observations: Give their number if f is any multiple of a sum of squares whose noise is
             unknown. The noise is then estimated from f, as `scipy.optimize.curve_fit` does.
 
     Returns:
-        An object with three attributes. `standard_errors` has the form of x. `covariance` is a
+        An object with four attributes. `standard_errors` has the form of x. `covariance` is a
         matrix over the flattened entries of x, in the dtype of x unless float32 cannot hold it.
         `is_minimum` says whether x is clearly a minimum; if not, all the errors are NaN. An unknown
         on an active bound has NaN for its error, and the others' errors take it as fixed.
+        `message` names the cause of every NaN, and the unknowns concerned.
 
     Examples:
         >>> import numpy as np, xcg
@@ -113,9 +134,9 @@ def uncertainty(
         of_row(fun, both if jac is True else value),
         of_row(jac, gradient) if callable(jac) else jac,
     )
-    found = _for_batch(*functions, args, inputs, observations, layout.precision.bits)
+    found = _for_batch(*functions, args, inputs, observations, layout)
     errors = layout.tree(layout.cut(found.standard_errors[0, :]), is_gradient=True)
-    return Uncertainty(found.covariance[0, ...], errors, bool(found.is_minimum[0]))
+    return Uncertainty(found.covariance[0, ...], errors, bool(found.is_minimum[0]), found.message)
 
 
 def uncertainty_batch(
@@ -141,7 +162,7 @@ def uncertainty_batch(
 
     Returns:
         An object with `covariance`, `standard_errors` and `is_minimum`, each with a row for each
-        member.
+        member. Its `message` names the cause of every NaN, and the members and unknowns concerned.
 
     Examples:
         >>> import numpy as np, xcg
@@ -153,32 +174,39 @@ def uncertainty_batch(
     """
     inputs = checked_inputs(x, data, bounds)
     refuse_too_large(inputs.members, inputs.row.layout.size)
-    return _for_batch(fun, jac, args, inputs, observations, inputs.start.layout.precision.bits)
+    return _for_batch(fun, jac, args, inputs, observations, None)
 
 
 def refuse_too_large(members: int, size: int) -> None:
     if (needed := WORKING_COPIES * 8 * members * size**2) > (available := host_bytes()):
-        way_out = (
-            "take fewer members at a time" if members > 1 else "pass only the unknowns of interest"
-        )
-        raise ValueError(
-            f"the covariance of {size:,} unknowns takes {in_gigabytes(needed)} of memory to work "
-            f"out, but there are {in_gigabytes(available)}; {way_out}"
-        )
+        lack = f"there are {in_gigabytes(available)}"
+    else:
+        try:
+            np.empty(needed, np.uint8)  # it is only reserved, which meets any cap on the process
+        except MemoryError:
+            lack = "this process may not have so much"
+        else:
+            return
+    raise ValueError(
+        f"the covariance of {size:,} unknowns takes {in_gigabytes(needed)} of memory to work out, "
+        f"but {lack}; {'take fewer members at a time' if members > 1 else BY_PROFILE}"
+    )
 
 
 def _for_batch(
-    fun: Any, jac: Any, args: Any, inputs: Inputs, observations: Any, bits: int
+    fun: Any, jac: Any, args: Any, inputs: Inputs, observations: Any, single: Layout | None
 ) -> Uncertainty:
+    """`single` is the layout of x, if the batch stands for one fit."""
     members, start, data, _ = inputs
     layout, (x,) = start.layout, start.parts
     size, observations = inputs.row.layout.size, _checked_observations(observations, members)
     is_autodiff = (jac is None or jac is False) and (layout.is_jax or layout.is_torch)
     call = checked_call(size, fun, args, {"jac": jac or (None if is_autodiff else "3-point")})
-    covariance, is_minimum = np.full((members, size, size), np.nan), np.zeros(members, bool)
+    covariance = np.full((members, size, size), np.nan)
+    causes = np.full((members, size), Cause.NOT_FINITE, np.int8)
     adapter, _ = batch_lanes(start, are_small=False)
     adapter = copy.copy(adapter)
-    adapter.precision = precision_of(bits)  # a tree may hold float32 beside float64
+    adapter.precision = (single or layout).precision  # a tree may hold float32 beside float64
     with adapter.on_device():
         if members:
             objective = dispatch.row_objective(
@@ -190,14 +218,15 @@ def _for_batch(
             exact = exact_hessians(fun, objective, x) if is_autodiff else None
             given = (None if array is None else array[rows] for array in (exact, observations))
             with np.errstate(all="ignore"):
-                covariance[rows], is_minimum[rows] = covariances(local[rows], *given)
-        errors = np.sqrt(covariance.diagonal(axis1=1, axis2=2)).reshape(members, *x.shape[1:])
-        arrays = (
-            _narrowed(covariance, adapter.dtype, layout),
-            errors.astype(adapter.dtype),
-            is_minimum,
-        )
-        return Uncertainty(*map(adapter.upload, arrays))
+                covariance[rows], causes[rows] = covariances(local[rows], *given)
+        errors = np.sqrt(diagonal_of(covariance)).reshape(members, *x.shape[1:])
+        narrowed = _narrowed(covariance, adapter.dtype, layout)
+        is_lost = np.isnan(diagonal_of(narrowed)) & ~np.isnan(diagonal_of(covariance))
+        causes[is_lost] = Cause.OUT_OF_RANGE
+        arrays = narrowed, errors.astype(adapter.dtype), (causes < Cause.NOT_FINITE).all(axis=1)
+        covariance, errors, is_minimum = map(adapter.upload, arrays)
+    message = message_of(causes, single, tuple(x.shape[1:]))
+    return Uncertainty(covariance, errors, is_minimum, message)
 
 
 def _local_objective(objective: RowObjective, start: list[Array]) -> LocalObjective:
@@ -223,7 +252,7 @@ def _checked_observations(given: Any, members: int) -> Array:
 
 def _narrowed(covariance: Array, dtype: Any, layout: Layout) -> Array:
     """To x's dtype, unless a variance would then overflow or vanish."""
-    variances, limits = covariance.diagonal(axis1=1, axis2=2), np.finfo(dtype)
+    variances, limits = diagonal_of(covariance), np.finfo(dtype)
     is_lost = (variances > limits.max) | ((variances > 0) & (variances < limits.tiny))
     with np.errstate(all="ignore"):
         if not is_lost.any():

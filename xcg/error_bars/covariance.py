@@ -1,10 +1,16 @@
-"""From the Hessian at each member's answer to its covariance, or to NaN."""
+"""From the Hessian at each member's answer to its covariance, or to the cause of its NaNs."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from xcg.error_bars.differences import RISE_POWER, steps_by_curvature, trusted_hessian
-from xcg.error_bars.local_objective import LocalObjective
-from xcg.error_bars.spectrum import Spectrum, with_identity_where
+from xcg.error_bars import differences
+from xcg.error_bars.autodiff import is_borne_out
+from xcg.error_bars.causes import Cause
+from xcg.error_bars.differences import RISE_POWER, Survey, squared_size
+from xcg.error_bars.local_objective import LocalObjective, scattered
+from xcg.error_bars.spectrum import Spectrum, diagonal_of, with_identity_where
 from xcg_backends.arrays import Array
 
 CLEARLY_POSITIVE = 30.0  # the least eigenvalue of the scaled Hessian must exceed this many eps
@@ -13,40 +19,118 @@ PLAINLY = 10.0
 SLIGHT = 1e-3  # of f, and of x
 
 
+class Quadratic(NamedTuple):
+    """A model of f, with what has been found of each unknown on the way to it."""
+
+    hessians: Array
+    slopes: Array
+    is_trusted: Array
+    causes: Array
+
+
 def covariances(local: LocalObjective, exact: Array, observations: Array) -> tuple[Array, Array]:
-    """Returns the covariances and `is_minimum`. `exact` holds any Hessians from autodiff."""
-    if exact is None:
-        steps, slopes, curvatures = steps_by_curvature(local)
-    else:
-        slopes, curvatures = local.gradient, exact.diagonal(axis1=1, axis2=2)
-    is_active = _is_active(local, slopes, curvatures)
-    if exact is None:
-        spectrum = Spectrum(trusted_hessian(local, steps, is_active))
-    else:
-        spectrum = Spectrum(with_identity_where(is_active, exact))
+    """Returns the covariances, and a `Cause` for each unknown. `exact` is from any autodiff."""
+    hessians, slopes, is_trusted, causes = _quadratic(local, exact)
+    is_fixed = (causes == Cause.HELD) | (causes == Cause.IDLE)
 
-    slopes, free = np.where(is_active, 0, slopes), np.sum(~is_active, axis=1)
+    def blame(cause: Cause, members: Array, unknowns: Array) -> None:
+        """A member keeps the first cause that takes all its errors."""
+        members = members & (causes < Cause.NOT_FINITE).all(axis=1)
+        unknowns = unknowns & ~is_fixed
+        unknowns = np.where(unknowns.any(axis=1, keepdims=True), unknowns, ~is_fixed)
+        causes[members[:, None] & unknowns] = cause
+
+    slopes, free = np.where(is_fixed, 0, slopes), np.sum(~is_fixed, axis=1)
     factor = np.ones(len(local)) if observations is None else _variance(local.f, observations, free)
-    inverse, least = spectrum.inverse(), spectrum.eigenvalues[:, 0]
-    is_minimum = least > CLEARLY_POSITIVE * local.eps * np.sqrt(free)
-    is_minimum &= ~_is_on_a_slope(local, slopes, inverse, factor * free)
-    if len(rows := np.flatnonzero(is_minimum & (least < NEARLY_FLAT))):
-        unsettled = np.sum(np.where(is_active, 0, slopes**2 / curvatures), axis=1)
-        flattest = spectrum.axes[rows, :, 0]
-        is_minimum[rows] = _rises_as_foreseen(local[rows], flattest, unsettled[rows])
-    is_known = is_minimum[:, None, None] & ~is_active[:, None] & ~is_active[..., None]
-    return np.where(is_known, factor[:, None, None] * inverse, np.nan), is_minimum
+    spectrum, curvatures = Spectrum(hessians, is_fixed), diagonal_of(hessians) * ~is_fixed
+    axes, least = spectrum.axes(), spectrum.eigenvalues[:, 0]
+    inverse = axes @ axes.mT
+
+    is_flat = ~(least > CLEARLY_POSITIVE * local.eps * np.sqrt(free))
+    is_flat |= ~is_trusted & (least < PLAINLY * NEARLY_FLAT)
+    curves_down = is_trusted & (least < -NEARLY_FLAT)
+    lowest = spectrum.unknowns_below(np.where(curves_down, 0, 2 * abs(least) + local.eps**0.5))
+    blame(Cause.CURVES_DOWN, curves_down, lowest)
+    blame(Cause.FLAT, is_flat, lowest)
+    blame(Cause.ROUGH, ~is_trusted, ~is_fixed)
+    gain, step = _newton_step(slopes, inverse)
+    rounding = (CLEARLY_POSITIVE * local.eps) ** 2 * squared_size(local, curvatures)
+    is_on_slope = gain > np.max([factor * free, SLIGHT * abs(local.f), rounding], axis=0)
+    is_on_slope &= (abs(step) > SLIGHT * abs(local.x)).any(axis=1)
+    blame(Cause.SLOPE, is_on_slope, step**2 > factor[:, None] * diagonal_of(inverse))
+    is_doubted = (causes < Cause.NOT_FINITE).all(axis=1) & (least < NEARLY_FLAT)
+    if len(rows := np.flatnonzero(is_doubted)):
+        flattest = axes[rows, :, 0] * ~is_fixed[rows]
+        is_doubted[rows] = ~_rises_as_foreseen(
+            local[rows], flattest, slopes[rows], curvatures[rows]
+        )
+    blame(Cause.FLAT, is_doubted, lowest)
+    blame(Cause.FEW_OBSERVATIONS, np.isnan(factor), ~is_fixed)
+
+    is_known = (causes == Cause.NONE) & (causes < Cause.NOT_FINITE).all(axis=1, keepdims=True)
+    is_known = is_known[:, None] & is_known[..., None]
+    return np.where(is_known, factor[:, None, None] * inverse, np.nan), causes
 
 
-def _is_active(local: LocalObjective, slopes: Array, curvatures: Array) -> Array:
-    """Whether each unknown is pushed against a bound, or is so near one that it makes no
-    difference.
+def _quadratic(local: LocalObjective, exact: Array) -> Quadratic:
+    """By autodiff where the gradient bears that out, and otherwise by differences."""
+    if exact is None:
+        return _by_differences(local)
+    is_held, room = _held(local, local.gradient, diagonal_of(exact))
+    hessians = with_identity_where(is_held, exact)
+    is_sound = is_borne_out(local, hessians, is_held) | is_held.all(axis=1)
+    is_sound &= ~(is_held & (room > 0)).any(axis=1)
+    found = Quadratic(hessians, local.gradient.copy(), is_sound, is_held * np.int8(Cause.HELD))
+    if len(rows := np.flatnonzero(~is_sound)):
+        for old, new in zip(found, _by_differences(local[rows]), strict=True):
+            old[rows] = new
+    return found
+
+
+def _by_differences(local: LocalObjective) -> Quadratic:
+    survey = differences.surveyed(local)
+    is_held, room = _held(local, survey.slopes, survey.curvatures)
+    if (is_held & (room > 0)).any():  # only on the bound itself are other unknowns quite idle
+        bound = np.where(survey.slopes > 0, local.lower, local.upper)
+        moved = replace(local, x=np.where(is_held, bound, local.x)).evaluated()
+        is_lower = moved.f <= local.f + 4 * local.eps * abs(local.f)
+        local = replace(local, x=np.where(is_lower[:, None], moved.x, local.x)).evaluated()
+        survey = differences.surveyed(local)
+    is_idle = _idle(local, survey, is_held)
+    hessians, is_trusted, is_smooth = differences.estimated(local, survey, is_held | is_idle)
+    found = {
+        Cause.HELD: is_held,
+        Cause.IDLE: is_idle & is_held.any(axis=1, keepdims=True),
+        Cause.UNUSED: is_idle,
+        Cause.NOT_FINITE_NEARBY: ~np.isfinite(diagonal_of(hessians)),
+        Cause.ROUGH: ~is_smooth & ~is_trusted[:, None],
+    }
+    causes = np.select(list(found.values()), list(found)).astype(np.int8)
+    return Quadratic(hessians, survey.slopes, is_trusted, causes)
+
+
+def _held(local: LocalObjective, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
+    """Whether each unknown is pushed against a bound, or so near one that it makes no difference.
+
+    Also returns the distance to that bound.
     """
     room = np.where(slopes > 0, local.x - local.lower, local.upper - local.x)
     is_pushed = np.where(
         room > 0, (curvatures > 0) & (abs(slopes) > PLAINLY * curvatures * room), slopes != 0
     )
-    return is_pushed | (local.lower == local.upper)
+    return is_pushed | (local.lower == local.upper), room
+
+
+def _idle(local: LocalObjective, survey: Survey, is_held: Array) -> Array:
+    """Whether each unknown has no effect on f, even once the other free ones have moved."""
+    is_idle, x = ~survey.has_effect & ~is_held, local.x
+    if len(rows := np.flatnonzero(is_idle.any(axis=1))):
+        pattern = scattered(x.shape[1])
+        near = x + np.where(is_idle | is_held, 0, survey.steps * pattern)
+        far = near + is_idle * np.where(x == 0, 1, x) * pattern / 10
+        f, other = (local[rows].at(points[rows])[0] for points in (near, far))
+        is_idle[rows] &= ~(abs(f - other) > 4 * local.eps * abs(f))[:, None]
+    return is_idle
 
 
 def _variance(f: Array, observations: Array, free: Array) -> Array:
@@ -60,26 +144,31 @@ def _variance(f: Array, observations: Array, free: Array) -> Array:
     return np.where(is_sound, 2 * f / (observations - free), np.nan)
 
 
-def _is_on_a_slope(local: LocalObjective, slopes: Array, inverse: Array, allowed: Array) -> Array:
-    """Whether Newton's step shows the minimum to lie well outside the error bars."""
+def _newton_step(slopes: Array, inverse: Array) -> tuple[Array, Array]:
+    """The decrease that it promises, and the step."""
     step = (inverse @ slopes[..., None])[..., 0]
-    gain = np.sum(step * slopes, axis=1) / 2
-    is_long = (abs(step) > SLIGHT * abs(local.x)).any(axis=1)
-    return (gain > allowed) & (gain > SLIGHT * abs(local.f)) & is_long
+    return np.sum(step * slopes, axis=1) / 2, step
 
 
-def _rises_as_foreseen(local: LocalObjective, flattest: Array, unsettled: Array) -> Array:
+def _rises_as_foreseen(
+    local: LocalObjective, flattest: Array, slopes: Array, curvatures: Array
+) -> Array:
     """Whether f rises along the flattest axis as the Hessian predicts.
 
-    If the data fix only a product of two unknowns, the Hessian just beside their valley may still
-    be positive definite. But f then rises far faster than predicted.
+    If the data fix only a product of two unknowns, the Hessian just beside their curved valley may
+    still be positive definite. But f then rises far faster than predicted, within a few dozen times
+    the distance to the valley's floor. A true minimum in a curved valley does so only further out,
+    so a step that rounding has made longer is allowed more.
     """
-    eps, x = local.eps, local.x
-    rise = np.maximum(min(eps**RISE_POWER, 1e-4) * abs(local.f), 1e3 * unsettled)
+    eps, x, f, size = local.eps, local.x, abs(local.f), squared_size(local, curvatures)
+    unsettled = np.sum(slopes**2 / curvatures, axis=1, where=curvatures > 0)
+    telling = 1e3 * np.maximum(unsettled, eps**2 * size)
+    above_rounding = np.minimum(100 * eps * (f + np.sqrt(f * size)), min(eps**RISE_POWER, 1e-4) * f)
     resolved = eps**0.5 * np.min(np.where(x * flattest != 0, abs(x / flattest), np.inf), axis=1)
-    length = np.maximum(np.sqrt(2 * rise), np.where(resolved < np.inf, resolved, 0))
-    move = length[:, None] * flattest
+    resolved = np.where(resolved < np.inf, resolved, 0)
+    rise = np.max([1e3 * unsettled, above_rounding, resolved**2 / 2], axis=0)
+    move = np.sqrt(2 * rise)[:, None] * flattest
     ends = x + move, x - move
     fits = np.all([(local.lower <= end) & (end <= local.upper) for end in ends], axis=(0, 2))
     found = (local.at(ends[0])[0] + local.at(ends[1])[0]) / 2 - local.f
-    return ~fits | (found <= PLAINLY * length**2 / 2)
+    return ~fits | (found <= PLAINLY * rise * np.fmin(np.fmax(rise / telling, 1), 100))

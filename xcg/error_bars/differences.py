@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xcg.error_bars.local_objective import LocalObjective
-from xcg.error_bars.spectrum import Spectrum, with_identity_where
+from xcg.error_bars.local_objective import AlongAxes, LocalObjective
+from xcg.error_bars.spectrum import Spectrum, diagonal_of, with_identity_where
 from xcg_backends.arrays import Array
 
 RISE_POWER = 0.4  # a step should raise f by eps to this power, times |f|
+MOVE_POWER = 2 / 3  # and by as much as moving x by eps to this power, times |x|
 MAX_ROUNDS, MAX_GROWTH = 14, 1e3  # of the search for that step
 MIN_STEP = 64  # roundings of x
 RATIO = 4.0
@@ -74,15 +75,55 @@ class Stencil:
         return self.local.at(points)
 
 
-def steps_by_curvature(local: LocalObjective) -> tuple[Array, Array, Array]:
-    """Returns the step, the slope and the curvature along each unknown."""
+class Survey(NamedTuple):
+    """What a search for the step has found along each unknown."""
+
+    steps: Array
+    slopes: Array
+    curvatures: Array
+    has_effect: Array  # on f, at any step that was tried
+
+
+class Estimate(NamedTuple):
+    hessians: Array  # fixed unknowns have unit rows
+    is_trusted: Array
+    is_smooth: Array  # for each unknown: some two steps gave the same curvature along it
+
+
+def agreement(local: LocalObjective) -> float:
+    return AGREEMENT[64 if local.eps < 1e-10 else 32]
+
+
+def squared_size(local: LocalObjective, curvatures: Array) -> Array:
+    """Of x, in the units of f. For a sum of squares, it is about that of the model's values."""
+    terms = abs(curvatures) * local.x**2
+    return np.sum(terms, axis=1, where=np.isfinite(terms))
+
+
+def wanted_rise(local: LocalObjective, curvatures: Array) -> Array:
+    """At an almost exact fit, f is near 0 and says nothing of its own rounding."""
+    by_x = local.eps ** (2 * MOVE_POWER) * squared_size(local, curvatures)
+    return np.maximum(local.eps**RISE_POWER * abs(local.f), by_x)
+
+
+def surveyed(local: LocalObjective) -> Survey:
+    survey = _steps_for(local, first := wanted_rise(local, np.zeros_like(local.x)))
+    wanted = wanted_rise(local, survey.curvatures)
+    if len(rows := np.flatnonzero(wanted > RATIO**2 * first)):
+        for old, new in zip(survey, _steps_for(local[rows], wanted[rows]), strict=True):
+            old[rows] = new
+    return survey
+
+
+def _steps_for(local: LocalObjective, wanted: Array) -> Survey:
+    """Searches along each unknown for the step that raises f by `wanted`."""
     x, eps = local.x, local.eps
     least = MIN_STEP * eps * abs(x)
     most = np.maximum(x - local.lower, local.upper - x) / 2
     steps = np.minimum(eps ** (1 / 3) * np.where(x == 0, 1, abs(x)), most)
-    wanted = eps**RISE_POWER * abs(local.f)
     on_bound = (x <= local.lower) | (x >= local.upper)
-    slopes, curvatures = np.zeros((2, *x.shape))
+    (slopes, curvatures), has_effect = np.zeros((2, *x.shape)), np.zeros(x.shape, bool)
+    was_finite = np.zeros_like(has_effect)
     for k in range(x.shape[1]):
         rows = np.flatnonzero(most[:, k] > 0)
         for _ in range(MAX_ROUNDS):
@@ -91,6 +132,8 @@ def steps_by_curvature(local: LocalObjective) -> tuple[Array, Array, Array]:
             step = steps[rows, k]
             rises, slope, curvature, _ = Stencil(local[rows], steps[rows]).along(k)
             slopes[rows, k], curvatures[rows, k] = slope, curvature
+            has_effect[rows, k] |= (abs(rises) > 4 * eps * abs(local.f[rows])).any(axis=0)
+            was_finite[rows, k] |= np.isfinite(rises).all(axis=0)
             rise = abs(curvature) * step**2 / 2 + on_bound[rows, k] * abs(slope) * step
             # A step right across a narrow peak finds no slope at either end, but f has risen.
             rise = np.maximum(rise, abs(rises.mean(axis=0)) / 10)
@@ -98,29 +141,63 @@ def steps_by_curvature(local: LocalObjective) -> tuple[Array, Array, Array]:
             factor = np.where(np.isfinite(rise), factor, 0).clip(1 / MAX_GROWTH, MAX_GROWTH)
             steps[rows, k] = np.minimum(np.maximum(step * factor, least[rows, k]), most[rows, k])
             rows = rows[abs(np.log(steps[rows, k] / step)) > np.log(RATIO)]
-    return steps, slopes, curvatures
+    return Survey(steps, slopes, curvatures, has_effect | ~was_finite)
 
 
-def trusted_hessian(local: LocalObjective, steps: Array, is_active: Array) -> Array:
-    """The Hessians, or NaN where no two step sizes agree. Active unknowns have unit rows."""
-    tolerance = AGREEMENT[64 if local.eps < 1e-10 else 32]
+def estimated(local: LocalObjective, survey: Survey, is_fixed: Array) -> Estimate:
+    """Steps along the unknowns may not resolve a narrow valley. Steps along its own axes can."""
+    found = _by_levels(local, np.where(is_fixed, 0, survey.steps), is_fixed)
+    is_finite = np.isfinite(found.hessians).all(axis=(1, 2)) & diagonal_of(found.hessians).all(1)
+    if not len(rows := np.flatnonzero(~found.is_trusted & found.is_smooth.all(axis=1) & is_finite)):
+        return found
+    near, is_fixed = local[rows], is_fixed[rows]
+    spectrum, is_last = Spectrum(found.hessians[rows], is_fixed), np.sort(is_fixed, axis=1)
+    vectors, units = spectrum.vectors * ~is_fixed[..., None], spectrum.units[..., None]
+    turned = AlongAxes.of(near, units * vectors, is_last)
+    steps = _steps_for(turned, wanted_rise(near, survey.curvatures[rows] * ~is_fixed)).steps
+    hessians, is_trusted, _ = _by_levels(turned, steps, is_last)
+    hessians = with_identity_where(is_fixed, (vectors / units) @ hessians @ (vectors / units).mT)
+    found.hessians[rows[is_trusted]], found.is_trusted[rows] = hessians[is_trusted], is_trusted
+    return found
+
+
+def _by_levels(local: LocalObjective, steps: Array, is_fixed: Array) -> Estimate:
+    """The mean of the first two Hessians that agree, or else of the two that come closest."""
 
     def at_level(rows: Array, level: int) -> list[Array]:
         stencil = Stencil(local[rows], RATIO**level * steps[rows])
-        return [with_identity_where(is_active[rows], stencil.hessian()), abs(stencil.moves[0])]
+        hessians = stencil.hessian()
+        if isinstance(local, AlongAxes):  # Richardson's step, since a valley's bend adds a quartic
+            hessians += (hessians - Stencil(stencil.local, 2 * stencil.moves[0]).hessian()) / 3
+        return [with_identity_where(is_fixed[rows], hessians), abs(stencil.moves[0])]
 
-    rows = np.arange(len(local))
+    rows, tolerance, least_gap = (
+        np.arange(len(local)),
+        agreement(local),
+        np.full(len(local), np.inf),
+    )
     longest = shortest = at_level(rows, 0)
-    found = np.full_like(longest[0], np.nan)
+    found = Estimate(longest[0].copy(), np.zeros(len(local), bool), is_fixed.copy())
+    curvatures = {0: diagonal_of(longest[0]).copy()}
     for level in FURTHER_LEVELS:
         new, old = at_level(rows, level), longest if level > 0 else shortest
         longest, shortest = (new, shortest) if level > 0 else (longest, new)
         # A bound, or rounding, can make two levels take the same step.
-        is_other = is_active[rows] | (abs(np.log(new[1] / old[1])) > np.log(RATIO) / 2)
-        mean = (new[0] + old[0]) / 2
-        gap = Spectrum(mean).relative_size(new[0] - old[0].mT)
-        agrees = (gap <= tolerance) & is_other.all(axis=1)
-        found[rows[agrees]] = mean[agrees]
+        is_other = is_fixed[rows] | (abs(np.log(new[1] / old[1])) > np.log(RATIO) / 2)
+        curvatures[level] = np.full_like(steps, np.nan)
+        curvatures[level][rows] = diagonal_of(new[0])
+        if level > 1:  # longer steps would only pass over a kink
+            is_other &= ~_shows_kink(*(curvatures[k][rows] for k in (-1, 0, 1)))
+        mean, change = (new[0] + old[0]) / 2, new[0] - old[0].mT
+        spectrum = Spectrum(mean, is_fixed[rows])
+        agrees = (spectrum.relative_size(change) <= tolerance) & is_other.all(axis=1)
+        is_close = abs(diagonal_of(change)) <= tolerance * abs(diagonal_of(mean))
+        found.is_smooth[rows] |= is_other & is_close
+        gap = abs(spectrum.units[..., None] * change * spectrum.units[:, None]).max(axis=(1, 2))
+        is_best = agrees | ((gap < least_gap[rows]) & is_other.all(axis=1))
+        found.hessians[rows[is_best]], least_gap[rows[is_best]] = mean[is_best], gap[is_best]
+        found.is_trusted[rows] = agrees
+        del mean, change, spectrum, new, old
         rows, longest, shortest = (
             rows[~agrees],
             *([a[~agrees] for a in end] for end in (longest, shortest)),
@@ -128,3 +205,8 @@ def trusted_hessian(local: LocalObjective, steps: Array, is_active: Array) -> Ar
         if not len(rows):
             break
     return found
+
+
+def _shows_kink(short: Array, middle: Array, long: Array) -> Array:
+    """Across a jump in the slope, the curvature that is found goes as 1 / step."""
+    return (abs((short - middle) / (middle - long) / RATIO - 1) < 0.1) & (short > 2 * abs(middle))

@@ -1,16 +1,20 @@
-"""The objective near each member's answer, and its Hessian by autodiff.
-
-All arrays are NumPy's, with a row for each member.
-"""
+"""The objective near each member's answer. All arrays are NumPy's, with a row for each member."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from xcg.algorithm.objective.user_functions import Function
 from xcg.running.batched.objective import RowObjective
 from xcg_backends.arrays import Array
+
+NUDGE = 16  # roundings of x
+
+
+def scattered(size: int) -> Array:
+    """A direction with no pattern, whose entries are between 0.5 and 1 in size."""
+    fractions = np.sqrt(np.arange(size) + 0.37) * 1e3 % 1
+    return np.where(fractions < 0.5, fractions - 1, fractions)
 
 
 @dataclass(frozen=True)
@@ -32,14 +36,22 @@ class LocalObjective:
     def __len__(self) -> int:
         return len(self.members)
 
-    def __getitem__(self, chosen: Array) -> "LocalObjective":
-        arrays: dict[str, Array] = {
-            name: a for name, a in vars(self).items() if isinstance(a, np.ndarray)
+    def __getitem__(self, chosen: Array) -> Self:
+        arrays: dict[str, Any] = {
+            name: a for name, a in vars(self).items() if isinstance(a, np.ndarray | LocalObjective)
         }
         return replace(self, **{name: array[chosen] for name, array in arrays.items()})
 
-    def evaluated(self) -> "LocalObjective":
+    def evaluated(self) -> Self:
+        """The gradient is the mean of two beside x, since its code may have a kink at x itself."""
         f, gradient = self.at(self.x)
+        if gradient is not None:
+            with np.errstate(all="ignore"):
+                nudge = np.where(self.x == 0, self.eps**2, NUDGE * self.eps * self.x)
+                nudge = self.rounded(nudge * scattered(self.x.shape[1]))
+                nudge[np.minimum(self.x - self.lower, self.upper - self.x) <= abs(nudge)] = 0
+                mean = (self.at(self.x + nudge)[1] + self.at(self.x - nudge)[1]) / 2
+            gradient = np.where(np.isfinite(mean), mean, gradient)
         return replace(self, f=f, gradient=gradient)
 
     def at(self, points: Array) -> tuple[Array, Array]:
@@ -53,35 +65,33 @@ class LocalObjective:
         return np.clip(points, self.lower, self.upper) - self.x
 
 
-def exact_hessians(fun: Function, objective: RowObjective, x: Array) -> Array:
-    """The Hessian of every member, or None if the library cannot differentiate twice."""
-    adapter, count = objective.adapter, x.shape[0]
-    xp = adapter.layout.xp
+@dataclass(frozen=True, kw_only=True)
+class AlongAxes(LocalObjective):
+    """The objective as a function of z, at x + axes z. It is NaN outside the bounds."""
 
-    def values_at(rows: Array) -> Any:
-        return fun(xp.reshape(rows, x.shape), *objective.data, *objective.args)
+    whole: LocalObjective
+    axes: Array
 
-    if adapter.layout.is_jax:
-        columns = _by_jax(values_at, xp.reshape(x, (count, -1)))
-    else:
-        from xcg.algorithm.objective.autograd import hessian_columns
+    @staticmethod
+    def of(whole: LocalObjective, axes: Array, is_fixed: Array) -> "AlongAxes":
+        """`is_fixed` marks the entries of z that stay 0."""
+        room, zeros = np.where(is_fixed, 0, np.inf), np.zeros_like(whole.x)
+        common = whole.objective, whole.members, zeros, -room, room, whole.f
+        return AlongAxes(*common, _along(axes, whole.gradient), whole=whole, axes=axes)
 
-        columns = hessian_columns(values_at, xp.reshape(x, (count, -1)))
-    if columns is None:
+    def at(self, points: Array) -> tuple[Array, Array]:
+        whole = self.whole
+        x = whole.x + (self.axes @ points[..., None])[..., 0]
+        f, gradient = whole.at(x)
+        inside = np.where(((whole.lower <= x) & (x <= whole.upper)).all(axis=1), 1, np.nan)
+        return inside * f, _along(inside[:, None, None] * self.axes, gradient)
+
+    def rounded(self, moves: Array) -> Array:
+        return moves
+
+
+def _along(axes: Array, gradient: Array) -> Array:
+    """A fixed unknown may have an infinite slope."""
+    if gradient is None:
         return None
-    return np.stack(
-        [adapter.read(xp.reshape(c, (-1,))).reshape(count, -1) for c in columns], axis=2
-    )
-
-
-def _by_jax(values_at: Function, x: Array) -> Any:
-    import jax
-
-    def column(x: Array, unit: Array) -> Array:
-        gradient = jax.grad(lambda rows: values_at(rows).sum())
-        return jax.jvp(gradient, (x,), (jax.numpy.broadcast_to(unit, x.shape),))[1]
-
-    try:
-        return list(jax.lax.map(lambda unit: column(x, unit), np.eye(x.shape[1], dtype=x.dtype)))
-    except (NotImplementedError, TypeError, ValueError):
-        return None
+    return (np.where(axes.any(axis=2), gradient, 0)[:, None] @ axes)[:, 0]

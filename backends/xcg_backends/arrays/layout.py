@@ -80,7 +80,7 @@ class Layout:
                 f"not {type_name(given[0])}; convert it with numpy.asarray"
             )
         leaves = [self._floating(leaf) for leaf in self.unknowns_in(given)]
-        self._labels = [leaf.axes if is_pandas(leaf) else () for leaf in self.unknowns_in(given)]
+        self.labels = [leaf.axes if is_pandas(leaf) else () for leaf in self.unknowns_in(given)]
         self.shapes = [tuple(leaf.shape) for leaf in leaves]
         self.dtypes = [leaf.dtype for leaf in leaves]
         self.complex = [xp.isdtype(dtype, "complex floating") for dtype in self.dtypes]
@@ -104,7 +104,7 @@ class Layout:
 
     def refuse_other_order(self, index: int, axes: Any, what: str) -> None:
         """Raise if the labels are those of this array of x0, but in another order."""
-        for own, given in zip(self._labels[index], axes, strict=False):
+        for own, given in zip(self.labels[index], axes, strict=False):
             if not own.equals(given) and set(own) == set(given):
                 raise ValueError(
                     f"{what} has the labels of x0 in another order; use .reindex_like(x0) or "
@@ -222,7 +222,7 @@ class Layout:
                 f"{what} holds None where x0 has an array; if f does not depend on that array, "
                 "pass zeros like it (torch.autograd.grad gives them with materialize_grads=True)"
             )
-        if self._labels[index] and is_pandas(leaf):
+        if self.labels[index] and is_pandas(leaf):
             self.refuse_other_order(index, leaf.axes, what)
         array = self.adopt(leaf, what, self.dtypes[index])
         if tuple(array.shape) != self.shapes[index]:
