@@ -1,7 +1,6 @@
 """Why an error is NaN, and how to say so."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from enum import IntEnum, auto
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import Layout
 
-SHOWN = 12  # names in a list, and sentences in a message
+SHOWN = 12  # names in a list, and sentences for one cause
 
 
 class Cause(IntEnum):
@@ -57,28 +56,23 @@ def message_of(causes: Array, layout: Layout | None, shape: tuple[int, ...]) -> 
     if not causes.any():
         return "Every unknown has its error." if len(causes) else "No members."
     name = _names_in(layout) if layout else lambda k: "x" + _index(k, shape, ":")
-    members = defaultdict(list)
-    for cause in np.unique(causes[causes > 0]):
-        for row in np.flatnonzero((causes == cause).any(axis=1)):
-            members[cause, tuple(np.flatnonzero(causes[row] == cause))].append(row)
-    if len(members) > SHOWN:  # one sentence for each cause
-        members = defaultdict(list)
-        for cause in np.unique(causes[causes > 0]):
-            rows, columns = (np.flatnonzero((causes == cause).any(axis=k)) for k in (1, 0))
-            members[cause, tuple(columns)] += list(rows)
     lines = []
-    for (cause, unknowns), rows in members.items():
-        text = SENTENCES[Cause(cause)].format(_listed(unknowns, name))
-        text += " All the errors are NaN." * bool(cause > Cause.NOT_FINITE)
-        where = f"In member{'s' * (len(rows) > 1)} {_listed(rows, str)}, "
-        is_symbol = text.startswith(("f ", "x ", "float32"))
-        lines.append(
-            where + text if not layout else text if is_symbol else text[0].upper() + text[1:]
-        )
+    for cause in map(Cause, np.unique(causes[causes > 0])):
+        rows = np.flatnonzero((causes == cause).any(axis=1))
+        kinds, kind_of = np.unique(causes[rows] == cause, axis=0, return_inverse=True)
+        if len(kinds) > SHOWN:  # then one sentence names all the unknowns
+            kinds, kind_of = kinds.any(axis=0, keepdims=True), 0 * kind_of
+        for kind, is_concerned in enumerate(kinds):
+            text = SENTENCES[cause].format(_listed(np.flatnonzero(is_concerned), name))
+            text += " All the errors are NaN." * (cause > Cause.NOT_FINITE)
+            if not layout:
+                members = rows[kind_of == kind]
+                text = f"In member{'s' * (len(members) > 1)} {_listed(members, str)}, {text}"
+            lines.append(text if text.startswith(("f", "x")) else text[0].upper() + text[1:])
     return "\n".join(lines)
 
 
-def _listed(items: Sequence[Any], name: Callable[[Any], str]) -> str:
+def _listed(items: Array, name: Callable[[Any], str]) -> str:
     words = list(map(name, items[:SHOWN]))
     *first, last = words + [f"{len(items) - SHOWN:,} more"] * (len(items) > SHOWN)
     return f"{', '.join(first)} and {last}" if first else last
@@ -105,7 +99,7 @@ def _names_in(layout: Layout) -> Callable[[int], str]:
         if axes := layout.labels[leaf]:
             places = zip(axes, np.unravel_index(entry, layout.shapes[leaf]), strict=True)
             return f"{path}.loc[{', '.join(repr(axis.tolist()[k]) for axis, k in places)}]{suffix}"
-        return path + _index(entry, layout.shapes[leaf]) + suffix
+        return f"{path}{_index(entry, layout.shapes[leaf])}{suffix}"
 
     return name
 
