@@ -12,7 +12,7 @@ import numpy as np
 from xcg.algorithm.iteration.reports import DETAILS, HISTORY_COLUMNS, Termination
 from xcg.algorithm.status import Status
 from xcg.call.messages import message_template
-from xcg_backends.arrays.layout import is_traced
+from xcg_backends.arrays.layout import entries_at, is_traced, on_host
 from xcg_backends.scalars.records import record, register_with_jax, restore_fields
 
 SHOWN = 3  # entries at each end of an array
@@ -80,7 +80,7 @@ class Result:
         """The outcome in words; for a batch, how many members ended each way."""
         if is_traced(self.status):
             return "Still being traced; read the message outside jit."
-        codes = np.asarray(self.status.tolist() if hasattr(self.status, "tolist") else self.status)
+        codes = on_host(self.status).astype(int)
         if codes.ndim:
             counts = Counter(codes.ravel().tolist()).most_common()
             return (
@@ -141,7 +141,9 @@ def _brief(value: Any) -> str:
     kind = next((k for k in (bool, complex) if k.__name__ in str(value.dtype)), float)
     places = range(size) if size <= 2 * SHOWN else [*range(SHOWN), *range(size - SHOWN, size)]
     try:
-        numbers = [kind(value[tuple(map(int, np.unravel_index(k, shape)))]) for k in places]
+        numbers = [
+            kind(entries_at(value, tuple(map(int, np.unravel_index(k, shape))))) for k in places
+        ]
     except (RuntimeError, TypeError, ValueError):  # it lies on other machines, say
         return f"an array of shape {shape}"
     entries = [str(number) if kind is bool else f"{number:.6g}" for number in numbers]

@@ -21,7 +21,7 @@ from xcg.running.batched.run import start_of
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.array_likes import as_numpy, type_name
 from xcg_backends.arrays.bounds import checked_bounds
-from xcg_backends.arrays.layout import Layout, is_traced, one_real_number
+from xcg_backends.arrays.layout import Layout, is_library_array, is_traced, on_host, one_real_number
 from xcg_backends.choose import batch_lanes, read_x0
 from xcg_backends.memory import host_bytes, in_gigabytes
 from xcg_backends.scalars.records import record, restore_fields
@@ -29,8 +29,8 @@ from xcg_backends.scalars.records import record, restore_fields
 WORKING_COPIES = 12  # of the matrices, in float64
 BY_PROFILE = (
     "for the error of one unknown, fix it a distance d from the answer with equal bounds, solve "
-    "again for the others, and take d / sqrt(2 * the rise in f). Do not leave the others out, which "
-    "would make the error too small"
+    "again for the others, and take d / sqrt(2 * the rise in f). Do not leave the others out, "
+    "which would make the error too small"
 )
 Function = Callable[..., Any]
 
@@ -172,7 +172,7 @@ def uncertainty_batch(
         array([[3.],
                [5.]])
     """
-    inputs = checked_inputs(x, data, bounds)
+    inputs = checked_inputs(x, data, bounds, observations=observations)
     refuse_too_large(inputs.members, inputs.row.layout.size)
     return _for_batch(fun, jac, args, inputs, observations, None)
 
@@ -240,7 +240,7 @@ def _local_objective(objective: RowObjective, start: list[Array]) -> LocalObject
 def _checked_observations(given: Any, members: int) -> Array:
     if given is None:
         return None
-    counts = as_numpy(given.tolist() if hasattr(given, "tolist") else given, "observations")
+    counts = as_numpy(on_host(given) if is_library_array(given) else given, "observations")
     is_count = counts.dtype.kind in "iuf" and ((counts >= 0) & (counts == np.round(counts))).all()
     if not is_count or counts.shape not in ((), (members,)):
         raise ValueError(

@@ -12,6 +12,7 @@ import numpy as np
 
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.array_likes import is_pandas, refuse_lost_meaning, type_name
+from xcg_backends.arrays.labels import labels_of, refuse_other_orders
 from xcg_backends.arrays.layout import Layout, is_library_array, is_traced
 from xcg_backends.arrays.structure import branches_beside
 
@@ -30,13 +31,12 @@ def sides_of(bounds: Any, layout: Layout) -> tuple[Any, Any]:
         ends = bounds.lb, bounds.ub  # SciPy makes a number an array of one entry
         low, high = (end[0] if getattr(end, "shape", None) == (1,) else end for end in ends)
         return low, high
+    refuse_other_orders({"x0": layout.labels[0], "bounds": labels_of(bounds)})
     by_leaf = _pairs_by_leaf(bounds, layout)
     if by_leaf is not None and isinstance(bounds, Mapping):
         return by_leaf
     if (named := _named_sides(bounds)) is not None:
         return (_as_x0(named[0], layout), _as_x0(named[1], layout))
-    if is_pandas(bounds):
-        layout.refuse_other_order(0, bounds.axes[:1], "bounds")
     items = _items(bounds)
     count = items.shape[0] if hasattr(items, "shape") else len(items)
     is_by_unknown = count == layout.size and len(layout.shapes) == 1 and _holds_pairs(items)

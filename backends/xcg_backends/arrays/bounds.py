@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from xcg_backends.arrays import Array, Box
-from xcg_backends.arrays.array_likes import as_numpy, is_pandas
+from xcg_backends.arrays.array_likes import as_numpy
 from xcg_backends.arrays.bound_forms import inward_floats, sides_of
+from xcg_backends.arrays.labels import labels_of, refuse_misplaced, refuse_other_orders
 from xcg_backends.arrays.layout import Layout, is_library_array, is_traced
 from xcg_backends.arrays.structure import branches_beside
 
@@ -64,6 +65,7 @@ def _for_leaf(lower: Any, upper: Any, index: int, layout: Layout) -> tuple[Array
     shape, bits = layout.shapes[index], layout.xp.finfo(layout.dtypes[index]).bits
     place = "x0" if len(layout.shapes) == 1 else f"array {index} of x0"
     given = _array(lower, True, index, place, layout), _array(upper, False, index, place, layout)
+    refuse_other_orders({"the lower bound": labels_of(lower), "the upper bound": labels_of(upper)})
     # Host bounds are checked and rounded on the host, where there is float64 and no tracing.
     on_host = not any(map(is_library_array, given))
     xp, moved = (np, np.asarray) if on_host else (layout.xp, layout.moved_in)
@@ -110,8 +112,7 @@ def _array(side: Any, is_lower: bool, index: int, place: str, layout: Layout) ->
     if is_library_array(side):
         array = layout.adopt(side, what)
     else:
-        if is_pandas(side):
-            layout.refuse_other_order(index, side.axes, what)
+        refuse_misplaced(layout.labels[index], labels_of(side), what)
         array = as_numpy(side, what)
         if array.dtype.kind not in "biufcO":
             raise TypeError(f"{what} must hold numbers, not {side!r:.60}")

@@ -11,7 +11,13 @@ import array_api_compat
 import numpy as np
 
 from xcg_backends.arrays import Array, ArrayAdapter, Tree
-from xcg_backends.arrays.layout import Layout, is_library_array, namespace_of, one_real_number
+from xcg_backends.arrays.layout import (
+    Layout,
+    is_library_array,
+    namespace_of,
+    on_host,
+    one_real_number,
+)
 from xcg_backends.arrays.plain_trees import PlainTree
 from xcg_backends.scalars import Scalar
 from xcg_backends.scalars.small import SmallArray
@@ -138,16 +144,7 @@ class HostAdapter(ArrayAdapter):
 
     def read(self, flat: Array) -> SmallArray:
         """A flat array in float64 on the host, in one transfer where the library can."""
-        if array_api_compat.is_cupy_array(flat):
-            flat = flat.get()
-        elif array_api_compat.is_torch_array(flat):
-            flat = flat.cpu().numpy()
-        elif is_library_array(flat) and not array_api_compat.is_jax_array(flat):
-            try:
-                flat = np.from_dlpack(flat, device="cpu")
-            except (AttributeError, BufferError, RuntimeError, TypeError, ValueError):
-                flat = [float(flat[k]) for k in range(flat.shape[0])]
-        return np.array(flat, float)
+        return np.array(on_host(flat), float)
 
     def moduli(self, vector: Array) -> Array:
         """The size of each unknown, with one entry for a complex one."""

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import array_api_compat
 import numpy as np
 
-from xcg_backends.arrays.array_likes import as_numpy, fixed_leaves, is_pandas, type_name
+from xcg_backends.arrays.array_likes import as_numpy, fixed_leaves, type_name
+from xcg_backends.arrays.labels import labels_of, refuse_misplaced
 from xcg_backends.arrays.structure import TreeStructure, is_plain
 from xcg_backends.scalars.precision import precision_of
 
@@ -29,6 +30,30 @@ def is_traced(tree: Any) -> bool:
     if type(tree) in (dict, list, tuple):  # JAX would sort a dict's keys, which not all allow
         return any(map(is_traced, tree.values() if type(tree) is dict else tree))
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(array: Any) -> Any:
+    """In NumPy, from any library and device, in one transfer where the library can."""
+    if array_api_compat.is_cupy_array(array):
+        return array.get()
+    if array_api_compat.is_torch_array(array):
+        return array.detach().cpu().resolve_neg().numpy()
+    if not is_library_array(array) or array_api_compat.is_jax_array(array):
+        return np.asarray(array)
+    try:
+        return np.from_dlpack(array, device="cpu")
+    except (AttributeError, BufferError, RuntimeError, TypeError, ValueError):
+        return np.reshape([float(array[k]) for k in np.ndindex(array.shape)], array.shape)
+
+
+def entries_at(array: Any, index: tuple[Any, ...]) -> Any:
+    """`array[index]`, also where JAX's explicit sharding asks how to shard the result."""
+    jax = sys.modules.get("jax")
+    if jax is None or not isinstance(array, jax.Array) or not any(jax.typeof(array).sharding.spec):
+        return array[index]
+    kept = [None] * any(map(np.ndim, index)) + list(jax.typeof(array).sharding.spec[len(index) :])
+    with jax.set_mesh(array.sharding.mesh):
+        return array.at[index].get(out_sharding=jax.P(*kept))
 
 
 def one_real_number(value: Any) -> Any:
@@ -80,7 +105,7 @@ class Layout:
                 f"not {type_name(given[0])}; convert it with numpy.asarray"
             )
         leaves = [self._floating(leaf) for leaf in self.unknowns_in(given)]
-        self.labels = [leaf.axes if is_pandas(leaf) else () for leaf in self.unknowns_in(given)]
+        self.labels = list(map(labels_of, self.unknowns_in(given)))
         self.shapes = [tuple(leaf.shape) for leaf in leaves]
         self.dtypes = [leaf.dtype for leaf in leaves]
         self.complex = [xp.isdtype(dtype, "complex floating") for dtype in self.dtypes]
@@ -101,15 +126,6 @@ class Layout:
     def skeleton(self) -> Any:
         """A tree like x0, with the number of each leaf in its place."""
         return self.structure.unflatten(range(len(self.shapes) + len(self.fixed)))
-
-    def refuse_other_order(self, index: int, axes: Any, what: str) -> None:
-        """Raise if the labels are those of this array of x0, but in another order."""
-        for own, given in zip(self.labels[index], axes, strict=False):
-            if not own.equals(given) and set(own) == set(given):
-                raise ValueError(
-                    f"{what} has the labels of x0 in another order; use .reindex_like(x0) or "
-                    ".loc[x0.index] to go by label, or .to_numpy() to go by position"
-                )
 
     def parts(self, tree: Any, what: str) -> list[Any]:
         try:
@@ -167,7 +183,7 @@ class Layout:
         is_lenient = xp is np or self.is_jax
         if is_library_array(leaf):
             if namespace_of(leaf) is xp:
-                return leaf.detach() if array_api_compat.is_torch_array(leaf) else leaf
+                return leaf.detach().to_dense() if self.is_torch else leaf
             if xp is np and array_api_compat.is_jax_array(leaf):
                 return np.asarray(leaf)
         elif is_plain(leaf) or (is_lenient and hasattr(leaf, "__array__")):
@@ -222,8 +238,8 @@ class Layout:
                 f"{what} holds None where x0 has an array; if f does not depend on that array, "
                 "pass zeros like it (torch.autograd.grad gives them with materialize_grads=True)"
             )
-        if self.labels[index] and is_pandas(leaf):
-            self.refuse_other_order(index, leaf.axes, what)
+        if self.labels[index]:
+            refuse_misplaced(self.labels[index], labels_of(leaf), what)
         array = self.adopt(leaf, what, self.dtypes[index])
         if tuple(array.shape) != self.shapes[index]:
             raise ValueError(

@@ -206,7 +206,9 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
                 else blank.expand(() if torch.nn.parameter.is_lazy(p) else p.shape)
                 for p, moves in zip(self._parameters(), moving, strict=True)
             ]
-            self._last_bounds = key, in_groups.sides_for(options["bounds"], every, list(moving))
+            dtypes = [p.dtype for p in self._parameters()]
+            sides = in_groups.sides_for(options["bounds"], every, list(moving), dtypes)
+            self._last_bounds = key, sides
         return self._last_bounds[1]
 
     def _parameters(self, chosen: tuple[bool, ...] | None = None) -> list[Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from xcg.adapters.torch.closure import HALVES
 from xcg.algorithm import methods
 from xcg.algorithm.directions.auto import LONG_MEMORY, Auto
 from xcg.algorithm.iteration.state import NO_LIMIT
@@ -114,19 +115,32 @@ def for_solver(options: Options, size: int) -> Options:
     return given | {"method": method}
 
 
-def sides_for(bounds: Any, every: list[Any], moving: list[bool]) -> Any:
-    """The bounds of the parameters that move, from those of all."""
+def sides_for(bounds: Any, every: list[Any], moving: list[bool], dtypes: list[Any]) -> Any:
+    """The bounds of the parameters that move, from those of all. `dtypes` are before widening."""
     if bounds is None or (box := checked_bounds(bounds, read_x0(every).layout)) is None:
         return None
+    inner = zip(*map(_held_by, dtypes, box.lower, box.upper), strict=True)
     lower, upper = (
         [
             side.expand(p.shape).clone(memory_format=torch.contiguous_format)
             for side, p, moves in zip(sides, every, moving, strict=True)
             if moves
         ]
-        for sides in (box.lower, box.upper)
+        for sides in inner
     )
     return types.SimpleNamespace(lb=lower, ub=upper)
+
+
+def _held_by(dtype: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+    """Rounded inwards to half precision, or to the nearest if it has no number between the two."""
+    if dtype not in HALVES:
+        return lower, upper
+    near_low, near_high = lower.to(dtype), upper.to(dtype)
+    infinity = torch.full((), math.inf, dtype=dtype, device=lower.device)
+    low = torch.where(near_low.float() < lower, near_low.nextafter(infinity), near_low)
+    high = torch.where(near_high.float() > upper, near_high.nextafter(-infinity), near_high)
+    is_empty = low > high
+    return near_low.where(is_empty, low).float(), near_high.where(is_empty, high).float()
 
 
 class Same:

@@ -10,6 +10,7 @@ from xcg.call.settings import Call, Settings
 from xcg.running.batched.members import Members
 from xcg.running.batched.objective import RowObjective
 from xcg_backends.arrays import Array, Box
+from xcg_backends.arrays.labels import labels_of, refuse_misplaced
 from xcg_backends.scalars import INF, Count, Flag, where
 from xcg_backends.scalars.records import map_leaves, named_leaves
 from xcg_backends.scalars.small import SmallArray
@@ -93,6 +94,7 @@ def by_differences(
     assert call.differences is not None
     space, adapter, step = MemberCoordinates(objective), objective.adapter, call.difference_step
     if step is not None:
+        refuse_misplaced(adapter.layout.labels[0], labels_of(step), "difference_step")
         step = adapter.layout.xp.broadcast_to(
             adapter.layout.adopt(step, "difference_step"), adapter.layout.shapes[0]
         )

@@ -8,9 +8,10 @@ import numpy as np
 
 from xcg.call.settings import TRACED_BATCH
 from xcg_backends.arrays import Array, Box
-from xcg_backends.arrays.array_likes import as_numpy, is_pandas, type_name
+from xcg_backends.arrays.array_likes import as_numpy, type_name
 from xcg_backends.arrays.bound_forms import sides_of
 from xcg_backends.arrays.bounds import checked_sides
+from xcg_backends.arrays.labels import labels_of, refuse_misplaced, refuse_other_orders
 from xcg_backends.arrays.layout import Layout, Start, is_library_array, is_traced, namespace_of
 from xcg_backends.choose import read_x0
 
@@ -28,13 +29,16 @@ class Inputs(NamedTuple):
         return read_x0(np.zeros(size, f"float{self.start.layout.precision.bits}"))
 
 
-def checked_inputs(x0: Any, data: Any, bounds: Any) -> Inputs:
+def checked_inputs(x0: Any, data: Any, bounds: Any, **others: Any) -> Inputs:
+    """`others` are further arguments that go by member or by unknown, and may have labels."""
     if is_traced((x0, data, bounds, getattr(bounds, "__dict__", None))):
         raise TypeError(TRACED_BATCH)
     if is_empty := tuple(getattr(x0, "shape", ()))[:1] == (0,):
         x0 = namespace_of(x0).zeros((1, *x0.shape[1:]), dtype=x0.dtype, device=x0.device)
     data = data if isinstance(data, tuple) else (data,)
-    _refuse_other_orders({"x0": x0} | {f"data[{k}]": item for k, item in enumerate(data)})
+    named = {"x0": x0, **{f"data[{k}]": item for k, item in enumerate(data)}, "bounds": bounds}
+    labels = {name: labels_of(value) for name, value in (named | others).items()}
+    refuse_other_orders(labels)
     start = _checked_start(with_nan_for_mask(x0))
     layout, (x0,) = start.layout, start.parts
     members = 0 if is_empty else layout.shapes[0][0]
@@ -43,7 +47,10 @@ def checked_inputs(x0: Any, data: Any, bounds: Any) -> Inputs:
     )
     if bounds is None or is_empty:
         return Inputs(members, start, arrays, None)
-    lower, upper = _sides(bounds, read_x0(x0[0, ...]).layout)
+    row = layout.xp.zeros(x0.shape[1:], dtype=x0.dtype, device=layout.device)
+    lower, upper = _sides(bounds, read_x0(row).layout)
+    sides = {"the lower bound": labels_of(lower), "the upper bound": labels_of(upper)}
+    refuse_other_orders(labels | sides)
     lower, x0 = _without_gaps(lower, -math.inf, x0, layout)
     upper, x0 = _without_gaps(upper, math.inf, x0, layout)
     return Inputs(members, start._replace(parts=[x0]), arrays, checked_sides(lower, upper, layout))
@@ -53,17 +60,6 @@ def with_nan_for_mask(array: Any) -> Any:
     if not np.ma.isMA(array):
         return array
     return np.ma.filled(array if array.dtype.kind in "fc" else array.astype(float), np.nan)
-
-
-def _refuse_other_orders(named: dict[str, Any]) -> None:
-    labels = [(name, item.axes[0]) for name, item in named.items() if is_pandas(item)]
-    for k, (name, own) in enumerate(labels):
-        for other, theirs in labels[:k]:
-            if not own.equals(theirs) and set(own) == set(theirs):
-                raise ValueError(
-                    f"{name} has the labels of {other} in another order; use .loc[{other}.index] "
-                    "to go by label, or .to_numpy() to go by position"
-                )
 
 
 def _checked_start(x0: Any) -> Start:
@@ -98,9 +94,8 @@ def _checked_data(item: Any, what: str, members: int, layout: Layout) -> Array:
     if is_library_array(array):
         return array.detach() if array_api_compat.is_torch_array(array) else array
     if not (isinstance(item, np.ndarray) or layout.is_jax) and array.dtype.kind in "biufc":
-        array = layout.moved_in(array)
-    # Otherwise NumPy would copy it whole to take any rows, and sum them in another order.
-    return array if is_library_array(array) or array.flags.c_contiguous else array.copy(order="C")
+        return layout.moved_in(array)
+    return array
 
 
 def _sides(bounds: Any, row: Layout) -> tuple[Any, Any]:
@@ -117,10 +112,9 @@ def _without_gaps(side: Any, no_bound: float, x0: Array, layout: Layout) -> tupl
     is_by_member = len(shape) == x0.ndim and shape[0] == x0.shape[0] > 1
     if not is_by_member or "object" in str(getattr(side, "dtype", "")):
         return side, x0
-    if is_pandas(side):
-        layout.refuse_other_order(0, side.axes, "a bound")
+    refuse_misplaced(layout.labels[0], labels_of(side), "a bound")
     array = with_nan_for_mask(side)
-    array = array if is_library_array(array) else as_numpy(array, "a bound")
+    array = (layout.adopt if is_library_array(array) else as_numpy)(array, "a bound")
     xp = namespace_of(array)
     gaps = (array != array) | (array == -no_bound)
     if not xp.any(gaps):

@@ -13,7 +13,8 @@ from xcg.running.batched.inputs import with_nan_for_mask
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.array_likes import type_name
 from xcg_backends.arrays.host import CopyingAdapter, HostAdapter
-from xcg_backends.arrays.layout import is_library_array, namespace_of
+from xcg_backends.arrays.labels import labels_of, refuse_other_orders
+from xcg_backends.arrays.layout import entries_at, namespace_of
 
 PASS_AS_DATA = (
     "an array with a row for each member must be passed in data=(...), which xcg cuts to match"
@@ -27,8 +28,13 @@ SHAPE_WORDS = re.compile("shape|broadcast|size|dimension|length|longer|shorter",
 
 
 def rows_of(array: Array, ids: Array) -> Array:
-    if not is_library_array(array):
-        return array.take(ids, axis=0)
+    if type(array) is np.ndarray and array.flags.c_contiguous and array.flags.aligned:
+        return array.take(ids, axis=0)  # quicker, but of any other array it first copies the whole
+    if isinstance(array, np.ndarray):  # the layout stays, so that NumPy sums in the same order
+        is_by_columns = 0 < abs(array.strides[0]) < abs(array.strides[-1])
+        return np.asanyarray(array[ids], order="F" if is_by_columns else "C")
+    if array_api_compat.is_jax_array(array):
+        return entries_at(array, (ids,))
     xp = namespace_of(array)
     return xp.take(array, xp.asarray(ids, device=array_api_compat.device(array)), axis=0)
 
@@ -139,6 +145,8 @@ class RowObjective:
         layout = self.adapter.layout
         if isinstance(answer, list | tuple):  # it could hold rows or columns
             raise TypeError(f"{what} must be one array, with a row for each member; use stack")
+        if layout.labels[0]:  # the rows of an answer are those of x, whatever their labels
+            refuse_other_orders({"x0": layout.labels[0][1:], what: labels_of(answer)[1:]})
         array = layout.adopt(with_nan_for_mask(answer), what)
         if "complex" in str(array.dtype):
             raise TypeError(f"{what} is complex, but x0 is real; take .real")
