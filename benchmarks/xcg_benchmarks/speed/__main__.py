@@ -10,6 +10,7 @@ from xcg_benchmarks.running.platforms import cpu_name, versions
 from xcg_benchmarks.running.runner import STEADY_HEAP
 from xcg_benchmarks.speed import (
     batches,
+    earlier,
     fresh,
     l1_penalty,
     network,
@@ -52,6 +53,7 @@ PARTS: dict[str, Callable[[], Table]] = {
     "network": network.network,
     "physics": physics.physics_informed,
     "dense-iteration": physics.dense_iteration,
+    "earlier": earlier.race,
 }
 
 if __name__ == "__main__":
