@@ -61,7 +61,7 @@ def message_of(causes: Array, layout: Layout | None, shape: tuple[int, ...]) -> 
         rows = np.flatnonzero((causes == cause).any(axis=1))
         kinds, kind_of = np.unique(causes[rows] == cause, axis=0, return_inverse=True)
         if len(kinds) > SHOWN:  # then one sentence names all the unknowns
-            kinds, kind_of = kinds.any(axis=0, keepdims=True), 0 * kind_of
+            kinds, kind_of = np.max(kinds, axis=0, keepdims=True), 0 * kind_of
         for kind, is_concerned in enumerate(kinds):
             text = SENTENCES[cause].format(_listed(np.flatnonzero(is_concerned), name))
             text += " All the errors are NaN." * (cause > Cause.NOT_FINITE)

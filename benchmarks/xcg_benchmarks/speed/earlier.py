@@ -43,7 +43,7 @@ GROUPS: dict[str, tuple[str, Sequence[Any]]] = {
 }
 HEADER = (
     "group", "problem", "n", "evaluations then", "now", "solved then, %", "now, %", "ms then",
-    "ms now", "gain", "gain in CPU time",
+    "ms now", "gain", "in CPU time", "per evaluation",
 )  # fmt: skip
 
 
@@ -107,18 +107,22 @@ def _line(sides: Sequence[Callable[[Any], Any]], job: tuple[Any, ...]) -> tuple[
     for turn in range(ROUNDS):
         for side in (turn % 2, 1 - turn % 2):
             times[side] = np.minimum(times[side], sides[side](None))
-    figures = *evaluations, *100 * solved, *1e3 * times[:, 0], *times[0] / times[1]
+    gains = *times[0] / times[1], times[0, 0] / times[1, 0] * evaluations[1] / evaluations[0]
+    figures = *evaluations, *100 * solved, *1e3 * times[:, 0], *gains
     return job[1], job[2].shape[-1], *map(float, figures)
 
 
 def race(commit: str = YARDSTICK, groups: Sequence[str] = tuple(GROUPS)) -> Table:
-    """A gain below 1 is speed that has been lost."""
+    """A gain below 1 is speed that has been lost.
+
+    On the valleys, rounding alone can halve or double the evaluations. Judge those per evaluation.
+    """
     table: Table = [HEADER]
     with worker(built(commit)) as then, worker(None) as now:
         for group in groups:
             way, problems = GROUPS[group]
             lines: Any = [(group, *_line((then, now), _job(way, case))) for case in problems]
-            means = (geometric_mean(line[k] for line in lines) for k in (-2, -1))
+            means = (geometric_mean(line[k] for line in lines) for k in (-3, -2, -1))
             table += [*lines, *[(group, "geometric mean", *[""] * 7, *means)] * (len(lines) > 1)]
     return table
 

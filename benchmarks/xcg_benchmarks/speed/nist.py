@@ -132,7 +132,7 @@ def _by_hesse(name: str, dtype: str, gradient: str) -> Any:
     )
     minuit.errordef, minuit.strategy = 0.5, 2
     minuit.precision = None if dtype == "float64" else np.finfo(dtype).eps
-    minuit.hesse()
+    minuit.migrad().hesse()  # alone, HESSE ignores the precision and does worse
     return np.array(minuit.errors) if minuit.accurate else np.nan
 
 
