@@ -10,10 +10,12 @@ from xcg_benchmarks.running.platforms import cpu_name, versions
 from xcg_benchmarks.running.runner import STEADY_HEAP
 from xcg_benchmarks.speed import (
     batches,
+    earlier,
     endings,
     fresh,
     l1_penalty,
     network,
+    nist,
     own_time,
     physics,
     preconditioned,
@@ -45,6 +47,7 @@ PARTS: dict[str, Callable[[], Table]] = {
     "units-batch": units.batch,
     "no-gradient": without_gradient.no_gradient,
     "curve-fit": without_gradient.against_curve_fit,
+    "error-bars": nist.error_bars,
     "warm-path": warm_path.warm_path,
     "jit-compile": races.compiling,
     "batch": batches.small_members,
@@ -54,6 +57,7 @@ PARTS: dict[str, Callable[[], Table]] = {
     "network": network.network,
     "physics": physics.physics_informed,
     "dense-iteration": physics.dense_iteration,
+    "earlier": earlier.race,
 }
 
 if __name__ == "__main__":
