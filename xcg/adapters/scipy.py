@@ -60,8 +60,8 @@ def scipy_method(
         **options: Defaults for the options that are given to SciPy. From CG they are `tol`, `gtol`,
             `norm`, `maxiter`, `c1`, `c2`, `eps`, `finite_diff_rel_step`, `disp` and `return_all`.
             From L-BFGS-B they are `bounds`, `maxcor`, `maxfun` and `ftol`. From `minimize` they are
-            `line_search`, `restart`, `rtol`, `maxfev`, `max_time`, `f_target`, `xtol`,
-            `max_step`, `precondition`, `history` and `progress`. `workers`, `maxls` and `iprint` are accepted,
+            `line_search`, `restart`, `rtol`, `maxfev`, `max_time`, `f_target`, `xtol`, `max_step`,
+            `precondition`, `history` and `progress`. `workers`, `maxls` and `iprint` are accepted,
             and have no effect.
 
     Returns:

@@ -206,9 +206,12 @@ def checked_call(size: int, fun: Any, args: Any, given: Mapping[str, Any]) -> Ca
     history, progress = bool(options["history"]), bool(options["progress"])
     is_plain = differences is None and not (history or progress)
     may_settle = options["ftol"] is not None or options["xtol"] is not None
+    kind = PLAIN_RUN
+    if may_settle or not is_plain:
+        kind = RunKind(differences, history or progress, may_settle)
     return Call(
         functions, args, differences, difference_step, budget, deadline, callback, history,
-        progress, PLAIN_RUN if is_plain and not may_settle else RunKind(differences, history or progress, may_settle),
+        progress, kind,
         needs_python=not is_plain or callback is not None or functions.has_aux,
     )  # fmt: skip
 

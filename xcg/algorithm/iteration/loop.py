@@ -197,15 +197,15 @@ class Loop:
 
     def _trial_point(self, state: State, m: Measures, report: DifferenceReport | None) -> Point:
         config, sum_abs_gx = self.plan.config, m.sum_abs_gx / state.trial.scale
+        if report is not None and config.is_checked:
+            sum_abs_gx = where(report.gradient_error >= 0, sum_abs_gx, ZERO)
         return Point(
             f=m.f,
             norm=self._trial_norm(state, m),
             largest_projected_g=m.largest_projected_g,
             largest_g=m.largest_g,
             decrease_to_bound=m.decrease_to_bound if config.checks_decrease_to_bound else None,
-            sum_abs_gx=where(report.gradient_error >= 0, sum_abs_gx, ZERO)
-            if config.differenced and config.is_checked
-            else sum_abs_gx,
+            sum_abs_gx=sum_abs_gx,
             gradient_error=None if report is None else report.gradient_error,
             evaluation_id=state.counts.njev + 1 if config.tracks_evaluation_ids else None,
         )

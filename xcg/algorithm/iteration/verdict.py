@@ -169,4 +169,5 @@ def has_drifted(plan: Plan, state: State) -> Flag:
         return FALSE
     has_grown = (RUNAWAY * check.largest_x > check.first_largest_x) & (check.first_largest_x > 0)
     is_free = check.depth < RUNAWAY**0.5 * minimum(abs(state.iterate.f), state.fall)
-    return (check.phase == PASSED) & has_grown & is_free
+    has_drifted: Flag = (check.phase == PASSED) & has_grown & is_free
+    return has_drifted

@@ -1,8 +1,8 @@
 """Gradients by finite differences: a fixed-step estimate, and an adaptive one with error bounds.
 
 The fixed-step estimate steers the solve but never ends it. The adaptive one is taken when the first
-meets the tolerance, or before the check of many unknowns. Once fixed steps have proved too inaccurate,
-it is taken at every point.
+meets the tolerance, or before the check of many unknowns. Once fixed steps have proved too
+inaccurate, it is taken at every point.
 
 In a batch, each scalar here is an array over the members, and each vector has a column for each.
 """

@@ -41,5 +41,5 @@ class Members(ABC):
 
 
 def request_from(table: Array) -> DifferenceRequest:
-    is_adaptive, *others, is_value_only = np.ascontiguousarray(table.T)
-    return DifferenceRequest(is_adaptive > 0, *others, is_value_only > 0)
+    is_adaptive, tolerance, budget, negligible, is_value_only = np.ascontiguousarray(table.T)
+    return DifferenceRequest(is_adaptive > 0, tolerance, budget, negligible, is_value_only > 0)

@@ -9,8 +9,20 @@ from xcg.algorithm.iteration.check.margins import HEADROOM
 from xcg.algorithm.iteration.check.parabola import BLIND_FACTOR, CLOSE_ENOUGH, Parabola
 from xcg.algorithm.iteration.check.state import SAMPLES, Axes, Check, Line, no_axes
 from xcg.algorithm.iteration.plan import Plan
-from xcg_backends import scalars as s
-from xcg_backends.scalars import INF, ONE, ZERO, Flag, Scalar, clip, maximum, minimum, not_, where
+from xcg_backends.scalars import (
+    INF,
+    ONE,
+    TRUE,
+    ZERO,
+    Flag,
+    Scalar,
+    clip,
+    maximum,
+    minimum,
+    not_,
+    sqrt,
+    where,
+)
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import SmallArray, dot, matvec, plus_outer, unit_vector
 from xcg_backends.sweeps import Entries
@@ -101,11 +113,11 @@ def advance(plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar) 
 
     # The next line of this axis. Beyond a wall or a jump, the other side may be smooth.
     reach = minimum(line.reach, _reach(plan, length, x))
-    longer = s.sqrt(aim) / s.sqrt(maximum(conjugate.quadratic, p.quadratic / BLIND_FACTOR))
+    longer = sqrt(aim) / sqrt(maximum(conjugate.quadratic, p.quadratic / BLIND_FACTOR))
     longer = minimum(longer, minimum(most, where(is_sloped, INF, reach / length)))
     factor = clip(parabola.damped(wanted, check.trials), least, most)
     factor = where(may_turn & not_(p.unexplained < aim), -factor, factor)
-    is_measured = s.TRUE
+    is_measured = TRUE
     if line.samples is not None:
         count, is_usable = line.samples.count, (length > 0) & is_finite
         factor = where(is_finite | (count == 0), factor, ONE)  # only the other side is a wall
@@ -129,7 +141,7 @@ def advance(plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar) 
     move, conjugate = where(has_cancelled, (line.move, p), (move, conjugate))
     step, promised = where(is_free, conjugate.newton(check), (ZERO, ZERO))
     has_line = is_free & is_curved & not_(has_cancelled)
-    norm = where(has_line, s.sqrt(aim) / s.sqrt(conjugate.quadratic), ZERO)
+    norm = where(has_line, sqrt(aim) / sqrt(conjugate.quadratic), ZERO)
     new = Axes(
         plus_outer(axes.lines, (axis * norm, move)),
         axes.slopes + axis * where(has_line, linear / aim * norm, ZERO),

@@ -43,7 +43,7 @@ def is_lost(check: Check, point: Point) -> Flag:
 
 
 def outward_size(check: Check, point: Point, largest_x: Scalar) -> Scalar:
-    """The size of the unknowns, as a multiple of x. An x that f cannot tell from 0 has a size of 1."""
+    """The size of the unknowns, as a multiple of x. It is 1 if f cannot tell x from 0."""
     is_at_origin = is_lost(check, point) & (check.depth <= CANCELLATION**2 * check.noise)
     return where(is_at_origin & (largest_x > 0) & (largest_x < 1), 1 / largest_x, 1.0)
 
