@@ -68,7 +68,7 @@ class Given:
 
 
 def advance(plan: Plan, old: Check, given: Given) -> CheckStep:
-    new = where(old.phase == OUTWARD, _outward(plan, old, given), _descend(old, given))
+    new = where(old.phase == OUTWARD, _outward(plan, old, given), _descend(plan, old, given))
     measuring = _on_line(plan, old, given) if given.entries is None else _on_axis(plan, old, given)
     new = where(old.phase == MEASURING, measuring, new)
     ends = new.check.phase == PASSED
@@ -163,9 +163,11 @@ def _next_line(old: Check, given: Given) -> CheckStep:
     return CheckStep(check, step, changes_line=TRUE, restarts=index == next_restart)
 
 
-def _descend(old: Check, given: Given) -> CheckStep:
+def _descend(plan: Plan, old: Check, given: Given) -> CheckStep:
     rise, is_first, has_axes = given.along.rise, old.trials == 0, given.entries is not None
     is_exact = is_first & (abs(old.promised + rise) < EXACT * old.promised) & has_axes
+    if plan.config.checks_by_values:  # so near the end, differences cost more than a check
+        is_exact |= -rise < old.aim
     is_new_scale = (old.index >= BY_SIZES) & (old.index != STEEPEST) & (not has_axes)
     check = replace(old, phase=where(is_exact, OUTWARD, IDLE))
     check.asks_for_sizes = is_new_scale & (-rise > old.tolerable)
