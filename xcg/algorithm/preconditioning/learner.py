@@ -1,0 +1,223 @@
+"""When to try a learned preconditioner, and whether to adopt, keep, refit or drop it.
+
+Every decision rests on misfits, as `pairs.py` defines them, on a pair that L has not seen.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xcg.algorithm.preconditioning.fit import Fit
+from xcg.algorithm.preconditioning.flat_grids import FIELDS, likely_shapes
+from xcg.algorithm.preconditioning.operator import (
+    Described,
+    LearnedPreconditioner,
+    from_described,
+    part_names,
+    slices,
+)
+from xcg.algorithm.preconditioning.pairs import Narrowed, Pair, entries_in, roughening
+from xcg.algorithm.preconditioning.spectrum import Grid
+from xcg_backends.arrays import Array
+from xcg_backends.arrays.layout import Layout
+
+SMALLEST_SIZE = 1000  # unknowns; below it, dense BFGS soon takes over
+FIRST_TRY = 4  # the iteration; earlier pairs show little but the start
+# The next try comes when the iterations have grown by these factors.
+AFTER_GLANCE, AFTER_REJECTION, AFTER_FIT = 2.0, 4.0, 1.5
+UNSETTLED = 4  # until the iterations since adoption have so grown, the grid is chosen again
+
+# With a smaller misfit the solve needs only some twenty iterations, which a fit would not repay.
+# The diagonal's limit is lower, since it has seen the pair.
+HARD, STILL_HARD = 1.0, 0.3
+POINTWISE = 0.15  # if some diagonal fits both pairs so well, the learned one soon will
+ROUGHENING = 0.45  # of the misfit; on a grid, the roughening is about as large as the misfit
+FEW_ENTRIES = 3  # a step that varies at fewer is of a small problem, many times repeated
+ADOPT_BELOW = 0.7  # of the misfit of the metric in use
+DROP_ABOVE = 0.9  # of the identity's misfit, while on probation
+CLOSE_FIT = 0.5  # below this misfit, neither a restart nor the noise in a step of d is repaid
+CARRY = 0.5  # the weight of the earlier sums
+SAMPLE_FROM = 30_000  # unknowns; a first glance then reads one entry in 31 or so
+SAMPLE_STRIDES = 31, 37, 41, 43  # one that divides n might read only a few columns
+SAMPLE_ENTRIES = 30  # a sample says nothing unless so many share its s.y
+
+
+class Learner(NamedTuple):
+    """All that the learning keeps between tries. It is small, and a try makes a new one."""
+
+    due: int = FIRST_TRY  # the iteration of the next try
+    operator: LearnedPreconditioner | None = None
+    adopted_at: int = 0
+    on_probation: bool = False  # the operator is new, or did not pay at the last try
+    powers: tuple[Array, ...] = ()  # for each array, the sums behind L
+
+    def after_try(
+        self, iteration: int, layout: Layout, pairs: Sequence[Pair], diagonal: Array = None
+    ) -> "Learner":
+        """Judges the last two pairs, oldest first. It changes and keeps none of its arguments.
+
+        `diagonal` is the learned one, if that is in use. Unless the new `operator` is the same
+        object as the old, the solve must restart with it.
+        """
+        if len(pairs) < 2:
+            return self._replace(due=iteration + max(2, iteration // 8))
+        with np.errstate(all="ignore"):
+            if self.operator is None:
+                return self._adopting(iteration, layout, pairs[-2:], diagonal)
+            return self._refitting(iteration, layout, pairs[-2:], self.operator)
+
+    def dropped(self, iteration: int) -> "Learner":
+        """Without an operator, for a while. The solve calls for this on any trouble."""
+        return Learner(_later(iteration, AFTER_REJECTION))
+
+    def _adopting(
+        self, iteration: int, layout: Layout, pairs: Sequence[Pair], diagonal: Array
+    ) -> "Learner":
+        every = next((k for k in SAMPLE_STRIDES if layout.size % k), 1)
+        if layout.size >= SAMPLE_FROM and (wait := _wait(layout, pairs, diagonal, every)):
+            return Learner(_later(iteration, wait))
+        if wait := _wait(layout, pairs, diagonal, 1):
+            return Learner(_later(iteration, wait))
+        units, log_step, rival, _ = _summary(pairs, diagonal)
+        fits = []
+        for shape, cut in zip(layout.part_shapes, slices(layout.part_shapes), strict=True):
+            own = [pair.cut(cut) for pair in units]
+            plain = (Fit(own, log_step, grid) for grid in _grids(shape, own[-1]))
+            if diagonal is not None:
+                plain = (f for fit in plain for f in (fit, fit.with_scale_from(diagonal[cut])))
+            fits.append(_best(plain))
+        if not _misfit(fit.held_out for fit in fits) < ADOPT_BELOW * rival:
+            return self.dropped(iteration)
+        fits = [_best(_with_other_edges(fit, fit)) for fit in fits]
+        new = self._replace(adopted_at=iteration, on_probation=True)
+        return new._fitted(iteration, fits, [0.0] * len(fits), part_names(layout))
+
+    def _refitting(
+        self, iteration: int, layout: Layout, pairs: Sequence[Pair], old: LearnedPreconditioner
+    ) -> "Learner":
+        kept = self._replace(due=_later(iteration, AFTER_FIT))
+        units, log_step, rival, pointwise = _summary(pairs)
+        if not math.isfinite(rival + pointwise):
+            return kept
+        fits = [
+            Fit([pair.cut(cut) for pair in units], log_step, s.grid, s.log_scale)
+            for s, cut in zip(old.spectra, slices(layout.part_shapes), strict=True)
+        ]
+        own = _misfit(f.energies(s.log_spectrum) for f, s in zip(fits, old.spectra, strict=True))
+        if own < CLOSE_FIT:
+            return kept._replace(on_probation=False)
+        carried = [CARRY * powers for powers in self.powers]
+        for k, fit in enumerate(fits if iteration <= UNSETTLED * self.adopted_at else ()):
+            fits[k] = _best(_alternatives(fit, layout.part_shapes[k]))
+            carried[k] = carried[k] if fits[k] is fit else 0.0
+        best = min(own, _misfit(fit.held_out for fit in fits))
+        pays = best < DROP_ABOVE * rival and pointwise > POINTWISE
+        if self.on_probation and not pays:
+            return self.dropped(iteration)
+        return self._replace(on_probation=not pays)._fitted(iteration, fits, carried, old.names)
+
+    def _fitted(
+        self, iteration: int, fits: list[Fit], carried: list[Array], names: tuple[str, ...]
+    ) -> "Learner":
+        moves_scale = _misfit(fit.held_out for fit in fits) > CLOSE_FIT
+        new = [fit.spectrum(sums, moves_scale) for fit, sums in zip(fits, carried, strict=True)]
+        spectra, powers = zip(*new, strict=True)
+        if not all(np.isfinite(v).all() for s, sums in new for v in (*s[1:], sums)):
+            return self.dropped(iteration)
+        operator = LearnedPreconditioner(spectra, names)
+        return self._replace(due=_later(iteration, AFTER_FIT), operator=operator, powers=powers)
+
+    def described(self) -> Described:
+        text, arrays = self.operator.described() if self.operator else ({}, {})
+        own = {"due": self.due, "adopted_at": self.adopted_at, "on_probation": self.on_probation}
+        return text | own, arrays | {f"powers_{k}": v for k, v in enumerate(self.powers)}
+
+    @staticmethod
+    def from_described(text: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Learner":
+        if "grids" not in text:
+            return Learner(text["due"])
+        operator = from_described(text, arrays)
+        powers = tuple(np.array(arrays[f"powers_{k}"]) for k in range(len(operator.spectra)))
+        return Learner(text["due"], operator, text["adopted_at"], text["on_probation"], powers)
+
+
+def _wait(layout: Layout, pairs: Sequence[Pair], diagonal: Array, every: int) -> float | None:
+    """Looks at one entry in `every`, with no transform. Returns None if a fit may pay, and
+    otherwise the factor by which the iterations should grow before the next look.
+    """
+    sample = slice(0, layout.size, every)
+    newest = Narrowed(pairs[-1].cut(sample))
+    if every > 1 and not entries_in(newest.s * newest.y) > SAMPLE_ENTRIES:
+        return None
+    if not newest.misfit() > HARD:
+        return AFTER_GLANCE
+    if not (rival := newest.misfit(None if diagonal is None else diagonal[sample])) > STILL_HARD:
+        return AFTER_GLANCE
+    parts = zip(layout.part_shapes, slices(layout.part_shapes), strict=True)
+    for shape, cut in sorted(parts, key=lambda part: -math.prod(part[0]))[:2]:
+        grid = Grid.of(shape)
+        is_flat = grid.edges == ("free",)
+        lags = FIELDS if is_flat else [math.prod(grid.shape[axis + 1 :]) for axis in grid.axes]
+        is_rougher, entries = False, []
+        for lag in lags:
+            log, changes = roughening(pairs[-1].cut(cut), lag, every)
+            is_rougher |= log > ROUGHENING * max(rival, HARD)
+            entries.append(entries_in(changes) if every == 1 else math.inf)
+        if is_rougher and (min if is_flat else max)(entries) > FEW_ENTRIES:
+            pointwise = newest.least_pointwise_misfit(Narrowed(pairs[-2].cut(sample)))
+            return None if pointwise > POINTWISE else AFTER_GLANCE
+    return AFTER_REJECTION
+
+
+def _summary(
+    pairs: Sequence[Pair], diagonal: Array = None
+) -> tuple[list[Pair], float, float, float]:
+    """The pairs with s.y = 1; log(|s| / |y|); the rival's misfit; and the least of any diagonal."""
+    older, newest = map(Narrowed, pairs)
+    pointwise = newest.least_pointwise_misfit(older)
+    return [older.unit, newest.unit], newest.log_step, newest.misfit(diagonal), pointwise
+
+
+def _grids(shape: tuple[int, ...], pair: Pair) -> list[Grid]:
+    return [Grid.of(own) for own in (likely_shapes(pair) if len(shape) == 1 else [shape])]
+
+
+def _alternatives(fit: Fit, shape: tuple[int, ...]) -> Iterator[Fit]:
+    """The first choices are often wrong, and d has then grown to make up for them."""
+    yield fit
+    others = (
+        fit.on(grid)
+        for grid in _grids(shape, fit.pairs[-1])
+        if grid.shape != fit.grid.shape and len(grid.axes) >= len(fit.grid.axes)
+    )
+    plain = fit.on(fit.grid) if np.any(fit.log_scale) else fit
+    yield from _with_other_edges(_best(itertools.chain([plain], others)), fit)
+
+
+def _with_other_edges(fit: Fit, scaled: Fit) -> Iterator[Fit]:
+    """`fit`, and the same on other edges. The likeliest are also tried with the d of `scaled`."""
+    yield fit
+    if (likeliest := fit.best_edges()) != fit.grid:
+        yield fit.on(likeliest, fit.log_scale)
+        if scaled is not fit and scaled.grid.shape == fit.grid.shape and np.any(scaled.log_scale):
+            yield fit.on(likeliest, scaled.log_scale)
+    # Short steps from fixed edges are level inside, so they look free to a test on one pair.
+    fixed = fit.grid._replace(edges=tuple(kind and "fixed" for kind in fit.grid.edges))
+    if fixed not in (fit.grid, likeliest):
+        yield fit.on(fixed, fit.log_scale)
+
+
+def _best(fits: Iterable[Fit]) -> Fit:
+    return min(fits, key=lambda fit: _misfit([fit.held_out]))
+
+
+def _misfit(energies: Iterable[Array]) -> float:
+    return float(np.log(sum(energies)).sum())
+
+
+def _later(iteration: int, factor: float) -> int:
+    """A restart clears the pairs, and two iterations give two new ones."""
+    return max(math.ceil(iteration * factor), iteration + 2)

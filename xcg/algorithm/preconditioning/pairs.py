@@ -1,0 +1,87 @@
+"""The curvature pairs that a fit is handed, and what they show without any transform.
+
+A metric W's misfit on a pair is log[(y.Wy)(s.(W^-1 s)) / (s.y)^2], as in `directions/scales.py`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from xcg.algorithm.preconditioning.splines import dot
+from xcg_backends.arrays import Array
+from xcg_backends.arrays.layout import namespace_of
+
+
+class Pair(NamedTuple):
+    """A step and the change in the gradient, as flat vectors; the true ones are these times the
+    scales. With bounds, y counts only where s has moved.
+    """
+
+    s: Array
+    y: Array
+    s_scale: float = 1.0
+    y_scale: float = 1.0
+    bounded: bool = False
+
+    def cut(self, entries: slice) -> "Pair":
+        return self._replace(s=self.s[entries], y=self.y[entries])
+
+    def side(self, is_y: int) -> Array:
+        if is_y and self.bounded:
+            return self.y * namespace_of(self.s).astype(self.s != 0, self.y.dtype)
+        return self.y if is_y else self.s
+
+
+class Narrowed:
+    """A pair in float32, with the largest entries 1. Where it is useless, its numbers are NaN."""
+
+    def __init__(self, pair: Pair) -> None:
+        (self.s, s_size), (self.y, y_size) = shrunk(pair.side(0)), shrunk(pair.side(1))
+        self.ss, self.sy, self.yy = dot(self.s, self.s), dot(self.s, self.y), dot(self.y, self.y)
+        ratio = np.sqrt(s_size * pair.s_scale) / np.sqrt(y_size * pair.y_scale)
+        scales = ratio / s_size / np.sqrt(self.sy), 1 / ratio / y_size / np.sqrt(self.sy)
+        self.unit = pair._replace(s_scale=scales[0], y_scale=scales[1])  # with s.y = 1
+        self.log_step = 2 * np.log(ratio) + np.log(self.ss / self.yy) / 2  # of |s| / |y|
+
+    def misfit(self, diagonal: Array = None) -> float:
+        """Of the identity, or of a diagonal."""
+        if diagonal is None:
+            return float(np.log(self.ss * self.yy / (self.sy * abs(self.sy))))
+        xp = namespace_of(diagonal)
+        root = xp.astype(xp.sqrt(diagonal), xp.float32, copy=False)
+        return Narrowed(Pair(self.s / root, self.y * root)).misfit()
+
+    def least_pointwise_misfit(self, other: "Narrowed") -> float:
+        """No diagonal fits both pairs better than this, not even one that is made from them."""
+        xp, both = namespace_of(self.s), (self, other)
+        steps = sum(p.s * p.s * float(np.sqrt(p.yy / p.ss) / p.sy) for p in both)
+        steps *= sum(p.y * p.y * float(np.sqrt(p.ss / p.yy) / p.sy) for p in both)
+        return float(2 * np.log(float(xp.sum(xp.sqrt(steps))) / 2))
+
+
+def shrunk(v: Array) -> tuple[Array, np.float64]:
+    """v in float32 with its largest entry 1, so that squares are safe; and the factor taken out."""
+    xp = namespace_of(v)
+    size = np.float64(float(xp.max(abs(v))) if xp is not np else max(v.max(), -v.min()))
+    return xp.astype(v / float(size), xp.float32, copy=False), size
+
+
+def entries_in(v: Array) -> np.float64:
+    """How many entries share the bulk of v: the participation ratio."""
+    return np.float64(float(namespace_of(v).sum(abs(v)))) ** 2 / (dot(v, v) or np.inf)
+
+
+def roughening(pair: Pair, lag: int, every: int) -> tuple[float, Array]:
+    """The logarithm of how much rougher y is than s, or s than y, between entries `lag` apart.
+
+    It is 0 if the Hessian treats all frequencies alike. It reads one entry in `every`, and also
+    returns those differences of s.
+    """
+    size = pair.s.shape[0]
+    here, there = pair.cut(slice(0, size - lag, every)), pair.cut(slice(lag, size, every))
+    ratios = []
+    for is_y in (1, 0):
+        v, top = shrunk(here.side(is_y))
+        change = (there.side(is_y) - here.side(is_y)) / float(top)
+        ratios.append(dot(change, change) / dot(v, v))
+    return float(abs(np.log(ratios[0] / ratios[1]))), change
