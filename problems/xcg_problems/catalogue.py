@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from xcg_problems.arrays import Array
-from xcg_problems.problem import Formula, Problem
+from xcg_problems.problem import Formula, Problem, Shape
 from xcg_problems.sizes import Sizes
 
 
@@ -21,6 +21,7 @@ class Definition:
     minimum: Callable[[int], float | None] = lambda n: None
     uncertain: str = ""
     bounds: Callable[[int], tuple[Array, Array]] | None = None
+    grid: Callable[[int], Shape] | None = None
 
     @property
     def is_application(self) -> bool:
@@ -84,4 +85,5 @@ def get(name: str, n: int | None = None) -> Problem:
         definition.uncertain,
         *definition.build(size),
         None if definition.bounds is None else definition.bounds(size),
+        None if definition.grid is None else definition.grid(size),
     )

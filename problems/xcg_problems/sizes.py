@@ -32,3 +32,7 @@ def squares(smallest_side: int, default_side: int) -> Sizes:
         lambda n: max(round(math.sqrt(max(n, 0))), smallest_side) ** 2,
         default_side**2,
     )
+
+
+def square_grid(n: int) -> tuple[int, ...]:
+    return (math.isqrt(n),) * 2

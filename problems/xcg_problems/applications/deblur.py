@@ -9,7 +9,7 @@ from xcg_problems.applications.datasets import data_module
 from xcg_problems.arrays import Array, Constant, Namespace, pad
 from xcg_problems.catalogue import CATALOGUE, Definition
 from xcg_problems.problem import Evaluated, Formula
-from xcg_problems.sizes import squares
+from xcg_problems.sizes import square_grid, squares
 
 NOISE = 0.005
 PENALTY = 5e-4
@@ -74,6 +74,7 @@ CATALOGUE["deblur"] = Definition(
     "scikit-image's camera photograph",
     squares(smallest_side=RADIUS, default_side=512),
     _build,
+    grid=square_grid,
 )
 CATALOGUE["nonnegative_deblur"] = Definition(
     "deblurring a darker picture, with no pixel below zero",
@@ -81,4 +82,5 @@ CATALOGUE["nonnegative_deblur"] = Definition(
     squares(smallest_side=RADIUS, default_side=256),
     lambda n: _build(n, BLACK),
     bounds=lambda n: (0.0, None),
+    grid=square_grid,
 )

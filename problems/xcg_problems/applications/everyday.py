@@ -8,7 +8,7 @@ import numpy as np
 from xcg_problems.arrays import Array, Constant, Namespace, pad
 from xcg_problems.catalogue import CATALOGUE, Definition
 from xcg_problems.problem import Evaluated, Formula
-from xcg_problems.sizes import at_least, exactly, squares
+from xcg_problems.sizes import at_least, exactly, square_grid, squares
 
 Built = tuple[Formula, Callable[[], Array]]
 MOST_SAMPLES = 1000
@@ -160,4 +160,5 @@ CATALOGUE["denoise"] = Definition(
     SOURCE,
     squares(smallest_side=2, default_side=512),
     _denoise,
+    grid=square_grid,
 )

@@ -15,7 +15,7 @@ from xcg_problems.applications.datasets import data_module
 from xcg_problems.arrays import Array, Constant, Namespace, pad
 from xcg_problems.catalogue import CATALOGUE, Definition
 from xcg_problems.problem import Evaluated, Formula
-from xcg_problems.sizes import squares
+from xcg_problems.sizes import square_grid, squares
 
 WHITE = 255.0
 ALPHA = 100.0  # the potential is sqrt(t^2 + ALPHA)
@@ -92,4 +92,5 @@ for _name, _level in LEVELS.items():
         "scikit-image's camera photograph",
         squares(smallest_side=4, default_side=512),
         lambda n, name=_name: _build(name, n),  # type: ignore[misc]
+        grid=square_grid,
     )

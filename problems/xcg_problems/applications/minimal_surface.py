@@ -8,7 +8,7 @@ import numpy as np
 from xcg_problems.arrays import Array, Constant, Namespace, pad
 from xcg_problems.catalogue import CATALOGUE, Definition
 from xcg_problems.problem import Evaluated, Formula
-from xcg_problems.sizes import squares
+from xcg_problems.sizes import square_grid, squares
 
 
 def scherk(side: int) -> Array:
@@ -48,4 +48,5 @@ CATALOGUE["minimal_surface"] = Definition(
     "Plateau's problem",
     squares(smallest_side=1, default_side=100),
     _build,
+    grid=square_grid,
 )

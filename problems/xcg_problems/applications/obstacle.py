@@ -8,7 +8,7 @@ import numpy as np
 from xcg_problems.arrays import Array, Namespace, pad
 from xcg_problems.catalogue import CATALOGUE, Definition
 from xcg_problems.problem import Evaluated, Formula
-from xcg_problems.sizes import squares
+from xcg_problems.sizes import square_grid, squares
 
 WEIGHT = 8.0
 HILLS = ((0.3, 0.35, 0.6), (0.7, 0.65, 0.4))  # the two coordinates of each top, and its height
@@ -45,4 +45,5 @@ CATALOGUE["obstacle"] = Definition(
     squares(smallest_side=1, default_side=256),
     _build,
     bounds=lambda n: (_ground(n), None),
+    grid=square_grid,
 )

@@ -35,8 +35,10 @@ UNSETTLED = 4  # until the iterations since adoption have so grown, the grid is 
 HARD, STILL_HARD = 1.0, 0.3
 POINTWISE = 0.15  # if some diagonal fits both pairs so well, the learned one soon will
 ROUGHENING = 0.45  # of the misfit; on a grid, the roughening is about as large as the misfit
+LONE_ENTRY = 1.8  # a stencil spreads y over two entries at least; one alone is a matter of scale
 FEW_ENTRIES = 3  # a step that varies at fewer is of a small problem, many times repeated
 ADOPT_BELOW = 0.7  # of the misfit of the metric in use
+LATE = 32  # iterations; a grid shows sooner, and of many tries one would pass by chance
 DROP_ABOVE = 0.9  # of the identity's misfit, while on probation
 CLOSE_FIT = 0.5  # below this misfit, neither a restart nor the noise in a step of d is repaid
 CARRY = 0.5  # the weight of the earlier sums
@@ -89,7 +91,8 @@ class Learner(NamedTuple):
             if diagonal is not None:
                 plain = (f for fit in plain for f in (fit, fit.with_scale_from(diagonal[cut])))
             fits.append(_best(plain))
-        if not _misfit(fit.held_out for fit in fits) < ADOPT_BELOW * rival:
+        limit = ADOPT_BELOW if iteration <= LATE else ADOPT_BELOW / 2
+        if not _misfit(fit.held_out for fit in fits) < limit * rival:
             return self.dropped(iteration)
         fits = [_best(_with_other_edges(fit, fit)) for fit in fits]
         new = self._replace(adopted_at=iteration, on_probation=True)
@@ -152,7 +155,7 @@ def _wait(layout: Layout, pairs: Sequence[Pair], diagonal: Array, every: int) ->
     newest = Narrowed(pairs[-1].cut(sample))
     if every > 1 and not entries_in(newest.s * newest.y) > SAMPLE_ENTRIES:
         return None
-    if not newest.misfit() > HARD:
+    if not newest.misfit() > HARD or (every == 1 and entries_in(newest.y**2) < LONE_ENTRY):
         return AFTER_GLANCE
     if not (rival := newest.misfit(None if diagonal is None else diagonal[sample])) > STILL_HARD:
         return AFTER_GLANCE

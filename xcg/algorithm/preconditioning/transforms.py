@@ -10,9 +10,9 @@ from types import ModuleType
 
 import numpy as np
 
+from xcg.algorithm.preconditioning.splines import along, counting
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import namespace_of
-from xcg.algorithm.preconditioning.splines import along, counting
 from xcg_backends.native import thread_limit
 
 Edges = tuple[str | None, ...]  # for each axis; None is for an axis that lists fields
