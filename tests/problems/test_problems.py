@@ -12,6 +12,7 @@ import xcg
 import xcg_problems
 from xcg_benchmarks.running.cutest import cutest_problem
 from xcg_problems.applications import impulse_noise
+from xcg_problems.applications.grids import imaging, physics
 from xcg_problems.applications.minimal_surface import scherk
 from xcg_problems.catalogue import definition_of
 
@@ -98,6 +99,51 @@ def test_the_bounds_of_an_application_matter(name):
     result = xcg.minimize(problem.value_and_grad, problem.start(), jac=True, bounds=problem.bounds)
     assert result.success
     assert 0.02 < np.mean(result.x == problem.bounds[0]) < 0.9
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if definition_of(name).grid])
+def test_a_problem_is_the_same_flat_and_on_its_grid(name):
+    flat = near(name, 200)
+    shaped = flat.shaped()
+    assert math.prod(flat.grid) == flat.n and shaped.start().shape == flat.grid
+    np.testing.assert_array_equal(shaped.start().ravel(), flat.start())
+    x = np.random.default_rng(0).uniform(0, 1, flat.grid)
+    (f, g), (flat_f, flat_g) = shaped.value_and_grad(x), flat.value_and_grad(x.ravel())
+    assert f == flat_f and g.shape == flat.grid and (g.ravel() == flat_g).all()
+    assert xcg.check_gradient(shaped.value_and_grad, x).ok
+    if flat.bounds:
+        lower = np.broadcast_to(shaped.bounds[0], flat.grid).ravel()
+        assert (lower == flat.bounds[0]).all()
+    with pytest.raises(ValueError, match=rf"shape \({flat.n},\)"):
+        flat.value(x[..., None])
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if definition_of(name).grid])
+def test_every_size_has_a_nearest_grid(name):
+    definition = definition_of(name)
+    for wanted in (1, 50, 1000, 12345, definition.sizes.default, 10**7):
+        n = definition.sizes.nearest(wanted)
+        assert definition.sizes.nearest(n) == n == math.prod(definition.grid(n))
+        assert wanted < 1000 or abs(n / wanted - 1) < 0.15
+
+
+def test_the_cantilever_sags_as_beam_theory_says():
+    """Timoshenko's beam in plane strain."""
+    beam = xcg_problems.get("cantilever", 48 * 24 * 2).shaped()
+    tip = xcg.minimize(beam.value_and_grad, beam.start(), jac=True).x[-1, :, 1].mean()
+    shear, bulk, length, depth, load = physics.SHEAR, physics.BULK, 48, 23, 24 / 48**2
+    stiffness = 4 * shear * (shear + bulk) / (2 * shear + bulk) * depth**3 / 12
+    sag = load * length**4 / (8 * stiffness) + load * length**2 / (2 * 5 / 6 * shear * depth)
+    assert -tip == pytest.approx(sag, rel=0.05)
+
+
+def test_the_projector_sums_along_rays_and_tomography_finds_the_phantom():
+    picture = imaging.phantom((40, 40))
+    sums = imaging.Projector(40).forward(np, picture)
+    np.testing.assert_allclose(sums.sum(axis=0), picture.sum())
+    problem = xcg_problems.get("tomography", 40**2).shaped()
+    x = xcg.minimize(problem.value_and_grad, problem.start(), jac=True).x
+    assert np.linalg.norm(x - picture) < 0.05 * np.linalg.norm(picture)
 
 
 CUTE = ["arwhead", "bdqrtic", "cosine", "edensch", "engval1", "genrose", "nondquar", "ext_beale"]

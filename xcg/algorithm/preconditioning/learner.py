@@ -207,10 +207,12 @@ def _with_other_edges(fit: Fit, scaled: Fit) -> Iterator[Fit]:
         yield fit.on(likeliest, fit.log_scale)
         if scaled is not fit and scaled.grid.shape == fit.grid.shape and np.any(scaled.log_scale):
             yield fit.on(likeliest, scaled.log_scale)
-    # Short steps from fixed edges are level inside, so they look free to a test on one pair.
-    fixed = fit.grid._replace(edges=tuple(kind and "fixed" for kind in fit.grid.edges))
-    if fixed not in (fit.grid, likeliest):
-        yield fit.on(fixed, fit.log_scale)
+    # On one pair, fixed edges can look free, and free ones periodic.
+    fixed = tuple(kind and "fixed" for kind in fit.grid.edges)
+    free = tuple("free" if kind == "periodic" else kind for kind in likeliest.edges)
+    for edges in dict.fromkeys((fixed, free)):
+        if edges not in (fit.grid.edges, likeliest.edges):
+            yield fit.on(fit.grid._replace(edges=edges), fit.log_scale)
 
 
 def _best(fits: Iterable[Fit]) -> Fit:
