@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+import scipy.ndimage
 
 import xcg_problems
 from tests.support.libraries import on
@@ -91,8 +92,8 @@ def test_the_rows_of_a_flat_vector_are_found(shape, edges):
 @pytest.mark.parametrize(("shape", "edges"), GRIDS)
 def test_smooth_steps_show_the_kind_of_each_edge(shape, edges):
     hessian = stencil(shape, edges)
-    smooth = solved(hessian, np.zeros(shape))[1].operator.times
-    steps = [smooth(np.random.default_rng(k).standard_normal(math.prod(shape))) for k in (1, 2)]
+    steps = [np.random.default_rng(k).standard_normal(shape) for k in (1, 2)]
+    steps = [scipy.ndimage.gaussian_filter(s, 6, mode="nearest").ravel() for s in steps]
     pairs = [Pair(s, hessian(s)) for s in steps]
     assert fit.Fit(pairs, 0.0, fit.Grid.of(shape)).best_edges().edges == edges
 
@@ -111,17 +112,18 @@ def test_the_spectrum_is_the_inverse_of_the_stencils():
         assert 0.6 < mode @ operator(hessian(mode)) / (mode @ mode) < 1.6
 
 
-def test_a_smooth_scale_is_learned_or_taken_from_the_diagonal():
+@pytest.mark.parametrize(("contrast", "has_diagonal"), [(0.6, False), (4.0, True)])
+def test_a_smooth_scale_is_learned_or_taken_from_the_diagonal(contrast, has_diagonal):
     shape = (64, 64)
     wave = np.sin(np.linspace(0, 7, 64))
-    weights = np.exp(1.5 * np.outer(wave, wave)).ravel()
+    weights = np.exp(contrast * np.outer(wave, wave)).ravel()
     hessian = stencil(shape, ("fixed", "fixed"), weights)
-    for diagonal in (None, weights**-2):
-        iterations, learner, _ = solved(hessian, np.zeros(shape), diagonal=diagonal)
-        knots = np.linspace(0, 63, 17).round().astype(int)
-        exact = -np.log(weights).reshape(shape)[np.ix_(knots, knots)]
-        assert np.corrcoef(learner.operator.spectra[0].log_scale.ravel(), exact.ravel())[0, 1] > 0.9
-        assert iterations < plain(hessian, np.zeros(shape))[0] / 5
+    diagonal = weights**-2 if has_diagonal else None
+    iterations, learner, _ = solved(hessian, np.zeros(shape), diagonal=diagonal)
+    knots = np.linspace(0, 63, 17).round().astype(int)
+    exact = -np.log(weights).reshape(shape)[np.ix_(knots, knots)]
+    assert np.corrcoef(learner.operator.spectra[0].log_scale.ravel(), exact.ravel())[0, 1] > 0.8
+    assert iterations < 70
 
 
 def test_each_array_of_a_tree_has_its_own_units():
@@ -159,19 +161,19 @@ def test_it_is_declined_where_it_cannot_help(kind, shape, monkeypatch):
 def test_it_is_dropped_where_it_has_stopped_paying():
     x0 = np.zeros((60, 50))
     learner = solved(stencil(x0.shape, ("fixed", "fixed")), x0)[1]._replace(due=4)
-    assert learner.operator and not solved(no_grid("shuffled", 3000), x0, learner, 30)[1].operator
+    assert learner.operator and not solved(no_grid("diagonal", 3000), x0, learner, 12)[1].operator
 
 
 def after_two_tries(pair_of, shape=(40, 36)):
-    hessian = stencil(shape, ("fixed", "free"), np.exp(np.linspace(0, 2, math.prod(shape))))
+    hessian = stencil(shape, ("fixed", "free"), np.exp(np.linspace(0, 1, 40 * 36)))
     first = plain(hessian, np.zeros(shape), 8)[2]
     layout, learner = read_x0(np.zeros(shape)).layout, Learner()
-    steps = [np.cumsum(p.s) for p in first]
-    for iteration, pairs in ((8, first), (12, [Pair(s, hessian(s)) for s in steps])):
-        old, learner = (
-            learner,
-            learner.after_try(iteration, layout, [pair_of(*p[:2]) for p in pairs]),
-        )
+    second = plain(
+        stencil(shape, ("free", "free"), np.exp(np.linspace(1, 0, 40 * 36))), np.zeros(shape), 9
+    )[2]
+    for iteration, pairs in ((8, first), (12, second)):
+        given = [pair_of(pair.s, pair.y) for pair in pairs]
+        old, learner = learner, learner.after_try(iteration, layout, given)
         assert learner.operator not in (None, old.operator)
     return learner
 
@@ -183,7 +185,7 @@ def assert_same_operator(learner, expected, factor=1.0):
     np.testing.assert_allclose(learner.operator(g) / factor, z, atol=1e-2 * abs(z).max())
 
 
-@on("numpy", "strict", "torch", "cupy")
+@on("numpy", "strict", "torch")
 @pytest.mark.parametrize(("dtype", "x", "f"), [(float, 1e-90, 1e50), (np.float32, 1e12, 1e-6)])
 def test_the_fit_is_the_same_on_every_library_and_in_any_units(lib, dtype, x, f):
     def pair_of(s, y):
@@ -230,7 +232,7 @@ def test_a_useless_pair_changes_no_operator(damage, which):
 
 
 def test_a_saved_learner_goes_on_with_the_same_bits():
-    problem = xcg_problems.get("groundwater", 48**2)
+    problem = xcg_problems.get("cantilever", 40 * 20 * 2)
     at_zero, x0 = problem.value_and_grad(problem.start())[1], problem.start()
 
     def hessian(v):

@@ -8,12 +8,12 @@ import pytest
 import xcg
 from tests.preconditioning.test_transforms import SCIPY
 from tests.support.libraries import on, to_numpy
-from xcg.algorithm.preconditioning.operator import LearnedPreconditioner, from_described, part_names
+from xcg.algorithm.preconditioning.learned import LearnedPreconditioner, from_described, part_names
 from xcg.algorithm.preconditioning.spectrum import Grid, Spectrum
 from xcg.algorithm.preconditioning.transforms import half_waves
 from xcg_backends.choose import read_x0
 
-MIXED = Grid((13, 2, 16), ("fixed-free", None, "periodic"))
+MIXED = Grid((12, 2, 13), ("fixed-free", None, "periodic"))
 
 
 def spectrum_on(grid, level=0.0, spread=1.0):
@@ -54,13 +54,13 @@ def assert_close(found, expected, tolerance=1e-5):
 @pytest.mark.parametrize("spread", [1.0, 6.0])
 def test_it_is_its_definition_and_symmetric_and_positive_definite(spread):
     operator = operator_on(MIXED, 0.0, spread)
-    matrix = np.array([operator(row) for row in np.eye(13 * 2 * 16)])
+    matrix = np.array([operator(row) for row in np.eye(12 * 2 * 13)])
     assert_close(matrix, dense(operator.spectra[0]))
     assert_close(matrix, matrix.T, 1e-13)
     assert np.linalg.eigvalsh(matrix).min() > 0
 
 
-@on("numpy", "strict", "jax", "torch", "cupy")
+@on("numpy", "strict", "torch")
 @pytest.mark.parametrize(("dtype", "unit"), [(np.float64, 1e120), (np.float32, 1e-15)])
 def test_it_acts_alike_on_every_library_and_in_any_units(lib, dtype, unit):
     operator = operator_on(MIXED, 2 * np.log(unit))

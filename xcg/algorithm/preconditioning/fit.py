@@ -8,6 +8,7 @@ The long vectors are in float32. Each field's size is taken out, and kept on the
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -117,7 +118,7 @@ class Fit:
         top = self._over_axes(xp.max, abs(v))
         v = xp.astype(v / xp.where(top > 0, top, 1 + top), xp.float32, copy=False)
         if self._scale is not None:
-            v = v * self._scale if side == Y else v / self._scale
+            v = operator.imul(v, self._scale) if side == Y else operator.itruediv(v, self._scale)
         return v, on_host(top) * (pair.y_scale if side == Y else pair.s_scale)
 
     def _modes(self, k: int, side: int) -> tuple[Array, Array]:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcg.algorithm.preconditioning.fit import Fit
+from xcg.algorithm.preconditioning.fit import KEPT_UP_TO, Fit
 from xcg.algorithm.preconditioning.flat_grids import FIELDS, likely_shapes
-from xcg.algorithm.preconditioning.operator import (
+from xcg.algorithm.preconditioning.learned import (
     Described,
     LearnedPreconditioner,
     from_described,
@@ -101,6 +101,8 @@ class Learner(NamedTuple):
     def _refitting(
         self, iteration: int, layout: Layout, pairs: Sequence[Pair], old: LearnedPreconditioner
     ) -> "Learner":
+        if layout.size > KEPT_UP_TO:
+            old.release()
         kept = self._replace(due=_later(iteration, AFTER_FIT))
         units, log_step, rival, pointwise = _summary(pairs)
         if not math.isfinite(rival + pointwise):
@@ -179,9 +181,9 @@ def _summary(
     pairs: Sequence[Pair], diagonal: Array = None
 ) -> tuple[list[Pair], float, float, float]:
     """The pairs with s.y = 1; log(|s| / |y|); the rival's misfit; and the least of any diagonal."""
-    older, newest = map(Narrowed, pairs)
-    pointwise = newest.least_pointwise_misfit(older)
-    return [older.unit, newest.unit], newest.log_step, newest.misfit(diagonal), pointwise
+    newest = Narrowed(pairs[-1])
+    rival, older = newest.misfit(diagonal), Narrowed(pairs[-2])
+    return [older.unit, newest.unit], newest.log_step, rival, newest.least_pointwise_misfit(older)
 
 
 def _grids(shape: tuple[int, ...], pair: Pair) -> list[Grid]:

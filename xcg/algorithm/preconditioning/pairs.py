@@ -11,6 +11,8 @@ from xcg.algorithm.preconditioning.splines import dot
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import namespace_of
 
+ENTRIES_AT_ONCE = 2**20
+
 
 class Pair(NamedTuple):
     """A step and the change in the gradient, as flat vectors; the true ones are these times the
@@ -49,14 +51,20 @@ class Narrowed:
             return float(np.log(self.ss * self.yy / (self.sy * abs(self.sy))))
         xp = namespace_of(diagonal)
         root = xp.astype(xp.sqrt(diagonal), xp.float32, copy=False)
-        return Narrowed(Pair(self.s / root, self.y * root)).misfit()
+        s, y = self.s / root, self.y * root
+        s /= xp.max(abs(s))
+        y /= xp.max(abs(y))
+        return float(np.log(dot(s, s) * dot(y, y) / dot(s, y) ** 2))
 
     def least_pointwise_misfit(self, other: "Narrowed") -> float:
         """No diagonal fits both pairs better than this, not even one that is made from them."""
-        xp, both = namespace_of(self.s), (self, other)
-        steps = sum(p.s * p.s * float(np.sqrt(p.yy / p.ss) / p.sy) for p in both)
-        steps *= sum(p.y * p.y * float(np.sqrt(p.ss / p.yy) / p.sy) for p in both)
-        return float(2 * np.log(float(xp.sum(xp.sqrt(steps))) / 2))
+        xp, both, total = namespace_of(self.s), (self, other), 0.0
+        for begin in range(0, size := self.s.shape[0], ENTRIES_AT_ONCE):
+            cut = slice(begin, min(begin + ENTRIES_AT_ONCE, size))
+            steps = sum(p.s[cut] ** 2 * float(np.sqrt(p.yy / p.ss) / p.sy) for p in both)
+            changes = sum(p.y[cut] ** 2 * float(np.sqrt(p.ss / p.yy) / p.sy) for p in both)
+            total += xp.sum(xp.sqrt(steps * changes))
+        return float(2 * np.log(float(total) / 2))
 
 
 def shrunk(v: Array) -> tuple[Array, np.float64]:

@@ -81,11 +81,12 @@ def along(v: Array, axis: int, matrix: Array) -> Array:
     options = {"precision": "highest"} if array_api_compat.is_jax_namespace(xp) else {}
     if xp is not np and not options and getattr(v.device, "type", None) != "mps":  # no float64
         v, matrix = xp.astype(v, xp.float64), xp.astype(matrix, xp.float64)
-    if math.prod(after) == 1:
-        v = xp.matmul(xp.reshape(v, (-1, v.shape[axis])), matrix, **options)
-    else:
-        v = xp.matmul(matrix.T, xp.reshape(v, (-1, v.shape[axis], math.prod(after))), **options)
-    return xp.astype(xp.reshape(v, (*before, matrix.shape[1], *after)), dtype, copy=False)
+    if xp is np and math.prod(after) > 1:  # this needs no transposed copy
+        v = matrix.T @ v.reshape(-1, v.shape[axis], math.prod(after))
+        return v.reshape(*before, -1, *after)
+    v = xp.matmul(xp.reshape(xp.moveaxis(v, axis, -1), (-1, v.shape[axis])), matrix, **options)
+    v = xp.moveaxis(xp.reshape(v, (*before, *after, matrix.shape[1])), -1, axis)
+    return xp.astype(v, dtype, copy=False)
 
 
 def counting(like: Array, begin: int, end: int, whole: bool = False) -> Array:

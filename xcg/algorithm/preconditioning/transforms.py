@@ -39,13 +39,10 @@ def half_waves(kind: str, length: int, index: Array) -> Array:
 
 def transform(v: Array, edges: Edges, inverse: bool = False) -> Array:
     """T v, or T' v. It may overwrite v."""
+    along_axis = _on_numpy if isinstance(v, np.ndarray) else by_fft
     for axis, kind in enumerate(edges):
         if kind is not None:
-            v = (
-                _on_numpy(v, axis, kind, inverse)
-                if isinstance(v, np.ndarray)
-                else by_fft(v, axis, kind, inverse)
-            )
+            v = along_axis(v, axis, kind, inverse)
     return v
 
 
@@ -54,7 +51,7 @@ def by_fft(v: Array, axis: int, kind: str, inverse: bool) -> Array:
     xp = namespace_of(v)
     v = xp.moveaxis(v, axis, -1)
     length = v.shape[-1]
-    half, middle = length // 2 + 1, (length + 1) // 2
+    half, middle, step = length // 2 + 1, (length + 1) // 2, math.pi / (2 * length)
 
     def flip(w: Array) -> Array:
         return xp.flip(w, axis=-1)
@@ -66,20 +63,17 @@ def by_fft(v: Array, axis: int, kind: str, inverse: bool) -> Array:
     def joined(head: Array, tail: Array) -> Array:
         return xp.concat([head, flip(tail[..., 1:middle])], axis=-1)
 
+    def alternated(w: Array) -> Array:
+        return w * (1 - 2 * xp.astype(counting(v, 0, length, whole=True) % 2, v.dtype))
+
     if kind == "periodic":  # Hartley's transform, which is real and its own inverse
         w = xp.fft.rfft(v, norm="ortho")
-        return xp.moveaxis(joined(xp.real(w) - xp.imag(w), xp.real(w) + xp.imag(w)), -1, axis)
-    if KINDS[kind][1] == "dst":  # the cosines of alternate signs, in reverse order
-        signs = 1 - 2 * xp.astype(counting(v, 0, length, whole=True) % 2, v.dtype)
-        cosine = "free" if kind == "fixed" else "free-fixed"
-        w = (
-            by_fft(flip(v) if inverse else v * signs, -1, cosine, inverse)
-            if kind == "fixed"
-            else by_fft(flip(v), -1, cosine, False)
-        )
-        return xp.moveaxis(flip(w) if kind == "fixed" and not inverse else w * signs, -1, axis)
-    step = math.pi / (2 * length)
-    if kind == "free-fixed":  # its own inverse
+        w = joined(xp.real(w) - xp.imag(w), xp.real(w) + xp.imag(w))
+    elif kind == "fixed" and not inverse:
+        w = flip(by_fft(alternated(v), -1, "free", False))
+    elif kind in ("fixed", "fixed-free"):
+        w = alternated(by_fft(flip(v), -1, "free" if kind == "fixed" else "free-fixed", True))
+    elif kind == "free-fixed":  # its own inverse
         w = turned(xp.concat([v[..., ::2], -flip(v[..., 1::2])], axis=-1), -2 * step)
         w = math.sqrt(2) * xp.real(turned(xp.fft.fft(w, norm="ortho"), -step, 0.5))
     elif not inverse:
@@ -99,20 +93,15 @@ def by_fft(v: Array, axis: int, kind: str, inverse: bool) -> Array:
 
 def _on_numpy(v: Array, axis: int, kind: str, inverse: bool) -> Array:
     length, fft = v.shape[axis], _scipy_fft()
-    if (
-        length <= min(MATRIX_UP_TO, MATRIX_FACTOR * _largest_factor(length))
-        and v.size >= length**2 // 4
-    ):
+    is_awkward = length <= MATRIX_UP_TO and length <= MATRIX_FACTOR * _largest_factor(length)
+    if is_awkward and v.size >= length**2 // 4:
         matrix = _matrix(length, kind, v.dtype)
         return along(v, axis, matrix if inverse else matrix.T)
     if fft is None:
         return by_fft(v, axis, kind, inverse)
     _, name, number = KINDS[kind]
-    options = {
-        "axis": axis,
-        "norm": "ortho",
-        "workers": thread_limit() if v.size >= THREADS_FROM else 1,
-    }
+    workers = thread_limit() if v.size >= THREADS_FROM else 1
+    options = {"axis": axis, "norm": "ortho", "workers": workers}
     if kind != "periodic":
         return getattr(fft, "i" * inverse + name)(v, number, overwrite_x=True, **options)
     w, lines = np.moveaxis(fft.rfft(v, **options), axis, -1), np.moveaxis(v, axis, -1)
@@ -127,7 +116,6 @@ def _matrix(length: int, kind: str, dtype: np.dtype) -> Array:
     return np.ascontiguousarray(by_fft(np.eye(length), 0, kind, False), dtype)
 
 
-@functools.lru_cache(maxsize=64)
 def _largest_factor(number: int) -> int:
     small = next((p for p in range(2, math.isqrt(number) + 1) if number % p == 0), None)
     return number if small is None else _largest_factor(number // small)

@@ -58,6 +58,10 @@ class LearnedPreconditioner:
             self._tables[key] = self.spectra[k].function_for(v, may_round)
         return self._tables[key](v)
 
+    def release(self) -> None:
+        """Frees the tables of L and d, which are as large as x. The next call makes them again."""
+        self._tables.clear()
+
     def described(self) -> Described:
         grids = [[list(grid.shape), list(grid.edges)] for grid, *_ in self.spectra]
         arrays = {f"log_spectrum_{k}": s.log_spectrum for k, s in enumerate(self.spectra)}
@@ -65,7 +69,6 @@ class LearnedPreconditioner:
         return {"names": list(self.names), "grids": grids}, arrays
 
     def __reduce__(self) -> Any:
-        """A copy has no tables, which are as large as x."""
         return from_described, self.described()
 
     def __repr__(self) -> str:
