@@ -89,7 +89,7 @@ class Learner(NamedTuple):
             own = [pair.cut(cut) for pair in units]
             plain = (Fit(own, log_step, grid) for grid in _grids(shape, own[-1]))
             if diagonal is not None:
-                plain = (f for fit in plain for f in (fit, fit.with_scale_from(diagonal[cut])))
+                plain = (fit.with_scale_from(diagonal[cut]) for fit in plain)
             fits.append(_best(plain))
         limit = ADOPT_BELOW if iteration <= LATE else ADOPT_BELOW / 2
         if not _misfit(fit.held_out for fit in fits) < limit * rival:
@@ -166,12 +166,11 @@ def _wait(layout: Layout, pairs: Sequence[Pair], diagonal: Array, every: int) ->
         grid = Grid.of(shape)
         is_flat = grid.edges == ("free",)
         lags = FIELDS if is_flat else [math.prod(grid.shape[axis + 1 :]) for axis in grid.axes]
-        is_rougher, entries = False, []
-        for lag in lags:
-            log, changes = roughening(pairs[-1].cut(cut), lag, every)
-            is_rougher |= log > ROUGHENING * max(rival, HARD)
-            entries.append(entries_in(changes) if every == 1 else math.inf)
-        if is_rougher and (min if is_flat else max)(entries) > FEW_ENTRIES:
+        own = (pairs[-1] if every > 1 else Pair(newest.s, newest.y)).cut(cut)
+        if not any(roughening(own, k, every)[0] > ROUGHENING * max(rival, HARD) for k in lags):
+            continue
+        entries = (entries_in(roughening(own, lag, 1)[1]) for lag in lags)
+        if every > 1 or (min if is_flat else max)(entries) > FEW_ENTRIES:
             pointwise = newest.least_pointwise_misfit(Narrowed(pairs[-2].cut(sample)))
             return None if pointwise > POINTWISE else AFTER_GLANCE
     return AFTER_REJECTION

@@ -82,14 +82,17 @@ def entries_in(v: Array) -> np.float64:
 def roughening(pair: Pair, lag: int, every: int) -> tuple[float, Array]:
     """The logarithm of how much rougher y is than s, or s than y, between entries `lag` apart.
 
-    It is 0 if the Hessian treats all frequencies alike. It reads one entry in `every`, and also
-    returns those differences of s.
+    It is 0 if the Hessian treats all frequencies alike. It reads one entry in `every`; to read
+    them all, it needs a narrowed pair. It also returns those differences of s.
     """
     size = pair.s.shape[0]
     here, there = pair.cut(slice(0, size - lag, every)), pair.cut(slice(lag, size, every))
     ratios = []
     for is_y in (1, 0):
-        v, top = shrunk(here.side(is_y))
-        change = (there.side(is_y) - here.side(is_y)) / float(top)
+        v = here.side(is_y)
+        change = there.side(is_y) - v
+        if every > 1:
+            v, top = shrunk(v)
+            change = change / float(top)
         ratios.append(dot(change, change) / dot(v, v))
     return float(abs(np.log(ratios[0] / ratios[1]))), change
