@@ -128,13 +128,13 @@ def test_a_smooth_scale_is_learned_or_taken_from_the_diagonal(contrast, has_diag
 
 def test_each_array_of_a_tree_has_its_own_units():
     one = stencil((40, 40), ("fixed", "fixed"))
-    x0 = {"z": np.zeros((40, 40), complex), "c": np.zeros(3), "d": 0.0}
+    x0 = {"z": np.zeros((40, 40), complex), "c": np.zeros(3), "d": 0.0, "e": np.zeros((0, 20))}
 
     def hessian(v):
         return np.concatenate([one(v[:1600]), 1e-3 * one(v[1600:3200]), [1, 2, 3, 4] * v[3200:]])
 
     iterations, learner, _ = solved(hessian, x0)
-    assert learner.operator.names == ("['z'].real", "['z'].imag", "['c']", "['d']")
+    assert learner.operator.names == ("['z'].real", "['z'].imag", "['c']", "['d']", "['e']")
     assert iterations < plain(hessian, x0)[0] / 20
 
 

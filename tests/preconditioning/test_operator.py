@@ -106,6 +106,14 @@ def test_trees_complex_arrays_and_jit():
         operator({"z": g["z"], "a": np.ones(4)})
 
 
+@pytest.mark.slow
+def test_tables_from_a_trace_are_not_kept():
+    operator = operator_on(Grid((12,), ("fixed",)))
+    g = jax.numpy.arange(12.0)
+    for found in (jax.jit(lambda: operator(g))(), operator(g), jax.jit(operator)(g), operator(g)):
+        assert_close(found, dense(operator.spectra[0]) @ np.arange(12.0))
+
+
 def test_it_preconditions_a_solve():
     operator = operator_on(MIXED, 0.0, 2.0)
     hessian = np.linalg.inv(dense(operator.spectra[0]))

@@ -59,7 +59,7 @@ class Fit:
         def total(v: Array) -> Array:
             return on_host(self._over_axes(self._xp.sum, v * v))
 
-        return self._whitened(log_spectrum, [-1], total).reshape(2, -1).sum(axis=1)
+        return np.array([side.sum() for side in self._whitened(log_spectrum, [-1], total)])
 
     @functools.cached_property
     def held_out(self) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from xcg.algorithm.preconditioning.spectrum import Grid, Spectrum
 from xcg.algorithm.preconditioning.transforms import KINDS
 from xcg_backends.arrays import Array, Tree
-from xcg_backends.arrays.layout import Layout, namespace_of
+from xcg_backends.arrays.layout import Layout, is_traced, namespace_of
 from xcg_backends.choose import read_x0
 
 Described = tuple[dict[str, Any], dict[str, Array]]  # for JSON, and named arrays of float64
@@ -52,7 +52,7 @@ class LearnedPreconditioner:
         return parts[0] if len(parts) == 1 else namespace_of(v).concat(parts)
 
     def _part(self, k: int, v: Array, may_round: bool) -> Array:
-        if array_api_compat.is_jax_array(v):  # tables made in a trace must not outlive it
+        if array_api_compat.is_jax_array(v) and is_traced(0 * v):  # tables must not outlive a trace
             return self.spectra[k].function_for(v, may_round)(v)
         if (key := (k, type(v), v.dtype, str(v.device), may_round)) not in self._tables:
             self._tables[key] = self.spectra[k].function_for(v, may_round)

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xcg.algorithm.preconditioning.fit import KEPT_UP_TO, Fit
-from xcg.algorithm.preconditioning.flat_grids import FIELDS, likely_shapes
+from xcg.algorithm.preconditioning.flat_grids import likely_shapes
+from xcg.algorithm.preconditioning.glance import LONG_WAIT, POINTWISE, glance
 from xcg.algorithm.preconditioning.learned import (
     Described,
     LearnedPreconditioner,
@@ -19,32 +20,21 @@ from xcg.algorithm.preconditioning.learned import (
     part_names,
     slices,
 )
-from xcg.algorithm.preconditioning.pairs import Narrowed, Pair, entries_in, roughening
+from xcg.algorithm.preconditioning.pairs import Narrowed, Pair
 from xcg.algorithm.preconditioning.spectrum import Grid
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import Layout
 
 SMALLEST_SIZE = 1000  # unknowns; below it, dense BFGS soon takes over
 FIRST_TRY = 4  # the iteration; earlier pairs show little but the start
-# The next try comes when the iterations have grown by these factors.
-AFTER_GLANCE, AFTER_REJECTION, AFTER_FIT = 2.0, 4.0, 1.5
-UNSETTLED = 4  # until the iterations since adoption have so grown, the grid is chosen again
+AFTER_FIT = 1.5  # the next try comes when the iterations have grown by this factor
+UNSETTLED = 4  # the grid is chosen again until this times the iteration of the adoption
 
-# With a smaller misfit the solve needs only some twenty iterations, which a fit would not repay.
-# The diagonal's limit is lower, since it has seen the pair.
-HARD, STILL_HARD = 1.0, 0.3
-POINTWISE = 0.15  # if some diagonal fits both pairs so well, the learned one soon will
-ROUGHENING = 0.45  # of the misfit; on a grid, the roughening is about as large as the misfit
-LONE_ENTRY = 1.8  # a stencil spreads y over two entries at least; one alone is a matter of scale
-FEW_ENTRIES = 3  # a step that varies at fewer is of a small problem, many times repeated
 ADOPT_BELOW = 0.7  # of the misfit of the metric in use
 LATE = 32  # iterations; a grid shows sooner, and of many tries one would pass by chance
 DROP_ABOVE = 0.9  # of the identity's misfit, while on probation
 CLOSE_FIT = 0.5  # below this misfit, neither a restart nor the noise in a step of d is repaid
 CARRY = 0.5  # the weight of the earlier sums
-SAMPLE_FROM = 30_000  # unknowns; a first glance then reads one entry in 31 or so
-SAMPLE_STRIDES = 31, 37, 41, 43  # one that divides n might read only a few columns
-SAMPLE_ENTRIES = 30  # a sample says nothing unless so many share its s.y
 
 
 class Learner(NamedTuple):
@@ -73,15 +63,12 @@ class Learner(NamedTuple):
 
     def dropped(self, iteration: int) -> "Learner":
         """Without an operator, for a while. The solve calls for this on any trouble."""
-        return Learner(_later(iteration, AFTER_REJECTION))
+        return Learner(_later(iteration, LONG_WAIT))
 
     def _adopting(
         self, iteration: int, layout: Layout, pairs: Sequence[Pair], diagonal: Array
     ) -> "Learner":
-        every = next((k for k in SAMPLE_STRIDES if layout.size % k), 1)
-        if layout.size >= SAMPLE_FROM and (wait := _wait(layout, pairs, diagonal, every)):
-            return Learner(_later(iteration, wait))
-        if wait := _wait(layout, pairs, diagonal, 1):
+        if wait := glance(layout, pairs, diagonal):
             return Learner(_later(iteration, wait))
         units, log_step, rival, _ = _summary(pairs, diagonal)
         fits = []
@@ -147,33 +134,6 @@ class Learner(NamedTuple):
         operator = from_described(text, arrays)
         powers = tuple(np.array(arrays[f"powers_{k}"]) for k in range(len(operator.spectra)))
         return Learner(text["due"], operator, text["adopted_at"], text["on_probation"], powers)
-
-
-def _wait(layout: Layout, pairs: Sequence[Pair], diagonal: Array, every: int) -> float | None:
-    """Looks at one entry in `every`, with no transform. Returns None if a fit may pay, and
-    otherwise the factor by which the iterations should grow before the next look.
-    """
-    sample = slice(0, layout.size, every)
-    newest = Narrowed(pairs[-1].cut(sample))
-    if every > 1 and not entries_in(newest.s * newest.y) > SAMPLE_ENTRIES:
-        return None
-    if not newest.misfit() > HARD or (every == 1 and entries_in(newest.y**2) < LONE_ENTRY):
-        return AFTER_GLANCE
-    if not (rival := newest.misfit(None if diagonal is None else diagonal[sample])) > STILL_HARD:
-        return AFTER_GLANCE
-    parts = zip(layout.part_shapes, slices(layout.part_shapes), strict=True)
-    for shape, cut in sorted(parts, key=lambda part: -math.prod(part[0]))[:2]:
-        grid = Grid.of(shape)
-        is_flat = grid.edges == ("free",)
-        lags = FIELDS if is_flat else [math.prod(grid.shape[axis + 1 :]) for axis in grid.axes]
-        own = (pairs[-1] if every > 1 else Pair(newest.s, newest.y)).cut(cut)
-        if not any(roughening(own, k, every)[0] > ROUGHENING * max(rival, HARD) for k in lags):
-            continue
-        entries = (entries_in(roughening(own, lag, 1)[1]) for lag in lags)
-        if every > 1 or (min if is_flat else max)(entries) > FEW_ENTRIES:
-            pointwise = newest.least_pointwise_misfit(Narrowed(pairs[-2].cut(sample)))
-            return None if pointwise > POINTWISE else AFTER_GLANCE
-    return AFTER_REJECTION
 
 
 def _summary(

@@ -24,7 +24,7 @@ class Grid(NamedTuple):
     @staticmethod
     def of(shape: tuple[int, ...]) -> "Grid":
         """With free edges. An array of very many fields is taken as one line."""
-        if not shape or math.prod(n for n in shape if n < SHORTEST_AXIS) > MAX_FIELDS:
+        if not shape or not 0 < math.prod(n for n in shape if n < SHORTEST_AXIS) <= MAX_FIELDS:
             shape = (math.prod(shape),)
         return Grid(shape, tuple("free" if n >= SHORTEST_AXIS else None for n in shape))
 
@@ -58,6 +58,8 @@ class Spectrum(NamedTuple):
         If it `may_round`, it works in float32 where that is accurate enough for a direction.
         """
         xp, (shape, edges) = namespace_of(like), self.grid
+        if 0 in shape:
+            return lambda v: v
         middle = float(self.log_spectrum.max() + self.log_spectrum.min()) / 2
         log_spectrum, bits = self.log_spectrum - middle, xp.finfo(like.dtype).bits
         if log_spectrum.max() + abs(self.log_scale).max() < NARROW:
