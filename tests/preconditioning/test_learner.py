@@ -158,6 +158,14 @@ def test_it_is_declined_where_it_cannot_help(kind, shape, monkeypatch):
     assert solved(no_grid(kind, math.prod(shape)), np.zeros(shape), most=70)[1].operator is None
 
 
+def test_a_line_that_was_taken_for_a_square_is_put_right():
+    x0 = np.zeros(50 * 50)
+    square = solved(stencil((50, 50), ("fixed", "fixed")), x0)[1]._replace(due=4)
+    assert square.operator.spectra[0].grid.shape == (50, 50)
+    iterations, learner, _ = solved(stencil(x0.shape, ("fixed",)), x0, square)
+    assert learner.operator.spectra[0].grid.shape == x0.shape and iterations < 50
+
+
 def test_it_is_dropped_where_it_has_stopped_paying():
     x0 = np.zeros((60, 50))
     learner = solved(stencil(x0.shape, ("fixed", "fixed")), x0)[1]._replace(due=4)

@@ -81,6 +81,7 @@ def test_a_wide_spectrum_is_not_rounded_to_float32():
     assert_close(operator.times(rough), dense(operator.spectra[0]) @ rough, 0.05)
 
 
+@pytest.mark.slow
 def test_trees_complex_arrays_and_jit():
     random = np.random.default_rng(0)
     g = {"z": random.random((12, 13)) + 1j * random.random((12, 13)), "a": random.random(3)}

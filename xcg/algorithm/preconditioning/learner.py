@@ -152,11 +152,8 @@ def _grids(shape: tuple[int, ...], pair: Pair) -> list[Grid]:
 def _alternatives(fit: Fit, shape: tuple[int, ...]) -> Iterator[Fit]:
     """The first choices are often wrong, and d has then grown to make up for them."""
     yield fit
-    others = (
-        fit.on(grid)
-        for grid in _grids(shape, fit.pairs[-1])
-        if grid.shape != fit.grid.shape and len(grid.axes) >= len(fit.grid.axes)
-    )
+    grids = dict.fromkeys([*_grids(shape, fit.pairs[-1]), Grid.of(shape)])
+    others = (fit.on(grid) for grid in grids if grid.shape != fit.grid.shape)
     plain = fit.on(fit.grid) if np.any(fit.log_scale) else fit
     yield from _with_other_edges(_best(itertools.chain([plain], others)), fit)
 
