@@ -8,7 +8,6 @@ The long vectors are in float32. Each field's size is taken out, and kept on the
 """
 
 import functools
-import operator
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -117,8 +116,10 @@ class Fit:
         v = xp.reshape(pair.side(side), self.grid.shape)
         top = self._over_axes(xp.max, abs(v))
         v = xp.astype(v / xp.where(top > 0, top, 1 + top), xp.float32, copy=False)
-        if self._scale is not None:
-            v = operator.imul(v, self._scale) if side == Y else operator.itruediv(v, self._scale)
+        if self._scale is not None and side == Y:
+            v *= self._scale
+        elif self._scale is not None:
+            v /= self._scale
         return v, on_host(top) * (pair.y_scale if side == Y else pair.s_scale)
 
     def _modes(self, k: int, side: int) -> tuple[Array, Array]:
