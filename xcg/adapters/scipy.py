@@ -141,7 +141,8 @@ class ScipyMethod:
             from xcg.adapters.inverse_hessian import InverseHessian
 
             terms = solve.curvature().terms()
-            translated.hess_inv = InverseHessian(terms, settings.precondition, x0.size)
+            metric = result.preconditioner if solve.learned else settings.precondition
+            translated.hess_inv = InverseHessian(terms, metric, x0.size)
         if options.get("disp"):
             if not translated.success and result.status != Status.CALLBACK:
                 warnings.warn(translated.message, OptimizeWarning, 3)
@@ -247,6 +248,7 @@ class ScipyCallback:
 
         names = ("x", "fun", "jac", "success", "message", "nit", "nfev", "njev", "nrestart")
         extras = {"allvecs": self.iterates, "history": result.history}
+        extras["preconditioner"] = result.preconditioner
         translated = OptimizeResult(
             status=SCIPY_STATUS.get(result.status, PRECISION_LOSS),
             **{name: getattr(result, name) for name in names},

@@ -5,6 +5,7 @@ import math
 import textwrap
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import field
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,8 @@ class Result:
         history: With `history=True`, a dict of arrays with a row for the start and for each step.
             Its keys are "fun", "gradient_norm", "step", "nfev" and "restarted". Otherwise None.
         aux: With `has_aux=True`, a copy of the aux that the objective returned at x.
+        preconditioner: The preconditioner that `auto` has learned for unknowns on a grid, or None.
+            Pass it as `precondition=` to a similar solve, with any method.
 
     Examples:
         >>> import numpy as np, xcg
@@ -61,6 +64,7 @@ class Result:
     history: dict[str, Any] | None
     _details: dict[str, Any]  # the numbers that the message shows
     aux: Any = None
+    preconditioner: Any = field(default=None, metadata={"static": True})  # no leaf for JAX
 
     def __setstate__(self, state: Any) -> None:
         """Versions up to 0.3 kept the details under other names, some of them in a tuple."""

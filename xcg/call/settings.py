@@ -95,6 +95,11 @@ class Settings(NamedTuple):
         preconditioned = self.precondition is not None
         return self.method.schedule(size, preconditioned, forces_limited_memory, grows, self.bits)
 
+    def learned_schedule(self, size: int) -> Schedule:
+        """While a learned preconditioner is in use. A dense memory still takes over in its time."""
+        plain, own = self.schedule(size), self.method.schedule(size, True, False, False, self.bits)
+        return plain._replace(first=own.first) if plain.needs_matrix else own
+
     def axes(self, size: int) -> int:
         """The number of axes that the check takes."""
         return 0 if self.is_tolerance_given or size > MAX_AXES else size

@@ -78,6 +78,12 @@ class Loop:
         new.stage = stopping.next_stage(self.plan, new, state.stage == RESTART)
         return new, None
 
+    def postpone_try(self, state: State, until: Count) -> tuple[State, None]:
+        """Sets the iteration at which the host next looks at the metric."""
+        new = replace(state, try_at=until)
+        new.stage = stopping.next_stage(self.plan, new, state.stage == RESTART)
+        return new, None
+
     def request(self, state: State) -> tuple[State, DifferenceRequest]:
         """How accurate the finite differences at the next trial must be."""
         # A relative tolerance must not rest on a fixed-step estimate of the first gradient.

@@ -100,6 +100,7 @@ class State:
     is_first_trial: Flag = TRUE  # the next trial is a search's first
     evaluates_iterate: Flag = TRUE  # the next trial is x itself, which is yet to be evaluated
     uses_adaptive_differences: Flag = FALSE  # fixed steps have proved too inaccurate
+    try_at: Count = ZERO_COUNT + NO_LIMIT  # the iteration at which the host may change the metric
     stage: Count = PASS
     status: Count = RUNNING
 

@@ -50,9 +50,10 @@ def budget_status(plan: Plan, state: State) -> Count:
 
 
 def next_stage(plan: Plan, state: State, must_restart: Flag) -> Count:
-    """The memory switches only between two line searches, and a restart follows."""
+    """The memory and the metric switch only between two line searches."""
     should_switch = plan.directions.should_switch(state.direction.memory)
-    is_due = state.is_first_trial & (state.counts.nit >= plan.parameters.switch_at) & should_switch
-    stage = where(is_due & not_(state.is_checking), SWITCH_MEMORY, PASS)
+    nit = state.counts.nit
+    is_due = ((nit >= plan.parameters.switch_at) & should_switch) | (nit >= state.try_at)
+    stage = where(is_due & state.is_first_trial & not_(state.is_checking), SWITCH_MEMORY, PASS)
     stage = where((state.status == RUNNING) & (budget_status(plan, state) == RUNNING), stage, STOP)
     return where(must_restart, RESTART, stage)

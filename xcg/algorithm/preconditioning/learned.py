@@ -45,6 +45,10 @@ class LearnedPreconditioner:
             [self._part(k, v, False) for k, v in zip(order, parts, strict=True)], True
         )
 
+    def fits(self, layout: Layout) -> bool:
+        sizes = [math.prod(spectrum.grid.shape) for spectrum in self.spectra]
+        return sizes == [math.prod(shape) for shape in layout.part_shapes]
+
     def times(self, v: Array, may_round: bool = True) -> Array:
         """M v, in new memory, for the flat vectors of the solve that learned M."""
         cuts = slices([spectrum.grid.shape for spectrum in self.spectra])

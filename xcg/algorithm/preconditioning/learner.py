@@ -35,6 +35,10 @@ LATE = 32  # iterations; a grid shows sooner, and of many tries one would pass b
 DROP_ABOVE = 0.9  # of the identity's misfit, while on probation
 CLOSE_FIT = 0.5  # below this misfit, neither a restart nor the noise in a step of d is repaid
 CARRY = 0.5  # the weight of the earlier sums
+REMEMBERED = (
+    32  # iterations before a warm start; so a run of solves is tried neither often nor never
+)
+NUMBERS = dict(due=int, adopted_at=int, on_probation=bool, is_set_aside=bool, earlier=int)  # noqa: C408
 
 
 class Learner(NamedTuple):
@@ -45,31 +49,55 @@ class Learner(NamedTuple):
     adopted_at: int = 0
     on_probation: bool = False  # the operator is new, or did not pay at the last try
     powers: tuple[Array, ...] = ()  # for each array, the sums behind L
+    is_set_aside: bool = False  # the operator paid, but the solve has gone back to the diagonal
+    earlier: int = 0  # iterations before this solve's first; `due` and `adopted_at` count them too
+
+    @property
+    def in_use(self) -> LearnedPreconditioner | None:
+        return None if self.is_set_aside else self.operator
+
+    @property
+    def try_at(self) -> int:
+        """`due`, in this solve's iterations."""
+        return max(self.due - self.earlier, 2)
 
     def after_try(
         self, iteration: int, layout: Layout, pairs: Sequence[Pair], diagonal: Array = None
     ) -> "Learner":
         """Judges the last two pairs, oldest first. It changes and keeps none of its arguments.
 
-        `diagonal` is the learned one, if that is in use. Unless the new `operator` is the same
+        `diagonal` is the learned one, if that is in use. Unless the new `in_use` is the same
         object as the old, the solve must restart with it.
         """
+        iteration += self.earlier
         if len(pairs) < 2:
             return self._replace(due=iteration + max(2, iteration // 8))
         with np.errstate(all="ignore"):
-            if self.operator is None:
+            if self.in_use is None:
                 return self._adopting(iteration, layout, pairs[-2:], diagonal)
-            return self._refitting(iteration, layout, pairs[-2:], self.operator)
+            return self._refitting(iteration, layout, pairs[-2:], self.in_use)
 
-    def dropped(self, iteration: int) -> "Learner":
-        """Without an operator, for a while. The solve calls for this on any trouble."""
-        return Learner(_later(iteration, LONG_WAIT))
+    def set_aside(self, iteration: int) -> "Learner":
+        """After any trouble. Mostly that is rounding near the end, so the operator is kept."""
+        return self._replace(due=_later(self.earlier + iteration, LONG_WAIT), is_set_aside=True)
+
+    def warm_started(self, iteration: int) -> "Learner":
+        total = self.earlier + iteration
+        earlier = min(total, REMEMBERED)
+        longest = _later(earlier, AFTER_FIT if self.operator else LONG_WAIT) if total else self.due
+        due = min(self.due - total + earlier, longest)
+        return self._replace(due=due, is_set_aside=False, earlier=earlier)
+
+    def _declined(self, iteration: int, wait: float = LONG_WAIT) -> "Learner":
+        if self.is_set_aside:
+            return self._replace(due=_later(iteration, wait))
+        return Learner(_later(iteration, wait), earlier=self.earlier)
 
     def _adopting(
         self, iteration: int, layout: Layout, pairs: Sequence[Pair], diagonal: Array
     ) -> "Learner":
         if wait := glance(layout, pairs, diagonal):
-            return Learner(_later(iteration, wait))
+            return self._declined(iteration, wait)
         units, log_step, rival, _ = _summary(pairs, diagonal)
         fits = []
         for shape, cut in zip(layout.part_shapes, slices(layout.part_shapes), strict=True):
@@ -80,9 +108,9 @@ class Learner(NamedTuple):
             fits.append(_best(plain))
         limit = ADOPT_BELOW if iteration <= LATE else ADOPT_BELOW / 2
         if not _misfit(fit.held_out for fit in fits) < limit * rival:
-            return self.dropped(iteration)
+            return self._declined(iteration)
         fits = [_best(_with_other_edges(fit, fit)) for fit in fits]
-        new = self._replace(adopted_at=iteration, on_probation=True)
+        new = self._replace(adopted_at=iteration, on_probation=True, is_set_aside=False)
         return new._fitted(iteration, fits, [0.0] * len(fits), part_names(layout))
 
     def _refitting(
@@ -108,7 +136,7 @@ class Learner(NamedTuple):
         best = min(own, _misfit(fit.held_out for fit in fits))
         pays = best < DROP_ABOVE * rival and pointwise > POINTWISE
         if self.on_probation and not pays:
-            return self.dropped(iteration)
+            return self._declined(iteration)
         return self._replace(on_probation=not pays)._fitted(iteration, fits, carried, old.names)
 
     def _fitted(
@@ -118,22 +146,25 @@ class Learner(NamedTuple):
         new = [fit.spectrum(sums, moves_scale) for fit, sums in zip(fits, carried, strict=True)]
         spectra, powers = zip(*new, strict=True)
         if not all(np.isfinite(v).all() for s, sums in new for v in (*s[1:], sums)):
-            return self.dropped(iteration)
+            return self._declined(iteration)
         operator = LearnedPreconditioner(spectra, names)
         return self._replace(due=_later(iteration, AFTER_FIT), operator=operator, powers=powers)
 
     def described(self) -> Described:
         text, arrays = self.operator.described() if self.operator else ({}, {})
-        own = {"due": self.due, "adopted_at": self.adopted_at, "on_probation": self.on_probation}
+        own = {name: getattr(self, name) for name in NUMBERS}
         return text | own, arrays | {f"powers_{k}": v for k, v in enumerate(self.powers)}
 
     @staticmethod
     def from_described(text: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Learner":
+        own = Learner(**{name: kind(text[name]) for name, kind in NUMBERS.items()})
         if "grids" not in text:
-            return Learner(text["due"])
+            return own
         operator = from_described(text, arrays)
         powers = tuple(np.array(arrays[f"powers_{k}"]) for k in range(len(operator.spectra)))
-        return Learner(text["due"], operator, text["adopted_at"], text["on_probation"], powers)
+        if [v.shape for v in powers] != [(2, *s.log_spectrum.shape) for s in operator.spectra]:
+            raise ValueError("the saved preconditioner's sums do not suit its grid")
+        return own._replace(operator=operator, powers=powers)
 
 
 def _summary(

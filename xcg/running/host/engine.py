@@ -40,6 +40,7 @@ class Routine(IntEnum):
     request = 3
     termination = 4
     warm_start = 5
+    postpone_try = 6
 
     def argument(self, config: LoopConfig) -> dict[str, Any]:
         """Placeholders for the routine's arguments, in the order in which an engine takes them."""
@@ -47,6 +48,8 @@ class Routine(IntEnum):
             return {"difference_report": DifferenceReport() if config.differenced else None}
         if self is Routine.termination:
             return {"reason": ZERO, "is_last": FALSE}
+        if self is Routine.postpone_try:
+            return {"until": ZERO}
         return {"more": Budget()} if self is Routine.extend_budget else {}
 
 
@@ -74,6 +77,10 @@ class Engine(ABC):
     @abstractmethod
     def count(self, name: str) -> int:
         """One number of the state, such as "counts.njev"."""
+
+    @abstractmethod
+    def numbers(self, name: str) -> list[float]:
+        """The entries of one leaf of the state. It is far quicker than reading the whole state."""
 
     @abstractmethod
     def call(self, routine: Routine, numbers: Sequence[float]) -> Sequence[float]: ...
@@ -110,6 +117,9 @@ class PythonEngine(Engine):
 
     def count(self, name: str) -> int:
         return int(operator.attrgetter(name)(self.state))
+
+    def numbers(self, name: str) -> list[float]:
+        return list(map(float, np.ravel(operator.attrgetter(name)(self.state))))
 
     def call(self, routine: Routine, numbers: Sequence[float]) -> Sequence[float]:
         sweeps = cast(Sweeps, self.sweeps)  # only the native ones lack its methods

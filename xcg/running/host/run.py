@@ -49,8 +49,7 @@ def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) ->
                 replace(call.budget, maxfev=NO_LIMIT) if caches_values else call.budget
             )
             objective = objective or Objective(adapter, call.functions, call.args)
-            engine = solve.current.engine
-            if engine.is_atomic and not call.needs_python:
+            if solve.current.engine.is_atomic and not call.needs_python:
                 _run_in_core(solve, call, objective, is_last)
             else:
                 observer = Observer(call.callback, call.progress, adapter)
@@ -69,14 +68,16 @@ def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) ->
 
 
 def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) -> None:
-    """Runs the loop in C++. That returns for a switch of memory, a deadline, or a `Solver`'s
-    restart.
+    """Runs the loop in C++. That returns for a switch, a deadline, or a restart that the host must
+    see first.
     """
-    adapter = solve.setup.adapter
-    last_stage = PASS if solve.setup.settings.keeps_curvature else RESTART
+    adapter, keeps_curvature = solve.setup.adapter, solve.setup.settings.keeps_curvature
     deadline = math.inf if call.deadline is None else call.deadline
     while True:
-        engine = solve.current.engine
+        engine, last_stage = (
+            solve.current.engine,
+            PASS if keeps_curvature or solve.learned else RESTART,
+        )
         assert isinstance(engine, TapeEngine) and engine.core is not None
         if call.deadline is not None and time.monotonic() >= deadline and solve.evaluation_id > 1:
             if solve.advance() == PASS:
@@ -91,7 +92,10 @@ def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) 
         else:
             evaluate = evaluator(solve, call, objective, is_last)
             quiet_context().run(functools.partial(engine.machine.run, *given, evaluate))
-        if engine.machine.stage == STOP or solve.advance() == STOP:
+        if engine.machine.stage == STOP:
+            return
+        del engine, given  # so that a switch frees their vectors
+        if solve.advance() == STOP:
             return
 
 
@@ -124,6 +128,7 @@ def _report(solve: Solve, call: Call, observer: Observer) -> bool:
     if call.callback is None:
         return observer(report, None, None, None)
     x, gradient = engine.sweeps.point(at_best=False)
+    del engine  # so that a switch frees its vectors
     solve.advance()  # so that the callback can ask the solver whether it is done
     return observer(
         report, x, gradient, own_copy(kept[max(kept)]) if kept and call.functions.has_aux else None

@@ -6,6 +6,7 @@ evaluation (the point from `ask`, cached values of f, aux) is stored under that 
 becomes stale when the engine counts the evaluation.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +19,14 @@ from xcg.algorithm.iteration.state import Budget
 from xcg.algorithm.objective.preconditioner import operator_of
 from xcg.algorithm.objective.user_functions import own_copy
 from xcg.algorithm.objective.value_cache import ValueCache
+from xcg.algorithm.preconditioning.learned import LearnedPreconditioner
+from xcg.algorithm.preconditioning.learner import Learner
 from xcg.algorithm.status import Status
 from xcg.call.result import Result, history_of, result_of
 from xcg.call.settings import PLAIN_RUN, RunKind, Settings
+from xcg.running.host import learning
 from xcg.running.host.curvature import Curvature, with_first_direction
-from xcg.running.host.engine import RESTART, SWITCH_MEMORY, Engine, PythonEngine, Routine
+from xcg.running.host.engine import PASS, RESTART, SWITCH_MEMORY, Engine, PythonEngine, Routine
 from xcg.running.host.tape_engine import TapeEngine
 from xcg_backends import native
 from xcg_backends.arrays import Array, Box
@@ -70,6 +74,7 @@ class SolveState:
     engine: Engine
     schedule: Schedule
     kind: RunKind
+    learner: Learner | None = None  # None if the solve learns no preconditioner
     kept: Curvature | None = None  # from before a restart, or from an earlier solve
     is_warm: bool = False  # the first direction is to come from the kept curvature
     reason: Status = Status.RUNNING  # for a stop that came from outside the loop
@@ -92,17 +97,21 @@ class Solve:
         schedule: Schedule,
         kind: RunKind,
         operator: Operator | None = None,
+        learner: Learner | None = None,
     ) -> None:
-        """Without an operator, it takes the user's preconditioner, if there is one."""
+        """Without an operator, it takes the learner's or the user's, if there is one."""
         storage = schedule.first.storage
         plan = settings.plan(schedule, adapter.layout, box is not None, kind)
         fits_on_tape = storage.pairs <= native.MAX_PAIRS and plan[0].search.can_be_recorded
         is_native = native.is_in_use() and fits_on_tape
+        operator = operator or learning.operator_of(learner)
         if operator is None and settings.precondition is not None:
             operator = operator_of(adapter, settings.precondition)
         self.setup = setup = Setup(settings, adapter, box, is_native)
         sweeps = host_sweeps(adapter, x0, box, storage, settings.norm, operator, is_native)
-        self.current = SolveState(setup.engine(plan, sweeps), schedule, kind)
+        self.current = SolveState(setup.engine(plan, sweeps), schedule, kind, learner)
+        if learner is not None:
+            self.current.engine.call(Routine.postpone_try, (learning.try_at(learner, schedule),))
 
     @staticmethod
     def of(settings: Settings, start: Start, bounds: Any, kind: RunKind = PLAIN_RUN) -> "Solve":
@@ -112,15 +121,26 @@ class Solve:
         adapter = host_adapter(start, settings.works_on_host(schedule, layout.size))
         with adapter.on_device():
             box = None if bounds is None else adapter.pack_bounds(checked_bounds(bounds, layout))
-            return Solve(settings, adapter, box, adapter.from_parts(start.parts), schedule, kind)
+            x0, learner = adapter.from_parts(start.parts), learning.first_learner(schedule, layout)
+            return Solve(settings, adapter, box, x0, schedule, kind, learner=learner)
 
     def warm_started(self, x0: Array) -> "Solve":
         """A new solve that begins with this one's curvature."""
         (settings, adapter, box, *_), current = self.setup, self.current
         # These iterations count towards a larger memory, as if they were the new solve's.
-        left = max(current.schedule.switch_at - current.engine.count("counts.nit"), 1)
-        schedule = current.schedule._replace(switch_at=left)
-        new = Solve(settings, adapter, box, x0, schedule, current.kind, self.operator)
+        nit, schedule, operator = (
+            current.engine.count("counts.nit"),
+            current.schedule,
+            self.operator,
+        )
+        learner = current.learner and current.learner.warm_started(nit)
+        if learner and learner.in_use and operator is None:
+            if schedule.first.storage.matrices:
+                learner = learner.set_aside(0)
+            else:
+                schedule = settings.learned_schedule(adapter.size)
+        schedule = schedule._replace(switch_at=max(current.schedule.switch_at - nit, 1))
+        new = Solve(settings, adapter, box, x0, schedule, current.kind, operator, learner)
         if self.keeps_curvature and (found := self.curvature()).pairs:
             scale = {"trial.scale": found.leaves["trial.scale"]}
             new.commit(engine=new.current.engine.copied(**scale), kept=found, is_warm=True)
@@ -154,6 +174,11 @@ class Solve:
         return self.current.engine.sweeps.operator
 
     @property
+    def learned(self) -> LearnedPreconditioner | None:
+        """The learned preconditioner, if it is the metric in use."""
+        return None if self.current.learner is None else self.current.learner.in_use
+
+    @property
     def evaluation_id(self) -> int:
         """The number of the next evaluation, from 1."""
         return self.current.engine.count("counts.njev") + 1
@@ -180,7 +205,10 @@ class Solve:
         history = None if current.history is None else history_of(self.history())
         aux = own_copy(current.aux.get(int(termination.evaluation_id))) if current.aux else None
         x, gradient = adapter.unpack(x), adapter.unpack(gradient, True)
-        return result_of(x, float(termination.f), gradient, termination, history, aux)
+        result = result_of(x, float(termination.f), gradient, termination, history, aux)
+        if current.learner and current.learner.operator:  # a copy, without the solve's tables
+            result.preconditioner = dataclasses.replace(current.learner.operator)
+        return result
 
     def termination(self, is_last: bool) -> tuple[Termination, Array, Array]:
         """Returns the termination, the point and its gradient, as flat vectors."""
@@ -222,14 +250,20 @@ class Solve:
         self._log()
         while True:
             current = self.current
-            if (stage := current.engine.stage) in (RESTART, SWITCH_MEMORY):
-                if self.keeps_curvature:
-                    self._keep_curvature()
-                if stage == RESTART:
-                    self.run_stage(Routine.restart)
-                else:
-                    assert current.schedule.later is not None
-                    self.switch(Schedule(current.schedule.later), self.operator)
+            stage, learner = current.engine.stage, current.learner
+            if (
+                stage != PASS
+                and learner
+                and learner.in_use
+                and learning.is_in_trouble(current.engine)
+            ):
+                new = learner.set_aside(current.engine.count("counts.nit"))
+                self._change_metric(new, learning.second_chance(current.engine.state))
+            elif stage == RESTART:
+                self._keep_curvature()
+                self.run_stage(Routine.restart)
+            elif stage == SWITCH_MEMORY:
+                self._switch_or_try()
             elif current.is_warm and current.kept and _awaits_first_direction(current.engine):
                 engine, kept = with_first_direction(current.engine, current.kept)
                 self.commit(engine=engine, kept=kept, is_warm=False)
@@ -248,10 +282,17 @@ class Solve:
             )
             self.commit(engine=engine, kind=kind, value_cache=value_cache)
 
-    def switch(self, schedule: Schedule, operator: Operator | None) -> None:
+    def switch(
+        self,
+        schedule: Schedule,
+        operator: Operator | None,
+        learner: Learner | None = None,
+        changes: dict[str, Any] | None = None,
+    ) -> None:
         """Changes the memory or the metric, between two line searches. A restart is then due.
 
-        The operator is given if, and only if, the new storage has room for one.
+        The operator is given if, and only if, the new storage has room for one. `changes` are
+        leaves of the state.
         """
         current, storage, kept = self.current, schedule.first.storage, self.current.kept
         assert storage.operator == (operator is not None)
@@ -263,11 +304,41 @@ class Solve:
         engine = self.setup.engine(self.setup.plan(schedule, current.kind), sweeps)
         leaves = named_leaves(current.engine.state)
         leaves = {k: v for k, v in leaves.items() if not k.startswith("direction.memory")}
-        engine.state = with_leaves(engine.state, leaves | {"stage": RESTART})
-        self.commit(engine=engine, schedule=schedule, kept=kept)
+        leaves |= {"stage": RESTART, "try_at": learning.try_at(learner, schedule)}
+        engine.state = with_leaves(engine.state, leaves | (changes or {}))
+        self.commit(engine=engine, schedule=schedule, kept=kept, learner=learner)
+
+    def _switch_or_try(self) -> None:
+        """Looks at the metric if that is due. Otherwise it is the larger memory's turn."""
+        current = self.current
+        engine, learner, nit = current.engine, current.learner, current.engine.count("counts.nit")
+        if learner and nit >= engine.count("try_at"):
+            new = learning.after_try(learner, engine)
+            if new.in_use is not learner.in_use:
+                return self._change_metric(new, {})
+            draft = engine.copied()
+            draft.call(Routine.postpone_try, (new.try_at,))
+            return self.commit(engine=draft, learner=new)
+        assert current.schedule.later is not None
+        self._keep_curvature()
+        if learner and learner.in_use:
+            later, new = Schedule(current.schedule.later), learner.set_aside(nit)
+            return self.switch(later, None, new, learning.NO_STEPS)
+        return self.switch(Schedule(current.schedule.later), self.operator, learner)
+
+    def _change_metric(self, learner: Learner, changes: dict[str, Any]) -> None:
+        settings, size = self.setup.settings, self.setup.adapter.size
+        schedule = settings.learned_schedule(size) if learner.in_use else settings.schedule(size)
+        schedule = schedule._replace(switch_at=self.current.schedule.switch_at)
+        self._keep_curvature()
+        if old := self.learned:
+            old.release()
+        self.switch(schedule, learning.operator_of(learner), learner, learning.NO_STEPS | changes)
 
     def _keep_curvature(self) -> None:
         """Copies the curvature before a restart clears it. The last restart does not."""
+        if not self.keeps_curvature:
+            return
         state = self.current.engine.state
         if state.counts.nit > 0 and not verdict.is_solved(state):
             found = self.curvature()

@@ -121,6 +121,9 @@ class TapeEngine(Engine):
     def count(self, name: str) -> int:
         return int(self.machine[self._recording.register_map[name][0]])
 
+    def numbers(self, name: str) -> list[float]:
+        return [self.machine[register] for register in self._recording.register_map[name]]
+
     @property
     def state(self) -> State:
         numbers = self.machine.carried[self._recording.state]

@@ -175,6 +175,7 @@ def _from_format_2(description: Description, arrays: Arrays) -> tuple[Descriptio
     return description | {
         "state": state,
         "tracks_stretch": False,
+        "learner": None,
         "storage": storage,
         "kept": kept,
     }, arrays

@@ -8,11 +8,13 @@ from xcg.algorithm.directions.auto import Auto, Schedule
 from xcg.algorithm.iteration.reports import HISTORY_COLUMNS
 from xcg.algorithm.objective.differences import Differences
 from xcg.algorithm.objective.value_cache import ValueCache
+from xcg.algorithm.preconditioning.learner import Learner
 from xcg.algorithm.status import Status
 from xcg.call.options import SOLVE_NUMBERS
 from xcg.call.settings import RunKind, Settings, checked_settings
 from xcg.running.host.curvature import Curvature
 from xcg.running.host.engine import STOP
+from xcg.running.host.learning import first_learner
 from xcg.running.host.solve import Solve
 from xcg.running.saving import descriptions
 from xcg.running.saving.archive import (
@@ -37,6 +39,7 @@ SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "diagonal
 DENSE = {"symmetric": 2, "projector": 2, "s": 1, "y": 1}  # their numbers of axes
 MATRICES = "vectors.matrices.symmetric", "vectors.matrices.projector"
 SIDES = "box.lower", "box.upper"
+LEARNER = "learner."
 NUMBERS = ("step", "bound_margin")
 
 
@@ -74,6 +77,8 @@ def to_snapshot(solve: Solve) -> tuple[Description, Arrays]:
         current.kept,
         current.kind,
     )
+    learner, learned = current.learner.described() if current.learner else (None, {})
+    whole = (settings.learned_schedule if solve.learned else settings.schedule)(adapter.size)
     description = {
         "x0": descriptions.of_layout(adapter.layout, getattr(adapter, "committed_device", None)),
         "method": descriptions.of_method(settings.method),
@@ -81,8 +86,9 @@ def to_snapshot(solve: Solve) -> tuple[Description, Arrays]:
         "is_tolerance_given": settings.is_tolerance_given,
         "is_preconditioned": settings.precondition is not None,
         "storage": current.schedule.first.storage._asdict(),
-        "has_switched": bool(settings.schedule(adapter.size).later and not current.schedule.later),
+        "has_switched": bool(whole.later and not current.schedule.later),
         "switch_at": current.schedule.switch_at,
+        "learner": learner,
         "central_differences": differences and differences.central,
         "shows_norm": shows_norm,
         "tracks_stretch": tracks_stretch,
@@ -102,6 +108,7 @@ def to_snapshot(solve: Solve) -> tuple[Description, Arrays]:
     }
     leaves = named_leaves(held).items()
     arrays = {k: _on_host(v, adapter) for k, v in leaves if k.rpartition(".")[2] not in NUMBERS}
+    arrays |= {LEARNER + name: array for name, array in learned.items()}
     if value_cache is not None:
         arrays["journal"] = np.array(value_cache.values, float)
     if (history := solve.history()) is not None:
@@ -175,10 +182,13 @@ def _restored(
             held or description["state"].get("direction.memory.count")
         ):
             raise ValueError("it does not hold the matrices that it claims")
-        solve = Solve(settings, adapter, box, contents.x, schedule, kind)
+        learner = _learner(description, arrays, settings, schedule, adapter.layout)
+        solve = Solve(settings, adapter, box, contents.x, schedule, kind, learner=learner)
         engine, kept = solve.current.engine, None
         engine = engine.copied(engine.sweeps.with_contents(contents))
-        engine.state = _state(engine.state, description["state"])
+        engine.state = _state(
+            engine.state, description["state"] | {"try_at": engine.count("try_at")}
+        )
         if description["kept"] is not None:
             storage, pairs, leaves = description["kept"]
             own = named_leaves(engine.state)
@@ -241,11 +251,28 @@ def _schedule(description: Description, settings: Settings, size: int) -> Schedu
         fits = storage.pairs == asked and storage.matrices == 2 * (storage.pairs == 0)
     else:
         fits = storage == settings.schedule(size).first.storage
-    fits &= storage.operator == (settings.precondition is not None)
+    is_learned = storage.operator and settings.precondition is None
+    fits &= storage.operator or settings.precondition is None
     if not fits or np.size(rows) != storage.pairs**2:
         raise ValueError("it does not hold the memory that it claims")
-    schedule = settings.schedule(size)._replace(switch_at=int(description["switch_at"]))
+    schedule = settings.learned_schedule(size) if is_learned else settings.schedule(size)
+    schedule = schedule._replace(switch_at=int(description["switch_at"]))
     return schedule.holding(storage, bool(description["has_switched"]))
+
+
+def _learner(
+    description: Description, arrays: Arrays, settings: Settings, schedule: Schedule, layout: Layout
+) -> Learner | None:
+    """A solve that was saved before xcg learned preconditioners begins to learn now."""
+    learner = first_learner(schedule, layout)
+    if (text := description["learner"]) is not None:
+        own = {k.removeprefix(LEARNER): v for k, v in arrays.items() if k.startswith(LEARNER)}
+        learner = Learner.from_described(text, own)
+    is_learned = schedule.first.storage.operator and settings.precondition is None
+    fits = not (learner and learner.operator) or learner.operator.fits(layout)
+    if not fits or is_learned != bool(learner and learner.in_use):
+        raise ValueError("it does not hold the preconditioner that it claims")
+    return learner
 
 
 def _as_lists(leaves: dict[str, Any]) -> dict[str, Any]:

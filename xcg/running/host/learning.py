@@ -1,0 +1,65 @@
+"""What a solve on the host hands to its `Learner`, and when it takes the operator away."""
+
+from typing import Any
+
+from xcg.algorithm.directions.auto import Schedule
+from xcg.algorithm.iteration import verdict
+from xcg.algorithm.iteration.check.state import IDLE
+from xcg.algorithm.iteration.progress import with_failures_reset
+from xcg.algorithm.iteration.state import NO_LIMIT, RUNNING, State
+from xcg.algorithm.preconditioning.learner import SMALLEST_SIZE, Learner
+from xcg.algorithm.preconditioning.pairs import Pair
+from xcg.algorithm.status import Status
+from xcg.running.host.engine import RESTART, Engine
+from xcg_backends.arrays.layout import Layout
+from xcg_backends.scalars.records import named_leaves
+from xcg_backends.sweeps.vectors import Operator
+
+NO_STEPS = {"step_history.last": 0.0, "step_history.longest": 0.0}  # they were in another metric
+UNUSABLE = Status.BAD_PRECONDITIONER, Status.STALLED  # what a restart makes of a bad operator
+
+
+def first_learner(schedule: Schedule, layout: Layout) -> Learner | None:
+    """A solve learns a preconditioner if it learns a diagonal, and stores two pairs."""
+    storage = schedule.first.storage
+    learns = layout.size >= SMALLEST_SIZE and storage.diagonal and storage.pairs >= 2
+    return Learner() if learns else None
+
+
+def try_at(learner: Learner | None, schedule: Schedule) -> int:
+    return learner.try_at if learner and schedule.first.storage.pairs else NO_LIMIT
+
+
+def operator_of(learner: Learner | None) -> Operator | None:
+    return learner.in_use.times if learner and learner.in_use else None
+
+
+def after_try(learner: Learner, engine: Engine) -> Learner:
+    sweeps, pairs = engine.sweeps, []
+    v, (scale,) = sweeps.contents(), engine.numbers("trial.scale")
+    if engine.numbers("direction.memory.sy")[-2] > 0:
+        by_s = by_y = [1.0, 1.0]
+        if sweeps.storage.float32_pairs:
+            by_s, by_y = (engine.numbers(f"direction.memory.scales.{side}") for side in "sy")
+        pairs = [
+            Pair(v.s_rows[k], v.y_rows[k], by_s[k], by_y[k] / scale, sweeps.box is not None)
+            for k in (-2, -1)
+        ]
+    diagonal = v.diagonal if engine.count("trial.use_diagonal") else None
+    return learner.after_try(engine.count("counts.nit"), sweeps.adapter.layout, pairs, diagonal)
+
+
+def is_in_trouble(engine: Engine) -> bool:
+    """Whether the solve is failing in a way that its metric may have caused."""
+    if engine.stage != RESTART:
+        return engine.count("status") in UNUSABLE
+    state = engine.state
+    is_unusable = not state.direction.is_usable and state.iterate.largest_g > 0
+    is_lost = state.search.failed or is_unusable or verdict.is_stalled(state)
+    return bool(is_lost and not verdict.is_solved(state) and not state.progress.has_diverged)
+
+
+def second_chance(state: State) -> dict[str, Any]:
+    """The leaves that let a solve in trouble go on with the diagonal."""
+    progress = named_leaves(with_failures_reset(state.progress, state.counts.njev), "progress")
+    return progress | {"check.phase": IDLE, "status": RUNNING}
