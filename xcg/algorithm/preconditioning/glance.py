@@ -15,7 +15,9 @@ SHORT_WAIT, LONG_WAIT = 2.0, 4.0  # if it is too soon to tell; if the pairs spea
 # The diagonal's limit is lower, since it has seen the pair.
 HARD, STILL_HARD = 1.0, 0.3
 POINTWISE = 0.15  # if some diagonal fits both pairs so well, the learned one soon will
-ROUGHENING = 0.45  # of the misfit; on a grid, the roughening is about as large as the misfit
+# On a grid the roughening is about as large as the misfit. It is half of that for the atoms of a
+# crystal, whose order follows their places only in part.
+ROUGHENING = 0.62
 LONE_ENTRY = 1.8  # a stencil spreads y over two entries at least; one alone is a matter of scale
 FEW_ENTRIES = 3  # a step that varies at fewer is of a small problem, many times repeated
 SAMPLE_FROM = 30_000  # unknowns; a first glance then reads one entry in 31 or so

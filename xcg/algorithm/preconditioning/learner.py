@@ -33,6 +33,7 @@ UNSETTLED = 4  # the grid is chosen again until this times the iteration of the 
 ADOPT_BELOW = 0.7  # of the misfit of the metric in use
 LATE = 32  # iterations; a grid shows sooner, and of many tries one would pass by chance
 DROP_ABOVE = 0.9  # of the identity's misfit, while on probation
+FLATTERY = 2.0  # two pairs in a row are alike, so a fit to one overrates itself on the other
 CLOSE_FIT = 0.5  # below this misfit, neither a restart nor the noise in a step of d is repaid
 CARRY = 0.5  # the weight of the earlier sums
 REMEMBERED = (
@@ -62,19 +63,24 @@ class Learner(NamedTuple):
         return max(self.due - self.earlier, 2)
 
     def after_try(
-        self, iteration: int, layout: Layout, pairs: Sequence[Pair], diagonal: Array = None
+        self,
+        iteration: int,
+        layout: Layout,
+        pairs: Sequence[Pair],
+        diagonal: Array = None,
+        is_trusted: bool = True,
     ) -> "Learner":
         """Judges the last two pairs, oldest first. It changes and keeps none of its arguments.
 
-        `diagonal` is the learned one, if that is in use. Unless the new `in_use` is the same
-        object as the old, the solve must restart with it.
+        `diagonal` is the learned one, which is in use if it `is_trusted`. Unless the new `in_use`
+        is the same object as the old, the solve must restart with it.
         """
         iteration += self.earlier
         if len(pairs) < 2:
             return self._replace(due=iteration + max(2, iteration // 8))
         with np.errstate(all="ignore"):
             if self.in_use is None:
-                return self._adopting(iteration, layout, pairs[-2:], diagonal)
+                return self._adopting(iteration, layout, pairs[-2:], diagonal, is_trusted)
             return self._refitting(iteration, layout, pairs[-2:], self.in_use)
 
     def set_aside(self, iteration: int) -> "Learner":
@@ -94,20 +100,31 @@ class Learner(NamedTuple):
         return Learner(_later(iteration, wait), earlier=self.earlier)
 
     def _adopting(
-        self, iteration: int, layout: Layout, pairs: Sequence[Pair], diagonal: Array
+        self,
+        iteration: int,
+        layout: Layout,
+        pairs: Sequence[Pair],
+        diagonal: Array,
+        is_trusted: bool,
     ) -> "Learner":
-        if wait := glance(layout, pairs, diagonal):
+        metric, cuts = diagonal if is_trusted else None, slices(layout.part_shapes)
+        if wait := glance(layout, pairs, metric):
             return self._declined(iteration, wait)
-        units, log_step, rival, _ = _summary(pairs, diagonal)
+        units, log_step, rival, _ = _summary(pairs, metric)
         fits = []
-        for shape, cut in zip(layout.part_shapes, slices(layout.part_shapes), strict=True):
+        for shape, cut in zip(layout.part_shapes, cuts, strict=True):
             own = [pair.cut(cut) for pair in units]
             plain = (Fit(own, log_step, grid) for grid in _grids(shape, own[-1]))
-            if diagonal is not None:
-                plain = (fit.with_scale_from(diagonal[cut]) for fit in plain)
+            if metric is not None:
+                plain = (fit.with_scale_from(metric[cut]) for fit in plain)
             fits.append(_best(plain))
-        limit = ADOPT_BELOW if iteration <= LATE else ADOPT_BELOW / 2
-        if not _misfit(fit.held_out for fit in fits) < limit * rival:
+        limit = rival * (ADOPT_BELOW if iteration <= LATE else ADOPT_BELOW / 2)
+        falls_short = not _misfit(fit.held_out for fit in fits) < limit
+        if (
+            falls_short and diagonal is not None and not is_trusted
+        ):  # its smooth part may still help
+            fits = [fit.with_scale_from(diagonal[cut]) for fit, cut in zip(fits, cuts, strict=True)]
+        if not _misfit(fit.held_out for fit in fits) < limit:
             return self._declined(iteration)
         fits = [_best(_with_other_edges(fit, fit)) for fit in fits]
         new = self._replace(adopted_at=iteration, on_probation=True, is_set_aside=False)
@@ -133,7 +150,7 @@ class Learner(NamedTuple):
         for k, fit in enumerate(fits if iteration <= UNSETTLED * self.adopted_at else ()):
             fits[k] = _best(_alternatives(fit, layout.part_shapes[k]))
             carried[k] = carried[k] if fits[k] is fit else 0.0
-        best = min(own, _misfit(fit.held_out for fit in fits))
+        best = min(own, FLATTERY * _misfit(fit.held_out for fit in fits))
         pays = best < DROP_ABOVE * rival and pointwise > POINTWISE
         if self.on_probation and not pays:
             return self._declined(iteration)

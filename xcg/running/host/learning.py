@@ -45,8 +45,8 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
             Pair(v.s_rows[k], v.y_rows[k], by_s[k], by_y[k] / scale, sweeps.box is not None)
             for k in (-2, -1)
         ]
-    diagonal = v.diagonal if engine.count("trial.use_diagonal") else None
-    return learner.after_try(engine.count("counts.nit"), sweeps.adapter.layout, pairs, diagonal)
+    nit, is_trusted = engine.count("counts.nit"), bool(engine.count("trial.use_diagonal"))
+    return learner.after_try(nit, sweeps.adapter.layout, pairs, v.diagonal, is_trusted)
 
 
 def is_in_trouble(engine: Engine) -> bool:
