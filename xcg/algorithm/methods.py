@@ -8,9 +8,7 @@ from typing import Any
 
 from xcg.algorithm.directions import classical, papers, spectral, variants
 from xcg.algorithm.directions.auto import Auto, Schedule
-from xcg.algorithm.directions.base import Directions
 from xcg.algorithm.directions.by_rule import PRECONDITIONED_THREE_TERMS, THREE_TERMS, ByRule
-from xcg.algorithm.directions.limited_memory import LimitedMemory
 from xcg.algorithm.directions.products import Coefficients, Products, Rule, RuleFunction
 from xcg.algorithm.directions.self_scaled_broyden import SelfScaledBroyden
 from xcg.algorithm.line_searches.backtracking import Armijo, Nonmonotone
@@ -20,7 +18,6 @@ from xcg.algorithm.line_searches.wolfe import ApproximateWolfe, StrongWolfe, Wol
 from xcg.algorithm.lookup import check_parameters, look_up
 from xcg_backends.native.recorder import Recorded
 
-AUTO_SEARCH, LENIENT_SEARCH = StrongWolfe(c2=0.8, opening_c2=0.1), Wolfe(first_c2=None)
 RESTARTS = {"powell": "powell", "never": "never"}
 POWELL = 0.2
 LONGEST_PERIOD = 2**31 - 1
@@ -54,11 +51,6 @@ class Method:
             return None
         is_constant = all(type(value) is float for _, value in rule.parameters)
         return Recorded(rule.function(), rule) if is_constant else None
-
-    def search_for(self, directions: Directions) -> LineSearch:
-        """`auto` changes to weak Wolfe once its memory has grown, as long steps do no harm."""
-        is_grown = type(directions) is LimitedMemory and directions.theta_growth is not None
-        return LENIENT_SEARCH if is_grown and self.line_search == AUTO_SEARCH else self.line_search
 
     def schedule(
         self,
@@ -94,7 +86,7 @@ def _of(rule: Rule, search: LineSearch | None = None, restart: str = "never") ->
 
 
 METHODS = {
-    "auto": Method(Auto(), AUTO_SEARCH, "never"),
+    "auto": Method(Auto(), StrongWolfe(c2=0.8, opening_c2=0.1), "never"),
     "ssbroyden": Method(SelfScaledBroyden(), StrongWolfe(c2=0.9), "never"),
     "smmar": _of(papers.smmar, StrongWolfe(0.01, 0.1)),
     "oki2": _of(papers.oki2, Wolfe()),

@@ -113,7 +113,7 @@ class Settings(NamedTuple):
         is_residual = self.norm == math.inf and not layout.has_complex
         return LoopConfig(
             directions=directions,
-            search=config_of(self.method.search_for(directions)),
+            search=config_of(self.method.line_search),
             powell=self.method.powell,
             periodic=self.method.period > 0,
             precision=layout.precision,
@@ -141,7 +141,7 @@ class Settings(NamedTuple):
             cost=1 if differences is None else differences.cost(size),
             switch_at=NO_LIMIT if schedule.later is None else schedule.switch_at,
             period=self.method.period,
-            constants=constants_of(self.method.search_for(schedule.first)),
+            constants=constants_of(self.method.line_search),
         )
 
     def plan(

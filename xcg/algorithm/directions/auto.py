@@ -23,8 +23,6 @@ LONG_MEMORY = 20  # pairs; a memory this long never drops a contradicted pair
 SHORT_SOLVE = 20  # iterations
 NONCONJUGATE_PAIRS = 4
 GROWN_NUMBERS, GROWN_PAIRS = 5_000_000, 8
-THETA_GROWTH = 1.3
-GROWN_FIT_RATIO = 3.0
 
 
 class Schedule(NamedTuple):
@@ -110,11 +108,7 @@ def _schedule(
     more = min(GROWN_NUMBERS // size, GROWN_PAIRS)
     if not grows or more <= count:
         return Schedule(pairs)
-    grown = LimitedMemory(
-        storage._replace(pairs=more - 1),
-        theta_growth=THETA_GROWTH,
-        required_fit_ratio=GROWN_FIT_RATIO,
-    )
+    grown = LimitedMemory(storage._replace(pairs=more - 1))
     return Schedule(
         dataclasses.replace(pairs, switch_after_nonconjugate=NONCONJUGATE_PAIRS), grown, SHORT_SOLVE
     )

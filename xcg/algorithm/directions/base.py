@@ -41,7 +41,6 @@ class Proposal:
 class Directions(ABC):
     is_quasi_newton: ClassVar[bool] = False  # if so, a step of 1 is the one to try
     storage = Storage()
-    required_fit_ratio = 1.7  # see `scales`
 
     def should_switch(self, memory: Any) -> Flag:
         """Whether to switch to the schedule's larger memory, once `switch_at` has been reached."""

@@ -28,7 +28,6 @@ from xcg_backends.scalars import (
     Scalar,
     clip,
     log,
-    minimum,
     not_,
     power_of_two_near,
     sqrt,
@@ -81,8 +80,6 @@ class LimitedMemory(Directions):
     keeps_older_pairs: bool = True  # false for the newest pair alone
     drops_contradicted: bool = True
     switch_after_nonconjugate: int = 0  # such pairs, before the memory may grow
-    theta_growth: float | None = None  # the most that theta may grow by in one step
-    required_fit_ratio: float = Directions.required_fit_ratio
     is_bold: bool = False  # theta is the geometric mean of Barzilai and Borwein's two steps
     is_quasi_newton = True
 
@@ -128,9 +125,6 @@ class LimitedMemory(Directions):
             diagonal = last_step.measures.diagonal
             dd = p.dd if diagonal is None else where(use_diagonal, diagonal.dd, p.dd)
             theta = p.step * sqrt(dd) / sqrt(gram[-2, -2])
-        if self.theta_growth is not None:
-            held_back = minimum(theta, self.theta_growth * p.theta_prev)
-            theta = where(has_pair & not_(use_diagonal), held_back, theta)
         column = matvec(old.inverse_r, stored.sy) - v * last  # inverse(R) S y
 
         # The first loop leaves r = g - alpha y - Y't, which is a sum of the rows of Y, y and g.

@@ -6,7 +6,7 @@ D is the same in any units. `DiagonalWeights` has the recurrence.
 
 Each new pair tests D before it updates D. The misfit of a diagonal is log[(y.Dy)(s.(s/D)) /
 (s.y)^2], which is 0 if Dy is parallel to s. D is used while its mean misfit is smaller than the
-identity's by the factor `required_fit_ratio`. A fixed difference would not do: on a sum of many
+identity's by the factor `REQUIRED_FIT_RATIO`. A fixed difference would not do: on a sum of many
 separate curved terms, a diagonal always fits the next pair a little better, but it keeps changing,
 and that spoils the stored pairs.
 """
@@ -20,6 +20,7 @@ from xcg_backends.sweeps.measures import DiagonalMeasures
 DECAY = 0.9  # the weight of the old sums a and b at each update
 SCORE_DECAY = 0.8
 FLOOR = ONE * 1e-9  # added to a and b, for unknowns that have not moved
+REQUIRED_FIT_RATIO = 1.7
 MARGIN = 0.5  # the score above which D is used
 CEILING = ONE * 1e34  # the most that D or 1 / D may be; float32 can hold it
 UNCHANGED = DiagonalWeights(ONE, ONE, by_d=ZERO, by_y=ZERO, floor=FLOOR, ceiling=CEILING)
@@ -40,13 +41,13 @@ FROM_SIZES = Scales(score=ONE)  # trusted, until a few pairs speak against it
 
 
 def learn(
-    scales: Scales, p: Products, measures: DiagonalMeasures, size: Scalar, required_fit_ratio: float
+    scales: Scales, p: Products, measures: DiagonalMeasures, size: Scalar
 ) -> tuple[Scales, DiagonalWeights]:
     """Scores D on the new pair. Returns the new score, and the weights that update D."""
     plain_misfit = log((p.yy / p.dy) * (p.dd / p.dy))
     misfit = log((measures.yy / p.dy) * (measures.dd / p.dy))
     score = SCORE_DECAY * scales.score + (1 - SCORE_DECAY) * (
-        plain_misfit - required_fit_ratio * misfit
+        plain_misfit - REQUIRED_FIT_RATIO * misfit
     )
 
     new_a, new_b = p.step * (measures.dd / p.dy), measures.yy / p.dy / p.step

@@ -89,9 +89,7 @@ def new_direction(
 
     weights = new.weights
     if scales is not None and (measured := last_step.measures.diagonal) is not None:
-        scales, learning = diagonal.learn(
-            scales, p, measured, plan.parameters.size, plan.directions.required_fit_ratio
-        )
+        scales, learning = diagonal.learn(scales, p, measured, plan.parameters.size)
         weights = replace(weights, diagonal=learning)
     direction = Direction(
         gg=p.gg,
