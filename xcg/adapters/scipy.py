@@ -140,9 +140,9 @@ class ScipyMethod:
         if solve.keeps_curvature:
             from xcg.adapters.inverse_hessian import InverseHessian
 
-            terms = solve.curvature().terms()
-            metric = result.preconditioner if solve.learned else settings.precondition
-            translated.hess_inv = InverseHessian(terms, metric, x0.size)
+            is_learned = solve.preconditioner_of(curvature := solve.curvature())
+            metric = result.preconditioner if is_learned else settings.precondition
+            translated.hess_inv = InverseHessian(curvature.terms(), metric, x0.size)
         if options.get("disp"):
             if not translated.success and result.status != Status.CALLBACK:
                 warnings.warn(translated.message, OptimizeWarning, 3)

@@ -294,7 +294,9 @@ class Solver:
             raise ValueError(
                 "a rule keeps no estimate of the Hessian; use method='auto' or 'ssbroyden'"
             )
-        return adapter.unpack(solve.curvature().times(adapter.pack(v, "v"), solve.operator))
+        learned = solve.preconditioner_of(curvature := solve.curvature())
+        operator = learned.times if learned else solve.operator
+        return adapter.unpack(curvature.times(adapter.pack(v, "v"), operator))
 
     # Saving
 

@@ -15,9 +15,10 @@ SHORT_WAIT, LONG_WAIT = 2.0, 4.0  # if it is too soon to tell; if the pairs spea
 # The diagonal's limit is lower, since it has seen the pair.
 HARD, STILL_HARD = 1.0, 0.3
 POINTWISE = 0.15  # if some diagonal fits both pairs so well, the learned one soon will
-# On a grid the roughening is about as large as the misfit. It is half of that for the atoms of a
-# crystal, whose order follows their places only in part.
-ROUGHENING = 0.62
+LEFT_BY_DIAGONAL = 0.1  # of the identity's misfit; if it leaves less, the trouble was only scale
+# Of the misfit; on a grid, the roughening is about as large as that. A list of points needs more,
+# since the atoms of a crystal reach a half, although their order follows their places only in part.
+ROUGHENING, ROUGHENING_OF_POINTS = 0.45, 0.62
 LONE_ENTRY = 1.8  # a stencil spreads y over two entries at least; one alone is a matter of scale
 FEW_ENTRIES = 3  # a step that varies at fewer is of a small problem, many times repeated
 SAMPLE_FROM = 30_000  # unknowns; a first glance then reads one entry in 31 or so
@@ -40,7 +41,8 @@ def _wait(layout: Layout, pairs: Sequence[Pair], diagonal: Array, every: int) ->
         return None
     if not newest.misfit() > HARD or (every == 1 and entries_in(newest.y**2) < LONE_ENTRY):
         return SHORT_WAIT
-    if not (rival := newest.misfit(None if diagonal is None else diagonal[sample])) > STILL_HARD:
+    rival = newest.misfit(None if diagonal is None else diagonal[sample])
+    if not rival > max(STILL_HARD, LEFT_BY_DIAGONAL * newest.misfit()):
         return SHORT_WAIT
     parts = zip(layout.part_shapes, slices(layout.part_shapes), strict=True)
     for shape, cut in sorted(parts, key=lambda part: -math.prod(part[0]))[:2]:
@@ -48,7 +50,8 @@ def _wait(layout: Layout, pairs: Sequence[Pair], diagonal: Array, every: int) ->
         is_flat = grid.edges == ("free",)
         lags = FIELDS if is_flat else [math.prod(grid.shape[axis + 1 :]) for axis in grid.axes]
         own = (pairs[-1] if every > 1 else Pair(newest.s, newest.y)).cut(cut)
-        if not any(roughening(own, k, every)[0] > ROUGHENING * max(rival, HARD) for k in lags):
+        shares = {k: ROUGHENING_OF_POINTS if k > 1 == len(grid.axes) else ROUGHENING for k in lags}
+        if not any(roughening(own, k, every)[0] > shares[k] * max(rival, HARD) for k in lags):
             continue
         entries = (entries_in(roughening(own, lag, 1)[1]) for lag in lags)
         if every > 1 or (min if is_flat else max)(entries) > FEW_ENTRIES:

@@ -16,6 +16,7 @@ from xcg_backends.scalars.records import named_leaves
 from xcg_backends.sweeps.vectors import Operator
 
 NO_STEPS = {"step_history.last": 0.0, "step_history.longest": 0.0}  # they were in another metric
+RAPID = 0.01  # if a step gains less than this of the one before, the method needs no help yet
 UNUSABLE = Status.BAD_PRECONDITIONER, Status.STALLED  # what a restart makes of a bad operator
 
 
@@ -37,7 +38,8 @@ def operator_of(learner: Learner | None) -> Operator | None:
 def after_try(learner: Learner, engine: Engine) -> Learner:
     sweeps, pairs = engine.sweeps, []
     v, (scale,) = sweeps.contents(), engine.numbers("trial.scale")
-    if engine.numbers("direction.memory.sy")[-2] > 0:
+    *_, older, newest = engine.numbers("direction.memory.sy")
+    if 0 < RAPID * older < newest:
         by_s = by_y = [1.0, 1.0]
         if sweeps.storage.float32_pairs:
             by_s, by_y = (engine.numbers(f"direction.memory.scales.{side}") for side in "sy")
@@ -49,17 +51,24 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
     return learner.after_try(nit, sweeps.adapter.layout, pairs, v.diagonal, is_trusted)
 
 
-def is_in_trouble(engine: Engine) -> bool:
-    """Whether the solve is failing in a way that its metric may have caused."""
+def must_set_aside(engine: Engine) -> bool:
+    """Whether the solve is failing, or is about to be checked.
+
+    The metric may have caused the failure. It may also hide unknowns from the check, as it has
+    from the method.
+    """
     if engine.stage != RESTART:
         return engine.count("status") in UNUSABLE
     state = engine.state
     is_unusable = not state.direction.is_usable and state.iterate.largest_g > 0
     is_lost = state.search.failed or is_unusable or verdict.is_stalled(state)
-    return bool(is_lost and not verdict.is_solved(state) and not state.progress.has_diverged)
+    is_over = verdict.is_solved(state) or state.progress.has_diverged
+    return bool((is_lost or state.is_checking) and not is_over)
 
 
 def second_chance(state: State) -> dict[str, Any]:
     """The leaves that let a solve in trouble go on with the diagonal."""
+    if state.is_checking and not state.search.failed:
+        return {}
     progress = named_leaves(with_failures_reset(state.progress, state.counts.njev), "progress")
     return progress | {"check.phase": IDLE, "status": RUNNING}

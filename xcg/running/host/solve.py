@@ -228,6 +228,11 @@ class Solve:
         enough = own.storage.pairs or self.setup.adapter.size
         return kept if kept and own.pairs < min(kept.pairs, enough) else own
 
+    def preconditioner_of(self, curvature: Curvature) -> LearnedPreconditioner | None:
+        """The learned one that belongs under these pairs, even if it has been set aside since."""
+        learner = self.current.learner
+        return learner.operator if learner and curvature.storage.operator else None
+
     # Changing
 
     def commit(self, **changes: Any) -> None:
@@ -255,7 +260,7 @@ class Solve:
                 stage != PASS
                 and learner
                 and learner.in_use
-                and learning.is_in_trouble(current.engine)
+                and learning.must_set_aside(current.engine)
             ):
                 new = learner.set_aside(current.engine.count("counts.nit"))
                 self._change_metric(new, learning.second_chance(current.engine.state))
