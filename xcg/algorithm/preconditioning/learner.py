@@ -35,6 +35,7 @@ LATE = 32  # iterations; a grid shows sooner, and of many tries one would pass b
 DROP_ABOVE = 0.9  # of the identity's misfit, while on probation
 FLATTERY = 2.0  # two pairs in a row are alike, so a fit to one overrates itself on the other
 CLOSE_FIT = 0.5  # below this misfit, neither a restart nor the noise in a step of d is repaid
+RIGHT_GRID = 0.25  # below this misfit, no other grid is tried
 CARRY = 0.5  # the weight of the earlier sums
 REMEMBERED = (
     32  # iterations before a warm start; so a run of solves is tried neither often nor never
@@ -148,8 +149,9 @@ class Learner(NamedTuple):
             return kept._replace(on_probation=False)
         carried = [CARRY * powers for powers in self.powers]
         for k, fit in enumerate(fits if iteration <= UNSETTLED * self.adopted_at else ()):
-            fits[k] = _best(_alternatives(fit, layout.part_shapes[k]))
-            carried[k] = carried[k] if fits[k] is fit else 0.0
+            if not _misfit([fit.held_out]) < RIGHT_GRID:
+                fits[k] = _best(_alternatives(fit, layout.part_shapes[k]))
+                carried[k] = carried[k] if fits[k] is fit else 0.0
         best = min(own, FLATTERY * _misfit(fit.held_out for fit in fits))
         pays = best < DROP_ABOVE * rival and pointwise > POINTWISE
         if self.on_probation and not pays:

@@ -30,20 +30,24 @@ class Knots(NamedTuple):
                 reach = self.place(np.array([begin, middle, end - 1.0]))
                 first, last = max(int(reach.min()), 0), min(int(reach.max()) + 2, last)
             points, near = slice(begin, end), slice(first, last)
-            if isinstance(like, np.ndarray) and self.length <= CHUNK:
-                yield points, near, _all_hats(self, like.dtype)
+            if isinstance(like, np.ndarray):
+                yield points, near, _kept_hats(self, like.dtype, (begin, end), (first, last))
             else:
                 yield points, near, self.hats(like, points, near)
 
     def hats(self, like: Array, points: slice, near: slice) -> Array:
         place = self.place(counting(like, points.start, points.stop))
-        tents = 1 - abs(place[:, None] - counting(like, near.start, near.stop))
-        return (tents + abs(tents)) / 2
+        tents = 1 - abs(
+            place - counting(like, near.start, near.stop)[:, None]
+        )  # long rows are quick
+        return ((tents + abs(tents)) / 2).T
 
 
-@functools.lru_cache(maxsize=16)
-def _all_hats(knots: Knots, dtype: np.dtype) -> Array:
-    return knots.hats(np.empty(0, dtype), slice(0, knots.length), slice(0, knots.number))
+@functools.lru_cache(maxsize=64)
+def _kept_hats(
+    knots: Knots, dtype: np.dtype, points: tuple[int, int], near: tuple[int, int]
+) -> Array:
+    return knots.hats(np.empty(0, dtype), slice(*points), slice(*near))
 
 
 def gathered(v: Array, knots: Sequence[Knots | None]) -> Array:
