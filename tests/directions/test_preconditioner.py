@@ -221,7 +221,7 @@ def membrane(u):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("method", ["auto", "mscg"])
 @pytest.mark.parametrize("unit", [1, 1e6])
-def test_bounds_that_hold_and_bounds_that_do_not(dtype, method, unit):
+def test_bounds_that_hold_and_bounds_that_do_not(dtype, method, unit, monkeypatch):
     floor = (unit * (np.linspace(-1, 1, SIDE) ** 2 * -0.5 - 0.3) * np.ones((SIDE, 1))).astype(dtype)
 
     def solve(bounds, **options):
@@ -237,6 +237,7 @@ def test_bounds_that_hold_and_bounds_that_do_not(dtype, method, unit):
     plain = {"gtol": 1e-5 / unit}
     given = plain | {"precondition": lambda g: unit**2 * inverse_laplacian(g)}
     assert solve((-5 * unit, 5 * unit), **given).nfev == solve(None, **given).nfev <= 20
+    monkeypatch.setattr("xcg.running.host.learning.SMALLEST_SIZE", np.inf)
     with_it, without = (solve((floor, None), **options) for options in (given, plain))
     assert with_it.fun == pytest.approx(without.fun, rel=1e-4)
     assert with_it.nfev < 0.7 * without.nfev

@@ -155,9 +155,9 @@ def test_a_wrong_gradient_is_still_reported():
 
 def test_a_dense_memory_takes_over_in_its_time(monkeypatch):
     monkeypatch.setattr(auto, "MATRIX_ENTRIES_PER_ITERATION", 100_000)
-    problem = xcg_problems.get("groundwater", 33 * 33).shaped()
+    problem = xcg_problems.get("combustion", 33 * 33).shaped()
     auto._schedule.cache_clear()
-    solver = xcg.Solver(problem.start(), gtol=1e-9)
+    solver = xcg.Solver(problem.start(), gtol=0)
     solver.run(problem.value_and_grad, jac=True, maxiter=9)
     assert solver._solve.learned
     solver.run(problem.value_and_grad, jac=True, maxiter=5)

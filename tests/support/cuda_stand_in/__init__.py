@@ -8,6 +8,7 @@ and exactly the CuPy version that the `cuda-stand-in` extra pins.
 
 import ctypes
 import functools
+import importlib
 import sys
 import sysconfig
 
@@ -64,6 +65,7 @@ def install():
     # CUB is precompiled GPU code. Declining makes CuPy use its own kernels.
     cupy.cuda.cub.cub_reduction = cupy.cuda.cub.cub_scan = lambda *args, **kwargs: None
     cupy._core.set_reduction_accelerators([])
+    importlib.import_module("tests.support.cuda_stand_in.fft").install()
     return device
 
 

@@ -17,6 +17,7 @@ from xcg_backends.sweeps.vectors import Operator
 
 NO_STEPS = {"step_history.last": 0.0, "step_history.longest": 0.0}  # they were in another metric
 RAPID = 0.01  # if a step gains less than this of the one before, the method needs no help yet
+NOISE_EXPONENT = 1.5  # of eps; the pair of so small a gain is mostly rounding, and spoils a fit
 UNUSABLE = Status.BAD_PRECONDITIONER, Status.STALLED  # what a restart makes of a bad operator
 
 
@@ -39,7 +40,9 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
     sweeps, pairs = engine.sweeps, []
     v, (scale,) = sweeps.contents(), engine.numbers("trial.scale")
     *_, older, newest = engine.numbers("direction.memory.sy")
-    if 0 < RAPID * older < newest:
+    (f,), (first_f,) = engine.numbers("iterate.f"), engine.numbers("progress.first_f")
+    noise = sweeps.adapter.precision.eps**NOISE_EXPONENT * min(abs(f), first_f - f) * scale
+    if older > 0 and newest > max(RAPID * older, noise):
         by_s = by_y = [1.0, 1.0]
         if sweeps.storage.float32_pairs:
             by_s, by_y = (engine.numbers(f"direction.memory.scales.{side}") for side in "sy")
