@@ -53,11 +53,22 @@ def model(xcg):
 def test_errors(xcg, model):
     command = "solve model.py:objective --x0 start.npy --errors"
     assert "x[1, 2] = 2 +- 0.707" in xcg(command)
-    assert "x[0, 0] = 1, held by a bound" in xcg(f"{command} --upper 1")
+    printed = xcg(f"{command} --upper 1")
+    assert "x[0, 0] = 1, with no error" in printed and "A bound holds x[0, 0]" in printed
     summary = json.loads(xcg(f"{command} --json"))
     assert summary["is_minimum"] and summary["standard_errors"] == pytest.approx([0.5**0.5] * 6)
     assert "6 free unknowns" in xcg(f"{command} 5", code=2)
     assert "GB" in xcg("solve ext_rosenbrock --n 1e6 --errors", code=2)
+
+
+def test_errors_name_an_idle_unknown(xcg):
+    """A peak of no height has no place."""
+    Path("peak.py").write_text(
+        "def f(x):\n    return (x[0] + 1) ** 2 + x[0] * x[1] ** 2\n"
+        "bounds = ([0, -9], [9, 9])\n"
+    )
+    printed = xcg("solve peak.py:f --n 2 --x0 1 --jac 3-point --errors")
+    assert "A bound holds x[0]." in printed and "f does not depend on x[1]" in printed
 
 
 def test_summary_json_and_exit_code(xcg):

@@ -34,12 +34,12 @@ def report(
             raise
         raise UsageError(f"--errors: {error}") from error
     x, errors = on.get(result.x), on.get(found.standard_errors)
-    if not found.is_minimum:
-        note("the Hessian is not clearly positive definite, so there are no standard errors")
-    elif not options.json:
+    if found.is_minimum and not options.json:
         for place in np.ndindex(x.shape):
-            spread = ", held by a bound" if np.isnan(errors[place]) else f" +- {errors[place]:.3g}"
+            spread = ", with no error" if np.isnan(errors[place]) else f" +- {errors[place]:.3g}"
             print(f"x{list(place)} = {x[place]:.8g}{spread}")
+    if np.isnan(errors).any():
+        note(found.message)
     flat = errors.ravel().view(errors.real.dtype).tolist()
     listed = [error if np.isfinite(error) else None for error in flat]
     return {"standard_errors": listed, "is_minimum": found.is_minimum}
