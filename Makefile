@@ -20,8 +20,7 @@ BUILD_INPUTS = pyproject.toml CMakeLists.txt $(wildcard $(CPP)/*)
 .PHONY: demo docs test test-slow test-gpu gpu-counts lint lint-cpp
 
 demo: .venv-demo/installed
-	.venv-demo/bin/xcg solve deblur --progress --plot out/deblur.png
-	@echo "The picture is in out/deblur.png"
+	.venv-demo/bin/xcg demo --plot out/demo.png
 
 docs: .venv-demo/installed
 	.venv-demo/bin/pip install --quiet $$(.venv-demo/bin/python .ci/requirements.py docs)

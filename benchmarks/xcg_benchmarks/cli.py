@@ -13,13 +13,14 @@ from typing import Any, TextIO
 
 import xcg
 from xcg_backends import native
-from xcg_benchmarks.commands import bench, compare, doctor, listing, profile, reproduce, solve
+from xcg_benchmarks.commands import bench, compare, demo, doctor, listing, profile, reproduce, solve
 from xcg_benchmarks.errors import FAILED, INTERRUPTED, WRONG_USE, UsageError, note
 from xcg_benchmarks.running import user_code
 from xcg_benchmarks.running.workloads import workload_for
 
 COMMANDS = {
     "solve": solve,
+    "demo": demo,
     "list": listing,
     "doctor": doctor,
     "bench": bench,
@@ -28,7 +29,7 @@ COMMANDS = {
     "compare": compare,
 }
 NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf)")  # argparse takes -1e-3 and -inf for flags
-SOLVING = ("solve", "bench", "reproduce", "compare")
+SOLVING = ("solve", "demo", "bench", "reproduce", "compare")
 
 
 class Output:

@@ -20,7 +20,7 @@ from xcg_benchmarks.running.vector_files import is_file_name
 from xcg_problems.batches import BATCHES
 from xcg_problems.catalogue import CATALOGUE
 
-PROBLEMS = ["ext_himmelblau", "gen_tridiagonal1", "ext_psc1"]
+PROBLEMS = ["ext_himmelblau", "gen_tridiagonal1", "ext_psc1", "minimal_surface", "groundwater"]
 BATCH, MEMBERS = "batch_decays", [10**power for power in range(1, 6)]
 
 

@@ -13,6 +13,7 @@ from xcg_benchmarks.speed import (
     earlier,
     endings,
     fresh,
+    grids,
     l1_penalty,
     network,
     nist,
@@ -31,6 +32,7 @@ PARTS: dict[str, Callable[[], Table]] = {
         name: functools.partial(races.race, name)
         for name in ("everyday", "everyday-bounded", "large")
     },
+    "grids": grids.against_the_side,
     "l1": l1_penalty.l1_penalty,
     "first-solve": fresh.first_solve,
     "own-time": own_time.own_time,

@@ -14,6 +14,7 @@ from array_api_compat import array_namespace, is_torch_array
 import xcg
 import xcg_problems
 from xcg.algorithm.directions.auto import FLOAT32_PAIRS_FROM, MATRIX_UP_TO
+from xcg.algorithm.preconditioning.learner import FIRST_TRY
 from xcg_backends import native
 from xcg_benchmarks.errors import require
 from xcg_benchmarks.running.platforms import Platform, platform
@@ -23,6 +24,7 @@ from xcg_problems.batches import BATCHES
 ON_DEVICE = MATRIX_UP_TO + 2  # unknowns; with fewer, the default method works on the host
 STEPS = 3  # enough to use the stored pairs
 MANY_PAIRS = 12  # the kernels take more than 9 pairs in several rounds
+PLATE = 45, 47  # just more unknowns than `ON_DEVICE`
 DTYPES = ("float64", "float32")
 AGREEMENT = {"float64": 1e-6, "float32": 2e-2}
 
@@ -74,6 +76,16 @@ def _preconditioned(bounds: Any, on: Platform, size: int) -> Any:
         return v + (roll(v, 1) + roll(v, -1)) / 4
 
     return on.get(_bowl(_weights(on, size), precondition=smoothed, bounds=bounds))
+
+
+def _learned(dtype: str, on: Platform, size: int) -> Any:
+    """A few steps past the first fit. One side is prime, and the edges are of two kinds."""
+    problem = xcg_problems.get("heated_plate", PLATE[0] * PLATE[1]).shaped()
+    x0 = on.put(problem.start().astype(dtype))
+    result = xcg.minimize(problem.value_and_grad, x0, jac=True, maxiter=FIRST_TRY + STEPS)
+    if result.preconditioner is None:
+        raise WrongResult("no preconditioner was learned")
+    return on.get(result.x)
 
 
 def _watched(on: Platform, size: int) -> Any:
@@ -128,6 +140,12 @@ CHECKS = {
     "ssbroyden": Check(_with_matrix),
     "a preconditioner": Check(functools.partial(_preconditioned, None)),
     "a preconditioner with bounds": Check(functools.partial(_preconditioned, (0.2, 2))),
+    **{
+        f"a learned preconditioner in {dtype}": Check(
+            functools.partial(_learned, dtype), AGREEMENT[dtype]
+        )
+        for dtype in DTYPES
+    },
     "a callback": Check(_watched),
     "a side stream": Check(_on_side_stream, libraries=("cupy", "torch")),
     "inside jit": Check(_inside_jit, libraries=("jax",)),

@@ -41,9 +41,11 @@ class Race(NamedTuple):
 RACES = (  # a stand-in for a GPU runs only the first two
     Race("minimal_surface", 1024),
     Race("regression", 128, "float32", 1e-4),
+    Race("terrain", 1024),
     Race("deblur", 1024, "float32", 1e-4),
     Race("poisson", 64),
     Race("obstacle", 512),
+    Race("groundwater", 512),
     Race("minimal_surface", 256),  # small enough for the CPU to finish
 )
 
