@@ -140,8 +140,9 @@ class ScipyMethod:
         if solve.keeps_curvature:
             from xcg.adapters.inverse_hessian import InverseHessian
 
-            terms = solve.curvature().terms()
-            translated.hess_inv = InverseHessian(terms, settings.precondition, x0.size)
+            is_learned = solve.preconditioner_of(curvature := solve.curvature())
+            metric = result.preconditioner if is_learned else settings.precondition
+            translated.hess_inv = InverseHessian(curvature.terms(), metric, x0.size)
         if options.get("disp"):
             if not translated.success and result.status != Status.CALLBACK:
                 warnings.warn(translated.message, OptimizeWarning, 3)
@@ -247,6 +248,7 @@ class ScipyCallback:
 
         names = ("x", "fun", "jac", "success", "message", "nit", "nfev", "njev", "nrestart")
         extras = {"allvecs": self.iterates, "history": result.history}
+        extras["preconditioner"] = result.preconditioner
         translated = OptimizeResult(
             status=SCIPY_STATUS.get(result.status, PRECISION_LOSS),
             **{name: getattr(result, name) for name in names},

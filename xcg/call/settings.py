@@ -95,6 +95,11 @@ class Settings(NamedTuple):
         preconditioned = self.precondition is not None
         return self.method.schedule(size, preconditioned, forces_limited_memory, grows, self.bits)
 
+    def learned_schedule(self, size: int) -> Schedule:
+        """While a learned preconditioner is in use. A dense memory still takes over in its time."""
+        plain, own = self.schedule(size), self.method.schedule(size, True, False, False, self.bits)
+        return plain._replace(first=own.first) if plain.needs_matrix else own
+
     def axes(self, size: int) -> int:
         """The number of axes that the check takes."""
         return 0 if self.is_tolerance_given or size > MAX_AXES else size
@@ -108,7 +113,7 @@ class Settings(NamedTuple):
         is_residual = self.norm == math.inf and not layout.has_complex
         return LoopConfig(
             directions=directions,
-            search=config_of(self.method.search_for(directions)),
+            search=config_of(self.method.line_search),
             powell=self.method.powell,
             periodic=self.method.period > 0,
             precision=layout.precision,
@@ -136,7 +141,7 @@ class Settings(NamedTuple):
             cost=1 if differences is None else differences.cost(size),
             switch_at=NO_LIMIT if schedule.later is None else schedule.switch_at,
             period=self.method.period,
-            constants=constants_of(self.method.search_for(schedule.first)),
+            constants=constants_of(self.method.line_search),
         )
 
     def plan(

@@ -1,0 +1,236 @@
+"""When to try a learned preconditioner, and whether to adopt, keep, refit or drop it.
+
+Every decision rests on misfits, as `pairs.py` defines them, on a pair that L has not seen.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xcg.algorithm.preconditioning.fit import KEPT_UP_TO, Fit
+from xcg.algorithm.preconditioning.flat_grids import likely_shapes
+from xcg.algorithm.preconditioning.glance import LONG_WAIT, POINTWISE, glance
+from xcg.algorithm.preconditioning.learned import (
+    Described,
+    LearnedPreconditioner,
+    from_described,
+    part_names,
+    slices,
+)
+from xcg.algorithm.preconditioning.pairs import Narrowed, Pair
+from xcg.algorithm.preconditioning.spectrum import Grid
+from xcg_backends.arrays import Array
+from xcg_backends.arrays.layout import Layout
+
+SMALLEST_SIZE = 1000  # unknowns; below it, dense BFGS soon takes over
+FIRST_TRY = 4  # the iteration; earlier pairs show little but the start
+AFTER_FIT = 1.5  # the next try comes when the iterations have grown by this factor
+UNSETTLED = 4  # the grid is chosen again until this times the iteration of the adoption
+
+ADOPT_BELOW = 0.7  # of the misfit of the metric in use
+LATE = 32  # iterations; a grid shows sooner, and of many tries one would pass by chance
+DROP_ABOVE = 0.9  # of the identity's misfit, while on probation
+FLATTERY = 2.0  # two pairs in a row are alike, so a fit to one overrates itself on the other
+CLOSE_FIT = 0.5  # below this misfit, neither a restart nor the noise in a step of d is repaid
+RIGHT_GRID = 0.25  # below this misfit, no other grid is tried
+CARRY = 0.5  # the weight of the earlier sums
+REMEMBERED = (
+    32  # iterations before a warm start; so a run of solves is tried neither often nor never
+)
+NUMBERS = dict(due=int, adopted_at=int, on_probation=bool, is_set_aside=bool, earlier=int)  # noqa: C408
+
+
+class Learner(NamedTuple):
+    """All that the learning keeps between tries. It is small, and a try makes a new one."""
+
+    due: int = FIRST_TRY  # the iteration of the next try
+    operator: LearnedPreconditioner | None = None
+    adopted_at: int = 0
+    on_probation: bool = False  # the operator is new, or did not pay at the last try
+    powers: tuple[Array, ...] = ()  # for each array, the sums behind L
+    is_set_aside: bool = False  # the operator paid, but the solve has gone back to the diagonal
+    earlier: int = 0  # iterations before this solve's first; `due` and `adopted_at` count them too
+
+    @property
+    def in_use(self) -> LearnedPreconditioner | None:
+        return None if self.is_set_aside else self.operator
+
+    @property
+    def try_at(self) -> int:
+        """`due`, in this solve's iterations."""
+        return max(self.due - self.earlier, 2)
+
+    def after_try(
+        self,
+        iteration: int,
+        layout: Layout,
+        pairs: Sequence[Pair],
+        diagonal: Array = None,
+        is_trusted: bool = True,
+    ) -> "Learner":
+        """Judges the last two pairs, oldest first. It changes and keeps none of its arguments.
+
+        `diagonal` is the learned one, which is in use if it `is_trusted`. Unless the new `in_use`
+        is the same object as the old, the solve must restart with it.
+        """
+        iteration += self.earlier
+        if len(pairs) < 2:
+            return self._replace(due=iteration + max(2, iteration // 8))
+        with np.errstate(all="ignore"):
+            if self.in_use is None:
+                return self._adopting(iteration, layout, pairs[-2:], diagonal, is_trusted)
+            return self._refitting(iteration, layout, pairs[-2:], self.in_use)
+
+    def set_aside(self, iteration: int) -> "Learner":
+        """After any trouble. Mostly that is rounding near the end, so the operator is kept."""
+        return self._replace(due=_later(self.earlier + iteration, LONG_WAIT), is_set_aside=True)
+
+    def warm_started(self, iteration: int) -> "Learner":
+        total = self.earlier + iteration
+        earlier = min(total, REMEMBERED)
+        longest = _later(earlier, AFTER_FIT if self.operator else LONG_WAIT) if total else self.due
+        due = min(self.due - total + earlier, longest)
+        return self._replace(due=due, is_set_aside=False, earlier=earlier)
+
+    def _declined(self, iteration: int, wait: float = LONG_WAIT) -> "Learner":
+        if self.is_set_aside:
+            return self._replace(due=_later(iteration, wait))
+        return Learner(_later(iteration, wait), earlier=self.earlier)
+
+    def _adopting(
+        self,
+        iteration: int,
+        layout: Layout,
+        pairs: Sequence[Pair],
+        diagonal: Array,
+        is_trusted: bool,
+    ) -> "Learner":
+        metric, cuts = diagonal if is_trusted else None, slices(layout.part_shapes)
+        if wait := glance(layout, pairs, metric):
+            return self._declined(iteration, wait)
+        units, log_step, rival, _ = _summary(pairs, metric)
+        fits = []
+        for shape, cut in zip(layout.part_shapes, cuts, strict=True):
+            own = [pair.cut(cut) for pair in units]
+            plain = (Fit(own, log_step, grid) for grid in _grids(shape, own[-1]))
+            if metric is not None:
+                plain = (fit.with_scale_from(metric[cut]) for fit in plain)
+            fits.append(_best(plain))
+        limit = rival * (ADOPT_BELOW if iteration <= LATE else ADOPT_BELOW / 2)
+        falls_short = not _misfit(fit.held_out for fit in fits) < limit
+        if (
+            falls_short and diagonal is not None and not is_trusted
+        ):  # its smooth part may still help
+            fits = [fit.with_scale_from(diagonal[cut]) for fit, cut in zip(fits, cuts, strict=True)]
+        if not _misfit(fit.held_out for fit in fits) < limit:
+            return self._declined(iteration)
+        fits = [_best(_with_other_edges(fit, fit)) for fit in fits]
+        new = self._replace(adopted_at=iteration, on_probation=True, is_set_aside=False)
+        return new._fitted(iteration, fits, [0.0] * len(fits), part_names(layout))
+
+    def _refitting(
+        self, iteration: int, layout: Layout, pairs: Sequence[Pair], old: LearnedPreconditioner
+    ) -> "Learner":
+        if layout.size > KEPT_UP_TO:
+            old.release()
+        kept = self._replace(due=_later(iteration, AFTER_FIT))
+        units, log_step, rival, pointwise = _summary(pairs)
+        if not math.isfinite(rival + pointwise):
+            return kept
+        fits = [
+            Fit([pair.cut(cut) for pair in units], log_step, s.grid, s.log_scale)
+            for s, cut in zip(old.spectra, slices(layout.part_shapes), strict=True)
+        ]
+        own = _misfit(f.energies(s.log_spectrum) for f, s in zip(fits, old.spectra, strict=True))
+        if own < CLOSE_FIT:
+            return kept._replace(on_probation=False)
+        carried = [CARRY * powers for powers in self.powers]
+        for k, fit in enumerate(fits if iteration <= UNSETTLED * self.adopted_at else ()):
+            if not _misfit([fit.held_out]) < RIGHT_GRID:
+                fits[k] = _best(_alternatives(fit, layout.part_shapes[k]))
+                carried[k] = carried[k] if fits[k] is fit else 0.0
+        best = min(own, FLATTERY * _misfit(fit.held_out for fit in fits))
+        pays = best < DROP_ABOVE * rival and pointwise > POINTWISE
+        if self.on_probation and not pays:
+            return self._declined(iteration)
+        return self._replace(on_probation=not pays)._fitted(iteration, fits, carried, old.names)
+
+    def _fitted(
+        self, iteration: int, fits: list[Fit], carried: list[Array], names: tuple[str, ...]
+    ) -> "Learner":
+        moves_scale = _misfit(fit.held_out for fit in fits) > CLOSE_FIT
+        new = [fit.spectrum(sums, moves_scale) for fit, sums in zip(fits, carried, strict=True)]
+        spectra, powers = zip(*new, strict=True)
+        if not all(np.isfinite(v).all() for s, sums in new for v in (*s[1:], sums)):
+            return self._declined(iteration)
+        operator = LearnedPreconditioner(spectra, names)
+        return self._replace(due=_later(iteration, AFTER_FIT), operator=operator, powers=powers)
+
+    def described(self) -> Described:
+        text, arrays = self.operator.described() if self.operator else ({}, {})
+        own = {name: getattr(self, name) for name in NUMBERS}
+        return text | own, arrays | {f"powers_{k}": v for k, v in enumerate(self.powers)}
+
+    @staticmethod
+    def from_described(text: Mapping[str, Any], arrays: Mapping[str, Array]) -> "Learner":
+        own = Learner(**{name: kind(text[name]) for name, kind in NUMBERS.items()})
+        if "grids" not in text:
+            return own
+        operator = from_described(text, arrays)
+        powers = tuple(np.array(arrays[f"powers_{k}"]) for k in range(len(operator.spectra)))
+        if [v.shape for v in powers] != [(2, *s.log_spectrum.shape) for s in operator.spectra]:
+            raise ValueError("the saved preconditioner's sums do not suit its grid")
+        return own._replace(operator=operator, powers=powers)
+
+
+def _summary(
+    pairs: Sequence[Pair], diagonal: Array = None
+) -> tuple[list[Pair], float, float, float]:
+    """The pairs with s.y = 1; log(|s| / |y|); the rival's misfit; and the least of any diagonal."""
+    newest = Narrowed(pairs[-1])
+    rival, older = newest.misfit(diagonal), Narrowed(pairs[-2])
+    return [older.unit, newest.unit], newest.log_step, rival, newest.least_pointwise_misfit(older)
+
+
+def _grids(shape: tuple[int, ...], pair: Pair) -> list[Grid]:
+    return [Grid.of(own) for own in (likely_shapes(pair) if len(shape) == 1 else [shape])]
+
+
+def _alternatives(fit: Fit, shape: tuple[int, ...]) -> Iterator[Fit]:
+    """The first choices are often wrong, and d has then grown to make up for them."""
+    yield fit
+    grids = dict.fromkeys([*_grids(shape, fit.pairs[-1]), Grid.of(shape)])
+    others = (fit.on(grid) for grid in grids if grid.shape != fit.grid.shape)
+    plain = fit.on(fit.grid) if np.any(fit.log_scale) else fit
+    yield from _with_other_edges(_best(itertools.chain([plain], others)), fit)
+
+
+def _with_other_edges(fit: Fit, scaled: Fit) -> Iterator[Fit]:
+    """`fit`, and the same on other edges. The likeliest are also tried with the d of `scaled`."""
+    yield fit
+    if (likeliest := fit.best_edges()) != fit.grid:
+        yield fit.on(likeliest, fit.log_scale)
+        if scaled is not fit and scaled.grid.shape == fit.grid.shape and np.any(scaled.log_scale):
+            yield fit.on(likeliest, scaled.log_scale)
+    # On one pair, fixed edges can look free, and free ones periodic.
+    fixed = tuple(kind and "fixed" for kind in fit.grid.edges)
+    free = tuple("free" if kind == "periodic" else kind for kind in likeliest.edges)
+    for edges in dict.fromkeys((fixed, free)):
+        if edges not in (fit.grid.edges, likeliest.edges):
+            yield fit.on(fit.grid._replace(edges=edges), fit.log_scale)
+
+
+def _best(fits: Iterable[Fit]) -> Fit:
+    return min(fits, key=lambda fit: _misfit([fit.held_out]))
+
+
+def _misfit(energies: Iterable[Array]) -> float:
+    return float(np.log(sum(energies)).sum())
+
+
+def _later(iteration: int, factor: float) -> int:
+    """A restart clears the pairs, and two iterations give two new ones."""
+    return max(math.ceil(iteration * factor), iteration + 2)

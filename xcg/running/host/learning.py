@@ -1,0 +1,77 @@
+"""What a solve on the host hands to its `Learner`, and when it takes the operator away."""
+
+from typing import Any
+
+from xcg.algorithm.directions.auto import Schedule
+from xcg.algorithm.iteration import verdict
+from xcg.algorithm.iteration.check.state import IDLE
+from xcg.algorithm.iteration.progress import with_failures_reset
+from xcg.algorithm.iteration.state import NO_LIMIT, RUNNING, State
+from xcg.algorithm.preconditioning.learner import SMALLEST_SIZE, Learner
+from xcg.algorithm.preconditioning.pairs import Pair
+from xcg.algorithm.status import Status
+from xcg.running.host.engine import RESTART, Engine
+from xcg_backends.arrays.layout import Layout
+from xcg_backends.scalars.records import named_leaves
+from xcg_backends.sweeps.vectors import Operator
+
+NO_STEPS = {"step_history.last": 0.0, "step_history.longest": 0.0}  # they were in another metric
+RAPID = 0.01  # if a step gains less than this of the one before, the method needs no help yet
+NOISE_EXPONENT = 1.5  # of eps; the pair of so small a gain is mostly rounding, and spoils a fit
+UNUSABLE = Status.BAD_PRECONDITIONER, Status.STALLED  # what a restart makes of a bad operator
+
+
+def first_learner(schedule: Schedule, layout: Layout) -> Learner | None:
+    """A solve learns a preconditioner if it learns a diagonal, and stores two pairs."""
+    storage = schedule.first.storage
+    learns = layout.size >= SMALLEST_SIZE and storage.diagonal and storage.pairs >= 2
+    return Learner() if learns else None
+
+
+def try_at(learner: Learner | None, schedule: Schedule) -> int:
+    return learner.try_at if learner and schedule.first.storage.pairs else NO_LIMIT
+
+
+def operator_of(learner: Learner | None) -> Operator | None:
+    return learner.in_use.times if learner and learner.in_use else None
+
+
+def after_try(learner: Learner, engine: Engine) -> Learner:
+    sweeps, pairs = engine.sweeps, []
+    v, (scale,) = sweeps.contents(), engine.numbers("trial.scale")
+    *_, older, newest = engine.numbers("direction.memory.sy")
+    (f,), (first_f,) = engine.numbers("iterate.f"), engine.numbers("progress.first_f")
+    noise = sweeps.adapter.precision.eps**NOISE_EXPONENT * min(abs(f), first_f - f) * scale
+    if older > 0 and newest > max(RAPID * older, noise):
+        by_s = by_y = [1.0, 1.0]
+        if sweeps.storage.float32_pairs:
+            by_s, by_y = (engine.numbers(f"direction.memory.scales.{side}") for side in "sy")
+        pairs = [
+            Pair(v.s_rows[k], v.y_rows[k], by_s[k], by_y[k] / scale, sweeps.box is not None)
+            for k in (-2, -1)
+        ]
+    nit, is_trusted = engine.count("counts.nit"), bool(engine.count("trial.use_diagonal"))
+    return learner.after_try(nit, sweeps.adapter.layout, pairs, v.diagonal, is_trusted)
+
+
+def must_set_aside(engine: Engine) -> bool:
+    """Whether the solve is failing, or is about to be checked.
+
+    The metric may have caused the failure. It may also hide unknowns from the check, as it has
+    from the method.
+    """
+    if engine.stage != RESTART:
+        return engine.count("status") in UNUSABLE
+    state = engine.state
+    is_unusable = not state.direction.is_usable and state.iterate.largest_g > 0
+    is_lost = state.search.failed or is_unusable or verdict.is_stalled(state)
+    is_over = verdict.is_solved(state) or state.progress.has_diverged
+    return bool((is_lost or state.is_checking) and not is_over)
+
+
+def second_chance(state: State) -> dict[str, Any]:
+    """The leaves that let a solve in trouble go on with the diagonal."""
+    if state.is_checking and not state.search.failed:
+        return {}
+    progress = named_leaves(with_failures_reset(state.progress, state.counts.njev), "progress")
+    return progress | {"check.phase": IDLE, "status": RUNNING}
