@@ -1,6 +1,7 @@
 """The words of `Result.message`."""
 
-from xcg.algorithm.iteration.reports import BY_CHECK, BY_FTOL, BY_TOLERANCE, BY_XTOL
+from xcg.algorithm.iteration.budget import GOOD_ENOUGH
+from xcg.algorithm.iteration.reports import BY_CHECK, BY_GOOD_ENOUGH, BY_TOLERANCE
 from xcg.algorithm.status import Status
 
 MANY_CONTRADICTIONS = 10  # at least so many trials, and at least one in so many
@@ -14,8 +15,9 @@ ALREADY_CONVERGED = (
 CONVERGED = {
     BY_TOLERANCE: "Converged: gradient norm {norm:.3g} <= tolerance {tolerance:.3g}.",
     BY_CHECK: f"Converged: a check found nothing left to gain, at {_NORM}.",
-    BY_FTOL: f"Converged: f has settled to within ftol, at {_NORM}.",
-    BY_XTOL: f"Converged: x has settled to within xtol, at {_NORM}.",
+} | {
+    place: f"Converged: {test.words}, at {_NORM}."
+    for place, test in enumerate(GOOD_ENOUGH.values(), BY_GOOD_ENOUGH)
 }
 USED_UP = " Or float{bits:.0f} is used up; leave gtol and rtol out, and xcg will check that."
 MESSAGES = {

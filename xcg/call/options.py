@@ -7,6 +7,8 @@ To add an option: add its row, add it to the signatures (a test says which), and
 import math
 from typing import Any, NamedTuple
 
+from xcg.algorithm.iteration.budget import LIMITS
+
 ONE_BY_ONE = "call xcg.minimize for each member"
 
 
@@ -34,12 +36,8 @@ SOLVE_OPTIONS = {
 # For one run. `Solver.run` takes these.
 RUN_OPTIONS = {
     "jac": Option(),
-    "maxiter": Option(is_number=True),
-    "maxfev": Option(is_number=True),
+    **dict.fromkeys(LIMITS, Option(is_number=True)),
     "max_time": Option(is_number=True),
-    "f_target": Option(is_number=True),
-    "ftol": Option(is_number=True),
-    "xtol": Option(is_number=True),
     "difference_step": Option(),
     "has_aux": Option(False, instead_in_batch="work it out from result.x afterwards"),
     "callback": Option(instead_in_batch=f"pass progress=True or max_time, or {ONE_BY_ONE}"),

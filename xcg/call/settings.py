@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from xcg.algorithm import methods
 from xcg.algorithm.directions.auto import Schedule
 from xcg.algorithm.directions.base import Directions
+from xcg.algorithm.iteration.budget import GOOD_ENOUGH, LIMITS, NO_LIMIT, Budget
 from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters
-from xcg.algorithm.iteration.state import NO_LIMIT, Budget
 from xcg.algorithm.line_searches.catalogue import config_of, constants_of
 from xcg.algorithm.methods import Method
 from xcg.algorithm.objective.differences import Differences
@@ -210,7 +210,7 @@ def checked_call(size: int, fun: Any, args: Any, given: Mapping[str, Any]) -> Ca
     deadline = None if options["max_time"] is None else _deadline(options["max_time"])
     history, progress = bool(options["history"]), bool(options["progress"])
     is_plain = differences is None and not (history or progress)
-    may_settle = options["ftol"] is not None or options["xtol"] is not None
+    may_settle = any(options[name] is not None for name in GOOD_ENOUGH)
     kind = PLAIN_RUN
     if may_settle or not is_plain:
         kind = RunKind(differences, history or progress, may_settle)
@@ -222,16 +222,11 @@ def checked_call(size: int, fun: Any, args: Any, given: Mapping[str, Any]) -> Ca
 
 
 def _budget(size: int, options: Mapping[str, Any]) -> Budget:
-    maxiter, maxfev, f_target = options["maxiter"], options["maxfev"], options["f_target"]
-    ftol, xtol = options["ftol"], options["xtol"]
-    usual_maxiter = 10_000 if size < 50 else min(200 * size, 100_000)
-    return Budget(
-        usual_maxiter if maxiter is None else _count("maxiter", maxiter, least=0),
-        NO_LIMIT if maxfev is None else _count("maxfev", maxfev, least=1),
-        -math.inf if f_target is None else _target(f_target),
-        0.0 if ftol is None else _tolerance("ftol", ftol),
-        0.0 if xtol is None else _tolerance("xtol", xtol),
-    )
+    budget = Budget(maxiter=10_000 if size < 50 else min(200 * size, 100_000))
+    for name in LIMITS:
+        if options[name] is not None:
+            setattr(budget, name, _LIMIT_CHECKS.get(name, _tolerance)(name, options[name]))
+    return budget
 
 
 def _deadline(max_time: Any) -> float | None:
@@ -243,10 +238,10 @@ def _deadline(max_time: Any) -> float | None:
     return None if seconds == math.inf else time.monotonic() + seconds
 
 
-def _target(value: Any) -> Any:
-    number = _number("f_target", value)
+def _target(name: str, value: Any) -> Any:
+    number = _number(name, value)
     if number is not None and math.isnan(number):
-        raise ValueError("f_target is NaN; give a number, or None for no target")
+        raise ValueError(f"{name} is NaN; give a number, or None for no target")
     return value if number is None else number
 
 
@@ -292,3 +287,10 @@ def _count(name: str, value: Any, least: int) -> Any:
     if not number >= least or not min(number, float(NO_LIMIT)).is_integer():
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
     return int(min(number, NO_LIMIT))
+
+
+_LIMIT_CHECKS: dict[str, Callable[[str, Any], Any]] = {  # any other limit is a tolerance
+    "maxiter": functools.partial(_count, least=0),
+    "maxfev": functools.partial(_count, least=1),
+    "f_target": _target,
+}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from xcg.algorithm import methods
 from xcg.algorithm.directions.products import Rule
-from xcg.algorithm.iteration.state import Budget
+from xcg.algorithm.iteration.budget import Budget
 from xcg.algorithm.line_searches.line import LineSearch
 from xcg.algorithm.status import Status
 from xcg.call.callback import Info

@@ -10,7 +10,7 @@ import torch
 from xcg.adapters.torch.closure import HALVES
 from xcg.algorithm import methods
 from xcg.algorithm.directions.auto import LONG_MEMORY, Auto
-from xcg.algorithm.iteration.state import NO_LIMIT
+from xcg.algorithm.iteration.budget import NO_LIMIT
 from xcg.call.options import SOLVE_OPTIONS
 from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.choose import read_x0

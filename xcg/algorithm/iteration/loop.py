@@ -15,19 +15,19 @@ from xcg.algorithm.directions.base import AcceptedStep
 from xcg.algorithm.directions.products import RuleFunction
 from xcg.algorithm.iteration import next_direction, restart, stopping, verdict
 from xcg.algorithm.iteration.acceptance import Acceptance, assess_trial
+from xcg.algorithm.iteration.budget import Budget
 from xcg.algorithm.iteration.decide import decide, wants_value_only
 from xcg.algorithm.iteration.next_direction import NextDirection
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point
 from xcg.algorithm.iteration.reports import (
     BY_CHECK,
-    BY_FTOL,
+    BY_GOOD_ENOUGH,
     BY_TOLERANCE,
-    BY_XTOL,
     StepReport,
     Termination,
 )
-from xcg.algorithm.iteration.state import RESTART, RUNNING, STOP, Budget, State
+from xcg.algorithm.iteration.state import RESTART, RUNNING, STOP, State
 from xcg.algorithm.objective.differences import DifferenceReport, DifferenceRequest
 from xcg.algorithm.status import Status
 from xcg_backends.scalars import (
@@ -177,11 +177,10 @@ class Loop:
         passes = verdict.passes_at_last(state, replace(point, norm=norm))
         reason = where(passes & (is_last | (reason == Status.TARGET.value)), CONVERGED, reason)
         error = ZERO if point.gradient_error is None else point.gradient_error
-        values_only, (by_f, by_x) = state.counts.values_only, stopping.has_settled(state)
+        values_only = state.counts.values_only
         test = ZERO_COUNT + (BY_CHECK if self.plan.config.is_checked else BY_TOLERANCE)
-        test = where(
-            is_open & by_f, ZERO_COUNT + BY_FTOL, where(is_open & by_x, ZERO_COUNT + BY_XTOL, test)
-        )
+        for place, holds in enumerate(stopping.good_enough(state), BY_GOOD_ENOUGH):
+            test = where(is_open & holds, ZERO_COUNT + place, test)
         return state, Termination(
             status=where(is_open, reason, state.status),
             at_best=at_best,

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from xcg_backends.scalars import Count, Flag, Scalar
 
-BY_TOLERANCE, BY_CHECK, BY_FTOL, BY_XTOL = range(4)  # the ways to converge
+# The ways to converge. The tests of `budget.GOOD_ENOUGH` count up from the last.
+BY_TOLERANCE, BY_CHECK, BY_GOOD_ENOUGH = range(3)
 
 
 class StepReport(NamedTuple):

@@ -1,9 +1,9 @@
 """The scalars that the loop carries from one evaluation to the next."""
 
-import operator
 from typing import Any
 
 from xcg.algorithm.directions.scales import Scales
+from xcg.algorithm.iteration.budget import NO_LIMIT, Budget
 from xcg.algorithm.iteration.check.state import Check, no_axes
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point, no_point
@@ -25,7 +25,6 @@ from xcg_backends.scalars import (
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import Trial
 
-NO_LIMIT = 2**31 - 1  # counts must fit JAX's default integers
 RUNNING: Count = ZERO_COUNT - 1  # in place of a status
 # The stages. The loop runs the first two itself, and leaves the others to its caller.
 PASS, RESTART, SWITCH_MEMORY, STOP = (ZERO_COUNT + stage for stage in range(4))
@@ -61,24 +60,6 @@ class Counts:
     njev: Count = ZERO_COUNT  # passes, which count as gradients but for the next
     values_only: Count | None = None  # trials at which the check took no differences
     nrestart: Count = ZERO_COUNT
-
-
-@record
-class Budget:
-    """The limits on a solve. Reaching one changes no other state, so the solve can be resumed."""
-
-    maxiter: Count = ZERO_COUNT + NO_LIMIT
-    maxfev: Count = ZERO_COUNT + NO_LIMIT
-    f_target: Scalar = -INF
-    ftol: Scalar = ZERO
-    xtol: Scalar = ZERO
-
-    def as_tuple(self) -> tuple[Scalar, ...]:
-        """In the order in which a tape takes them."""
-        return _BUDGET_FIELDS(self)
-
-
-_BUDGET_FIELDS = operator.attrgetter(*Budget.__annotations__)
 
 
 @record

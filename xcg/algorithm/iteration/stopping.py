@@ -1,11 +1,12 @@
 """When the loop needs a restart, and when its budget is spent."""
 
 from xcg.algorithm.iteration import verdict
+from xcg.algorithm.iteration.budget import GOOD_ENOUGH
 from xcg.algorithm.iteration.check.state import DESCENDING
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.state import PASS, RESTART, RUNNING, STOP, SWITCH_MEMORY, State
 from xcg.algorithm.status import Status
-from xcg_backends.scalars import FALSE, Count, Flag, minimum, not_, where
+from xcg_backends.scalars import Count, Flag, minimum, not_, where
 
 
 def is_out_of_range(plan: Plan, state: State) -> Flag:
@@ -26,22 +27,22 @@ def needs_restart(plan: Plan, state: State) -> Flag:
     return is_over | (is_lost & not_(state.is_checking))
 
 
-def has_settled(state: State) -> tuple[Flag, Flag]:
-    """Whether `ftol` holds, and whether `xtol` does."""
+def good_enough(state: State) -> list[Flag]:
+    """Whether each test of `GOOD_ENOUGH` holds."""
     if state.stretch is None:
-        return FALSE, FALSE
-    return state.stretch.f_share < state.budget.ftol, state.stretch.x_share < state.budget.xtol
+        return []
+    return [test.holds(state.budget, state.stretch) for test in GOOD_ENOUGH.values()]
 
 
 def budget_status(plan: Plan, state: State) -> Count:
     """RUNNING, or which part of the budget has run out. The start is always evaluated."""
-    budget, counts, (by_f, by_x) = state.budget, state.counts, has_settled(state)
+    budget, counts = state.budget, state.counts
     # The check takes no step until it descends, so the last iterate still gets its verdict.
     may_step = (
         True if state.check is None else not_(state.is_checking) | (state.check.phase == DESCENDING)
     )
     reason = verdict.first_that_holds(
-        (by_f | by_x, Status.CONVERGED),
+        *((holds, Status.CONVERGED) for holds in good_enough(state)),
         (minimum(state.iterate.f, state.best.f) <= budget.f_target, Status.TARGET),
         ((counts.nit >= budget.maxiter) & may_step, Status.MAXITER),
         (counts.nfev > budget.maxfev - plan.parameters.cost, Status.MAXFEV),

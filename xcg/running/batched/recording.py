@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from xcg.algorithm.directions.products import BLANK_PRODUCTS, Products, RuleFunction
+from xcg.algorithm.iteration.budget import Budget
 from xcg.algorithm.iteration.loop import Loop
 from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters, Plan, blank_parameters
-from xcg.algorithm.iteration.state import RESTART, RUNNING, STOP, Budget, State, first_state
+from xcg.algorithm.iteration.state import RESTART, RUNNING, STOP, State, first_state
 from xcg.algorithm.objective.differences import DifferenceReport
 from xcg_backends.arrays import Box
 from xcg_backends.native.entry_sweeps import EntrySweeps

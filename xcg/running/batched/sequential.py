@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xcg.algorithm.iteration.state import Budget
+from xcg.algorithm.iteration.budget import Budget
 from xcg.algorithm.objective.differences import DifferenceRequest
 from xcg.algorithm.status import Status
 from xcg.call.settings import RunKind, Settings

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from xcg.algorithm.iteration.budget import Budget
 from xcg.algorithm.iteration.plan import LoopParameters
-from xcg.algorithm.iteration.state import Budget
 from xcg.algorithm.objective.differences import DifferenceRequest
 from xcg.algorithm.status import Status
 from xcg.running.batched.members import TERMINATION_COLUMNS, Members, request_from

@@ -15,10 +15,11 @@ import numpy as np
 
 from xcg.algorithm.directions.products import RuleFunction
 from xcg.algorithm.iteration import state as stages
+from xcg.algorithm.iteration.budget import Budget
 from xcg.algorithm.iteration.loop import Loop
 from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters, Plan
 from xcg.algorithm.iteration.reports import StepReport
-from xcg.algorithm.iteration.state import Budget, State, first_state
+from xcg.algorithm.iteration.state import State, first_state
 from xcg.algorithm.objective.differences import DifferenceReport
 from xcg_backends.scalars import FALSE, ZERO
 from xcg_backends.scalars.records import builder, map_leaves, named_leaves, with_leaves

@@ -4,9 +4,10 @@ from typing import Any
 
 from xcg.algorithm.directions.auto import Schedule
 from xcg.algorithm.iteration import verdict
+from xcg.algorithm.iteration.budget import NO_LIMIT
 from xcg.algorithm.iteration.check.state import IDLE
 from xcg.algorithm.iteration.progress import with_failures_reset
-from xcg.algorithm.iteration.state import NO_LIMIT, RUNNING, State
+from xcg.algorithm.iteration.state import RUNNING, State
 from xcg.algorithm.preconditioning.learner import SMALLEST_SIZE, Learner
 from xcg.algorithm.preconditioning.pairs import Pair
 from xcg.algorithm.status import Status

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xcg.algorithm.iteration.state import NO_LIMIT
+from xcg.algorithm.iteration.budget import NO_LIMIT
 from xcg.algorithm.objective.coordinates import HostCoordinates
 from xcg.algorithm.objective.differences import (
     DifferenceEstimator,

@@ -13,9 +13,9 @@ import numpy as np
 
 from xcg.algorithm.directions.auto import Schedule
 from xcg.algorithm.iteration import verdict
+from xcg.algorithm.iteration.budget import Budget
 from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters
 from xcg.algorithm.iteration.reports import Termination
-from xcg.algorithm.iteration.state import Budget
 from xcg.algorithm.objective.preconditioner import operator_of
 from xcg.algorithm.objective.user_functions import own_copy
 from xcg.algorithm.objective.value_cache import ValueCache

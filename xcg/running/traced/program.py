@@ -10,19 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from xcg.algorithm.iteration.budget import NO_LIMIT, Budget
 from xcg.algorithm.iteration.loop import Loop
 from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters, Plan
 from xcg.algorithm.iteration.reports import HISTORY_COLUMNS, StepReport, Termination
-from xcg.algorithm.iteration.state import (
-    NO_LIMIT,
-    PASS,
-    RESTART,
-    RUNNING,
-    SWITCH_MEMORY,
-    Budget,
-    State,
-    first_state,
-)
+from xcg.algorithm.iteration.state import PASS, RESTART, RUNNING, SWITCH_MEMORY, State, first_state
 from xcg.algorithm.objective.differences import (
     DifferenceEstimator,
     Differences,
