@@ -32,7 +32,7 @@ def machine(code, sites=()):
 def replay(*steps, count=3, table=None):
     table = np.ones((3, 2)) if table is None else table
     steps, state = np.array(steps, np.uint32), np.ones((1, 2, MEMBERS))
-    native.core.Lanes(2, native.core.widths()[-1]).replay(
+    native.core.BatchInterpreter(2, native.core.widths()[-1]).replay(
         steps, 3, X, state, count, table, table, table
     )
 
@@ -57,10 +57,10 @@ MISUSES = {
         lambda: new_sweeps(width=7),
     ],
     (ValueError, "storage is too large"): [
-        lambda: new_sweeps().store(10**9, False, False, 0, False, False),
+        lambda: new_sweeps().store(10**9, False, 0, False, False, False),
     ],
     (ValueError, "operator takes the place of the diagonal"): [
-        lambda: new_sweeps().store(2, True, False, 0, False, True),
+        lambda: new_sweeps().store(2, True, 0, False, True, False),
     ],
     (RuntimeError, "have no operator"): [
         lambda: new_sweeps().free_gradient_at_iterate(False, 1.0, 0.0),

@@ -1,4 +1,4 @@
-// CUDA's loops around entry.hpp. Python defines T, Scale, Stored and the constants of a kind of
+// CUDA's loops around entry.hpp. Python defines T, Diagonal, Stored and the constants of a kind of
 // solve. There are no system headers and no atomics, so bare NVRTC compiles it, and every sum has a
 // fixed order.
 #define XCG_INLINE __device__ __forceinline__
@@ -27,7 +27,7 @@ XCG_INLINE T or_zero(const T* vector, Index i) { return vector ? vector[i] : 0; 
 
 XCG_INLINE Bounds<T> bounds_at(const Job& job, Index i) {
   if (!BOUNDED) return {};
-  const BoundMargin<T> bound_margin{job.bound_margin, 4 * EPS, (T)KEPT_DISTANCE, FURTHEST,
+  const BoundMargin<T> bound_margin{job.bound_margin, 4 * EPS, (T)KEPT_DISTANCE, MAX_MOVE,
                                     job.bound_margin > 0};
   return bound_margin.of({job.lower[i * job.lower_stride], job.upper[i * job.upper_stride]});
 }
@@ -38,7 +38,7 @@ XCG_INLINE Entry<T> entry_at(const Job& job, Index i) {
 }
 
 XCG_INLINE T diagonal_at(const Job& job, Index i) {
-  return DIAGONAL && job.diagonal ? ((const Scale*)job.diagonal)[i] : 1;
+  return DIAGONAL && job.diagonal ? ((const Diagonal*)job.diagonal)[i] : 1;
 }
 
 XCG_INLINE T stored(const void* row, Index i) { return ((const Stored*)row)[i]; }
@@ -50,8 +50,7 @@ XCG_INLINE Changes<T> with_operator(const Job& job, Index i, const Changes<T>& c
 
 // Sums
 
-// Neighbouring blocks take the same entries for different tasks, so they share what is in the
-// cache.
+// Neighbouring blocks take the same entries for different tasks, and so share the cache.
 XCG_INLINE int own_task(const Job& job) { return blockIdx.x % job.tasks; }
 XCG_INLINE int own_slice(const Job& job) { return blockIdx.x / job.tasks; }
 
@@ -63,7 +62,7 @@ XCG_INLINE void for_own_entries(const Job& job, Each each) {
 
 template <class N>
 XCG_INLINE N joined(const Job& job, int place, N a, N b) {
-  return place >= job.first_size && place < job.first_size + job.size_count ? larger(a, b) : a + b;
+  return place < job.maxima ? larger(a, b) : a + b;
 }
 
 // The answer is in the warp's first thread.
@@ -129,8 +128,7 @@ XCG_INLINE int gram_place(const Job& job, int row, int other) {
   return SUMS + ROW_SUMS * job.row_count + row * (row + 1) / 2 + other - known;
 }
 
-// The products of a tile of rows with g, y, d and each other. The first tile has the other sums
-// too.
+// The products of a tile of rows with g, y, d and each other. The first tile also takes `Sums`.
 XCG_INLINE void measure_tile(const Job& job, int first) {
   struct {
     Sums<T> sums;
@@ -220,7 +218,8 @@ KERNEL update_vectors(const Job job) {
     }
     T metric = 1;
     if (DIAGONAL) {
-      Scale *diagonals = (Scale*)job.diagonal, *diagonal_weights = (Scale*)job.diagonal_weight;
+      Diagonal *diagonals = (Diagonal*)job.diagonal,
+               *diagonal_weights = (Diagonal*)job.diagonal_weight;
       T diagonal = job.is_diagonal_new ? 1 : diagonals[i];
       T diagonal_weight = job.is_diagonal_new ? 1 : diagonal_weights[i];
       if (w.use_diagonal != 0) metric = diagonal;
@@ -238,7 +237,7 @@ KERNEL update_vectors(const Job job) {
       ((Stored*)job.new_s)[i] = new_s(w, c, row_s);
       ((Stored*)job.new_y)[i] = new_y(w, c, row_y);
     }
-    const T d = followable<BOUNDED>(mix.total(metric), FURTHEST, e, c);
+    const T d = followable<BOUNDED>(mix.total(metric), MAX_MOVE, e, c);
     job.x[i] = c.moved;
     job.d[i] = d;
     job.gradient_copy[i] = e.gradient;
@@ -246,24 +245,22 @@ KERNEL update_vectors(const Job job) {
   }
 }
 
-KERNEL set_step(const Job job) {
+// The kinds of `MinorSweep`. Each writes its vector to `trial`.
+
+KERNEL write_point(const Job job) {
   for (Index i = first_entry(); i < job.size; i += stride()) {
     job.trial[i] = point<BOUNDED>(job.x[i], job.weights.step, or_zero(job.d, i), bounds_at(job, i));
   }
 }
 
-// What an operator is given. It goes to `trial`.
 KERNEL write_free_gradient(const Job job) {
   for (Index i = first_entry(); OPERATOR && i < job.size; i += stride()) {
     job.trial[i] =
-        free_gradient<BOUNDED>(entry_at(job, i), job.weights.step, job.weights.scale, FURTHEST);
+        free_gradient<BOUNDED>(entry_at(job, i), job.weights.step, job.weights.scale, MAX_MOVE);
   }
 }
 
-// Rare events
-
-// The sums of a restart, which writes the steepest descent to `trial`; or those of
-// `largest_entries`.
+// STEEPEST; or LARGEST_ENTRIES, which has no vector to write.
 KERNEL summary(const Job job) {
   GradientSummary<T> found{};
   for_own_entries(job, [&](Index i) {
@@ -271,7 +268,7 @@ KERNEL summary(const Job job) {
     if (job.trial) {
       const bool has_z = OPERATOR && job.previous_z;
       job.trial[i] = add_steepest<BOUNDED>(found, e, has_z, has_z ? job.previous_z[i] : 0,
-                                           job.weights.scale, job.inverse_largest_g, FURTHEST);
+                                           job.weights.scale, job.inverse_largest_g, MAX_MOVE);
     } else {
       add_largest_entries(found, e);
     }
@@ -282,10 +279,10 @@ KERNEL summary(const Job job) {
 KERNEL scale_by_sizes(const Job job) {
   for (Index i = first_entry(); i < job.size; i += stride()) {
     const ScaledEntry<T> found =
-        scaled_by_size<BOUNDED>(entry_at(job, i), job.size_scaling, FURTHEST);
-    job.d[i] = found.d;
+        scaled_by_size<BOUNDED>(entry_at(job, i), job.size_scaling, MAX_MOVE);
+    job.trial[i] = found.d;
     if (!DIAGONAL || job.size_scaling.unit == 0) continue;
-    ((Scale*)job.diagonal)[i] = found.diagonal;
-    ((Scale*)job.diagonal_weight)[i] = 1;
+    ((Diagonal*)job.diagonal)[i] = found.diagonal;
+    ((Diagonal*)job.diagonal_weight)[i] = 1;
   }
 }

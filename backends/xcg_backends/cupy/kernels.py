@@ -12,15 +12,8 @@ from xcg_backends import native
 
 OPTIONS = ("--std=c++17", "--fmad=false")  # see entry.hpp on fusing
 C_TYPES = {32: "float", 64: "double"}
-NAMES = (
-    "measure",
-    "join",
-    "update_vectors",
-    "set_step",
-    "write_free_gradient",
-    "summary",
-    "scale_by_sizes",
-)
+# For each kind of `MinorSweep` in kernels.hpp.
+MINOR = "write_point", "write_free_gradient", "scale_by_sizes", "summary", "summary"
 FEW_ROWS = 9  # all that `auto` stores by default; a launch copies the room for its rows too
 
 
@@ -52,10 +45,10 @@ class Variant(NamedTuple):
         info = np.finfo(f"float{self.bits}")
         lines = [
             f"typedef {C_TYPES[self.bits]} T;",
-            f"typedef {C_TYPES[self.diagonal_bits or self.bits]} Scale;",
+            f"typedef {C_TYPES[self.diagonal_bits or self.bits]} Diagonal;",
             f"typedef {C_TYPES[32 if self.float32_pairs else self.bits]} Stored;",
             f"constexpr int MAX_ROWS = {self.max_rows};",
-            f"constexpr T EPS = {float(info.eps)}, FURTHEST = {float(info.max * info.eps)};",
+            f"constexpr T EPS = {float(info.eps)}, MAX_MOVE = {float(info.max * info.eps)};",
             f"constexpr bool DIAGONAL = {self.diagonal_bits is not None:d};",
             f"constexpr bool OPERATOR = {self.operator:d};",
             f"constexpr bool BOUNDED = {self.bounded:d};",
@@ -66,5 +59,6 @@ class Variant(NamedTuple):
         """For the current device, in the form that `gpu.hpp` takes."""
         module = cupy.RawModule(code=self.source(), options=OPTIONS)
         # A `RawKernel` looks its function up at each launch. The function itself is quicker.
-        kernels = {name: module.get_function(name).kernel for name in NAMES}
-        return kernels | {"max_rows": self.max_rows}
+        names = "measure", "join", "update_vectors", *MINOR
+        kernels = {name: module.get_function(name).kernel for name in dict.fromkeys(names)}
+        return kernels | {"minor": tuple(map(kernels.get, MINOR)), "max_rows": self.max_rows}

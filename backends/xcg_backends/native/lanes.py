@@ -159,7 +159,7 @@ class NativeLanes(Lanes):
     def __init__(self) -> None:
         threads = native.thread_limit()
         self.name = f"native, {WIDTH_NAMES[WIDTH]}, {threads} thread{'s' * (threads > 1)}"
-        self._core = native.core.Lanes(threads, WIDTH)
+        self._core = native.core.BatchInterpreter(threads, WIDTH)
 
     def replay(self, tape: LaneTape, state: Array, count: int, *tables: Array) -> None:
         self._core.replay(*tape, state, count, *tables)

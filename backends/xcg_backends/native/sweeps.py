@@ -121,15 +121,8 @@ class NativeSweeps:
         return gradient_norm(self.adapter, self.box, self.order, *self.core.point(bool(at_best)))
 
     def _store(self, storage: Storage) -> None:
-        self.storage, float32_diagonal = storage, self.adapter.size > DOUBLE_DIAGONAL_UP_TO
-        self.core.store(
-            storage.pairs,
-            storage.diagonal,
-            float32_diagonal,
-            storage.matrices,
-            storage.float32_pairs,
-            storage.operator,
-        )
+        self.storage = storage
+        self.core.store(*storage, self.adapter.size > DOUBLE_DIAGONAL_UP_TO)
 
 
 class DirectSweeps(NativeSweeps):

@@ -17,7 +17,8 @@ HOST, MIN_ADDRESS = "host", 2**32
 OWN_KERNELS = {
     "measure",
     "update_vectors",
-    "set_step",
+    "write_point",
+    "write_free_gradient",
     "summary",
     "scale_by_sizes",
     "replay",

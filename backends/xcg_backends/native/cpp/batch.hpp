@@ -5,9 +5,9 @@
 
 namespace xcg {
 
-class Lanes {
+class BatchInterpreter {
  public:
-  Lanes(Index threads, int width)
+  BatchInterpreter(Index threads, int width)
       : kernels_(kernels_for(width, true)), pool_(std::max<Index>(threads, 1)) {}
 
   void replay(nb::handle steps, Index registers, nb::handle uniforms, nb::handle state, Index count,

@@ -23,9 +23,9 @@ struct Replay {
   Table tables[3];  // two to read, and one to write
 };
 
-// Works on `Lanes` members that lie side by side, of which the first `count` are real.
+// Works on so many members, which lie side by side. Only the first `count` are real.
 // `Tag` keeps the code for one instruction set apart from that for another.
-template <int Lanes, class Tag = void>
+template <int Members, class Tag = void>
 struct BlockInterpreter {
   const Replay& job;
   double *registers, *state;
@@ -51,7 +51,7 @@ struct BlockInterpreter {
 #if defined(__GNUC__) && !defined(__CUDACC__) && !defined(__clang__)
 #pragma omp simd
 #endif
-    for (int k = 0; k < Lanes; k++) to[k] = function(a[k], b[k], c[k]);
+    for (int k = 0; k < Members; k++) to[k] = function(a[k], b[k], c[k]);
   }
 
   XCG_INLINE static void copy(double* to, const double* from) {
@@ -87,9 +87,9 @@ struct BlockInterpreter {
     } else if (op == Op::WRITE) {
       for (int k = 0; k < count; k++) set(k, step->to, at(step->a)[k]);
     } else if (op == Op::UNIFORM) {
-      for (int k = 0; k < Lanes; k++) at(step->to)[k] = job.uniforms[step->a];
+      for (int k = 0; k < Members; k++) at(step->to)[k] = job.uniforms[step->a];
     } else {
-      bool is_wanted = false;
+      bool is_wanted = false;  // a SKIP
       for (int k = 0; k < count; k++) is_wanted |= at(step->a)[k] > 0;
       if (!is_wanted) step += step->to;
     }

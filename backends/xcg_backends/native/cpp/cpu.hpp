@@ -30,9 +30,8 @@ inline std::vector<int> widths() {
   if (__get_cpuid(1, r.data(), &r[1], &r[2], &r[3]) == 0) return found;
   if (!has(r[2], bit_FMA | bit_AVX | bit_OSXSAVE)) return found;
   if (__get_cpuid_count(7, 0, r.data(), &r[1], &r[2], &r[3]) == 0) return found;
-  __asm__ volatile("xgetbv"
-                   : "=a"(r[0]), "=d"(r[3])
-                   : "c"(0));  // the registers that the system saves
+  // Asks which registers the system saves.
+  __asm__ volatile("xgetbv" : "=a"(r[0]), "=d"(r[3]) : "c"(0));
   if (!has(r[0], AVX_STATE) || !has(r[1], bit_AVX2)) return found;
   found.push_back(32);
   if (has(r[0], AVX512_STATE) && has(r[1], bit_AVX512F | bit_AVX512DQ | bit_AVX512VL))
@@ -86,72 +85,32 @@ class Cpu final : public Device {
 
   std::pair<double, Measured> measure(const Arrays& a, const MeasureSweep& job) override {
     const Index rows = a.pair_count;
-    const Index length =
-        (SUMS + ROW_SUMS * rows + triangle(rows) + 7) / 8 * 8;  // whole cache lines
-    shares_.assign(chunks_ * length, 0);
-    const auto share = [&](Index chunk) { return measured_at(&shares_[chunk * length], rows); };
-    in_chunks([&](Index chunk, Index begin, Index end) {
-      kernels_.measure(a, job, begin, end, share(chunk));
-    });
-
-    Measured all = share(0);
-    for (Index chunk = 1; chunk < chunks_; chunk++) {
-      const double largest_g = larger(all.sums->largest_g, share(chunk).sums->largest_g);
-      const double largest_projected_g =
-          larger(all.sums->largest_projected_g, share(chunk).sums->largest_projected_g);
-      for (Index k = 0; k < length; k++) shares_[k] += shares_[chunk * length + k];
-      all.sums->largest_g = largest_g;
-      all.sums->largest_projected_g = largest_projected_g;
-    }
+    const auto sweep = [&](Index begin, Index end, double* share) {
+      kernels_.measure(a, job, begin, end, measured_at(share, rows));
+    };
+    const Index count = SUMS + ROW_SUMS * rows + triangle(rows);
+    Measured all = measured_at(summed(count, Sums<double>::MAXIMA, sweep), rows);
     all.gram += triangle(job.known_rows);
     return {value_, all};
   }
 
   void update_vectors(const Arrays& a, const UpdateSweep& job) override {
-    for (void* vector : {a.diagonal, a.diagonal_weight}) {
-      if (job.is_diagonal_new && a.float32_diagonal)
-        std::fill_n(static_cast<float*>(vector), padded(size), 1);
-      if (job.is_diagonal_new && !a.float32_diagonal)
-        std::fill_n(static_cast<double*>(vector), padded(size), 1);
-    }
     in_chunks([&](Index, Index begin, Index end) { kernels_.update_vectors(a, job, begin, end); },
               true);
   }
 
-  void set_step(const Arrays& a, double step, void* trial) override {
-    in_chunks(
-        [&](Index, Index begin, Index end) { kernels_.set_step(a, step, trial, begin, end); });
-  }
-
-  void free_gradient(const Arrays& a, double step, double scale, void* out) override {
-    in_chunks([&](Index, Index begin, Index end) {
-      kernels_.free_gradient(a, step, scale, out, begin, end);
-    });
-  }
-
-  Surveyed steepest(const Arrays& a, double scale, double largest_g) override {
-    return surveyed([&](Index begin, Index end, Surveyed& out) {
-      kernels_.steepest(a, scale, largest_g, begin, end, out);
-    });
-  }
-
-  void scale_by_sizes(const Arrays& a, const SizeScaling<double>& size_scaling) override {
-    in_chunks([&](Index, Index begin, Index end) {
-      kernels_.scale_by_sizes(a, size_scaling, begin, end);
-    });
-  }
-
-  Surveyed largest_entries(const Arrays& a) override {
-    return surveyed([&](Index begin, Index end, Surveyed& out) {
-      kernels_.largest_entries(a, begin, end, out);
-    });
+  Summary minor_sweep(const Arrays& a, const MinorSweep& job) override {
+    const auto sweep = [&](Index begin, Index end, double* share) {
+      kernels_.minor_sweep(a, job, begin, end, *reinterpret_cast<Summary*>(share));
+    };
+    return *reinterpret_cast<Summary*>(summed(SUMMARY, Summary::MAXIMA, sweep));
   }
 
   [[nodiscard]] const Kernels* kernels() const override { return &kernels_; }
   void stop_threads() override { pool_.stop(); }
 
  private:
-  // A thread sums one chunk at a time, so the number of threads does not change the rounding.
+  // Each chunk has sums of its own, so the number of threads does not change the rounding.
   static constexpr Index CHUNK = 8 * BLOCK;
 
   static Index size_of(nb::handle like) {
@@ -170,19 +129,19 @@ class Cpu final : public Device {
     without_gil(size >= RELEASES_GIL_FROM, [&] { pool_.share(chunks_, one, backwards); });
   }
 
+  // Each chunk writes its share of `count` totals, of which the first `maxima` are not sums.
   template <class Work>
-  Surveyed surveyed(const Work& work) {
-    std::vector<Surveyed> shares(chunks_);
-    in_chunks([&](Index chunk, Index begin, Index end) { work(begin, end, shares[chunk]); });
-    Surveyed all;
-    for (const Surveyed& share : shares) {
-      all.gg += share.gg;
-      all.dd += share.dd;
-      all.largest_x = larger(all.largest_x, share.largest_x);
-      all.largest_gx = larger(all.largest_gx, share.largest_gx);
-      all.largest_d = larger(all.largest_d, share.largest_d);
+  double* summed(Index count, Index maxima, const Work& work) {
+    const Index length = (count + 7) / 8 * 8;  // whole cache lines
+    shares_.assign(chunks_ * length, 0);
+    in_chunks(
+        [&](Index chunk, Index begin, Index end) { work(begin, end, &shares_[chunk * length]); });
+    for (Index chunk = 1; chunk < chunks_; chunk++) {
+      const double* share = &shares_[chunk * length];
+      for (Index k = 0; k < count; k++)
+        shares_[k] = k < maxima ? larger(shares_[k], share[k]) : shares_[k] + share[k];
     }
-    return all;
+    return shares_.data();
   }
 
   Index chunks_;

@@ -1,7 +1,7 @@
 // The operations that `recorded_matrices.py` writes down. kernels.cpp includes it for each width.
 
 using Doubles = Lanes<double>;
-constexpr Index STEP = LANES<double>;
+constexpr Index WIDTH = LANES<double>;
 constexpr Index ROWS_AT_ONCE = 4;  // they share the loads of the vectors
 constexpr Index MAX_OUTER = 3;
 
@@ -10,14 +10,14 @@ class DenseRun {
   DenseRun(const Dense& dense, const double* code, Index length)
       : m_(dense),
         rows_((dense.size + ROWS_AT_ONCE - 1) / ROWS_AT_ONCE * ROWS_AT_ONCE),
-        width_((rows_ + STEP - 1) / STEP * STEP),
+        columns_((rows_ + WIDTH - 1) / WIDTH * WIDTH),
         code_(code),
         end_(code + length) {}
 
   // Returns the end of the inner products that it has written.
   double* run(double* dots) {
     while (code_ < end_) {
-      switch (static_cast<DenseOp>(dense_direction())) {
+      switch (static_cast<DenseOp>(integer())) {
         case DenseOp::COMBINE: combine(); break;
         case DenseOp::TIMES: by_entry([](double a, double b) { return a * b; }); break;
         case DenseOp::OVER: by_entry([](double a, double b) { return a / b; }); break;
@@ -32,16 +32,16 @@ class DenseRun {
 
  private:
   double number() { return code_ < end_ ? *code_++ : 0; }
-  Index dense_direction() { return static_cast<Index>(static_cast<int>(number())); }
-  double* vector() { return m_.vectors + dense_direction() % SLOTS * m_.stride; }
-  double* matrix() { return dense_direction() > 0 && m_.projector ? m_.projector : m_.symmetric; }
+  Index integer() { return static_cast<Index>(static_cast<int>(number())); }
+  double* vector() { return m_.vectors + integer() % SLOTS * m_.stride; }
+  double* matrix() { return integer() > 0 && m_.projector ? m_.projector : m_.symmetric; }
 
   void combine() {
     double* result = vector();
-    for (Index term = 0, count = dense_direction(); term < count && code_ < end_; term++) {
+    for (Index term = 0, count = integer(); term < count && code_ < end_; term++) {
       const double* of = vector();
       const Doubles factor = filled<double>(number());
-      for (Index i = 0; i < width_; i += STEP) {
+      for (Index i = 0; i < columns_; i += WIDTH) {
         const Doubles sum = term == 0 ? Doubles{} : load<Doubles>(result + i);
         store(result + i, mul_add(factor, load<Doubles>(of + i), sum));
       }
@@ -54,14 +54,14 @@ class DenseRun {
     const double* a = vector();
     const double* b = vector();
     for (Index i = 0; i < m_.size; i++) result[i] = operation(a[i], b[i]);
-    for (Index i = m_.size; i < width_; i++) result[i] = 0;
+    for (Index i = m_.size; i < columns_; i++) result[i] = 0;
   }
 
   double dot() {
     const double* a = vector();
     const double* b = vector();
     Doubles sum{};
-    for (Index i = 0; i < width_; i += STEP) {
+    for (Index i = 0; i < columns_; i += WIDTH) {
       add_product(sum, load<Doubles>(a + i), load<Doubles>(b + i));
     }
     return total(sum);
@@ -86,13 +86,13 @@ class DenseRun {
     double* entries = matrix();
     const double* with = vector();
     const double multiple = number();
-    switch (dense_direction()) {
+    switch (integer()) {
       case 0: sweep<0>(entries, multiple, with, result); break;
       case 1: sweep<1>(entries, multiple, with, result); break;
       case 2: sweep<2>(entries, multiple, with, result); break;
       default: sweep<MAX_OUTER>(entries, multiple, with, result);
     }
-    for (Index i = rows_; i < width_; i++) result[i] = 0;
+    for (Index i = rows_; i < columns_; i++) result[i] = 0;
   }
 
   // Adds `Outer` outer products to a matrix, and multiplies by it. It runs from the last row up,
@@ -118,7 +118,7 @@ class DenseRun {
         for (Index r = 0; r < ROWS_AT_ONCE; r++)
           factors[k][r] = filled<double>(columns[k][row + r]);
       }
-      for (Index j = 0; j < size; j += STEP) {
+      for (Index j = 0; j < size; j += WIDTH) {
         const auto with_j = load<Doubles>(with + j);
         Doubles along[Outer + 1];
         for (Index k = 0; k < Outer; k++) along[k] = load<Doubles>(rows[k] + j);
@@ -146,7 +146,7 @@ class DenseRun {
     const double* b = vector();
     const Index stride = m_.stride;
     const Index size = m_.size;
-    for (Index i = 0; i < width_; i++) of_a[i] = of_b[i] = 0;
+    for (Index i = 0; i < columns_; i++) of_a[i] = of_b[i] = 0;
     for (Index row = 0; row < rows_; row += ROWS_AT_ONCE) {
       Doubles by_a[ROWS_AT_ONCE];
       Doubles by_b[ROWS_AT_ONCE];
@@ -154,7 +154,7 @@ class DenseRun {
         by_a[r] = filled<double>(a[row + r]);
         by_b[r] = filled<double>(b[row + r]);
       }
-      for (Index j = 0; j < size; j += STEP) {
+      for (Index j = 0; j < size; j += WIDTH) {
         auto with_a = load<Doubles>(of_a + j);
         auto with_b = load<Doubles>(of_b + j);
         for (Index r = 0; r < ROWS_AT_ONCE; r++) {
@@ -169,7 +169,7 @@ class DenseRun {
   }
 
   Dense m_;
-  Index rows_, width_;  // the size, rounded up to whole blocks of rows and to whole registers
+  Index rows_, columns_;  // the size, rounded up to whole blocks of rows and to whole registers
   const double *code_, *end_;
 };
 

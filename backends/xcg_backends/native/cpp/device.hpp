@@ -7,6 +7,7 @@ namespace xcg {
 
 constexpr Index SUMS = sizeof(Sums<double>) / sizeof(double);
 constexpr Index ROW_SUMS = sizeof(RowSums<double>) / sizeof(double);
+constexpr Index SUMMARY = sizeof(Summary) / sizeof(double);
 
 inline Index triangle(Index rows) { return rows * (rows + 1) / 2; }
 
@@ -20,10 +21,6 @@ inline Measured measured_at(double* first, Index rows) {
 class Device {
  public:
   Device(Index entries, int entry_type) : size(entries), type(entry_type) {}
-  Device(const Device&) = delete;
-  Device(Device&&) = delete;
-  Device& operator=(const Device&) = delete;
-  Device& operator=(Device&&) = delete;
   virtual ~Device() = default;
 
   virtual Vector empty(int of_type) = 0;
@@ -37,11 +34,7 @@ class Device {
   // is not known.
   virtual std::pair<double, Measured> measure(const Arrays& a, const MeasureSweep& job) = 0;
   virtual void update_vectors(const Arrays& a, const UpdateSweep& job) = 0;
-  virtual void set_step(const Arrays& a, double step, void* trial) = 0;
-  virtual void free_gradient(const Arrays& a, double step, double scale, void* out) = 0;
-  virtual Surveyed steepest(const Arrays& a, double scale, double largest_g) = 0;
-  virtual void scale_by_sizes(const Arrays& a, const SizeScaling<double>& size_scaling) = 0;
-  virtual Surveyed largest_entries(const Arrays& a) = 0;
+  virtual Summary minor_sweep(const Arrays& a, const MinorSweep& job) = 0;
 
   // The CPU's loops. Only it can hold the matrices.
   [[nodiscard]] virtual const Kernels* kernels() const { return nullptr; }

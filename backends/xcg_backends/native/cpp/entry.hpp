@@ -10,14 +10,15 @@
 constexpr double KEPT_DISTANCE = 0.1;
 constexpr float NEAR_BOUND_DISTANCE = 1e-3F, NEAR_BOUND_RATIO = 1e4F;
 
-// `largest_g` and `largest_projected_g` are largest entries, and must stay last.
+// In this record and in `GradientSummary`, the first MAXIMA fields are maxima, and the rest sums.
 template <class N>
 struct Sums {
+  static constexpr int MAXIMA = 2;
+  N largest_g, largest_projected_g;
   N gg, gy, yy, gd, pd, dd, sum_abs_gx;
   N dy, slope, first_slope, clipped_dd, decrease_to_bound;
   N metric_yy, metric_gy, metric_gg;
   N metric_length;  // d . (d / D) with the diagonal, and |M y|^2 with an operator
-  N largest_g, largest_projected_g;
 };
 
 template <class N>
@@ -40,7 +41,8 @@ struct SizeScaling {
 
 template <class N>
 struct GradientSummary {
-  N gg{}, dd{}, largest_x{}, largest_gx{}, largest_d{};
+  static constexpr int MAXIMA = 3;
+  N largest_x{}, largest_gx{}, largest_d{}, gg{}, dd{};
 };
 
 template <class V>
@@ -54,7 +56,7 @@ template <class V>
 struct Bounds {
   Range<V> box, inner_box;
   V kept;  // the share of its distance from a bound that it keeps in one step
-  V cap;   // a size that stands for infinity
+  V cap;   // a distance that stands for infinity
   bool has_margin;
 };
 
@@ -184,11 +186,11 @@ XCG_INLINE void add_changes(Sums<S>& sums, const Entry<V>& e, const Changes<V>& 
   const V free = unless_active<Bounded>(e.gradient, c.moved, e.gradient, e.bounds.inner_box);
   sums.largest_g = larger<S>(sums.largest_g, magnitude(free));
   if (!Bounded) return;
-  const V clipped_dd = if_outward(c.moved, e.d, trial_box(e.x, e.bounds), e.d, V{});
+  const V clipped_d = if_outward(c.moved, e.d, trial_box(e.x, e.bounds), e.d, V{});
   add_product(sums.dy, c.y, c.d);
-  add_product(sums.slope, c.g, e.d - clipped_dd);
+  add_product(sums.slope, c.g, e.d - clipped_d);
   add_product(sums.first_slope, c.p, e.d);
-  add_product(sums.clipped_dd, clipped_dd, clipped_dd);
+  add_product(sums.clipped_dd, clipped_d, clipped_d);
   const V projected = clip(e.gradient, c.moved - e.bounds.box.high, c.moved - e.bounds.box.low);
   add_product(sums.decrease_to_bound, projected != free ? free : V{}, projected);
   sums.largest_projected_g = larger<S>(sums.largest_projected_g, magnitude(projected));
@@ -326,17 +328,18 @@ XCG_INLINE ScaledEntry<V> scaled_by_size(const Entry<V>& e, const SizeScaling<V>
   const V p = unless_active<Bounded>(e.previous, e.x, e.previous, e.bounds.inner_box);
   const V g = by.inverse_largest_g * p;
   const V by_slope = by.largest_gx / magnitude(g);
-  const V own = e.x == V{} ? by_slope : smaller(magnitude(e.x), by_slope);
-  const V size = between(own, by.least, by.most);
+  const V unclipped = e.x == V{} ? by_slope : smaller(magnitude(e.x), by_slope);
+  const V size = between(unclipped, by.least, by.most);
   const V downhill = g * -size / by.largest_gx;
-  const V way = Bounded ? inward_sign(e.x, e.previous, e.bounds.box) : V{};
+  const V inward = Bounded ? inward_sign(e.x, e.previous, e.bounds.box) : V{};
   const V relative = size / by.unit;
   const V outward = unless_active<Bounded>(e.x, e.x, e.previous, e.bounds.inner_box);
-  const V d = by.is_outward != V{} ? outward : size * (by.leaves_bounds != V{} ? way : downhill);
+  const V d = by.is_outward != V{} ? outward : size * (by.leaves_bounds != V{} ? inward : downhill);
   const V still_downhill = (e.d > V{} ? e.gradient : -e.gradient) < V{} ? e.d : V{};
   const V stable_entries =
-      ((magnitude(e.gradient - e.previous) < magnitude(e.previous)) | (way != V{})) ? still_downhill
-                                                                                    : V{};
+      ((magnitude(e.gradient - e.previous) < magnitude(e.previous)) | (inward != V{}))
+          ? still_downhill
+          : V{};
   return {by.keeps_stable_entries != V{} ? stable_entries : finite(d, max_move),
           relative * relative};
 }

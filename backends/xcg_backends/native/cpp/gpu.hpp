@@ -24,12 +24,9 @@ class Gpu final : public Device {
         address_(context.attr("address")),
         measure_(kernels["measure"]),
         join_(kernels["join"]),
-        turn_(kernels["update_vectors"]),
-        aim_(kernels["set_step"]),
-        free_gradient_(kernels["write_free_gradient"]),
-        survey_(kernels["summary"]),
-        use_sizes_(kernels["scale_by_sizes"]),
-        most_rows_(nb::cast<Index>(kernels["max_rows"])) {
+        update_(kernels["update_vectors"]),
+        minor_(kernels["minor"]),
+        max_rows_(nb::cast<Index>(kernels["max_rows"])) {
     const auto multiprocessors = nb::cast<Index>(context.attr("multiprocessors"));
     const Index needed = (size + THREADS - 1) / THREADS;
     // A thread adds its entries in T, so in float32 it must not have too many.
@@ -37,7 +34,7 @@ class Gpu final : public Device {
     slices_ = std::max(std::min(needed, 2 * multiprocessors), least);
     blocks_ = std::min(needed, 8 * multiprocessors);
 
-    const Index most_totals = SUMS + ROW_SUMS * most_rows_ + triangle(most_rows_) + 1;
+    const Index most_totals = SUMS + ROW_SUMS * max_rows_ + triangle(max_rows_) + 1;
     buffers_ = call(context.attr("buffers"), nb::int_(most_totals), nb::int_(slices_));
     arguments_ = nb::make_tuple(buffers_.attr("argument"));
     read_ = buffers_.attr("totals").attr("copy_to_host_async");
@@ -86,8 +83,7 @@ class Gpu final : public Device {
       k.value_bytes = nb::cast<int>(value_.attr("itemsize"));
     }
 
-    // A task for each tile of rows; and one for each pair of tiles with products that are not
-    // known.
+    // A task for each tile of rows, and one for each pair of tiles with unknown products.
     const Index rows = a.pair_count;
     const Index tiles = std::max<Index>((rows + TILE - 1) / TILE, 1);
     Index tasks = tiles;
@@ -95,7 +91,7 @@ class Gpu final : public Device {
       tasks += tile;
     }
     const Index count = SUMS + ROW_SUMS * rows + triangle(rows) - triangle(job.known_rows);
-    double* totals = summed(measure_, tasks, count, SUMS - 2, 2);
+    double* totals = summed(measure_, tasks, count, Sums<T>::MAXIMA);
     return {is_on_host ? as_double(value_) : totals[count], measured_at(totals, rows)};
   }
 
@@ -114,40 +110,21 @@ class Gpu final : public Device {
     k.gradient_copy = static_cast<T*>(job.gradient_copy);
     k.trial = static_cast<T*>(job.trial);
     k.is_diagonal_new = job.is_diagonal_new;
-    run(turn_, blocks_);
+    run(update_, blocks_);
   }
 
-  void set_step(const Arrays& a, double step, void* trial) override {
+  Summary minor_sweep(const Arrays& a, const MinorSweep& job) override {
     Argument& k = prepared(a);
-    k.weights.step = static_cast<T>(step);
-    k.trial = static_cast<T*>(trial);
-    run(aim_, blocks_);
-  }
-
-  void free_gradient(const Arrays& a, double step, double scale, void* out) override {
-    Argument& k = prepared(a);
-    k.weights.step = static_cast<T>(step);
-    k.weights.scale = static_cast<T>(scale);
-    k.trial = static_cast<T*>(out);
-    run(free_gradient_, blocks_);
-  }
-
-  Surveyed steepest(const Arrays& a, double scale, double largest_g) override {
-    Argument& k = prepared(a);
-    k.weights.scale = static_cast<T>(scale);
-    k.inverse_largest_g = static_cast<T>(1 / (scale * largest_g));
-    k.trial = k.d;
-    return surveyed();
-  }
-
-  void scale_by_sizes(const Arrays& a, const SizeScaling<double>& size_scaling) override {
-    narrow(size_scaling, prepared(a).size_scaling);
-    run(use_sizes_, blocks_);
-  }
-
-  Surveyed largest_entries(const Arrays& a) override {
-    prepared(a).trial = nullptr;
-    return surveyed();
+    k.trial = static_cast<T*>(job.out);
+    k.weights.step = static_cast<T>(job.step);
+    k.weights.scale = static_cast<T>(job.scale);
+    k.inverse_largest_g = static_cast<T>(job.inverse_largest_g);
+    narrow(job.size_scaling, k.size_scaling);
+    const nb::object kernel = minor_[Index{job.kind}];
+    if (job.kind >= MinorSweep::STEEPEST)
+      return *reinterpret_cast<Summary*>(summed(kernel, 1, SUMMARY, Summary::MAXIMA));
+    run(kernel, blocks_);
+    return {};
   }
 
  private:
@@ -167,7 +144,7 @@ class Gpu final : public Device {
   }
 
   Argument& prepared(const Arrays& a) {
-    if (a.pair_count > most_rows_) throw nb::value_error("the kernels take fewer rows");
+    if (a.pair_count > max_rows_) throw nb::value_error("the kernels take fewer rows");
     Argument& k = *launch_;
     k.gradient = static_cast<const T*>(a.gradient);
     k.previous = static_cast<const T*>(a.previous);
@@ -199,11 +176,10 @@ class Gpu final : public Device {
   }
 
   // Runs a kernel that leaves shares of so many totals, joins them, and brings them to the host.
-  double* summed(nb::handle kernel, Index tasks, Index count, int first_size, int size_count) {
+  double* summed(nb::handle kernel, Index tasks, Index count, int maxima) {
     launch_->tasks = static_cast<int>(tasks);
     launch_->total_count = static_cast<int>(count);
-    launch_->first_size = first_size;
-    launch_->size_count = size_count;
+    launch_->maxima = maxima;
     run(kernel, tasks * slices_);
     run(join_, (count * 32 + THREADS - 1) / THREADS);
     const nb::object queue = stream();
@@ -212,21 +188,17 @@ class Gpu final : public Device {
     return pointer<double>(host_address_);
   }
 
-  Surveyed surveyed() {
-    const double* totals = summed(survey_, 1, 5, 2, 3);
-    return {totals[0], totals[1], totals[2], totals[3], totals[4]};
-  }
-
   nb::object context_, address_;
   nb::object floats_ = call(context_.attr("allocator"), nb::int_(size), nb::int_(32));
   nb::object doubles_ = call(context_.attr("allocator"), nb::int_(size), nb::int_(64));
-  nb::object measure_, join_, turn_, aim_, free_gradient_, survey_, use_sizes_;
+  nb::object measure_, join_, update_;
+  nb::tuple minor_;  // a kernel for each kind
   nb::object buffers_, arguments_, read_, host_address_, value_;
   nb::object threads_ = nb::make_tuple(THREADS), no_shared_memory_ = nb::int_(0);
   nb::object stream_name_ = checked(PyUnicode_InternFromString("stream"));
   nb::object synchronize_name_ = checked(PyUnicode_InternFromString("synchronize"));
   Argument* launch_ = nullptr;
-  Index most_rows_, slices_ = 0, blocks_ = 0;
+  Index max_rows_, slices_ = 0, blocks_ = 0;
 };
 
 }  // namespace xcg

@@ -3,6 +3,7 @@
 
 #include <cmath>
 #include <cstring>
+#include <iterator>
 #include <limits>
 #include <type_traits>
 #include <utility>
@@ -22,9 +23,9 @@ namespace wide {
 #include "dense.hpp"
 #include "entry.hpp"
 
-// A size that stands for infinity: a move this long cannot overflow x.
+// A move this long cannot overflow x. It also stands for an infinite distance.
 template <class T>
-constexpr double FURTHEST = std::numeric_limits<T>::max() * std::numeric_limits<T>::epsilon();
+constexpr double MAX_MOVE = std::numeric_limits<T>::max() * std::numeric_limits<T>::epsilon();
 
 template <class T>
 using Spare = T[6][BLOCK];
@@ -48,7 +49,7 @@ class Block {
         lower_(masked(a.lower.data, a.lower.is_number ? 0 : begin, spare[2])),
         upper_(masked(a.upper.data, a.upper.is_number ? 0 : begin, spare[3])),
         bound_margin_{filled<T>(a.bound_margin), filled<T>(4 * std::numeric_limits<T>::epsilon()),
-                      filled<T>(KEPT_DISTANCE), filled<T>(FURTHEST<T>), a.bound_margin > 0} {}
+                      filled<T>(KEPT_DISTANCE), filled<T>(MAX_MOVE<T>), a.bound_margin > 0} {}
 
   template <bool Bounded>
   [[nodiscard]] XCG_INLINE Entry<V> entry(Index i) const {
@@ -86,72 +87,43 @@ class Block {
   BoundMargin<V> bound_margin_;
 };
 
-// `where` is a vector of T, from the block's first entry on.
 template <class T>
-XCG_INLINE T* from(void* where, Index begin) {
-  return static_cast<T*>(where) + begin;
+XCG_INLINE T* from(void* vector, Index begin) {
+  return static_cast<T*>(vector) + begin;
 }
 
-template <class V>
-XCG_INLINE void raise_to(double& top, V sizes) {
-  // NOLINTNEXTLINE(bugprone-sizeof-expression): V may be one number
-  for (Index k = 0; k < sizeof(V) / sizeof(lane(sizes, 0)); k++) {
-    top = larger<double>(top, lane(sizes, k));
+// Joins the lanes of each field into the same field of `to`. The first `Maxima` are not sums.
+template <class V, Index Maxima = 0, class To, class From>
+XCG_INLINE void add_lanes(To& to, const From& record) {
+  auto* totals = reinterpret_cast<double*>(&to);
+  V fields[sizeof to / sizeof(double)];
+  std::memcpy(fields, &record, sizeof fields);
+  for (Index field = 0; field < Maxima; field++) {
+    // NOLINTNEXTLINE(bugprone-sizeof-expression): V may be one number
+    for (Index k = 0; k < sizeof(V) / sizeof(lane(V{}, 0)); k++)
+      totals[field] = larger<double>(totals[field], lane(fields[field], k));
   }
+  for (Index field = Maxima; field < std::size(fields); field++)
+    totals[field] += total(fields[field]);
 }
 
-template <class V>
-XCG_INLINE void add_lanes(xcg::RowSums<double>& to, const RowSums<V>& sums) {
-  to.sg += total(sums.sg);
-  to.sy += total(sums.sy);
-  to.yd += total(sums.yd);
-  to.with_y += total(sums.with_y);
-  to.with_g += total(sums.with_g);
+// A record of doubles, with each field in every lane.
+template <class T, class Record, class Given>
+Record in_lanes(const Given& given) {
+  const auto* numbers = reinterpret_cast<const double*>(&given);
+  Lanes<T> fields[sizeof given / sizeof(double)];
+  for (Index k = 0; k < std::size(fields); k++) fields[k] = filled<T>(numbers[k]);
+  return load<Record>(fields);
 }
 
-template <class V>
-XCG_INLINE void add_lanes(Surveyed& to, const GradientSummary<V>& summary) {
-  to.gg += total(summary.gg);
-  to.dd += total(summary.dd);
-  raise_to(to.largest_x, summary.largest_x);
-  raise_to(to.largest_gx, summary.largest_gx);
-  raise_to(to.largest_d, summary.largest_d);
-}
-
-template <bool Bounded, bool HasMetric, class V>
-XCG_INLINE void add_lanes(xcg::Sums<double>& to, const Sums<V>& sums) {
-  to.gg += total(sums.gg);
-  to.gy += total(sums.gy);
-  to.yy += total(sums.yy);
-  to.gd += total(sums.gd);
-  to.pd += total(sums.pd);
-  to.dd += total(sums.dd);
-  to.sum_abs_gx += total(sums.sum_abs_gx);
-  raise_to(to.largest_g, sums.largest_g);
-  if (Bounded) {
-    to.dy += total(sums.dy);
-    to.slope += total(sums.slope);
-    to.first_slope += total(sums.first_slope);
-    to.clipped_dd += total(sums.clipped_dd);
-    to.decrease_to_bound += total(sums.decrease_to_bound);
-    raise_to(to.largest_projected_g, sums.largest_projected_g);
-  }
-  if (HasMetric) {
-    to.metric_yy += total(sums.metric_yy);
-    to.metric_length += total(sums.metric_length);
-    to.metric_gy += total(sums.metric_gy);
-    to.metric_gg += total(sums.metric_gg);
-  }
-}
-
-// The sweeps for unknowns of type T. The diagonal and its weights are of type Scale, and the pairs
-// are of type Stored.
-template <class T, class Scale, class Stored, bool Bounded, Metric Kind>
+// The two sweeps of a pass, for unknowns of type T. The diagonal and its weights are of type
+// Diagonal, and the pairs are of type Stored.
+template <class T, class Diagonal, class Stored, bool Bounded, Metric Kind>
 struct Sweep {
   static constexpr bool HAS_DIAGONAL = Kind == Metric::DIAGONAL,
                         HAS_OPERATOR = Kind == Metric::OPERATOR;
   using V = Lanes<T>;
-  using Scales = Lanes<Scale, T>;
+  using Diagonals = Lanes<Diagonal, T>;
   static constexpr Index WIDTH = LANES<T>;
 
   static XCG_INLINE V row_at(const void* row, Index i) {
@@ -171,35 +143,35 @@ struct Sweep {
     }
   }
 
-  static XCG_INLINE void write_changes(const MeasureSweep& m, const Scratch& scratch, Index first,
+  static XCG_INLINE void write_changes(const MeasureSweep& job, const Scratch& scratch, Index first,
                                        Index count) {
-    for (Index i = 0; m.g && i < count; i++) {
-      m.g[first + i] = scratch.g[i];
-      m.y[first + i] = scratch.y[i];
-      m.d[first + i] = scratch.d[i];
+    for (Index i = 0; job.g && i < count; i++) {
+      job.g[first + i] = scratch.g[i];
+      job.y[first + i] = scratch.y[i];
+      job.d[first + i] = scratch.d[i];
     }
   }
 
-  static void measure(const Arrays& a, const MeasureSweep& m, Index begin, Index end,
+  static void measure(const Arrays& a, const MeasureSweep& job, Index begin, Index end,
                       Measured out) {
     alignas(64) Spare<T> spare;
     Scratch scratch;
-    const V step = filled<T>(m.step);
-    const V scale = filled<T>(m.scale);
+    const V step = filled<T>(job.step);
+    const V scale = filled<T>(job.scale);
     // The rows of long vectors are not in the cache, so they are prefetched.
-    const Index fetched = a.size < 32 * BLOCK ? 0 : a.pair_count < 4 ? a.pair_count : 4;
-    const bool keeps = a.pair_count > 0 || m.g != nullptr;
-    const bool weighs = HAS_DIAGONAL && m.use_diagonal && a.diagonal != nullptr;
+    const Index prefetched = a.size < 32 * BLOCK ? 0 : a.pair_count < 4 ? a.pair_count : 4;
+    const bool needs_changes = a.pair_count > 0 || job.g != nullptr;
+    const bool weighs = HAS_DIAGONAL && job.use_diagonal && a.diagonal != nullptr;
     for (Index first = begin; first < end; first += BLOCK) {
       Block<T> block(a, first, spare);
       if (HAS_OPERATOR) block.take_z(a, first, spare);
-      const Scale* diagonals = a.diagonal ? from<Scale>(a.diagonal, first) : nullptr;
+      const Diagonal* diagonals = a.diagonal ? from<Diagonal>(a.diagonal, first) : nullptr;
       Sums<V> sums{};
       for (Index i = 0; i < block.count; i += WIDTH) {
         const Entry<V> e = block.template entry<Bounded>(i);
         const Changes<V> c = changes<Bounded, HAS_OPERATOR>(e, step, scale);
         add_changes<Bounded>(sums, e, c);
-        prefetch_rows(a, fetched, first + i);
+        prefetch_rows(a, prefetched, first + i);
         if constexpr (HAS_OPERATOR) {
           const Changes<V> with_z = preconditioned(c, block.z(i), block.previous_z(i));
           add_operator(sums, c, with_z);
@@ -207,23 +179,24 @@ struct Sweep {
           store(scratch.z_change + i, with_z.y);
         }
         if constexpr (HAS_DIAGONAL) {
-          const Scales stored = diagonals ? load<Scales>(diagonals + i) : filled<Scale, T>(1);
+          const Diagonals stored =
+              diagonals ? load<Diagonals>(diagonals + i) : filled<Diagonal, T>(1);
           add_diagonal(sums, c, converted<V>(stored), converted<V>(1 / stored));
           if (weighs) store(scratch.metric + i, converted<V>(stored));
         }
-        if (keeps) {
+        if (needs_changes) {
           store(scratch.g + i, c.g);
           store(scratch.y + i, c.y);
           store(scratch.d + i, c.d);
         }
       }
-      add_lanes<Bounded, Kind != Metric::IDENTITY>(*out.sums, sums);
+      add_lanes<V, Sums<V>::MAXIMA>(*out.sums, sums);
       for (Index row = 0; row < a.pair_count; row++) {
-        const bool with_rows = row >= m.known_rows;
+        const bool with_rows = row >= job.known_rows;
         (weighs ? measure_row<HAS_DIAGONAL> : measure_row<false>)(a, row, with_rows, first,
                                                                   block.count, scratch, out);
       }
-      write_changes(m, scratch, first, block.count);
+      write_changes(job, scratch, first, block.count);
     }
   }
 
@@ -233,7 +206,7 @@ struct Sweep {
     const Stored* s = from<Stored>(a.pairs[row].s, first);
     const Stored* y = from<Stored>(a.pairs[row].y, first);
     RowSums<V> sums{};
-    V own{};
+    V with_itself{};
     for (Index i = 0; i < count; i += WIDTH) {
       const V row_y = row_at(y, i);
       V weighted = Weighs ? load<V>(scratch.metric + i) * row_y : row_y;
@@ -246,13 +219,13 @@ struct Sweep {
       } else {
         add_row_in_metric(sums, of_g, of_y, weighted);
       }
-      add_product(own, weighted, row_y);
+      add_product(with_itself, weighted, row_y);
       if (with_rows) store(scratch.weighted + i, weighted);
     }
-    add_lanes(out.rows[row], sums);
+    add_lanes<V>(out.rows[row], sums);
     if (!with_rows) return;
     double* gram = out.gram + row * (row + 1) / 2;
-    gram[row] += total(own);
+    gram[row] += total(with_itself);
     const T* weighted = scratch.weighted;
     Index other = 0;
     for (; other + 4 <= row; other += 4)
@@ -273,16 +246,6 @@ struct Sweep {
     for (Index r = 0; r < Rows; r++) out[r] += total(sums[r]);
   }
 
-  template <class Record, class Given>
-  static Record in_lanes(const Given& given) {
-    constexpr Index FIELDS = sizeof given / sizeof(double);
-    double numbers[FIELDS];
-    V lanes[FIELDS];
-    std::memcpy(numbers, &given, sizeof given);
-    for (Index k = 0; k < FIELDS; k++) lanes[k] = filled<T>(numbers[k]);
-    return load<Record>(lanes);
-  }
-
   // `last_inner` is the last row of M Y with an operator, and else that of Y.
   static XCG_INLINE void store_pair(const Arrays& a, const Pair& to, Index at, const Weights<V>& w,
                                     const Changes<V>& c, const Changes<V>& inner, V last_s,
@@ -295,18 +258,19 @@ struct Sweep {
       store(from<Stored>(to.z, at), converted<Lanes<Stored, T>>(new_z(w, inner, last_inner)));
   }
 
-  static void update_vectors(const Arrays& given, const UpdateSweep& turning, Index begin,
+  static void update_vectors(const Arrays& given_arrays, const UpdateSweep& given_job, Index begin,
                              Index end) {
-    const Arrays a = given;  // copies, which no store below could be taken to change
-    const UpdateSweep t = turning;
+    // The compiler knows that no store below can change these copies.
+    const Arrays a = given_arrays;
+    const UpdateSweep job = given_job;
     alignas(64) Spare<T> spare;
-    const auto w = in_lanes<Weights<V>>(t.weights);
-    const bool weighs = HAS_DIAGONAL && t.weights.use_diagonal != 0;
-    const Scales keep_a = filled<Scale, T>(t.weights.keep_a);
-    const Scales keep_b = filled<Scale, T>(t.weights.keep_b);
-    const Scales floor = filled<Scale, T>(t.weights.floor);
-    const Range<Scales> limits{filled<Scale, T>(1 / t.weights.ceiling),
-                               filled<Scale, T>(t.weights.ceiling)};
+    const auto w = in_lanes<T, Weights<V>>(job.weights);
+    const bool weighs = HAS_DIAGONAL && job.weights.use_diagonal != 0;
+    const Diagonals keep_a = filled<Diagonal, T>(job.weights.keep_a);
+    const Diagonals keep_b = filled<Diagonal, T>(job.weights.keep_b);
+    const Diagonals floor = filled<Diagonal, T>(job.weights.floor);
+    const Range<Diagonals> limits{filled<Diagonal, T>(1 / job.weights.ceiling),
+                                  filled<Diagonal, T>(job.weights.ceiling)};
     for (Index first = begin; first < end; first += BLOCK) {
       Block<T> block(a, first, spare);
       if (HAS_OPERATOR) block.take_z(a, first, spare);
@@ -322,129 +286,117 @@ struct Sweep {
         for (Index row = 0; row < a.pair_count; row++) {
           row_s = row_at(a.pairs[row].s, at);
           row_y = row_at(HAS_OPERATOR ? a.pairs[row].z : a.pairs[row].y, at);
-          mix.add(filled<T>(t.by_s[row]), row_s, filled<T>(t.by_y[row]), row_y);
+          mix.add(filled<T>(job.by_s[row]), row_s, filled<T>(job.by_y[row]), row_y);
         }
-        if (HAS_OPERATOR && t.z_copy) store(from<T>(t.z_copy, at), inner.g);
-        if (t.new_pair.s) store_pair(a, t.new_pair, at, w, c, inner, row_s, row_y);
+        if (HAS_OPERATOR && job.z_copy) store(from<T>(job.z_copy, at), inner.g);
+        if (job.new_pair.s) store_pair(a, job.new_pair, at, w, c, inner, row_s, row_y);
         V metric = filled<T>(1);
         if (HAS_DIAGONAL) {
-          auto diagonal = load<Scales>(from<Scale>(a.diagonal, at));
-          auto diagonal_weight = load<Scales>(from<Scale>(a.diagonal_weight, at));
+          auto diagonal = load<Diagonals>(from<Diagonal>(a.diagonal, at));
+          auto diagonal_weight = load<Diagonals>(from<Diagonal>(a.diagonal_weight, at));
           if (weighs) metric = converted<V>(diagonal);
-          learn(diagonal, diagonal_weight, converted<Scales>(w.by_d * c.d),
-                converted<Scales>(w.by_y * c.y), keep_a, keep_b, floor, limits);
-          store(from<Scale>(a.diagonal, at), diagonal);
-          store(from<Scale>(a.diagonal_weight, at), diagonal_weight);
+          learn(diagonal, diagonal_weight, converted<Diagonals>(w.by_d * c.d),
+                converted<Diagonals>(w.by_y * c.y), keep_a, keep_b, floor, limits);
+          store(from<Diagonal>(a.diagonal, at), diagonal);
+          store(from<Diagonal>(a.diagonal_weight, at), diagonal_weight);
         }
-        const V dense_direction = t.dense_direction
-                                      ? converted<V>(load<Lanes<double, T>>(t.dense_direction + at))
-                                      : mix.total(metric);
-        const V d = followable<Bounded>(dense_direction, filled<T>(FURTHEST<T>), e, c);
+        const V proposed = job.dense_direction
+                               ? converted<V>(load<Lanes<double, T>>(job.dense_direction + at))
+                               : mix.total(metric);
+        const V d = followable<Bounded>(proposed, filled<T>(MAX_MOVE<T>), e, c);
         store(from<T>(a.x, at), c.moved);
         store(from<T>(a.d, at), d);
-        store(from<T>(t.trial, at), point<Bounded>(c.moved, w.next_step, d, e.bounds));
-        if (t.gradient_copy) store(from<T>(t.gradient_copy, at), e.gradient);
+        store(from<T>(job.trial, at), point<Bounded>(c.moved, w.next_step, d, e.bounds));
+        if (job.gradient_copy) store(from<T>(job.gradient_copy, at), e.gradient);
       }
     }
   }
+};
 
-  // `each` gets the place and the entry.
-  template <class Each>
-  static XCG_INLINE void for_entries(const Arrays& a, Index begin, Index end, Each each) {
+// Calls `use` with the two sweeps that suit the arrays.
+template <class T, class Use>
+void with_sweep(const Arrays& a, Use use) {
+  const auto with = [&](auto diagonal, auto kind) {
+    const auto with_pairs = [&](auto stored) {
+      using Diagonal = decltype(diagonal);
+      using Stored = decltype(stored);
+      if (a.lower.data) return use(Sweep<T, Diagonal, Stored, true, decltype(kind)::value>{});
+      return use(Sweep<T, Diagonal, Stored, false, decltype(kind)::value>{});
+    };
+    return a.float32_pairs ? with_pairs(0.F) : with_pairs(T{});
+  };
+  if (a.has_operator) return with(T{}, std::integral_constant<Metric, Metric::OPERATOR>{});
+  if (!a.has_diagonal) return with(T{}, std::integral_constant<Metric, Metric::IDENTITY>{});
+  const std::integral_constant<Metric, Metric::DIAGONAL> diagonal;
+  return a.float32_diagonal ? with(0.F, diagonal) : with(T{}, diagonal);
+}
+
+template <class T, class Diagonal>
+void reset_diagonal(const Arrays& a, Index at, Lanes<T> entries) {
+  store(from<Diagonal>(a.diagonal, at), converted<Lanes<Diagonal, T>>(entries));
+  store(from<Diagonal>(a.diagonal_weight, at), filled<Diagonal, T>(1));
+}
+
+template <class T, bool Bounded>
+void minor_sweep(const Arrays& a, const MinorSweep& job, Index begin, Index end, Summary& out) {
+  using V = Lanes<T>;
+  const V step = filled<T>(job.step);
+  const V scale = filled<T>(job.scale);
+  const V max_move = filled<T>(MAX_MOVE<T>);
+  // Writes what `each` makes of the place and the entry.
+  const auto sweep = [&, written = job.out](auto each) {
     alignas(64) Spare<T> spare;
     for (Index first = begin; first < end; first += BLOCK) {
       const Block<T> block(a, first, spare);
-      for (Index i = 0; i < block.count; i += WIDTH)
-        each(first + i, block.template entry<Bounded>(i));
+      for (Index i = 0; i < block.count; i += LANES<T>) {
+        const V result = each(first + i, block.template entry<Bounded>(i));
+        if (written) store(from<T>(written, first + i), result);
+      }
     }
-  }
-
-  static void set_step(const Arrays& a, double step, void* trial, Index begin, Index end) {
-    for_entries(a, begin, end, [trial, by = filled<T>(step)](Index at, const Entry<V>& e) {
-      store(from<T>(trial, at), point<Bounded>(e.x, by, e.d, e.bounds));
-    });
-  }
-
-  static void free_gradient(const Arrays& a, double step, double scale, void* out, Index begin,
-                            Index end) {
-    const V along = filled<T>(step);
-    const V by = filled<T>(scale);
-    for_entries(a, begin, end, [=](Index at, const Entry<V>& e) {
-      store(from<T>(out, at), wide::free_gradient<Bounded>(e, along, by, filled<T>(FURTHEST<T>)));
-    });
-  }
-
-  // Here `previous_z` is the core's own, and so is padded.
-  static void steepest(const Arrays& a, double scale, double largest_g, Index begin, Index end,
-                       Surveyed& out) {
-    GradientSummary<V> summary;
-    const V by = filled<T>(scale);
-    const V inverse_largest_g = filled<T>(1 / (scale * largest_g));
-    for_entries(a, begin, end, [&, d = a.d, z = a.previous_z](Index at, const Entry<V>& e) {
-      const V own_z = z ? load<V>(static_cast<const T*>(z) + at) : V{};
-      store(from<T>(d, at), add_steepest<Bounded>(summary, e, z != nullptr, own_z, by,
-                                                  inverse_largest_g, filled<T>(FURTHEST<T>)));
-    });
-    add_lanes(out, summary);
-  }
-
-  static void scale_by_sizes(const Arrays& a, const xcg::SizeScaling<double>& given, Index begin,
-                             Index end) {
-    const auto size_scaling = in_lanes<SizeScaling<V>>(given);
-    for_entries(a, begin, end, [&](Index at, const Entry<V>& e) {
-      const ScaledEntry<V> found = scaled_by_size<Bounded>(e, size_scaling, filled<T>(FURTHEST<T>));
-      store(from<T>(a.d, at), found.d);
-      if (!HAS_DIAGONAL || given.unit == 0) return;
-      store(from<Scale>(a.diagonal, at), converted<Scales>(found.diagonal));
-      store(from<Scale>(a.diagonal_weight, at), filled<Scale, T>(1));
-    });
-  }
-
-  static void largest_entries(const Arrays& a, Index begin, Index end, Surveyed& out) {
-    GradientSummary<V> summary;
-    for_entries(a, begin, end,
-                [&](Index /*at*/, const Entry<V>& e) { add_largest_entries(summary, e); });
-    add_lanes(out, summary);
-  }
-};
-
-// What a sweep reads beyond x, d and the gradients. It is compiled only for what can differ there.
-enum class Reads : std::uint8_t { NO_MORE, THE_DIAGONAL, ALL };
-
-// Calls `use` with the sweeps that suit the arrays.
-template <class T, Reads More, class Use>
-void with_sweep(const Arrays& a, Use use) {
-  const auto with_rows = [&](auto scale, auto stored, auto kind) {
-    using Scale = decltype(scale);
-    using Stored = decltype(stored);
-    if (a.lower.data != nullptr) return use(Sweep<T, Scale, Stored, true, decltype(kind)::value>{});
-    return use(Sweep<T, Scale, Stored, false, decltype(kind)::value>{});
   };
-  const auto with = [&](auto scale, auto kind) {
-    if constexpr (More == Reads::ALL) {
-      if (a.are_pairs_narrow) return with_rows(scale, 0.F, kind);
-    }
-    return with_rows(scale, T{}, kind);
-  };
-  if constexpr (More == Reads::ALL) {
-    if (a.has_operator) return with(T{}, std::integral_constant<Metric, Metric::OPERATOR>{});
+  GradientSummary<V> summary;
+  switch (job.kind) {
+    case MinorSweep::POINT:
+      return sweep(
+          [=](Index, const Entry<V>& e) { return point<Bounded>(e.x, step, e.d, e.bounds); });
+    case MinorSweep::FREE_GRADIENT:
+      return sweep([=](Index, const Entry<V>& e) {
+        return free_gradient<Bounded>(e, step, scale, max_move);
+      });
+    case MinorSweep::SCALE_BY_SIZES:
+      return sweep([&, by = in_lanes<T, SizeScaling<V>>(job.size_scaling)](Index at,
+                                                                           const Entry<V>& e) {
+        const ScaledEntry<V> found = scaled_by_size<Bounded>(e, by, max_move);
+        if (job.size_scaling.unit != 0)
+          (a.float32_diagonal ? reset_diagonal<T, float> : reset_diagonal<T, T>)(a, at,
+                                                                                 found.diagonal);
+        return found.d;
+      });
+    case MinorSweep::STEEPEST:  // here z is the core's own, and so is padded
+      sweep([&, z = static_cast<const T*>(a.previous_z),
+             inverse = filled<T>(job.inverse_largest_g)](Index at, const Entry<V>& e) {
+        return add_steepest<Bounded>(summary, e, z != nullptr, z ? load<V>(z + at) : V{}, scale,
+                                     inverse, max_move);
+      });
+      break;
+    case MinorSweep::LARGEST_ENTRIES:
+      sweep([&](Index, const Entry<V>& e) {
+        add_largest_entries(summary, e);
+        return V{};
+      });
   }
-  if constexpr (More != Reads::NO_MORE) {
-    const std::integral_constant<Metric, Metric::DIAGONAL> diagonal;
-    if (a.has_diagonal) return a.float32_diagonal ? with(0.F, diagonal) : with(T{}, diagonal);
-  }
-  return with(T{}, std::integral_constant<Metric, Metric::IDENTITY>{});
+  add_lanes<V, Summary::MAXIMA>(out, summary);
 }
 
-struct Width {};
-constexpr int FEW_MEMBERS = 4;
+struct Width {};                // a type of this width's own
+constexpr int FEW_MEMBERS = 4;  // a last block with no more does not pay for a whole one
 
-template <int Lanes>
+template <int Members>
 void replay_block(const Replay& job, double* registers, Index block, long long from, long long to) {
   const auto first = static_cast<long long>(block) * MEMBERS;
   const int count = static_cast<int>(job.count - first < MEMBERS ? job.count - first : MEMBERS);
   double* state = job.state + first * job.state_rows;
-  BlockInterpreter<Lanes, Width>{job, registers, state, first, count, nullptr}.run(from, to);
+  BlockInterpreter<Members, Width>{job, registers, state, first, count, nullptr}.run(from, to);
 }
 
 // The uniforms come first on a tape, and stay in their registers from block to block.
@@ -463,31 +415,14 @@ void replay(const Replay& job, double* registers, Index first_block, Index end_b
 
 template <class T>
 constexpr Kernels KERNELS{
-    [](const Arrays& a, const MeasureSweep& m, Index begin, Index end, Measured out) {
-      with_sweep<T, Reads::ALL>(a, [&](auto sweep) { sweep.measure(a, m, begin, end, out); });
+    [](const Arrays& a, const MeasureSweep& job, Index begin, Index end, Measured out) {
+      with_sweep<T>(a, [&](auto sweep) { sweep.measure(a, job, begin, end, out); });
     },
-    [](const Arrays& a, const UpdateSweep& t, Index begin, Index end) {
-      with_sweep<T, Reads::ALL>(a, [&](auto sweep) { sweep.update_vectors(a, t, begin, end); });
+    [](const Arrays& a, const UpdateSweep& job, Index begin, Index end) {
+      with_sweep<T>(a, [&](auto sweep) { sweep.update_vectors(a, job, begin, end); });
     },
-    [](const Arrays& a, double step, void* trial, Index begin, Index end) {
-      with_sweep<T, Reads::NO_MORE>(
-          a, [&](auto sweep) { sweep.set_step(a, step, trial, begin, end); });
-    },
-    [](const Arrays& a, double step, double scale, void* out, Index begin, Index end) {
-      with_sweep<T, Reads::NO_MORE>(
-          a, [&](auto sweep) { sweep.free_gradient(a, step, scale, out, begin, end); });
-    },
-    [](const Arrays& a, double scale, double largest_g, Index begin, Index end, Surveyed& out) {
-      with_sweep<T, Reads::NO_MORE>(
-          a, [&](auto sweep) { sweep.steepest(a, scale, largest_g, begin, end, out); });
-    },
-    [](const Arrays& a, const xcg::SizeScaling<double>& size_scaling, Index begin, Index end) {
-      with_sweep<T, Reads::THE_DIAGONAL>(
-          a, [&](auto sweep) { sweep.scale_by_sizes(a, size_scaling, begin, end); });
-    },
-    [](const Arrays& a, Index begin, Index end, Surveyed& out) {
-      with_sweep<T, Reads::NO_MORE>(a,
-                                    [&](auto sweep) { sweep.largest_entries(a, begin, end, out); });
+    [](const Arrays& a, const MinorSweep& job, Index begin, Index end, Summary& out) {
+      (a.lower.data ? minor_sweep<T, true> : minor_sweep<T, false>)(a, job, begin, end, out);
     },
     run_dense,
     replay,

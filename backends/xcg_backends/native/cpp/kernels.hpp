@@ -50,7 +50,7 @@ struct Arrays {
   void *diagonal = nullptr, *diagonal_weight = nullptr;
   const Pair* pairs = nullptr;  // oldest first
   Index pair_count = 0;
-  bool are_pairs_narrow = false;
+  bool float32_pairs = false;
   bool has_operator = false;
   const void *z = nullptr, *previous_z = nullptr;  // with no padding
 };
@@ -62,7 +62,7 @@ struct MeasureSweep {
   double *g = nullptr, *y = nullptr, *d = nullptr;  // if given, the changes are written here
 };
 
-// Where a stretch of entries adds its share. `gram` is the lower triangle, row by row.
+// Where a chunk of entries adds its share. `gram` is the lower triangle, row by row.
 struct Measured {
   Sums<double>* sums;
   RowSums<double>* rows;
@@ -80,7 +80,15 @@ struct UpdateSweep {
   bool is_diagonal_new = false;  // D and its weights are unset, and count as ones
 };
 
-using Surveyed = GradientSummary<double>;
+// Any sweep other than the two of a pass. Only the last two kinds give a `Summary`.
+struct MinorSweep {
+  enum Kind : std::uint8_t { POINT, FREE_GRADIENT, SCALE_BY_SIZES, STEEPEST, LARGEST_ENTRIES } kind;
+  void* out = nullptr;  // the vector that it writes
+  double step = 0, scale = 1, inverse_largest_g = 1;
+  SizeScaling<double> size_scaling{};
+};
+
+using Summary = GradientSummary<double>;
 
 // As in recorded_matrices.py.
 enum Slot : std::uint8_t { G, Y, D, DIAGONAL, LAST_S, LAST_Y, DIRECTION, SLOTS = 24 };
@@ -96,13 +104,7 @@ struct Dense {
 struct Kernels {
   void (*measure)(const Arrays&, const MeasureSweep&, Index begin, Index end, Measured);
   void (*update_vectors)(const Arrays&, const UpdateSweep&, Index begin, Index end);
-  void (*set_step)(const Arrays&, double step, void* trial, Index begin, Index end);
-  void (*free_gradient)(const Arrays&, double step, double scale, void* out, Index begin,
-                        Index end);
-  void (*steepest)(const Arrays&, double scale, double largest_g, Index begin, Index end,
-                   Surveyed&);
-  void (*scale_by_sizes)(const Arrays&, const SizeScaling<double>&, Index begin, Index end);
-  void (*largest_entries)(const Arrays&, Index begin, Index end, Surveyed&);
+  void (*minor_sweep)(const Arrays&, const MinorSweep&, Index begin, Index end, Summary&);
   double* (*run_dense)(const Dense&, const double* code, Index length, double* dots);
   void (*replay)(const Replay&, double* registers, Index first_block, Index end_block);
 };

@@ -6,7 +6,7 @@ constexpr int TILE = 4;       // stored rows whose sums one thread keeps in its 
 
 // A vector that is missing counts as zeros, and D as ones. A bound that is one number has a stride
 // of 0. Only `row_count` rows are read, so the host may write a longer record than a kernel's.
-template <class T, int MostRows>
+template <class T, int MaxRows>
 struct Launch {
   const T *gradient, *previous, *z, *previous_z, *lower, *upper;
   T *x, *d, *trial, *gradient_copy, *z_copy;
@@ -22,7 +22,7 @@ struct Launch {
   double *shares, *totals;
   const void* value;  // f, if it is on the device; it goes after the totals
   int value_bytes, slices, tasks, total_count;
-  int first_size, size_count;  // these totals are largest entries, and not sums
+  int maxima;  // so many of the first totals are maxima, and not sums
 
   int row_count, known_rows;
   // There is no room for three addresses and two weights, and no sweep needs them all. With an
@@ -35,5 +35,5 @@ struct Launch {
         T s, y;
       } by;
     };
-  } rows[MostRows];
+  } rows[MaxRows];
 };

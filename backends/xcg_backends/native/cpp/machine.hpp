@@ -52,13 +52,12 @@ class Program {
   Program& operator=(const Program&) = delete;
 
   std::unique_ptr<Workspace> borrow() {
-    std::unique_ptr<Workspace> workspace;
     if (!idle_.empty()) {
-      workspace = std::move(idle_.back());
+      auto workspace = std::move(idle_.back());
       idle_.pop_back();
       return workspace;
     }
-    workspace = std::make_unique<Workspace>();
+    auto workspace = std::make_unique<Workspace>();
     workspace->registers = registers;
     for (const auto& [name, in, out] : given_sites_) {
       workspace->calls.push_back(native_call(name, {in.begin(), in.end()}, {out.begin(), out.end()},
@@ -85,8 +84,7 @@ class Program {
 
   [[nodiscard]] Registers joined(const SiteRegisters& register_map) const {
     Registers all;
-    for (const auto& wire : register_map)
-      all.insert(all.end(), wire.second.begin(), wire.second.end());
+    for (const auto& [path, own] : register_map) all.insert(all.end(), own.begin(), own.end());
     return checked(all);
   }
 

@@ -1,8 +1,6 @@
 // The storage of a dense method's matrices and vectors. dense.hpp has the work on them.
 #pragma once
 
-#include <algorithm>
-
 #include "vector.hpp"
 
 namespace xcg {
@@ -23,8 +21,8 @@ class Matrices {
   void make() {
     if (symmetric_) return;
     const Index entries = (size_ + 3) / 4 * 4 * stride_;
-    if (count_ > 1) projector_ = zeros(entries);
-    symmetric_ = zeros(entries);
+    if (count_ > 1) projector_ = Vector::filled(entries, NPY_DOUBLE, 0);
+    symmetric_ = Vector::filled(entries, NPY_DOUBLE, 0);
   }
 
   [[nodiscard]] Dense dense() {
@@ -43,12 +41,6 @@ class Matrices {
   }
 
  private:
-  static Vector zeros(Index entries) {
-    Vector vector(entries, NPY_DOUBLE);
-    std::fill_n(vector.doubles(), entries, 0);
-    return vector;
-  }
-
   Index size_ = 0, stride_ = 0, count_ = 0;
   Vector vectors_, symmetric_, projector_;
 };

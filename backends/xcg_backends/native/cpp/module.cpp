@@ -44,8 +44,7 @@ void bind_sweeps(const nb::module_& module) {
       .def_static("on_gpu", on_gpu, "x0"_a, "lower"_a.none(), "upper"_a.none(), "gpu"_a,
                   "kernels"_a)
       .def("__copy__", [](const Sweeps& sweeps) { return sweeps; })
-      .def("store", guarded(&Sweeps::store), "pairs"_a, "diagonal"_a, "float32_diagonal"_a,
-           "matrices"_a, "float32_pairs"_a, "operator"_a)
+      .def("store", guarded(&Sweeps::store))
       .def("trial_point",
            [](Sweeps& sweeps) {
              const BusyGuard guard(sweeps.is_busy);
@@ -131,8 +130,8 @@ NB_MODULE(core, module) {  // NOLINT: the macro is nanobind's
   xcg::bind_sweeps(module);
   xcg::bind_machine(module);
   module.def("pass_each", &xcg::pass_each);
-  nanobind::class_<xcg::Lanes>(module, "Lanes")
+  nanobind::class_<xcg::BatchInterpreter>(module, "BatchInterpreter")
       .def(nanobind::init<xcg::Index, int>())
-      .def("replay", &xcg::Lanes::replay)
-      .def("release", &xcg::Lanes::release);
+      .def("replay", &xcg::BatchInterpreter::replay)
+      .def("release", &xcg::BatchInterpreter::release);
 }

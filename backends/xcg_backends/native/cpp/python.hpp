@@ -76,9 +76,7 @@ class BusyGuard {
     is_busy = true;
   }
   BusyGuard(const BusyGuard&) = delete;
-  BusyGuard(BusyGuard&&) = delete;
   BusyGuard& operator=(const BusyGuard&) = delete;
-  BusyGuard& operator=(BusyGuard&&) = delete;
   ~BusyGuard() { is_busy_ = false; }
 
  private:

@@ -30,15 +30,15 @@ Vector Sweeps::side(nb::handle bound, Side& described) const {
   return vector;
 }
 
-void Sweeps::store(Index pairs, bool diagonal, bool float32_diagonal, Index matrices,
-                   bool float32_pairs, bool has_operator) {
+void Sweeps::store(Index pairs, bool diagonal, Index matrices, bool float32_pairs,
+                   bool has_operator, bool float32_diagonal) {
   if (has_operator && (diagonal || matrices > 0))
     throw nb::value_error("an operator takes the place of the diagonal and the matrices");
   if (pairs > MAX_STORED || (matrices > 0 && device_->kernels() == nullptr))
     throw nb::value_error("the storage is too large");
   drop_rows(rows_.size());
   spare_rows_.clear();
-  most_rows_ = pairs;
+  max_rows_ = pairs;
   row_type_ = float32_pairs ? NPY_FLOAT : type();
   gram_.assign(triangle(pairs), 0);
   if (!diagonal_) diagonal_type_ = float32_diagonal ? NPY_FLOAT : type();
@@ -77,10 +77,10 @@ void Sweeps::require_gradient() const {
 void Sweeps::write_point(double step, const Vector& into) {
   Arrays a = arrays();
   a.gradient = a.previous = nullptr;
-  device_->set_step(a, step, into.data());
+  device_->minor_sweep(a, {MinorSweep::POINT, into.data(), step});
 }
 
-Vector Sweeps::point_at(double step) {
+Vector Sweeps::new_point_at(double step) {
   Vector point = device_->empty(type());
   write_point(step, point);
   return point;
@@ -105,7 +105,7 @@ void Sweeps::receive(nb::handle value, nb::handle gradient) {
 nb::object Sweeps::written_free_gradient(const Arrays& a, double step, double scale) {
   if (!has_operator_) throw std::runtime_error("the sweeps have no operator");
   if (!free_gradient_.is_writable()) free_gradient_ = device_->empty(type());
-  device_->free_gradient(a, step, scale, free_gradient_.data());
+  device_->minor_sweep(a, {MinorSweep::FREE_GRADIENT, free_gradient_.data(), step, scale});
   return free_gradient_.is_on_gpu() ? std::exchange(free_gradient_, {}).view()
                                     : free_gradient_.view();
 }
@@ -116,11 +116,10 @@ nb::object Sweeps::free_gradient(double step, double scale) {
 }
 
 nb::object Sweeps::free_gradient_at_iterate(bool at_best, double scale, double bound_margin) {
-  if (at_best) write_out(best_);
-  const bool is_best = at_best && best_.x;
+  const Point at = stored_point(at_best);
   Arrays a = arrays();
-  a.x = (is_best ? best_.x : x_).data();
-  a.gradient = (is_best ? best_.gradient : previous_).data();
+  a.x = at.x.data();
+  a.gradient = at.gradient.data();
   a.d = nullptr;
   a.bound_margin = bound_margin;
   return written_free_gradient(a, 0, scale);
@@ -132,25 +131,27 @@ void Sweeps::receive_z(nb::handle z, bool is_for_restart) {
   z_ = is_for_restart ? device_->copy(given) : given;
 }
 
-nb::tuple Sweeps::point(bool at_best) {
-  if (at_best) write_out(best_);
-  const bool is_best = at_best && best_.x;
+Sweeps::Point Sweeps::stored_point(bool at_best) {
+  if (at_best) form_x(best_);
   if (!previous_) previous_ = device_->zeros();
-  return nb::make_tuple((is_best ? best_.x : x_).view(),
-                        (is_best ? best_.gradient : previous_).view());
+  return at_best && best_.x ? best_ : Point{x_, previous_, {}};
+}
+
+nb::tuple Sweeps::point(bool at_best) {
+  const Point at = stored_point(at_best);
+  return nb::make_tuple(at.x.view(), at.gradient.view());
 }
 
 nb::tuple Sweeps::trial_and_gradient() {
   require_gradient();
-  return nb::make_tuple(lower_ ? point_at(step_).view() : nb::none(), gradient_.view());
+  return nb::make_tuple(lower_ ? new_point_at(step_).view() : nb::none(), gradient_.view());
 }
 
 nb::dict Sweeps::vectors() {
-  write_out(best_);
+  form_x(best_);
   nb::dict all;
-  const nb::tuple iterate = point(false);
-  all["x"] = iterate[0];
-  all["gradient"] = iterate[1];
+  all["x"] = x_.view();
+  all["gradient"] = stored_point(false).gradient.view();
   all["d"] = (d_ ? d_ : device_->zeros()).view();
   all["step"] = step_;
   all["bound_margin"] = bound_margin_;
@@ -179,28 +180,28 @@ void Sweeps::restore(const nb::dict& vectors) {
   const auto own = [&](nb::handle array, int of_type) {
     return array.is_none() ? Vector() : device_->copy(device_->borrowed(array, of_type));
   };
-  const auto scales = [&](const char* name) {
+  const auto own_diagonal = [&](const char* name) {
     Vector vector = own(vectors[name], diagonal_type_);
     for (Index i = size(); vector && !vector.is_on_gpu() && i < padded(size()); i++)
       vector.set(i, 1);
     return vector;
   };
-  const auto both = [](const Vector& a, const Vector& b) {
+  const auto require_both = [](const Vector& a, const Vector& b) {
     if (bool{a} != bool{b}) throw nb::value_error("a vector lacks its partner");
   };
   Vector x = own(vectors["x"], type());
-  both(x, x_);
+  require_both(x, x_);
   Vector best_x = own(vectors["best_x"], type());
   Vector best_gradient = own(vectors["best_gradient"], type());
-  Vector diagonal = scales("diagonal");
-  Vector diagonal_weight = scales("diagonal_weight");
-  both(best_x, best_gradient);
-  both(diagonal, diagonal_weight);
+  Vector diagonal = own_diagonal("diagonal");
+  Vector diagonal_weight = own_diagonal("diagonal_weight");
+  require_both(best_x, best_gradient);
+  require_both(diagonal, diagonal_weight);
   std::vector<Rows> rows;
   const nb::list s_rows(vectors["s_rows"]);
   const nb::list y_rows(vectors["y_rows"]);
   const nb::list z_rows(vectors["z_rows"]);
-  if (s_rows.size() != y_rows.size() || s_rows.size() > most_rows_ ||
+  if (s_rows.size() != y_rows.size() || s_rows.size() > max_rows_ ||
       z_rows.size() != (has_operator_ ? s_rows.size() : 0)) {
     throw nb::value_error("the rows do not fit the storage");
   }
@@ -208,9 +209,9 @@ void Sweeps::restore(const nb::dict& vectors) {
   for (Index k = 0; k < s_rows.size(); k++) {
     rows.push_back({own(s_rows[k], row_type_), own(y_rows[k], row_type_),
                     has_operator_ ? own(z_rows[k], row_type_) : Vector()});
-    if (has_operator_) both(rows.back().z, x_);
-    both(rows.back().s, x_);
-    both(rows.back().y, x_);
+    if (has_operator_) require_both(rows.back().z, x_);
+    require_both(rows.back().s, x_);
+    require_both(rows.back().y, x_);
   }
   previous_ = own(vectors["gradient"], type());
   previous_z_ = has_operator_ ? own(vectors["z"], type()) : Vector();
@@ -229,15 +230,15 @@ void Sweeps::restore(const nb::dict& vectors) {
 
 void Sweeps::release() {
   device_->stop_threads();
-  highest_ = {};
+  highest_in_heap_ = {};
   if (!has_gradient_) gradient_ = {};
 }
 
 void Sweeps::release_memory() {
-  write_out(best_);
-  store(0, false, false, 0, false, false);
+  form_x(best_);
+  store(0, false, 0, false, false, false);
   free_gradient_ = z_ = previous_z_ = {};
-  d_ = trial_ = diagonal_ = diagonal_weight_ = highest_ = {};
+  d_ = trial_ = diagonal_ = diagonal_weight_ = highest_in_heap_ = {};
   has_trial_ = false;
 }
 
@@ -261,22 +262,22 @@ void Sweeps::measure(const Trial& trial, Measures& out) {
   const auto [f, found] = device_->measure(arrays(), job);
   out.f = f;
   out.sums = *found.sums;
-  if (most_rows_ > 0) gather_rows(found, out);
+  if (max_rows_ > 0) gather_rows(found, out);
 }
 
 void Sweeps::gather_rows(const Measured& found, Measures& out) {
   const Index rows = rows_.size();
-  const Index missing = most_rows_ - rows;
-  const Index side = most_rows_ + 2;
+  const Index missing = max_rows_ - rows;
+  const Index side = max_rows_ + 2;
   const Index known = triangle(known_rows_);
   std::copy_n(found.gram, triangle(rows) - known, gram_.data() + known);
   known_rows_ = rows;
-  for (std::vector<double>* column : {&out.sg, &out.sy, &out.yd}) column->assign(most_rows_, 0);
+  for (std::vector<double>* column : {&out.sg, &out.sy, &out.yd}) column->assign(max_rows_, 0);
   out.gram.assign(side * side, 0);
   const auto put = [&](Index i, Index j, double value) {
     out.gram[i * side + j] = out.gram[j * side + i] = value;
   };
-  const Index y = most_rows_;
+  const Index y = max_rows_;
   const Index g = y + 1;
   for (Index row = 0; row < rows; row++) {
     const RowSums<double>& sums = found.rows[row];
@@ -312,8 +313,8 @@ Vector Sweeps::kept_gradient() {
   return gradient_.is_shared() ? device_->copy(gradient_) : gradient_;
 }
 
-// A vector that nobody else refers to is taken over. Any other is copied in passing, to the place
-// of the old one if that can be.
+// A vector that nobody else refers to is taken over. The sweep copies any other, over the old one
+// if nobody refers to that.
 Vector Sweeps::room_to_keep(const Vector& given, const Vector& old) {
   if (!given.is_shared()) return given;
   return old.is_writable() ? old : device_->empty(type());
@@ -324,11 +325,11 @@ void Sweeps::update(const Update& update) {
   if (update.needs_direction != 0 && has_operator_ && !z_)
     throw std::runtime_error("the sweeps have not been given z");
   if (update.needs_direction != 0 &&
-      (update.by_s.size() != most_rows_ || update.by_y.size() != most_rows_)) {
+      (update.by_s.size() != max_rows_ || update.by_y.size() != max_rows_)) {
     throw nb::value_error("the weights do not fit the storage");
   }
-  const bool is_ours = !gradient_.is_shared();
-  Best best = next_best(update);
+  const bool is_unshared = !gradient_.is_shared();
+  Point best = next_best(update);
   if (update.needs_direction != 0) {
     update_vectors(update);
   } else if (update.accepted != 0) {
@@ -336,7 +337,7 @@ void Sweeps::update(const Update& update) {
     if (d_) write_point(update.weights.step, x_);
     previous_ = std::move(kept);
   } else if (update.changes_line != 0) {
-    write_out(best);
+    form_x(best);
     change_line(update.line);
   }
   best_ = std::move(best);
@@ -346,7 +347,7 @@ void Sweeps::update(const Update& update) {
   z_ = {};
   if (gradient_.is_on_gpu() || gradient_.bytes() > HOLDS_GRADIENT_UP_TO) {
     gradient_ = {};
-  } else if (is_ours) {
+  } else if (is_unshared) {
     hold_if_highest();
   }
 }
@@ -362,26 +363,26 @@ void Sweeps::change_line(const std::vector<double>& line) {
 }
 
 void Sweeps::hold_if_highest() {
-  const auto held = reinterpret_cast<std::uintptr_t>(highest_.data());
+  const auto held = reinterpret_cast<std::uintptr_t>(highest_in_heap_.data());
   const auto given = reinterpret_cast<std::uintptr_t>(gradient_.data());
-  if (given > held || held - given > HEAP_SPAN) highest_ = gradient_;
+  if (given > held || held - given > HEAP_SPAN) highest_in_heap_ = gradient_;
 }
 
-Sweeps::Best Sweeps::next_best(const Update& update) {
-  Best best;
+Sweeps::Point Sweeps::next_best(const Update& update) {
+  Point best;
   if (update.best_is_trial != 0) {
     best = {{}, kept_gradient(), update.weights.step};
   } else if (update.best_is_iterate != 0 && previous_) {
     best = {device_->copy(x_), previous_, {}};
-  } else if (update.best_is_held != 0) {
+  } else if (update.best_is_stored != 0) {
     best = best_;
   }
-  if (update.accepted != 0) write_out(best);
+  if (update.accepted != 0) form_x(best);
   return best;
 }
 
-void Sweeps::write_out(Best& best) {
-  if (best.step) best.x = point_at(*best.step);
+void Sweeps::form_x(Point& best) {
+  if (best.step) best.x = new_point_at(*best.step);
   best.step.reset();
 }
 
@@ -391,23 +392,27 @@ void Sweeps::update_vectors(const Update& update) {
   const bool is_diagonal_new = has_diagonal_ && !diagonal_;
   Vector diagonal = is_diagonal_new ? device_->empty(diagonal_type_) : diagonal_;
   Vector diagonal_weight = is_diagonal_new ? device_->empty(diagonal_type_) : diagonal_weight_;
+  if (is_diagonal_new && is_on_cpu()) {  // a GPU's sweep does without, which saves two launches
+    diagonal.fill(1);
+    diagonal_weight.fill(1);
+  }
   Vector kept = room_to_keep(gradient_, previous_);
   Vector kept_z = has_operator_ ? room_to_keep(z_, previous_z_) : Vector();
 
   const bool drops = update.in_use >= 0 && update.in_use < static_cast<double>(rows_.size());
   const Index used = drops ? static_cast<Index>(update.in_use) : rows_.size();
-  const Index dropped = std::max(rows_.size() - used, Index{used == most_rows_ && used > 0});
-  if (most_rows_ > 0 && dropped == 0 && spare_rows_.empty()) {
+  const Index dropped = std::max(rows_.size() - used, Index{used == max_rows_ && used > 0});
+  if (max_rows_ > 0 && dropped == 0 && spare_rows_.empty()) {
     spare_rows_.push_back({device_->empty(row_type_), device_->empty(row_type_),
                            has_operator_ ? device_->empty(row_type_) : Vector()});
   }
 
   UpdateSweep job;
   job.weights = update.weights;
-  job.by_s = update.by_s.data() + (most_rows_ - used);
-  job.by_y = update.by_y.data() + (most_rows_ - used);
+  job.by_s = update.by_s.data() + (max_rows_ - used);
+  job.by_y = update.by_y.data() + (max_rows_ - used);
   job.dense_direction = update.use_matrices != 0 && matrices_ ? matrices_[DIRECTION] : nullptr;
-  if (most_rows_ > 0) {
+  if (max_rows_ > 0) {
     const Rows& target = dropped > 0 ? rows_[dropped - 1] : spare_rows_.back();
     job.new_pair = {target.s.data(), target.y.data(), target.z.data()};
   }
@@ -427,14 +432,14 @@ void Sweeps::update_vectors(const Update& update) {
   previous_ = std::move(kept);
   previous_z_ = std::move(kept_z);
   if (is_gram_weighted_) known_rows_ = 0;  // D has changed
-  if (most_rows_ == 0) return;
+  if (max_rows_ == 0) return;
   drop_rows(dropped);
   rows_.push_back(std::move(spare_rows_.back()));
   spare_rows_.pop_back();
   pairs_.push_back(job.new_pair);
 }
 
-// The oldest ones. Their memory is kept for later rows.
+// Drops the oldest rows. Their memory is kept for later rows.
 void Sweeps::drop_rows(Index count) {
   const auto end = rows_.begin() + static_cast<std::ptrdiff_t>(count);
   std::move(rows_.begin(), end, std::back_inserter(spare_rows_));
@@ -456,23 +461,24 @@ void Sweeps::set_step(double step) {
 }
 
 void Sweeps::go_to_best() {
-  write_out(best_);
+  form_x(best_);
   if (!best_.x) return;
   x_ = std::exchange(best_.x, {});
   previous_ = std::exchange(best_.gradient, {});
   has_trial_ = false;
 }
 
-Surveyed Sweeps::restart(double scale, double largest_g, bool has_z, double bound_margin) {
+Summary Sweeps::restart(double scale, double largest_g, bool has_z, double bound_margin) {
   if (has_z && !z_.is_own()) throw std::runtime_error("the sweeps have not been given z");
-  write_out(best_);
+  form_x(best_);
   if (!d_) d_ = device_->empty(type());
   previous_z_ = has_z ? z_ : Vector();
   z_ = {};
   bound_margin_ = bound_margin;
   drop_rows(rows_.size());
   has_trial_ = false;
-  return device_->steepest(arrays(), scale, largest_g);
+  return device_->minor_sweep(arrays(),
+                              {MinorSweep::STEEPEST, d_.data(), 0, scale, 1 / (scale * largest_g)});
 }
 
 void Sweeps::scale_by_sizes(const SizeScaling<double>& size_scaling) {
@@ -484,27 +490,27 @@ void Sweeps::scale_by_sizes(const SizeScaling<double>& size_scaling) {
     diagonal_ = std::move(diagonal);
   }
   has_trial_ = false;
-  device_->scale_by_sizes(arrays(), size_scaling);
+  MinorSweep job{MinorSweep::SCALE_BY_SIZES, d_.data()};
+  job.size_scaling = size_scaling;
+  device_->minor_sweep(arrays(), job);
 }
-
-Surveyed Sweeps::largest_entries() { return device_->largest_entries(arrays()); }
 
 void Sweeps::entries(double step, Entries& out) {
   require_gradient();
   if (!previous_ || !is_on_cpu()) throw std::runtime_error("the entries are out of reach");
-  const Vector trial = point_at(step);
-  const double most = type() == NPY_DOUBLE ? DBL_MAX * DBL_EPSILON : FLT_MAX * FLT_EPSILON;
+  const Vector trial = new_point_at(step);
+  const double max_move = type() == NPY_DOUBLE ? DBL_MAX * DBL_EPSILON : FLT_MAX * FLT_EPSILON;
   const auto or_zero = [](double value) { return std::isfinite(value) ? value : 0; };
   for (auto* array : {&out.x, &out.move, &out.p, &out.g, &out.room_below, &out.room_above})
-    array->assign(size(), most);
+    array->assign(size(), max_move);
   for (Index i = 0; i < size(); i++) {
     out.x[i] = x_.get(i);
     out.move[i] = trial.get(i) - out.x[i];
     out.p[i] = or_zero(previous_.get(i));
     out.g[i] = or_zero(gradient_.get(i));
     if (!lower_) continue;
-    out.room_below[i] = std::min(most, out.x[i] - lower_.get(lower_side_.is_number ? 0 : i));
-    out.room_above[i] = std::min(most, upper_.get(upper_side_.is_number ? 0 : i) - out.x[i]);
+    out.room_below[i] = std::min(max_move, out.x[i] - lower_.get(lower_side_.is_number ? 0 : i));
+    out.room_above[i] = std::min(max_move, upper_.get(upper_side_.is_number ? 0 : i) - out.x[i]);
   }
 }
 

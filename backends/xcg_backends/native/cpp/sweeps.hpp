@@ -18,7 +18,7 @@ struct Trial {
 struct Update {
   Weights<double> weights;
   double accepted, needs_direction, use_matrices, in_use, changes_line;
-  double best_is_trial, best_is_iterate, best_is_held;
+  double best_is_trial, best_is_iterate, best_is_stored;
   std::vector<double> by_s, by_y, line;
 };
 
@@ -26,7 +26,7 @@ struct Entries {
   std::vector<double> x, move, p, g, room_below, room_above;
 };
 
-// As `Storage.pairs` has them: rows that are missing come first, as zeros.
+// The arrays have room for all of `Storage.pairs`. Rows that are missing come first, as zeros.
 struct Measures {
   Sums<double> sums;
   double f;
@@ -37,8 +37,9 @@ class Sweeps {
  public:
   Sweeps(std::shared_ptr<Device> device, nb::handle x0, nb::handle lower, nb::handle upper);
 
-  void store(Index pairs, bool diagonal, bool float32_diagonal, Index matrices, bool float32_pairs,
-             bool has_operator);
+  // The first five are the fields of `Storage`.
+  void store(Index pairs, bool diagonal, Index matrices, bool float32_pairs, bool has_operator,
+             bool float32_diagonal);
   void make_matrices() { matrices_.make(); }
   nb::object trial_point(const Shape& shape);
   void receive(nb::handle value, nb::handle gradient);
@@ -58,9 +59,11 @@ class Sweeps {
   void update(const Update& update);
   void set_step(double step);
   void go_to_best();
-  Surveyed restart(double scale, double largest_g, bool has_z, double bound_margin);
+  Summary restart(double scale, double largest_g, bool has_z, double bound_margin);
   void scale_by_sizes(const SizeScaling<double>& size_scaling);
-  Surveyed largest_entries();
+  Summary largest_entries() {
+    return device_->minor_sweep(arrays(), {MinorSweep::LARGEST_ENTRIES});
+  }
   void entries(double step, Entries& out);
 
   [[nodiscard]] Index size() const { return device_->size; }
@@ -75,7 +78,7 @@ class Sweeps {
   };
 
   // While the best point lies on the line being searched, its step is stored in place of its x.
-  struct Best {
+  struct Point {
     Vector x, gradient;
     std::optional<double> step;
   };
@@ -86,9 +89,10 @@ class Sweeps {
   [[nodiscard]] Vector room_to_keep(const Vector& given, const Vector& old);
   nb::object written_free_gradient(const Arrays& a, double step, double scale);
   void write_point(double step, const Vector& into);
-  Vector point_at(double step);
-  Best next_best(const Update& update);
-  void write_out(Best& best);
+  Vector new_point_at(double step);
+  Point stored_point(bool at_best);
+  Point next_best(const Update& update);
+  void form_x(Point& best);
   void hold_if_highest();
   void update_vectors(const Update& update);
   void change_line(const std::vector<double>& line);
@@ -107,12 +111,12 @@ class Sweeps {
   // The user's last gradient stays here until the next arrives, and so does the one that lay
   // highest in the heap. Were they freed, malloc would give the objective's temporaries back to the
   // system after every call, and they would fault in again.
-  Vector gradient_, highest_;
+  Vector gradient_, highest_in_heap_;
   bool has_gradient_ = false;
 
-  Best best_;
+  Point best_;
 
-  Index most_rows_ = 0;
+  Index max_rows_ = 0;
   int row_type_ = NPY_DOUBLE;
   std::vector<Rows> rows_, spare_rows_;
   std::vector<Pair> pairs_;   // the rows' addresses

@@ -25,10 +25,6 @@ namespace xcg {
 class ThreadPool {
  public:
   explicit ThreadPool(Index threads) : threads_(threads) {}
-  ThreadPool(const ThreadPool&) = delete;
-  ThreadPool(ThreadPool&&) = delete;
-  ThreadPool& operator=(const ThreadPool&) = delete;
-  ThreadPool& operator=(ThreadPool&&) = delete;
   ~ThreadPool() { stop(); }
 
   // Calls `work(chunk, thread)` for every chunk, and waits. The work must not throw. Going
@@ -54,7 +50,7 @@ class ThreadPool {
       pool.round++;
     }
     pool.wake.notify_all();
-    pool.guard(0);
+    pool.claim_chunks(0);
     while (pool.finished < chunks) std::this_thread::yield();
   }
 
@@ -100,7 +96,7 @@ class ThreadPool {
 
     [[nodiscard]] Index begin(Index range) const { return chunks * range / ranges.size(); }
 
-    void guard(Index own) {
+    void claim_chunks(Index own) {
       for (Index k = 0; k < ranges.size(); k++) {
         const Index range = (own + k) % ranges.size();
         for (auto left = ranges[range].left--; left > 0; left = ranges[range].left--) {
@@ -111,7 +107,7 @@ class ThreadPool {
     }
 
     void serve(Index own) {
-      for (Index seen = 0; !is_stopping; guard(own)) {
+      for (Index seen = 0; !is_stopping; claim_chunks(own)) {
         const auto until = std::chrono::steady_clock::now() + SPIN_TIME;
         while (round == seen && std::chrono::steady_clock::now() < until) {
           // Yielding would give the core to a spinning BLAS thread for a whole time slice.

@@ -10,6 +10,7 @@
 #include <numpy/arrayobject.h>
 #include <numpy/arrayscalars.h>
 
+#include <algorithm>
 #include <cstdint>
 #include <cstring>
 #include <utility>
@@ -82,7 +83,7 @@ class Vector {
 
   static Vector filled(Index size, int type, double value) {
     Vector vector(size, type);
-    for (Index i = 0; i < padded(size); i++) vector.set(i, value);
+    vector.fill(value);
     return vector;
   }
 
@@ -129,6 +130,12 @@ class Vector {
     } else {
       floats()[i] = static_cast<float>(value);
     }
+  }
+
+  // Padding and all.
+  void fill(double value) const {
+    if (type_ == NPY_DOUBLE) std::fill_n(doubles(), padded(size_), value);
+    if (type_ == NPY_FLOAT) std::fill_n(floats(), padded(size_), static_cast<float>(value));
   }
 
   [[nodiscard]] void* data() const { return owner_ ? data_ : nullptr; }
