@@ -5,7 +5,6 @@ It imports no array library that the user has not, except CuPy, which launches P
 
 import functools
 import importlib
-import os
 import sys
 from typing import TYPE_CHECKING, Any, cast
 
@@ -17,7 +16,7 @@ from xcg_backends.arrays import Array, Box
 from xcg_backends.arrays.host import ANY_DEVICE, CopyingAdapter, HostAdapter, SharedMemoryAdapter
 from xcg_backends.arrays.layout import Layout, Start, is_library_array, namespace_of
 from xcg_backends.arrays.structure import Structure
-from xcg_backends.cupy import KERNEL_SWITCH
+from xcg_backends.cupy import are_kernels_wanted
 from xcg_backends.native.lanes import Lanes, NativeLanes
 from xcg_backends.native.sweeps import NativeSweeps
 from xcg_backends.scalars.records import replace
@@ -72,7 +71,7 @@ def _ndarray_adapter(layout: Layout) -> HostAdapter:
 
 
 def host_adapter(start: Start, needs_matrix: bool = False) -> HostAdapter:
-    """`needs_matrix` asks for NumPy vectors on the host. JAX's immutable arrays always get them."""
+    """`needs_matrix` asks for the solver's vectors in NumPy. JAX's immutable ones always are."""
     layout, xp = start.layout, start.layout.xp
     if xp is np:
         return _ndarray_adapter(layout) if start.is_ndarray else HostAdapter(layout)
@@ -97,12 +96,12 @@ def host_adapter(start: Start, needs_matrix: bool = False) -> HostAdapter:
 def _cupy_can_reach(device: Any) -> bool:
     """Whether this device of PyTorch's is an NVIDIA GPU, on which CuPy is to launch kernels."""
     is_nvidia = device.type == "cuda" and not sys.modules["torch"].version.hip
-    return is_nvidia and cupy_can_lend(device.index)
+    return is_nvidia and cupy_can_share_streams(device.index)
 
 
-def cupy_can_lend(number: int) -> bool:
+def cupy_can_share_streams(number: int) -> bool:
     """Whether CuPy can launch kernels on another library's stream, which it can from version 14."""
-    if os.environ.get(KERNEL_SWITCH) == "0":
+    if not are_kernels_wanted():
         return False
     try:
         cuda = importlib.import_module("cupy").cuda
@@ -150,9 +149,7 @@ def switched_sweeps(
 
 
 def batch_lanes(start: Start, are_small: bool) -> tuple[HostAdapter, Lanes]:
-    """The adapter for a whole batch, and the interpreter of its tapes. Without CUDA, that is the
-    host's.
-    """
+    """The adapter for a whole batch, and the interpreter of its tapes: CUDA's, or the host's."""
     adapter = host_adapter(start, needs_matrix=not are_small)
     if isinstance(adapter, CopyingAdapter) or adapter.xp is np:
         return adapter, NativeLanes() if native.is_in_use() else Lanes()
@@ -169,7 +166,7 @@ def batch_lanes(start: Start, are_small: bool) -> tuple[HostAdapter, Lanes]:
 def lanes_for_jax(start: Start) -> "GpuLanes | None":
     """The CUDA interpreter, if x0 is on an NVIDIA GPU that CuPy can reach; or else None."""
     number = nvidia_number(start.parts[0])
-    if number is None or not cupy_can_lend(number):
+    if number is None or not cupy_can_share_streams(number):
         return None
     cupy = sys.modules["cupy"]
     with cupy.cuda.Device(number):

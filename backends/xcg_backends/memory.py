@@ -6,6 +6,8 @@ import os
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from xcg_backends.arrays.layout import Start, is_traced
 
 NEVER_TOO_LARGE = 10**8  # bytes
@@ -25,29 +27,44 @@ def host_bytes() -> int:
     return min(limits)
 
 
-def device_bytes(start: Start) -> int:
-    """Of the device that x0 is on."""
+def can_reserve(count: int) -> bool:
+    """Whether a cap on the process, such as `ulimit -v`, leaves so many bytes. None is touched."""
+    try:
+        np.empty(count, np.uint8)
+    except MemoryError:
+        return False
+    return True
+
+
+def device_bytes(start: Start) -> int | None:
+    """Of the device that x0 is on, unless that uses the host's memory."""
     device = start.layout.device
     if start.layout.is_jax:
         jax, array = sys.modules["jax"], start.parts[0]
         device = jax.local_devices()[0] if is_traced(array) else min(array.devices(), key=str)
-        return int((device.memory_stats() or {}).get("bytes_limit") or host_bytes())
+        return (device.memory_stats() or {}).get("bytes_limit")
     if getattr(device, "type", None) == "cuda":
         return int(sys.modules["torch"].cuda.get_device_properties(device).total_memory)
-    return int(device.mem_info[1]) if hasattr(type(device), "mem_info") else host_bytes()
+    return int(device.mem_info[1]) if hasattr(type(device), "mem_info") else None
 
 
 def refuse_large_matrices(count: int, start: Start) -> None:
-    """Raises if they need over half of the memory, since a restart or a save makes a copy."""
+    """They may have half of the memory, since a restart or a save makes a copy."""
     size = start.layout.size
-    needed = 8 * count * size**2
-    if needed > NEVER_TOO_LARGE and needed > (available := device_bytes(start)) / 2:
-        matrices = "the matrix" if count == 1 else f"{count:,} matrices"
-        raise ValueError(
-            f"{matrices} for {size:,} unknowns would take {in_gigabytes(needed)}, which is "
-            f"over half of the {in_gigabytes(available)} that there are; use method='auto', or "
-            "xcg.method('auto', memory=50, bold=True) for a network"
-        )
+    if (needed := 8 * count * size**2) <= NEVER_TOO_LARGE:
+        return
+    on_device = device_bytes(start)
+    if needed > (available := on_device or host_bytes()) / 2:
+        excess = f"over half of the {in_gigabytes(available)} that there are"
+    elif on_device or can_reserve(needed):
+        return
+    else:
+        excess = "more than this process may have"
+    matrices = "the matrix" if count == 1 else f"{count:,} matrices"
+    raise ValueError(
+        f"{matrices} for {size:,} unknowns would take {in_gigabytes(needed)}, which is {excess}; "
+        "use method='auto', or xcg.method('auto', memory=50, bold=True) for a network"
+    )
 
 
 def in_gigabytes(count: float) -> str:

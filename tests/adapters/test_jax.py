@@ -11,7 +11,7 @@ import pytest
 import xcg
 from tests.support.objectives import ROSENBROCK_START, rosenbrock
 from xcg_backends.jax import host_calls
-from xcg_backends.jax.reductions import Reducer
+from xcg_backends.jax.reductions import totals
 
 
 def test_args_that_must_be_static():
@@ -156,5 +156,5 @@ def test_a_long_solve_goes_on_with_a_matrix_alone_and_in_a_batch():
 def test_long_float32_sums_keep_their_digits():
     with jax.enable_x64(False):
         entries = jnp.full(3_000_001, 0.1)
-        (total,), (top,) = jax.jit(lambda a: Reducer(sharded=False)([[(a, a)]], [[a]]))(entries)
-    assert (float(total), float(top)) == pytest.approx((30_000.01, 0.1), rel=1e-4)
+        found = jax.jit(lambda a: totals([({"sum": (a, a)}, {"max": a})], sharded=False))(entries)
+    assert (float(found["sum"]), float(found["max"])) == pytest.approx((30_000.01, 0.1), rel=1e-4)

@@ -107,7 +107,7 @@ def test_the_stand_in_catches_a_missing_wait_another_devices_pointer_and_subnorm
     assert np.frombuffer(pinned, float, 1) == 1
 
     kernel = cupy.RawKernel(
-        'extern "C" __global__ void set_step(float* x) { x[0] *= 1e-10f; }', "set_step"
+        'extern "C" __global__ void summary(float* x) { x[0] *= 1e-10f; }', "summary"
     )
     kernel((1,), (1,), (tiny := cupy.asarray(np.float32([1e-30])),))
     assert tiny.get() == 0

@@ -239,3 +239,21 @@ def test_the_point_is_the_objectives_like_any_array():
         return answer
 
     assert solve(locking).tobytes() == solve().tobytes()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux keeps to this limit")
+def test_a_matrix_is_refused_beyond_a_cap_on_the_address_space():
+    """The cap leaves 300 MB. The refusal comes before any evaluation."""
+    code = """if True:
+        import resource, numpy, xcg
+        pages = int(open("/proc/self/statm").read().split()[0])
+        resource.setrlimit(resource.RLIMIT_AS, (pages * resource.getpagesize() + 3 * 10**8, -1))
+        for size in (4000, 7000):
+            try:
+                xcg.minimize(lambda x: 1 / 0, numpy.zeros(size), jac=True, method="ssbroyden")
+            except (ValueError, ZeroDivisionError) as error:
+                print(error)
+    """
+    fits, too_large = printed_by(code).splitlines()
+    assert fits == "division by zero"
+    assert "7,000 unknowns would take 0.4 GB, which is more than this process may" in too_large

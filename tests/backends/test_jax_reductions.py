@@ -4,12 +4,13 @@ import jax
 import numpy as np
 import pytest
 
-from xcg_backends.jax.reductions import Reducer
+from xcg_backends.jax.reductions import totals
 
 
 def reduced(rows):
-    sums, tops = Reducer(sharded=False)([[(rows[0], row) for row in rows]], [abs(rows[:2])])
-    return jax.numpy.stack([*sums, *tops])
+    factors = {k: (rows[0], row) for k, row in enumerate(rows)}
+    found = totals([(factors, {"a": abs(rows[0]), "b": abs(rows[1])})], sharded=False)
+    return jax.numpy.stack(list(found.values()))
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -14,6 +14,7 @@ from xcg_backends.scalars import ONE, TRUE
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Storage, Trial, blocks
 from xcg_backends.sweeps.array_api import ArraySweeps
+from xcg_backends.sweeps.matrices import DenseStep, Matrices
 from xcg_backends.sweeps.measures import measured
 from xcg_backends.sweeps.sample_pass import sample_pass
 
@@ -27,7 +28,23 @@ def adapter_for(n, dtype=np.float64, lib="numpy"):
     return host_adapter(start) if lib == "cupy" else HostAdapter(start.layout)
 
 
+def every_dense_operation(work, restarts):
+    old = work.matrices(restarts, work.diagonal * 0.5)
+    s, y = (work.d - old.s * 0.2) * 0.01, (work.y / work.diagonal + old.y) * 0.01
+    (sy,) = work.dots((old.symmetric.times(s), y * work.diagonal))
+    symmetric, projector = old.symmetric.plus((s, y), (y, s), (s, s), multiple=0.7), old.projector
+    direction = symmetric.times(work.g)
+    if projector is not None:
+        a, b = projector.transposed_times(s, y)
+        projector = projector.plus((s, a))
+        direction = direction - projector.times(b)
+    direction = work.keep(Matrices(symmetric, projector, s, y), direction)
+    slope, dd, theta = work.dots((direction, work.g), (direction, direction), (s, y))
+    return DenseStep(slope, dd, theta, sy)
+
+
 def assert_agrees(kind, n, dtype, storage, bounded, lib="numpy", **options):
+    options["formula"] = every_dense_operation
     with np.errstate(all="ignore"):
         expected = sample_pass(ArraySweeps, adapter_for(n, dtype), storage, bounded, **options)
         found = sample_pass(kind, adapter_for(n, dtype, lib), storage, bounded, **options)

@@ -23,7 +23,7 @@ from xcg_backends.arrays.array_likes import as_numpy, type_name
 from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.arrays.layout import Layout, is_library_array, is_traced, on_host, one_real_number
 from xcg_backends.choose import batch_lanes, read_x0
-from xcg_backends.memory import host_bytes, in_gigabytes
+from xcg_backends.memory import can_reserve, host_bytes, in_gigabytes
 from xcg_backends.scalars.records import record, restore_fields
 
 WORKING_COPIES = 12  # of the matrices, in float64
@@ -180,13 +180,10 @@ def uncertainty_batch(
 def refuse_too_large(members: int, size: int) -> None:
     if (needed := WORKING_COPIES * 8 * members * size**2) > (available := host_bytes()):
         lack = f"there are {in_gigabytes(available)}"
+    elif can_reserve(needed):
+        return
     else:
-        try:
-            np.empty(needed, np.uint8)  # it is only reserved, which meets any cap on the process
-        except MemoryError:
-            lack = "this process may not have so much"
-        else:
-            return
+        lack = "this process may not have so much"
     raise ValueError(
         f"the covariance of {size:,} unknowns takes {in_gigabytes(needed)} of memory to work out, "
         f"but {lack}; {'take fewer members at a time' if members > 1 else BY_PROFILE}"

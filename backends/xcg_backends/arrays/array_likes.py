@@ -9,9 +9,8 @@ from xcg_backends.arrays.structure import is_plain
 
 
 def type_name(value: Any) -> str:
-    return f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}".removeprefix(
-        "builtins."
-    )
+    package = type(value).__module__.partition(".")[0]
+    return f"{package}.{type(value).__name__}".removeprefix("builtins.")
 
 
 def is_pandas(value: Any) -> bool:
@@ -20,14 +19,12 @@ def is_pandas(value: Any) -> bool:
 
 
 def fixed_leaves(leaves: list[Any], settings: Container[int]) -> dict[int, Any]:
-    """The leaves of x0 that are not unknowns, by index. Booleans are unknowns if x0 has nothing
-    else.
-    """
+    """The leaves of x0 that are not unknowns, by index. Booleans are, if x0 has no others."""
     fixed = {k for k, leaf in enumerate(leaves) if k in settings or _is_no_number(leaf)}
     masks = {k for k, leaf in enumerate(leaves) if k not in fixed and _is_boolean(leaf)}
-    return {
-        k: leaves[k] for k in sorted(fixed | masks if len(fixed | masks) < len(leaves) else fixed)
-    }
+    if len(fixed | masks) < len(leaves):
+        fixed |= masks
+    return {k: leaves[k] for k in sorted(fixed)}
 
 
 def _is_boolean(leaf: Any) -> bool:

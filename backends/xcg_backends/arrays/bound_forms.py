@@ -186,17 +186,15 @@ def _pairs_by_leaf(bounds: Any, layout: Layout) -> tuple[Any, Any] | None:
 
 
 def _sole_reading(items: Any, bounds: Any, layout: Layout) -> tuple[Any, Any] | None:
-    """Two arrays for two unknowns may be the sides or the pairs. Returns the only valid reading, if
-    any.
-    """
+    """Two arrays for two unknowns may be the sides or the pairs. None unless just one is valid."""
     if type(bounds) is not list or not all(type(item) is np.ndarray for item in items):
         return None
     table = np.array(items)
     if table.dtype.kind not in "iuf":
         return None
-    sound = [t for t in (table, table.T) if (t[0] <= t[1]).all()]
-    if len(sound) == 1 or (table == table.T).all():
-        lower, upper = (sound or [table])[0]
+    valid = [t for t in (table, table.T) if (t[0] <= t[1]).all()]
+    if len(valid) == 1 or (table == table.T).all():
+        lower, upper = (valid or [table])[0]
         return _as_x0(lower, layout), _as_x0(upper, layout)
     return None
 

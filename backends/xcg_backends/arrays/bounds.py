@@ -116,8 +116,8 @@ def _array(side: Any, is_lower: bool, index: int, place: str, layout: Layout) ->
         array = as_numpy(side, what)
         if array.dtype.kind not in "biufcO":
             raise TypeError(f"{what} must hold numbers, not {side!r:.60}")
-        is_coarse = array.dtype.kind in "iu" and abs(array).max(initial=0) > EXACT_INTEGERS
-        if array.dtype.kind == "O" or is_coarse:
+        is_inexact = array.dtype.kind in "iu" and abs(array).max(initial=0) > EXACT_INTEGERS
+        if array.dtype.kind == "O" or is_inexact:
             array = inward_floats(array, is_lower)
     if "complex" in str(array.dtype):
         raise TypeError(f"{what} is complex; bounds must be real")
@@ -159,11 +159,9 @@ def _refuse_empty(xp: Any, low: Array, high: Array, shape: tuple[int, ...], plac
     first = int(xp.nonzero(flat[0])[0][0])
     a, b = float(flat[1][first]), float(flat[2][first])
     position = [int(k) for k in np.unravel_index(first, shape)]
-    advice = (
-        "for no bound, use None or an infinity"
-        if math.isnan(a) or math.isnan(b)
-        else ("a finite number must lie between them")
-    )
+    advice = "a finite number must lie between them"
+    if math.isnan(a) or math.isnan(b):
+        advice = "for no bound, use None or an infinity"
     raise ValueError(
         f"entry {position} of {place} has the lower bound {a} and the upper bound {b}; {advice}"
     )

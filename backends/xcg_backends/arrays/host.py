@@ -75,9 +75,10 @@ class HostAdapter(ArrayAdapter):
         if type(tree) is np.ndarray and tree.shape == self.plain_shape and tree.dtype == self.dtype:
             return tree if self._is_vector else tree.ravel()
         flat = self._plain_tree and self._plain_tree.joined(tree)
-        return super().pack(tree, what) if flat is None else self._from_joined(flat)
+        return super().pack(tree, what) if flat is None else self._download(flat)
 
-    def _from_joined(self, flat: Array) -> Array:
+    def _download(self, flat: Array) -> Array:
+        """The inverse of `upload`."""
         return flat
 
     def _pack_side(self, leaves: list[Array]) -> Array:
@@ -119,11 +120,9 @@ class HostAdapter(ArrayAdapter):
     def is_plain_answer(self, value: Array, gradient: Array) -> bool:
         """Whether f and g on a GPU can skip the general checks, which take longer than a launch."""
         gpu = self.gpu
-        if (
-            gpu is None
-            or type(gradient) is not gpu.array_type
-            or gpu.form(gradient) != self._gradient_form
-        ):
+        if gpu is None or type(gradient) is not gpu.array_type:
+            return False
+        if gpu.form(gradient) != self._gradient_form:
             return False
         if type(value) is not gpu.array_type:
             return type(value) is float
@@ -133,23 +132,20 @@ class HostAdapter(ArrayAdapter):
         """Whether the value can be read in one transfer with arrays like x0."""
         layout, gpu = self.layout, self.gpu
         if gpu is not None and type(value) is gpu.array_type:
-            is_theirs = gpu.is_contiguous(value)
+            is_plain = gpu.is_contiguous(value)
         else:
-            is_theirs = gpu is None and is_library_array(value) and namespace_of(value) is layout.xp
-        return (
-            is_theirs
-            and value.dtype in (layout.xp.float64, layout.xp.float32)
-            and value.device == layout.device
-        )
+            is_plain = gpu is None and is_library_array(value) and namespace_of(value) is layout.xp
+        floats = layout.xp.float64, layout.xp.float32
+        return is_plain and value.dtype in floats and value.device == layout.device
 
     def read(self, flat: Array) -> SmallArray:
         """A flat array in float64 on the host, in one transfer where the library can."""
         return np.array(on_host(flat), float)
 
     def moduli(self, vector: Array) -> Array:
-        """The size of each unknown, with one entry for a complex one."""
+        """The absolute value of each unknown, with one entry for a complex one."""
         layout = self.layout
-        if not any(layout.complex):
+        if not layout.has_complex:
             return abs(vector)
         return layout.join([abs(leaf) for leaf in layout.leaves(layout.cut(vector))])
 
@@ -176,9 +172,6 @@ class CopyingAdapter(HostAdapter):
     def from_parts(self, parts: list[Array]) -> Array:
         return self._download(self.layout.join(parts))
 
-    def _from_joined(self, flat: Array) -> Array:
-        return self._download(flat)
-
     def take(self, value: Any, gradient: Tree) -> tuple[Array, Array]:
         layout = self.layout
         if self.is_plain_answer(value, gradient):
@@ -194,7 +187,7 @@ class CopyingAdapter(HostAdapter):
         return both[-1], both[:-1].astype(self.dtype)
 
     def moduli(self, vector: Array) -> Array:
-        if not any(self.layout.complex):
+        if not self.layout.has_complex:
             return abs(vector)
         return self._download(super().moduli(self.upload(vector)))
 

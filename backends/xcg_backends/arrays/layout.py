@@ -118,7 +118,7 @@ class Layout:
         if not self.size:
             raise ValueError("x0 is empty; give at least one unknown")
         self.precision = precision_of(min(xp.finfo(dtype).bits for dtype in self.part_dtypes))
-        precision_of(max(xp.finfo(dtype).bits for dtype in self.part_dtypes))
+        precision_of(max(xp.finfo(dtype).bits for dtype in self.part_dtypes))  # refuses float128
 
     def unknowns_in(self, leaves: list[Any]) -> list[Any]:
         return [leaf for k, leaf in enumerate(leaves) if k not in self.fixed]
@@ -194,7 +194,7 @@ class Layout:
                 dtype = None
             return self.moved_in(array, dtype)
         elif hasattr(leaf, "toarray"):
-            as_numpy(leaf, what)
+            as_numpy(leaf, what)  # raises, with advice for a sparse array
         library = xp.__name__.removeprefix("array_api_compat.")
         raise TypeError(
             f"{what} has the array type {type_name(leaf)}, but the unknowns are {library} "

@@ -18,18 +18,14 @@ from xcg_backends.arrays.layout import Layout
 
 class PlainTree(ABC):
     def __init__(self, layout: Layout, array_type: type, form: Any, forms: list[Any]) -> None:
-        """`form` gives an array's shape, dtype and device. Each leaf must match its entry in
-        `forms`.
-        """
+        """`form` gives an array's shape, dtype and device. `forms` holds those of x0's leaves."""
         self._structure, self._shapes = layout.structure, layout.shapes
         self._sizes = list(map(math.prod, layout.shapes))
         self._types, self._form, self._forms = {array_type}, form, forms
 
     @staticmethod
     def of(layout: Layout) -> "PlainTree | None":
-        if layout.is_one_array or layout.fixed or layout.has_complex:
-            return None
-        if len(set(layout.dtypes)) > 1:
+        if layout.is_one_array or layout.fixed or layout.has_complex or len({*layout.dtypes}) > 1:
             return None
         if layout.is_torch:
             return TorchTree(layout)

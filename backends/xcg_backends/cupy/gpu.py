@@ -1,6 +1,6 @@
 """A GPU as `cpp/gpu.hpp` uses it: memory and a stream from the user's library, launches from CuPy.
 
-The vectors come from the library that x0 does, so its allocator knows which stream uses them.
+The vectors come from x0's library, so its allocator knows which stream uses them.
 """
 
 import contextlib
@@ -156,13 +156,8 @@ class TorchGpu(Gpu):
         return shape, dtype, self.device, True, False
 
     def form(self, array: Array) -> tuple[Any, ...]:
-        return (
-            array.shape,
-            array.dtype,
-            array.device,
-            self.is_contiguous(array),
-            array.requires_grad,
-        )
+        is_contiguous = self.is_contiguous(array)
+        return array.shape, array.dtype, array.device, is_contiguous, array.requires_grad
 
     @staticmethod
     def is_contiguous(array: Array) -> bool:

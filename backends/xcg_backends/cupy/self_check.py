@@ -1,7 +1,6 @@
 """Use a CUDA kernel only where it compiles and agrees with the reference."""
 
 import functools
-import os
 import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,10 +9,11 @@ import array_api_compat.cupy as xp
 import cupy
 import numpy as np
 
+from xcg_backends.arrays import Array
 from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.arrays.layout import Layout
 from xcg_backends.arrays.structure import Structure
-from xcg_backends.cupy import KERNEL_SWITCH, lanes
+from xcg_backends.cupy import KERNEL_SWITCH, are_kernels_wanted, lanes
 from xcg_backends.cupy.gpu import CupyGpu, GpuAdapter
 from xcg_backends.cupy.kernels import FEW_ROWS, Variant
 from xcg_backends.native.lane_interpreter import ARITHMETIC
@@ -30,8 +30,9 @@ T = TypeVar("T")
 SAMPLE_SIZE, SAMPLE_ROWS = 291, 5  # two blocks and two tiles, the last of each short
 
 
-def are_wanted() -> bool:
-    return os.environ.get(KERNEL_SWITCH) != "0"
+def _adapter_for(x: Array) -> GpuAdapter:
+    on_gpu = cupy.asarray(x)
+    return GpuAdapter(Layout(xp, Structure(x), [on_gpu], on_gpu.device), CupyGpu(on_gpu.device))
 
 
 def or_warning(check: Callable[[], T]) -> T | None:
@@ -52,16 +53,9 @@ def checked_kernels(adapter: GpuAdapter, storage: Storage, bounded: bool) -> dic
     """For a solve on the current device."""
     bits = adapter.xp.finfo(adapter.dtype).bits
     diagonal_bits = 32 if adapter.size > DOUBLE_DIAGONAL_UP_TO else bits
-    many_rows = storage.pairs > FEW_ROWS
-    variant = Variant(
-        bits,
-        diagonal_bits if storage.diagonal else None,
-        many_rows,
-        bounded,
-        storage.float32_pairs,
-        storage.operator,
-    )
-    return _checked(adapter.gpu.number, variant) if are_wanted() else None
+    kind = storage.pairs > FEW_ROWS, bounded, storage.float32_pairs, storage.operator
+    variant = Variant(bits, diagonal_bits if storage.diagonal else None, *kind)
+    return _checked(adapter.gpu.number, variant) if are_kernels_wanted() else None
 
 
 @functools.cache
@@ -73,10 +67,7 @@ def _checked(device: int, variant: Variant) -> dict[str, Any] | None:
     )
 
     def check() -> dict[str, Any]:
-        kernels, on_gpu = variant.compiled(), cupy.asarray(x)
-        adapter = GpuAdapter(
-            Layout(xp, Structure(x), [on_gpu], on_gpu.device), CupyGpu(on_gpu.device)
-        )
+        kernels, adapter = variant.compiled(), _adapter_for(x)
         with adapter.on_device():
             sweeps = functools.partial(DirectSweeps, kernels=kernels)
             found = sample_pass(sweeps, adapter, storage, variant.bounded)
@@ -91,14 +82,13 @@ def _checked(device: int, variant: Variant) -> dict[str, Any] | None:
 
 def checked_batch_kernel(adapter: GpuAdapter) -> Any:
     """For a batch on the current device. None if there is none."""
-    return _checked_batch_kernel(adapter.gpu.number) if are_wanted() else None
+    return _checked_batch_kernel(adapter.gpu.number) if are_kernels_wanted() else None
 
 
 @functools.cache
 def _checked_batch_kernel(device: int) -> Any:
     def check() -> Any:
-        kernel, x = lanes.compiled(), cupy.asarray(np.zeros(1))
-        adapter = GpuAdapter(Layout(xp, Structure(x), [x], x.device), CupyGpu(x.device))
+        kernel, adapter = lanes.compiled(), _adapter_for(np.zeros(1))
         with adapter.on_device():
             found = _sample_batch(lanes.GpuLanes(adapter, kernel), cupy.asarray, cupy.asnumpy)
         np.testing.assert_allclose(found, _sample_batch(Lanes(), np.array, np.array), rtol=1e-9)

@@ -1,5 +1,6 @@
-"""Finds arrays inside a jaxpr: an inner `jit` holds its constants, and a custom derivative its
-closure. A cached program must hold neither, so such parts are inlined.
+"""Finds arrays inside a jaxpr, and *opens* the equations that hold them: it inlines them.
+
+An inner `jit` holds its constants, and a custom derivative its closure. A cached program must not.
 """
 
 import functools

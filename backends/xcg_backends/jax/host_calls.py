@@ -21,12 +21,12 @@ _subscriptions: weakref.WeakValueDictionary[int, "Subscription"] = weakref.WeakV
 
 
 class Subscription:
-    """It lasts as long as its owner: the call that waits for the solve, or a traced program."""
+    """A listener's ticket. It lasts as long as the call or the traced program that owns it."""
 
     def __init__(self, listener: Callable[..., bool]) -> None:
         self.listener, self._number = listener, next(_numbers)
         self.error: BaseException | None = None
-        self.is_awaited = not is_under_jit()  # there the solve runs later, perhaps many times
+        self.is_awaited = not is_under_jit()  # under jit the solve runs later, perhaps many times
         _subscriptions[self._number] = self
 
     def ticket(self) -> Any:
@@ -45,11 +45,11 @@ class Pauses:
 
     def __init__(self, listener: Callable[..., bool], x0: tuple[Any, ...]) -> None:
         self._listener, self._reports = listener, list[tuple[Any, ...]]()
-        self._places = tuple(part.sharding if part.committed else None for part in x0)
+        self._shardings = tuple(part.sharding if part.committed else None for part in x0)
         self._device = x0[0].device if x0[0].committed and not is_sharded(x0[0]) else None
 
     def __call__(self, *report: Any) -> bool:
-        self._reports.append(jax.tree.map(np.array, report))  # the arrays are only lent
+        self._reports.append(jax.tree.map(np.array, report))  # XLA may reuse their memory
         return True
 
     def resumed(self, is_stopped: Any) -> Any:
@@ -57,15 +57,15 @@ class Pauses:
         if not self._reports:
             return is_stopped
         report, *arrays = self._reports.pop()
-        places = self._places, self._places, self._device
+        places = self._shardings, self._shardings, self._device
         return is_stopped & self._listener(report, *map(jax.device_put, arrays, places))
 
 
-def _deliver(ticket: Any, is_news: Any, report: Any) -> Any:
-    if not np.asarray(is_news):
+def _deliver(ticket: Any, stepped: Any, report: Any) -> Any:
+    if not np.asarray(stepped):
         return np.False_
     subscription = _subscriptions.get(int(np.asarray(ticket)))
-    if subscription is None or subscription.error is not None:  # the caller has gone, or will
+    if subscription is None or subscription.error is not None:  # nobody listens any more
         return np.True_
     try:
         return np.bool_(subscription.listener(*report))
@@ -76,10 +76,10 @@ def _deliver(ticket: Any, is_news: Any, report: Any) -> Any:
         return np.True_
 
 
-def call_host(ticket: Any, is_news: Any, report: Any) -> Any:
+def call_host(ticket: Any, stepped: Any, report: Any) -> Any:
     """The listener's answer. A pure callback, because no other kind runs in a batched loop."""
     answer = jax.ShapeDtypeStruct((), bool)
-    return jax.pure_callback(_deliver, answer, ticket, is_news, report, vmap_method="sequential")
+    return jax.pure_callback(_deliver, answer, ticket, stepped, report, vmap_method="sequential")
 
 
 def keep_running(value: Any) -> None:

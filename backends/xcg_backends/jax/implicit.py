@@ -62,16 +62,14 @@ class Minimum:
         self, found: Any, tolerance: Array, parameters: Any, box: Any, dp: Any, dbox: Any
     ) -> Any:
         x, _, g, _ = found
-        held = self._held(x, g, tolerance, parameters, box)
-        on_bounds = held and _moved_with_bounds(held, x, dbox)
-        masked, solve = self._on_free_unknowns(held, parameters)
+        active = self._active(x, g, tolerance, parameters, box)
+        on_bounds = active and _moved_with_bounds(active, x, dbox)
+        masked, solve = self._on_free_unknowns(active, parameters)
 
-        def by_parameters(dp: Any) -> Any:
-            if on_bounds is None:
-                return jax.jvp(lambda p: self.evaluate(x, p), (parameters,), (dp,))[1]
-            return jax.jvp(self.evaluate, (x, parameters), (on_bounds, dp))[1]
-
-        df, dg, _ = by_parameters(dp)
+        if on_bounds is None:
+            df, dg, _ = jax.jvp(lambda p: self.evaluate(x, p), (parameters,), (dp,))[1]
+        else:
+            df, dg, _ = jax.jvp(self.evaluate, (x, parameters), (on_bounds, dp))[1]
         _, hessian_times = jax.linearize(lambda v: self.evaluate(v, parameters)[1], x)
         dx = lax.custom_linear_solve(
             lambda v: masked(hessian_times(masked(v))),
@@ -88,8 +86,8 @@ class Minimum:
     ) -> Any:
         """The transpose of `_tangents`. The Hessian is symmetric, so a vjp multiplies by it."""
         x, _, g, _ = found
-        held = self._held(x, g, tolerance, parameters, box)
-        masked, solve = self._on_free_unknowns(held, parameters)
+        active = self._active(x, g, tolerance, parameters, box)
+        masked, solve = self._on_free_unknowns(active, parameters)
         try:
             of_x, direct = jax.vjp(self.evaluate, x, parameters)[1](cotangent[1:])
         except (NotImplementedError, TypeError, ValueError) as error:
@@ -98,14 +96,16 @@ class Minimum:
         _, pull = jax.vjp(lambda *point: self.evaluate(*point)[1], x, parameters)
         weights = masked(solve(lambda v: masked(pull(masked(v))[0]), of_x))
         through_g, implicit = pull(weights)
-        of_parameters = jax.tree.map(lambda a, b: a if _is_void(a) else a - b, direct, implicit)
+        of_parameters = jax.tree.map(lambda a, b: a if _is_float0(a) else a - b, direct, implicit)
         of_box = None
-        if held is not None:
-            of_held = jax.tree.map(operator.sub, of_x, through_g)
-            (of_box,) = jax.vjp(lambda sides: _moved_with_bounds(held, x, sides), box)[1](of_held)
+        if active is not None:
+            of_active = jax.tree.map(operator.sub, of_x, through_g)
+            (of_box,) = jax.vjp(lambda ends: _moved_with_bounds(active, x, ends), box)[1](of_active)
         return _nan_unless(tolerance >= 0, (of_parameters, of_box))
 
-    def _held(self, x: Array, g: Array, tolerance: Array, parameters: Any, box: Any) -> Box | None:
+    def _active(
+        self, x: Array, g: Array, tolerance: Array, parameters: Any, box: Any
+    ) -> Box | None:
         """Which bounds are active.
 
         A tiny unknown is near a bound of 0, and rounding makes its slope steep. But that slope
@@ -121,19 +121,14 @@ class Minimum:
         slopes = zip(is_steep, g, there, strict=True)
         return _pushed(x, g, [steep & (abs(b - a) < abs(a)) for steep, a, b in slopes], box)
 
-    def _on_free_unknowns(self, held: Box | None, parameters: Any) -> tuple[Any, Any]:
+    def _on_free_unknowns(self, active: Box | None, parameters: Any) -> tuple[Any, Any]:
         """A mask for them, and a solver of systems in them."""
 
         def masked(vector: Array) -> Array:
-            if held is None:
+            if active is None:
                 return vector
-            return tuple(
-                map(
-                    _zero_unless,
-                    [~(a | b) for a, b in zip(held.lower, held.upper, strict=True)],
-                    vector,
-                )
-            )
+            parts = zip(active.lower, active.upper, vector, strict=True)
+            return tuple(jnp.where(low | high, 0, part) for low, high, part in parts)
 
         def precondition(vector: Array) -> Array:
             return masked(self.precondition(vector, parameters)) if self.precondition else vector
@@ -164,24 +159,18 @@ def _uses(jaxpr: Any, primitive: str) -> bool:
     return any(equation.primitive.name == primitive for equation in equations_in(jaxpr))
 
 
-def _is_void(tangent: Array) -> bool:
+def _is_float0(tangent: Array) -> bool:
     return bool(tangent.dtype == jax.dtypes.float0)
 
 
-def _nan_unless(is_sound: Array, tangents: Any) -> Any:
+def _nan_unless(is_valid: Array, tangents: Any) -> Any:
     """The NaN is made only where it is meant, since JAX can be told to raise on any."""
-    one = is_sound.astype(float)
-    return jax.tree.map(lambda t: t if _is_void(t) else t * (one / one).astype(t.dtype), tangents)
-
-
-def _zero_unless(kept: Array, part: Array) -> Array:
-    return jnp.where(kept, part, 0)
+    one = is_valid.astype(float)
+    return jax.tree.map(lambda t: t if _is_float0(t) else t * (one / one).astype(t.dtype), tangents)
 
 
 def _pushed(x: Array, g: Array, is_steep: Array, box: Any) -> Box:
-    """The unknowns that lie on a bound, or whose slope passes the test only because a bound is
-    near.
-    """
+    """Which unknowns are on a bound, or pass the gradient test only because one is near."""
     pushed = Box([], [])
     for part, slope, steep, lower, upper in zip(x, g, is_steep, box.lower, box.upper, strict=True):
         high = (slope < 0) & ((part >= upper) | (steep & (slope <= part - upper)))
@@ -191,9 +180,9 @@ def _pushed(x: Array, g: Array, is_steep: Array, box: Any) -> Box:
     return pushed
 
 
-def _moved_with_bounds(held: Box, x: Array, move: Box) -> Array:
-    sides = zip(x, held.lower, move.lower, held.upper, move.upper, strict=True)
+def _moved_with_bounds(active: Box, x: Array, move: Box) -> Array:
+    ends = zip(x, active.lower, move.lower, active.upper, move.upper, strict=True)
     return tuple(
-        (_zero_unless(low, down) + _zero_unless(high, up)).astype(part.dtype)
-        for part, low, down, high, up in sides
+        (jnp.where(low, down, 0) + jnp.where(high, up, 0)).astype(part.dtype)
+        for part, low, down, high, up in ends
     )

@@ -27,7 +27,7 @@ def checked_solve(times: Operator, b: Array, precondition: Operator, eps: float)
     slack = eps**0.6
 
     def rounding_and_unmet(x: Array) -> tuple[Array, Array]:
-        # The terms of H x may cancel, but not under most patterns of signs.
+        # The terms of H x may cancel, but not under max_steps patterns of signs.
         images = [times(_each(operator.mul, _signs(x, seed), x)) for seed in range(2)]
         scale = _each(lambda *terms: sum(map(abs, terms)), b, *images)
         residual = _each(operator.sub, b, times(x))
@@ -40,39 +40,40 @@ def checked_solve(times: Operator, b: Array, precondition: Operator, eps: float)
         x = _each(lambda a, c: jnp.where(is_last, a, a + c), old, change)
         rounding, unmet = rounding_and_unmet(x)
         # Where x fades away, its smallest entries are never met, but they do not matter either.
-        is_slight = (_top(change) <= slack * _top(x)) & (_top(unmet) <= slack * _top(b))
-        is_met = (_top(unmet) == 0) | (is_slight & state["was_slight"])
+        is_negligible = _largest(change) <= slack * _largest(x)
+        is_negligible &= _largest(unmet) <= slack * _largest(b)
+        is_met = (_largest(unmet) == 0) | (is_negligible & state["was_negligible"])
         return {
             "x": x,
             "right": _each(lambda a, c: jnp.where(is_met, a, c), rounding, unmet),
             "is_met": is_met,
-            "was_slight": is_slight,
-            "is_sound": is_last & convex & (_top(change) <= ROUNDING_SHARE * _top(x)),
+            "was_negligible": is_negligible,
+            "is_valid": is_last & convex & (_largest(change) <= ROUNDING_SHARE * _largest(x)),
             "rounds_left": jnp.where(convex & ~is_last, state["rounds_left"] - 1, 0),
         }
 
-    flags = dict.fromkeys(("is_met", "was_slight", "is_sound"), jnp.array(False))
+    flags = dict.fromkeys(("is_met", "was_negligible", "is_valid"), jnp.array(False))
     start = {"x": _each(lambda part: 0 * part, b), "right": b, "rounds_left": MAX_ROUNDS} | flags
     end = lax.while_loop(lambda state: state["rounds_left"] > 0, one_round, start)
-    return _each(lambda part: jnp.where(end["is_sound"], part, jnp.nan), end["x"])
+    return _each(lambda part: jnp.where(end["is_valid"], part, jnp.nan), end["x"])
 
 
 def _conjugate_gradients(
     times: Operator, b: Array, precondition: Operator, eps: float
 ) -> tuple[Array, Array]:
     """x, and whether it was found with the Hessian positive along every direction."""
-    size = jnp.where(_top(b) > 0, _top(b), 1)
-    b = _each(lambda part: part / size.astype(part.dtype), b)  # keeps the squares in range
+    unit = jnp.where(_largest(b) > 0, _largest(b), 1)
+    b = _each(lambda part: part / unit.astype(part.dtype), b)  # keeps the squares in range
     z = precondition(b)
     bb, bz = _dot(b, b), _dot(b, z)
-    most = np.clip(20 * sum(part.size for part in b), 20_000, 200_000)
+    max_steps = np.clip(20 * sum(part.size for part in b), 20_000, 200_000)
 
     def is_small(r: Array, rz: Array, tolerance: float) -> Array:
         return (_dot(r, r) <= tolerance**2 * bb) & (abs(rz) <= tolerance**2 * bz)
 
     def keep_going(state: Any) -> Array:
         count, _, r, _, rz, convex = state
-        return (count < most) & convex & (rz > 0) & ~is_small(r, rz, eps**0.9)
+        return (count < max_steps) & convex & (rz > 0) & ~is_small(r, rz, eps**0.9)
 
     def advance(state: Any) -> Any:
         count, x, r, d, rz, _ = state
@@ -85,7 +86,7 @@ def _conjugate_gradients(
 
     start = 0, _each(lambda part: 0 * part, b), b, z, bz, jnp.array(True)
     _, x, r, _, rz, convex = lax.while_loop(keep_going, advance, start)
-    x = _each(lambda part: size.astype(part.dtype) * part, x)
+    x = _each(lambda part: unit.astype(part.dtype) * part, x)
     return x, convex & is_small(r, rz, eps**0.75)
 
 
@@ -101,9 +102,9 @@ def _signs(like: Array, seed: int) -> Array:
     )
 
 
-def _top(vector: Array) -> Array:
-    tops = (jnp.where(a == a, abs(a), jnp.inf).max(initial=0).astype(float) for a in vector)
-    return functools.reduce(jnp.maximum, tops)
+def _largest(vector: Array) -> Array:
+    of_parts = (jnp.where(a == a, abs(a), jnp.inf).max(initial=0).astype(float) for a in vector)
+    return functools.reduce(jnp.maximum, of_parts)
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -97,10 +97,10 @@ def stored_on_cpu(array: Any, one: Any) -> Any:
 
 
 def flags_stored_on_cpu(tree: T) -> T:
-    """An identity function that makes XLA store the flags. It would recompute a test, but not a
-    root.
-    """
+    """An identity function that makes XLA store the flags of a tree.
 
+    The CPU compiler recomputes a comparison in every reader, but it stores a square root.
+    """
     leaves, structure = jax.tree.flatten(tree)
     places = [k for k, a in enumerate(leaves) if isinstance(a, jax.Array) and a.dtype == bool]
     flags = [leaves[k] for k in places]
@@ -110,9 +110,8 @@ def flags_stored_on_cpu(tree: T) -> T:
         return list(jnp.unstack(lax.sqrt(packed) > 0))
 
     if flags:
-        for k, flag in zip(
-            places, lax.platform_dependent(cpu=stored, default=lambda: flags), strict=True
-        ):
+        same_flags = lax.platform_dependent(cpu=stored, default=lambda: flags)
+        for k, flag in zip(places, same_flags, strict=True):
             leaves[k] = flag
     same: T = jax.tree.unflatten(structure, leaves)
     return same
@@ -132,7 +131,10 @@ def after(flag: Any, never: Any, *arrays: Any) -> Any:
 
 
 class Packing(Generic[T]):
-    """Converts between trees like an example and (arrays of its scalars, the other leaves)."""
+    """Converts between trees like an example and (arrays of its scalars, the other leaves).
+
+    XLA would run a kernel for each loose scalar. An array holds `width` of them, or with None all.
+    """
 
     def __init__(self, example: T, width: int | None) -> None:
         leaves, self._structure = jax.tree.flatten(example)

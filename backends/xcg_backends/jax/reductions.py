@@ -1,10 +1,8 @@
-"""Many inner products and maxima in one reduction."""
+"""Many inner products and maxima in one reduction. None is a dot that a GPU may take in TF32."""
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -12,72 +10,58 @@ import jax.numpy as jnp
 from jax import lax
 
 from xcg_backends.arrays import Array
-from xcg_backends.scalars import small
-from xcg_backends.sweeps.formulas import Factors
+from xcg_backends.scalars.small import SPELLED_OUT
+from xcg_backends.sweeps.formulas import Terms
 
 Join = Callable[[Array, Array], Array]
 
 RUN = 2048  # terms of a float32 sum that are added in order
 # On the CPU, a kernel with more running sums than registers is half as fast, and a reduction gets
-# several threads only if it is taken in several runs. Short vectors would not repay the compiling.
-CPU_REGISTERS, MAX_RUNS, LONG = 10, 64, 1000
+# several threads only if it is taken in several runs. Under MIN_SPLIT entries, neither would pay.
+CPU_REGISTERS, MAX_RUNS, MIN_SPLIT = 10, 64, 1000
 
 
-@dataclass(frozen=True)
-class Reducer:
-    """No product goes through a dot of default precision, which a GPU may take in TF32."""
+def totals(terms: Sequence[Terms], sharded: bool) -> dict[Any, Array]:
+    """The inner products and the largest entries, over all arrays of a tree."""
+    factors, magnitudes = terms[0]
+    joins: list[Join] = [*[lax.add] * len(factors), *[lax.max] * len(magnitudes)]
+    shares = (_of_part(part, joins, sharded) for part in terms)
+    joined = functools.reduce(functools.partial(_joined, joins), shares)
+    return dict(zip([*factors, *magnitudes], joined, strict=True))
 
-    sharded: bool
 
-    def __call__(
-        self, factors: Sequence[Sequence[Factors]], sizes: Sequence[Sequence[Array]]
-    ) -> tuple[list[Array], list[Array]]:
-        """The inner products and the largest entries, over all arrays of a tree."""
-        sums, tops = zip(*map(self._of_part, factors, sizes), strict=True)
-        return (
-            [functools.reduce(operator.add, terms) for terms in zip(*sums, strict=True)],
-            [functools.reduce(jnp.maximum, terms) for terms in zip(*tops, strict=True)],
-        )
+def between_rows(a: Array, b: Array, sharded: bool) -> Array:
+    """The inner product of each row of `a` with each row of `b`."""
+    axes = tuple(range(1, a.ndim))
+    if sharded:
+        return jnp.sum(a[:, None] * b, axis=tuple(k + 1 for k in axes)).astype(float)
+    return jnp.tensordot(a, b, (axes, axes), precision="highest").astype(float)
 
-    def by_name(
-        self, factors: Sequence[dict[Any, Factors]], sizes: Sequence[dict[str, Array]]
-    ) -> dict[Any, Array]:
-        sums, tops = self([[*part.values()] for part in factors], [[*p.values()] for p in sizes])
-        return dict(zip([*factors[0], *sizes[0]], [*sums, *tops], strict=True))
 
-    def between_rows(self, a: Array, b: Array) -> Array:
-        """The inner product of each row of `a` with each row of `b`."""
-        axes = tuple(range(1, a.ndim))
-        if self.sharded:
-            return jnp.sum(a[:, None] * b, axis=tuple(k + 1 for k in axes)).astype(float)
-        return jnp.tensordot(a, b, (axes, axes), precision="highest").astype(float)
+def nan_as_inf(array: Array) -> Array:
+    """XLA's maximum can drop a NaN."""
+    return jnp.where(array == array, array, jnp.inf)
 
-    def _of_part(self, factors: Sequence[Factors], sizes: Sequence[Array]) -> tuple[Any, Any]:
-        terms = [a.astype(float) * b.astype(float) for a, b in factors]
-        # XLA's maximum can drop a NaN, so NaN is counted as infinite.
-        sizes = [jnp.where(size == size, size, jnp.inf).astype(float) for size in sizes]
-        shape = sizes[0].shape
-        if self.sharded:  # XLA cannot split a reduction with several results across devices
-            return [term.sum() for term in terms], [size.max(initial=0) for size in sizes]
-        if 0 < math.prod(shape) <= small.SPELLED_OUT:
-            tops = [functools.reduce(jnp.maximum, list(size.ravel())) for size in sizes]
-            return [small.total(term.ravel()) for term in terms], tops
 
-        joins: list[Join] = [*[lax.add] * len(terms), *[lax.max] * len(sizes)]
-        operands, size = [*terms, *sizes], math.prod(shape)
-        # The CPU adds in order, and one long float32 sum would stop growing.
-        run = RUN if sizes[0].dtype != jnp.float64 and size > 4 * RUN else size
+def _of_part(terms: Terms, joins: list[Join], sharded: bool) -> list[Array]:
+    products = [a.astype(float) * b.astype(float) for a, b in terms[0].values()]
+    magnitudes = [nan_as_inf(array).astype(float) for array in terms[1].values()]
+    operands, size = products + magnitudes, magnitudes[0].size
+    if sharded:  # XLA cannot split a reduction with several results across devices
+        return [array.sum() for array in products] + [array.max(initial=0) for array in magnitudes]
+    if 0 < size <= SPELLED_OUT:
+        return [functools.reduce(j, list(a.ravel())) for j, a in zip(joins, operands, strict=True)]
 
-        def anywhere() -> list[Array]:
-            return _reduced(operands, joins, run, len(operands))
+    # The CPU adds in order, and one long float32 sum would stop growing.
+    run = RUN if operands[0].dtype != jnp.float64 and size > 4 * RUN else size
 
-        def on_cpu() -> list[Array]:
-            return _reduced(operands, joins, min(run, _run_for_threads(size)), CPU_REGISTERS)
+    def anywhere() -> list[Array]:
+        return _reduced(operands, joins, run, len(operands))
 
-        results = (
-            lax.platform_dependent(cpu=on_cpu, default=anywhere) if size >= LONG else anywhere()
-        )
-        return results[: len(terms)], results[len(terms) :]
+    def on_cpu() -> list[Array]:
+        return _reduced(operands, joins, min(run, _run_for_threads(size)), CPU_REGISTERS)
+
+    return anywhere() if size < MIN_SPLIT else lax.platform_dependent(cpu=on_cpu, default=anywhere)
 
 
 def _run_for_threads(size: int) -> int:

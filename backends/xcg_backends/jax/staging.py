@@ -45,7 +45,7 @@ class Staged:
 
     jaxpr: Any
     output: Any  # the structure of the result
-    lifted: int = 0  # how many of the captured arrays each stand for a run of scalar inputs
+    lifted: int = 0  # so many of the first captured arrays each hold several scalar inputs
 
     def __call__(self, captured: list[Any], *inputs: Any) -> Any:
         scalars = [scalar for run in captured[: self.lifted] for scalar in jax.numpy.unstack(run)]
@@ -108,8 +108,9 @@ def kept_if_safe(make: Callable[[T], U], most: int) -> Callable[[T], U]:
 
 
 def with_literals_lifted(staged: Staged, captured: list[Any]) -> tuple[Staged, list[Any]]:
-    """The same values from a program that takes its numbers as inputs, so that new ones in `args`
-    do not compile it again. The commonest powers stay, as the compiler has faster ways for them.
+    """Makes the program's numbers inputs, so that new ones in `args` do not compile it again.
+
+    The commonest powers stay, since the compiler has faster ways for them.
     """
     jaxpr, runs = staged.jaxpr, dict[Any, list[tuple[Any, Any]]]()
 

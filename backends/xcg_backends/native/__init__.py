@@ -12,8 +12,9 @@ except ImportError as error:
 else:
     LOAD_ERROR = ""
 
-SWITCHES = ("XCG_NATIVE", "XCG_NUMBA")  # the first that is set; 0 asks for the reference path
-THREAD_LIMITS = ("XCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")  # likewise
+# Of each list of variables, the first that is set counts.
+SWITCHES = ("XCG_NATIVE", "XCG_NUMBA")  # 0 asks for the reference path
+THREAD_LIMITS = ("XCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 MAX_THREADS = 16  # by default; more would not increase the memory bandwidth
 MAX_PAIRS = 100  # a tape's length grows with the square of the pairs
 NO_CORE = (
@@ -36,9 +37,7 @@ def _warn_once() -> None:
 
 
 def is_in_use() -> bool:
-    """Whether solves use the core. It warns once if the core is missing, so call it only for a
-    solve.
-    """
+    """Whether solves use the core. Call it only for a solve, since it warns if there is none."""
     if LOAD_ERROR:
         if is_missed():
             _warn_once()

@@ -19,7 +19,7 @@ from xcg_backends import native
 from xcg_backends.arrays import Array
 from xcg_backends.native.lane_interpreter import interpret
 from xcg_backends.native.recorder import Recorder, Step
-from xcg_backends.native.sweeps import WIDTH, WIDTH_NAMES
+from xcg_backends.native.sweeps import WIDTH, cpu_name
 from xcg_backends.native.symbol import Op
 
 MEMBERS = 32  # as in cpp/block.hpp
@@ -37,9 +37,9 @@ class LaneTape(NamedTuple):
     def with_numbers(self, numbers: tuple[float, ...]) -> "LaneTape":
         return self._replace(uniforms=np.concatenate((numbers, self.uniforms[len(numbers) :])))
 
-    def on_own_rows(self) -> tuple["LaneTape", Array]:
-        """The same for a state that holds only the rows which it loads; and those rows."""
-        # By its value, since NumPy swallows a Ctrl-C that comes while it inspects an enum.
+    def on_loaded_rows(self) -> tuple["LaneTape", Array]:
+        """The tape for a state that holds only the rows which it loads; and those rows."""
+        # `.value`, since NumPy swallows a Ctrl-C that comes while it inspects an enum.
         steps, loads = self.steps.copy(), self.steps[:, 0] == Op.LOAD.value
         steps[loads, 2] = range(loads.sum())
         return self._replace(steps=steps), self.steps[loads, 2].astype(int)
@@ -53,7 +53,10 @@ def lane_tape(
     new_state: list[int],
     outputs: list[int],
 ) -> LaneTape:
-    """The recorder's steps since its last tape. All the lists hold registers."""
+    """The recorder's steps since its last tape. The lists hold registers.
+
+    `numbers` are those that each solve brings, and `inputs` the columns of the two input tables.
+    """
     sources = {r: (Op.LOAD, row, 0) for row, r in enumerate(state)}
     sources |= {r: (Op.READ, k, table) for table in (0, 1) for k, r in enumerate(inputs[table])}
     moves = [(Op.STORE, row, (r,)) for row, r in enumerate(new_state) if r != state[row]]
@@ -134,7 +137,7 @@ class Lanes:
 
     def write_terminations(self, tape: LaneTape, state: Array, places: Array, table: Array) -> None:
         """Replays the tape on the members at these places. Each writes the row for its id."""
-        tape, rows = tape.on_own_rows()
+        tape, rows = tape.on_loaded_rows()
         for k in range(0, len(places), MOVED_AT_ONCE):
             part = places[k : k + MOVED_AT_ONCE]
             padded = np.resize(part, (-(-len(part) // MEMBERS), 1, MEMBERS))
@@ -158,8 +161,7 @@ class Lanes:
 class NativeLanes(Lanes):
     def __init__(self) -> None:
         threads = native.thread_limit()
-        self.name = f"native, {WIDTH_NAMES[WIDTH]}, {threads} thread{'s' * (threads > 1)}"
-        self._core = native.core.BatchInterpreter(threads, WIDTH)
+        self.name, self._core = cpu_name(threads), native.core.BatchInterpreter(threads, WIDTH)
 
     def replay(self, tape: LaneTape, state: Array, count: int, *tables: Array) -> None:
         self._core.replay(*tape, state, count, *tables)

@@ -1,6 +1,5 @@
 """A dense formula, written down as operations on numbered vectors for `cpp/dense.hpp`."""
 
-from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
 
@@ -22,7 +21,7 @@ class Op(IntEnum):
     OVER = 2  # the same
     DOT = 3  # vector, vector
     RESTART = 4  # flag, the new diagonal
-    MULTIPLY = 5  # result, matrix, vector, multiple, count, and the pairs that are added first
+    MULTIPLY = 5  # result, matrix, vector, multiple, count, and pairs to add to the matrix first
     TRANSPOSED = 6  # two results, matrix, two vectors
 
 
@@ -88,8 +87,7 @@ class RecordedWorkspace(Workspace):
     """The operations gather until the tape needs a number from them, and then make one call."""
 
     def __init__(self, recorder: Recorder, count: int) -> None:
-        self._call: Callable[..., Any] = recorder.call
-        self._count = count
+        self._call, self._count = recorder.call, count
         self._code: list[Any] = []
         self._free = list(range(FIRST_SCRATCH, SLOTS))
         self.g, self.y, self.d, self.diagonal = map(self._in, (G, Y, D, DIAGONAL))

@@ -31,7 +31,7 @@ class CallSite(NamedTuple):
     argument: Any  # a tree of symbols and numbers
     inputs: RegisterMap
     outputs: RegisterMap
-    fixed: dict[str, Any]  # more arguments for Python, which are no numbers
+    fixed: dict[str, Any]  # more arguments for Python, which are not numbers
 
 
 class Tape(NamedTuple):
@@ -144,10 +144,10 @@ class Recorder:
         inputs, targets, sources, outputs = map(self.registers_of, (argument, carried, new, output))
         moves = {to: source for to, source in zip(targets, sources, strict=True) if to != source}
 
-        def safe(register: int) -> int:
+        def saved(register: int) -> int:  # from the last step, which may overwrite it
             return self.apply(Op.COPY, register).register if register in moves else register
 
-        outputs, sources = list(map(safe, outputs)), list(map(safe, moves.values()))
+        outputs, sources = list(map(saved, outputs)), list(map(saved, moves.values()))
         code = _encoded(self.take_steps({*outputs, *sources}))
         code += Op.COPY, len(moves), *itertools.chain(*zip(moves, sources, strict=True))
         return Tape(code, inputs, outputs)

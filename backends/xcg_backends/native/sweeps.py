@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from xcg_backends.native.recorded_sweeps import RecordedSweeps
 from xcg_backends.native.recorder import Recorder
 from xcg_backends.scalars import Flag, Scalar
 from xcg_backends.scalars.records import builder, map_leaves
-from xcg_backends.sweeps import Storage, Trial
+from xcg_backends.sweeps import Storage, Sweeps, Trial
 from xcg_backends.sweeps.array_api import gradient_norm
 from xcg_backends.sweeps.matrices import Matrices
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Operator, Vectors
@@ -23,6 +24,10 @@ WIDTH_NAMES = {0: "scalar", 16: "128-bit", 32: "AVX2", 64: "AVX-512"}
 WIDTH = 0 if native.LOAD_ERROR else native.core.widths()[-1]  # of the vector registers, in bytes
 # An operator is Python's, and the norms are rare enough to be left to the reference.
 IN_PYTHON = frozenset({"apply_operator", "apply_operator_at_iterate", "norm", "trial_norm"})
+
+
+def cpu_name(threads: int) -> str:
+    return f"native, {WIDTH_NAMES[WIDTH]}, {threads} thread{'s' * (threads > 1)}"
 
 
 class NativeSweeps:
@@ -43,14 +48,13 @@ class NativeSweeps:
         kernels: dict[str, Any] | None = None,
     ) -> None:
         """With `kernels`, the vectors are on the adapter's GPU."""
-        self.adapter, self.box, self.order, self.threads = adapter, box, order, 0
-        self.operator = operator
+        self.adapter, self.box, self.order, self.operator = adapter, box, order, operator
+        self.threads = 0  # on a GPU
         lower, upper = (None, None) if box is None else (box.lower, box.upper)
         if kernels is None:
             shares = adapter.size * (2 + storage.pairs) * (2 + storage.operator) // MIN_SHARE
-            self.threads = (
-                min(shares, native.thread_limit()) if shares > 1 and not adapter.is_serial else 1
-            )
+            is_serial = shares <= 1 or adapter.is_serial
+            self.threads = 1 if is_serial else min(shares, native.thread_limit())
             self.core = native.core.Sweeps.on_cpu(x0, lower, upper, self.threads, WIDTH)
         else:
             self.core = native.core.Sweeps.on_gpu(x0, lower, upper, adapter.gpu, kernels)
@@ -58,9 +62,7 @@ class NativeSweeps:
 
     @property
     def name(self) -> str:
-        if not self.threads:
-            return "CUDA kernels"
-        return f"native, {WIDTH_NAMES[WIDTH]}, {self.threads} thread{'s' * (self.threads > 1)}"
+        return cpu_name(self.threads) if self.threads else "CUDA kernels"
 
     def trial_point(self) -> Array:
         return self.core.trial_point()
@@ -73,11 +75,7 @@ class NativeSweeps:
         if is_last:
             self.core.release_memory()
         x, gradient = self.core.point(bool(at_best))
-        return (
-            (x.copy(), gradient.copy())
-            if self.threads
-            else (self.adapter.copied(x), self.adapter.copied(gradient))
-        )
+        return self.adapter.copied(x), self.adapter.copied(gradient)
 
     def contents(self) -> Vectors:
         found, size = self.core.vectors(), self.adapter.size
@@ -93,8 +91,7 @@ class NativeSweeps:
 
     def with_contents(self, new: Vectors) -> Self:
         twin = self.with_storage(self.storage)
-        names = "x", "gradient", "d", "best_x", "best_gradient", "diagonal", "diagonal_weight", "z"
-        given = {name: getattr(new, name) for name in names}
+        given = {field.name: getattr(new, field.name) for field in fields(new)}
         given |= {"step": float(new.step), "bound_margin": float(new.bound_margin)}
         twin.core.restore(given | {name: getattr(new, name) or [] for name in ROWS})
         if new.matrices and self.storage.matrices:
@@ -129,18 +126,17 @@ class DirectSweeps(NativeSweeps):
     """For checks: Python can call any sweep, and each call is a tape of its own."""
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
-        sweep = vars(RecordedSweeps).get(name) or object.__getattribute__(self, name)
+        if name not in vars(Sweeps):
+            raise AttributeError(name)
 
         def call(*arguments: Any) -> Any:
             recorder = Recorder()
             stage = recorder.inputs_like(np.float64(0))
             bounded, size = self.box is not None, self.adapter.size
             recorded = RecordedSweeps(recorder, self.storage, bounded, True, size)
-            answer = sweep(recorded, *arguments)
+            answer = getattr(recorded, name)(*arguments)
             program = recorder.program([recorder.finish(None, None, None, answer)], 2, stage)
-            numbers = native.core.Machine(program).call(
-                self.core, (None,) * len(recorder.sites), 0, ()
-            )
-            return builder(answer)(iter(numbers))
+            machine, all_native = native.core.Machine(program), (None,) * len(recorder.sites)
+            return builder(answer)(iter(machine.call(self.core, all_native, 0, ())))
 
         return call

@@ -21,6 +21,19 @@ _HOST_KINDS: dict[Any, Callable[[float], Any]] = {
 }
 
 
+class Same:
+    """A key that is equal only for the very same object, which it keeps alive."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value
+
+
 @dataclass_transform()
 def record(cls: type[T]) -> type[T]:
     """Makes the class a dataclass with slots, which is also a pytree once JAX has been imported."""
@@ -43,9 +56,7 @@ def register_with_jax() -> None:
     """Registers the records as pytrees, if JAX has been imported. Importing it is slow."""
     if _UNREGISTERED and "jax" in sys.modules and hasattr(sys.modules["jax"], "tree_util"):
         for cls in _UNREGISTERED[:]:
-            with contextlib.suppress(
-                ValueError
-            ):  # another thread, or a call cut short, has done it
+            with contextlib.suppress(ValueError):  # it has been registered already
                 sys.modules["jax"].tree_util.register_dataclass(cls)
                 _UNREGISTERED.remove(cls)
 

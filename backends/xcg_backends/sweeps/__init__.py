@@ -46,7 +46,7 @@ class Trial:
 class PairWeights:
     """The weights of the stored pairs in the new direction, and the pair that replaces the oldest.
 
-    That pair is (of_d d - u S[-1], of_y y - v Y[-1]). With an operator, its row of Z = M Y is
+    The new pair is (of_d d - u S[-1], of_y y - v Y[-1]). With an operator, its row of Z = M Y is
     of_z M y - v_z Z[-1], and `y` weighs the rows of Z.
     """
 

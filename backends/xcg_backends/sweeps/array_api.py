@@ -1,7 +1,6 @@
 """The reference sweeps, for any library that follows the array API standard."""
 
 import copy
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from xcg_backends.arrays import Array, Box
 from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.scalars import Flag, Scalar
-from xcg_backends.scalars.records import map_leaves, replace
+from xcg_backends.scalars.records import replace
 from xcg_backends.scalars.small import mirrored
 from xcg_backends.sweeps import (
     Entries,
@@ -21,18 +20,16 @@ from xcg_backends.sweeps import (
     Update,
 )
 from xcg_backends.sweeps.blocks import Block, Totals, blocks_of, box_in, cut, vectors_in
-from xcg_backends.sweeps.formulas import Changes, Formulas
+from xcg_backends.sweeps.formulas import Formulas
 from xcg_backends.sweeps.large_matrices import LargeWorkspace, as_arrays, as_large
 from xcg_backends.sweeps.matrices import DenseStep, Formula
 from xcg_backends.sweeps.measures import Sums
-from xcg_backends.sweeps.pair_products import with_wide_rows
-from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Operator, Vectors
+from xcg_backends.sweeps.pair_products import by_matrices
+from xcg_backends.sweeps.vectors import ROWS, Operator, Vectors, map_arrays, with_room
 
 
 class ArraySweeps:
-    """No sweep overwrites a vector. So a shallow copy can run a stage, and be dropped if Ctrl-C
-    cuts the stage short.
-    """
+    """No sweep overwrites a vector. So a stage runs on a shallow copy, which Ctrl-C discards."""
 
     name = "reference"
 
@@ -52,9 +49,7 @@ class ArraySweeps:
         self._z: Array = None
         self._dense_direction: Array = None
         x, zeros = self.formulas.clipped(adapter.copied(x0), box), self._filled(0.0)
-        self.vectors = Vectors(
-            x, gradient=zeros, d=zeros, step=0.0, z=zeros if storage.operator else None
-        )
+        self.vectors = Vectors(x, zeros, zeros, step=0.0, z=zeros if storage.operator else None)
         self._store(storage)
 
     # For the host
@@ -85,25 +80,15 @@ class ArraySweeps:
         return new
 
     def with_contents(self, new: Vectors) -> Self:
-        twin, old = copy.copy(self), self.vectors
-        v = map_leaves(
-            lambda leaf: self.adapter.copied(leaf) if getattr(leaf, "ndim", 0) else leaf, new
-        )
+        twin, old, v = copy.copy(self), self.vectors, map_arrays(self.adapter.copied, new)
         for name in ROWS:
             rows, count = getattr(v, name) or [], len(getattr(old, name) or [])
-            setattr(
-                v,
-                name,
-                [self._filled(0.0, self._row_dtype)] * (count - len(rows)) + rows
-                if count
-                else None,
-            )
+            zeros = [self._filled(0.0, self.storage.float32_pairs)] * (count - len(rows))
+            setattr(v, name, zeros + rows if count else None)
         v.z = old.z if v.z is None else v.z
         if v.diagonal is None:
             v.diagonal, v.diagonal_weight = old.diagonal, old.diagonal_weight
-        twin.vectors = replace(
-            v, matrices=as_large(self.adapter, v.matrices) if v.matrices else None
-        )
+        twin.vectors = replace(v, matrices=v.matrices and as_large(self.adapter, v.matrices))
         return twin
 
     def release(self) -> None:
@@ -111,18 +96,8 @@ class ArraySweeps:
 
     def _store(self, storage: Storage) -> None:
         self.storage, self.blocks = storage, blocks_of(self.adapter, storage.pairs)
-        self._row_dtype = self.xp.float32 if storage.float32_pairs else self.adapter.dtype
-        v = self._without_pairs(replace(self.vectors, matrices=None), storage.pairs)
-        if storage.diagonal and v.diagonal is None:
-            float32_diagonal = self.adapter.size > DOUBLE_DIAGONAL_UP_TO
-            v.diagonal = v.diagonal_weight = self._filled(
-                1.0, self.xp.float32 if float32_diagonal else None
-            )
-        self.vectors = v
-
-    def _without_pairs(self, v: Vectors, count: int) -> Vectors:
-        rows = [self._filled(0.0, self._row_dtype)] * count if count else None
-        return replace(v, s_rows=rows, y_rows=rows, z_rows=rows if self.storage.operator else None)
+        v = replace(self.vectors, matrices=None)
+        self.vectors = with_room(v, storage, self.adapter.size, self._filled)
 
     # Every pass
 
@@ -136,8 +111,9 @@ class ArraySweeps:
             part, box = vectors_in(v, block), box_in(self.box, block)
             gradient, z = cut(self.gradient, block), cut(v.z if self._z is None else self._z, block)
             c = formulas.changes(part, box, gradient, trial)
-            products = {} if v.s_rows is None else self._pair_products(part, c, z, trial)
-            totals.add(*formulas.terms(part, box, c, gradient, z), **products)
+            given = formulas, part, c, z, trial.use_diagonal
+            products = {} if v.s_rows is None else by_matrices(self._between_rows, *given)
+            totals.add(formulas.terms(part, box, c, gradient, z), **products)
         sums = totals.read(self.value)
         return sums if v.z_rows is None else sums | {"gram": mirrored(sums["gram"])}
 
@@ -187,14 +163,13 @@ class ArraySweeps:
     ) -> GradientSummary:
         z, self._z = self._z if has_z else None, None
         v = replace(self.vectors, z=self.vectors.z if z is None else z, bound_margin=bound_margin)
-        totals = Totals(self.adapter)
-        full = None
+        totals, full = Totals(self.adapter), None
         for block in self.blocks:
             part, box = vectors_in(v, block), box_in(self.box, block)
-            d, factors, sizes = self.formulas.steepest(part, box, scale, largest_g, cut(z, block))
+            d, terms = self.formulas.steepest(part, box, scale, largest_g, cut(z, block))
             full = self._written(full, block, d, v.x.dtype)
-            totals.add(factors, sizes)
-        self.vectors = self._without_pairs(replace(v, d=full), len(v.s_rows or ()))
+            totals.add(terms)
+        self.vectors = with_room(replace(v, d=full), self.storage, self.adapter.size, self._filled)
         return GradientSummary(**totals.read())
 
     def scale_by_sizes(self, size_scaling: SizeScaling) -> None:
@@ -202,21 +177,20 @@ class ArraySweeps:
             return
         v, full, diagonal = self.vectors, None, None
         for block in self.blocks:
-            d, entries = self.formulas.scaled_by_size(
-                vectors_in(v, block), box_in(self.box, block), size_scaling
-            )
+            part, box = vectors_in(v, block), box_in(self.box, block)
+            d, entries = self.formulas.scaled_by_size(part, box, size_scaling)
             full = self._written(full, block, d, v.x.dtype)
             if size_scaling.unit > 0:
                 diagonal = self._written(diagonal, block, entries, v.diagonal.dtype)
         self.vectors = replace(v, d=full)
         if diagonal is not None:
-            ones = self._filled(1.0, diagonal.dtype)
+            ones = self.xp.ones_like(diagonal)
             self.vectors = replace(self.vectors, diagonal=diagonal, diagonal_weight=ones)
 
     def largest_entries(self) -> LargestEntries:
         v, totals = self.vectors, Totals(self.adapter)
         for block in self.blocks:
-            totals.add({}, {"largest_x": abs(cut(v.x, block)), "largest_d": abs(cut(v.d, block))})
+            totals.add(({}, {"largest_x": abs(cut(v.x, block)), "largest_d": abs(cut(v.d, block))}))
         return LargestEntries(**totals.read())
 
     def entries(self, trial: Trial) -> Entries:
@@ -232,15 +206,8 @@ class ArraySweeps:
 
     # The two sweeps, block by block
 
-    def _pair_products(self, v: Vectors, c: Changes, z: Array, trial: Trial) -> Sums:
-        stack, product, v = self.xp.stack, self.adapter.product, with_wide_rows(self.formulas, v)
-        basis = weighted = stack((*v.y_rows, c.y, c.g))
-        if z is not None:
-            weighted = stack((*v.z_rows, z - v.z, z))
-        elif trial.use_diagonal and v.diagonal is not None:
-            weighted = basis * self.formulas.widened(v.diagonal)
-        of_s, yd = product(stack(v.s_rows), basis[-2:, :].T), product(basis[:-2, :], c.d)
-        return {"sg": of_s[:, 1], "sy": of_s[:, 0], "yd": yd, "gram": product(basis, weighted.T)}
+    def _between_rows(self, a: Array, b: Array) -> Array:
+        return self.adapter.product(a, b.T)
 
     def _new_direction(self, new: Vectors, update: Update) -> None:
         """Give `new` the direction, the pair and the diagonal that follow a step."""
@@ -248,18 +215,14 @@ class ArraySweeps:
         for block in self.blocks:
             part, box = vectors_in(old, block), box_in(self.box, block)
             gradient, z = cut(self.gradient, block), cut(self._z, block)
-            new_entries = self.formulas.new_entries(
-                part, box, gradient, z, cut(self._dense_direction, block), update
-            )
-            for name, values in new_entries._asdict().items():
+            dense_direction = cut(self._dense_direction, block)
+            entries = self.formulas.new_entries(part, box, gradient, z, dense_direction, update)
+            for name, values in entries._asdict().items():
                 if values is not None:
-                    dtype = self._row_dtype if name.endswith("_row") else getattr(old, name).dtype
-                    full[name] = self._written(full.get(name), block, values, dtype)
+                    like = getattr(old, name)[0] if name in ROWS else getattr(old, name)
+                    full[name] = self._written(full.get(name), block, values, like.dtype)
         for name, vector in full.items():
-            if name.endswith("_row"):
-                setattr(new, f"{name}s", [*getattr(old, f"{name}s")[1:], vector])
-            else:
-                setattr(new, name, vector)
+            setattr(new, name, [*getattr(old, name)[1:], vector] if name in ROWS else vector)
         new.z = self._z
 
     def _apply_operator(self, x: Array, g: Array, bound_margin: Scalar, scale: Scalar) -> None:
@@ -280,20 +243,13 @@ class ArraySweeps:
         vector[block] = values
         return vector
 
-    def _filled(self, value: float, dtype: Any = None) -> Array:
-        dtype = self.adapter.dtype if dtype is None else dtype
+    def _filled(self, value: float, in_float32: bool = False) -> Array:
+        dtype = self.xp.float32 if in_float32 else self.adapter.dtype
         return self.xp.full((self.adapter.size,), value, dtype=dtype, device=self.adapter.device)
 
 
 def gradient_norm(
     adapter: HostAdapter, box: Box | None, order: float, x: Array, g: Array
 ) -> Scalar:
-    xp = adapter.xp
-    sizes = adapter.moduli(Formulas(xp, adapter.dtype, adapter.precision).projected(x, g, box))
-    if order == -math.inf:
-        return np.float64(float(xp.min(sizes)))
-    peak = np.float64(float(xp.max(sizes)))
-    if order == math.inf or not 0 < peak < math.inf:
-        return peak
-    total = np.float64(float(xp.sum((sizes / float(peak)) ** order)))
-    return np.float64(peak * total ** (1 / order))
+    formulas = Formulas(adapter.xp, adapter.dtype, adapter.precision)
+    return formulas.norm([adapter.moduli(formulas.projected(x, g, box))], order)

@@ -1,30 +1,21 @@
 """Work on long vectors in blocks, which bound the memory for temporaries, and its sums."""
 
 import math
+from collections.abc import Container
 
 import numpy as np
 
 from xcg_backends.arrays import Array, Box
 from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.scalars.records import replace
-from xcg_backends.sweeps.formulas import Factors
+from xcg_backends.sweeps.formulas import Terms
 from xcg_backends.sweeps.measures import Sums
-from xcg_backends.sweeps.vectors import Vectors
+from xcg_backends.sweeps.vectors import ROWS, Vectors
 
 Block = slice | None  # None is the whole vector
 NUMPY_BLOCK = 10_000  # stays in the cache; BLAS starts threads for longer inner products
 DEVICE_BLOCK = 2**22
-READ_BY_SWEEPS = (
-    "x",
-    "gradient",
-    "d",
-    "s_rows",
-    "y_rows",
-    "diagonal",
-    "diagonal_weight",
-    "z",
-    "z_rows",
-)
+READ_BY_SWEEPS = "x", "gradient", "d", "z", "diagonal", "diagonal_weight", *ROWS
 
 
 def blocks_of(adapter: HostAdapter, pairs: int) -> list[Block]:
@@ -59,34 +50,31 @@ class Totals:
     def __init__(self, adapter: HostAdapter) -> None:
         self._adapter = adapter
         self._blocks: list[dict[str, Array]] = []
-        self._sizes: set[str] = set()
+        self._maxima: Container[str] = ()
 
-    def add(self, factors: dict[str, Factors], sizes: dict[str, Array], **products: Array) -> None:
+    def add(self, terms: Terms, **products: Array) -> None:
         """One block's share."""
-        share = {name: self._adapter.product(a, b) for name, (a, b) in factors.items()} | products
-        self._blocks.append(
-            share | {name: self._adapter.xp.max(size) for name, size in sizes.items()}
-        )
-        self._sizes = set(sizes)
+        (factors, magnitudes), adapter = terms, self._adapter
+        share = {name: adapter.product(a, b) for name, (a, b) in factors.items()} | products
+        self._blocks.append(share | {name: adapter.xp.max(a) for name, a in magnitudes.items()})
+        self._maxima = set(magnitudes)
 
     def read(self, value: Array = None) -> Sums:
-        """The totals, in float64, since one long float32 sum would stop growing; and f."""
-        adapter = self._adapter
-        is_read_with_sums = adapter.xp is not np and adapter.is_on_device(value)
+        """The totals and f. Blocks are added in float64, since a float32 sum would stop growing."""
+        adapter, xp = self._adapter, self._adapter.xp
+        is_read_with_sums = xp is not np and adapter.is_on_device(value)
         pieces = [piece for share in self._blocks for piece in share.values()]
         pieces += [value] * is_read_with_sums
-        if adapter.xp is np:
+        if xp is np:
             numbers = np.concatenate(pieces, axis=None, dtype=float)
         else:
-            numbers = adapter.read(
-                adapter.xp.concat([adapter.xp.reshape(p, (-1,)) for p in pieces])
-            )
+            numbers = adapter.read(xp.concat([xp.reshape(piece, (-1,)) for piece in pieces]))
         table = numbers[: len(numbers) - is_read_with_sums].reshape(len(self._blocks), -1)
-        added, largest_g, sums, begin = table.sum(axis=0), table.max(axis=0), Sums(), 0
+        added, largest, sums, begin = table.sum(axis=0), table.max(axis=0), Sums(), 0
         for name, piece in self._blocks[0].items():
             end = begin + math.prod(piece.shape)
-            column = largest_g if name in self._sizes else added
-            sums[name] = column[begin:end].reshape(piece.shape) if piece.ndim else column[begin]
+            totals = largest if name in self._maxima else added
+            sums[name] = totals[begin:end].reshape(piece.shape) if piece.ndim else totals[begin]
             begin = end
         if value is not None:
             sums["f"] = numbers[-1] if is_read_with_sums else adapter.as_scalar(value)

@@ -18,16 +18,16 @@ import numpy as np
 from xcg_backends.arrays import Array, Box
 from xcg_backends.arrays.host import CopyingAdapter, HostAdapter
 from xcg_backends.scalars import Flag
-from xcg_backends.scalars.records import map_leaves, replace
+from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Storage, Trial
 from xcg_backends.sweeps.array_api import ArraySweeps
 from xcg_backends.sweeps.large_matrices import LargeMatrix, LargeWorkspace
 from xcg_backends.sweeps.matrices import DenseStep, Formula, Matrices
-from xcg_backends.sweeps.vectors import Vectors
+from xcg_backends.sweeps.vectors import Vectors, map_arrays
 
 
-class Images(NamedTuple):
-    """Two vectors, as rows, and their products with a matrix."""
+class Lookahead(NamedTuple):
+    """The g and y that the next step is expected to have, as rows, and their products."""
 
     matrix: "DeviceMatrix"
     vectors: Array
@@ -35,8 +35,11 @@ class Images(NamedTuple):
 
 
 class Transfers:
+    """Copies arrays up to the device, and down to the host."""
+
     def __init__(self, adapter: HostAdapter) -> None:
         self.on_device, self.on_host = adapter, CopyingAdapter(adapter.layout, adapter.gpu)
+        self.widest = adapter.layout.widest_float
 
     def up(self, array: Array) -> Array:
         bits = min(8 * array.itemsize, self.on_device.xp.finfo(self.widest).bits)
@@ -46,10 +49,6 @@ class Transfers:
         xp = self.on_device.xp
         flat = self.on_device.read(xp.reshape(array, (-1,)))
         return flat.astype(f"float{xp.finfo(array.dtype).bits}").reshape(array.shape)
-
-    @functools.cached_property
-    def widest(self) -> Any:
-        return self.on_device.layout.widest_float
 
 
 class DeviceMatrix(LargeMatrix):
@@ -97,13 +96,13 @@ def _cupy_update() -> Any:
 
 class DeviceWorkspace(LargeWorkspace):
     def __init__(
-        self, transfers: Transfers, kept: Matrices | None, host: Any, ahead: Images | None
+        self, transfers: Transfers, kept: Matrices | None, host: Any, ahead: Lookahead | None
     ) -> None:
         super().__init__(transfers.on_host, 1, kept, [host.g, host.y, host.d, host.diagonal])
-        self._transfers, self._ahead = transfers, ahead
+        self._transfers, self._lookahead = transfers, ahead
 
     def matrices(self, restarts: Flag, diagonal: Array) -> Matrices:
-        transfers, kept, ahead = self._transfers, self.kept, self._ahead
+        transfers, kept, ahead = self._transfers, self.kept, self._lookahead
         if kept is None or restarts:
             xp, device = transfers.on_device.xp, transfers.on_device.device
             array = xp.eye(len(diagonal), dtype=transfers.widest, device=device)
@@ -115,14 +114,13 @@ class DeviceWorkspace(LargeWorkspace):
         else:
             products = transfers.down(kept.symmetric.times_rows(transfers.up(vectors))).T
         matrix = DeviceMatrix(transfers, kept.symmetric.written())
-        matrix.known = tuple(
-            zip((self.g, self.y), np.array(products, float, order="C"), strict=True)
-        )
+        of_g, of_y = np.array(products, float, order="C")
+        matrix.known = (self.g, of_g), (self.y, of_y)
         return replace(kept, symmetric=matrix)
 
 
 class DeviceMatrixSweeps:
-    """The host sees vectors on the device. The loop's sweeps are the reference ones, on NumPy."""
+    """It takes and gives vectors on the device, and passes all else to the reference on NumPy."""
 
     name = "reference, with the matrix on the device"
 
@@ -134,8 +132,9 @@ class DeviceMatrixSweeps:
         host_box = box and Box(transfers.down(box.lower), transfers.down(box.upper))
         self._host = ArraySweeps(transfers.on_host, transfers.down(x0), host_box, storage, order)
         self._matrices: Matrices | None = None
-        self._guess: Any = None  # g and y are the gradient times its row 0, less its rows 1 and 2
-        self._ahead: Images | None = None
+        # From a new gradient, g = gradient * row 0 - row 1, and y = gradient * row 0 - row 2.
+        self._recipe: Any = None
+        self._lookahead: Lookahead | None = None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(vars(self).get("_host"), name)
@@ -149,28 +148,28 @@ class DeviceMatrixSweeps:
         return self._transfers.up(self._host.trial_point())
 
     def receive(self, value: Array, gradient: Array) -> None:
-        adapter, xp, size, guess = self.adapter, self.adapter.xp, self.adapter.size, self._guess
+        adapter, xp, size, recipe = self.adapter, self.adapter.xp, self.adapter.size, self._recipe
         matrix = self._matrices and self._matrices.symmetric
         pieces = [gradient]
         with np.errstate(all="ignore"):
-            if guess is not None and matrix:
-                sent = self._transfers.up(guess)
+            if recipe is not None and matrix:
+                sent = self._transfers.up(recipe)
                 pieces.append(matrix.times_rows(gradient * sent[0, :] - sent[1:, :]))
             pieces += [value] * (is_read := adapter.is_on_device(value))
             numbers = adapter.read(xp.concat([xp.reshape(piece, (-1,)) for piece in pieces]))
-            own = numbers[:size].astype(self._host.adapter.dtype)
-            if guess is not None and matrix:
+            on_host = numbers[:size].astype(self._host.adapter.dtype)
+            if recipe is not None and matrix:
                 products = numbers[size : 3 * size].reshape(size, 2).T
-                self._ahead = Images(matrix, own * guess[0] - guess[1:], products)
-        self._host.receive(numbers[-1] if is_read else adapter.as_scalar(value), own)
+                self._lookahead = Lookahead(matrix, on_host * recipe[0] - recipe[1:], products)
+        self._host.receive(numbers[-1] if is_read else adapter.as_scalar(value), on_host)
 
     def run_dense(self, formula: Formula, trial: Trial, given: Any) -> DenseStep:
         def with_device_matrix(host: Any, given: Any) -> DenseStep:
-            work = DeviceWorkspace(self._transfers, self._matrices, host, self._ahead)
+            work = DeviceWorkspace(self._transfers, self._matrices, host, self._lookahead)
             found = formula(work, given)
             self._matrices, host.direction = work.kept, work.direction
-            guess = trial.scale * (work.g != 0), np.zeros_like(work.g), work.g
-            self._guess = np.array(guess, self._host.adapter.dtype)
+            recipe = trial.scale * (work.g != 0), np.zeros_like(work.g), work.g
+            self._recipe = np.array(recipe, self._host.adapter.dtype)
             return found
 
         return self._host.run_dense(with_device_matrix, trial, given)
@@ -182,18 +181,13 @@ class DeviceMatrixSweeps:
     def contents(self) -> Vectors:
         up, m = self._transfers.up, self._matrices
         matrices = m and Matrices(m.symmetric.written(), None, up(m.s), up(m.y))
-        return replace(_each_vector(up, self._host.contents()), matrices=matrices)
+        return replace(map_arrays(up, self._host.contents()), matrices=matrices)
 
     def with_contents(self, new: Vectors) -> Self:
         twin, down = copy.copy(self), self._transfers.down
-        twin._host = self._host.with_contents(_each_vector(down, replace(new, matrices=None)))
-        twin._matrices = twin._guess = None
+        twin._host = self._host.with_contents(map_arrays(down, replace(new, matrices=None)))
+        twin._matrices = twin._recipe = None
         if m := new.matrices:
             matrix = DeviceMatrix(self._transfers, self.adapter.copied(m.symmetric))
             twin._matrices = Matrices(matrix, None, down(m.s), down(m.y))
         return twin
-
-
-def _each_vector(action: Any, vectors: Vectors) -> Vectors:
-    found: Vectors = map_leaves(lambda v: action(v) if getattr(v, "ndim", 0) else v, vectors)
-    return found

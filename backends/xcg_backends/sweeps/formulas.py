@@ -9,14 +9,18 @@ import math
 import operator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from xcg_backends.arrays import Array, Box
-from xcg_backends.scalars import FALSE, Flag, Scalar, where
+from xcg_backends.scalars import FALSE, INF, Flag, Scalar, maximum, minimum, where
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.small import SmallArray
 from xcg_backends.sweeps import DiagonalWeights, SizeScaling, Trial, Update, Weights
 from xcg_backends.sweeps.vectors import Vectors
 
-Factors = tuple[Array, Array]
+Factors = tuple[Array, Array]  # the two sides of an inner product
+# What a sweep reduces, by name: factors, and the magnitudes whose largest entries are wanted.
+Terms = tuple[dict[Any, Factors], dict[str, Array]]
 KEPT_DISTANCE = 0.1  # with a margin, a step leaves this share of the distance to a bound
 # An unknown this near a bound counts as on it. A tiny slope can move one off a bound such as 1e-9.
 NEAR_BOUND_DISTANCE, NEAR_BOUND_RATIO = 1e-3, 1e4
@@ -34,12 +38,12 @@ class Changes(NamedTuple):
 
 
 class NewEntries(NamedTuple):
-    """The new entries of each vector that a new direction changes."""
+    """What a new direction changes, by the names in `Vectors`. Of the rows, only the newest."""
 
     d: Array
-    s_row: Array
-    y_row: Array
-    z_row: Array
+    s_rows: Array
+    y_rows: Array
+    z_rows: Array
     diagonal: Array
     diagonal_weight: Array
 
@@ -59,9 +63,7 @@ class Formulas:
         return float(value)
 
     def mix(self, weights: SmallArray, rows: list[Array]) -> Array:
-        """The weighted sum of the rows. The weights are floats, since uploading an array would
-        wait.
-        """
+        """The weighted sum of the rows. Sending the weights as an array would make a GPU wait."""
         terms = (self.number(weights[k]) * self.widened(row) for k, row in enumerate(rows))
         return functools.reduce(operator.add, terms)
 
@@ -71,6 +73,10 @@ class Formulas:
 
     def like(self, array: Array, stored: Array) -> Array:
         return self.xp.astype(array, stored.dtype)
+
+    def reduced(self, name: str, array: Array) -> Scalar:
+        """Its "min", "max" or "sum"."""
+        return np.float64(float(getattr(self.xp, name)(array)))
 
     def scaled(self, scale: Scalar, gradient: Array) -> Array:
         return self.number(scale) * gradient if possibly(scale != 1.0) else gradient
@@ -84,18 +90,14 @@ class Formulas:
         return x if box is None else self.xp.minimum(self.xp.maximum(x, box.lower), box.upper)
 
     def inner_box(self, box: Box, bound_margin: Scalar) -> Box:
-        """The box on whose sides bounds are active. A margin is at least a few roundings of the
-        bound.
-        """
+        """The box less its margin. A bound counts as active once x is on a side of this box."""
         if not possibly(bound_margin > 0):
             return box
-        xp, half_width = self.xp, (box.upper - box.lower) / 2
+        xp, half_width, asked = self.xp, (box.upper - box.lower) / 2, self.number(bound_margin)
 
-        def margin(side: Array) -> Array:
+        def margin(side: Array) -> Array:  # a narrower one than the rounding would be lost
             rounding = 4 * self.precision.eps * self._capped(abs(side))
-            least = xp.where(
-                rounding < self.number(bound_margin), self.number(bound_margin), rounding
-            )
+            least = xp.where(rounding < asked, asked, rounding)
             return xp.minimum(least, half_width) * self.number(bound_margin > 0)
 
         return Box(box.lower + margin(box.lower), box.upper - margin(box.upper))
@@ -111,8 +113,8 @@ class Formulas:
             self.xp.minimum(inner_box.upper, box.upper - kept * self._capped(box.upper - x)),
         )
 
-    def _capped(self, size: Array) -> Array:
-        return self.xp.where(size < self.max_move, size, self.max_move)
+    def _capped(self, distance: Array) -> Array:
+        return self.xp.where(distance < self.max_move, distance, self.max_move)
 
     def is_free(self, x: Array, g: Array, box: Box) -> Array:
         """False where x is on a bound that g pushes against."""
@@ -137,11 +139,10 @@ class Formulas:
         return self.zero_unless(self.is_free(x, g, box) & ~self.points_out(x, d, box), d)
 
     def masked(self, x: Array, g: Array, box: Box | None, bound_margin: Scalar) -> Array:
-        return (
-            g
-            if box is None
-            else self.zero_unless(self.is_free(x, g, self.inner_box(box, bound_margin)), g)
-        )
+        """g, with 0 where a bound is active."""
+        if box is None:
+            return g
+        return self.zero_unless(self.is_free(x, g, self.inner_box(box, bound_margin)), g)
 
     def free_gradient(
         self, x: Array, g: Array, box: Box | None, bound_margin: Scalar, scale: Scalar
@@ -152,6 +153,17 @@ class Formulas:
     def projected(self, x: Array, g: Array, box: Box | None) -> Array:
         """Minus the move that the box allows along -g. clip(x - g) - x would round g away."""
         return g if box is None else self.clipped(g, Box(x - box.upper, x - box.lower))
+
+    def norm(self, moduli: list[Array], order: float) -> Scalar:
+        """Of a vector in parts. Dividing by the largest entry keeps the powers in range."""
+        if order == -math.inf:
+            return functools.reduce(minimum, (self.reduced("min", part) for part in moduli))
+        largest = functools.reduce(maximum, (self.reduced("max", part) for part in moduli))
+        if order == math.inf:
+            return largest
+        powers = (self.reduced("sum", (part / self.number(largest)) ** order) for part in moduli)
+        root = functools.reduce(operator.add, powers) ** (1 / order)
+        return where((largest > 0) & (largest < INF), largest * root, largest)
 
     # The first sweep
 
@@ -171,24 +183,17 @@ class Formulas:
         g = self.zero_unless(self.is_free(moved, gradient, inner_box), g)
         p = self.zero_unless(was_free, p)
         y = self.zero_unless(was_free, y) if v.z is None else g - p
-        return Changes(
-            g,
-            self.zero_unless(self.xp.isfinite(y), y),
-            self.xp.where(is_clipped, (moved - v.x) / self.number(trial.step), v.d),
-            p,
-            moved,
-            is_clipped,
-        )
+        d = self.xp.where(is_clipped, (moved - v.x) / self.number(trial.step), v.d)
+        return Changes(g, self.zero_unless(self.xp.isfinite(y), y), d, p, moved, is_clipped)
 
-    def factors(self, v: Vectors, c: Changes, z: Array) -> dict[str, Factors]:
-        """The two sides of each inner product."""
+    def terms(self, v: Vectors, box: Box | None, c: Changes, gradient: Array, z: Array) -> Terms:
         factors = {"gg": (c.g, c.g), "gy": (c.y, c.g), "yy": (c.y, c.y)}
         factors |= {"gd": (c.g, c.d), "pd": (c.p, c.d), "dd": (c.d, c.d)}
         factors["sum_abs_gx"] = abs(c.g), abs(c.moved)
         if c.is_clipped is not None:
             straight = self.zero_unless(~c.is_clipped, v.d)
-            clipped_dd = self.zero_unless(c.is_clipped, v.d)
-            factors |= {"dy": (c.y, c.d), "clipped_dd": (clipped_dd, clipped_dd)}
+            clipped_d = self.zero_unless(c.is_clipped, v.d)
+            factors |= {"dy": (c.y, c.d), "clipped_dd": (clipped_d, clipped_d)}
             factors |= {"slope": (c.g, straight), "first_slope": (c.p, v.d)}
         if v.diagonal is not None:
             diagonal = self.widened(v.diagonal)
@@ -197,13 +202,6 @@ class Formulas:
             change = z - v.z
             factors |= {"operator_gg": (c.g, z), "operator_gy": (c.y, z)}
             factors |= {"operator_yy": (c.y, change), "operator_length": (change, change)}
-        return factors
-
-    def terms(
-        self, v: Vectors, box: Box | None, c: Changes, gradient: Array, z: Array
-    ) -> tuple[dict[str, Factors], dict[str, Array]]:
-        """The factors; and the arrays whose largest entries are wanted."""
-        factors = self.factors(v, c, z)
         if box is None:
             return factors, {"largest_g": abs(gradient)}
         masked = self.masked(c.moved, gradient, box, v.bound_margin)
@@ -298,29 +296,28 @@ class Formulas:
 
     def steepest(
         self, v: Vectors, box: Box | None, scale: Scalar, largest_g: Scalar, z: Array
-    ) -> tuple[Array, dict[str, Factors], dict[str, Array]]:
-        """The direction -W g, then the factors and sizes of a `GradientSummary`."""
+    ) -> tuple[Array, Terms]:
+        """The direction -W g, and the terms of a `GradientSummary`."""
         g = self.scaled(scale, self.masked(v.x, v.gradient, box, v.bound_margin))
         wg = g if z is None else z
         d = -wg
         if z is not None and box is not None:
             d = self.within(v.x, v.gradient, d, self.inner_box(box, v.bound_margin))
         weighted_x = g * self.number(1 / (scale * largest_g)) * v.x
-        sizes = {"largest_x": abs(v.x), "largest_gx": abs(weighted_x)}
-        return self.finite(d), {"gg": (g, wg), "dd": (wg, wg) if z is None else (d, d)}, sizes
+        factors = {"gg": (g, wg), "dd": (wg, wg) if z is None else (d, d)}
+        return self.finite(d), (factors, {"largest_x": abs(v.x), "largest_gx": abs(weighted_x)})
 
     def scaled_by_size(
         self, v: Vectors, box: Box | None, size_scaling: SizeScaling
     ) -> tuple[Array, Array]:
         """The direction and the diagonal."""
-        top = self.number(size_scaling.largest_gx)
-        g = self.masked(v.x, v.gradient, box, v.bound_margin) * self.number(
-            size_scaling.inverse_largest_g
-        )
-        size = top / abs(g)
+        largest_gx = self.number(size_scaling.largest_gx)
+        g = self.masked(v.x, v.gradient, box, v.bound_margin)
+        g = g * self.number(size_scaling.inverse_largest_g)
+        size = largest_gx / abs(g)
         size = self.xp.where((v.x != 0) & (abs(v.x) < size), abs(v.x), size)
         size = self._between(size, size_scaling.least, size_scaling.most)
-        d, outward = size * (g * -size / top), v.x
+        d, outward = size * (g * -size / largest_gx), v.x
         if box is not None:
             is_free = self.is_free(v.x, v.gradient, self.inner_box(box, v.bound_margin))
             outward = self.zero_unless(is_free, v.x)

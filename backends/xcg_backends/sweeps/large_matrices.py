@@ -1,7 +1,7 @@
 """Matrices that are never copied in a step. Their vectors are NumPy's, in float64.
 
 An update is only noted, and is written in place when the next step begins. By then the step that
-made it has counted. So a step that Ctrl-C cuts short leaves the matrices as they were.
+made it is committed. So a step that Ctrl-C cuts short leaves the matrices as they were.
 """
 
 import copy
@@ -80,17 +80,15 @@ class LargeWorkspace(Workspace):
     def __init__(
         self, adapter: HostAdapter, count: int, kept: Matrices | None, vectors: list[Array]
     ) -> None:
-        """There are none `kept` before the first step."""
+        """`kept` is None before the first step."""
         self._adapter, self._count, self.kept, self.direction = adapter, count, kept, None
         self.g, self.y, self.d, self.diagonal = (v.astype(float) for v in vectors)
 
     def matrices(self, restarts: Flag, diagonal: Array) -> Matrices:
         if self.kept is not None and not restarts:
             return as_large(self._adapter, as_arrays(self.kept))
-        projector, zeros = (
-            np.eye(len(diagonal)) if self._count > 1 else None,
-            np.zeros_like(diagonal),
-        )
+        projector = np.eye(len(diagonal)) if self._count > 1 else None
+        zeros = np.zeros_like(diagonal)
         return as_large(self._adapter, Matrices(np.diag(diagonal), projector, zeros, zeros))
 
     def dots(self, *pairs: Pair) -> list[Scalar]:

@@ -1,12 +1,12 @@
 """The interface of a dense quasi-Newton formula. The formulas are in `xcg/algorithm/directions/`.
 
-A backend offers two operations on a matrix: multiply, and add a few outer products to a multiple.
-Its vectors add, subtract, multiply and divide by entry, and take a scalar factor on the right.
+Each backend's matrix has the methods of `PlainMatrix`, and its vectors add, subtract, multiply and
+divide by entry. A scalar factor goes on the right.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, TypeAlias
 
 from xcg_backends.arrays import Array
 from xcg_backends.scalars import Flag, Scalar, library_of, where
@@ -30,15 +30,6 @@ class Matrices:
         restore_fields(self, state, {"known": "symmetric", "unknown": "projector"})
 
 
-class Matrix(Protocol):
-    def times(self, vector: Array) -> Array: ...
-
-    def transposed_times(self, a: Array, b: Array) -> Pair: ...
-
-    def plus(self, *pairs: Pair, multiple: Scalar = 1.0) -> Self:
-        """A multiple of this matrix plus each pair's outer product, to take its place."""
-
-
 class Workspace(ABC):
     """For one step. g, y and d are as `sweeps` defines them; `diagonal` is D, or else ones."""
 
@@ -49,9 +40,7 @@ class Workspace(ABC):
 
     @abstractmethod
     def matrices(self, restarts: Flag, diagonal: Array) -> Matrices:
-        """The stored matrices. If `restarts`, new ones: this diagonal, the identity, and zero
-        vectors.
-        """
+        """The stored matrices; or if `restarts`, this diagonal, the identity and zero vectors."""
 
     @abstractmethod
     def dots(self, *pairs: Pair) -> list[Scalar]: ...
@@ -92,6 +81,7 @@ class PlainMatrix:
         return matvec(self.array.T, a), matvec(self.array.T, b)
 
     def plus(self, *pairs: Pair, multiple: Scalar = 1.0) -> "PlainMatrix":
+        """A multiple of this matrix plus each pair's outer product, to take its place."""
         is_one = type(multiple) is float and multiple == 1
         return PlainMatrix(plus_outer(self.array if is_one else self.array * multiple, *pairs))
 
@@ -115,8 +105,6 @@ class PlainWorkspace(Workspace):
 
     def keep(self, matrices: Matrices, direction: Array) -> Array:
         arrays = map_leaves(lambda m: m.array, (matrices.symmetric, matrices.projector))
-        self.kept, self.direction = (
-            Matrices(*arrays, matrices.s, matrices.y),
-            self._stored(direction),
-        )
+        self.kept = Matrices(*arrays, matrices.s, matrices.y)
+        self.direction = self._stored(direction)
         return self.direction

@@ -9,6 +9,7 @@ from xcg_backends.scalars.records import record
 from xcg_backends.scalars.small import SmallArray
 
 Sums: TypeAlias = dict[str, Any]
+ALWAYS_MEASURED = ("f", "gg", "gy", "yy", "gd", "pd", "dd", "sum_abs_gx", "largest_g")
 OPERATOR_SUMS = ("operator_gg", "operator_gy", "operator_yy", "operator_length")
 
 
@@ -59,15 +60,10 @@ class Measures:
 
 def blank_sums(bounded: bool, pairs: int, diagonal: bool, operator: bool) -> Sums:
     """Zeros under every name that a first sweep of this kind gives."""
-    names = ["f", "gg", "gy", "yy", "gd", "pd", "dd", "sum_abs_gx", "largest_g"]
-    names += [
-        "dy",
-        "slope",
-        "first_slope",
-        "clipped_dd",
-        "decrease_to_bound",
-        "largest_projected_g",
-    ] * bounded
+    names = [*ALWAYS_MEASURED]
+    if bounded:
+        names += ["dy", "slope", "first_slope", "clipped_dd"]
+        names += ["decrease_to_bound", "largest_projected_g"]
     names += ["diagonal_yy", "diagonal_dd"] * diagonal
     names += OPERATOR_SUMS * operator
     sums: Sums = dict.fromkeys(names, ZERO)
@@ -79,18 +75,15 @@ def blank_sums(bounded: bool, pairs: int, diagonal: bool, operator: bool) -> Sum
 
 def measured(sums: Sums) -> Measures:
     """Without bounds the path is straight, so some measures follow from others."""
-    straight = {
-        "slope": sums["gd"],
-        "first_slope": sums["pd"],
-        "largest_projected_g": sums["largest_g"],
-    }
+    is_bounded = "clipped_dd" in sums
     return Measures(
-        **{name: (straight | sums)[name] for name in straight},
-        **{name: sums[name] for name in ("f", "gg", "gy", "yy", "gd", "pd", "dd", "largest_g")},
-        dy=sums["dy"] if "dy" in sums else sums["gd"] - sums["pd"],
-        is_clipped=sums["clipped_dd"] > 0 if "clipped_dd" in sums else FALSE,
+        **{name: sums[name] for name in ALWAYS_MEASURED},
+        slope=sums["slope" if is_bounded else "gd"],
+        first_slope=sums["first_slope" if is_bounded else "pd"],
+        largest_projected_g=sums["largest_projected_g" if is_bounded else "largest_g"],
+        dy=sums["dy"] if is_bounded else sums["gd"] - sums["pd"],
+        is_clipped=sums["clipped_dd"] > 0 if is_bounded else FALSE,
         decrease_to_bound=sums.get("decrease_to_bound"),
-        sum_abs_gx=sums["sum_abs_gx"],
         pairs=_group(PairMeasures, sums, "sg", "sy", "yd", "gram"),
         diagonal=_group(DiagonalMeasures, sums, "diagonal_yy", "diagonal_dd"),
         operator=_group(OperatorMeasures, sums, *OPERATOR_SUMS),

@@ -1,53 +1,59 @@
 """The first sweep's products with the stored pairs, for one part of x."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 from xcg_backends.arrays import Array
-from xcg_backends.scalars import Flag
-from xcg_backends.scalars.records import replace
-from xcg_backends.sweeps.formulas import Changes, Factors, Formulas
+from xcg_backends.scalars import Flag, where
+from xcg_backends.scalars.records import map_leaves
+from xcg_backends.sweeps.formulas import Changes, Factors, Formulas, possibly
 from xcg_backends.sweeps.measures import Sums
-from xcg_backends.sweeps.vectors import ROWS, Vectors
+from xcg_backends.sweeps.vectors import Vectors
 
 
-class Basis(NamedTuple):
-    plain: list[Array]  # the rows of Y, y and g
-    weighted: list[Array]  # W times each
-
-
-def with_wide_rows(formulas: Formulas, v: Vectors) -> Vectors:
-    stored = {name: getattr(v, name) for name in ROWS}
-    return replace(
-        v, **{k: rows and list(map(formulas.widened, rows)) for k, rows in stored.items()}
-    )
-
-
-def basis(formulas: Formulas, v: Vectors, c: Changes, z: Array, use_diagonal: Flag) -> Basis:
-    plain = [*v.y_rows, c.y, c.g]
-    if z is not None:
-        return Basis(plain, [*v.z_rows, z - v.z, z])
-    if v.diagonal is None:
-        return Basis(plain, plain)
-    weight = formulas.xp.where(use_diagonal, formulas.widened(v.diagonal), 1)
-    return Basis(plain, [weight * row for row in plain])
-
-
-def factors(v: Vectors, c: Changes, rows: Basis) -> dict[Any, Factors]:
-    """Each under its name and its place."""
-    sides = {"sg": (v.s_rows, c.g), "sy": (v.s_rows, c.y), "yd": (v.y_rows, c.d)}
-    found: dict[Any, Factors] = {
-        (name, k): (row, vector)
-        for name, (stack, vector) in sides.items()
-        for k, row in enumerate(stack)
-    }
-    for a, row in enumerate(rows.plain):
-        found |= {("gram", a, b): (row, rows.weighted[b]) for b in range(a, len(rows.plain))}
+def one_by_one(
+    formulas: Formulas, v: Vectors, c: Changes, z: Array, use_diagonal: Flag
+) -> dict[Any, Factors]:
+    """The factors of each product, under its name and its place. `stacked` arranges their sums."""
+    s_rows, basis, in_metric = _rows(formulas, v, c, z, use_diagonal, list)
+    found: dict[Any, Factors] = {}
+    for name, rows, vector in (("sg", s_rows, c.g), ("sy", s_rows, c.y), ("yd", basis[:-2], c.d)):
+        found |= {(name, k): (row, vector) for k, row in enumerate(rows)}
+    for a, row in enumerate(basis):
+        found |= {("gram", a, b): (row, in_metric[b]) for b in range(a, len(basis))}
     return found
 
 
 def stacked(xp: Any, sums: dict[Any, Array], count: int) -> Sums:
-    """The sums of `factors`, as small arrays."""
     order = range(count + 2)
     arrays = {name: xp.stack([sums[name, k] for k in range(count)]) for name in ("sg", "sy", "yd")}
     gram = xp.stack([sums["gram", min(a, b), max(a, b)] for a in order for b in order])
     return arrays | {"gram": gram.reshape(count + 2, count + 2)}
+
+
+def by_matrices(
+    between_rows: Callable[[Array, Array], Array],
+    formulas: Formulas,
+    v: Vectors,
+    c: Changes,
+    z: Array,
+    use_diagonal: Flag,
+) -> Sums:
+    """The products themselves. With an operator, only the upper triangle of the gram is right."""
+    s_rows, basis, in_metric = _rows(formulas, v, c, z, use_diagonal, formulas.xp.stack)
+    of_s, yd = between_rows(s_rows, basis[-2:, ...]), between_rows(basis, c.d[None, ...])[:-2, 0]
+    return {"sg": of_s[:, 1], "sy": of_s[:, 0], "yd": yd, "gram": between_rows(basis, in_metric)}
+
+
+def _rows(
+    formulas: Formulas, v: Vectors, c: Changes, z: Array, use_diagonal: Flag, gathered: Any
+) -> tuple[Any, Any, Any]:
+    """S; the basis, which is the rows of Y, y and g; and W times the basis."""
+    widened = formulas.widened
+    in_metric = basis = gathered([*map(widened, v.y_rows), c.y, c.g])
+    if z is not None:
+        in_metric = gathered([*map(widened, v.z_rows), z - v.z, z])
+    elif v.diagonal is not None and possibly(use_diagonal):
+        metric = where(use_diagonal, widened(v.diagonal), 1.0)
+        in_metric = map_leaves(lambda rows: metric * rows, basis)
+    return gathered([*map(widened, v.s_rows)]), basis, in_metric

@@ -21,7 +21,7 @@ from xcg_backends.sweeps import (
     Update,
     Weights,
 )
-from xcg_backends.sweeps.matrices import DenseStep, Matrices, Workspace
+from xcg_backends.sweeps.matrices import Formula
 
 NO_BEST = BestPoint(FALSE, FALSE, FALSE)
 
@@ -32,11 +32,12 @@ def sample_pass(
     storage: Storage,
     bounded: bool,
     spoil: Callable[[SmallArray], SmallArray] = np.asarray,
+    formula: Formula | None = None,
 ) -> SmallArray:
     """Everything that the sweeps measure and write in a few passes, as one flat array.
 
-    `spoil` may change the last gradient. Arrays are made on the host, so that a device compiles
-    nothing but the sweeps.
+    `spoil` may change the last gradient. A storage with matrices needs a `formula`. Arrays are made
+    on the host, so that a device compiles nothing but the sweeps.
     """
     random, count = np.random.default_rng(0), storage.pairs
 
@@ -58,9 +59,9 @@ def sample_pass(
     def update(
         trial: Trial,
         accepted: bool,
-        needs_direction: bool,
+        goes_on: bool,
         best: BestPoint = NO_BEST,
-        changes_line: bool = FALSE,
+        new_line: bool = FALSE,
     ) -> None:
         weights = Weights(-0.3 * ONE, 0.1 * ONE, 0.2 * ONE, trial.use_diagonal)
         if count:
@@ -72,9 +73,7 @@ def sample_pass(
             weights.diagonal = DiagonalWeights(0.8, 0.7, 0.6, 0.5, 0.01, 2.0)
         if storage.matrices:
             weights.use_matrices = TRUE
-        sweeps.update(
-            Update(trial, accepted, needs_direction, weights, trial.step, best, changes_line)
-        )
+        sweeps.update(Update(trial, accepted, goes_on, weights, trial.step, best, new_line))
         results.extend(map(adapter.read, (sweeps.trial_point(), *sweeps.point(best.is_stored))))
 
     def measure(trial: Trial, change: Callable[[SmallArray], SmallArray] = np.asarray) -> None:
@@ -96,7 +95,7 @@ def sample_pass(
     sweeps.scale_by_sizes(SizeScaling(TRUE, ONE, ONE, ONE / 5, ONE, 0 * ONE, TRUE & bounded, FALSE))
     sweeps.set_step(trial.step)
     measure(trial)
-    update(trial, FALSE, FALSE, changes_line=TRUE)
+    update(trial, FALSE, FALSE, new_line=TRUE)
     sweeps.scale_by_sizes(SizeScaling(TRUE, ONE, ONE, ONE, ONE, 0 * ONE, FALSE, TRUE))
     results.append(adapter.read(sweeps.trial_point()))
     for k, use_diagonal in enumerate((FALSE, FALSE, TRUE, TRUE, FALSE, FALSE)):
@@ -113,25 +112,10 @@ def sample_pass(
             update(trial, FALSE, FALSE, BestPoint(TRUE, FALSE, TRUE))
         measure(trial)
         if storage.matrices:
-            note(sweeps.run_dense(_every_operation, trial, TRUE & (k in (0, 4))))
+            note(sweeps.run_dense(formula, trial, TRUE & (k in (0, 4))))
         update(trial, TRUE, TRUE, BestPoint(FALSE, TRUE & (k == 1), TRUE & (k in (1, 3))))
         if storage.operator and k in (1, 3):
             sweeps.apply_operator_at_iterate(TRUE, ONE * 2, ONE / 10)
     note(sweeps.largest_entries())
     measure(trial, spoil)
     return np.concatenate(results)
-
-
-def _every_operation(work: Workspace, restarts: bool) -> DenseStep:
-    old = work.matrices(restarts, work.diagonal * 0.5)
-    s, y = (work.d - old.s * 0.2) * 0.01, (work.y / work.diagonal + old.y) * 0.01
-    (sy,) = work.dots((old.symmetric.times(s), y * work.diagonal))
-    symmetric, projector = old.symmetric.plus((s, y), (y, s), (s, s), multiple=0.7), old.projector
-    direction = symmetric.times(work.g)
-    if projector is not None:
-        a, b = projector.transposed_times(s, y)
-        projector = projector.plus((s, a))
-        direction = direction - projector.times(b)
-    direction = work.keep(Matrices(symmetric, projector, s, y), direction)
-    slope, dd, theta = work.dots((direction, work.g), (direction, direction), (s, y))
-    return DenseStep(slope, dd, theta, sy)

@@ -1,5 +1,4 @@
-"""The reference sweeps with no branch: every choice is a select. JAX traces them, and a batch
-records them.
+"""The reference sweeps with a select for every branch. JAX traces them, and a batch records them.
 
 A vector is a tuple of parts, and the formulas run on each in turn. Under JAX a part is an array of
 the user's tree. On a tape it is one entry.
@@ -7,28 +6,29 @@ the user's tree. On a tape it is one entry.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from operator import add
 from typing import Any
 
 from xcg_backends.arrays import Array, Box
-from xcg_backends.scalars import Flag, Scalar, library_of, where
+from xcg_backends.scalars import ZERO, Flag, Scalar, library_of, where
 from xcg_backends.scalars.records import map_leaves, replace
-from xcg_backends.scalars.small import SmallArray
+from xcg_backends.scalars.small import SmallArray, mirrored
 from xcg_backends.sweeps import (
     Entries,
     GradientSummary,
     LargestEntries,
     SizeScaling,
+    Storage,
     Trial,
     Update,
     pair_products,
 )
-from xcg_backends.sweeps.formulas import Changes, Factors, Formulas, possibly
-from xcg_backends.sweeps.matrices import DenseStep, Formula, PlainWorkspace
+from xcg_backends.sweeps.formulas import Formulas, Terms, possibly
+from xcg_backends.sweeps.matrices import DenseStep, Formula, PlainWorkspace, new_matrices
 from xcg_backends.sweeps.measures import Sums
-from xcg_backends.sweeps.vectors import Operator, Vectors
+from xcg_backends.sweeps.vectors import ROWS, Operator, Vectors, with_room
 
 
 class SelectingSweeps(ABC):
@@ -39,20 +39,22 @@ class SelectingSweeps(ABC):
         formulas: list[Formulas],
         vectors: Vectors,
         box: Box | None,
+        order: float,
         operator: Operator | None = None,
     ) -> None:
         self.vectors, self._formulas, self._box = vectors, formulas, box
-        self._operator, self._matrices = operator, vectors.matrices
+        self._order, self._operator, self._matrices = order, operator, vectors.matrices
         self._value: Array = None
         self._gradient: Array = None
         self._z: Array = None
         self._dense_direction: Array = None
 
     @abstractmethod
-    def _reduced(
-        self, factors: Sequence[dict[Any, Factors]], sizes: Sequence[dict[str, Array]]
-    ) -> Sums:
+    def _reduced(self, terms: Sequence[Terms]) -> Sums:
         """The inner products and the largest entries over all parts, each under its name."""
+
+    @abstractmethod
+    def _filled(self, value: float, in_float32: bool = False) -> tuple[Array, ...]: ...
 
     @abstractmethod
     def _joined(self, parts: Sequence[Array]) -> SmallArray:
@@ -62,13 +64,13 @@ class SelectingSweeps(ABC):
     def _cut(self, vector: SmallArray) -> tuple[Array, ...]:
         """The inverse of `_joined`."""
 
-    @abstractmethod
-    def _norm(self, x: Array, gradient: Array) -> Scalar: ...
+    # Hooks that JAX overrides
 
-    # Hooks that JAX overrides for its compiler
+    def _moduli(self, parts: list[Array]) -> list[Array]:
+        return list(map(abs, parts))
 
-    def _many_pair_products(self, v: Vectors, c: Changes, rows: pair_products.Basis) -> Sums | None:
-        """The products with the stored pairs, if there is a better way than one by one."""
+    def _between_rows(self) -> Callable[[Array, Array], Array] | None:
+        """A product of matrices, if that suits the stored pairs better than one by one."""
         return None
 
     def _stored(self, array: Array, trial: Trial) -> Array:
@@ -79,16 +81,34 @@ class SelectingSweeps(ABC):
 
     def _parts(self, *others: Array) -> list[tuple[Any, ...]]:
         """For each part of x: its formulas, vectors and box, and its share of the others."""
-        bound_margin = self.vectors.bound_margin
+        margin, parts = self.vectors.bound_margin, []
         arrays = replace(self.vectors, matrices=None, bound_margin=None)
-        return [
-            (
-                f,
-                replace(_share(arrays, k), bound_margin=bound_margin),
-                *_share([self._box, *others], k),
-            )
-            for k, f in enumerate(self._formulas)
-        ]
+        for k, formulas in enumerate(self._formulas):
+            v, *rest = _share([arrays, self._box, *others], k)
+            parts.append((formulas, replace(v, bound_margin=margin), *rest))
+        return parts
+
+    def _set_parts(self, parts: list[Vectors]) -> None:
+        """The inverse of `_parts`."""
+        old = self.vectors
+        new = map_leaves(lambda *arrays: arrays, *(replace(v, bound_margin=None) for v in parts))
+        self.vectors = replace(new, bound_margin=old.bound_margin, matrices=old.matrices)
+
+    def start(self, storage: Storage) -> None:
+        """From vectors that hold only x0."""
+        x = self.vectors.x = tuple(f.clipped(v.x, box) for f, v, box in self._parts())
+        zeros = self._filled(0.0)
+        v = self.vectors = Vectors(x, zeros, zeros, trial=x, best_x=zeros, best_gradient=zeros)
+        v.bound_margin = None if self._box is None else ZERO
+        v.z = zeros if storage.operator else None
+        self.store(storage)
+
+    def store(self, storage: Storage) -> None:
+        """Drops any stored pairs, and makes room for what the storage needs."""
+        xp, size = self._formulas[0].xp, sum(getattr(part, "size", 1) for part in self.vectors.x)
+        self.vectors = with_room(self.vectors, storage, size, self._filled)
+        if storage.matrices:
+            self.vectors.matrices = new_matrices(xp, storage.matrices, xp.zeros(size))
 
     # Every pass
 
@@ -101,25 +121,22 @@ class SelectingSweeps(ABC):
         self._z = tuple(self._stored(part, trial) for part in self._z)
 
     def measure(self, trial: Trial) -> Sums:
-        count, factors, sizes, many = len(self.vectors.s_rows or ()), [], [], []
-        for formulas, v, box, gradient, z_part in self._parts(self._gradient, self._z):
+        count, between_rows = len(self.vectors.s_rows or ()), self._between_rows()
+        terms, products = [], []
+        for formulas, v, box, gradient, z in self._parts(self._gradient, self._z):
             c = formulas.changes(v, box, gradient, trial)
-            own_factors, own_sizes = formulas.terms(v, box, c, gradient, z_part)
-            factors.append(own_factors)
-            sizes.append(own_sizes)
-            if count:
-                v = pair_products.with_wide_rows(formulas, v)
-                basis = pair_products.basis(formulas, v, c, z_part, trial.use_diagonal)
-                if products := self._many_pair_products(v, c, basis):
-                    many.append(products)
-                else:
-                    factors[-1] |= pair_products.factors(v, c, basis)
-        sums = self._reduced(factors, sizes) | {"f": self._value}
-        if many:
-            sums |= map_leaves(lambda *terms: functools.reduce(add, terms), *many)
-        elif count:
-            sums |= pair_products.stacked(self._formulas[0].xp, sums, count)
-        return sums
+            factors, magnitudes = formulas.terms(v, box, c, gradient, z)
+            given = formulas, v, c, z, trial.use_diagonal
+            if between_rows:
+                products.append(pair_products.by_matrices(between_rows, *given))
+            elif count:
+                factors |= pair_products.one_by_one(*given)
+            terms.append((factors, magnitudes))
+        sums = self._reduced(terms) | {"f": self._value}
+        if products:
+            sums |= map_leaves(lambda *shares: functools.reduce(add, shares), *products)
+            return sums if self._z is None else sums | {"gram": mirrored(sums["gram"])}
+        return sums | pair_products.stacked(self._formulas[0].xp, sums, count) if count else sums
 
     def run_dense(self, formula: Formula, trial: Trial, given: Any) -> DenseStep:
         v = self.vectors
@@ -141,7 +158,7 @@ class SelectingSweeps(ABC):
         self.vectors = replace(v, best_x=kept[0], best_gradient=kept[1])
         line = None if update.line is None else self._cut(update.line)
         parts = self._parts(self._gradient, self._z, self._dense_direction, line)
-        self.vectors = together([self._update(update, *part) for part in parts], v.bound_margin)
+        self._set_parts([self._update(update, *part) for part in parts])
         self.vectors.matrices = where(update.needs_direction, self._matrices, v.matrices)
         self.set_step(update.next_step)
 
@@ -159,9 +176,8 @@ class SelectingSweeps(ABC):
         if new.diagonal is not None:
             moved.diagonal = where(accepted, formulas.like(new.diagonal, v.diagonal), v.diagonal)
             accepted = accepted_after(moved.diagonal)
-            moved.diagonal_weight = where(
-                accepted, formulas.like(new.diagonal_weight, v.diagonal_weight), v.diagonal_weight
-            )
+            weight = formulas.like(new.diagonal_weight, v.diagonal_weight)
+            moved.diagonal_weight = where(accepted, weight, v.diagonal_weight)
             accepted = accepted_after(moved.diagonal_weight)
         d = v.d
         if possibly(update.changes_line):
@@ -169,19 +185,16 @@ class SelectingSweeps(ABC):
             d = where(update.changes_line, formulas.like(line, d), d)
         d = where(accepted, new.d, d)
         written = [d, v.best_x, v.best_gradient]
-        for name, row in zip(("s_rows", "y_rows", "z_rows"), new[1:4], strict=True):
-            if row is not None:  # each row takes the place of the one before it
+        for name in ROWS:
+            if (row := getattr(new, name)) is not None:  # it pushes the oldest out
                 old, shifted = getattr(v, name), list[Array]()
                 for own, newer in zip(old, [*old[1:], formulas.like(row, old[0])], strict=True):
                     shifted.append(where(accepted_after(d, *shifted[-1:]), newer, own))
                 setattr(moved, name, shifted)
                 written.append(shifted[-1])
         accepted = accepted_after(*written)
-        moved.x, moved.gradient, moved.z = where(
-            accepted, (v.trial, gradient, z), (v.x, v.gradient, v.z)
-        )
-        moved.d = d
-        return moved
+        x, gradient, z = where(accepted, (v.trial, gradient, z), (v.x, v.gradient, v.z))
+        return replace(moved, x=x, gradient=gradient, d=d, z=z)
 
     # Rare events and options
 
@@ -203,19 +216,15 @@ class SelectingSweeps(ABC):
     def restart(
         self, scale: Scalar, largest_g: Scalar, has_z: Flag, bound_margin: Scalar
     ) -> GradientSummary:
-        v = self.vectors = replace(
-            self.vectors, bound_margin=None if self._box is None else bound_margin
-        )
-        z = self._z
-        found = (
-            f.steepest(part, box, scale, largest_g, own) for f, part, box, own in self._parts(z)
-        )
-        d, factors, sizes = zip(*found, strict=True)
+        if self._box is not None:
+            self.vectors = replace(self.vectors, bound_margin=bound_margin)
+        found = (f.steepest(v, box, scale, largest_g, z) for f, v, box, z in self._parts(self._z))
+        d, terms = zip(*found, strict=True)
         # XLA would keep constant zeros in memory of their own for the whole solve.
         cleared = functools.partial(self._formulas[0].zero_unless, scale < 0)
-        rows = map_leaves(cleared, (v.s_rows, v.y_rows, v.z_rows))
-        self.vectors = replace(v, d=d, z=z, s_rows=rows[0], y_rows=rows[1], z_rows=rows[2])
-        return GradientSummary(**self._reduced(factors, sizes))
+        rows = map_leaves(cleared, {name: getattr(self.vectors, name) for name in ROWS})
+        self.vectors = replace(self.vectors, d=d, z=self._z, **rows)
+        return GradientSummary(**self._reduced(terms))
 
     def scale_by_sizes(self, size_scaling: SizeScaling) -> None:
         parts = []
@@ -227,13 +236,11 @@ class SelectingSweeps(ABC):
                 is_set = size_scaling.is_wanted & (size_scaling.unit > 0)
                 v.diagonal, v.diagonal_weight = where(is_set, new, (v.diagonal, v.diagonal_weight))
             parts.append(v)
-        self.vectors = replace(
-            together(parts, self.vectors.bound_margin), matrices=self.vectors.matrices
-        )
+        self._set_parts(parts)
 
     def largest_entries(self) -> LargestEntries:
-        sizes = [{"largest_x": abs(v.x), "largest_d": abs(v.d)} for _, v, _ in self._parts()]
-        return LargestEntries(**self._reduced([{}] * len(sizes), sizes))
+        found = ({"largest_x": abs(v.x), "largest_d": abs(v.d)} for _, v, _ in self._parts())
+        return LargestEntries(**self._reduced([({}, magnitudes) for magnitudes in found]))
 
     def entries(self, trial: Trial) -> Entries:
         parts = (f.entries(v, box, g, v.trial) for f, v, box, g in self._parts(self._gradient))
@@ -245,18 +252,15 @@ class SelectingSweeps(ABC):
     def norm(self, at_best: Flag) -> Array:
         return self._norm(*self.point(at_best))
 
+    def _norm(self, x: Array, gradient: Array) -> Scalar:
+        projected = [f.projected(at, g, box) for f, _, box, at, g in self._parts(x, gradient)]
+        return self._formulas[0].norm(self._moduli(projected), self._order)
+
     def _apply_operator(self, x: Array, g: Array, bound_margin: Scalar, scale: Scalar) -> None:
         assert self._operator is not None
         parts = self._parts(x, g)
         free = (f.free_gradient(*at, box, bound_margin, scale) for f, _, box, *at in parts)
         self._z = self._operator(tuple(free))
-
-
-def together(parts: list[Vectors], bound_margin: Scalar | None) -> Vectors:
-    dense_direction = map_leaves(
-        lambda *arrays: arrays, *(replace(v, bound_margin=None) for v in parts)
-    )
-    return replace(dense_direction, bound_margin=bound_margin)
 
 
 def _share(vectors: Any, k: int) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, Protocol, Self
 
 from xcg_backends.arrays import Array, Box
 from xcg_backends.arrays.host import HostAdapter
-from xcg_backends.scalars.records import record, restore_fields
+from xcg_backends.scalars.records import map_leaves, record, replace, restore_fields
 from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
 
@@ -23,7 +23,7 @@ class Vectors:
     d: Array
     step: Any = None  # of the next trial, on the host
     bound_margin: Any = 0.0  # how far the trials keep inside the bounds
-    trial: Array = None  # x + step d itself, under JAX
+    trial: Array = None  # x + step d itself, under JAX and in a batch
     best_x: Array = None
     best_gradient: Array = None
     s_rows: Array = None  # a list, with the oldest first
@@ -37,6 +37,20 @@ class Vectors:
     def __setstate__(self, state: Any) -> None:
         """Old pickles of `hess_inv` hold one of these."""
         restore_fields(self, state)
+
+
+def with_room(v: Vectors, storage: Storage, size: int, filled: Callable[..., Array]) -> Vectors:
+    """The same point and metric, with rows of zeros. `filled(value, in_float32)` makes a vector."""
+    rows = [filled(0.0, storage.float32_pairs)] * storage.pairs if storage.pairs else None
+    new = replace(v, s_rows=rows, y_rows=rows, z_rows=rows if storage.operator else None)
+    if storage.diagonal and v.diagonal is None:
+        new.diagonal = new.diagonal_weight = filled(1.0, size > DOUBLE_DIAGONAL_UP_TO)
+    return new
+
+
+def map_arrays(function: Callable[[Array], Array], v: Vectors) -> Vectors:
+    """It leaves the scalars as they are."""
+    return map_leaves(lambda leaf: function(leaf) if getattr(leaf, "ndim", 0) else leaf, v)
 
 
 class HostSweeps(Protocol):
@@ -57,7 +71,7 @@ class HostSweeps(Protocol):
         """f and g at the trial, for the next pass. The gradient stays the caller's."""
 
     def point(self, at_best: bool, is_last: bool = False) -> tuple[Array, Array]:
-        """Copies of x and its gradient. After `is_last`, the sweeps cannot be used again."""
+        """Copies of x and its gradient. `is_last` frees the sweeps' memory first, for good."""
 
     def contents(self) -> Vectors:
         """Views, which the next sweep may overwrite."""
