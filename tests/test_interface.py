@@ -118,7 +118,8 @@ def test_callback_history_and_progress(lib, capsys):
     for column in ("fun", "step", "restarted"):
         assert result.history[column][1:].tolist() == [getattr(info, column) for info in infos]
     assert result.history["gradient_norm"][0] == pytest.approx(215.6)
-    assert result.history["nfev"][[0, -1]].tolist() == [1, result.nfev]
+    first, last = result.history["nfev"][[0, -1]]
+    assert first == 1 and 0 < result.nfev - last < 10  # the check comes after the last step
     assert result.nrestart == sum(info.restarted for info in infos) > 0
     assert f"xcg: {result.nit}it" in capsys.readouterr().err
 

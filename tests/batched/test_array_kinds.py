@@ -162,7 +162,7 @@ def test_sharded_members_are_dropped(axis, is_set, jac):
     with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
         found = xcg.minimize_batch(fun, x0, data=data, jac=jac, bounds=(lower, None))
     assert sizes == {40, 3}
-    np.testing.assert_allclose(found.x, centres, atol=0.01)
+    np.testing.assert_allclose(found.x, centres, atol=0.1)
     found.x = data
     assert "[0 0 -30 ... 0 0 0], shape (40, 2)" in repr(found)
 

@@ -157,7 +157,7 @@ def test_jax_finds_the_gradient_and_compiles_for_few_sizes(name):
         sizes.append(len(x))
         return batch.value(x, rows)
 
-    found = xcg.minimize_batch(fun, jnp.asarray(x0), data=data)
+    found = xcg.minimize_batch(fun, jnp.asarray(x0), data=data, gtol=1e-6)
     assert found.success.all() and len(sizes) <= 3
     assert abs(batch.value_and_grad(np.asarray(found.x), data)[1]).max() <= 1.001e-6
 

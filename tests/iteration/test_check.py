@@ -11,7 +11,7 @@ from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.objective.differences import Differences
 from xcg.call.settings import RunKind, checked_settings
 from xcg_backends.choose import read_x0
-from xcg_backends.scalars import ONE, ZERO, ZERO_COUNT
+from xcg_backends.scalars import FALSE, ONE, ZERO, ZERO_COUNT
 from xcg_backends.sweeps import Entries
 
 
@@ -53,7 +53,7 @@ def test_the_axes_give_newtons_step(n, differences):
             move, check.trials = axes.first_move(plan, check, entries(0 * x)), ZERO_COUNT
             while True:
                 rise = g @ move + move @ hessian @ move / 2
-                step = axes.advance(plan, check, entries(move), rise, ZERO)
+                step = axes.advance(plan, check, entries(move), rise, ZERO, FALSE)
                 check.axes, move, promised = step.axes, step.move, promised + step.promised
                 check.trials += step.is_measured
                 if step.is_done:

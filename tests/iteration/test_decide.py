@@ -90,7 +90,7 @@ def randomised(tree, random, wildness):
 
     def leaf(old):
         if isinstance(old, np.ndarray):
-            return np.vectorize(number)(old)
+            return np.vectorize(number, otypes=[float])(old)
         if isinstance(old, np.bool_):
             return np.bool_(random.random() < 0.4)
         return (

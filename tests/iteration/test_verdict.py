@@ -222,3 +222,36 @@ def test_a_saddle_on_an_axis_is_left():
 def test_a_spent_budget_names_no_tolerance():
     result = xcg.minimize(trend(0, 1e-9)[0], np.zeros(2), jac=True, maxfev=2)
     assert result.status == Status.MAXFEV and "tolerance" not in result.message
+
+
+def membrane_with_held_edges(side, load, dtype):
+    """The gradient is set to 0 on the edges, although f depends on them."""
+    x0, is_inside = np.zeros((side, side), dtype), np.zeros((side, side), bool)
+    x0[0], is_inside[1:-1, 1:-1] = np.linspace(1, 2, side), True
+
+    def fun(x):
+        down, across = np.diff(x, axis=0), np.diff(x, axis=1)
+        g = -np.diff(np.pad(down, [(1, 1), (0, 0)]), axis=0)
+        g -= np.diff(np.pad(across, [(0, 0), (1, 1)]))
+        return (np.sum(down**2) + np.sum(across**2)) / 2 - load * x.sum(), (g - load) * is_inside
+
+    return fun, x0, is_inside
+
+
+@both_precisions
+@pytest.mark.parametrize("side", [3, 5, 12, 48])
+@pytest.mark.parametrize("load", [0, 3])
+@pytest.mark.parametrize("bounds", [None, (0, None)])
+def test_unknowns_with_a_gradient_of_zero_are_held(side, load, bounds, dtype):
+    fun, x0, is_inside = membrane_with_held_edges(side, load, dtype)
+    result = xcg.minimize(fun, x0, jac=True, bounds=bounds)
+    assert result.success and result.nfev < 400
+    assert (result.x == x0)[~is_inside].all()
+    plain = xcg.minimize(fun, x0.astype(float), jac=True, method="hz", gtol=1e-8)
+    np.testing.assert_allclose(result.x, plain.x, atol=2e-3 * plain.x.max())
+
+
+@pytest.mark.parametrize("n", [2, 20])
+def test_a_gradient_that_is_always_zero_is_no_success(n):
+    result = xcg.minimize(lambda x: (np.sum((x - 3) ** 2), 0 * x), np.ones(n), jac=True)
+    assert not result.success and result.nfev < 500

@@ -43,8 +43,8 @@ def minimize(
 ) -> Result:
     """Minimize the smooth function `fun(x, *args)`, starting from `x0`.
 
-    The minimum is a local one. A saddle point may pass the same test, and a symmetric start can
-    lead to one. To check, read `is_minimum` from `xcg.uncertainty`.
+    The minimum is a local one. With many unknowns or with `gtol`, a symmetric start can end on a
+    saddle point. To check, read `is_minimum` from `xcg.uncertainty`.
 
     Args:
         fun: The objective. It returns a real scalar, or (f, gradient) if `jac` is True.

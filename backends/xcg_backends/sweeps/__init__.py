@@ -138,7 +138,7 @@ class SizeScaling:
     most: Scalar
     unit: Scalar  # unless it is 0, D becomes (size / unit)^2
     leaves_bounds: Flag  # instead, move each unknown off its weakly active bound by its size
-    is_outward: Flag  # instead, the direction is x itself, where x is free
+    is_outward: Flag  # instead, it is x itself, where x is free and g is not 0, unless all of g is
 
 
 @record

@@ -312,15 +312,15 @@ class Formulas:
     ) -> tuple[Array, Array]:
         """The direction and the diagonal."""
         largest_gx = self.number(size_scaling.largest_gx)
-        g = self.masked(v.x, v.gradient, box, v.bound_margin)
-        g = g * self.number(size_scaling.inverse_largest_g)
+        p = self.masked(v.x, v.gradient, box, v.bound_margin)
+        g = p * self.number(size_scaling.inverse_largest_g)  # NaN if all of p is 0
         size = largest_gx / abs(g)
         size = self.xp.where((v.x != 0) & (abs(v.x) < size), abs(v.x), size)
         size = self._between(size, size_scaling.least, size_scaling.most)
-        d, outward = size * (g * -size / largest_gx), v.x
+        d, outward = size * (g * -size / largest_gx), self.zero_unless((p != 0) | (g != 0), v.x)
         if box is not None:
             is_free = self.is_free(v.x, v.gradient, self.inner_box(box, v.bound_margin))
-            outward = self.zero_unless(is_free, v.x)
+            outward = self.zero_unless(is_free, outward)
             d = where(size_scaling.leaves_bounds, size * self.inward_sign(v.x, v.gradient, box), d)
         d = where(size_scaling.is_outward, outward, d)
         root = size / self.number(size_scaling.unit)

@@ -29,12 +29,15 @@ def logistic(n: int) -> Callable[[Any, float], tuple[float, Any]]:
 
 def evaluations(n: int) -> tuple[int, int, int]:
     """In all: warm, from the last answer alone, and by SciPy's BFGS with its last matrix."""
-    loss, solver, scipy = logistic(n), xcg.Solver(np.zeros(n)), require("scipy.optimize")
+    loss, solver, scipy = logistic(n), xcg.Solver(np.zeros(n), gtol=1e-6), require("scipy.optimize")
     x, matrix, counts = np.zeros(n), np.eye(n), np.zeros(3, int)
     for weight in WEIGHTS:
         options = {"gtol": 1e-6, "hess_inv0": (matrix + matrix.T) / 2}
         peer = scipy.minimize(loss, x, weight, "BFGS", jac=True, options=options)
-        warm, cold = solver.run(loss, weight, jac=True), xcg.minimize(loss, x, weight, jac=True)
+        warm, cold = (
+            solver.run(loss, weight, jac=True),
+            xcg.minimize(loss, x, weight, jac=True, gtol=1e-6),
+        )
         if not warm.success:
             raise ArithmeticError(warm.message)
         solver.warm_start()

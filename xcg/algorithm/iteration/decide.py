@@ -93,6 +93,7 @@ def decide(
     iterate, left = where(accepted, (point, state.iterate), (state.iterate, point))
     noise = progress.f_noise(iterate.f, plan.eps)
     is_candidate = (sample.rise < INF) & not_(state.evaluates_iterate | is_value_only)
+    is_candidate &= checked.may_be_best
     best, is_new_best = _best_point(state.best, iterate, left, is_candidate, noise)
 
     is_new_best, progress.has_diverged = shared((is_new_best, progress.has_diverged))
@@ -175,7 +176,7 @@ def _advance_check(
         sample.step,
         line.longest,
         along,
-        m.dd == 0,
+        FALSE if plan.config.axes else m.dd == 0,
         state.bound_margin,
         sweeps.entries(state.trial) if plan.config.axes else None,
     )

@@ -326,14 +326,15 @@ struct ScaledEntry {
 template <bool Bounded, class V>
 XCG_INLINE ScaledEntry<V> scaled_by_size(const Entry<V>& e, const SizeScaling<V>& by, V max_move) {
   const V p = unless_active<Bounded>(e.previous, e.x, e.previous, e.bounds.inner_box);
-  const V g = by.inverse_largest_g * p;
+  const V g = by.inverse_largest_g * p;  // NaN if all of p is 0
   const V by_slope = by.largest_gx / magnitude(g);
   const V unclipped = e.x == V{} ? by_slope : smaller(magnitude(e.x), by_slope);
   const V size = between(unclipped, by.least, by.most);
   const V downhill = g * -size / by.largest_gx;
   const V inward = Bounded ? inward_sign(e.x, e.previous, e.bounds.box) : V{};
   const V relative = size / by.unit;
-  const V outward = unless_active<Bounded>(e.x, e.x, e.previous, e.bounds.inner_box);
+  const V unless_held = ((p != V{}) | (g != V{})) ? e.x : V{};
+  const V outward = unless_active<Bounded>(unless_held, e.x, e.previous, e.bounds.inner_box);
   const V d = by.is_outward != V{} ? outward : size * (by.leaves_bounds != V{} ? inward : downhill);
   const V still_downhill = (e.d > V{} ? e.gradient : -e.gradient) < V{} ? e.d : V{};
   const V stable_entries =

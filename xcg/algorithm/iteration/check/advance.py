@@ -40,6 +40,7 @@ from xcg_backends.scalars import (
     where,
 )
 from xcg_backends.scalars.records import record, replace
+from xcg_backends.scalars.small import dot
 from xcg_backends.sweeps import Entries
 
 OUTWARD_STEP = 1 / 16  # far above rounding, but too short to overflow an exponential
@@ -48,6 +49,9 @@ FURTHER = BACKTRACK**-2  # a line that falls away is followed from this many tim
 # A Newton step that keeps its promise to this share is followed by another, and not by the method.
 # On a quartic it gains a fifth more.
 EXACT = 0.1
+# Long lines place the minimum more finely than f can confirm, or than differences could. So a step
+# that promises this share of a negligible decrease is still taken, as the last.
+POLISH_SHARE = 0.03
 # With many unknowns: the index of the first line from each restart, and of one after the last.
 OFF_BOUNDS, BY_SIZES, STEEPEST, LINES = 0, 4, 8, 12
 
@@ -62,20 +66,43 @@ class Given:
     step: Scalar  # of the trial
     longest: Scalar  # the longest step allowed
     along: Parabola  # f along d, from the first sweep
-    is_empty: Flag  # d is 0
+    is_empty: Flag  # d moves nothing that is free
     bound_margin: Scalar
     entries: Entries | None  # with few unknowns
 
 
 def advance(plan: Plan, old: Check, given: Given) -> CheckStep:
-    new = where(old.phase == OUTWARD, _outward(plan, old, given), _descend(plan, old, given))
+    is_believed = TRUE
+    if not plan.config.differenced:
+        given = _without_held(given)
+        is_believed = given.along.has_downhill_slope
+    outward = _outward(plan, old, given, is_believed)
+    new = where(old.phase == OUTWARD, outward, _descend(plan, old, given))
     measuring = _on_line(plan, old, given) if given.entries is None else _on_axis(plan, old, given)
     new = where(old.phase == MEASURING, measuring, new)
     ends = new.check.phase == PASSED
     new.check = where(ends, _concluded(new.check, given), new.check)
     new.restarts |= ends
     new.changes_line &= not_(new.restarts)
+    new.may_be_best = is_believed
     return new
+
+
+def _without_held(given: Given) -> Given:
+    """Callers hold an unknown by giving it a gradient of 0, so what it does to f must not count.
+
+    On a line with no slope at x, and none downhill at the trial, the slopes stand in for f.
+    """
+    p, e = given.along, given.entries
+    if e is not None:
+        p = Parabola(dot(e.p, e.move), dot(e.g - e.p, e.move) / 2, p.rise)
+    # A gradient that has never been anything but 0 is more likely wrong.
+    has_had_slope = (given.fall > 0) | (given.iterate.largest_g > 0)
+    is_held = (p.linear == 0) & (p.quadratic >= 0) & (p.rise < INF) & has_had_slope
+    is_empty = given.is_empty | (is_held & (p.quadratic == 0) & (p.rise != 0))
+    return replace(
+        given, along=replace(p, rise=where(is_held, p.quadratic, p.rise)), is_empty=is_empty
+    )
 
 
 def _concluded(check: Check, given: Given) -> Check:
@@ -92,7 +119,7 @@ def _concluded(check: Check, given: Given) -> Check:
     )
 
 
-def _outward(plan: Plan, old: Check, given: Given) -> CheckStep:
+def _outward(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckStep:
     p, e = given.along, given.entries
     change = abs(p.rise) if plan.config.checks_by_values else maximum(abs(p.rise), p.quadratic)
     depth = change / OUTWARD_STEP**2
@@ -111,13 +138,13 @@ def _outward(plan: Plan, old: Check, given: Given) -> CheckStep:
         measuring = CheckStep(check, ONE, axes.first_move(plan, check, e), TRUE)
     further = replace(check, phase=DESCENDING, promised=-p.rise * FURTHER)
     descending = CheckStep(further, minimum(given.step * FURTHER, given.longest), measuring.line)
-    return where(p.rise < -check.negligible, descending, measuring)
+    return where((p.rise < -check.negligible) & is_believed, descending, measuring)
 
 
 def _on_axis(plan: Plan, old: Check, given: Given) -> CheckStep:
     e = given.entries
     assert e is not None
-    new = axes.advance(plan, old, e, given.along.rise, given.bound_margin)
+    new = axes.advance(plan, old, e, given.along.rise, given.bound_margin, given.is_empty)
     check = replace(old, axes=new.axes, index=old.index + new.is_done)
     check.noise = maximum(maximum(old.noise, -given.along.rise), new.noise)
     check.grain = maximum(old.grain, new.grain)
@@ -127,8 +154,9 @@ def _on_axis(plan: Plan, old: Check, given: Given) -> CheckStep:
     is_too_coarse = new.is_coarse & (new.noise > old.negligible)
     check.promised = where(is_too_coarse, ZERO, check.promised)
     is_last = (check.index >= len(e.x)) | falls | is_too_coarse
+    worth_trying = old.negligible * (POLISH_SHARE if plan.config.checks_by_values else 1.0)
     check.phase = where(
-        is_last, where(check.promised > old.negligible, DESCENDING, PASSED), MEASURING
+        is_last, where(check.promised > worth_trying, DESCENDING, PASSED), MEASURING
     )
     line = where(new.is_done, axes.first_move(plan, check, e), new.move)
     line = where(falls, new.measured * FURTHER, where(is_last, new.axes.newton, line))
@@ -172,6 +200,12 @@ def _descend(plan: Plan, old: Check, given: Given) -> CheckStep:
     check = replace(old, phase=where(is_exact, OUTWARD, IDLE))
     check.asks_for_sizes = is_new_scale & (-rise > old.tolerable)
 
+    is_found = rise < -old.negligible
+    if plan.config.checks_by_values:
+        is_polish = is_first & (old.promised <= old.negligible) & not_(is_found)
+        check.phase = where(is_polish, PASSED, check.phase)
+        is_found |= is_polish & (rise < old.negligible)
+
     # If f is the very same there, it is too coarse to show the decrease, and has none to give.
     is_level = is_first & (rise == 0)
     shorter = replace(old, trials=old.trials + 1, promised=old.promised * BACKTRACK)
@@ -182,7 +216,7 @@ def _descend(plan: Plan, old: Check, given: Given) -> CheckStep:
         goes_on & not_(is_level), CheckStep(shorter, given.step * BACKTRACK, ended.line), ended
     )
     return where(
-        rise < -old.negligible,
+        is_found,
         CheckStep(check, ONE, ended.line, restarts=TRUE, accepts=TRUE),
         not_found,
     )

@@ -57,7 +57,9 @@ def first_move(plan: Plan, check: Check, e: Entries) -> SmallArray:
     return axis * where(goes_down, -length, length)
 
 
-def advance(plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar) -> AxisStep:
+def advance(
+    plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar, is_empty: Flag
+) -> AxisStep:
     """Takes in a trial. Trials keep `margin` inside the bounds."""
     assert check.axes is not None
     axes, axis, aim = check.axes, unit_vector(len(e.x), check.index), check.aim
@@ -95,7 +97,13 @@ def advance(plan: Plan, check: Check, e: Entries, rise: Scalar, margin: Scalar) 
     )
     is_pushed = is_held(p.linear) & (p.linear * CLOSE_ENOUGH**2 > aim) & is_finite
     is_coarse = (p.rise == 0) & (p.quadratic == 0) & (line.rise > aim)  # f cannot show the aim
-    is_last = (check.trials + 1 >= parabola.MAX_TRIALS) | is_coarse | is_pushed | not_(length > 0)
+    is_last = (
+        (check.trials + 1 >= parabola.MAX_TRIALS)
+        | is_coarse
+        | is_pushed
+        | not_(length > 0)
+        | is_empty
+    )
     fits = (parabola.is_close(clip(wanted, least, most)) & is_finite) | is_last
 
     is_curved = (wanted < CLOSE_ENOUGH) & (p.quadratic > 0) & is_finite & not_(is_pushed)

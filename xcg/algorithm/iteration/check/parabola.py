@@ -27,9 +27,14 @@ class Parabola:
     def unexplained(self) -> Scalar:
         return self.rise - self.linear - GRADIENT_FACTOR * abs(self.quadratic)
 
+    @property
+    def has_downhill_slope(self) -> Flag:
+        """At either end of the move."""
+        return (self.linear < 0) | (self.linear + 2 * self.quadratic < 0)
+
     def falls_away(self, check: Check) -> Flag:
         """Whether x is a maximum along the line."""
-        return (self.quadratic < 0) & (self.rise < -check.negligible)
+        return (self.quadratic < 0) & self.has_downhill_slope & (self.rise < -check.negligible)
 
     def newton(self, check: Check) -> tuple[Scalar, Scalar]:
         """The step to the minimum, as a share of the move, and the decrease there.

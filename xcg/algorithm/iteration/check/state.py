@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from xcg_backends.scalars import FALSE, INF, ZERO, ZERO_COUNT, Count, Flag, Scalar
+from xcg_backends.scalars import FALSE, INF, TRUE, ZERO, ZERO_COUNT, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 from xcg_backends.scalars.small import SmallArray
 
@@ -91,3 +91,4 @@ class CheckStep:
     changes_line: Flag = FALSE
     restarts: Flag = FALSE  # the check is over, or its next line comes from a restart
     accepts: Flag = FALSE  # the trial is the lower point
+    may_be_best: Flag = TRUE  # if not, a lower f there is from held unknowns or a wrong gradient
