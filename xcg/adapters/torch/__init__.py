@@ -28,7 +28,9 @@ def torch_optimizer(
         max_eval: The most calls of the closure in one `step`, but at least 2. None sets no limit.
             `maxfev` is another name for it.
         tolerance_grad: Stop when no entry of the gradient is larger. `gtol` is another name for it.
-        tolerance_change: It has no effect, since only the gradient test ends a solve.
+            It is absolute, so it warns if it holds far from a minimum. None suits any units: the
+            solve then goes on until a check finds nothing left to gain, as in `minimize`.
+        tolerance_change: It has no effect, since a small change ends no solve.
         history_size: The most pairs that the method "auto" keeps, up to 50. None chooses by the
             number of weights. Other methods ignore it, and so does a `memory` of your own.
         line_search_fn: It has no effect, since there is always a line search.

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from xcg.adapters.torch import early_end
 from xcg.adapters.torch import options as in_groups
 from xcg.adapters.torch.closure import Closure, are_equal, assign, warn, widened
 from xcg.adapters.torch.options import LBFGS_OPTIONS, SOLVER_OPTIONS, Options
@@ -43,6 +45,8 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
     _made_for: tuple[Any, ...] = ()  # the solver's form and options, and then its bounds
     _last_bounds: tuple[Any, Any] = None, None  # checking them would wait for a GPU at each step
     _identities: tuple[int, ...] = ()  # of the parameters, to which `_reused` refers
+    _highest_loss = -math.inf  # at the start of any step, in the solver's sign
+    _has_looked_further = False  # for a lower loss, after an end in doubt; once is enough
 
     def __init__(self, params: Any, **given: Any) -> None:
         super().__init__(params, in_groups.defaults_from(given))
@@ -74,7 +78,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         max_iterations, max_calls = in_groups.budget(options)
         state = self.state[every[0]] if every else {}
         if not state:  # clearing the state is how an optimizer is reset
-            self._memory = None
+            self._memory, self._highest_loss, self._has_looked_further = None, -math.inf, False
             state.update(dict.fromkeys(COUNTS, 0))
         if self._identities not in ((), identities := tuple(map(id, every))):
             self._reused.clear()
@@ -89,6 +93,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
                 while moving != (moving := tuple(map(operator.or_, moving, calls.moving()))):
                     calls()
                     self._iterate(options, moving, calls, max_iterations, max_calls, self.result)
+                self._look_further(options, moving, calls, max_calls - calls.calls)
             elif any(p.requires_grad for p in every):
                 warn(f"the closure gave no parameter a gradient; {ADVICE}")
         finally:
@@ -112,6 +117,7 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
         own, state = self._parameters(moving), self.state[self._parameters()[0]]
         solver = self._solver_at(options, moving, calls)
         before = solver.result
+        self._highest_loss = max(self._highest_loss, before.fun)
         try:
             if not solver.done:
                 maxfev = max(max_calls - calls.calls, 1)
@@ -145,6 +151,22 @@ class TorchOptimizer(torch.optim.Optimizer):  # type: ignore[misc]
             again, eps = float(calls.at(now.x, own)[0]), torch.finfo(now.x[0].dtype).eps
             if abs(again - now.fun) > eps**0.5 * abs(now.fun):
                 warn("the loss differs from call to call, so no step is found; turn dropout off")
+
+    def _look_further(
+        self, options: Options, moving: tuple[bool, ...], calls: Closure, calls_left: int
+    ) -> None:
+        """Checks an end that the absolute tolerance may have brought too soon."""
+        solver, result = self._memory, self.result
+        assert isinstance(solver, Solver) and result is not None
+        if self._has_looked_further or not result.success or calls_left < early_end.FEWEST_CALLS:
+            return
+        fall = self._highest_loss - (-result.fun if options["maximize"] else result.fun)
+        if early_end.is_in_doubt(solver, options, fall):
+            self._has_looked_further, own = True, self._parameters(moving)
+            given = in_groups.for_solver(options, solver._solve.setup.adapter.size)
+            given |= {"bounds": self._bounds(options, moving), "maxfev": calls_left}
+            early_end.warn_if_early(solver.result, fall, calls, own, **given)
+            result.nfev = result.njev = calls.calls
 
     def _solver_at(self, options: Options, moving: tuple[bool, ...], calls: Closure) -> Solver:
         """The last step's solver if nothing has changed since, or else a warm start at the
