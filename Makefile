@@ -22,9 +22,10 @@ BUILD_INPUTS = pyproject.toml CMakeLists.txt $(wildcard $(CPP)/*)
 demo: .venv-demo/installed
 	.venv-demo/bin/xcg demo --plot out/demo.png
 
-docs: .venv-demo/installed
-	.venv-demo/bin/pip install --quiet $$(.venv-demo/bin/python .ci/requirements.py docs)
-	.venv-demo/bin/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
+DOCS_VENV ?= .venv-demo
+docs: $(DOCS_VENV)/installed
+	$(DOCS_VENV)/bin/pip install --quiet $$($(DOCS_VENV)/bin/python .ci/requirements.py docs)
+	$(DOCS_VENV)/bin/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
 	@echo "The manual is in build/docs/index.html"
 
 test: .venv/installed

@@ -3,12 +3,17 @@
 import contextlib
 import os
 import platform
+import signal
+import subprocess
+import sys
 import threading
+import time
 
 import numpy as np
 import pytest
 
-from xcg_benchmarks.running.runner import Worker
+from xcg_benchmarks.running import executors
+from xcg_benchmarks.running.runner import BrokenWorker, Worker
 
 
 def pages_faulted_by_temporaries(rounds):
@@ -41,3 +46,41 @@ def test_a_closed_worker_leaves_no_thread():
 def test_a_plain_call_finds_no_kernel_that_an_earlier_job_compiled():
     with contextlib.closing(Worker("numpy", is_tuned=False)) as worker:
         assert worker.call(os.getenv, "CUPY_CACHE_IN_MEMORY") == "1"
+
+
+@pytest.mark.parametrize("has_joblib", [True, False])
+def test_a_hang_and_a_death_are_told_apart(has_joblib, monkeypatch):
+    monkeypatch.setattr(executors, "HAS_JOBLIB", has_joblib)
+    deaths = [(os._exit, 1, False)]
+    if hasattr(signal, "SIGKILL"):
+        deaths.append((signal.raise_signal, signal.SIGKILL, True))
+    with contextlib.closing(Worker("numpy")) as worker:
+        assert worker.call(os.getenv, "JAX_PLATFORMS") == "cpu"
+        with pytest.raises(TimeoutError):
+            worker.call(time.sleep, 1000, timeout=0.1)
+        for die, argument, is_killed in deaths:
+            worker.close()
+            with pytest.raises(BrokenWorker) as caught:
+                worker.call(die, argument)
+            assert worker.was_killed(caught.value) == is_killed
+
+
+def test_only_the_benchmarks_need_joblib(tmp_path):
+    code = """
+import sys
+sys.modules["joblib"] = None
+import numpy as np, xcg
+from xcg_benchmarks.cli import main
+
+def f(x):
+    return np.cosh(x - 1).sum(axis=-1), np.sinh(x - 1)
+
+assert xcg.minimize(f, np.zeros(300_000), jac=True).success
+assert xcg.minimize_batch(f, np.zeros((5000, 3)), jac=True).success.all()
+assert main(["solve", "sphere"]) == 0
+main("bench --problems sphere --n 2 --methods fr".split())
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "pip install joblib" in done.stderr, done.stderr

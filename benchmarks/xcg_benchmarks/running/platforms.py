@@ -11,12 +11,12 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 
 import xcg
 from xcg_benchmarks.errors import UsageError, one_line, require
 from xcg_benchmarks.running import peaks
+from xcg_benchmarks.running.executors import cpu_count
 
 # "jax" and "torch" are on a GPU if the library finds one.
 NAMES = ("numpy", "jax", "jax-cpu", "jax-gpu", "cupy", "torch")
@@ -188,7 +188,7 @@ def gpu_facts() -> list[str]:
 
 def side_by_side() -> int:
     """How many programs to compile at once. XLA's compiler has threads of its own."""
-    return max(min(int(joblib.cpu_count()) // 2, MAX_SIDE_BY_SIDE), 1)
+    return max(min(cpu_count() // 2, MAX_SIDE_BY_SIDE), 1)
 
 
 @functools.cache

@@ -17,14 +17,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import joblib
-from joblib.externals import loky
 from tqdm import tqdm
 
 from xcg_backends import native
-from xcg_benchmarks.errors import UsageError, note
+from xcg_benchmarks.errors import UsageError, note, require
 from xcg_benchmarks.results.rows import Row, current
 from xcg_benchmarks.results.writing import ResultsFile
+from xcg_benchmarks.running.executors import HAS_JOBLIB, new_executor, was_killed
 from xcg_benchmarks.running.jobs import Job
 from xcg_benchmarks.running.measure import measure, prepare, unsolved_row
 from xcg_benchmarks.running.orphans import end_with
@@ -32,7 +31,7 @@ from xcg_benchmarks.running.platforms import gpu_name, problem_with, side_by_sid
 from xcg_benchmarks.running.provenance import why_outdated
 from xcg_benchmarks.running.user_code import is_reference
 
-BrokenWorker = loky.BrokenProcessPool
+BrokenWorker = concurrent.futures.BrokenExecutor
 POLL_SECONDS = 0.1
 SIDE_BY_SIDE_UP_TO = 10**6  # unknowns; several larger solves might not fit on one GPU
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
@@ -67,7 +66,7 @@ class Worker:
         """
         if self._executor is not None:
             return None
-        self._executor = loky.ProcessPoolExecutor(1, env=self._environment)
+        self._executor = new_executor(self._environment)
         return self._executor.submit(_start, self.backend, os.getpid(), keeps_state)
 
     def call(self, function: Callable[[Any], Any], argument: Any, timeout: float = math.inf) -> Any:
@@ -78,7 +77,7 @@ class Worker:
     def prepare(self, job: Job, timeout: float, compiles: bool) -> None:
         try:
             self.call(prepare, job, timeout) if compiles else self.call(problem_with, job.backend)
-        except (concurrent.futures.TimeoutError, loky.BrokenProcessPool):
+        except (concurrent.futures.TimeoutError, BrokenWorker):
             self.close()
 
     def run(self, job: Job, timeout: float) -> Row:
@@ -88,14 +87,18 @@ class Worker:
         except concurrent.futures.TimeoutError:
             self.close()
             return unsolved_row(job, "timeout", f"stopped after {timeout:g} seconds")
-        except loky.BrokenProcessPool as error:
+        except BrokenWorker as error:
+            is_out_of_memory = self.was_killed(error)
             self.close()
-            if "SIGKILL" in str(error):
+            if is_out_of_memory:
                 return unsolved_row(job, "out of memory", "the system killed the process")
             return unsolved_row(job, "error", "the process died")
         finally:
             if job.as_written:
                 self.close()
+
+    def was_killed(self, error: BaseException) -> bool:
+        return was_killed(self._executor, error)
 
     def close(self) -> None:
         executor, self._executor = self._executor, None
@@ -117,8 +120,9 @@ def _awaited(future: "concurrent.futures.Future[Any]", timeout: float = math.inf
 
 
 def _start(backend: str, parent: int, keeps_state: bool) -> None:
-    if keeps_state:  # loky takes 300 MB of compiled programs for a leak, and replaces the process
-        loky.process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
+    if keeps_state and HAS_JOBLIB:
+        # loky takes 300 MB of compiled programs for a leak, and replaces the process.
+        require("joblib.externals.loky.process_executor")._MAX_MEMORY_LEAK_SIZE = math.inf
     warnings.filterwarnings("ignore", re.escape(native.NO_CORE))  # the command has said it
     end_with(parent)
     sys.dont_write_bytecode = True  # for the user's modules; see `user_code`
@@ -182,7 +186,7 @@ def _run_in_waves(jobs: list[Job], record: Callable[[Row], None], timeout: float
     """Several processes start at once, and on a GPU they compile. Then they are timed in turn."""
     backend = jobs[0].backend
     is_on_gpu = backend in ("cupy", "jax-gpu") or (backend in ("jax", "torch") and gpu_name())
-    width = side_by_side()
+    joblib, width = require("joblib"), side_by_side()
     for first in range(0, len(jobs), width):
         wave = {Worker(job.backend, is_tuned=False): job for job in jobs[first : first + width]}
         try:
@@ -202,6 +206,7 @@ def _run_in_waves(jobs: list[Job], record: Callable[[Row], None], timeout: float
 def _run_backend(
     backend: str, jobs: list[Job], record: Callable[[Row], None], timeout: float, processes: int
 ) -> None:
+    joblib = require("joblib")
     by_case = [list(group) for _, group in itertools.groupby(jobs, lambda job: job.case)]
     how = processes == 1, not jobs[0].as_written
     workers = [Worker(backend, *how) for _ in range(min(processes, len(by_case)))]

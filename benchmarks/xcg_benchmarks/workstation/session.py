@@ -66,7 +66,7 @@ class Session:
                 found = {"outcome": SKIPPED, "reason": NO_TIME}
         except BrokenWorker as error:
             found = {"outcome": FAILED, "reason": "the process died"}
-            if "SIGKILL" in str(error):
+            if worker.was_killed(error):
                 found = {"outcome": SKIPPED, "reason": "it does not fit: the system killed it"}
         worker.close()
         return found
