@@ -98,26 +98,38 @@ def ripple_slope(u):
 
 
 @on("numpy", "jax", "jit")
-@pytest.mark.parametrize(
-    ("far", "jac", "maxfev"),
-    [(1e6, "2-point", None), (1e6, "2-point", 150), (1e8, "3-point", None)],
-)
-def test_far_from_the_origin(lib, far, jac, maxfev):
-    x0 = lib.array([far + 2])
-    result = lib.minimize(lambda x: ripple(lib.xp, x - far), x0, jac=jac, maxfev=maxfev)
+@pytest.mark.parametrize(("far", "jac"), [(1e6, "2-point"), (1e8, "3-point")])
+@pytest.mark.parametrize("gtol", [None, 1e-4])
+def test_far_from_the_origin(lib, far, jac, gtol):
+    result = lib.minimize(
+        lambda x: ripple(lib.xp, x - far), lib.array([far + 2]), jac=jac, gtol=gtol
+    )
     u = to_numpy(result.x) - far
+    assert result.success and result.nfev < 2000
     assert float(result.fun) == pytest.approx(ripple(np, u), rel=1e-12)
-    assert result.nfev <= (maxfev or 20_000)
-    assert not result.success or abs(ripple_slope(u)) < 1e-5
+    assert abs(ripple_slope(u)) < (gtol or 1e-5)
+
+
+@on("numpy", "jit")
+def test_a_budget_that_ends_before_the_gradient_is_confirmed_is_no_success(lib):
+    """The fixed step is too long there, and finds a zero slope where the true one is not."""
+    x0, options = lib.array([1e6 + 2]), {"jac": "2-point", "gtol": 1e-6, "maxfev": 40}
+    result = lib.minimize(lambda x: ripple(lib.xp, x - 1e6), x0, **options)
+    assert result.status == xcg.Status.MAXFEV and result.nfev <= 40
+    assert 1e-5 < abs(ripple_slope(to_numpy(result.x) - 1e6)) < 1
 
 
 @on("numpy", "jit")
 @pytest.mark.parametrize("jac", ["2-point", "3-point"])
 @pytest.mark.parametrize(("far", "dtype"), [(1e6, np.float32), (1e4, np.float32), (1e10, float)])
-def test_a_step_over_the_feature_is_no_success(lib, jac, far, dtype):
+@pytest.mark.parametrize("gtol", [None, 3e-4])
+def test_a_dip_that_is_narrower_than_the_step_is_found(lib, jac, far, dtype, gtol):
     def dip(x):
         return lib.xp.sum(0.001 * (x - far) ** 2 - lib.xp.exp(-((x - far - 1) ** 2)))
 
-    result = lib.minimize(dip, lib.array([far + 2], dtype), jac=jac)
+    result = lib.minimize(dip, lib.array([far + 2], dtype), jac=jac, gtol=gtol)
     u = float(result.x[0]) - far
-    assert not result.success or abs(u - 0.999) < max(5e-3, 8 * np.spacing(dtype(far)))
+    spacing = np.spacing(dtype(far))
+    assert abs(u - 0.999) < max(5e-3, spacing)
+    # Where the floats are 1/16 apart, none has so small a gradient.
+    assert result.success == (gtol is None or spacing < 0.01)

@@ -30,7 +30,7 @@ from xcg_backends.choose import read_x0
 SCIPY_GTOL = 1e-5
 SCIPY_ITERATIONS_PER_UNKNOWN = 200
 L_BFGS_B_ITERATIONS = 15_000
-PASSES_FOR = "SLSQP"
+ALIAS_FOR_STATSMODELS = "SLSQP"
 PRECISION_LOSS = 2  # SciPy's code for every other failure
 SCIPY_STATUS = {
     Status.CONVERGED: 0,
@@ -89,10 +89,10 @@ class ScipyMethod:
 
     def __eq__(self, other: object) -> bool:
         """Passes for SLSQP, or statsmodels would drop the bounds and add a Hessian."""
-        return other is self or (isinstance(other, str) and other == PASSES_FOR)
+        return other is self or (isinstance(other, str) and other == ALIAS_FOR_STATSMODELS)
 
     def __hash__(self) -> int:
-        return hash(PASSES_FOR)
+        return hash(ALIAS_FOR_STATSMODELS)
 
     def __call__(
         self,
@@ -125,9 +125,8 @@ class ScipyMethod:
         bounds = options.get("bounds") if bounds is None else bounds
         scipy_callback = ScipyCallback(callback, options, x0)
         passed = {name: options[name] for name in PASSED_ON if name in options}
-        passed |= _gradient(jac, options, x0.size) | _limits(
-            options, x0.size, bounds is not None, jac
-        )
+        passed |= _gradient(jac, options, x0.size)
+        passed |= _limits(options, x0.size, bounds is not None, jac)
         passed["callback"] = scipy_callback if scipy_callback.is_needed else None
         start, passed["method"] = read_x0(x0), _configured(self.method, given)
         settings = checked_settings(start.layout, passed)._replace(keeps_curvature=True)
@@ -226,7 +225,7 @@ class ScipyCallback:
         self.iterates = [x0.copy()] if options.get("return_all") else None
         self.is_needed = callback is not None or self.iterates is not None or self.ftol > 0
         self.wants_result = callback is not None and _takes_intermediate_result(callback)
-        self.last_f, self.has_levelled = math.nan, False
+        self.last_f, self.has_met_ftol = math.nan, False
 
     def __call__(self, info: Info) -> None:
         from scipy.optimize import OptimizeResult
@@ -239,8 +238,8 @@ class ScipyCallback:
         elif self.callback is not None:
             self.callback(info.x)
         drop, size = self.last_f - info.fun, max(abs(self.last_f), abs(info.fun), 1)
-        self.last_f, self.has_levelled = info.fun, self.ftol > 0 and 0 <= drop <= self.ftol * size
-        if self.has_levelled:
+        self.last_f, self.has_met_ftol = info.fun, self.ftol > 0 and 0 <= drop <= self.ftol * size
+        if self.has_met_ftol:
             raise StopIteration
 
     def translate(self, result: Result) -> Any:
@@ -254,7 +253,7 @@ class ScipyCallback:
             **{name: getattr(result, name) for name in names},
             **{name: value for name, value in extras.items() if value is not None},
         )
-        if result.status == Status.CALLBACK and self.has_levelled:
+        if result.status == Status.CALLBACK and self.has_met_ftol:
             message = f"f fell by no more than ftol = {self.ftol:g} of itself. gtol is not met."
             translated.update(status=0, success=True, message=message)
         return translated

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import operator
 import textwrap
 from collections import Counter
 from collections.abc import Callable
@@ -16,9 +17,10 @@ from xcg.call.messages import message_template
 from xcg_backends.arrays.layout import entries_at, is_traced, on_host
 from xcg_backends.scalars.records import record, register_with_jax, restore_fields
 
-SHOWN = 3  # entries at each end of an array
-WIDEST = 200  # letters
+EDGE_ENTRIES = 3  # entries at each end of an array
+MAX_WIDTH = 200  # letters
 STATUSES = {status.value: status for status in Status}
+_COUNTS_OF = operator.attrgetter("status", "nit", "nfev", "njev", "nrestart")
 
 
 @record
@@ -87,9 +89,8 @@ class Result:
         codes = on_host(self.status).astype(int)
         if codes.ndim:
             counts = Counter(codes.ravel().tolist()).most_common()
-            return (
-                ", ".join(f"{count} {Status(code).name}" for code, count in counts) or "No members."
-            )
+            text = ", ".join(f"{count} {Status(code).name}" for code, count in counts)
+            return text or "No members."
         numbers = {"bits": 64.0} | {name: float(value) for name, value in self._details.items()}
         numbers = dict.fromkeys(DETAILS, 0.0) | numbers
         numbers |= {name: float(getattr(self, name)) for name in ("fun", "nit", "nfev", "njev")}
@@ -113,14 +114,7 @@ def result_of(
 ) -> Result:
     """In a batch and under JAX the numbers are arrays, which the two functions convert."""
     register_with_jax()
-    counts = (
-        termination.status,
-        termination.nit,
-        termination.nfev,
-        termination.njev,
-        termination.nrestart,
-    )
-    status, nit, nfev, njev, nrestart = map(as_count, counts)
+    status, nit, nfev, njev, nrestart = map(as_count, _COUNTS_OF(termination))
     status = STATUSES[status] if as_count is int else status
     details = dict(zip(DETAILS, map(as_float, termination[-len(DETAILS) :]), strict=True))
     return Result(x, f, gradient, status, nit, nfev, njev, nrestart, history, details, aux)
@@ -133,17 +127,20 @@ def _brief(value: Any) -> str:
     if isinstance(value, dict | list | tuple):
         is_dict = isinstance(value, dict)
         items = list(value.items() if isinstance(value, dict) else enumerate(value))
-        shown = [f"{key!r}: " * is_dict + _brief(item) for key, item in items[:SHOWN]]
-        text = ", ".join(shown + ["..."] * (len(items) > SHOWN))
-        return textwrap.shorten(
-            f"{{{text}}}" if is_dict else f"[{text}]", WIDEST, placeholder=" ..."
-        )
+        shown = [f"{key!r}: " * is_dict + _brief(item) for key, item in items[:EDGE_ENTRIES]]
+        text = ", ".join(shown + ["..."] * (len(items) > EDGE_ENTRIES))
+        text = f"{{{text}}}" if is_dict else f"[{text}]"
+        return textwrap.shorten(text, MAX_WIDTH, placeholder=" ...")
     if not hasattr(value, "shape") or is_traced(value):
-        return textwrap.shorten(str(value), WIDEST, placeholder=" ...")
+        return textwrap.shorten(str(value), MAX_WIDTH, placeholder=" ...")
     shape = tuple(value.shape)
     size = math.prod(shape)
     kind = next((k for k in (bool, complex) if k.__name__ in str(value.dtype)), float)
-    places = range(size) if size <= 2 * SHOWN else [*range(SHOWN), *range(size - SHOWN, size)]
+    places = (
+        range(size)
+        if size <= 2 * EDGE_ENTRIES
+        else [*range(EDGE_ENTRIES), *range(size - EDGE_ENTRIES, size)]
+    )
     try:
         numbers = [
             kind(entries_at(value, tuple(map(int, np.unravel_index(k, shape))))) for k in places
@@ -153,16 +150,17 @@ def _brief(value: Any) -> str:
     entries = [str(number) if kind is bool else f"{number:.6g}" for number in numbers]
     if not shape:
         return entries[0]
-    if size > 2 * SHOWN:
-        entries.insert(SHOWN, "...")
-    return f"[{' '.join(entries)}]" + f", shape {shape}" * (len(shape) > 1 or size > 2 * SHOWN)
+    if size > 2 * EDGE_ENTRIES:
+        entries.insert(EDGE_ENTRIES, "...")
+    return f"[{' '.join(entries)}]" + f", shape {shape}" * (
+        len(shape) > 1 or size > 2 * EDGE_ENTRIES
+    )
 
 
 def attach_result(error: BaseException, make: Callable[[], Result | None]) -> None:
     """Give the exception the best point so far, unless it has a `result` of its own."""
-    if isinstance(getattr(error, "result", None), Result | None) and not hasattr(
-        type(error), "result"
-    ):
+    is_ours = isinstance(getattr(error, "result", None), Result | None)
+    if is_ours and not hasattr(type(error), "result"):
         vars(error)["result"] = None
         with contextlib.suppress(Exception):  # memory may have run out, say
             vars(error)["result"] = make()

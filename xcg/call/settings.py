@@ -24,8 +24,9 @@ from xcg_backends.scalars import Scalar
 
 DEFAULT_GTOL = {64: 1e-6, 32: 3e-4}  # by bits; about eps ** (1/2) for float32
 MAX_AXES = 32  # unknowns; the check's tape grows with their square, and its evaluations with them
-SETTINGS = tuple(name for name in SOLVE_OPTIONS if name != "bounds")
-_SETTINGS_OF = operator.itemgetter(*SETTINGS)
+SETTING_NAMES = tuple(name for name in SOLVE_OPTIONS if name != "bounds")
+_SETTINGS_OF = operator.itemgetter(*SETTING_NAMES)
+Planned = tuple[LoopConfig, LoopParameters]
 PLAIN_TYPES = {str, float, type(None)}
 NO_CLOCK = (
     "max_time needs a clock, which a solve under jit, vmap or grad, or one shared by several "
@@ -80,9 +81,7 @@ class Settings(NamedTuple):
     is_tolerance_given: bool  # if not, the check gives the verdict
     bits: int  # of x
     keeps_curvature: bool = False  # for `hess_inv` and warm starts
-    plans: dict[object, tuple[LoopConfig, LoopParameters]] | None = (
-        None  # a cache, if many solves share these settings
-    )
+    plans: dict[object, Planned] | None = None  # a cache, if many solves share these settings
 
     @property
     def traceable(self) -> tuple[Any, ...]:
@@ -110,15 +109,16 @@ class Settings(NamedTuple):
     def config(
         self, directions: Directions, layout: Layout, bounded: bool, kind: RunKind
     ) -> LoopConfig:
-        is_residual = self.norm == math.inf and not layout.has_complex
+        # Every pass measures the largest entry anyway. Any other norm needs a sweep of its own.
+        is_measured_norm = self.norm == math.inf and not layout.has_complex
         return LoopConfig(
             directions=directions,
             search=config_of(self.method.line_search),
             powell=self.method.powell,
             periodic=self.method.period > 0,
             precision=layout.precision,
-            norm=None if is_residual else self.norm,
-            shows_norm=kind.shows_norm and not is_residual,
+            norm=None if is_measured_norm else self.norm,
+            shows_norm=kind.shows_norm and not is_measured_norm,
             is_checked=not self.is_tolerance_given,
             axes=self.axes(layout.size),
             tracks_stretch=kind.tracks_stretch,
@@ -144,10 +144,8 @@ class Settings(NamedTuple):
             constants=constants_of(self.method.line_search),
         )
 
-    def plan(
-        self, schedule: Schedule, layout: Layout, bounded: bool, kind: RunKind
-    ) -> tuple[LoopConfig, LoopParameters]:
-        # The plan keeps those directions alive.
+    def plan(self, schedule: Schedule, layout: Layout, bounded: bool, kind: RunKind) -> Planned:
+        # An id is safe in the key, since the cached plan keeps those directions alive.
         key = id(schedule.first), schedule.later and schedule.switch_at, bounded, kind
         plans = {} if self.plans is None else self.plans
         if (plan := plans.get(key)) is None:
@@ -169,7 +167,9 @@ def shared_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
 
 @functools.lru_cache(maxsize=64)
 def _cached_settings(layout: Layout, values: tuple[Any, ...]) -> Settings:
-    return checked_settings(layout, dict(zip(SETTINGS, values, strict=True)))._replace(plans={})
+    return checked_settings(layout, dict(zip(SETTING_NAMES, values, strict=True)))._replace(
+        plans={}
+    )
 
 
 def checked_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:

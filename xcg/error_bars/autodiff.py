@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from xcg.algorithm.objective.user_functions import Function
-from xcg.error_bars.differences import FURTHER_LEVELS, RATIO, agreement, wanted_rise
+from xcg.error_bars.differences import FURTHER_LEVELS, RATIO, tolerance_of, wanted_rise
+from xcg.error_bars.eigensystem import Eigensystem, diagonal_of
 from xcg.error_bars.local_objective import LocalObjective, scattered
-from xcg.error_bars.spectrum import Spectrum, diagonal_of
 from xcg.running.batched.objective import RowObjective
 from xcg_backends.arrays import Array
 
@@ -32,9 +32,8 @@ def exact_hessians(fun: Function, objective: RowObjective, x: Array) -> Array:
         columns = hessian_columns(values_at, xp.reshape(x, (count, -1)))
     if columns is None:
         return None
-    return np.stack(
-        [adapter.read(xp.reshape(c, (-1,))).reshape(count, -1) for c in columns], axis=2
-    )
+    on_host = [adapter.read(xp.reshape(column, (-1,))).reshape(count, -1) for column in columns]
+    return np.stack(on_host, axis=2)
 
 
 def _by_jax(values_at: Function, x: Array) -> Any:
@@ -50,34 +49,36 @@ def _by_jax(values_at: Function, x: Array) -> Any:
         return None
 
 
-def is_borne_out(local: LocalObjective, hessians: Array, is_fixed: Array) -> Array:
+def is_confirmed(local: LocalObjective, hessians: Array, is_fixed: Array) -> Array:
     """Whether each Hessian predicts the gradient along two lines, which move every free unknown.
 
     The second line weighs the flat axes as much as the steep. There rounding may hide the truth, so
     only a clear contradiction counts.
     """
-    spectrum, size = Spectrum(hessians, is_fixed), hessians.shape[1]
+    eigen, size = Eigensystem(hessians, is_fixed), hessians.shape[1]
     length = np.sqrt(2 * wanted_rise(local, diagonal_of(hessians) * ~is_fixed) / size)
     length = np.where(length > 0, length, local.eps**0.5)
-    is_sound = np.isfinite(spectrum.eigenvalues).all(axis=1)
-    units = spectrum.units[..., None] * np.eye(size)
-    is_sound &= _verdict(local, hessians, units * ~is_fixed[..., None], length, is_sound, 1) > 0
-    axes = spectrum.axes() * ~is_fixed[..., None]
-    is_regular = abs(spectrum.eigenvalues).min(axis=1) > local.eps
-    return is_sound & (_verdict(local, hessians, axes, length, is_sound & is_regular, np.inf) >= 0)
+    is_sound = np.isfinite(eigen.eigenvalues).all(axis=1)
+    units = eigen.units[..., None] * np.eye(size)
+    is_sound &= _secant_test(local, hessians, units * ~is_fixed[..., None], length, is_sound, 1) > 0
+    axes = eigen.axes() * ~is_fixed[..., None]
+    is_regular = abs(eigen.eigenvalues).min(axis=1) > local.eps
+    outcomes = _secant_test(local, hessians, axes, length, is_sound & is_regular, np.inf)
+    return is_sound & (outcomes >= 0)
 
 
-def _verdict(
-    local: LocalObjective, hessians: Array, axes: Array, length: Array, is_wanted: Array, top: float
+def _secant_test(
+    local: LocalObjective, hessians: Array, axes: Array, length: Array, is_due: Array, top: float
 ) -> Array:
     """1 if a secant agrees with the Hessian, -1 if two agree only with each other, or else 0.
 
-    `top` is the highest level of step. A long step would pass over a kink.
+    `is_due` marks the members to test. `top` is the highest level of step, since a long one would
+    pass over a kink.
     """
     verdicts, misfits = np.zeros(len(local), int), {}
-    direction, tolerance = axes @ scattered(axes.shape[1]), agreement(local)
+    direction, tolerance = axes @ scattered(axes.shape[1]), tolerance_of(local)
     for level in (0, *(level for level in FURTHER_LEVELS if level <= top)):
-        if not len(rows := np.flatnonzero(is_wanted & (verdicts == 0))):
+        if not len(rows := np.flatnonzero(is_due & (verdicts == 0))):
             break
         near, step = local[rows], RATIO**level * length[rows, None]
         a, b = (near.rounded(sign * step * direction[rows]) for sign in (1, -1))

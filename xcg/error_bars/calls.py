@@ -2,24 +2,23 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from xcg.algorithm.objective.user_functions import checked_functions
+from xcg.algorithm.objective.user_functions import Function, checked_functions
 from xcg.call.settings import checked_call
 from xcg.error_bars.autodiff import exact_hessians
 from xcg.error_bars.causes import Cause, message_of
 from xcg.error_bars.covariance import covariances
+from xcg.error_bars.eigensystem import diagonal_of
 from xcg.error_bars.local_objective import LocalObjective
-from xcg.error_bars.spectrum import diagonal_of
 from xcg.running import dispatch
 from xcg.running.batched.inputs import Inputs, checked_inputs
 from xcg.running.batched.objective import RowObjective
 from xcg.running.batched.run import start_of
 from xcg_backends.arrays import Array
-from xcg_backends.arrays.array_likes import as_numpy, type_name
+from xcg_backends.arrays.array_likes import as_numpy
 from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.arrays.layout import Layout, is_library_array, is_traced, on_host, one_real_number
 from xcg_backends.choose import batch_lanes, read_x0
@@ -32,7 +31,6 @@ BY_PROFILE = (
     "again for the others, and take d / sqrt(2 * the rise in f). Do not leave the others out, "
     "which would make the error too small"
 )
-Function = Callable[..., Any]
 
 
 @record
@@ -56,8 +54,7 @@ class Uncertainty:
         default="Version 0.4 gave no causes.", metadata={"static": True}
     )
 
-    def __setstate__(self, state: Any) -> None:
-        restore_fields(self, state)
+    __setstate__ = restore_fields
 
 
 def uncertainty(
@@ -104,7 +101,7 @@ def uncertainty(
     if start.is_traced or (layout.is_jax and is_traced(args)):
         raise TypeError("uncertainty cannot run under jit, vmap or grad; use uncertainty_batch")
     refuse_too_large(1, layout.size)
-    xp, (fun, jac, _) = layout.xp, checked_functions(fun, jac)
+    xp, given = layout.xp, checked_functions(fun, jac)
 
     def as_row(parts: Any) -> Array:
         return xp.reshape(layout.join(parts), (1, -1))
@@ -120,21 +117,16 @@ def uncertainty(
         return lambda row, *args: convert(function(layout.tree(layout.cut(row[0, :])), *args))
 
     def both(answer: Any) -> Any:
-        if not isinstance(answer, tuple | list) or len(answer) != 2:
-            raise TypeError(
-                f"with jac=True, fun must return (f, gradient), not {type_name(answer)}"
-            )
-        return value(answer[0]), gradient(answer[1])
+        f, tree = given.pair(answer)
+        return value(f), gradient(tree)
 
     if (box := checked_bounds(bounds, layout)) is not None:
         sides = (map(xp.broadcast_to, side, layout.shapes) for side in (box.lower, box.upper))
         bounds = tuple(as_row(list(side)) for side in sides)
     inputs = checked_inputs(as_row(start.parts), (), box and bounds)
-    functions = (
-        of_row(fun, both if jac is True else value),
-        of_row(jac, gradient) if callable(jac) else jac,
-    )
-    found = _for_batch(*functions, args, inputs, observations, layout)
+    row_fun = of_row(fun, both if given.jac is True else value)
+    row_jac = of_row(given.jac, gradient) if callable(given.jac) else given.jac
+    found = _for_batch(row_fun, row_jac, args, inputs, observations, layout)
     errors = layout.tree(layout.cut(found.standard_errors[0, :]), is_gradient=True)
     return Uncertainty(found.covariance[0, ...], errors, bool(found.is_minimum[0]), found.message)
 
@@ -209,9 +201,7 @@ def _for_batch(
     adapter.precision = (single or layout).precision  # a tree may hold float32 beside float64
     with adapter.on_device():
         if members:
-            objective = dispatch.row_objective(
-                adapter, dispatch.with_gradient(call, layout, True), data
-            )
+            objective = dispatch.row_objective(adapter, call, data)
             local = _local_objective(objective, start_of(adapter, inputs))
             rows = np.flatnonzero(np.isfinite(local.f) & np.isfinite(local.x).all(axis=1))
         if members and len(rows):
@@ -257,9 +247,6 @@ def _narrowed(covariance: Array, dtype: Any, layout: Layout) -> Array:
     with np.errstate(all="ignore"):
         if not is_lost.any():
             return covariance.astype(dtype)
-        is_wide = layout.xp.finfo(layout.widest_float).bits == 64
-        return (
-            covariance
-            if is_wide
-            else np.where(is_lost[:, None] | is_lost[..., None], np.nan, covariance).astype(dtype)
-        )
+        if layout.xp.finfo(layout.widest_float).bits == 64:
+            return covariance
+        return np.where(is_lost[:, None] | is_lost[..., None], np.nan, covariance).astype(dtype)

@@ -9,7 +9,7 @@ import numpy as np
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import Layout
 
-SHOWN = 12  # names in a list, and sentences for one cause
+MAX_LISTED = 12  # names in a list, and sentences for one cause
 
 
 class Cause(IntEnum):
@@ -60,7 +60,7 @@ def message_of(causes: Array, layout: Layout | None, shape: tuple[int, ...]) -> 
     for cause in map(Cause, np.unique(causes[causes > 0])):
         rows = np.flatnonzero((causes == cause).any(axis=1))
         kinds, kind_of = np.unique(causes[rows] == cause, axis=0, return_inverse=True)
-        if len(kinds) > SHOWN:  # then one sentence names all the unknowns
+        if len(kinds) > MAX_LISTED:  # then one sentence names all the unknowns
             kinds, kind_of = np.max(kinds, axis=0, keepdims=True), 0 * kind_of
         for kind, is_concerned in enumerate(kinds):
             text = SENTENCES[cause].format(_listed(np.flatnonzero(is_concerned), name))
@@ -73,8 +73,8 @@ def message_of(causes: Array, layout: Layout | None, shape: tuple[int, ...]) -> 
 
 
 def _listed(items: Array, name: Callable[[Any], str]) -> str:
-    words = list(map(name, items[:SHOWN]))
-    *first, last = words + [f"{len(items) - SHOWN:,} more"] * (len(items) > SHOWN)
+    words = list(map(name, items[:MAX_LISTED]))
+    *first, last = words + [f"{len(items) - MAX_LISTED:,} more"] * (len(items) > MAX_LISTED)
     return f"{', '.join(first)} and {last}" if first else last
 
 

@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from xcg.error_bars import differences
-from xcg.error_bars.autodiff import is_borne_out
+from xcg.error_bars.autodiff import is_confirmed
 from xcg.error_bars.causes import Cause
 from xcg.error_bars.differences import RISE_POWER, Survey, squared_size
+from xcg.error_bars.eigensystem import Eigensystem, diagonal_of, with_identity_where
 from xcg.error_bars.local_objective import LocalObjective, scattered
-from xcg.error_bars.spectrum import Spectrum, diagonal_of, with_identity_where
 from xcg_backends.arrays import Array
 
-CLEARLY_POSITIVE = 30.0  # the least eigenvalue of the scaled Hessian must exceed this many eps
-NEARLY_FLAT = 1e-3  # with a smaller eigenvalue, the curvature is checked against f itself
-PLAINLY = 10.0
-SLIGHT = 1e-3  # of f, and of x
+MIN_EIGENVALUE = 30.0  # of the scaled Hessian, in units of eps; a smaller one is rounding
+DOUBTFUL_EIGENVALUE = 1e-3  # below this, the curvature is checked against f itself
+MARGIN = 10.0  # the factor by which one number must exceed another, to count as larger
+NEGLIGIBLE_SHARE = 1e-3  # of f, and of x
 
 
 class Quadratic(NamedTuple):
@@ -42,28 +42,27 @@ def covariances(local: LocalObjective, exact: Array, observations: Array) -> tup
 
     slopes, free = np.where(is_fixed, 0, slopes), np.sum(~is_fixed, axis=1)
     factor = np.ones(len(local)) if observations is None else _variance(local.f, observations, free)
-    spectrum, curvatures = Spectrum(hessians, is_fixed), diagonal_of(hessians) * ~is_fixed
-    axes, least = spectrum.axes(), spectrum.eigenvalues[:, 0]
+    eigen, curvatures = Eigensystem(hessians, is_fixed), diagonal_of(hessians) * ~is_fixed
+    axes, least = eigen.axes(), eigen.eigenvalues[:, 0]
     inverse = axes @ axes.mT
 
-    is_flat = ~(least > CLEARLY_POSITIVE * local.eps * np.sqrt(free))
-    is_flat |= ~is_trusted & (least < PLAINLY * NEARLY_FLAT)
-    curves_down = is_trusted & (least < -NEARLY_FLAT)
-    lowest = spectrum.unknowns_below(np.where(curves_down, 0, 2 * abs(least) + local.eps**0.5))
+    is_flat = ~(least > MIN_EIGENVALUE * local.eps * np.sqrt(free))
+    is_flat |= ~is_trusted & (least < MARGIN * DOUBTFUL_EIGENVALUE)
+    curves_down = is_trusted & (least < -DOUBTFUL_EIGENVALUE)
+    lowest = eigen.unknowns_below(np.where(curves_down, 0, 2 * abs(least) + local.eps**0.5))
     blame(Cause.CURVES_DOWN, curves_down, lowest)
     blame(Cause.FLAT, is_flat, lowest)
     blame(Cause.ROUGH, ~is_trusted, ~is_fixed)
-    gain, step = _newton_step(slopes, inverse)
-    rounding = (CLEARLY_POSITIVE * local.eps) ** 2 * squared_size(local, curvatures)
-    is_on_slope = gain > np.max([factor * free, SLIGHT * abs(local.f), rounding], axis=0)
-    is_on_slope &= (abs(step) > SLIGHT * abs(local.x)).any(axis=1)
+    step = (inverse @ slopes[..., None])[..., 0]  # Newton's
+    gain = np.sum(step * slopes, axis=1) / 2
+    rounding = (MIN_EIGENVALUE * local.eps) ** 2 * squared_size(local, curvatures)
+    is_on_slope = gain > np.max([factor * free, NEGLIGIBLE_SHARE * abs(local.f), rounding], axis=0)
+    is_on_slope &= (abs(step) > NEGLIGIBLE_SHARE * abs(local.x)).any(axis=1)
     blame(Cause.SLOPE, is_on_slope, step**2 > factor[:, None] * diagonal_of(inverse))
-    is_doubted = (causes < Cause.NOT_FINITE).all(axis=1) & (least < NEARLY_FLAT)
+    is_doubted = (causes < Cause.NOT_FINITE).all(axis=1) & (least < DOUBTFUL_EIGENVALUE)
     if len(rows := np.flatnonzero(is_doubted)):
-        flattest = axes[rows, :, 0] * ~is_fixed[rows]
-        is_doubted[rows] = ~_rises_as_foreseen(
-            local[rows], flattest, slopes[rows], curvatures[rows]
-        )
+        near, flattest = local[rows], axes[rows, :, 0] * ~is_fixed[rows]
+        is_doubted[rows] = ~_rises_as_predicted(near, flattest, slopes[rows], curvatures[rows])
     blame(Cause.FLAT, is_doubted, lowest)
     blame(Cause.FEW_OBSERVATIONS, np.isnan(factor), ~is_fixed)
 
@@ -78,7 +77,7 @@ def _quadratic(local: LocalObjective, exact: Array) -> Quadratic:
         return _by_differences(local)
     is_held, room = _held(local, local.gradient, diagonal_of(exact))
     hessians = with_identity_where(is_held, exact)
-    is_sound = is_borne_out(local, hessians, is_held) | is_held.all(axis=1)
+    is_sound = is_confirmed(local, hessians, is_held) | is_held.all(axis=1)
     is_sound &= ~(is_held & (room > 0)).any(axis=1)
     found = Quadratic(hessians, local.gradient.copy(), is_sound, is_held * np.int8(Cause.HELD))
     if len(rows := np.flatnonzero(~is_sound)):
@@ -88,20 +87,20 @@ def _quadratic(local: LocalObjective, exact: Array) -> Quadratic:
 
 
 def _by_differences(local: LocalObjective) -> Quadratic:
-    survey = differences.surveyed(local)
+    survey = differences.survey_steps(local)
     is_held, room = _held(local, survey.slopes, survey.curvatures)
-    if (is_held & (room > 0)).any():  # only on the bound itself are other unknowns quite idle
+    if (is_held & (room > 0)).any():  # others lose all effect only once it is on its bound
         bound = np.where(survey.slopes > 0, local.lower, local.upper)
         moved = replace(local, x=np.where(is_held, bound, local.x)).evaluated()
         is_lower = moved.f <= local.f + 4 * local.eps * abs(local.f)
         local = replace(local, x=np.where(is_lower[:, None], moved.x, local.x)).evaluated()
-        survey = differences.surveyed(local)
-    is_idle = _idle(local, survey, is_held)
-    hessians, is_trusted, is_smooth = differences.estimated(local, survey, is_held | is_idle)
+        survey = differences.survey_steps(local)
+    is_inert = _inert(local, survey, is_held)
+    hessians, is_trusted, is_smooth = differences.estimate(local, survey, is_held | is_inert)
     found = {
         Cause.HELD: is_held,
-        Cause.IDLE: is_idle & is_held.any(axis=1, keepdims=True),
-        Cause.UNUSED: is_idle,
+        Cause.IDLE: is_inert & is_held.any(axis=1, keepdims=True),
+        Cause.UNUSED: is_inert,
         Cause.NOT_FINITE_NEARBY: ~np.isfinite(diagonal_of(hessians)),
         Cause.ROUGH: ~is_smooth & ~is_trusted[:, None],
     }
@@ -116,21 +115,21 @@ def _held(local: LocalObjective, slopes: Array, curvatures: Array) -> tuple[Arra
     """
     room = np.where(slopes > 0, local.x - local.lower, local.upper - local.x)
     is_pushed = np.where(
-        room > 0, (curvatures > 0) & (abs(slopes) > PLAINLY * curvatures * room), slopes != 0
+        room > 0, (curvatures > 0) & (abs(slopes) > MARGIN * curvatures * room), slopes != 0
     )
     return is_pushed | (local.lower == local.upper), room
 
 
-def _idle(local: LocalObjective, survey: Survey, is_held: Array) -> Array:
+def _inert(local: LocalObjective, survey: Survey, is_held: Array) -> Array:
     """Whether each unknown has no effect on f, even once the other free ones have moved."""
-    is_idle, x = ~survey.has_effect & ~is_held, local.x
-    if len(rows := np.flatnonzero(is_idle.any(axis=1))):
+    is_inert, x = ~survey.has_effect & ~is_held, local.x
+    if len(rows := np.flatnonzero(is_inert.any(axis=1))):
         pattern = scattered(x.shape[1])
-        near = x + np.where(is_idle | is_held, 0, survey.steps * pattern)
-        far = near + is_idle * np.where(x == 0, 1, x) * pattern / 10
+        near = x + np.where(is_inert | is_held, 0, survey.steps * pattern)
+        far = near + is_inert * np.where(x == 0, 1, x) * pattern / 10
         f, other = (local[rows].at(points[rows])[0] for points in (near, far))
-        is_idle[rows] &= ~(abs(f - other) > 4 * local.eps * abs(f))[:, None]
-    return is_idle
+        is_inert[rows] &= ~(abs(f - other) > 4 * local.eps * abs(f))[:, None]
+    return is_inert
 
 
 def _variance(f: Array, observations: Array, free: Array) -> Array:
@@ -144,13 +143,7 @@ def _variance(f: Array, observations: Array, free: Array) -> Array:
     return np.where(is_sound, 2 * f / (observations - free), np.nan)
 
 
-def _newton_step(slopes: Array, inverse: Array) -> tuple[Array, Array]:
-    """The decrease that it promises, and the step."""
-    step = (inverse @ slopes[..., None])[..., 0]
-    return np.sum(step * slopes, axis=1) / 2, step
-
-
-def _rises_as_foreseen(
+def _rises_as_predicted(
     local: LocalObjective, flattest: Array, slopes: Array, curvatures: Array
 ) -> Array:
     """Whether f rises along the flattest axis as the Hessian predicts.
@@ -161,14 +154,14 @@ def _rises_as_foreseen(
     so a step that rounding has made longer is allowed more.
     """
     eps, x, f, size = local.eps, local.x, abs(local.f), squared_size(local, curvatures)
-    unsettled = np.sum(slopes**2 / curvatures, axis=1, where=curvatures > 0)
-    telling = 1e3 * np.maximum(unsettled, eps**2 * size)
+    above_floor = np.sum(slopes**2 / curvatures, axis=1, where=curvatures > 0)
+    decisive_rise = 1e3 * np.maximum(above_floor, eps**2 * size)
     above_rounding = np.minimum(100 * eps * (f + np.sqrt(f * size)), min(eps**RISE_POWER, 1e-4) * f)
     resolved = eps**0.5 * np.min(np.where(x * flattest != 0, abs(x / flattest), np.inf), axis=1)
     resolved = np.where(resolved < np.inf, resolved, 0)
-    rise = np.max([1e3 * unsettled, above_rounding, resolved**2 / 2], axis=0)
+    rise = np.max([1e3 * above_floor, above_rounding, resolved**2 / 2], axis=0)
     move = np.sqrt(2 * rise)[:, None] * flattest
     ends = x + move, x - move
     fits = np.all([(local.lower <= end) & (end <= local.upper) for end in ends], axis=(0, 2))
     found = (local.at(ends[0])[0] + local.at(ends[1])[0]) / 2 - local.f
-    return ~fits | (found <= PLAINLY * rise * np.fmin(np.fmax(rise / telling, 1), 100))
+    return ~fits | (found <= MARGIN * rise * np.fmin(np.fmax(rise / decisive_rise, 1), 100))

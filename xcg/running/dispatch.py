@@ -12,8 +12,10 @@ import numpy as np
 from xcg.algorithm.objective.user_functions import GRADIENT_CHOICES
 from xcg.call.result import Result, attach_result
 from xcg.call.settings import Call, Settings
+from xcg.running.batched import run as batched
 from xcg.running.batched.inputs import Inputs
 from xcg.running.batched.objective import RowObjective
+from xcg.running.batched.padded import PaddedRows
 from xcg.running.host.run import run
 from xcg.running.host.solve import Solve
 from xcg_backends.arrays import Array
@@ -55,59 +57,43 @@ def with_gradient(call: Call, layout: Layout, is_batch: bool = False) -> Call:
 
 def solve_batch(settings: Settings, call: Call, inputs: Inputs) -> Result:
     """For `minimize_batch`."""
-    from xcg.running.batched import run as batched
-
-    _, start, data, box = inputs
-    layout = start.layout
+    members, start, data, box = inputs
+    if not members:
+        return batched.empty_result(call, start)
     try:
         recording = batched.recording_for(settings, call, inputs.row.layout, box is not None)
-        # Differences are worked out on the host.
-        stays = recording is not None and call.differences is None
-        adapter, lanes = batch_lanes(start, are_small=stays)
-        lent = lanes_for_jax(start) if stays and layout.is_jax else None
-        with (lent or adapter).on_device():
-            if lent is None:
-                objective = row_objective(adapter, with_gradient(call, layout, is_batch=True), data)
+        stays_on_device = recording is not None and call.differences is None
+        adapter, lanes = batch_lanes(start, are_small=stays_on_device)
+        gpu_lanes = lanes_for_jax(start) if stays_on_device and start.layout.is_jax else None
+        with (gpu_lanes or adapter).on_device():
+            if gpu_lanes is None:
+                objective = row_objective(adapter, call, data)
             else:
                 from xcg.running.batched.jax_on_gpu import RowsOnGpu
 
-                objective, lanes = RowsOnGpu(adapter, call, data), lent
-            tapes = None if recording is None else (recording, lanes)
-            return batched.run(settings, call, inputs, objective, tapes)
+                objective = RowsOnGpu(adapter, call, data)
+            return batched.run(settings, call, inputs, objective, recording, gpu_lanes or lanes)
     except BaseException as error:
         if not hasattr(error, "result"):
             attach_result(error, lambda: None)
         raise
 
 
-def empty_batch(call: Call, start: Start) -> Result:
-    """`start` has one member, to stand for those that are missing."""
-    from xcg.running.batched.members import TERMINATION_COLUMNS
-    from xcg.running.batched.run import result_from
-
-    adapter, _ = batch_lanes(start, are_small=False)
-    with adapter.on_device():
-        table = np.empty((0, TERMINATION_COLUMNS + 2 * start.layout.size))
-        return result_from(np, table, RowObjective(adapter, call, ()))
-
-
 def row_objective(adapter: HostAdapter, call: Call, data: tuple[Array, ...]) -> RowObjective:
+    call = with_gradient(call, adapter.layout, is_batch=True)
     if adapter.layout.is_jax:
         from xcg.running.batched.compiled import CompiledRows
 
         return CompiledRows(adapter, call, data)
-    from xcg.running.batched.padded import PaddedRows
-
     may_use_jax = adapter.layout.xp is np and "jax" in sys.modules
     return (PaddedRows if may_use_jax else RowObjective)(adapter, call, data)
 
 
-def go_on(solve: Solve, call: Call) -> Result:
+def resume(solve: Solve, call: Call) -> Result:
     """For `Solver.run`."""
     layout = solve.setup.adapter.layout
     if not layout.is_jax:
-        call = with_gradient(call, layout)
-        return run(solve, call, None, is_last=False)
+        return run(solve, with_gradient(call, layout), None, is_last=False)
 
     from xcg.algorithm.objective.staged import staged_for_host
 

@@ -107,6 +107,4 @@ def minimize_batch(
     inputs = checked_inputs(x0, data, bounds)
     row = inputs.row.layout
     settings, call = checked_settings(row, options), checked_call(row.size, fun, args, options)
-    if not inputs.members:
-        return dispatch.empty_batch(call, inputs.start)
     return dispatch.solve_batch(settings, call, inputs)

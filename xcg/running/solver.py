@@ -24,35 +24,33 @@ if TYPE_CHECKING:
     from xcg.running.saving.snapshot import Pickled
 
 Path = str | os.PathLike[str]
-Member = TypeVar("Member", bound=Callable[..., Any])
+Operation = TypeVar("Operation", bound=Callable[..., Any])
+REENTERED = "cannot be called from within this solver's own run"
 
 
-def _exclusive(changes: bool, quietly: bool = True) -> Callable[[Member], Member]:
+def _exclusive(changes: bool, quietly: bool = True) -> Callable[[Operation], Operation]:
     """Lets one thread use the solver at a time. Its callback or signal handler may read it."""
 
-    def decorate(member: Member) -> Member:
-        @functools.wraps(member)
+    def decorate(operation: Operation) -> Operation:
+        @functools.wraps(operation)
         def guarded(self: "Solver", *args: Any, **kwargs: Any) -> Any:
             thread = threading.get_ident()
-            users = self._users
+            holders = self._holders
             try:  # nothing is called between acquiring and releasing, so Ctrl-C cannot skip either
-                if users and users[0] != thread:
+                if holders and holders[0] != thread:
                     raise RuntimeError("another thread is using this solver; give each its own")
-                self._users = (*users, thread)
-                if users and changes:
-                    name = member.__name__
-                    raise RuntimeError(
-                        f"{name}() cannot be called from within this solver's own run"
-                    )
+                self._holders = (*holders, thread)
+                if holders and changes:
+                    raise RuntimeError(f"{operation.__name__}() {REENTERED}")
                 with self._solve.setup.adapter.on_device():
                     if quietly:
-                        return quiet_context().run(member, self, *args, **kwargs)
-                    return member(self, *args, **kwargs)
+                        return quiet_context().run(operation, self, *args, **kwargs)
+                    return operation(self, *args, **kwargs)
             finally:
-                if not users or users[0] == thread:
-                    self._users = users
+                if not holders or holders[0] == thread:
+                    self._holders = holders
 
-        return cast(Member, guarded)
+        return cast(Operation, guarded)
 
     return decorate
 
@@ -85,7 +83,7 @@ class Solver:
         array([2., 2.])
     """
 
-    _users: tuple[int, ...] = ()  # the thread that has it, once for each call under way
+    _holders: tuple[int, ...] = ()  # the thread that has it, once for each call under way
 
     def __init__(
         self,
@@ -241,7 +239,7 @@ class Solver:
         if self._solve.current.reason != Status.INTERRUPTED:  # that run's result may have been lost
             self._refuse_if_done("run")
         call = checked_call(self._solve.setup.adapter.size, fun, args, locals())
-        return dispatch.go_on(self._advanced(), call)
+        return dispatch.resume(self._advanced(), call)
 
     @_exclusive(changes=True)
     def warm_start(self, x0: Any = None) -> None:
@@ -378,12 +376,12 @@ class Solver:
         """
         from xcg.running.saving import snapshot
 
-        self._solve, can_go_on = snapshot.with_memory_from(self._solve, saved)
-        return can_go_on
+        self._solve, can_resume = snapshot.with_memory_from(self._solve, saved)
+        return can_resume
 
     def _advanced(self) -> Solve:
         """The solve, advanced to its next evaluation, unless an outer call is running it."""
-        if len(self._users) == 1:
+        if len(self._holders) == 1:
             self._solve.advance()
             self._solve.current.engine.sweeps.release()
         return self._solve

@@ -42,9 +42,9 @@ class Closure:
         self._reused, self._maximizes = reused, maximizes
         self.calls, self.written = 0, list[bool]()
         self._ever_written = [False] * len(parameters)
-        self.first_loss = self._loss = self()
+        self.first_loss = self._loss = loss = self()
         self.is_constant = True  # every call so far has given the very same loss
-        self._first_value = _copy_of(self.first_loss)
+        self._first_value = loss.detach().clone() if isinstance(loss, torch.Tensor) else loss
 
     def __call__(self) -> Any:
         """Calls the closure, and makes up for a missing `zero_grad`.
@@ -74,8 +74,7 @@ class Closure:
     def _clear_gradients(self) -> Callable[[], None]:
         """Zeroes the reused gradients. Returns a function that puts them back."""
         held = [(k, p, p.grad) for k, p in enumerate(self._parameters) if p.grad is not None]
-        # Autograd replaces these rather than adding in place, which would hide that they are
-        # reused.
+        # Autograd would replace these and not add in place, which would hide their reuse.
         dropped = [(p, g) for _, p, g in held if g.is_sparse or g.requires_grad]
         for p, _ in dropped:
             p.grad = None
@@ -93,16 +92,14 @@ class Closure:
         return restore
 
     def moving(self) -> tuple[bool, ...]:
-        """For each parameter, whether to solve for it. A frozen one counts if its `grad` is set by
-        hand.
-        """
+        """Whether to solve for each parameter. A frozen one counts if its `grad` is set by hand."""
         seen, found = set(), []
-        for p, is_new, was_ever in zip(
-            self._parameters, self.written, self._ever_written, strict=True
-        ):
-            has_one = was_ever or p.grad is not None
-            has_one = has_one if p.requires_grad else is_new and bool(p.grad.any())
-            found.append(has_one and p.numel() > 0 and id(p) not in seen)
+        for k, p in enumerate(self._parameters):
+            if p.requires_grad:
+                has_gradient = self._ever_written[k] or p.grad is not None
+            else:
+                has_gradient = self.written[k] and bool(p.grad.any())
+            found.append(has_gradient and p.numel() > 0 and id(p) not in seen)
             seen.add(id(p))
         return tuple(found)
 
@@ -114,23 +111,18 @@ class Closure:
             gradients = [
                 widened(torch.zeros_like(p) if p.grad is None else p.grad.to_dense()) for p in own
             ]
-        return (
-            (-loss, list(torch._foreach_neg(gradients))) if self._maximizes else (loss, gradients)
-        )
+        if self._maximizes:
+            return -loss, list(torch._foreach_neg(gradients))
+        return loss, gradients
 
     def at(self, x: list[Any], own: list[Any]) -> tuple[Any, list[Any]]:
         assign(own, x)
         loss = self()
-        self.is_constant = (
-            self.is_constant and loss is self.first_loss and bool(loss == self._first_value)
-        )
+        if self.is_constant:
+            self.is_constant = loss is self.first_loss and bool(loss == self._first_value)
         return self.latest(own)
 
 
 def _version(gradient: Any) -> int | None:
     """PyTorch counts the changes made to a tensor in place."""
     return None if gradient is None or gradient.is_inference() else int(gradient._version)
-
-
-def _copy_of(loss: Any) -> Any:
-    return loss.detach().clone() if isinstance(loss, torch.Tensor) else loss

@@ -2,12 +2,11 @@
 
 import math
 import types
-import warnings
 from typing import Any
 
 import torch
 
-from xcg.adapters.torch.closure import HALVES
+from xcg.adapters.torch.closure import HALVES, warn
 from xcg.algorithm import methods
 from xcg.algorithm.directions.auto import LONG_MEMORY, Auto
 from xcg.algorithm.iteration.state import NO_LIMIT
@@ -24,15 +23,8 @@ SYNONYMS = {"maxiter": "max_iter", "maxfev": "max_eval", "gtol": "tolerance_grad
 # These may hold objects that `torch.load` refuses, so a state leaves them out.
 SOLVER_OPTIONS = tuple(name for name in SOLVE_OPTIONS if name not in SYNONYMS)
 WITHOUT_EFFECT = ("lr", "line_search_fn", "tolerance_change")  # the search finds the step
-OTHER_OPTIMIZERS_OPTIONS = (
-    "weight_decay",
-    "momentum",
-    "betas",
-    "nesterov",
-    "amsgrad",
-    "differentiable",
-)
-MAX_PAIRS, STORED_NUMBERS = 50, 10**7  # a network gains from a long memory
+FOREIGN_OPTIONS = ("weight_decay", "momentum", "betas", "nesterov", "amsgrad", "differentiable")
+MAX_HISTORY_SIZE, STORED_NUMBERS = 50, 10**7  # a network gains from a long memory
 
 
 def defaults_from(given: Options) -> Options:
@@ -61,10 +53,8 @@ def shared_by(groups: list[Options]) -> Options:
     """All parameters are solved for together, so their groups must agree."""
     for group in groups:
         rename_synonyms(group)
-        for name in filter(group.get, OTHER_OPTIMIZERS_OPTIONS):
-            warnings.warn(
-                f"xcg: {name} has no effect; put it in the loss", RuntimeWarning, stacklevel=2
-            )
+        for name in filter(group.get, FOREIGN_OPTIONS):
+            warn(f"{name} has no effect; put it in the loss")
     options = {}
     for name in (*LBFGS_OPTIONS, *SOLVER_OPTIONS):
         first, *others = (group.get(name, LBFGS_OPTIONS.get(name)) for group in groups)
@@ -109,7 +99,7 @@ def for_solver(options: Options, size: int) -> Options:
     if isinstance(method.directions, Auto) and method.directions.memory is None:
         has_matrices = method.schedule(size, "precondition" in given).needs_matrix
         if not has_matrices or size > (pairs or size):  # matrices are as large as `size` pairs
-            pairs = min(pairs or max(STORED_NUMBERS // size, 10), MAX_PAIRS)
+            pairs = min(pairs or max(STORED_NUMBERS // size, 10), MAX_HISTORY_SIZE)
             is_bold = pairs >= LONG_MEMORY and "precondition" not in given
             method = methods.method(method, memory=pairs, bold=is_bold)
     return given | {"method": method}
@@ -117,9 +107,9 @@ def for_solver(options: Options, size: int) -> Options:
 
 def sides_for(bounds: Any, every: list[Any], moving: list[bool], dtypes: list[Any]) -> Any:
     """The bounds of the parameters that move, from those of all. `dtypes` are before widening."""
-    if bounds is None or (box := checked_bounds(bounds, read_x0(every).layout)) is None:
+    if (box := checked_bounds(bounds, read_x0(every).layout)) is None:
         return None
-    inner = zip(*map(_held_by, dtypes, box.lower, box.upper), strict=True)
+    inner = zip(*map(_rounded_inwards, dtypes, box.lower, box.upper), strict=True)
     lower, upper = (
         [
             side.expand(p.shape).clone(memory_format=torch.contiguous_format)
@@ -131,8 +121,8 @@ def sides_for(bounds: Any, every: list[Any], moving: list[bool], dtypes: list[An
     return types.SimpleNamespace(lb=lower, ub=upper)
 
 
-def _held_by(dtype: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
-    """Rounded inwards to half precision, or to the nearest if it has no number between the two."""
+def _rounded_inwards(dtype: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+    """To half precision; or to the nearest, if that has no number between the two."""
     if dtype not in HALVES:
         return lower, upper
     near_low, near_high = lower.to(dtype), upper.to(dtype)
@@ -143,16 +133,6 @@ def _held_by(dtype: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
     return near_low.where(is_empty, low).float(), near_high.where(is_empty, high).float()
 
 
-class Same:
-    """Equal only for the very same object, which it keeps alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and other.value is self.value
-
-
 def fingerprint(bounds: Any) -> Any:
     """Two are equal only if the bounds are. No tensor is read."""
     if bounds is None or isinstance(bounds, int | float):
@@ -160,5 +140,6 @@ def fingerprint(bounds: Any) -> Any:
     if type(bounds) in (list, tuple):
         return type(bounds), *map(fingerprint, bounds)
     if isinstance(bounds, torch.Tensor) and not bounds.is_inference():
-        return Same(bounds), bounds._version, bounds.data_ptr()
+        # Holding the tensor keeps its id unique, and tuples compare it by identity first.
+        return id(bounds), bounds._version, bounds.data_ptr(), bounds
     return object()

@@ -5,11 +5,14 @@ causes it. Starting from the usual step, longer steps are tried and then shorter
 as that might lower the error. Equal values of f do not count as a zero slope while a longer step
 remains.
 
-Long steps can agree on a smooth trend, and miss a narrow feature that x lies in. So far shorter
-steps are tried too. If those agree with each other but not with the trend, they are used.
+Far from the origin, the usual step can be wider than a dip that x lies in. Its neighbours then all
+agree on the slope of the background. So pairs of far shorter steps are tried too. If such a pair
+agrees within itself but not with the long steps, its slope is taken.
 
 Where two curvatures agree, they also show how far f can still decrease along this unknown.
 """
+
+from dataclasses import dataclass
 
 from xcg.algorithm.objective.coordinates import Coordinates
 from xcg.algorithm.objective.stencil import Axis, Parabola
@@ -31,12 +34,12 @@ from xcg_backends.scalars import (
 from xcg_backends.scalars.records import record, replace
 
 RATIO = 12.618**0.5  # between step sizes; no simple fraction, so that rounding cannot mimic it
-WORSE = 8.0  # an error this many times the best ends the search in that direction
-GOOD_ENOUGH = 1e-4  # of the slope itself
+MAX_ERROR_GROWTH = 8.0  # an error this many times the best ends the search in that direction
+WANTED_RELATIVE_ERROR = 1e-4
 MAX_CALLS = 160
-AGREEMENT = 0.3  # of two curvatures
-SLIGHT = 1e-3  # of f
-CLEARLY = 4.0  # short steps must differ from the trend by this multiple of their own error
+CURVATURE_TOLERANCE = 0.3  # two that differ by less than this share agree
+MAX_LOCAL_CHANGE = 1e-3  # of f; a step that changes it by more may have left a dip
+SIGNIFICANCE = 4.0  # short steps must differ from long ones by this multiple of their own error
 SHORT_STEP_LEVELS = ZERO_COUNT + 2  # halfway down to the spacing of floats, and at it
 BLANK = Parabola(NAN, NAN, NAN, NAN)
 
@@ -71,7 +74,7 @@ class StepSearch:
     best: Estimate
     noise: Scalar  # in f, as the shorter steps so far have shown it
     is_lengthening: Flag
-    going_on: Flag
+    is_over: Flag
     calls: Count
 
 
@@ -83,97 +86,81 @@ class ShortStepCheck:
     calls: Count
 
 
-def adaptive_slope(
-    space: Coordinates,
-    axis: Axis,
-    step: Scalar,
-    fallback: Estimate,
-    goal: Goal,
-    value_eps: float,
-    budget: Count,
-) -> tuple[Estimate, Count]:
-    """The best estimate, and the evaluations it took. A spent budget makes its error infinite."""
-    rounding, eps = value_eps * abs(axis.f), space.precision.eps
+@dataclass(frozen=True)
+class AdaptiveSlope:
+    space: Coordinates
+    axis: Axis
+    step: Scalar  # the usual one
+    goal: Goal
+    rounding: Scalar  # of f
+    budget: Count  # of evaluations
 
-    def look_closer(check: ShortStepCheck) -> ShortStepCheck:
-        """One parabola; and if the trend does not explain it, a second one to check it."""
-        short = check.short
+    def estimate(self, fallback: Estimate) -> tuple[Estimate, Count]:
+        """The best, and the evaluations that it took. A spent budget makes its error infinite."""
+        best, calls = self._best_over_steps(fallback)
+        # f at x itself is in both parabolas. If they agree that well, x lies in no narrow dip.
+        is_sure = best.remaining_decrease(best.error) < self.goal.remaining_decrease
+        is_sure &= best.change < MAX_LOCAL_CHANGE * abs(self.axis.f)
+        needs_check = (self.axis.room > 0) & (best.error < INF) & not_(is_sure)
+        check = self.space.loop(
+            lambda check: (check.level < SHORT_STEP_LEVELS) & (check.calls + 2 <= self.budget),
+            self._look_closer,
+            ShortStepCheck(where(needs_check, ZERO_COUNT, SHORT_STEP_LEVELS), BLANK, best, calls),
+        )
+        error = where(check.level < SHORT_STEP_LEVELS, INF, check.best.error)
+        return replace(check.best, error=error), check.calls
+
+    def _look_closer(self, check: ShortStepCheck) -> ShortStepCheck:
+        """One short parabola; and if the long steps do not explain it, a second to check it."""
+        short, trend, eps = check.short, check.best, self.space.precision.eps
         is_second = short.step > 0
-        length = maximum(step * eps ** ((1 + check.level) / 3), eps * abs(axis.x))
-        new = axis.parabola(where(is_second, RATIO * short.step, length))
+        length = maximum(self.step * eps ** ((1 + check.level) / 3), eps * abs(self.axis.x))
+        new = self.axis.parabola(where(is_second, RATIO * short.step, length))
         short = where(is_second, short, new)
-        slope_gap, trend = abs(short.slope - check.best.slope), check.best
+        slope_gap = abs(short.slope - trend.slope)
         gap = slope_gap + 2 * short.step * abs(short.curvature - trend.curvature)
-        noise = trend.error + goal.error + CLEARLY * rounding / short.step
-        is_odd = (gap > noise) & (short.change > 0)
-        found = _estimate(short, new, FALSE, rounding)
-        best = where(is_second & (gap > CLEARLY * found.error), found, trend)
-        goes_on = is_odd & not_(is_second)
-        return ShortStepCheck(
-            check.level + not_(goes_on), where(goes_on, new, BLANK), best, check.calls + 2
-        )
+        noise = trend.error + self.goal.error + SIGNIFICANCE * self.rounding / short.step
+        found = _estimate(short, new, FALSE, self.rounding)
+        best = where(is_second & (gap > SIGNIFICANCE * found.error), found, trend)
+        needs_second = (gap > noise) & (short.change > 0) & not_(is_second)
+        level = check.level + not_(needs_second)
+        return ShortStepCheck(level, where(needs_second, new, BLANK), best, check.calls + 2)
 
-    best, calls = _best_over_steps(space, axis, step, fallback, goal, value_eps, budget)
-    # f at x itself is in both parabolas. If they agree that well, x lies in no narrow feature.
-    is_sure = (best.remaining_decrease(best.error) < goal.remaining_decrease) & (
-        best.change < SLIGHT * abs(axis.f)
-    )
-    looks = (axis.room > 0) & (best.error < INF) & not_(is_sure)
-    start = ShortStepCheck(where(looks, ZERO_COUNT, SHORT_STEP_LEVELS), BLANK, best, calls)
-    end = space.loop(
-        lambda p: (p.level < SHORT_STEP_LEVELS) & (p.calls + 2 <= budget), look_closer, start
-    )
-    return replace(
-        end.best, error=where(end.level < SHORT_STEP_LEVELS, INF, end.best.error)
-    ), end.calls
+    def _best_over_steps(self, fallback: Estimate) -> tuple[Estimate, Count]:
+        axis, goal = self.axis, self.goal
+        top = minimum(maximum(maximum(abs(axis.x), 1.0), RATIO * self.step), axis.room / 2)
+        bottom = 4 * self.space.precision.eps * abs(axis.x)
 
+        def advance(search: StepSearch) -> StepSearch:
+            new, is_lengthening = axis.parabola(search.step), search.is_lengthening
+            first = where(search.calls == 0, new, search.first)
+            short, long = where(is_lengthening, (search.previous, new), (new, search.previous))
+            at_top = is_lengthening & (RATIO * new.step > top * 1.001)
+            found = _estimate(short, long, at_top, self.rounding)
+            found.error = maximum(found.error, search.noise / short.step)
+            best = where(found.error < search.best.error, found, search.best)
 
-def _best_over_steps(
-    space: Coordinates,
-    axis: Axis,
-    step: Scalar,
-    fallback: Estimate,
-    goal: Goal,
-    value_eps: float,
-    budget: Count,
-) -> tuple[Estimate, Count]:
-    top = minimum(maximum(maximum(abs(axis.x), 1.0), RATIO * step), axis.room / 2)
-    first_step = minimum(step, top / RATIO)
-    bottom = 4 * space.precision.eps * abs(axis.x)
+            is_worse = found.error > MAX_ERROR_GROWTH * best.error
+            at_bottom = (new.change == 0) | (new.step < RATIO * bottom)
+            lengthening_ends = is_lengthening & (is_worse | at_top | not_(new.change < INF))
+            is_over = not_(is_lengthening) & (is_worse | at_bottom)
+            is_over |= best.error <= maximum(goal.error, WANTED_RELATIVE_ERROR * abs(best.slope))
+            is_over |= best.remaining_decrease(best.error) < goal.remaining_decrease
+            previous = where(lengthening_ends, first, new)
+            is_lengthening = is_lengthening & not_(lengthening_ends)
+            step = previous.step * where(is_lengthening, RATIO, 1 / RATIO)
+            noise = where(is_lengthening & (found.error < INF), found.error * short.step, ZERO)
+            calls = search.calls + 2
+            return StepSearch(step, first, previous, best, noise, is_lengthening, is_over, calls)
 
-    def advance(search: StepSearch) -> StepSearch:
-        new = axis.parabola(search.step)
-        is_first = search.calls == 0
-        is_lengthening = search.is_lengthening
-        first = where(is_first, new, search.first)
-        short, long = where(is_lengthening, (search.previous, new), (new, search.previous))
-        at_top = is_lengthening & (RATIO * new.step > top * 1.001)
-        found = _estimate(short, long, at_top, value_eps * abs(axis.f))
-        found.error = maximum(found.error, search.noise / short.step)
-        best = where(found.error < search.best.error, found, search.best)
+        def keep_going(search: StepSearch) -> Flag:
+            may_call = (search.calls + 2 <= self.budget) & (search.calls < MAX_CALLS)
+            return not_(search.is_over) & may_call
 
-        is_worse = found.error > WORSE * best.error
-        lengthening_ends = is_lengthening & (is_worse | at_top | not_(new.change < INF))
-        shortening_ends = not_(is_lengthening) & (
-            is_worse | (new.change == 0) | (new.step < RATIO * bottom)
-        )
-        is_enough = best.error <= maximum(goal.error, GOOD_ENOUGH * abs(best.slope))
-        is_enough |= best.remaining_decrease(best.error) < goal.remaining_decrease
-        previous = where(lengthening_ends, first, new)
-        is_lengthening = is_lengthening & not_(lengthening_ends)
-        step = previous.step * where(is_lengthening, RATIO, 1 / RATIO)
-        noise = where(is_lengthening & (found.error < INF), found.error * short.step, ZERO)
-        going_on = not_(is_enough | shortening_ends)
-        return StepSearch(
-            step, first, previous, best, noise, is_lengthening, going_on, search.calls + 2
-        )
-
-    def keep_going(search: StepSearch) -> Flag:
-        return search.going_on & (search.calls + 2 <= budget) & (search.calls < MAX_CALLS)
-
-    start = StepSearch(first_step, BLANK, BLANK, fallback, ZERO, TRUE, top > 0, ZERO_COUNT)
-    end = space.loop(keep_going, advance, start)
-    return where(top > 0, end.best, Estimate(ZERO, ZERO, ZERO, TRUE, ZERO)), end.calls
+        step, is_fixed = minimum(self.step, top / RATIO), not_(top > 0)
+        start = StepSearch(step, BLANK, BLANK, fallback, ZERO, TRUE, is_fixed, ZERO_COUNT)
+        end = self.space.loop(keep_going, advance, start)
+        return where(is_fixed, Estimate(ZERO, ZERO, ZERO, TRUE, ZERO), end.best), end.calls
 
 
 def _estimate(short: Parabola, long: Parabola, at_top: Flag, rounding: Scalar) -> Estimate:
@@ -183,7 +170,7 @@ def _estimate(short: Parabola, long: Parabola, at_top: Flag, rounding: Scalar) -
     # If f did not change at all, its rounding may be as coarse as the next change seen.
     unseen = where((long.change > 0) | at_top, long.change / short.step, INF)
     error = where(short.change == 0, unseen, disagreement) + rounding / short.step
-    is_smooth = abs(short.curvature - long.curvature) < AGREEMENT * short.curvature
+    is_smooth = abs(short.curvature - long.curvature) < CURVATURE_TOLERANCE * short.curvature
     is_smooth &= short.curvature * short.step**2 > rounding
     curvature = where(is_smooth, short.curvature, ZERO)
     return Estimate(short.slope, short.curvature, error, long.change == 0, short.change, curvature)

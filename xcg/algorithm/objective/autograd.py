@@ -9,7 +9,6 @@ import torch
 
 from xcg.algorithm.objective.user_functions import GRADIENT_CHOICES, Function, Functions, own_copy
 from xcg_backends.arrays import Array
-from xcg_backends.arrays.array_likes import type_name
 from xcg_backends.arrays.layout import Layout, one_real_number
 
 CUT_OFF = (
@@ -20,13 +19,13 @@ CUT_OFF = (
 
 
 @contextlib.contextmanager
-def recording() -> Iterator[None]:
+def _with_grad() -> Iterator[None]:
     """Turns autograd on, even inside `no_grad` or inference mode."""
     with torch.inference_mode(False), torch.enable_grad():
         yield
 
 
-def variable(tensor: Array) -> Array:
+def _variable(tensor: Array) -> Array:
     return (tensor.clone() if tensor.is_inference() else tensor.detach()).requires_grad_()
 
 
@@ -35,17 +34,11 @@ def with_autograd(functions: Functions, layout: Layout, is_batch: bool = False) 
 
     def value_and_gradient(x: Any, *args: Any) -> Any:
         leaves = layout.structure.flatten_up_to(x)
-        with recording():
-            leaves = [
-                leaf if k in layout.fixed else variable(leaf) for k, leaf in enumerate(leaves)
-            ]
+        with _with_grad():
+            leaves = [a if k in layout.fixed else _variable(a) for k, a in enumerate(leaves)]
             f, aux = functions.fun(layout.structure.unflatten(leaves), *args), None
             if functions.has_aux:
-                if not isinstance(f, tuple | list) or len(f) != 2:
-                    raise TypeError(
-                        f"with has_aux=True, fun must return (f, aux), not {type_name(f)}"
-                    )
-                f, aux = f
+                f, aux = functions.pair(f)
             if isinstance(f, tuple) or not is_batch:
                 one_real_number(f)
             found = iter(_gradients(f, layout.unknowns_in(leaves)))
@@ -70,8 +63,8 @@ def _gradients(f: Any, variables: list[Array]) -> list[Array]:
 
 def hessian_columns(values_at: Function, x: Array) -> list[Array] | None:
     """The Hessian's columns for each row of x, or None if autograd cannot differentiate twice."""
-    with recording():
-        x = variable(x)
+    with _with_grad():
+        x = _variable(x)
         if _has_own_backward(total := values_at(x).sum()):
             return None
         try:

@@ -12,11 +12,11 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from xcg.algorithm.objective.adaptive_difference import Estimate, Goal, adaptive_slope
+from xcg.algorithm.objective.adaptive_difference import AdaptiveSlope, Estimate, Goal
 from xcg.algorithm.objective.coordinates import Coordinates
 from xcg.algorithm.objective.stencil import Axis
 from xcg.algorithm.objective.user_functions import ValueFunction, own_copy
@@ -64,8 +64,7 @@ class RelativeStep:
     factor: Any
 
 
-@record
-class GivenSteps:
+class GivenSteps(NamedTuple):
     """The user's steps. Each is a vector or None."""
 
     absolute: Array
@@ -114,7 +113,7 @@ class Ranges:
 
     lower: SmallArray
     upper: SmallArray
-    typical: SmallArray  # its least size
+    typical: SmallArray  # a step is never sized for a smaller x
     steps: GivenSteps
 
 
@@ -125,9 +124,7 @@ def ranges_of(space: Coordinates, x0: Vector, box: Box | None, given: GivenSteps
     # An unknown that starts small is taken to be small, but one that starts at zero is not.
     size = abs(xp.clip(x, lower, upper))
     typical = xp.where(size > 0, xp.clip(size, space.precision.eps**2, 1), 1)
-    steps = (
-        None if s is None else space.to_coordinates(s) for s in (given.absolute, given.relative)
-    )
+    steps = (None if s is None else space.to_coordinates(s) for s in given)
     return Ranges(lower, upper, typical, GivenSteps(*steps))
 
 
@@ -149,21 +146,17 @@ class BasePoint:
 class Slopes:
     values: SmallArray
     errors: SmallArray
-    difference_report: DifferenceReport
+    report: DifferenceReport
     all_flat: Flag = TRUE  # no step has changed f
 
 
+@dataclass(frozen=True)
 class DifferenceEstimator:
-    def __init__(
-        self,
-        scheme: Differences,
-        space: Coordinates,
-        objective: ValueFunction,
-        order: float,
-        max_step: Scalar,
-    ) -> None:
-        self.scheme, self.space, self.objective = scheme, space, objective
-        self.order, self.max_step = order, max_step
+    scheme: Differences
+    space: Coordinates
+    objective: ValueFunction
+    order: float  # of the gradient's norm
+    max_step: Scalar
 
     def evaluate(
         self, new_point: Callable[[], Vector], ranges: Ranges, request: DifferenceRequest
@@ -181,7 +174,7 @@ class DifferenceEstimator:
         norm = sizes.min(axis=0) if self.order == -math.inf else sizes.max(axis=0)
         wanted = (request.is_adaptive | (norm <= request.tolerance)) & (abs(f) < INF)
         found = space.only_if(wanted, functools.partial(self._adaptive, value_eps), found, base)
-        return f, space.from_coordinates(found.values), aux, found.difference_report
+        return f, space.from_coordinates(found.values), aux, found.report
 
     def _axis(self, base: BasePoint, index: Count) -> Axis:
         space, ranges = self.space, base.ranges
@@ -200,8 +193,8 @@ class DifferenceEstimator:
         if given.absolute is None and given.relative is None:
             return steps
         own = given.relative * x if given.absolute is None else given.absolute
-        moving: SmallArray = xp.where(abs(own) > eps * abs(x), own, steps)
-        return moving
+        chosen: SmallArray = xp.where(abs(own) > eps * abs(x), own, steps)
+        return chosen
 
     def _fixed_step(self, value_eps: float, blank: Slopes, base: BasePoint) -> Slopes:
         steps = self._steps(base, value_eps, 1 / 3 if self.scheme.central else 1 / 2)
@@ -211,26 +204,21 @@ class DifferenceEstimator:
             slope = axis.parabola(abs(step)).slope if self.scheme.central else axis.chord(step)
             return with_entry(slopes, index, slope)
 
-        report = replace(
-            blank.difference_report, calls=ZERO_COUNT + self.scheme.cost(self.space.size)
-        )
-        return replace(
-            blank, values=self.space.for_each(with_slope, blank.values), difference_report=report
-        )
+        report = replace(blank.report, calls=ZERO_COUNT + self.scheme.cost(self.space.size))
+        values = self.space.for_each(with_slope, blank.values)
+        return replace(blank, values=values, report=report)
 
     def _adaptive(self, value_eps: float, fixed_step: Slopes, base: BasePoint) -> Slopes:
         space, request = self.space, base.request
         steps = abs(self._steps(base, value_eps, 1 / 3))
-        for_norm = request.tolerance / (2 * space.size ** (1 / self.order))
-        goal = Goal(for_norm, request.negligible / (4 * space.size))
+        error_in_each = request.tolerance / (2 * space.size ** (1 / self.order))
+        goal = Goal(error_in_each, request.negligible / (4 * space.size))
 
         def refine(index: Count, old: Slopes) -> Slopes:
-            axis, report = self._axis(base, index), old.difference_report
-            fallback, left = (
-                Estimate(old.values[index], NAN, INF, FALSE),
-                request.budget - report.calls,
-            )
-            best, calls = adaptive_slope(space, axis, steps[index], fallback, goal, value_eps, left)
+            axis, report = self._axis(base, index), old.report
+            rounding, calls_left = value_eps * abs(base.f), request.budget - report.calls
+            search = AdaptiveSlope(space, axis, steps[index], goal, rounding, calls_left)
+            best, calls = search.estimate(fallback=Estimate(old.values[index], NAN, INF, FALSE))
             return Slopes(
                 with_entry(old.values, index, best.slope),
                 with_entry(old.errors, index, best.error),
@@ -243,7 +231,7 @@ class DifferenceEstimator:
         has_room = (base.ranges.lower < base.ranges.upper).any(axis=0)
         is_blind: Any = new.all_flat & (base.f != 0) & has_room
         error = where(is_blind, INF, self._gradient_error(base, new.values, new.errors))
-        return replace(new, difference_report=DifferenceReport(new.difference_report.calls, error))
+        return replace(new, report=DifferenceReport(new.report.calls, error))
 
     def _gradient_error(self, base: BasePoint, slopes: SmallArray, errors: SmallArray) -> Scalar:
         """The error of the projected gradient's norm. An active bound adds no error."""

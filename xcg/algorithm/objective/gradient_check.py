@@ -11,9 +11,9 @@ from xcg.algorithm.objective.user_functions import Objective, checked_functions
 from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.choose import host_adapter, read_x0
 
-ONE_BY_ONE = 500  # components; with more, blocks of them are tested to find the worst
+MAX_SINGLY_CHECKED = 500  # components; with more, blocks of them are tested to find the worst
 BLOCKS = 16
-SHOWN = 5
+SHOWN_COMPONENTS = 5
 
 
 class Component(NamedTuple):
@@ -75,7 +75,7 @@ def check_gradient(
     with adapter.on_device(), np.errstate(all="ignore"):
         checker = GradientChecker(adapter, objective, adapter.from_parts(start.parts))
         parts = sorted(map(checker.component, checker.suspects()), key=lambda part: -part.excess)
-    return GradientCheck(parts[0].excess <= 1, parts[:SHOWN])
+    return GradientCheck(parts[0].excess <= 1, parts[:SHOWN_COMPONENTS])
 
 
 class GradientChecker:
@@ -96,7 +96,7 @@ class GradientChecker:
         """Every component, or those that remain after narrowing down to the worst block."""
         chosen = np.arange(self.x.size)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], self.x.size)  # errors cannot cancel
-        while chosen.size > ONE_BY_ONE:
+        while chosen.size > MAX_SINGLY_CHECKED:
             blocks = np.array_split(chosen, BLOCKS)
             chosen = max(blocks, key=lambda block: self._compare(block, signs[block])[1])
         return chosen
@@ -108,19 +108,17 @@ class GradientChecker:
         estimated = float(change / self.steps[index])
         return Component(tuple(map(int, position)), float(self.g[index]), estimated, excess)
 
-    def _compare(self, where: Any, signs: Any) -> tuple[float, float]:
-        """The change in f over one step of these components, and how far the gradient is off."""
+    def _compare(self, entries: Any, signs: Any) -> tuple[float, float]:
+        """The change in f over one step of these entries, and how far the gradient is off."""
+        adapter, step = self.adapter, signs * self.steps[entries]
 
-        def value(multiple: int) -> Any:
+        def value_at(multiple: int) -> Any:
             moved = self.x.copy()
-            moved[where] += multiple * signs * self.steps[where]
-            return self.adapter.as_scalar(
-                self.objective.value(self.adapter.from_coordinates(moved))[0]
-            )
+            moved[entries] += multiple * step
+            return adapter.as_scalar(self.objective.value(adapter.from_coordinates(moved))[0])
 
-        near, far = (value(1) - value(-1)) / 2, (value(2) - value(-2)) / 4
-        predicted = np.sum(self.g[where] * signs * self.steps[where])
-        eps = self.adapter.precision.eps
-        gradient_error = 2 * abs(near - far) + self.noise + eps ** (1 / 3) * abs(near)
-        excess = float(abs(predicted - near) / (gradient_error + self.adapter.precision.tiny))
+        near, far = ((value_at(k) - value_at(-k)) / (2 * k) for k in (1, 2))
+        allowed = 2 * abs(near - far) + self.noise + adapter.precision.eps ** (1 / 3) * abs(near)
+        gap = abs(np.sum(self.g[entries] * step) - near)
+        excess = float(gap / (allowed + adapter.precision.tiny))
         return near, math.inf if math.isnan(excess) else excess

@@ -33,10 +33,10 @@ class StagedCall(NamedTuple):
     captured: list[Any]
     has_numbers: bool  # whether `args` holds anything but arrays
 
-    def kept(self) -> tuple[Staged, list[Any]]:
+    def reusable(self) -> tuple[Staged, list[Any]]:
         """In a form that holds none of the user's data, so that it can serve the next call too."""
-        kept = without_hidden_data(self.staged, self.captured)
-        return with_literals_lifted(*kept) if self.has_numbers and not is_under_jit() else kept
+        bare = without_hidden_data(self.staged, self.captured)
+        return with_literals_lifted(*bare) if self.has_numbers and not is_under_jit() else bare
 
 
 def stage_call(
@@ -119,11 +119,9 @@ class CompiledObjective:
     """It takes and gives flat NumPy vectors, which JAX reads and writes in place on the CPU."""
 
     def __init__(self, objective: StagedCall, wrap: Callable[[Any], Any]) -> None:
-        staged, captured = objective.kept()
-        self._call, self._captured = (
-            _compiled(staged),
-            [a if is_ref(a) else wrap(a) for a in captured],
-        )
+        staged, captured = objective.reusable()
+        self._call = _compiled(staged)
+        self._captured = [a if is_ref(a) else wrap(a) for a in captured]
         self.value_dtype = staged.jaxpr.outvars[0].aval.dtype
         # Left to itself, a compiled function runs on JAX's default device.
         anchor = wrap(np.zeros((), np.float32))

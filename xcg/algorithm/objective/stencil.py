@@ -1,4 +1,7 @@
-"""Differences along one unknown, with every point inside the bounds."""
+"""Differences along one line, with every point inside the bounds.
+
+The gradient and the Hessian both use these. A scalar may also be an array of them.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,6 +22,21 @@ class Parabola:
     change: Scalar  # the larger of the two changes in f
 
 
+def two_offsets(step: Scalar, below: Scalar, above: Scalar) -> tuple[Scalar, Scalar]:
+    """One to each side or, near a bound, both inwards. `below` and `above` are the room to move."""
+    inward = where(above >= below, step, -step)
+    return where(step <= minimum(below, above), (step, -step), (inward, 2 * inward))
+
+
+def slope_through(a: Scalar, at_a: Scalar, b: Scalar, at_b: Scalar) -> Scalar:
+    """At 0, of the parabola through (0, 0), (a, at_a) and (b, at_b)."""
+    return (at_a / a * b - at_b / b * a) / (b - a)
+
+
+def half_curvature_through(a: Scalar, at_a: Scalar, b: Scalar, at_b: Scalar) -> Scalar:
+    return (at_a / a - at_b / b) / (a - b)
+
+
 @dataclass(frozen=True)
 class Axis:
     value_at: Callable[[Scalar], Scalar]  # f with this unknown moved
@@ -37,25 +55,20 @@ class Axis:
     def chord(self, step: Scalar) -> Scalar:
         """The one-sided difference quotient. It is 0 for an unknown that its bounds fix."""
         fits = (self.x + step >= self.lower) & (self.x + step <= self.upper)
-        inward = self._roomier_side() * minimum(abs(step), self.room)
-        offset, change = self._change(
-            where(fits, clip(step, -self.max_step, self.max_step), inward)
-        )
+        side = where(self.upper - self.x >= self.x - self.lower, 1.0, -1.0)
+        inward = side * minimum(abs(step), self.room)
+        step = where(fits, clip(step, -self.max_step, self.max_step), inward)
+        offset, change = self._change(step)
         return where(offset != 0, change / offset, ZERO)
 
     def parabola(self, step: Scalar) -> Parabola:
-        """Through points on both sides of x or, near a bound, on one."""
         step = minimum(step, self.room / 2)
-        fits = (self.x - step >= self.lower) & (self.x + step <= self.upper)
-        inward = self._roomier_side() * step
-        (a, at_a), (b, at_b) = map(self._change, where(fits, (step, -step), (inward, 2 * inward)))
-        curvature = (at_a / a - at_b / b) / (a - b)
-        slope = (at_a / a * b - at_b / b * a) / (b - a)
+        offsets = two_offsets(step, self.x - self.lower, self.upper - self.x)
+        (a, at_a), (b, at_b) = map(self._change, offsets)
+        slope = slope_through(a, at_a, b, at_b)
         slope = where((a != 0) & (b != a), slope, where(b != 0, at_b / b, ZERO))
-        return Parabola(step, slope, curvature, maximum(abs(at_a) + 0 * at_b, abs(at_b)))
-
-    def _roomier_side(self) -> Scalar:
-        return where(self.upper - self.x >= self.x - self.lower, 1.0, -1.0)
+        change = maximum(abs(at_a) + 0 * at_b, abs(at_b))  # NaN if either is
+        return Parabola(step, slope, half_curvature_through(a, at_a, b, at_b), change)
 
     def _change(self, offset: Scalar) -> tuple[Scalar, Scalar]:
         """The offset as x's dtype rounds it, and the change in f there."""

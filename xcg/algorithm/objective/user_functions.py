@@ -30,6 +30,16 @@ class Functions(NamedTuple):
     jac: Function | str | bool | None
     has_aux: bool = False
 
+    def pair(self, answer: Any) -> Any:
+        """Checks that what `fun` has returned, or the part of it that holds aux, is a pair."""
+        if isinstance(answer, tuple | list) and len(answer) == 2:
+            return answer
+        with_gradient = self.jac is True
+        options = " and ".join(["jac=True"] * with_gradient + ["has_aux=True"] * self.has_aux)
+        form = "(f, aux)" if self.has_aux else "f"
+        form = f"({form}, gradient)" if with_gradient else form
+        raise TypeError(f"with {options}, fun must return {form}, not {type_name(answer)}")
+
 
 def checked_functions(fun: Any, jac: Any, has_aux: Any = False) -> Functions:
     if not callable(fun):
@@ -85,28 +95,18 @@ class Objective(Evaluator):
         if type(answer) is tuple and len(answer) == 2 and adapter.is_plain_answer(*answer):
             return answer
         with np.errstate(all="ignore"):
-            value, gradient = adapter.take(*self._pair(answer))
-            return value if adapter.gpu and adapter.is_on_device(value) else adapter.as_scalar(
-                value
-            ), gradient
+            value, gradient = adapter.take(*self.functions.pair(answer))
+            stays_on_gpu = adapter.gpu and adapter.is_on_device(value)
+            return value if stays_on_gpu else adapter.as_scalar(value), gradient
 
     def _call_fun(self, point: Vector) -> tuple[Any, Any, Any]:
         functions, gradient, aux = self.functions, None, None
         value = self._run(functions.fun, self.adapter.unpack(point), *self.args)
         if functions.jac is True:
-            value, gradient = self._pair(value)
+            value, gradient = functions.pair(value)
         if functions.has_aux:
-            value, aux = self._pair(value)
+            value, aux = functions.pair(value)
         return value, gradient, aux
-
-    def _pair(self, answer: Any) -> Any:
-        if isinstance(answer, tuple | list) and len(answer) == 2:
-            return answer
-        with_gradient, with_aux = self.functions.jac is True, self.functions.has_aux
-        options = " and ".join(["jac=True"] * with_gradient + ["has_aux=True"] * with_aux)
-        form = "(f, aux)" if with_aux else "f"
-        form = f"({form}, gradient)" if with_gradient else form
-        raise TypeError(f"with {options}, fun must return {form}, not {type_name(answer)}")
 
 
 def own_copy(aux: Any) -> Any:

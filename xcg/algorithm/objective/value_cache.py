@@ -38,11 +38,11 @@ class CachedObjective(ValueFunction):
         self._objective, self._as_scalar, self.calls_left = objective, as_scalar, budget
 
     def open(self, cache: ValueCache) -> None:
-        self._cache, self._given = cache, 0
+        self._cache, self._replayed = cache, 0
 
     def value(self, point: Vector) -> tuple[Array, Any]:
         cache = self._cache
-        if self._given == len(cache.values):
+        if self._replayed == len(cache.values):
             if self.calls_left <= 0:
                 raise OutOfBudget
             value, aux = self._objective.value(point)
@@ -50,6 +50,6 @@ class CachedObjective(ValueFunction):
                 cache.dtype, cache.aux = str(getattr(value, "dtype", "")), own_copy(aux)
             cache.values.append(float(self._as_scalar(value)))
             self.calls_left -= 1
-        cached = CachedValue(cache.values[self._given])
-        cached.dtype, self._given = cache.dtype, self._given + 1
+        cached = CachedValue(cache.values[self._replayed])
+        cached.dtype, self._replayed = cache.dtype, self._replayed + 1
         return cached, cache.aux

@@ -36,7 +36,7 @@ class CompiledRows(PaddedRows):
         assert isinstance(adapter, SharedMemoryAdapter)
         is_whole = len(ids) == self.members
         data = self.data if is_whole else tuple(rows_of(array, ids) for array in self.data)
-        self.ids, self._data_now = ids, data
+        self.ids, self._current_data = ids, data
         point = jax.ShapeDtypeStruct((len(ids), adapter.size // self.members), adapter.dtype)
         try:
             staged = self._staged(data, point)

@@ -1,28 +1,24 @@
 """Finite differences for a batch: those of a single solve, run on arrays over the members."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from xcg.algorithm.objective.coordinates import Coordinates, T, U
 from xcg.algorithm.objective.differences import DifferenceEstimator, checked_steps, ranges_of
 from xcg.call.settings import Call, Settings
 from xcg.running.batched.members import Members
 from xcg.running.batched.objective import RowObjective
 from xcg_backends.arrays import Array, Box
 from xcg_backends.arrays.labels import labels_of, refuse_misplaced
-from xcg_backends.scalars import INF, Count, Flag, where
+from xcg_backends.scalars import INF, Flag, where
 from xcg_backends.scalars.records import map_leaves, named_leaves
 from xcg_backends.scalars.small import SmallArray
 
-T = TypeVar("T")
-U = TypeVar("U")
 
-
-class MemberCoordinates:
-    """`Coordinates` for a batch. It calls the objective only for the members that need a value."""
-
-    xp: Any = np
+class MemberCoordinates(Coordinates):
+    """It is also the objective, which it calls only for the members that need a value."""
 
     def __init__(self, objective: RowObjective) -> None:
         self._objective, adapter = objective, objective.adapter
@@ -54,17 +50,9 @@ class MemberCoordinates:
     def loop(self, keep_going: Callable[[T], Flag], advance: Callable[[T], T], start: T) -> T:
         while (active := np.asarray(keep_going(start))).any():
             self._active = None if active.all() else active
-            start = (
-                advance(start)
-                if self._active is None
-                else where(self._active, advance(start), start)
-            )
+            new = advance(start)
+            start = new if self._active is None else where(self._active, new, start)
         self._active = None
-        return start
-
-    def for_each(self, advance: Callable[[Count, T], T], start: T) -> T:
-        for index in range(self.size):
-            start = advance(index, start)
         return start
 
     def only_if(self, flag: Flag, action: Callable[[T, U], T], value: T, given: U) -> T:
@@ -94,10 +82,9 @@ def by_differences(
     assert call.differences is not None
     space, adapter, step = MemberCoordinates(objective), objective.adapter, call.difference_step
     if step is not None:
-        refuse_misplaced(adapter.layout.labels[0], labels_of(step), "difference_step")
-        step = adapter.layout.xp.broadcast_to(
-            adapter.layout.adopt(step, "difference_step"), adapter.layout.shapes[0]
-        )
+        layout = adapter.layout
+        refuse_misplaced(layout.labels[0], labels_of(step), "difference_step")
+        step = layout.xp.broadcast_to(layout.adopt(step, "difference_step"), layout.shapes[0])
     steps = map_leaves(lambda flat: flat.reshape(start[0].shape), checked_steps(step, adapter))
     with np.errstate(all="ignore"):
         ranges = ranges_of(space, start[0], Box(*start[1:]) if start[1:] else None, steps)
@@ -106,10 +93,8 @@ def by_differences(
 
     def evaluate(members: Members) -> tuple[Array, Array]:
         space.begin_pass(members.ids)
-        own = _columns(ranges, members.ids)
-        f, gradients, _, difference_report = estimator.evaluate(
-            members.trials.copy, own, members.request()
-        )
-        return np.column_stack([f, *named_leaves(difference_report).values()]), gradients
+        own_ranges, request = _columns(ranges, members.ids), members.request()
+        f, gradients, _, report = estimator.evaluate(members.trials.copy, own_ranges, request)
+        return np.column_stack([f, *named_leaves(report).values()]), gradients
 
     return evaluate

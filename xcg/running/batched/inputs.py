@@ -51,8 +51,8 @@ def checked_inputs(x0: Any, data: Any, bounds: Any, **others: Any) -> Inputs:
     lower, upper = _sides(bounds, read_x0(row).layout)
     sides = {"the lower bound": labels_of(lower), "the upper bound": labels_of(upper)}
     refuse_other_orders(labels | sides)
-    lower, x0 = _without_gaps(lower, -math.inf, x0, layout)
-    upper, x0 = _without_gaps(upper, math.inf, x0, layout)
+    lower, x0 = _without_missing(lower, -math.inf, x0, layout)
+    upper, x0 = _without_missing(upper, math.inf, x0, layout)
     return Inputs(members, start._replace(parts=[x0]), arrays, checked_sides(lower, upper, layout))
 
 
@@ -106,7 +106,7 @@ def _sides(bounds: Any, row: Layout) -> tuple[Any, Any]:
     return sides_of(bounds, row)
 
 
-def _without_gaps(side: Any, no_bound: float, x0: Array, layout: Layout) -> tuple[Any, Array]:
+def _without_missing(side: Any, no_bound: float, x0: Array, layout: Layout) -> tuple[Any, Array]:
     """A member whose own bound is NaN or masked starts at NaN, and so ends as NOT_FINITE."""
     shape = tuple(getattr(side, "shape", ()))
     is_by_member = len(shape) == x0.ndim and shape[0] == x0.shape[0] > 1
@@ -116,8 +116,8 @@ def _without_gaps(side: Any, no_bound: float, x0: Array, layout: Layout) -> tupl
     array = with_nan_for_mask(side)
     array = (layout.adopt if is_library_array(array) else as_numpy)(array, "a bound")
     xp = namespace_of(array)
-    gaps = (array != array) | (array == -no_bound)
-    if not xp.any(gaps):
+    is_missing = (array != array) | (array == -no_bound)
+    if not xp.any(is_missing):
         return side, x0
-    is_lost = layout.moved_in(xp.any(gaps, axis=tuple(range(1, x0.ndim)), keepdims=True))
-    return xp.where(gaps, no_bound, array), layout.xp.where(is_lost, math.nan, x0)
+    is_lost = layout.moved_in(xp.any(is_missing, axis=tuple(range(1, x0.ndim)), keepdims=True))
+    return xp.where(is_missing, no_bound, array), layout.xp.where(is_lost, math.nan, x0)

@@ -28,7 +28,8 @@ class RowsOnGpu(CompiledRows):
 
     def _answer_for_padded_rows(self) -> tuple[Array, Array]:
         if self._compiled is None:  # JAX cannot trace the objective
-            answer = self.evaluate(self._lent(), (*self._data_now, *self.args))
+            x = to_jax(self._points.copy()).reshape(-1, *self.shape)
+            answer = self.evaluate(x, (*self._current_data, *self.args))
         else:
             values, (gradients,), _ = self._compiled.on_device(to_jax(self._points))
             answer = values, gradients
@@ -36,10 +37,7 @@ class RowsOnGpu(CompiledRows):
         values, gradients = (to_cupy(part).reshape(len(self._points), -1) for part in answer)
         return values, gradients
 
-    def _lent(self) -> Array:
-        return to_jax(self._points.copy()).reshape(-1, *self.shape)
-
-    def _warn_if_rows_go_by_place(self, trials: Array, member_id: int) -> None:
-        seats = self.ids, self._data_now
-        super()._warn_if_rows_go_by_place(np.asarray(trials[:1].get()), member_id)
-        self.ids, self._data_now = seats
+    def _warn_if_args_hold_rows(self, trials: Array, member_id: int) -> None:
+        before = self.ids, self._current_data
+        super()._warn_if_args_hold_rows(np.asarray(trials[:1].get()), member_id)
+        self.ids, self._current_data = before

@@ -11,7 +11,6 @@ import numpy as np
 from xcg.call.settings import Call
 from xcg.running.batched.inputs import with_nan_for_mask
 from xcg_backends.arrays import Array
-from xcg_backends.arrays.array_likes import type_name
 from xcg_backends.arrays.host import CopyingAdapter, HostAdapter
 from xcg_backends.arrays.labels import labels_of, refuse_other_orders
 from xcg_backends.arrays.layout import entries_at, namespace_of
@@ -41,41 +40,37 @@ def rows_of(array: Array, ids: Array) -> Array:
 
 class RowObjective:
     def __init__(self, adapter: HostAdapter, call: Call, data: tuple[Array, ...]) -> None:
-        self.adapter, self.functions, self.args, self.data = (
-            adapter,
-            call.functions,
-            call.args,
-            data,
-        )
+        self.adapter, self.data = adapter, data
+        self.functions, self.args = call.functions, call.args
         self.members, *self.shape = adapter.layout.shapes[0]
         self.value_bits = adapter.precision.bits
         # User code keeps the caller's NumPy error settings, not the solver's.
         self._run = adapter.guarded(contextvars.copy_context().run)
         self.ids = np.arange(self.members)  # of the members whose rows the objective has now
-        self._data_now = data
-        self._has_odd_args = any(_holds_rows(arg, self.members) for arg in self.args)
+        self._current_data = data
+        self._args_may_hold_rows = any(_holds_rows(arg, self.members) for arg in self.args)
 
     def __call__(self, trials: Array, ids: Array, is_pass: bool = True) -> tuple[Array, Array]:
         """Returns f as a column, and any gradients as rows, on the device of the trials.
 
         `is_pass` marks the first call of a pass, which is for all the running members.
         """
-        if self._has_odd_args and len(ids) < self.members:
-            self._has_odd_args = False
-            self._warn_if_rows_go_by_place(trials, int(ids[0]))
+        if self._args_may_hold_rows and len(ids) < self.members:
+            self._args_may_hold_rows = False
+            self._warn_if_args_hold_rows(trials, int(ids[0]))
         return self._answer(trials, ids, is_pass)
 
     def _answer(self, trials: Array, ids: Array, is_pass: bool = True) -> tuple[Array, Array]:
         if ids is not self.ids and not np.array_equal(ids, self.ids):
-            self.ids, self._data_now = np.arange(0), ()  # free the old rows first
-            self._data_now = tuple(rows_of(array, ids) for array in self.data)
+            self.ids, self._current_data = np.arange(0), ()  # free the old rows first
+            self._current_data = tuple(rows_of(array, ids) for array in self.data)
         self.ids = ids
         x = self.adapter.upload(trials.reshape(len(trials), *self.shape))
-        values, gradients = self.evaluate(x, (*self._data_now, *self.args))
+        values, gradients = self.evaluate(x, (*self._current_data, *self.args))
         self.value_bits = self.adapter.layout.xp.finfo(values.dtype).bits
         return self._for_solver(values), None if gradients is None else self._for_solver(gradients)
 
-    def _warn_if_rows_go_by_place(self, trials: Array, member_id: int) -> None:
+    def _warn_if_args_hold_rows(self, trials: Array, member_id: int) -> None:
         """Warns if the objective matches the rows of x to rows of `args` by position.
 
         Something in `args` is as long as the batch, perhaps by chance. To find out, one member is
@@ -92,15 +87,10 @@ class RowObjective:
         if jac is None or isinstance(jac, str):
             return self.values(self.call(fun, x, given), x), None
         if callable(jac):  # each call gets a point of its own
-            return self.values(self.call(fun, x * 1, given), x), self._gradients(
-                self.call(jac, x, given), x
-            )
-        answer = self.call(fun, x, given)
-        if not isinstance(answer, tuple | list) or len(answer) != 2:
-            raise TypeError(
-                f"with jac=True, fun must return (f, gradient), not {type_name(answer)}"
-            )
-        return self.values(answer[0], x), self._gradients(answer[1], x)
+            values = self.values(self.call(fun, x * 1, given), x)
+            return values, self._gradients(self.call(jac, x, given), x)
+        f, gradients = self.functions.pair(self.call(fun, x, given))
+        return self.values(f, x), self._gradients(gradients, x)
 
     def call(self, function: Any, x: Array, given: tuple[Any, ...]) -> Any:
         try:
@@ -150,10 +140,8 @@ class RowObjective:
         array = layout.adopt(with_nan_for_mask(answer), what)
         if "complex" in str(array.dtype):
             raise TypeError(f"{what} is complex, but x0 is real; take .real")
-        if (
-            layout.device is not None
-            and (device := array_api_compat.device(array)) != layout.device
-        ):
+        device = None if layout.device is None else array_api_compat.device(array)
+        if device != layout.device:
             raise ValueError(
                 f"{what} is on {device}, but x0 is on {layout.device}; keep them on one"
             )

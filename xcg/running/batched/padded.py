@@ -10,8 +10,8 @@ from xcg.running.batched.objective import RowObjective, rows_of
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.host import HostAdapter
 
-SHRINKING, MAX_SIZES = 12, 3
-PATIENCE = 24  # passes that would have fitted a smaller size, before that is worth compiling
+SIZE_RATIO, MAX_SIZES = 12, 3
+PASSES_PER_COMPILE = 24  # a smaller size is compiled once it would have served so many
 
 
 class PaddedRows(RowObjective):
@@ -33,9 +33,9 @@ class PaddedRows(RowObjective):
             self._points = trials.copy()
         if not self._uses_jax:
             return super()._answer(trials, ids)
-        smaller = len(self._padded_ids) // SHRINKING
+        smaller = len(self._padded_ids) // SIZE_RATIO
         self._waited += is_pass and len(ids) <= smaller
-        if is_pass and self._waited > PATIENCE and self._sizes_left:
+        if is_pass and self._waited > PASSES_PER_COMPILE and self._sizes_left:
             self._assign_rows(np.resize(ids, smaller))
             self._points = rows_of(trials, np.resize(np.arange(len(trials)), smaller))
         rows = self._rows_of(ids)

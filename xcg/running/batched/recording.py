@@ -28,10 +28,9 @@ MAX_OPERATIONS = 6000  # on vectors, in a pass; a longer tape is slower than the
 
 
 def is_small(size: int, storage: Storage) -> bool:
-    for_an_entry = (
-        60 + 19 * size * (storage.matrices > 0) + 2 * storage.pairs * (storage.pairs + 10)
-    )
-    return size * for_an_entry <= MAX_OPERATIONS
+    for_matrices = 19 * size * (storage.matrices > 0)
+    for_pairs = 2 * storage.pairs * (storage.pairs + 10)
+    return size * (60 + for_matrices + for_pairs) <= MAX_OPERATIONS
 
 
 @record
@@ -43,9 +42,7 @@ class Member:
 
 
 class BranchlessRecorder(Recorder):
-    """Records both sides of every choice, as JAX does, since the sweeps update their vectors in
-    both.
-    """
+    """Records both sides of every choice, since the sweeps update their vectors in both."""
 
     def only_if(self, flag: Symbol) -> Any:
         return contextlib.nullcontext()
@@ -64,17 +61,22 @@ class Recording:
         self._config, self._order, self._rule = config, order, rule
         self._recorder = recorder = BranchlessRecorder()
         self._uniforms = recorder.inputs_like((blank_parameters(config), Budget(), RUNNING))
+        self._parameters, self._budget, reason = self._uniforms
         member_id, value, vector = recorder.inputs_like((ZERO_COUNT, ZERO, (ZERO,) * size))
         difference_report = recorder.inputs_like(DifferenceReport()) if config.differenced else None
         box = recorder.inputs_like(Box(vector, vector)) if config.bounded else None
 
-        first = Member(member_id, first_state(self._plan()), Vectors(vector, None, None), box)
-        first = self._staged(first, lambda loop, sweeps, state: _start(config, sweeps, state))
+        def start(loop: Loop, sweeps: EntrySweeps, state: State) -> State:
+            sweeps.start(config.directions.storage)
+            return state
+
+        state = first_state(Plan(config, self._parameters))
+        first = Member(member_id, state, Vectors(vector, None, None), box)
+        first = self._after(first, start)
         old = recorder.inputs_like(first)
         if matrices := old.vectors.matrices:  # symmetry saves half of the work on it
-            matrices.symmetric = np.where(
-                np.tri(size, dtype=bool), matrices.symmetric, matrices.symmetric.T
-            )
+            is_lower = np.tri(size, dtype=bool)
+            matrices.symmetric = np.where(is_lower, matrices.symmetric, matrices.symmetric.T)
         self.rows = len(self._rows(old))
         self.begin = self._tape((member_id, (vector, box)), old, first, first.vectors.trial)
 
@@ -82,38 +84,28 @@ class Recording:
             sweeps.receive(value, vector, state.trial)
             return loop.one_pass(state, difference_report)[0]
 
-        new = self._staged(old, one_pass)
+        new = self._after(old, one_pass)
         must_restart: Any = new.state.stage == RESTART
         with Recorder.only_if(recorder, must_restart):
-            restarted = self._staged(new, lambda loop, _, state: loop.restart(state)[0])
+            restarted = self._after(new, lambda loop, _, state: loop.restart(state)[0])
         new = where(must_restart, restarted, new)
         new.vectors.trial = where(new.state.stage == STOP, old.vectors.trial, new.vectors.trial)
-        self.one_pass = self._tape(
-            ((value, difference_report), vector), old, new, new.vectors.trial
-        )
+        evaluation = (value, difference_report), vector
+        self.one_pass = self._tape(evaluation, old, new, new.vectors.trial)
 
         loop, sweeps, state = self._loop(old)
         self.request = self._tape((None, None), old, old, loop.request(state)[1])
-        _, termination = loop.termination(
-            state, where(state.stage == STOP, RUNNING, self._uniforms[2]), TRUE
-        )
-        self.end = self._tape(
-            (None, None), old, old, (termination, sweeps.point(termination.at_best))
-        )
-
-    def _plan(self) -> Plan:
-        return Plan(self._config, self._uniforms[0])
+        _, termination = loop.termination(state, where(state.stage == STOP, RUNNING, reason), TRUE)
+        point = sweeps.point(termination.at_best)
+        self.end = self._tape((None, None), old, old, (termination, point))
 
     def _loop(self, member: Member) -> tuple[Loop, EntrySweeps, State]:
         sweeps = EntrySweeps(self._config.precision, self._order, member.vectors, member.box)
         rule: Any = self._rule and self._rule.code
-        return (
-            Loop(self._plan(), sweeps, rule),
-            sweeps,
-            replace(member.state, budget=self._uniforms[1]),
-        )
+        plan = Plan(self._config, self._parameters)  # it computes, so each tape needs its own
+        return Loop(plan, sweeps, rule), sweeps, replace(member.state, budget=self._budget)
 
-    def _staged(self, member: Member, stage: Callable[[Loop, EntrySweeps, State], State]) -> Member:
+    def _after(self, member: Member, stage: Callable[[Loop, EntrySweeps, State], State]) -> Member:
         loop, sweeps, state = self._loop(member)
         state = replace(stage(loop, sweeps, state), budget=None)
         return replace(member, state=state, vectors=sweeps.vectors)
@@ -122,9 +114,8 @@ class Recording:
         """In the order that `lanes.py` names."""
         state, vectors = replace(member.state, stage=None), replace(member.vectors, trial=None)
         if (matrices := vectors.matrices) is not None:
-            vectors.matrices = replace(
-                matrices, symmetric=matrices.symmetric[np.tril_indices(len(matrices.s))]
-            )
+            lower = matrices.symmetric[np.tril_indices(len(matrices.s))]
+            vectors.matrices = replace(matrices, symmetric=lower)
         first = member.state.stage, member.member_id, member.vectors.trial
         return self._recorder.registers_of((first, state, vectors, member.box))
 
@@ -139,11 +130,6 @@ recording_of = functools.lru_cache(maxsize=64)(Recording)
 
 def uniforms(parameters: LoopParameters, budget: Budget, reason: Count) -> tuple[Scalar, ...]:
     return *parameters[:-1], *parameters.constants, *budget.as_tuple(), reason
-
-
-def _start(config: LoopConfig, sweeps: EntrySweeps, state: State) -> State:
-    sweeps.start(config.directions.storage)
-    return state
 
 
 def checked_recording(function: RuleFunction) -> Recorded[RuleFunction]:

@@ -24,7 +24,8 @@ from xcg.running.batched.vectorized import VectorizedMembers
 from xcg.running.host.engine import quiet_context
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.host import HostAdapter
-from xcg_backends.arrays.layout import Layout
+from xcg_backends.arrays.layout import Layout, Start
+from xcg_backends.choose import batch_lanes
 from xcg_backends.native.lanes import Lanes
 
 
@@ -33,7 +34,7 @@ def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) ->
     schedule, method = settings.schedule(row.size), settings.method
     if not is_small(row.size, schedule.first.storage):
         return None
-    config = settings.config(schedule.first, row, bounded, kind_of(call))
+    config = settings.config(schedule.first, row, bounded, _kind_of(call))
     try:
         quietly, rule = quiet_context().run, None
         if isinstance(method.directions, ByRule):
@@ -41,13 +42,13 @@ def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) ->
         config = config._replace(tracks_evaluation_ids=False)
         return quietly(recording_of, config, settings.norm, row.size, rule)
     except Exception:  # a true fault in the user's code will be raised again with real numbers
-        is_ours = method.fixed_rule or not isinstance(method.directions, ByRule)
-        if is_ours and type(method.line_search) in BUILT_IN:
+        is_built_in = method.fixed_rule or not isinstance(method.directions, ByRule)
+        if is_built_in and type(method.line_search) in BUILT_IN:
             raise
         return None
 
 
-def kind_of(call: Call) -> RunKind:
+def _kind_of(call: Call) -> RunKind:
     """The progress bar of a batch shows no norm."""
     return call.kind._replace(shows_norm=False)
 
@@ -64,34 +65,28 @@ def run(
     call: Call,
     inputs: Inputs,
     objective: RowObjective,
-    tapes: tuple[Recording, Lanes] | None,
-) -> Result:
-    start, row = start_of(objective.adapter, inputs), inputs.row
-    if tapes is not None and objective.adapter.xp is np:
-        start = list(map(tapes[1].xp.asarray, start))
-    members: Members
-    differenced = call.differences and by_differences(settings, call, objective, start)
-    if tapes is None:
-        members = SequentialMembers(settings, call.budget, kind_of(call), row, start)
-    else:
-        size = row.layout.size
-        parameters = settings.parameters(settings.schedule(size), size, call.differences)
-        members = VectorizedMembers(tapes[0], parameters, call.budget, tapes[1], start)
-    evaluate = differenced or (lambda running: objective(running.trials, running.ids))
-    return _to_the_end(members, evaluate, objective, call)
-
-
-def _to_the_end(
-    members: Members, evaluate: Callable[[Members], Any], objective: RowObjective, call: Call
+    recording: Recording | None,
+    lanes: Lanes,
 ) -> Result:
     """Runs the passes until every member has ended. Any exception gains a `result`."""
+    start, size = start_of(objective.adapter, inputs), inputs.row.layout.size
+    if recording is not None and objective.adapter.xp is np:
+        start = list(map(lanes.xp.asarray, start))
+    members: Members
+    differenced = call.differences and by_differences(settings, call, objective, start)
+    if recording is None:
+        members = SequentialMembers(settings, call.budget, _kind_of(call), inputs.row, start)
+    else:
+        parameters = settings.parameters(settings.schedule(size), size, call.differences)
+        members = VectorizedMembers(recording, parameters, call.budget, lanes, start)
+    evaluate = differenced or (lambda running: objective(running.trials, running.ids))
     quietly, has_begun = quiet_context().run, False
 
     def result(reason: Status) -> Result:
         quietly(members.stop, reason)
         if objective.adapter.xp is np and members.xp is not np:  # CuPy has held them for JAX
-            return quietly(result_from, np, members.table.get(), objective)
-        return quietly(result_from, members.xp, members.table, objective)
+            return quietly(_result_from, np, members.table.get(), objective)
+        return quietly(_result_from, members.xp, members.table, objective)
 
     try:
         with _progress(call.progress, members) as show:
@@ -120,14 +115,21 @@ def _progress(is_wanted: bool, members: Members) -> Iterator[Callable[[], object
         yield lambda: bar.update(bar.total - members.running - bar.n)
 
 
-def result_from(xp: Any, table: Array, objective: RowObjective) -> Result:
+def empty_result(call: Call, start: Start) -> Result:
+    """`start` has one member, to stand for those that are missing."""
+    adapter, _ = batch_lanes(start, are_small=False)
+    with adapter.on_device():
+        table = np.empty((0, TERMINATION_COLUMNS + 2 * start.layout.size))
+        return _result_from(np, table, RowObjective(adapter, call, ()))
+
+
+def _result_from(xp: Any, table: Array, objective: RowObjective) -> Result:
     adapter, size = objective.adapter, (table.shape[1] - TERMINATION_COLUMNS) // 2
     widest = np.int64(adapter.layout.xp.finfo(adapter.layout.widest_float).bits)
 
     def converted(array: Array, kind: str = "float", bits: Any = widest) -> Array:
-        return adapter.upload(
-            xp.astype(array, getattr(xp, f"{kind}{min(bits, widest)}"), copy=True)
-        )
+        dtype = getattr(xp, f"{kind}{min(bits, widest)}")
+        return adapter.upload(xp.astype(array, dtype, copy=True))
 
     def points(first: int) -> Array:
         rows = table[:, first : first + size].reshape(len(table), *objective.shape)

@@ -22,7 +22,7 @@ from xcg_backends.arrays.layout import Start
 from xcg_backends.memory import refuse_large_matrices
 
 MAX_MATRIX_ENTRIES = 2**26  # members times n squared; the matrices then take 1 GB
-MATRICES_ALWAYS = 20  # unknowns; up to here, L-BFGS would take no less memory
+ALWAYS_DENSE_UP_TO = 20  # unknowns; up to here, L-BFGS would take no less memory
 
 
 class SequentialMembers(Members):
@@ -33,7 +33,7 @@ class SequentialMembers(Members):
     ) -> None:
         """`row` describes one member. `start` holds x0, and then any lower and upper bounds."""
         self.running, size = count, _ = start[0].shape
-        is_large = size > MATRICES_ALWAYS and count * size**2 > MAX_MATRIX_ENTRIES
+        is_large = size > ALWAYS_DENSE_UP_TO and count * size**2 > MAX_MATRIX_ENTRIES
         schedule = settings.schedule(size, forces_limited_memory=is_large)
         refuse_large_matrices(count * schedule.first.storage.matrices, row)
         settings, adapter = settings._replace(plans={}), HostAdapter(row.layout)
@@ -47,34 +47,32 @@ class SequentialMembers(Members):
             solve.extend_budget(budget)
             self.trials[k] = solve.current.engine.sweeps.trial_point()
         self._is_native = solve.current.engine.is_atomic and kind.differences is None
-        self._backwards = True
+        self._backwards = True  # the order alternates, so that the last are still in the cache
         self._in_core = [self._for_core(solve) for solve in self._solves.values()]
 
     def advance(self, values: Array, gradients: Array) -> None:
-        trials, goes_on = np.empty_like(self.trials), np.ones(len(values), bool)
+        trials, is_running = np.empty_like(self.trials), np.ones(len(values), bool)
         gradients = gradients.astype(trials.dtype, copy=False)
         if self._is_native:
             self._backwards, given = not self._backwards, (values[:, 0].tolist(), gradients)
-            others = native.core.pass_each(self._in_core, *given, trials, self._backwards)
+            left_to_python = native.core.pass_each(self._in_core, *given, trials, self._backwards)
         else:
-            others = list(range(len(values)))
-        for k in others:
+            left_to_python = list(range(len(values)))
+        for k in left_to_python:
             solve = self._solves[member_id := int(self.ids[k])]
             if not self._is_native:
                 f, *difference_report = values[k].tolist()
                 solve.current.engine.sweeps.receive(f, gradients[k].copy())
                 solve.run_stage(Routine.one_pass, tuple(difference_report))
             if solve.advance() == PASS:
-                trials[k], self._in_core[k] = (
-                    solve.current.engine.sweeps.trial_point(),
-                    self._for_core(solve),
-                )
+                trials[k] = solve.current.engine.sweeps.trial_point()
+                self._in_core[k] = self._for_core(solve)
             else:
                 self._write_out(member_id)
-                goes_on[k] = False
-        if not goes_on.all():
-            self._in_core = [self._in_core[k] for k in np.flatnonzero(goes_on).tolist()]
-            self.ids, trials = self.ids[goes_on], trials[goes_on]
+                is_running[k] = False
+        if not is_running.all():
+            self._in_core = [self._in_core[k] for k in np.flatnonzero(is_running).tolist()]
+            self.ids, trials = self.ids[is_running], trials[is_running]
         self.trials, self.running = trials, len(trials)
 
     def request(self) -> DifferenceRequest:

@@ -37,7 +37,8 @@ class VectorizedMembers(Members):
 
         self.trials = self._empty(count, size, dtype=self._dtype)
         flat = self.xp.reshape(self.xp.concat(start, axis=1), (-1,))  # in C's order
-        inputs = self._moved_in(1.0 * self.ids[:, None]), flat.reshape(count, -1)
+        ids = self.xp.asarray(1.0 * self.ids[:, None], device=lanes.device)
+        inputs = ids, flat.reshape(count, -1)
         lanes.replay(self._tape(recording.begin), self._state, count, *inputs, self.trials)
 
     def advance(self, values: Array, gradients: Array) -> None:
@@ -80,6 +81,3 @@ class VectorizedMembers(Members):
 
     def _empty(self, *shape: int, dtype: object = None) -> Array:
         return self.xp.empty(shape, dtype=dtype or self.xp.float64, device=self._lanes.device)
-
-    def _moved_in(self, array: Array) -> Array:
-        return self.xp.asarray(array, device=self._lanes.device)

@@ -18,9 +18,9 @@ from xcg_backends.sweeps.formulas import Formulas
 from xcg_backends.sweeps.matrices import Matrices
 from xcg_backends.sweeps.vectors import ROWS, Operator, Vectors
 
-LEARNED = ("direction.memory.", "direction.scales.", "trial.scale", "trial.use_diagonal")
+CURVATURE_LEAVES = ("direction.memory.", "direction.scales.", "trial.scale", "trial.use_diagonal")
 ENTRIES_AT_ONCE = 2**20
-STORED = (*ROWS, "diagonal", "diagonal_weight", "matrices")
+CURVATURE_VECTORS = (*ROWS, "diagonal", "diagonal_weight", "matrices")
 
 
 @record
@@ -28,18 +28,18 @@ class Curvature:
     storage: Storage
     pairs: int  # the number of curvature pairs in the estimate
     leaves: dict[str, Any]  # of the state
-    vectors: Vectors  # only those in STORED
+    vectors: Vectors  # only those in CURVATURE_VECTORS
 
     @staticmethod
     def of(directions: Directions, state: State, contents: Vectors) -> "Curvature":
         """Views of a solve's curvature, which share memory with `contents`."""
         direction = state.direction
-        is_learned = state.counts.nit > 0 and not (
-            direction.is_first_search or direction.is_restart
+        has_no_pair = state.counts.nit == 0 or direction.is_first_search or direction.is_restart
+        pairs = max(int(directions.pairs_in(direction.memory)), int(not has_no_pair))
+        leaves = {k: v for k, v in named_leaves(state).items() if k.startswith(CURVATURE_LEAVES)}
+        vectors = Vectors(
+            None, None, None, **{name: getattr(contents, name) for name in CURVATURE_VECTORS}
         )
-        pairs = max(int(directions.pairs_in(direction.memory)), int(is_learned))
-        leaves = {k: v for k, v in named_leaves(state).items() if k.startswith(LEARNED)}
-        vectors = Vectors(None, None, None, **{name: getattr(contents, name) for name in STORED})
         return Curvature(directions.storage, pairs, leaves, vectors)
 
     def copied(self, adapter: HostAdapter) -> "Curvature":
@@ -82,7 +82,7 @@ def inverse_hessian_times(
         return xp.astype(scale * _by_rows(matrix, xp.astype(v, matrix.dtype)), v.dtype)
     diagonal = 1.0 if diagonal is None else xp.astype(diagonal, v.dtype)
 
-    def weighed(vector: Array) -> Array:
+    def times_metric(vector: Array) -> Array:
         return diagonal * vector if operator is None else 1.0 * operator(1.0 * vector)
 
     if pair_scales:
@@ -91,11 +91,11 @@ def inverse_hessian_times(
             for (s, y), (by_s, by_y) in zip(pairs, pair_scales, strict=True)
         ]
     if dense is None:
-        return scale * _two_loops(v, pairs, weighed)
+        return scale * _two_loops(v, pairs, times_metric)
     # BLAS rounds a view of padded rows in another way than a copy of it.
     contiguous = Matrices(*map(np.ascontiguousarray, dense))
     image, theta = full_memory.inverse_hessian_times(contiguous, np.asarray(v, float), diagonal)
-    return xp.astype(scale * image, v.dtype) if 0 < theta < np.inf else weighed(v)
+    return xp.astype(scale * image, v.dtype) if 0 < theta < np.inf else times_metric(v)
 
 
 def with_first_direction(engine: Engine, kept: Curvature) -> tuple[Engine, Curvature | None]:
@@ -118,7 +118,7 @@ def with_first_direction(engine: Engine, kept: Curvature) -> tuple[Engine, Curva
     storage = engine.sweeps.storage
     fits = kept.storage == storage and kept.leaves["trial.scale"] == engine.state.trial.scale
     fits &= bool(kept.vectors.z_rows) == storage.operator  # they go when the operator changes
-    stored = {name: getattr(kept.vectors, name) for name in STORED if fits}
+    stored = {name: getattr(kept.vectors, name) for name in CURVATURE_VECTORS if fits}
     sweeps = engine.sweeps.with_contents(replace(v, d=d, **stored))
     new = engine.copied(sweeps, **(kept.leaves if fits else {}))
     new.call(Routine.warm_start, ())
@@ -138,17 +138,17 @@ def _dot(a: Array, b: Array) -> float:
     return float(namespace_of(a).sum(a * b))
 
 
-def _two_loops(v: Array, pairs: Sequence[tuple[Array, Array]], weighed: Operator) -> Array:
+def _two_loops(v: Array, pairs: Sequence[tuple[Array, Array]], times_metric: Operator) -> Array:
     """Nocedal (1980), from the guess theta W."""
     curved = [(s, y, sy) for s, y in pairs if (sy := _dot(s, y)) > 0]
     alphas = []
     for s, y, sy in reversed(curved):
         alphas.append(_dot(s, v) / sy)
         v = v - alphas[-1] * y
-    v = weighed(v)
+    v = times_metric(v)
     if curved:
         _, y, sy = curved[-1]
-        v = sy / yy * v if (yy := _dot(y, weighed(y))) > 0 else v
+        v = sy / yy * v if (yy := _dot(y, times_metric(y))) > 0 else v
     for s, y, sy in curved:
         v = v + (alphas.pop() - _dot(y, v) / sy) * s
     return v

@@ -74,9 +74,9 @@ class Engine(ABC):
     def report(self) -> StepReport:
         """The report of the last completed pass."""
 
-    @abstractmethod
     def count(self, name: str) -> int:
         """One number of the state, such as "counts.njev"."""
+        return int(self.numbers(name)[0])
 
     @abstractmethod
     def numbers(self, name: str) -> list[float]:
@@ -88,12 +88,12 @@ class Engine(ABC):
     def copied(self, sweeps: HostSweeps | None = None, **leaves: Any) -> Self:
         """A copy of this engine, with other sweeps or other fields of the state if given."""
         twin = copy.copy(self)
-        twin._take(sweeps or (self.sweeps if self.is_atomic else copy.copy(self.sweeps)))
+        twin._adopt(sweeps or (self.sweeps if self.is_atomic else copy.copy(self.sweeps)))
         if leaves:
             twin.state = with_leaves(self.state, leaves)
         return twin
 
-    def _take(self, sweeps: HostSweeps) -> None:
+    def _adopt(self, sweeps: HostSweeps) -> None:
         self.sweeps = sweeps
 
 
@@ -114,9 +114,6 @@ class PythonEngine(Engine):
     @property
     def stage(self) -> int:
         return int(self.state.stage)
-
-    def count(self, name: str) -> int:
-        return int(operator.attrgetter(name)(self.state))
 
     def numbers(self, name: str) -> list[float]:
         return list(map(float, np.ravel(operator.attrgetter(name)(self.state))))

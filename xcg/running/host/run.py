@@ -28,7 +28,6 @@ from xcg.running.host.tape_engine import TapeEngine
 from xcg_backends.scalars import FALSE, ZERO, ZERO_COUNT
 from xcg_backends.scalars.records import builder, named_leaves, replace
 
-RUNNING, ONE_PASS = Status.RUNNING, Routine.one_pass  # an enum is slow to read
 REQUEST_OF = builder(DifferenceRequest(FALSE, ZERO, ZERO_COUNT))
 
 
@@ -43,18 +42,19 @@ def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) ->
             if not is_last or call.history:
                 solve.reconfigure(call.kind)
                 history = (solve.current.history or {}) if call.history else None
-                solve.commit(history=history, reason=RUNNING, asked=None)
+                solve.commit(history=history, reason=Status.RUNNING, asked=None)
             caches_values = call.differences is not None and not is_last
-            solve.extend_budget(
-                replace(call.budget, maxfev=NO_LIMIT) if caches_values else call.budget
-            )
+            budget = replace(call.budget, maxfev=NO_LIMIT) if caches_values else call.budget
+            solve.extend_budget(budget)
             objective = objective or Objective(adapter, call.functions, call.args)
             if solve.current.engine.is_atomic and not call.needs_python:
                 _run_in_core(solve, call, objective, is_last)
             else:
                 observer = Observer(call.callback, call.progress, adapter)
                 try:
-                    reason = quiet_context().run(_run, solve, call, objective, observer, is_last)
+                    reason = quiet_context().run(
+                        _run_in_python, solve, call, objective, observer, is_last
+                    )
                     solve.commit(reason=reason)
                 finally:
                     observer.close()
@@ -68,18 +68,14 @@ def run(solve: Solve, call: Call, objective: Evaluator | None, is_last: bool) ->
 
 
 def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) -> None:
-    """Runs the loop in C++. That returns for a switch, a deadline, or a restart that the host must
-    see first.
-    """
+    """The C++ loop returns for a switch, a deadline, or a restart that Python must see first."""
     adapter, keeps_curvature = solve.setup.adapter, solve.setup.settings.keeps_curvature
     deadline = math.inf if call.deadline is None else call.deadline
     while True:
-        engine, last_stage = (
-            solve.current.engine,
-            PASS if keeps_curvature or solve.learned else RESTART,
-        )
+        engine = solve.current.engine
+        last_stage = PASS if keeps_curvature or solve.learned else RESTART
         assert isinstance(engine, TapeEngine) and engine.core is not None
-        if call.deadline is not None and time.monotonic() >= deadline and solve.evaluation_id > 1:
+        if _is_late(solve, call):
             if solve.advance() == PASS:
                 solve.commit(reason=Status.MAX_TIME)
             return
@@ -90,7 +86,7 @@ def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) 
             args, check = objective.args, objective.checked
             engine.machine.run_directly(*given, fun, jac, args, check, adapter.direct_shape)
         else:
-            evaluate = evaluator(solve, call, objective, is_last)
+            evaluate = _evaluator(solve, call, objective, is_last)
             quiet_context().run(functools.partial(engine.machine.run, *given, evaluate))
         if engine.machine.stage == STOP:
             return
@@ -99,28 +95,30 @@ def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) 
             return
 
 
-def _run(
+def _is_late(solve: Solve, call: Call) -> bool:
+    """The start is always evaluated."""
+    deadline = call.deadline
+    return deadline is not None and time.monotonic() >= deadline and solve.evaluation_id > 1
+
+
+def _run_in_python(
     solve: Solve, call: Call, objective: Evaluator, observer: Observer, is_last: bool
 ) -> Status:
-    evaluate = evaluator(solve, call, objective, is_last)
+    evaluate = _evaluator(solve, call, objective, is_last)
     while solve.advance() == PASS:
-        if (
-            call.deadline is not None
-            and time.monotonic() >= call.deadline
-            and solve.evaluation_id > 1
-        ):
+        if _is_late(solve, call):
             return Status.MAX_TIME
         try:
             difference_report = evaluate()
         except OutOfBudget:
             return Status.MAXFEV
-        solve.run_stage(ONE_PASS, difference_report)
-        if (call.callback is not None or call.progress) and _report(solve, call, observer):
+        solve.run_stage(Routine.one_pass, difference_report)
+        if (call.callback is not None or call.progress) and _observe(solve, call, observer):
             return Status.CALLBACK
-    return RUNNING
+    return Status.RUNNING
 
 
-def _report(solve: Solve, call: Call, observer: Observer) -> bool:
+def _observe(solve: Solve, call: Call, observer: Observer) -> bool:
     """Tell the observer of a step, if there was one. Returns whether to stop."""
     engine, kept = solve.current.engine, solve.current.aux
     if not (report := engine.report).stepped:
@@ -130,12 +128,11 @@ def _report(solve: Solve, call: Call, observer: Observer) -> bool:
     x, gradient = engine.sweeps.point(at_best=False)
     del engine  # so that a switch frees its vectors
     solve.advance()  # so that the callback can ask the solver whether it is done
-    return observer(
-        report, x, gradient, own_copy(kept[max(kept)]) if kept and call.functions.has_aux else None
-    )
+    aux = own_copy(kept[max(kept)]) if kept and call.functions.has_aux else None
+    return observer(report, x, gradient, aux)
 
 
-def evaluator(
+def _evaluator(
     solve: Solve, call: Call, objective: Evaluator, is_last: bool
 ) -> Callable[[], tuple[float, ...]]:
     """Returns a function that evaluates the trial and gives f and g to the sweeps.
@@ -172,33 +169,23 @@ def _by_differences(
     settings, adapter, box, *_ = solve.setup
     if solve.current.origin is None:
         solve.commit(origin=solve.current.engine.sweeps.point(at_best=False)[0])
-    cached_objective = (
-        None if is_last else CachedObjective(objective, adapter.as_scalar, call.budget.maxfev)
-    )
+    cached = None if is_last else CachedObjective(objective, adapter.as_scalar, call.budget.maxfev)
     limit = np.float64(math.inf if settings.max_step is None else settings.max_step)
-    space = HostCoordinates(adapter)
-    ranges = ranges_of(
-        space, solve.current.origin, box, checked_steps(call.difference_step, adapter)
-    )
-    estimator = DifferenceEstimator(
-        call.differences, space, cached_objective or objective, settings.norm, limit
-    )
+    space, steps = HostCoordinates(adapter), checked_steps(call.difference_step, adapter)
+    ranges = ranges_of(space, solve.current.origin, box, steps)
+    values = cached or objective
+    estimator = DifferenceEstimator(call.differences, space, values, settings.norm, limit)
 
     def evaluate() -> tuple[Any, ...]:
         engine = solve.current.engine
         request = REQUEST_OF(iter(engine.call(Routine.request, ())))
-        if cached_objective is not None:
-            solve.commit(
-                value_cache=(
-                    value_cache := solve.value_cache or ValueCache(solve.evaluation_id, [])
-                )
-            )
-            cached_objective.open(value_cache)
-            is_start = value_cache.evaluation_id == 1  # a result needs one gradient
-            request.budget = (
-                cached_objective.calls_left + len(value_cache.values) if is_start else NO_LIMIT
-            )
-        *answer, difference_report = estimator.evaluate(engine.sweeps.trial_point, ranges, request)
-        return *answer, tuple(named_leaves(difference_report).values())
+        if cached is not None:
+            cache = solve.value_cache or ValueCache(solve.evaluation_id, [])
+            solve.commit(value_cache=cache)
+            cached.open(cache)
+            is_start = cache.evaluation_id == 1  # a result needs one gradient
+            request.budget = cached.calls_left + len(cache.values) if is_start else NO_LIMIT
+        *answer, report = estimator.evaluate(engine.sweeps.trial_point, ranges, request)
+        return *answer, tuple(named_leaves(report).values())
 
     return evaluate

@@ -38,8 +38,6 @@ from xcg_backends.memory import refuse_large_matrices
 from xcg_backends.scalars.records import named_leaves, record, replace, with_leaves
 from xcg_backends.sweeps.vectors import HostSweeps, Operator
 
-EXTEND_BUDGET, TERMINATION = Routine.extend_budget, Routine.termination  # an enum is slow to read
-
 
 class Setup(NamedTuple):
     """The parts of a solve that never change."""
@@ -54,11 +52,8 @@ class Setup(NamedTuple):
 
     def engine(self, plan: tuple[LoopConfig, LoopParameters], sweeps: HostSweeps) -> Engine:
         method, config = self.settings.method, plan[0]
-        if (
-            config.preconditioned
-            and not config.directions.is_quasi_newton
-            and self.adapter.xp is np
-        ):
+        is_rule = not config.directions.is_quasi_newton
+        if config.preconditioned and is_rule and self.adapter.xp is np:
             # A rule rejects about half its trials, and on a CPU a second measure needs no wait.
             plan = config._replace(defers_operator=True), plan[1]
         if not self.is_native:
@@ -128,11 +123,8 @@ class Solve:
         """A new solve that begins with this one's curvature."""
         (settings, adapter, box, *_), current = self.setup, self.current
         # These iterations count towards a larger memory, as if they were the new solve's.
-        nit, schedule, operator = (
-            current.engine.count("counts.nit"),
-            current.schedule,
-            self.operator,
-        )
+        nit = current.engine.count("counts.nit")
+        schedule, operator = current.schedule, self.operator
         learner = current.learner and current.learner.warm_started(nit)
         if learner and learner.in_use and operator is None:
             if schedule.first.storage.matrices:
@@ -147,20 +139,11 @@ class Solve:
         return new
 
     def with_final_memory(self) -> "Solve":
-        """For a solve that has not begun and will be long: starts with the memory it would switch
-        to.
-        """
+        """For a long solve that has not begun: it starts with the memory that would come later."""
         (settings, adapter, box, *_), current = self.setup, self.current
         x0 = current.engine.sweeps.point(at_best=False)[0]
-        return Solve(
-            settings,
-            adapter,
-            box,
-            x0,
-            Schedule(current.schedule.later or current.schedule.first),
-            current.kind,
-            self.operator,
-        )
+        schedule = Schedule(current.schedule.later or current.schedule.first)
+        return Solve(settings, adapter, box, x0, schedule, current.kind, self.operator)
 
     # Reading, which changes nothing
 
@@ -185,21 +168,15 @@ class Solve:
 
     @property
     def value_cache(self) -> ValueCache | None:
-        value_cache = self.current.value_cache
-        return (
-            value_cache
-            if value_cache is not None and value_cache.evaluation_id == self.evaluation_id
-            else None
-        )
+        cache = self.current.value_cache
+        return cache if cache and cache.evaluation_id == self.evaluation_id else None
 
     def history(self) -> list[tuple[float, ...]] | None:
-        self._log()
+        self._add_history_row()
         return None if self.current.history is None else list(self.current.history.values())
 
     def result(self, is_last: bool = False) -> Result:
-        """The result so far. Unless `is_last`, it is safe in the middle of a stage, as in a signal
-        handler.
-        """
+        """So far. Unless `is_last`, a signal handler may ask for it in the middle of a stage."""
         adapter, current = self.setup.adapter, self.current
         termination, x, gradient = self.termination(is_last)
         history = None if current.history is None else history_of(self.history())
@@ -214,11 +191,11 @@ class Solve:
         """Returns the termination, the point and its gradient, as flat vectors."""
         settings, current = self.setup.settings, self.current
         engine = current.engine if is_last else current.engine.copied()
-        termination = Termination._make(engine.call(TERMINATION, (current.reason, is_last)))
-        if current.value_cache and (value_cache := self.value_cache):
+        termination = Termination._make(engine.call(Routine.termination, (current.reason, is_last)))
+        if value_cache := self.value_cache:
             termination = termination._replace(nfev=termination.nfev + len(value_cache.values))
-        is_done_with = is_last and not settings.keeps_curvature
-        x, gradient = engine.sweeps.point(termination.at_best > 0, is_done_with)
+        may_take_vectors = is_last and not settings.keeps_curvature
+        x, gradient = engine.sweeps.point(termination.at_best > 0, may_take_vectors)
         return termination, x, gradient
 
     def curvature(self) -> Curvature:
@@ -248,20 +225,16 @@ class Solve:
 
     def extend_budget(self, budget: Budget) -> None:
         """Allows so many more iterations and evaluations."""
-        self.run_stage(EXTEND_BUDGET, budget.as_tuple())
+        self.run_stage(Routine.extend_budget, budget.as_tuple())
 
     def advance(self) -> int:
         """Runs every stage that needs no evaluation. Returns the stage that is then due."""
-        self._log()
+        self._add_history_row()
         while True:
             current = self.current
             stage, learner = current.engine.stage, current.learner
-            if (
-                stage != PASS
-                and learner
-                and learner.in_use
-                and learning.must_set_aside(current.engine)
-            ):
+            may_have_failed = stage != PASS and self.learned
+            if learner and may_have_failed and learning.must_set_aside(current.engine):
                 new = learner.set_aside(current.engine.count("counts.nit"))
                 self._change_metric(new, learning.second_chance(current.engine.state))
             elif stage == RESTART:
@@ -278,14 +251,11 @@ class Solve:
     def reconfigure(self, kind: RunKind) -> None:
         """Changes to an engine for this kind of run, with the same state."""
         if kind != (current := self.current).kind:
-            engine = self.setup.engine(
-                self.setup.plan(current.schedule, kind), current.engine.sweeps
-            )
+            plan = self.setup.plan(current.schedule, kind)
+            engine = self.setup.engine(plan, current.engine.sweeps)
             engine.state = with_leaves(engine.state, named_leaves(current.engine.state))
-            value_cache = (
-                current.value_cache if kind.differences == current.kind.differences else None
-            )
-            self.commit(engine=engine, kind=kind, value_cache=value_cache)
+            cache = current.value_cache if kind.differences == current.kind.differences else None
+            self.commit(engine=engine, kind=kind, value_cache=cache)
 
     def switch(
         self,
@@ -347,11 +317,10 @@ class Solve:
         state = self.current.engine.state
         if state.counts.nit > 0 and not verdict.is_solved(state):
             found = self.curvature()
-            self.commit(
-                kept=found if found is self.current.kept else found.copied(self.setup.adapter)
-            )
+            if found is not self.current.kept:
+                self.commit(kept=found.copied(self.setup.adapter))
 
-    def _log(self) -> None:
+    def _add_history_row(self) -> None:
         """Give the history the last pass's row. Doing so twice does no harm."""
         if (history := self.current.history) is not None:
             report = self.current.engine.report

@@ -50,9 +50,8 @@ class Recording:
             new, answer = method(state, **argument)
             new_report, output = (answer, None) if routine is Routine.one_pass else (report, answer)
             tapes.append(recorder.finish(argument, (state, report), (new, new_report), output))
-        tapes.append(
-            recorder.finish(parameters, state, first_state(Plan(config, parameters)), None)
-        )
+        at_start = first_state(Plan(config, parameters))
+        tapes.append(recorder.finish(parameters, state, at_start, None))
 
         self.sites = recorder.sites
         self.program = recorder.program(tapes, self.report.stop, state.stage)
@@ -86,7 +85,7 @@ class TapeEngine(Engine):
         self.machine.call(None, recording.all_native, BEGIN, parameters[:-1] + parameters.constants)
         self._connect(sweeps)
 
-    def _take(self, sweeps: HostSweeps) -> None:
+    def _adopt(self, sweeps: HostSweeps) -> None:
         self.machine = copy.copy(self.machine)
         self._connect(sweeps)
 

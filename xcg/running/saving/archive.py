@@ -19,8 +19,8 @@ from xcg_backends.sweeps import Storage
 
 FORMAT = 3
 VERSION, DESCRIPTION = "format_version", "xcg_solver"
-MAX_SWELLING = 100  # the most that a compressed file may expand
-DAMAGE = (
+MAX_EXPANSION = 100  # the most that a compressed file may expand
+SIGNS_OF_DAMAGE = (
     zipfile.BadZipFile, zlib.error, ArithmeticError, AttributeError, EOFError, LookupError,
     OSError, RuntimeError, TypeError, ValueError,
 )  # fmt: skip
@@ -77,7 +77,7 @@ def reading(path: Any) -> Iterator[tuple[int, dict[str, Any], Arrays]]:
             yield _contents(zipfile.ZipFile(file), os.fstat(file.fileno()).st_size)
         except CannotLoad as error:
             raise ValueError(f"{os.fsdecode(path)}: {error}") from None
-        except DAMAGE as error:
+        except SIGNS_OF_DAMAGE as error:
             raise ValueError(
                 f"{os.fsdecode(path)} is damaged, cut short, or not a saved xcg solver "
                 f"({type(error).__name__}: {error!s:.200}); load a file that Solver.save wrote"
@@ -95,7 +95,7 @@ def check_version(version: int) -> None:
 
 
 def _contents(archive: zipfile.ZipFile, size: int) -> tuple[int, dict[str, Any], Arrays]:
-    if sum(entry.file_size for entry in archive.infolist()) > MAX_SWELLING * size:
+    if sum(entry.file_size for entry in archive.infolist()) > MAX_EXPANSION * size:
         raise ValueError("it claims to hold far more than its size allows")
     check_version(version := int(_array(archive, VERSION)))
     description = json.loads(_array(archive, DESCRIPTION).tobytes())
@@ -172,10 +172,5 @@ def _from_format_2(description: Description, arrays: Arrays) -> tuple[Descriptio
     storage = description["storage"] | {"operator": operator}
     if kept:
         kept = [list(Storage(*kept[0])._replace(operator=operator)), *kept[1:]]
-    return description | {
-        "state": state,
-        "tracks_stretch": False,
-        "learner": None,
-        "storage": storage,
-        "kept": kept,
-    }, arrays
+    added = {"tracks_stretch": False, "learner": None}
+    return description | added | {"state": state, "storage": storage, "kept": kept}, arrays

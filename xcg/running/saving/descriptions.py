@@ -71,11 +71,8 @@ def method_from(description: dict[str, Any], given: Any, given_search: Any) -> m
         raise CannotLoad(
             "it was made with a rule of your own; pass that again, as load(method=...)"
         )
-    if (
-        description["line_search"] != OWN
-        and description["constants"] is not None
-        and given_search is None
-    ):
+    is_described = description["line_search"] != OWN and description["constants"] is not None
+    if is_described and given_search is None:
         search = LINE_SEARCHES[description["line_search"]](**description["constants"])
     if search is None:
         raise CannotLoad("it was made with a search of your own; pass it as load(line_search=...)")
@@ -178,10 +175,10 @@ def example_from(description: dict[str, Any]) -> Any:
 
 
 def _on_device(xp: Any, device: Any, arrays: list[Any]) -> list[Any]:
-    if device is None or xp.__name__ == "torch":
-        return [
-            xp.asarray(array, device=device) if device else xp.asarray(array) for array in arrays
-        ]
+    if device is None:
+        return list(map(xp.asarray, arrays))
+    if xp.__name__ == "torch":
+        return [xp.asarray(array, device=device) for array in arrays]
     if xp.__name__ == "jax.numpy":
         jax = importlib.import_module("jax")
         return list(jax.device_put(arrays, jax.local_devices(backend=device[0])[device[1]]))

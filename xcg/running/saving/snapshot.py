@@ -35,12 +35,21 @@ from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import Matrices
 from xcg_backends.sweeps.vectors import DOUBLE_DIAGONAL_UP_TO, ROWS, Vectors
 
-SINGLE = ("x", "gradient", "d", "best_x", "best_gradient", "diagonal", "diagonal_weight", "z")
-DENSE = {"symmetric": 2, "projector": 2, "s": 1, "y": 1}  # their numbers of axes
+SINGLE_VECTORS = (
+    "x",
+    "gradient",
+    "d",
+    "best_x",
+    "best_gradient",
+    "diagonal",
+    "diagonal_weight",
+    "z",
+)
+DENSE_PARTS = {"symmetric": 2, "projector": 2, "s": 1, "y": 1}  # their numbers of axes
 MATRICES = "vectors.matrices.symmetric", "vectors.matrices.projector"
 SIDES = "box.lower", "box.upper"
 LEARNER = "learner."
-NUMBERS = ("step", "bound_margin")
+SCALARS_IN_VECTORS = ("step", "bound_margin")
 
 
 class Given(NamedTuple):
@@ -67,16 +76,9 @@ class Pickled(NamedTuple):
 
 def to_snapshot(solve: Solve) -> tuple[Description, Arrays]:
     """The arrays may be views of the solve's own."""
-    (settings, adapter, box, *_), current, value_cache = (
-        solve.setup,
-        solve.current,
-        solve.value_cache,
-    )
-    contents, kept, (differences, shows_norm, tracks_stretch) = (
-        current.engine.sweeps.contents(),
-        current.kept,
-        current.kind,
-    )
+    (settings, adapter, box, *_), current = solve.setup, solve.current
+    contents, kept, value_cache = current.engine.sweeps.contents(), current.kept, solve.value_cache
+    differences, shows_norm, tracks_stretch = current.kind
     learner, learned = current.learner.described() if current.learner else (None, {})
     whole = (settings.learned_schedule if solve.learned else settings.schedule)(adapter.size)
     description = {
@@ -93,21 +95,18 @@ def to_snapshot(solve: Solve) -> tuple[Description, Arrays]:
         "shows_norm": shows_norm,
         "tracks_stretch": tracks_stretch,
         "state": _as_lists(named_leaves(current.engine.state)),
-        "vectors": _as_lists({name: getattr(contents, name) for name in NUMBERS}),
+        "vectors": _as_lists({name: getattr(contents, name) for name in SCALARS_IN_VECTORS}),
         "kept": kept and [list(kept.storage), kept.pairs, _as_lists(kept.leaves)],
         "is_warm": current.is_warm,
         "reason": current.reason.value,
         "has_asked": current.asked == solve.evaluation_id,
         "journal_dtype": value_cache and value_cache.dtype,
     }
-    held = {
-        "vectors": contents,
-        "kept": kept and kept.vectors,
-        "box": box,
-        "origin": current.origin,
+    vectors = {"vectors": contents, "kept": kept and kept.vectors}
+    leaves = named_leaves(vectors | {"box": box, "origin": current.origin}).items()
+    arrays = {
+        k: _on_host(v, adapter) for k, v in leaves if k.rpartition(".")[2] not in SCALARS_IN_VECTORS
     }
-    leaves = named_leaves(held).items()
-    arrays = {k: _on_host(v, adapter) for k, v in leaves if k.rpartition(".")[2] not in NUMBERS}
     arrays |= {LEARNER + name: array for name, array in learned.items()}
     if value_cache is not None:
         arrays["journal"] = np.array(value_cache.values, float)
@@ -170,39 +169,36 @@ def _restored(
 ) -> Solve:
     central = description["central_differences"]
     differences = None if central is None else Differences(bool(central))
-    kind = RunKind(
-        differences, bool(description["shows_norm"]), bool(description["tracks_stretch"])
-    )
+    shows_norm, tracks_stretch = description["shows_norm"], description["tracks_stretch"]
+    kind = RunKind(differences, bool(shows_norm), bool(tracks_stretch))
 
     with adapter.on_device():
         reader, numbers = Reader(arrays, adapter), description["vectors"]
-        contents = replace(reader.vectors("vectors"), **{name: numbers[name] for name in NUMBERS})
+        contents = replace(
+            reader.vectors("vectors"), **{name: numbers[name] for name in SCALARS_IN_VECTORS}
+        )
         held = sum(name in arrays for name in MATRICES)
-        if held != schedule.first.storage.matrices and (
-            held or description["state"].get("direction.memory.count")
-        ):
+        is_unallocated = not (held or description["state"].get("direction.memory.count"))
+        if held != schedule.first.storage.matrices and not is_unallocated:
             raise ValueError("it does not hold the matrices that it claims")
         learner = _learner(description, arrays, settings, schedule, adapter.layout)
         solve = Solve(settings, adapter, box, contents.x, schedule, kind, learner=learner)
         engine, kept = solve.current.engine, None
         engine = engine.copied(engine.sweeps.with_contents(contents))
-        engine.state = _state(
-            engine.state, description["state"] | {"try_at": engine.count("try_at")}
-        )
+        saved = description["state"] | {"try_at": engine.count("try_at")}
+        engine.state = _state(engine.state, saved)
         if description["kept"] is not None:
             storage, pairs, leaves = description["kept"]
             own = named_leaves(engine.state)
-            leaves = {name: _like(own.get(name), value) for name, value in leaves.items()}
+            leaves = {name: _typed_like(own.get(name), value) for name, value in leaves.items()}
             kept = Curvature(Storage(*storage), int(pairs), leaves, reader.vectors("kept"))
         solve.commit(engine=engine, kept=kept, origin=reader.vector("origin"))
     solve.commit(is_warm=bool(description["is_warm"]), reason=Status(description["reason"]))
     if description["has_asked"]:
         solve.commit(asked=solve.evaluation_id)
-    if "journal" in arrays:
-        values = arrays["journal"].tolist()
-        solve.commit(
-            value_cache=ValueCache(solve.evaluation_id, values, description["journal_dtype"])
-        )
+    if "journal" in arrays:  # the file's name for the value cache
+        values, dtype = arrays["journal"].tolist(), description["journal_dtype"]
+        solve.commit(value_cache=ValueCache(solve.evaluation_id, values, dtype))
     if "history" in arrays:
         key = HISTORY_COLUMNS.index("nfev")
         solve.commit(history={row[key]: tuple(row) for row in arrays["history"].tolist()})
@@ -223,9 +219,8 @@ def unpickled(state: tuple[Any, ...]) -> Solve:
     check_version(state[0])  # a later format may be of another length
     _, description, arrays, given, (aux, trial_aux) = Pickled(*state).upgraded()
     solve = from_snapshot(description, arrays, Given(*given))
-    solve.commit(
-        aux=aux, value_cache=solve.value_cache and replace(solve.value_cache, aux=trial_aux)
-    )
+    cache = solve.value_cache
+    solve.commit(aux=aux, value_cache=cache and replace(cache, aux=trial_aux))
     return solve
 
 
@@ -279,7 +274,7 @@ def _as_lists(leaves: dict[str, Any]) -> dict[str, Any]:
     return {name: np.asarray(leaf).tolist() for name, leaf in leaves.items()}
 
 
-def _like(leaf: Any, value: Any) -> Any:
+def _typed_like(leaf: Any, value: Any) -> Any:
     return np.array(value, getattr(leaf, "dtype", float))[()]
 
 
@@ -321,12 +316,12 @@ class Reader:
         return adapter.xp.asarray(array, device=adapter.device)
 
     def vectors(self, group: str) -> Vectors:
-        found = Vectors(**{name: self.vector(f"{group}.{name}") for name in SINGLE})
+        found = Vectors(**{name: self.vector(f"{group}.{name}") for name in SINGLE_VECTORS})
         for name in ROWS:
             count = sum(key.startswith(f"{group}.{name}.") for key in self._arrays)
             setattr(found, name, [self.vector(f"{group}.{name}.{k}") for k in range(count)] or None)
         if f"{group}.matrices.s" in self._arrays:
-            found.matrices = Matrices(*(self._dense(group, *part) for part in DENSE.items()))
+            found.matrices = Matrices(*(self._dense(group, *part) for part in DENSE_PARTS.items()))
         return found
 
     def _dense(self, group: str, name: str, axes: int) -> Array:
@@ -335,6 +330,6 @@ class Reader:
         adapter, array = self._adapter, self._arrays[f"{group}.matrices.{name}"]
         if array.shape != (adapter.size,) * axes:
             raise ValueError("the matrices do not fit x")
-        return (
-            array.astype(float, copy=False) if adapter.xp is np else adapter.layout.moved_in(array)
-        )
+        if adapter.xp is np:
+            return array.astype(float, copy=False)
+        return adapter.layout.moved_in(array)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,7 +62,7 @@ class Carry:
     state: State
     vectors: Vectors
     aux: Any  # at the iterate and at the best point
-    log: Any  # the history's rows
+    history: Any  # a row for each iteration
     is_stopped: Flag | None  # by the callback, if there is one
 
 
@@ -72,7 +72,7 @@ class Outcome:
     gradient: Vector
     aux: Any
     termination: Termination
-    log: Any
+    history: Any
     receipt: Any  # something to wait on that vmap does not batch
 
 
@@ -92,37 +92,37 @@ class Program:
 
     @property
     def holds_data(self) -> bool:
-        return any(
-            part and part.holds_data for part in (self.evaluate, self.precondition, self.rule)
-        )
+        parts = self.evaluate, self.precondition, self.rule
+        return any(part and part.holds_data for part in parts)
 
     def run(self, inputs: Inputs) -> Outcome:
         carry = self.advance(inputs, self.start(inputs))
         if (later := self.later) is None:
             return self.finish(inputs, carry)
 
-        def go_on() -> Carry:
+        def with_later_memory() -> Carry:
             end = _without_memory(later.advance(inputs, later.take_over(inputs, carry)))
             return loops.typed_like(end, ended)
 
         ended = _without_memory(carry)
-        return self.finish(inputs, jax.lax.cond(is_due(carry, SWITCH_MEMORY), go_on, lambda: ended))
-
-    def alone(self) -> "Program":
-        """The same program, without the switch to a larger memory."""
-        return dataclasses.replace(
-            self, later=None, parameters=self.parameters._replace(switch_at=NO_LIMIT)
+        return self.finish(
+            inputs, jax.lax.cond(is_due(carry, SWITCH_MEMORY), with_later_memory, lambda: ended)
         )
+
+    def without_switch(self) -> "Program":
+        """The same program, without the switch to a larger memory."""
+        parameters = self.parameters._replace(switch_at=NO_LIMIT)
+        return dataclasses.replace(self, later=None, parameters=parameters)
 
     def start(self, inputs: Inputs) -> Carry:
         with self._loop(inputs, Vectors(inputs.x0, None, None)) as (loop, sweeps):
             sweeps.start(self.config.directions.storage)
             budget = loops.typed_like(inputs.budget, Budget())
             state, rows = replace(first_state(loop.plan), budget=budget), self.history_rows
-            log = jnp.zeros((rows, len(HISTORY_COLUMNS)), float) if rows else None
+            history = jnp.zeros((rows, len(HISTORY_COLUMNS)), float) if rows else None
             aux = jax.tree.map(jnp.zeros_like, self._output()[2])
             is_stopped = None if inputs.ticket is None else FALSE
-            carry = Carry(state, sweeps.vectors, (aux, aux), log, is_stopped)
+            carry = Carry(state, sweeps.vectors, (aux, aux), history, is_stopped)
             return loops.typed_like(carry, carry)
 
     def take_over(self, inputs: Inputs, carry: Carry) -> Carry:
@@ -137,12 +137,12 @@ class Program:
     def advance(self, inputs: Inputs, carry: Carry, until: Count | None = None) -> Carry:
         """Runs the loop until no pass is due, or until `until` gradients have been evaluated."""
 
-        def goes_on(carry: Carry, stage: Count = PASS) -> Flag:
+        def is_next(carry: Carry, stage: Count = PASS) -> Flag:
             due = is_due(carry, stage)
             return due if until is None else due & (carry.state.counts.njev < until)
 
         def has_work(carry: Carry) -> Flag:
-            return goes_on(carry) | goes_on(carry, RESTART)
+            return is_next(carry) | is_next(carry, RESTART)
 
         def restart(carry: Carry) -> Carry:
             new = self._restart(inputs, carry)
@@ -157,48 +157,48 @@ class Program:
 
         with standard_promotion():
             one_pass = functools.partial(self._pass, inputs)
-            return loops.nested_loops(carry, has_work, goes_on, one_pass, restart, self.batched)
+            return loops.nested_loops(carry, has_work, is_next, one_pass, restart, self.batched)
 
     def finish(self, inputs: Inputs, carry: Carry, reason: Count = RUNNING) -> Outcome:
         with self._loop(inputs, carry.vectors) as (loop, sweeps):
             is_stopped = FALSE if carry.is_stopped is None else carry.is_stopped
             reason = where(is_stopped, ZERO_COUNT + Status.CALLBACK.value, reason)
             _, termination = loop.termination(carry.state, reason, is_last=TRUE)
-            termination = termination._replace(
-                f=jnp.asarray(termination.f, self._output()[0].dtype)  # type: ignore[arg-type]
-            )
+            f: Any = jnp.asarray(termination.f, self._output()[0].dtype)
+            termination = termination._replace(f=f)
             aux = select(termination.at_best, carry.aux[1], carry.aux[0])
             receipt = None if inputs.ticket is None else inputs.ticket + 1
-            return Outcome(*sweeps.point(termination.at_best), aux, termination, carry.log, receipt)
+            return Outcome(
+                *sweeps.point(termination.at_best), aux, termination, carry.history, receipt
+            )
 
     # The two stages
 
     def _pass(self, inputs: Inputs, carry: Carry) -> Carry:
         before, point = carry.state, carry.vectors.trial
         with self._loop(inputs, carry.vectors) as (loop, sweeps):
-            objective, difference_report = StagedObjective(self.evaluate, inputs.for_evaluate), None
+            difference_report = None
             if self.differences is None:
-                value, gradient, aux = objective.evaluate(lambda: point)
+                value, gradient, aux = self.evaluate(inputs.for_evaluate, point)
             else:
                 space = JaxCoordinates(inputs.x0, self.form.precision)
                 limit, request = loop.plan.parameters.max_step, loop.request(before)[1]
                 ranges = ranges_of(space, inputs.x0, inputs.box, inputs.steps)
-                estimator = DifferenceEstimator(
-                    self.differences, space, objective, self.form.order, limit
-                )
-                value, gradient, aux, difference_report = estimator.evaluate(
-                    lambda: point, ranges, request
-                )
+                objective, order = StagedValue(self.evaluate, inputs.for_evaluate), self.form.order
+                estimator = DifferenceEstimator(self.differences, space, objective, order, limit)
+                found = estimator.evaluate(lambda: point, ranges, request)
+                value, gradient, aux, difference_report = found
             sweeps.receive(jnp.asarray(value, float), gradient, before.trial)
             state, report = loop.one_pass(before, difference_report)
         kept = self._aux_by_id(before, state, carry.aux, aux)
         new = replace(carry, state=state, vectors=sweeps.vectors, aux=kept)
-        if inputs.box is not None:  # the same number, but a GPU would copy the old state to read it
+        if inputs.box is not None:
+            # The vectors hold this number already, but as a part of the old state, which XLA would
+            # then have to copy on a GPU.
             new.vectors = replace(new.vectors, bound_margin=state.bound_margin)
         # Under vmap a member that has paused still runs the pass, to be thrown away.
-        return self._reported(
-            inputs, new, report._replace(stepped=report.stepped & is_due(carry, PASS))
-        )
+        report = report._replace(stepped=report.stepped & is_due(carry, PASS))
+        return self._reported(inputs, new, report)
 
     def _restart(self, inputs: Inputs, carry: Carry) -> Carry:
         with self._loop(inputs, carry.vectors) as (loop, sweeps):
@@ -218,34 +218,28 @@ class Program:
         return aux_of(after.iterate.evaluation_id), aux_of(after.best.evaluation_id)
 
     def _reported(self, inputs: Inputs, carry: Carry, report: StepReport) -> Carry:
-        if (log := carry.log) is not None:
+        if (history := carry.history) is not None:
             row = jnp.stack([jnp.asarray(item, float) for item in report.history_row().values()])
-            place = jnp.where(report.stepped | report.is_start, report.nit, len(log))
-            carry.log = log.at[place].set(row, mode="drop")
+            place = jnp.where(report.stepped | report.is_start, report.nit, len(history))
+            carry.history = history.at[place].set(row, mode="drop")
         if inputs.ticket is not None:
-            v = carry.vectors
-            told = (
-                (report, v.x, v.gradient, carry.aux[0])
-                if self.has_callback
-                else (report, *[None] * 3)
-            )
+            point = carry.vectors.x, carry.vectors.gradient, carry.aux[0]
+            sent = report, *(point if self.has_callback else [None] * 3)
             carry.is_stopped = jax.lax.cond(
                 report.stepped,
-                lambda: call_host(inputs.ticket, report.stepped, told),
+                lambda: call_host(inputs.ticket, report.stepped, sent),
                 lambda: False,
             )
         return carry
 
     @contextlib.contextmanager
     def _loop(self, inputs: Inputs, vectors: Vectors) -> Iterator[tuple[Loop, JaxSweeps]]:
-        apply_preconditioner = self.precondition and functools.partial(
-            self.precondition, inputs.for_precondition
-        )
+        metric = self.precondition and functools.partial(self.precondition, inputs.for_precondition)
         rule: Any = self.rule and functools.partial(self.rule, inputs.for_rule)
         with standard_promotion():
             tolerances = {name: jnp.asarray(v, float) for name, v in inputs.tolerances.items()}
             plan = Plan(self.config, self.parameters._replace(**tolerances))  # type: ignore[arg-type]
-            sweeps = JaxSweeps(self.form, vectors, inputs.box, apply_preconditioner)
+            sweeps = JaxSweeps(self.form, vectors, inputs.box, metric)
             yield Loop(plan, sweeps, rule, loops.computed_once, loops.flags_stored_on_cpu), sweeps
 
     def _output(self) -> Any:
@@ -265,14 +259,11 @@ def is_due(carry: Carry, stage: Count) -> Flag:
     return due if carry.is_stopped is None else due & not_(carry.is_stopped)
 
 
-class StagedObjective:
-    def __init__(self, staged: Staged, captured: list[Any]) -> None:
-        self._staged, self._captured = staged, captured
+@dataclass(frozen=True)
+class StagedValue:
+    staged: Staged
+    captured: list[Any]
 
     def value(self, point: Vector) -> tuple[Array, Any]:
-        f, _, aux = self._staged(self._captured, point)
+        f, _, aux = self.staged(self.captured, point)
         return f, aux
-
-    def evaluate(self, new_point: Callable[[], Vector]) -> tuple[Array, Vector, Any]:
-        f, gradient, aux = self._staged(self._captured, new_point())
-        return f, gradient, aux

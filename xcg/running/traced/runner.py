@@ -41,9 +41,7 @@ class Runner:
             outcome: Outcome = self._whole(inputs)
             return outcome
         # NumPy's arrays would be sent to the device again for each piece.
-        inputs = jax.tree.map(
-            lambda leaf: leaf if is_ref(leaf) else jax.numpy.asarray(leaf), inputs
-        )
+        inputs = jax.tree.map(lambda a: a if is_ref(a) else jax.numpy.asarray(a), inputs)
         return self._in_pieces(inputs, self._start(inputs), deadline, on_interruption, pauses)
 
     def _in_pieces(
@@ -54,11 +52,9 @@ class Runner:
         on_interruption: Callable[..., None],
         pauses: Pauses | None,
     ) -> Outcome:
-        """Python sees Ctrl-C between two pieces. The larger memory is compiled only if it is
-        reached.
-        """
-        is_alone = jax.process_count() == 1
-        length = 1 if is_alone else SHARED_PIECE
+        """Python sees Ctrl-C between two pieces. A larger memory is compiled only when needed."""
+        is_one_process = jax.process_count() == 1
+        length = 1 if is_one_process else SHARED_PIECE
         saved: Any = None
 
         def so_far() -> Any:
@@ -77,7 +73,7 @@ class Runner:
                 jax.block_until_ready(carry)
                 if pauses is not None:
                     carry.is_stopped = pauses.resumed(carry.is_stopped)
-                if is_alone:
+                if is_one_process:
                     now = time.monotonic()
                     left = PIECE_SECONDS if deadline is None else min(PIECE_SECONDS, deadline - now)
                     growth = min(left / max(now - began, 1e-6), 8)
@@ -87,9 +83,8 @@ class Runner:
             raise
         if stage == SWITCH_MEMORY and self._program.later is not None:
             later = runner(self._program.later)
-            return later._in_pieces(
-                inputs, later._take_over(inputs, carry), deadline, on_interruption, pauses
-            )
+            taken_over = later._take_over(inputs, carry)
+            return later._in_pieces(inputs, taken_over, deadline, on_interruption, pauses)
         outcome: Outcome = self._finish(inputs, carry, Status.RUNNING.value)
         return outcome
 
@@ -108,11 +103,9 @@ def _batchable(program: Program) -> jax.custom_batching.custom_vmap:
     def run_batch(
         members: int, are_batched: list[Inputs], inputs: Inputs
     ) -> tuple[Outcome, Outcome]:
-        """A large batch stays with L-BFGS, or each member would hold matrices that it may never
-        need.
-        """
+        """A large batch stays with L-BFGS, or each member would hold matrices in reserve."""
         is_large = members * inputs.x0[0].shape[-1] ** 2 > MAX_BATCHED_ENTRIES
-        chosen = program.alone() if is_large else program
+        chosen = program.without_switch() if is_large else program
         axes = jax.tree.map(lambda flag: 0 if flag else None, are_batched[0])
         out_axes = Outcome(0, 0, 0, 0, 0, receipt=None)  # type: ignore[arg-type]
         outcome = jax.vmap(chosen.run, (axes,), out_axes, axis_size=members)(inputs)

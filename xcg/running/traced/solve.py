@@ -44,6 +44,7 @@ from xcg_backends.scalars.records import replace
 
 FLAT_UP_TO = 1_000_000  # unknowns; joining a tree's arrays costs a copy, but saves compiling each
 MAX_HISTORY = 1_000_000  # iterations that a compiled solve sets room aside for
+NOT_STAGED: tuple[Any, list[Any]] = None, []  # no function, and nothing captured
 
 
 def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
@@ -60,14 +61,13 @@ def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
         box = adapter.pack_bounds(checked_bounds(bounds, layout))
         steps = checked_steps(call.difference_step, adapter)
 
-    objective, apply_preconditioner = stage_call(adapter, call.functions, call.args, x0), None
-    if settings.precondition is not None:
-        apply_preconditioner = stage(operator_of(adapter, settings.precondition), x0)
+    objective = stage_call(adapter, call.functions, call.args, x0)
     # What is kept for the next call holds none of the user's code or data.
-    evaluate, for_evaluate = objective.kept()
-    precondition, for_precondition = (
-        (None, []) if apply_preconditioner is None else without_hidden_data(*apply_preconditioner)
-    )
+    evaluate, for_evaluate = objective.reusable()
+    metric = precondition = NOT_STAGED
+    if settings.precondition is not None:
+        metric = stage(operator_of(adapter, settings.precondition), x0)
+        precondition = without_hidden_data(*metric)
     rule, for_rule = _staged_rule(settings.method.directions)
 
     part_sizes, tolerances = tuple(part.size for part in parts), dict[str, Any]()
@@ -79,7 +79,7 @@ def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
         tolerances.update({k: v for k, v in parameters._asdict().items() if k in SOLVE_NUMBERS})
         return Program(
             evaluate=evaluate,
-            precondition=precondition,
+            precondition=precondition[0],
             rule=rule,
             config=config._replace(tracks_evaluation_ids=call.functions.has_aux),
             parameters=parameters._replace(**dict.fromkeys(tolerances, math.inf)),  # type: ignore[arg-type]
@@ -95,23 +95,23 @@ def solve(settings: Settings, call: Call, start: Start, bounds: Any) -> Result:
 
     program = program_for(schedule)
     budget = replace(call.budget, f_target=_rounded_down(call.budget.f_target))
-    inputs = Inputs(
-        x0, for_evaluate, for_precondition, for_rule, box, steps, tolerances, budget, ticket=None
-    )
-    if call.deadline is not None and (
-        is_traced(inputs) or is_under_jit() or jax.process_count() > 1
-    ):
+    captured = for_evaluate, precondition[1], for_rule
+    inputs = Inputs(x0, *captured, box, steps, tolerances, budget, ticket=None)
+    if call.deadline is not None and not _can_pause(inputs):
         raise ValueError(NO_CLOCK)
     outcome = _run(program, inputs, call, adapter)
-    if is_traced((objective.captured, apply_preconditioner and apply_preconditioner[1], box)):
-        outcome = _differentiable(outcome, objective, apply_preconditioner, box, adapter)
+    if is_traced((objective.captured, metric[1], box)):
+        outcome = _differentiable(outcome, objective, metric, box, adapter)
     return _result(outcome, adapter)
 
 
+def _can_pause(inputs: Inputs) -> bool:
+    """Whether Python may stop the solve between two of its pieces."""
+    return not (is_traced(inputs) or is_under_jit()) and jax.process_count() == 1
+
+
 def _rounded_down(f_target: Any) -> Any:
-    """Rounds `f_target` down to JAX's precision, so that an f which reaches it has reached the
-    user's.
-    """
+    """To JAX's precision, so that an f which reaches it has reached the user's target."""
     if is_traced(f_target):
         return f_target
     with np.errstate(over="ignore"):
@@ -128,7 +128,7 @@ def _history_rows(maxiter: Any) -> int:
 def _staged_rule(directions: object) -> tuple[Staged | None, list[Any]]:
     """A rule may read data too, so it is traced on every call like the objective."""
     if not isinstance(directions, ByRule):
-        return None, []
+        return NOT_STAGED
     scalar: Any = jax.ShapeDtypeStruct((), jnp.result_type(float))
     try:
         with standard_promotion():
@@ -150,8 +150,8 @@ def _run(program: Program, inputs: Inputs, call: Call, adapter: JaxAdapter) -> O
     if call.callback is None and not call.progress:
         return runner(program)(inputs, call.deadline, keep_result)
     observer = Observer(call.callback, call.progress, adapter)
-    is_in_pieces = not (is_traced(inputs) or is_under_jit()) and jax.process_count() == 1
-    pauses = Pauses(observer, inputs.x0) if is_in_pieces and call.callback is not None else None
+    needs_pauses = call.callback is not None and _can_pause(inputs)
+    pauses = Pauses(observer, inputs.x0) if needs_pauses else None
     subscription = Subscription(pauses or observer)
     inputs.ticket = subscription.ticket()
     try:
@@ -172,7 +172,7 @@ def _run(program: Program, inputs: Inputs, call: Call, adapter: JaxAdapter) -> O
 def _differentiable(
     outcome: Outcome,
     objective: StagedCall,
-    apply_preconditioner: tuple[Staged, list[Any]] | None,
+    metric: tuple[Any, list[Any]],
     box: Box | None,
     adapter: JaxAdapter,
 ) -> Outcome:
@@ -181,38 +181,30 @@ def _differentiable(
         f, gradient, aux = at(x)
         return f, jax.grad(lambda x: at(x)[0])(x) if gradient is None else gradient, aux
 
-    precondition = (
-        None
-        if apply_preconditioner is None
-        else lambda v, given: apply_preconditioner[0](given[1], v)
-    )
+    precondition = metric[0] and (lambda v, given: metric[0](given[1], v))
     found = outcome.x, outcome.termination.f, outcome.gradient, outcome.aux
     converged = outcome.termination.status == Status.CONVERGED.value
     tolerance = jnp.where(converged, outcome.termination.tolerance, -1)
-    parameters = objective.captured, apply_preconditioner and apply_preconditioner[1]
+    parameters = objective.captured, metric[1]
     by_vjp = is_reverse_only(evaluate, objective.staged.jaxpr, outcome.x, parameters)
     minimum = Minimum(evaluate, precondition, adapter.precision.eps, by_vjp)
     x, f, gradient, aux = minimum.differentiable(found, tolerance, parameters, box)
-    return replace(
-        outcome, x=x, gradient=gradient, aux=aux, termination=outcome.termination._replace(f=f)
-    )
+    termination = outcome.termination._replace(f=f)
+    return replace(outcome, x=x, gradient=gradient, aux=aux, termination=termination)
 
 
 def _result(outcome: Outcome, adapter: JaxAdapter) -> Result:
     """Once they are known, the counts are Python's integers and the history is cut to length."""
-    termination, log = outcome.termination, outcome.log
-    point = (
-        adapter.unpack(outcome.x),
-        termination.f,
-        adapter.unpack(outcome.gradient, is_gradient=True),
-    )
+    termination, rows = outcome.termination, outcome.history
+    gradient = adapter.unpack(outcome.gradient, is_gradient=True)
+    point = adapter.unpack(outcome.x), termination.f, gradient
     if not is_traced(termination.status):
         termination = Termination._make(map(float, jax.device_get(termination._replace(f=0.0))))
-        history = None if log is None else history_of(np.asarray(log)[: int(termination.nit) + 1])
+        history = None if rows is None else history_of(np.asarray(rows)[: int(termination.nit) + 1])
         return result_of(*point, termination, history, outcome.aux)
-    if log is not None and not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
-        log = jnp.where(jnp.arange(len(log))[:, None] <= termination.nit, log, jnp.nan)
-    history = None if log is None else dict(zip(HISTORY_COLUMNS, log.T, strict=True))
+    if rows is not None and not jax.config.jax_debug_nans:  # type: ignore[attr-defined]
+        rows = jnp.where(jnp.arange(len(rows))[:, None] <= termination.nit, rows, jnp.nan)
+    history = None if rows is None else dict(zip(HISTORY_COLUMNS, rows.T, strict=True))
     as_float = functools.partial(jnp.asarray, dtype=float)
     return result_of(
         *point, termination, history, outcome.aux, as_count=lambda n: n, as_float=as_float

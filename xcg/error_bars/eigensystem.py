@@ -15,7 +15,7 @@ def diagonal_of(hessians: Array) -> Array:
     return hessians.diagonal(axis1=1, axis2=2)
 
 
-class Spectrum:
+class Eigensystem:
     """A Hessian that is not finite, or has a zero on its diagonal, has NaN for its eigenvalues.
 
     The fixed unknowns must have unit rows. Their eigenvectors come last.
@@ -43,8 +43,7 @@ class Spectrum:
 
     def unknowns_below(self, limit: Array) -> Array:
         """Whether each unknown takes part in an eigenvector whose eigenvalue is at most `limit`."""
-        shares = np.sum(
-            self.vectors**2, axis=2, where=(self.eigenvalues <= limit[:, None])[:, None]
-        )
+        is_below = self.eigenvalues <= limit[:, None]
+        shares = np.sum(self.vectors**2, axis=2, where=is_below[:, None])
         takes_part = shares > LEAST_SHARE * shares.max(axis=1, keepdims=True)
         return takes_part | np.isinf(self.units)
