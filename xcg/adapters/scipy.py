@@ -237,8 +237,8 @@ class ScipyCallback:
             self.callback(intermediate_result=state)
         elif self.callback is not None:
             self.callback(info.x)
-        drop, size = self.last_f - info.fun, max(abs(self.last_f), abs(info.fun), 1)
-        self.last_f, self.has_met_ftol = info.fun, self.ftol > 0 and 0 <= drop <= self.ftol * size
+        drop, level = self.last_f - info.fun, max(abs(self.last_f), abs(info.fun), 1)
+        self.last_f, self.has_met_ftol = info.fun, self.ftol > 0 and 0 <= drop <= self.ftol * level
         if self.has_met_ftol:
             raise StopIteration
 

@@ -8,7 +8,7 @@ import numpy as np
 from xcg.error_bars import differences
 from xcg.error_bars.autodiff import is_confirmed
 from xcg.error_bars.causes import Cause
-from xcg.error_bars.differences import RISE_POWER, Survey, squared_size
+from xcg.error_bars.differences import RISE_POWER, Survey, squared_magnitude
 from xcg.error_bars.eigensystem import Eigensystem, diagonal_of, with_identity_where
 from xcg.error_bars.local_objective import LocalObjective, scattered
 from xcg_backends.arrays import Array
@@ -55,7 +55,7 @@ def covariances(local: LocalObjective, exact: Array, observations: Array) -> tup
     blame(Cause.ROUGH, ~is_trusted, ~is_fixed)
     step = (inverse @ slopes[..., None])[..., 0]  # Newton's
     gain = np.sum(step * slopes, axis=1) / 2
-    rounding = (MIN_EIGENVALUE * local.eps) ** 2 * squared_size(local, curvatures)
+    rounding = (MIN_EIGENVALUE * local.eps) ** 2 * squared_magnitude(local, curvatures)
     is_on_slope = gain > np.max([factor * free, NEGLIGIBLE_SHARE * abs(local.f), rounding], axis=0)
     is_on_slope &= (abs(step) > NEGLIGIBLE_SHARE * abs(local.x)).any(axis=1)
     blame(Cause.SLOPE, is_on_slope, step**2 > factor[:, None] * diagonal_of(inverse))
@@ -153,10 +153,10 @@ def _rises_as_predicted(
     the distance to the valley's floor. A true minimum in a curved valley does so only further out,
     so a step that rounding has made longer is allowed more.
     """
-    eps, x, f, size = local.eps, local.x, abs(local.f), squared_size(local, curvatures)
+    eps, x, f, xx = local.eps, local.x, abs(local.f), squared_magnitude(local, curvatures)
     above_floor = np.sum(slopes**2 / curvatures, axis=1, where=curvatures > 0)
-    decisive_rise = 1e3 * np.maximum(above_floor, eps**2 * size)
-    above_rounding = np.minimum(100 * eps * (f + np.sqrt(f * size)), min(eps**RISE_POWER, 1e-4) * f)
+    decisive_rise = 1e3 * np.maximum(above_floor, eps**2 * xx)
+    above_rounding = np.minimum(100 * eps * (f + np.sqrt(f * xx)), min(eps**RISE_POWER, 1e-4) * f)
     resolved = eps**0.5 * np.min(np.where(x * flattest != 0, abs(x / flattest), np.inf), axis=1)
     resolved = np.where(resolved < np.inf, resolved, 0)
     rise = np.max([1e3 * above_floor, above_rounding, resolved**2 / 2], axis=0)

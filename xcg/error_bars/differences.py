@@ -93,7 +93,7 @@ def tolerance_of(local: LocalObjective) -> float:
     return TOLERANCES[64 if local.eps < 1e-10 else 32]
 
 
-def squared_size(local: LocalObjective, curvatures: Array) -> Array:
+def squared_magnitude(local: LocalObjective, curvatures: Array) -> Array:
     """Of x, in the units of f. For a sum of squares, it is about that of the model's values."""
     terms = abs(curvatures) * local.x**2
     return np.sum(terms, axis=1, where=np.isfinite(terms))
@@ -101,7 +101,7 @@ def squared_size(local: LocalObjective, curvatures: Array) -> Array:
 
 def wanted_rise(local: LocalObjective, curvatures: Array) -> Array:
     """At an almost exact fit, f is near 0 and says nothing of its own rounding."""
-    by_x = local.eps ** (2 * MOVE_POWER) * squared_size(local, curvatures)
+    by_x = local.eps ** (2 * MOVE_POWER) * squared_magnitude(local, curvatures)
     return np.maximum(local.eps**RISE_POWER * abs(local.f), by_x)
 
 
@@ -187,7 +187,7 @@ def _by_levels(local: LocalObjective, steps: Array, is_fixed: Array) -> Estimate
             steps_differ &= ~_shows_kink(*(curvatures[k][rows] for k in (-1, 0, 1)))
         mean, change = (new[0] + old[0]) / 2, new[0] - old[0].mT
         eigen = Eigensystem(mean, is_fixed[rows])
-        agrees = (eigen.relative_size(change) <= tolerance) & steps_differ.all(axis=1)
+        agrees = (eigen.relative_change(change) <= tolerance) & steps_differ.all(axis=1)
         is_close = abs(diagonal_of(change)) <= tolerance * abs(diagonal_of(mean))
         found.is_smooth[rows] |= steps_differ & is_close
         gap = abs(eigen.units[..., None] * change * eigen.units[:, None]).max(axis=(1, 2))

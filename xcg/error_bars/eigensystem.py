@@ -34,7 +34,7 @@ class Eigensystem:
         """Columns along which the curvature is 1 or -1, from the lowest."""
         return self.units[..., None] * self.vectors / np.sqrt(abs(self.eigenvalues))[:, None]
 
-    def relative_size(self, changes: Array) -> Array:
+    def relative_change(self, changes: Array) -> Array:
         """The largest share by which such a change alters the curvature in any direction."""
         relative = (axes := self.axes()).mT @ changes @ axes
         is_finite = np.isfinite(relative).all(axis=(1, 2))

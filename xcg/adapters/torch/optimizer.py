@@ -296,6 +296,6 @@ def as_tensors(saved: Pickled) -> list[Any]:
 
 
 def from_tensors(version: int, text: str, tensors: dict[str, Any]) -> Pickled:
-    check_version(version)
+    check_version(version)  # a later format may hold other things
     arrays = {name: np.array(tensor.cpu().numpy()) for name, tensor in tensors.items()}
     return Pickled(version, json.loads(text), arrays, ()).upgraded()

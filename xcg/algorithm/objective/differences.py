@@ -109,7 +109,7 @@ class DifferenceReport:
 
 @record
 class Ranges:
-    """The bounds, the typical size and any given step of each unknown."""
+    """The bounds, the typical magnitude and any given step of each unknown."""
 
     lower: SmallArray
     upper: SmallArray
@@ -122,8 +122,8 @@ def ranges_of(space: Coordinates, x0: Vector, box: Box | None, given: GivenSteps
     lower = xp.full(x.shape, -INF) if box is None else space.to_coordinates(box.lower)
     upper = xp.full(x.shape, INF) if box is None else space.to_coordinates(box.upper)
     # An unknown that starts small is taken to be small, but one that starts at zero is not.
-    size = abs(xp.clip(x, lower, upper))
-    typical = xp.where(size > 0, xp.clip(size, space.precision.eps**2, 1), 1)
+    magnitude = abs(xp.clip(x, lower, upper))
+    typical = xp.where(magnitude > 0, xp.clip(magnitude, space.precision.eps**2, 1), 1)
     steps = (None if s is None else space.to_coordinates(s) for s in given)
     return Ranges(lower, upper, typical, GivenSteps(*steps))
 
@@ -170,8 +170,8 @@ class DifferenceEstimator:
         found = Slopes(xp.zeros(x.shape), xp.zeros(x.shape), DifferenceReport(ZERO_COUNT + 1))
         fixed_step = functools.partial(self._fixed_step, value_eps)
         found = space.only_if(not_(request.is_value_only), fixed_step, found, base)
-        sizes = abs(base.projected(found.values))
-        norm = sizes.min(axis=0) if self.order == -math.inf else sizes.max(axis=0)
+        entries = abs(base.projected(found.values))
+        norm = entries.min(axis=0) if self.order == -math.inf else entries.max(axis=0)
         wanted = (request.is_adaptive | (norm <= request.tolerance)) & (abs(f) < INF)
         found = space.only_if(wanted, functools.partial(self._adaptive, value_eps), found, base)
         return f, space.from_coordinates(found.values), aux, found.report
@@ -188,8 +188,8 @@ class DifferenceEstimator:
 
     def _steps(self, base: BasePoint, value_eps: float, power: float) -> SmallArray:
         xp, x, given = self.space.xp, base.x, base.ranges.steps
-        eps, size = self.space.precision.eps, xp.maximum(abs(x), base.ranges.typical)
-        steps: SmallArray = max(eps, value_eps) ** power * xp.where(x < 0, -size, size)
+        eps, magnitude = self.space.precision.eps, xp.maximum(abs(x), base.ranges.typical)
+        steps: SmallArray = max(eps, value_eps) ** power * xp.where(x < 0, -magnitude, magnitude)
         if given.absolute is None and given.relative is None:
             return steps
         own = given.relative * x if given.absolute is None else given.absolute

@@ -49,7 +49,7 @@ class BranchlessRecorder(Recorder):
         return contextlib.nullcontext()
 
 
-class Recording:
+class LaneRecording:
     """The tapes of a small solve.
 
     A uniform is an input that all members share. The first are the loop's parameters, the budget
@@ -126,7 +126,7 @@ class Recording:
         return lane_tape(self._recorder, of(self._uniforms), tables, *rows, of(output))
 
 
-recording_of = functools.lru_cache(maxsize=64)(Recording)
+recording_of = functools.lru_cache(maxsize=64)(LaneRecording)
 
 
 def uniforms(parameters: LoopParameters, budget: Budget, reason: Count) -> tuple[Scalar, ...]:

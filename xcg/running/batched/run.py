@@ -18,7 +18,7 @@ from xcg.running.batched.differences import by_differences
 from xcg.running.batched.inputs import Inputs
 from xcg.running.batched.members import TERMINATION_COLUMNS, Members
 from xcg.running.batched.objective import RowObjective
-from xcg.running.batched.recording import Recording, checked_recording, is_small, recording_of
+from xcg.running.batched.recording import LaneRecording, checked_recording, is_small, recording_of
 from xcg.running.batched.sequential import SequentialMembers
 from xcg.running.batched.vectorized import VectorizedMembers
 from xcg.running.host.engine import quiet_context
@@ -29,7 +29,9 @@ from xcg_backends.choose import batch_lanes
 from xcg_backends.native.lanes import Lanes
 
 
-def recording_for(settings: Settings, call: Call, row: Layout, bounded: bool) -> Recording | None:
+def recording_for(
+    settings: Settings, call: Call, row: Layout, bounded: bool
+) -> LaneRecording | None:
     """None if the members are large, or if the rule or the search needs real numbers."""
     schedule, method = settings.schedule(row.size), settings.method
     if not is_small(row.size, schedule.first.storage):
@@ -65,7 +67,7 @@ def run(
     call: Call,
     inputs: Inputs,
     objective: RowObjective,
-    recording: Recording | None,
+    recording: LaneRecording | None,
     lanes: Lanes,
 ) -> Result:
     """Runs the passes until every member has ended. Any exception gains a `result`."""

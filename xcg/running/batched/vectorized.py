@@ -7,7 +7,7 @@ from xcg.algorithm.iteration.plan import LoopParameters
 from xcg.algorithm.objective.differences import DifferenceRequest
 from xcg.algorithm.status import Status
 from xcg.running.batched.members import TERMINATION_COLUMNS, Members, request_from
-from xcg.running.batched.recording import Recording, uniforms
+from xcg.running.batched.recording import LaneRecording, uniforms
 from xcg_backends.arrays import Array
 from xcg_backends.native.lanes import MEMBERS, STAGE_ROW, Lanes, LaneTape
 
@@ -21,7 +21,7 @@ class VectorizedMembers(Members):
 
     def __init__(
         self,
-        recording: Recording,
+        recording: LaneRecording,
         parameters: LoopParameters,
         budget: Budget,
         lanes: Lanes,

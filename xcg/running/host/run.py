@@ -120,7 +120,7 @@ def _run_in_python(
 
 def _observe(solve: Solve, call: Call, observer: Observer) -> bool:
     """Tell the observer of a step, if there was one. Returns whether to stop."""
-    engine, kept = solve.current.engine, solve.current.aux
+    engine, by_id = solve.current.engine, solve.current.aux
     if not (report := engine.report).stepped:
         return False
     if call.callback is None:
@@ -128,7 +128,7 @@ def _observe(solve: Solve, call: Call, observer: Observer) -> bool:
     x, gradient = engine.sweeps.point(at_best=False)
     del engine  # so that a switch frees its vectors
     solve.advance()  # so that the callback can ask the solver whether it is done
-    aux = own_copy(kept[max(kept)]) if kept and call.functions.has_aux else None
+    aux = own_copy(by_id[max(by_id)]) if by_id and call.functions.has_aux else None
     return observer(report, x, gradient, aux)
 
 
@@ -149,8 +149,8 @@ def _evaluator(
             value, gradient, aux = objective.evaluate(engine.sweeps.trial_point)
         if call.functions.has_aux:
             wanted = engine.count("iterate.evaluation_id"), engine.count("best.evaluation_id")
-            kept = {k: old for k, old in (solve.current.aux or {}).items() if k in wanted}
-            solve.commit(aux=kept | {solve.evaluation_id: own_copy(aux)})
+            by_id = {k: old for k, old in (solve.current.aux or {}).items() if k in wanted}
+            solve.commit(aux=by_id | {solve.evaluation_id: own_copy(aux)})
         engine.sweeps.receive(value, gradient)
         return difference_report
 
