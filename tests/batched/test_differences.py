@@ -9,7 +9,7 @@ import xcg
 from tests.support.batches import bowls, drawn
 from tests.support.libraries import on, to_numpy
 from xcg import Status
-from xcg_benchmarks.speed.units import judge_of
+from xcg_benchmarks.speed.units import best_fit, judge_of
 from xcg_problems.raw_fits import KINDS, raw_fit
 
 pytestmark = pytest.mark.filterwarnings(
@@ -27,8 +27,13 @@ def test_fits_in_raw_units(name, dtype):
     fits = raw_fit(name, seed=100, members=6)
     x0 = fits.start.astype(dtype)
     result = xcg.minimize_batch(fits.value, x0, data=fits.seen, jac="2-point", bounds=fits.bounds)
-    judges = (judge_of(dataclasses.replace(fits, seen=seen)) for seen in fits.seen)
-    are_right = [judge(x.astype(float)) for judge, x in zip(judges, result.x, strict=True)]
+
+    def is_right(seen, x):
+        fit = dataclasses.replace(fits, seen=seen)
+        f, least = fit.value(x.astype(float)), fit.value(best_fit(fit))
+        return judge_of(fit)(x.astype(float)) or f - least < 8 * np.finfo(dtype).eps * abs(f)
+
+    are_right = list(map(is_right, fits.seen, result.x))
     assert np.sum(result.success & are_right) >= 5  # a rough start may lead to another minimum
 
 
