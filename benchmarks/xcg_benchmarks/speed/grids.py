@@ -30,8 +30,8 @@ LABELS = {
     "cg_descent-m0": "CG_DESCENT, memory 0",
     "cg_descent-m11": "CG_DESCENT, memory 11",
 }
-MOST_SECONDS = 40.0
-ROUNDS, BRIEF = 3, 3.0  # a run of fewer seconds is repeated
+MOST_SECONDS = 20.0
+ROUNDS, BRIEF = 3, 0.5  # a run of fewer seconds is repeated
 PLOT = Path("grids.svg")
 
 

@@ -20,16 +20,16 @@ from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import namespace_of
 
 KEPT_UP_TO = 2**21  # entries; a larger array is transformed again, to save memory
-ROUNDING = 1e-14  # of the largest sum of squares; float32 resolves nothing smaller
-SCALE_STEP = 0.15  # 0.25 would be the whole step for d, if d commuted with L
-QUIET = 0.01  # of the mean square; where the pairs are smaller, they say nothing of d
+SPECTRUM_FLOOR = 1e-14  # of the largest sum of squares; float32 resolves nothing smaller
+SCALE_STEP = 0.15  # the whole step, 0.25 if d commuted with L, overshoots on a beam
+SCALE_FLOOR = 0.01  # of the mean square; where the pairs are smaller, they say nothing of d
 LOW_MODES = 4  # across an axis; the kind of its edges matters most to these
 TIE = 0.98  # pairs that have not reached the edges fit all kinds this nearly alike
 S, Y = 0, 1
 
 
 class Fit:
-    """The pairs on one grid, and with one d. They must have s.y = 1, over all the arrays of x.
+    """Two pairs, on one grid and with one d. They must have s.y = 1, over all the arrays of x.
 
     A field that has not moved gets `log_step` as its log L.
     """
@@ -81,7 +81,7 @@ class Fit:
         log_scale = self.log_scale + np.zeros(self.grid.shape_at(cells))
         if moves_scale:
             sums = self._whitened(log_spectrum, [-2, -1], by_place)
-            steps, changes = (np.log(e / self._by_field(np.mean, e) + QUIET) for e in sums)
+            steps, changes = (np.log(e / self._by_field(np.mean, e) + SCALE_FLOOR) for e in sums)
             log_scale += SCALE_STEP * np.nan_to_num(steps - changes)
         return Spectrum(self.grid, log_spectrum, log_scale), powers
 
@@ -140,7 +140,7 @@ class Fit:
         return self._powers(-2)
 
     def _spectrum(self, powers: Array) -> Array:
-        steps, changes = (np.log(p + ROUNDING * self._by_field(np.max, p)) for p in powers)
+        steps, changes = (np.log(p + SPECTRUM_FLOOR * self._by_field(np.max, p)) for p in powers)
         return np.where(np.isfinite(steps - changes), (steps - changes) / 2, self.log_step)
 
     def _whitened(

@@ -9,16 +9,15 @@ import math
 
 import numpy as np
 
-from xcg.algorithm.preconditioning.pairs import Pair, shrunk
+from xcg.algorithm.preconditioning.pairs import Pair, scaled_to_float32
 from xcg.algorithm.preconditioning.spectrum import SHORTEST_AXIS
-from xcg.algorithm.preconditioning.splines import beside, dot, on_host
+from xcg.algorithm.preconditioning.splines import dot, on_device_of, on_host
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import namespace_of
 
 FIELDS = (1, 2, 3, 4)  # the numbers of fields that are looked for
-FAINT = 1e-6  # of the mean power; below it, a mode holds only what leaks from the edges
-NOISE = 6.0  # the least height of a peak, times sqrt(n); noise has a deviation of about 2
-OF_HIGHEST = 0.25  # a row's peak may be so much lower than a plane's
+POWER_FLOOR = 1e-6  # of the mean power; below it, a mode holds only what leaks from the edges
+MIN_PEAK = 6.0  # over sqrt(n); the noise in the cepstrum has a deviation of about 2
 
 Shape = tuple[int, ...]
 
@@ -28,13 +27,8 @@ def likely_shapes(pair: Pair) -> list[Shape]:
     size = pair.s.shape[0]
     if size < SHORTEST_AXIS**2:
         return [(size,)]
-    shapes = [found := _shape_in(_cepstrum(pair), ())]
-    if len(found) > 1 and found[1] >= SHORTEST_AXIS:
-        rows, row, *inner = found
-        if row % 2 == 0 and row >= 2 * SHORTEST_AXIS:  # a symmetric step can hide the first peak
-            shapes.append((2 * rows, row // 2, *inner))
-        if rows % row == 0 and rows // row in FIELDS[1:]:  # no peak lies between separate fields
-            shapes.append((rows // row, row, row, *inner))
+    shapes = [_shape_in(_cepstrum(pair), ())]
+    # A blur leaves no clear peak, so a square or a cube is tried too.
     for fields, dimensions in itertools.product(FIELDS, (2, 3)):
         cube = (round((size / fields) ** (1 / dimensions)),) * dimensions
         if cube[0] >= SHORTEST_AXIS and fields * math.prod(cube) == size:
@@ -47,8 +41,8 @@ def _cepstrum(pair: Pair) -> Array:
     xp = namespace_of(pair.s)
 
     def power(is_y: int) -> Array:
-        v = shrunk(pair.side(is_y))[0]
-        return abs(xp.fft.rfft(v)) ** 2 / float(dot(v, v)) + FAINT
+        v = scaled_to_float32(pair.side(is_y))[0]
+        return abs(xp.fft.rfft(v)) ** 2 / float(dot(v, v)) + POWER_FLOOR
 
     logs = xp.astype(xp.log(power(0) / power(1)), xp.complex64)
     return xp.fft.irfft(logs, n=pair.s.shape[0])
@@ -61,10 +55,10 @@ def _shape_in(cepstrum: Array, inner: Shape) -> Shape:
     small = [k for k in range(SHORTEST_AXIS, math.isqrt(rest) + 1) if rest % k == 0]
     lags = np.array(sorted({*small, *(rest // k for k in small)}), int)
     places = np.r_[FIELDS, lags - 1, lags, lags + 1] * stride % size
-    near = on_host(xp.take(cepstrum, beside(cepstrum, places, "int64")))
+    near = on_host(xp.take(cepstrum, on_device_of(cepstrum, places, "int64")))
     before, at, after = near[len(FIELDS) :].reshape(3, -1)
     peaks = at - (before + after) / 2
-    least = max(NOISE / math.sqrt(size), OF_HIGHEST * peaks.max(initial=0))
+    least = MIN_PEAK / math.sqrt(size)
     for k in () if inner else FIELDS[1:]:  # fields that alternate are barely coupled
         if size % k == 0 and near[k - 1] - 2 * abs(near[: k - 1]).max() > least:
             return _shape_in(cepstrum, (k,))

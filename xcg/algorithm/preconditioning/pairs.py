@@ -1,4 +1,4 @@
-"""The curvature pairs that a fit is handed, and what they show without any transform.
+"""The curvature pairs that a fit is handed, and how well a diagonal predicts them.
 
 A metric W's misfit on a pair is log[(y.Wy)(s.(W^-1 s)) / (s.y)^2], as in `directions/scales.py`.
 """
@@ -34,11 +34,14 @@ class Pair(NamedTuple):
         return self.y if is_y else self.s
 
 
-class Narrowed:
+class Float32Pair:
     """A pair in float32, with the largest entries 1. Where it is useless, its numbers are NaN."""
 
     def __init__(self, pair: Pair) -> None:
-        (self.s, s_size), (self.y, y_size) = shrunk(pair.side(0)), shrunk(pair.side(1))
+        (self.s, s_size), (self.y, y_size) = (
+            scaled_to_float32(pair.side(0)),
+            scaled_to_float32(pair.side(1)),
+        )
         self.ss, self.sy, self.yy = dot(self.s, self.s), dot(self.s, self.y), dot(self.y, self.y)
         ratio = np.sqrt(s_size * pair.s_scale) / np.sqrt(y_size * pair.y_scale)
         scales = ratio / s_size / np.sqrt(self.sy), 1 / ratio / y_size / np.sqrt(self.sy)
@@ -56,7 +59,7 @@ class Narrowed:
         y /= xp.max(abs(y))
         return float(np.log(dot(s, s) * dot(y, y) / dot(s, y) ** 2))
 
-    def least_pointwise_misfit(self, other: "Narrowed") -> float:
+    def least_diagonal_misfit(self, other: "Float32Pair") -> float:
         """No diagonal fits both pairs better than this, not even one that is made from them."""
         xp, both, total = namespace_of(self.s), (self, other), 0.0
         for begin in range(0, size := self.s.shape[0], ENTRIES_AT_ONCE):
@@ -67,32 +70,8 @@ class Narrowed:
         return float(2 * np.log(float(total) / 2))
 
 
-def shrunk(v: Array) -> tuple[Array, np.float64]:
+def scaled_to_float32(v: Array) -> tuple[Array, np.float64]:
     """v in float32 with its largest entry 1, so that squares are safe; and the factor taken out."""
     xp = namespace_of(v)
     size = np.float64(float(xp.max(abs(v))) if xp is not np else max(v.max(), -v.min()))
     return xp.astype(v / float(size), xp.float32, copy=False), size
-
-
-def entries_in(v: Array) -> np.float64:
-    """How many entries share the bulk of v: the participation ratio."""
-    return np.float64(float(namespace_of(v).sum(abs(v)))) ** 2 / (dot(v, v) or np.inf)
-
-
-def roughening(pair: Pair, lag: int, every: int) -> tuple[float, Array]:
-    """The logarithm of how much rougher y is than s, or s than y, between entries `lag` apart.
-
-    It is 0 if the Hessian treats all frequencies alike. It reads one entry in `every`; to read
-    them all, it needs a narrowed pair. It also returns those differences of s.
-    """
-    size = pair.s.shape[0]
-    here, there = pair.cut(slice(0, size - lag, every)), pair.cut(slice(lag, size, every))
-    ratios = []
-    for is_y in (1, 0):
-        v = here.side(is_y)
-        change = there.side(is_y) - v
-        if every > 1:
-            v, top = shrunk(v)
-            change = change / float(top)
-        ratios.append(dot(change, change) / dot(v, v))
-    return float(abs(np.log(ratios[0] / ratios[1]))), change

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from xcg.algorithm.preconditioning.splines import Knots, beside, spread
+from xcg.algorithm.preconditioning.splines import Knots, on_device_of, spread
 from xcg.algorithm.preconditioning.transforms import Edges, half_waves, transform
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import namespace_of
@@ -14,7 +14,7 @@ SHORTEST_AXIS = 12  # a shorter one lists fields or coordinates, each with its o
 MAX_FIELDS = 256  # each field's knots visit the host
 CELLS = 32  # along an axis, for d; finer ones learn noise, and a rough d undoes L
 POINTS_IN_CELL = 4
-NARROW = math.log(1e10) / 2  # with so small a range, L magnifies float32's rounding to 1% at most
+FLOAT32_RANGE = math.log(1e10) / 2  # of log L; it magnifies float32's rounding to 1% at most
 
 
 class Grid(NamedTuple):
@@ -62,10 +62,9 @@ class Spectrum(NamedTuple):
             return lambda v: v
         middle = float(self.log_spectrum.max() + self.log_spectrum.min()) / 2
         log_spectrum, bits = self.log_spectrum - middle, xp.finfo(like.dtype).bits
-        if log_spectrum.max() + abs(self.log_scale).max() < NARROW:
-            rounds, bits = may_round and bits > 32, 32
-        else:
-            rounds = False
+        suits_float32 = log_spectrum.max() + abs(self.log_scale).max() < FLOAT32_RANGE
+        rounds = may_round and suits_float32 and bits > 32
+        bits = 32 if suits_float32 else bits
         spectrum = table(like, log_spectrum, self.grid.octaves(), bits)
         scale = (
             table(like, self.log_scale, self.grid.cells(), bits) if self.log_scale.any() else 1.0
@@ -92,7 +91,7 @@ class Spectrum(NamedTuple):
 
 def table(like: Array, logs: Array, knots: list[Knots | None], bits: int = 32) -> Array:
     """A function at every point, from its logarithm at the knots."""
-    return namespace_of(like).exp(spread(beside(like, logs, f"float{bits}"), knots))
+    return namespace_of(like).exp(spread(on_device_of(like, logs, f"float{bits}"), knots))
 
 
 @functools.lru_cache(maxsize=64)

@@ -36,11 +36,9 @@ class Knots(NamedTuple):
                 yield points, near, self.hats(like, points, near)
 
     def hats(self, like: Array, points: slice, near: slice) -> Array:
-        place = self.place(counting(like, points.start, points.stop))
-        tents = 1 - abs(
-            place - counting(like, near.start, near.stop)[:, None]
-        )  # long rows are quick
-        return ((tents + abs(tents)) / 2).T
+        place = self.place(arange_like(like, points.start, points.stop))
+        tents = 1 - abs(place - arange_like(like, near.start, near.stop)[:, None])
+        return ((tents + abs(tents)) / 2).T  # formed transposed, since long rows are quicker
 
 
 @functools.lru_cache(maxsize=64)
@@ -59,8 +57,10 @@ def gathered(v: Array, knots: Sequence[Knots | None]) -> Array:
             for points, near, hats in own.weights(v):
                 part = along(v[(slice(None),) * axis + (points, ...)], axis, hats)
                 if own.length > CHUNK:
-                    rows = counting(v, near.start, near.stop)[:, None]
-                    part = along(part, axis, xp.astype(rows == counting(v, 0, own.number), v.dtype))
+                    rows = arange_like(v, near.start, near.stop)[:, None]
+                    part = along(
+                        part, axis, xp.astype(rows == arange_like(v, 0, own.number), v.dtype)
+                    )
                 total = total + part
             v = total
     return on_host(v)
@@ -93,13 +93,13 @@ def along(v: Array, axis: int, matrix: Array) -> Array:
     return xp.astype(v, dtype, copy=False)
 
 
-def counting(like: Array, begin: int, end: int, whole: bool = False) -> Array:
+def arange_like(like: Array, begin: int, end: int, whole: bool = False) -> Array:
     """begin, ..., end - 1 on the device of `like`, and in its dtype unless `whole`."""
     xp = namespace_of(like)
     return xp.arange(begin, end, dtype=None if whole else like.dtype, device=_device(like))
 
 
-def beside(like: Array, values: Array, dtype: str) -> Array:
+def on_device_of(like: Array, values: Array, dtype: str) -> Array:
     """A small NumPy array on the device of `like`."""
     return namespace_of(like).asarray(np.array(values, dtype), device=_device(like))
 

@@ -10,7 +10,7 @@ from types import ModuleType
 
 import numpy as np
 
-from xcg.algorithm.preconditioning.splines import along, counting
+from xcg.algorithm.preconditioning.splines import along, arange_like
 from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import namespace_of
 from xcg_backends.native import thread_limit
@@ -57,14 +57,14 @@ def by_fft(v: Array, axis: int, kind: str, inverse: bool) -> Array:
         return xp.flip(w, axis=-1)
 
     def turned(w: Array, angle: float, offset: float = 0.0) -> Array:
-        phase = angle * (counting(v, 0, w.shape[-1]) + offset)
+        phase = angle * (arange_like(v, 0, w.shape[-1]) + offset)
         return w * xp.exp(1j * xp.astype(phase, xp.result_type(v.dtype, xp.complex64)))
 
     def joined(head: Array, tail: Array) -> Array:
         return xp.concat([head, flip(tail[..., 1:middle])], axis=-1)
 
     def alternated(w: Array) -> Array:
-        return w * (1 - 2 * xp.astype(counting(v, 0, length, whole=True) % 2, v.dtype))
+        return w * (1 - 2 * xp.astype(arange_like(v, 0, length, whole=True) % 2, v.dtype))
 
     if kind == "periodic":  # Hartley's transform, which is real and its own inverse
         w = xp.fft.rfft(v, norm="ortho")
@@ -86,7 +86,7 @@ def by_fft(v: Array, axis: int, kind: str, inverse: bool) -> Array:
         tail = xp.concat([0 * v[..., :1], flip(v[..., middle:])], axis=-1)
         w = turned(head, step) - 1j * turned(tail, step)
         w = xp.fft.irfft(w, n=length, norm="ortho") / math.sqrt(2)
-        index = counting(v, 0, length, whole=True)
+        index = arange_like(v, 0, length, whole=True)
         w = xp.take(w, xp.where(index % 2 == 0, index // 2, length - 1 - index // 2), axis=-1)
     return xp.moveaxis(w, -1, axis)
 
@@ -111,7 +111,7 @@ def _on_numpy(v: Array, axis: int, kind: str, inverse: bool) -> Array:
     return v
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=16)
 def _matrix(length: int, kind: str, dtype: np.dtype) -> Array:
     return np.ascontiguousarray(by_fft(np.eye(length), 0, kind, False), dtype)
 

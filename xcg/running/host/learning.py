@@ -16,7 +16,7 @@ from xcg_backends.scalars.records import named_leaves
 from xcg_backends.sweeps.vectors import Operator
 
 NO_STEPS = {"step_history.last": 0.0, "step_history.longest": 0.0}  # they were in another metric
-RAPID = 0.01  # if a step gains less than this of the one before, the method needs no help yet
+MIN_GAIN_RATIO = 0.01  # of two steps in a row; below it, the method needs no help yet
 NOISE_EXPONENT = 1.5  # of eps; the pair of so small a gain is mostly rounding, and spoils a fit
 UNUSABLE = Status.BAD_PRECONDITIONER, Status.STALLED  # what a restart makes of a bad operator
 
@@ -42,7 +42,7 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
     *_, older, newest = engine.numbers("direction.memory.sy")
     (f,), (first_f,) = engine.numbers("iterate.f"), engine.numbers("progress.first_f")
     noise = sweeps.adapter.precision.eps**NOISE_EXPONENT * min(abs(f), first_f - f) * scale
-    if older > 0 and newest > max(RAPID * older, noise):
+    if older > 0 and newest > max(MIN_GAIN_RATIO * older, noise):
         by_s = by_y = [1.0, 1.0]
         if sweeps.storage.float32_pairs:
             by_s, by_y = (engine.numbers(f"direction.memory.scales.{side}") for side in "sy")
@@ -50,8 +50,8 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
             Pair(v.s_rows[k], v.y_rows[k], by_s[k], by_y[k] / scale, sweeps.box is not None)
             for k in (-2, -1)
         ]
-    nit, is_trusted = engine.count("counts.nit"), bool(engine.count("trial.use_diagonal"))
-    return learner.after_try(nit, sweeps.adapter.layout, pairs, v.diagonal, is_trusted)
+    diagonal = v.diagonal if engine.count("trial.use_diagonal") else None
+    return learner.after_try(engine.count("counts.nit"), sweeps.adapter.layout, pairs, diagonal)
 
 
 def must_set_aside(engine: Engine) -> bool:
