@@ -169,7 +169,8 @@ def test_a_line_that_was_taken_for_a_square_is_put_right():
 def test_it_is_dropped_where_it_has_stopped_paying():
     x0 = np.zeros((60, 50))
     learner = solved(stencil(x0.shape, ("fixed", "fixed")), x0)[1]._replace(due=4)
-    assert learner.operator and not solved(no_grid("diagonal", 3000), x0, learner, 12)[1].operator
+    assert solved(no_grid("diagonal", 3000), x0, learner, 4)[1].operator  # one poor try is forgiven
+    assert not solved(no_grid("diagonal", 3000), x0, learner, 12)[1].operator
 
 
 def after_two_tries(pair_of, shape=(40, 36)):

@@ -28,9 +28,7 @@ from xcg_backends.arrays.layout import Layout
 SMALLEST_SIZE = 1000  # unknowns; below it, dense BFGS soon takes over
 FIRST_TRY = 4  # the iteration; earlier pairs show little but the start
 REFIT_WAIT = 1.5  # the next try comes when the iterations have grown by this factor
-CHOOSE_GRID_UNTIL = (
-    4  # times the iteration of the adoption; the first grid and edges are often wrong
-)
+CHOOSE_GRID_UNTIL = 4  # times the iteration of the adoption; the first choice is often wrong
 
 ADOPT_BELOW = 0.7  # of the misfit of the metric in use
 # A line needs more evidence, since a crystal's list of atoms looks like one in part. So does a late
@@ -111,7 +109,7 @@ class Learner(NamedTuple):
         limit = rival * (DOUBTFUL_ADOPT_BELOW if is_line or iteration > LATE_TRY else ADOPT_BELOW)
         if not _misfit(fit.held_out for fit in fits) < limit:
             return self._declined(iteration, SHORT_WAIT)
-        fits = [_best(_with_other_edges(fit)) for fit in fits]
+        fits = [_best(_with_other_edges(fit, fit)) for fit in fits]
         new = self._replace(adopted_at=iteration, on_probation=True, is_set_aside=False)
         return new._fitted(iteration, fits, [0.0] * len(fits), part_names(layout))
 
@@ -189,13 +187,16 @@ def _alternatives(fit: Fit, shape: tuple[int, ...]) -> Iterator[Fit]:
     grids = dict.fromkeys([*_grids(shape, fit.pairs[-1]), Grid.of(shape)])
     others = (fit.on(grid) for grid in grids if grid.shape != fit.grid.shape)
     plain = fit.on(fit.grid) if np.any(fit.log_scale) else fit
-    yield from _with_other_edges(_best(itertools.chain([plain], others)))
+    yield from _with_other_edges(_best(itertools.chain([plain], others)), fit)
 
 
-def _with_other_edges(fit: Fit) -> Iterator[Fit]:
+def _with_other_edges(fit: Fit, scaled: Fit) -> Iterator[Fit]:
+    """`fit`, and the same on other edges. A picture's d is real, so that of `scaled` is tried."""
     yield fit
     if (likeliest := fit.best_edges()) != fit.grid:
         yield fit.on(likeliest, fit.log_scale)
+        if scaled is not fit and scaled.grid.shape == fit.grid.shape:
+            yield fit.on(likeliest, scaled.log_scale)
     # On one pair, fixed edges can look free, and free ones periodic.
     fixed = tuple(kind and "fixed" for kind in fit.grid.edges)
     free = tuple("free" if kind == "periodic" else kind for kind in likeliest.edges)

@@ -38,10 +38,8 @@ class Float32Pair:
     """A pair in float32, with the largest entries 1. Where it is useless, its numbers are NaN."""
 
     def __init__(self, pair: Pair) -> None:
-        (self.s, s_size), (self.y, y_size) = (
-            scaled_to_float32(pair.side(0)),
-            scaled_to_float32(pair.side(1)),
-        )
+        self.s, s_size = scaled_to_float32(pair.side(0))
+        self.y, y_size = scaled_to_float32(pair.side(1))
         self.ss, self.sy, self.yy = dot(self.s, self.s), dot(self.s, self.y), dot(self.y, self.y)
         ratio = np.sqrt(s_size * pair.s_scale) / np.sqrt(y_size * pair.y_scale)
         scales = ratio / s_size / np.sqrt(self.sy), 1 / ratio / y_size / np.sqrt(self.sy)
