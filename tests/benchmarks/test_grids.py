@@ -65,7 +65,8 @@ def test_the_table_and_the_plot(tmp_path, monkeypatch):
     for name, value in small.items():
         monkeypatch.setattr(grids, name, value)
     header, *lines, mean = (list(line) for line in grids.against_the_side())
-    own, off, gain = map(header.index, ("xcg", "xcg, learning off", "gain in count over off"))
+    columns = "xcg", "xcg, learn_scales=False", "gain in count over off"
+    own, off, gain = map(header.index, columns)
     ratios = [line[off].value / line[own].value for line in lines]
     assert min(ratios) > 1.5 and mean[gain].value == pytest.approx(np.prod(ratios) ** 0.5)
     assert "<svg" in grids.PLOT.read_text("utf-8")

@@ -255,12 +255,16 @@ def test_an_interruption_anywhere_changes_nothing():
     expected = run(copy.deepcopy(start))
     assert expected.preconditioner
     calls = interruptions.at_call(-1, functools.partial(run, copy.deepcopy(start)))
+    cut_short = 0  # Python ignores an exception that comes while it closes a generator
     for k in np.random.default_rng(0).permutation(calls)[:25]:
         solver = copy.deepcopy(start)
-        with pytest.raises(interruptions.Interruption):
+        try:
             interruptions.at_call(k, functools.partial(run, solver))
-        for each in copy.deepcopy(solver), solver:
-            np.testing.assert_array_equal(run(each).x, expected.x)
+        except interruptions.Interruption:
+            cut_short += 1
+            for each in copy.deepcopy(solver), solver:
+                np.testing.assert_array_equal(run(each).x, expected.x)
+    assert cut_short >= 20
 
 
 @pytest.mark.parametrize("gtol", [1e-8, 0.0])

@@ -25,7 +25,7 @@ PLOTTED_SIDES, TABULATED_SIDES = (32, 64, 128, 256, 512), (128, 512)
 OWN, UNLEARNED = "auto", "auto:learn_scales=False"
 LABELS = {
     OWN: "xcg",
-    UNLEARNED: "xcg, learning off",
+    UNLEARNED: "xcg, learn_scales=False",
     "scipy-lbfgsb": "L-BFGS-B",
     "cg_descent-m0": "CG_DESCENT, memory 0",
     "cg_descent-m11": "CG_DESCENT, memory 11",
