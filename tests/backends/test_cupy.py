@@ -16,6 +16,12 @@ from tests.support.objectives import quadratic
 ON_KERNELS = {"method": "hz", "gtol": 1e-6}  # however few the unknowns
 
 
+@pytest.fixture
+def no_learning(monkeypatch):
+    """A try of the learned preconditioner comes between two passes, with work of its own."""
+    monkeypatch.setattr("xcg.running.host.learning.SMALLEST_SIZE", np.inf)
+
+
 @pytest.mark.parametrize(
     "options",
     [
@@ -25,6 +31,7 @@ ON_KERNELS = {"method": "hz", "gtol": 1e-6}  # however few the unknowns
         {"method": lambda p: max(p.gy / p.pp, 0)},
     ],
 )
+@pytest.mark.usefixtures("no_learning")
 def test_a_pass_is_three_launches_one_read_and_little_python(cupy, stand_in, options):
     found = gpu_pass.traffic(cupy.asarray(np.ones(2001)), **options)
     assert max(found.calls) <= 30

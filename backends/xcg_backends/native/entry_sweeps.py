@@ -4,6 +4,7 @@ import types
 from collections.abc import Sequence
 from functools import reduce
 from operator import add, mul
+from typing import Self
 
 import numpy as np
 
@@ -26,7 +27,6 @@ ENTRIES = types.SimpleNamespace(
     maximum=scalars.maximum,
     isfinite=scalars.is_finite,
     ones_like=lambda value: ONE,
-    astype=lambda value, dtype: value,
     stack=lambda values: np.array(values, object),
     eye=np.eye,
     zeros=np.zeros,
@@ -39,11 +39,11 @@ class EntryFormulas(Formulas):
     def number(self, value: Scalar) -> Scalar:
         return value
 
-    def widened(self, array: Array) -> Array:
+    def cast(self, array: Array) -> Array:
         return array
 
-    def like(self, array: Array, stored: Array) -> Array:
-        return array
+    def in_dtype_of(self, stored: Array) -> Self:
+        return self
 
     def reduced(self, name: str, array: Array) -> Scalar:
         return _nan_as_inf(array)

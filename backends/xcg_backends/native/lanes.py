@@ -94,7 +94,7 @@ def lane_tape(
 
 
 def _flat(steps: list[Step]) -> Iterator[tuple[Op, int, tuple[int, ...]]]:
-    for _, op, result, operands in steps:
+    for op, result, operands, _ in steps:
         inner = list(_flat(result)) if op is Op.SKIP else []
         yield op, len(inner) if op is Op.SKIP else result, operands
         yield from inner

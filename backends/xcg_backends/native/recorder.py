@@ -3,10 +3,11 @@
 Every input, constant and result has a register of its own. The tapes of one recorder share them.
 """
 
+import bisect
 import contextlib
 import itertools
-import operator
-from collections.abc import Callable, Hashable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -19,9 +20,9 @@ from xcg_backends.scalars.records import flattened, map_leaves, named_leaves
 T = TypeVar("T")
 COMMUTATIVE = Op.ADD, Op.MULTIPLY, Op.EQUAL
 RegisterMap = dict[str, list[int]]  # the registers of each leaf, by its path
-# (depth, operation, result, operands). A SKIP has its own steps for a result, and a CALL its site.
-# A step needs only shallower ones, so those of one depth can be put in any order.
-Step = tuple[int, Op, Any, tuple[int, ...]]
+# (operation, result, operands, the registers that it writes)
+# A SKIP has its own steps for a result, and a CALL its site.
+Step = tuple[Op, Any, tuple[int, ...], Sequence[int]]
 
 
 class CallSite(NamedTuple):
@@ -47,11 +48,9 @@ class Recorder:
         self.registers: list[float] = []  # as they start
         self.sites: list[CallSite] = []
         self.has_branched = False
-        self._depths: list[int] = []
         self._constants: dict[str, int] = {}
         self._steps: list[Step] = []
         self._known: dict[tuple[int, ...], Symbol] = {}
-        self._call_depth = 0
         self._one = self._register_of(1.0)
 
     def inputs_like(self, tree: T) -> T:
@@ -59,8 +58,8 @@ class Recorder:
 
         def fresh(leaf: Any) -> Any:
             if type(leaf) is not np.ndarray:
-                return self._new(0)
-            return np.array([self._new(0) for _ in range(leaf.size)]).reshape(leaf.shape)
+                return self._new()
+            return np.array([self._new() for _ in range(leaf.size)]).reshape(leaf.shape)
 
         return map_leaves(fresh, tree)
 
@@ -76,9 +75,8 @@ class Recorder:
     def apply(self, op: Op, *operands: int) -> Symbol:
         key = op, *operands
         if (symbol := self._known.get(key)) is None:
-            depth = max(map(self._depths.__getitem__, operands)) + 1
-            symbol = self._known[key] = self._new(depth)
-            self._steps.append((depth, op, symbol.register, operands))
+            symbol = self._known[key] = self._new()
+            self._steps.append((op, symbol.register, operands, (symbol.register,)))
         return symbol
 
     def binary(self, op: Op, a: Any, b: Any) -> Any:
@@ -111,31 +109,20 @@ class Recorder:
     def call(self, name: str, argument: Any, answer_like: T, **fixed: Any) -> T:
         """Calls are never dropped, and keep their order."""
         inputs, first = self.register_map(argument), len(self.registers)
-        operands = tuple(itertools.chain(*inputs.values()))
-        depth = max([self._call_depth, *map(self._depths.__getitem__, operands)]) + 1
-        answer = self.inputs_like(answer_like)
-        self._depths[first:] = [depth] * (len(self._depths) - first)
-        self._steps.append((depth, Op.CALL, len(self.sites), operands))
+        operands, answer = tuple(itertools.chain(*inputs.values())), self.inputs_like(answer_like)
+        self._steps.append((Op.CALL, len(self.sites), operands, range(first, len(self.registers))))
         self.sites.append(CallSite(name, argument, inputs, self.register_map(answer), fixed))
-        self._call_depth = depth
         return answer
 
     @contextlib.contextmanager
     def only_if(self, flag: Symbol) -> Iterator[None]:
         """Steps that a replay skips unless the flag is set. Their results are then stale."""
-        outer, first = self._steps, len(self.registers)
-        known, sites = len(self._known), len(self.sites)
-        inner: list[Any] = []
-        self._steps = inner
+        outer, first, known, self._steps = self._steps, len(self.registers), len(self._known), []
         yield
+        outer.append((Op.SKIP, self._steps, (flag.register,), range(first, len(self.registers))))
         self._steps = outer
         while len(self._known) > known:
             self._known.popitem()
-        depth = max([self._depths[flag.register] + 1, *(step[0] for step in inner)])
-        self._depths[first:] = [depth if old else 0 for old in self._depths[first:]]  # 0: constant
-        if len(self.sites) > sites:
-            self._call_depth = depth
-        outer.append((depth, Op.SKIP, inner, (flag.register,)))
 
     # Finishing
 
@@ -156,7 +143,7 @@ class Recorder:
         """Returns the steps since the last tape on which the needed registers depend."""
         if self.has_branched:
             raise TypeError(NO_BRANCHES)
-        steps, self._steps, self._known, self._call_depth = self._steps, [], {}, 0
+        steps, self._steps, self._known = self._steps, [], {}
         return _pruned(steps, needed)
 
     def program(self, tapes: list[Tape], carried: int, stage: Any) -> "native.core.Program":
@@ -164,17 +151,16 @@ class Recorder:
         sites = [(s.name, list(s.inputs.items()), list(s.outputs.items())) for s in self.sites]
         return native.core.Program(self.registers, list(tapes), sites, carried, stage.register)
 
-    def _new(self, depth: int, value: float = 0.0) -> Symbol:
+    def _new(self, value: float = 0.0) -> Symbol:
         self.registers.append(value)
-        self._depths.append(depth)
-        return Symbol(self, len(self._depths) - 1)
+        return Symbol(self, len(self.registers) - 1)
 
     def _register_of(self, value: Any) -> int:
         if type(value) is Symbol:
             return value.register
         key = float(value).hex()  # tells -0 from 0, and NaN equals itself
         if (register := self._constants.get(key)) is None:
-            register = self._constants[key] = self._new(0, float(value)).register
+            register = self._constants[key] = self._new(float(value)).register
         return register
 
 
@@ -204,27 +190,43 @@ def operations_of(function: Callable[..., Any], *blanks: Any) -> Hashable:
 
 def _pruned(steps: list[Step], needed: set[int]) -> list[Step]:
     kept: list[Step] = []
-    for depth, op, result, operands in reversed(steps):
+    for op, result, operands, written in reversed(steps):
         if op is Op.SKIP:
             result = _pruned(result, needed)
         if result if op is Op.SKIP else op is Op.CALL or result in needed:
             needed.update(operands)
-            kept.append((depth, op, result, operands))
+            kept.append((op, result, operands, written))
     return kept[::-1]
 
 
+def _in_runs(steps: list[Step]) -> list[list[Step]]:
+    """Runs of one operation. A replay spends more on starting a run than on two of its steps.
+
+    Each step joins the first run that has its operands. A SKIP or a CALL keeps its place.
+    """
+    runs: list[list[Step]] = []
+    places, written_by = defaultdict[Op, list[int]](list), defaultdict[int, int](int)
+    for step in steps:
+        op, _, operands, written = step
+        first = max(map(written_by.__getitem__, operands)) if op < Op.SKIP else len(runs)
+        if (k := bisect.bisect_left(places[op], first)) == len(places[op]):
+            places[op].append(len(runs))
+            runs.append([])
+        runs[places[op][k]].append(step)
+        written_by.update(dict.fromkeys(written, places[op][k]))
+    return runs
+
+
 def _encoded(steps: list[Step]) -> list[int]:
-    """Encodes the steps in runs of one operation, which help the branch predictor."""
-    kept = sorted(steps, key=operator.itemgetter(0, 1))
+    """As `cpp/tape.hpp` reads them."""
     code: list[int] = []
-    for op, group in itertools.groupby(kept, operator.itemgetter(1)):
-        run = list(group)
-        if op < Op.SKIP:
-            code += op, len(run)
-        for _, _, result, operands in run:
-            if op is Op.SKIP:
-                inner = _encoded(result)
-                code += op, *operands, len(inner), *inner
-            else:
-                code += (op, result) if op is Op.CALL else (result, *operands)
+    for run in _in_runs(steps):
+        op, result, operands, _ = run[0]
+        if op is Op.SKIP:
+            inner = _encoded(result)
+            code += op, *operands, len(inner), *inner
+        elif op is Op.CALL:
+            code += op, result
+        else:
+            code += op, len(run), *(word for step in run for word in (step[1], *step[2]))
     return code

@@ -75,7 +75,8 @@ class NativeSweeps:
         if is_last:
             self.core.release_memory()
         x, gradient = self.core.point(bool(at_best))
-        return self.adapter.copied(x), self.adapter.copied(gradient)
+        copied = np.ndarray.copy if self.threads else self.adapter.copied
+        return copied(x), copied(gradient)
 
     def contents(self) -> Vectors:
         found, size = self.core.vectors(), self.adapter.size

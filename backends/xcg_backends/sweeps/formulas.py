@@ -7,7 +7,7 @@ on each entry. `native/cpp/entry.hpp` restates it for the CPU and for CUDA, and 
 import functools
 import math
 import operator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -64,15 +64,15 @@ class Formulas:
 
     def mix(self, weights: SmallArray, rows: list[Array]) -> Array:
         """The weighted sum of the rows. Sending the weights as an array would make a GPU wait."""
-        terms = (self.number(weights[k]) * self.widened(row) for k, row in enumerate(rows))
+        terms = (self.number(weights[k]) * self.cast(row) for k, row in enumerate(rows))
         return functools.reduce(operator.add, terms)
 
-    def widened(self, array: Array) -> Array:
-        """The diagonal and the pairs may be stored in float32."""
+    def cast(self, array: Array) -> Array:
+        """In the dtype of these formulas. The diagonal and the pairs may be stored in float32."""
         return array if array.dtype == self.dtype else self.xp.astype(array, self.dtype)
 
-    def like(self, array: Array, stored: Array) -> Array:
-        return self.xp.astype(array, stored.dtype)
+    def in_dtype_of(self, stored: Array) -> Self:
+        return type(self)(self.xp, stored.dtype, self.precision)
 
     def reduced(self, name: str, array: Array) -> Scalar:
         """Its "min", "max" or "sum"."""
@@ -196,7 +196,7 @@ class Formulas:
             factors |= {"dy": (c.y, c.d), "clipped_dd": (clipped_d, clipped_d)}
             factors |= {"slope": (c.g, straight), "first_slope": (c.p, v.d)}
         if v.diagonal is not None:
-            diagonal = self.widened(v.diagonal)
+            diagonal = self.cast(v.diagonal)
             factors |= {"diagonal_yy": (c.y, diagonal * c.y), "diagonal_dd": (c.d, c.d / diagonal)}
         if z is not None:
             change = z - v.z
@@ -225,7 +225,7 @@ class Formulas:
         weights, number = update.weights, self.number
         d = self.direction(v, c, z, weights)
         if weights.use_matrices is not None:
-            d = where(weights.use_matrices, self.xp.astype(dense_direction, self.dtype), d)
+            d = where(weights.use_matrices, self.cast(dense_direction), d)
         d = self.finite(d)
         if box is not None:
             d = self.within(c.moved, gradient, d, self.inner_box(box, v.bound_margin))
@@ -235,10 +235,10 @@ class Formulas:
             s_row, y_row = number(pairs.of_d) * c.d, self.scaled(pairs.of_y, c.y)
             z_row = None if pairs.of_z is None else self.scaled(pairs.of_z, z - v.z)
             if possibly((pairs.u != 0) | (pairs.v != 0)):
-                s_row = s_row - number(pairs.u) * self.widened(v.s_rows[-1])
-                y_row = y_row - number(pairs.v) * self.widened(v.y_rows[-1])
+                s_row = s_row - number(pairs.u) * self.cast(v.s_rows[-1])
+                y_row = y_row - number(pairs.v) * self.cast(v.y_rows[-1])
                 if pairs.v_z is not None:
-                    z_row = z_row - number(pairs.v_z) * self.widened(v.z_rows[-1])
+                    z_row = z_row - number(pairs.v_z) * self.cast(v.z_rows[-1])
         if weights.diagonal is not None:
             diagonal, diagonal_weight = self.learned(v, c, weights.diagonal)
         return NewEntries(d, s_row, y_row, z_row, diagonal, diagonal_weight)
@@ -251,7 +251,7 @@ class Formulas:
         if pairs is not None:
             d += self.mix(pairs.y, v.y_rows if z is None else v.z_rows)
         if v.diagonal is not None and possibly(weights.use_diagonal):
-            d = where(weights.use_diagonal, self.widened(v.diagonal) * d, d)
+            d = where(weights.use_diagonal, self.cast(v.diagonal) * d, d)
         d += self.number(weights.d) * c.d
         if pairs is not None:
             d += self.mix(pairs.s, v.s_rows)
@@ -278,14 +278,14 @@ class Formulas:
         return self.zero_unless(abs(d) < self.max_move, d)
 
     def learned(self, v: Vectors, c: Changes, w: DiagonalWeights) -> tuple[Array, Array]:
-        diagonal = self.widened(v.diagonal)
-        weight = self.widened(v.diagonal_weight)
-        number = self.number
-        s, y = number(w.by_d) * c.d, number(w.by_y) * c.y
-        a = s * (s / diagonal) + (number(w.keep_a) * weight + number(w.floor))
-        b = y * (y * diagonal) + (number(w.keep_b) * weight + number(w.floor))
+        """In the diagonal's own dtype, since float32 divides twice as fast."""
+        diagonal, weight, narrow = v.diagonal, v.diagonal_weight, self.in_dtype_of(v.diagonal)
+        s, y = narrow.cast(self.number(w.by_d) * c.d), narrow.cast(self.number(w.by_y) * c.y)
+        keep_a, keep_b, floor = map(narrow.number, (w.keep_a, w.keep_b, w.floor))
+        a = s * (s / diagonal) + (keep_a * weight + floor)
+        b = y * (y * diagonal) + (keep_b * weight + floor)
         ratio = self.xp.sqrt(a / b)
-        return self._between(diagonal * ratio, 1 / w.ceiling, w.ceiling), b * ratio
+        return narrow._between(diagonal * ratio, 1 / w.ceiling, w.ceiling), b * ratio
 
     def _between(self, array: Array, least: Scalar, most: Scalar) -> Array:
         """NaN becomes `most`."""

@@ -49,11 +49,11 @@ def _rows(
     formulas: Formulas, v: Vectors, c: Changes, z: Array, use_diagonal: Flag, gathered: Any
 ) -> tuple[Any, Any, Any]:
     """S; the basis, which is the rows of Y, y and g; and W times the basis."""
-    widened = formulas.widened
-    in_metric = basis = gathered([*map(widened, v.y_rows), c.y, c.g])
+    cast = formulas.cast
+    in_metric = basis = gathered([*map(cast, v.y_rows), c.y, c.g])
     if z is not None:
-        in_metric = gathered([*map(widened, v.z_rows), z - v.z, z])
+        in_metric = gathered([*map(cast, v.z_rows), z - v.z, z])
     elif v.diagonal is not None and possibly(use_diagonal):
-        metric = where(use_diagonal, widened(v.diagonal), 1.0)
+        metric = where(use_diagonal, cast(v.diagonal), 1.0)
         in_metric = map_leaves(lambda rows: metric * rows, basis)
-    return gathered([*map(widened, v.s_rows)]), basis, in_metric
+    return gathered([*map(cast, v.s_rows)]), basis, in_metric

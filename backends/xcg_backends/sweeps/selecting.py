@@ -174,21 +174,21 @@ class SelectingSweeps(ABC):
         new = formulas.new_entries(v, box, gradient, z, dense_direction, update)
         moved, accepted = replace(v), update.accepted
         if new.diagonal is not None:
-            moved.diagonal = where(accepted, formulas.like(new.diagonal, v.diagonal), v.diagonal)
+            moved.diagonal = where(accepted, new.diagonal, v.diagonal)
             accepted = accepted_after(moved.diagonal)
-            weight = formulas.like(new.diagonal_weight, v.diagonal_weight)
-            moved.diagonal_weight = where(accepted, weight, v.diagonal_weight)
+            moved.diagonal_weight = where(accepted, new.diagonal_weight, v.diagonal_weight)
             accepted = accepted_after(moved.diagonal_weight)
         d = v.d
         if possibly(update.changes_line):
             line = formulas.stable_entries(v, box, gradient) if line is None else line
-            d = where(update.changes_line, formulas.like(line, d), d)
+            d = where(update.changes_line, line, d)
         d = where(accepted, new.d, d)
         written = [d, v.best_x, v.best_gradient]
         for name in ROWS:
             if (row := getattr(new, name)) is not None:  # it pushes the oldest out
                 old, shifted = getattr(v, name), list[Array]()
-                for own, newer in zip(old, [*old[1:], formulas.like(row, old[0])], strict=True):
+                row = formulas.in_dtype_of(old[0]).cast(row)
+                for own, newer in zip(old, [*old[1:], row], strict=True):
                     shifted.append(where(accepted_after(d, *shifted[-1:]), newer, own))
                 setattr(moved, name, shifted)
                 written.append(shifted[-1])
@@ -232,7 +232,10 @@ class SelectingSweeps(ABC):
             d, diagonal = formulas.scaled_by_size(v, box, size_scaling)
             v.d = where(size_scaling.is_wanted, d, v.d)
             if v.diagonal is not None:
-                new = formulas.like(diagonal, v.diagonal), formulas.xp.ones_like(v.diagonal_weight)
+                new = (
+                    formulas.in_dtype_of(v.diagonal).cast(diagonal),
+                    formulas.xp.ones_like(v.diagonal),
+                )
                 is_set = size_scaling.is_wanted & (size_scaling.unit > 0)
                 v.diagonal, v.diagonal_weight = where(is_set, new, (v.diagonal, v.diagonal_weight))
             parts.append(v)

@@ -1,6 +1,7 @@
 // Connects a tape's calls to the sweeps. Each argument is looked up once, by its name in Python.
 #pragma once
 
+#include <algorithm>
 #include <map>
 #include <string>
 #include <utility>
@@ -46,7 +47,7 @@ class RegisterBinding {
     for (const auto& [number, from] : numbers_) *number = r[from];
     for (const auto& [array, from] : arrays_) {
       array->resize(from.size());
-      for (Index k = 0; k < from.size(); k++) (*array)[k] = r[from[k]];
+      std::transform(from.begin(), from.end(), array->begin(), [r](Word k) { return r[k]; });
     }
   }
 

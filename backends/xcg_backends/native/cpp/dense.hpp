@@ -173,6 +173,6 @@ class DenseRun {
   const double *code_, *end_;
 };
 
-inline double* run_dense(const Dense& dense, const double* code, Index length, double* dots) {
-  return DenseRun(dense, code, length).run(dots);
+inline double* run_dense(const Dense& dense, double* code, Index length) {
+  return DenseRun(dense, code, length).run(code);
 }

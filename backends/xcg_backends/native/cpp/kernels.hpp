@@ -105,7 +105,8 @@ struct Kernels {
   void (*measure)(const Arrays&, const MeasureSweep&, Index begin, Index end, Measured);
   void (*update_vectors)(const Arrays&, const UpdateSweep&, Index begin, Index end);
   void (*minor_sweep)(const Arrays&, const MinorSweep&, Index begin, Index end, Summary&);
-  double* (*run_dense)(const Dense&, const double* code, Index length, double* dots);
+  // It writes the inner products over the code that it has read, and returns their end.
+  double* (*run_dense)(const Dense&, double* code, Index length);
   void (*replay)(const Replay&, double* registers, Index first_block, Index end_block);
 };
 

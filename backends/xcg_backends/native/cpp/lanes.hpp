@@ -91,9 +91,11 @@ XCG_INLINE Lanes<float> mul_add(Lanes<float> a, Lanes<float> b, Lanes<float> c) 
   return vfmaq_f32(c, a, b);
 }
 #elif XCG_BYTES >= 32
-using Four = Register<double, 4>::Type;
+using FourDoubles = Register<double, 4>::Type;
 using EightFloats = Register<float, 8>::Type;
-XCG_INLINE Four mul_add(Four a, Four b, Four c) { return _mm256_fmadd_pd(a, b, c); }
+XCG_INLINE FourDoubles mul_add(FourDoubles a, FourDoubles b, FourDoubles c) {
+  return _mm256_fmadd_pd(a, b, c);
+}
 XCG_INLINE EightFloats mul_add(EightFloats a, EightFloats b, EightFloats c) {
   return _mm256_fmadd_ps(a, b, c);
 }
@@ -101,7 +103,7 @@ XCG_INLINE EightFloats mul_add(EightFloats a, EightFloats b, EightFloats c) {
 
 #if XCG_BYTES == 32
 template <>
-XCG_INLINE Four converted<Four>(Lanes<float, double> from) {
+XCG_INLINE FourDoubles converted<FourDoubles>(Lanes<float, double> from) {
   return _mm256_cvtps_pd(from);
 }
 #elif XCG_BYTES == 64

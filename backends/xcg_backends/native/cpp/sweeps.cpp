@@ -7,7 +7,7 @@
 namespace xcg {
 namespace {
 
-constexpr Index MAX_STORED = 4096;                      // pairs
+constexpr Index MAX_ROWS = 4096;
 constexpr Index RELEASES_GIL_FROM = 200'000;            // entries of a matrix
 constexpr Index HOLDS_GRADIENT_UP_TO = Index{1} << 25;  // bytes; malloc maps larger arrays anyway
 constexpr Index HEAP_SPAN = Index{1} << 30;  // bytes; what lies further off is in another mapping
@@ -34,7 +34,7 @@ void Sweeps::store(Index pairs, bool diagonal, Index matrices, bool float32_pair
                    bool has_operator, bool float32_diagonal) {
   if (has_operator && (diagonal || matrices > 0))
     throw nb::value_error("an operator takes the place of the diagonal and the matrices");
-  if (pairs > MAX_STORED || (matrices > 0 && device_->kernels() == nullptr))
+  if (pairs > MAX_ROWS || (matrices > 0 && device_->kernels() == nullptr))
     throw nb::value_error("the storage is too large");
   drop_rows(rows_.size());
   spare_rows_.clear();
@@ -296,15 +296,13 @@ void Sweeps::gather_rows(const Measured& found, Measures& out) {
   put(g, g, weighs ? out.sums.metric_gg : out.sums.gg);
 }
 
-void Sweeps::run_dense(const std::vector<double>& code, std::vector<double>& dots) {
+void Sweeps::run_dense(std::vector<double>& code, std::vector<double>& dots) {
   if (!matrices_) throw std::runtime_error("the sweeps hold no matrices");
   const Dense dense = matrices_.dense();
-  dots.resize(code.size());
-  const double* end = nullptr;
-  without_gil(size() * size() >= RELEASES_GIL_FROM, [&] {
-    end = device_->kernels()->run_dense(dense, code.data(), code.size(), dots.data());
-  });
-  dots.resize(static_cast<Index>(end - dots.data()));
+  double* end = nullptr;
+  without_gil(size() * size() >= RELEASES_GIL_FROM,
+              [&] { end = device_->kernels()->run_dense(dense, code.data(), code.size()); });
+  dots.assign(code.data(), end);
 }
 
 // The second sweep
@@ -381,6 +379,7 @@ Sweeps::Point Sweeps::next_best(const Update& update) {
   return best;
 }
 
+// Replaces a step along the line by the point that it leads to.
 void Sweeps::form_x(Point& best) {
   if (best.step) best.x = new_point_at(*best.step);
   best.step.reset();

@@ -55,7 +55,7 @@ class Sweeps {
   void release_memory();
 
   void measure(const Trial& trial, Measures& out);
-  void run_dense(const std::vector<double>& code, std::vector<double>& dots);
+  void run_dense(std::vector<double>& code, std::vector<double>& dots);
   void update(const Update& update);
   void set_step(double step);
   void go_to_best();

@@ -31,7 +31,7 @@ class Tape {
   }
 
  private:
-  static constexpr int DEEPEST = 100;
+  static constexpr int MAX_NESTING = 100;
 
   template <class Call>
   struct Interpreter {
@@ -39,18 +39,25 @@ class Tape {
     const Word* at;
     const Call& call;
 
+    template <Index Words, class Result>
+    void each(Result result_of) {
+      const Word* const end = at + 1 + Words * at[0];
+      for (const Word* words = at + 1; words != end; words += Words) r[words[0]] = result_of(words);
+      at = end;
+    }
+
     template <class Function>
     void unary(Function function) {
-      for (Word left = *at++; left > 0; left--, at += 2) r[at[0]] = function(r[at[1]]);
+      each<2>([&](const Word* w) { return function(r[w[1]]); });
     }
 
     template <class Function>
     void binary(Function function) {
-      for (Word left = *at++; left > 0; left--, at += 3) r[at[0]] = function(r[at[1]], r[at[2]]);
+      each<3>([&](const Word* w) { return function(r[w[1]], r[w[2]]); });
     }
 
     void select() {
-      for (Word left = *at++; left > 0; left--, at += 4) r[at[0]] = r[at[r[at[1]] > 0 ? 2 : 3]];
+      each<4>([&](const Word* w) { return r[w[r[w[1]] > 0 ? 2 : 3]]; });
     }
 
     void other(Op op) {
@@ -62,7 +69,7 @@ class Tape {
   // NOLINTNEXTLINE(misc-no-recursion): as deep as skips are nested
   void check(Index at, Index end, Index registers, Index sites, int depth) const {
     const auto next = [&](Index limit) {
-      if (at >= end || code_[at] >= limit || depth > DEEPEST)
+      if (at >= end || code_[at] >= limit || depth > MAX_NESTING)
         throw std::invalid_argument("the tape is damaged");
       return code_[at++];
     };

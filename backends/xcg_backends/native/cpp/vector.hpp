@@ -48,7 +48,7 @@ class Vector {
 
   // Aligned, and padded with zeros. The entries themselves are not set.
   Vector(Index size, int type) : size_(size), type_(type), is_own_(true) {
-    // Long arrays all begin alike within a page, and would then compete for the same cache lines.
+    // Long arrays would all begin at the same offset in a page, and compete for cache lines.
     static thread_local Index made = 0;
     const Index stagger = size < BLOCK ? 0 : made++ * 5 % 64 * 64;
     const Index full = padded(size) * bytes_of(type);
