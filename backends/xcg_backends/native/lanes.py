@@ -40,8 +40,8 @@ class LaneTape(NamedTuple):
     def on_loaded_rows(self) -> tuple["LaneTape", Array]:
         """The tape for a state that holds only the rows which it loads; and those rows."""
         # `.value`, since NumPy swallows a Ctrl-C that comes while it inspects an enum.
-        steps, loads = self.steps.copy(), self.steps[:, 0] == Op.LOAD.value
-        steps[loads, 2] = range(loads.sum())
+        steps, loads = self.steps.copy(), np.flatnonzero(self.steps[:, 0] == Op.LOAD.value)
+        steps[loads, 2] = np.arange(len(loads))
         return self._replace(steps=steps), self.steps[loads, 2].astype(int)
 
 
