@@ -4,7 +4,7 @@
 // operations.hpp must come first.
 #include "block.hpp"
 
-// `batch.py` writes the same fields.
+// `lanes.py` writes the same fields.
 struct Launch {
   Replay replay;
   double* scratch;               // the registers of every thread

@@ -1,4 +1,4 @@
-// A batch on the CPU: threads share its blocks of members. `batch.py` says what the arguments hold.
+// A batch on the CPU: threads share its blocks of members. `lanes.py` says what the arguments hold.
 #pragma once
 
 #include "cpu.hpp"

@@ -1,4 +1,4 @@
-// Replays a batch's tape, as `batch.py` lays it out, on the members of one block. It is compiled
+// Replays a batch's tape, as `lanes.py` lays it out, on the members of one block. It is compiled
 // for each width of vector, and for CUDA. It needs operations.hpp, and includes nothing.
 
 constexpr int MEMBERS = 32;  // of a block, whose numbers lie side by side
@@ -13,7 +13,7 @@ struct Table {
   long long columns, is_double;
 };
 
-// `cupy/batch.py` writes the same fields.
+// `cupy/lanes.py` writes the same fields.
 struct Replay {
   const Step* steps;
   long long step_count, registers;
