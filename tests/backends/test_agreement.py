@@ -82,6 +82,7 @@ def test_the_result_stays_on_the_device_of_x0(lib):
 
 @on("torch")
 @pytest.mark.parametrize("n", [4, 3000])
+@pytest.mark.usefixtures("no_learning")
 def test_torch_reads_once_an_evaluation_and_needs_no_float64(lib, monkeypatch, n):
     import torch
 

@@ -16,12 +16,6 @@ from tests.support.objectives import quadratic
 ON_KERNELS = {"method": "hz", "gtol": 1e-6}  # however few the unknowns
 
 
-@pytest.fixture
-def no_learning(monkeypatch):
-    """A try of the learned preconditioner comes between two passes, with work of its own."""
-    monkeypatch.setattr("xcg.running.host.learning.SMALLEST_SIZE", np.inf)
-
-
 @pytest.mark.parametrize(
     "options",
     [

@@ -176,8 +176,10 @@ def resources(source, architecture):
 
 if __name__ == "__main__":
     cupy = cuda.cupy()
+    from xcg.running.host import learning
     from xcg_backends.cupy.kernels import Variant
 
+    learning.SMALLEST_SIZE = np.inf  # its tries are not passes
     print("solve | calls | launches | reads | bytes read | pinned | host, us | bare, us | ratio")
     for name, options in (SOLVES | {"auto, identity": {"precondition": lambda g: g}}).items():
         *counts, is_pinned = traffic(cupy.asarray(np.ones(2001)), **options)
