@@ -7,7 +7,7 @@ from xcg.algorithm.iteration.plan import LoopParameters
 from xcg.algorithm.objective.differences import DifferenceRequest
 from xcg.algorithm.status import Status
 from xcg.running.batched.members import TERMINATION_COLUMNS, Members, request_from
-from xcg.running.batched.recording import Recording, uniforms
+from xcg.running.batched.recording import LaneRecording, uniforms
 from xcg_backends.arrays import Array
 from xcg_backends.native.lanes import MEMBERS, STAGE_ROW, Lanes, LaneTape
 
@@ -21,7 +21,7 @@ class VectorizedMembers(Members):
 
     def __init__(
         self,
-        recording: Recording,
+        recording: LaneRecording,
         parameters: LoopParameters,
         budget: Budget,
         lanes: Lanes,
@@ -37,7 +37,8 @@ class VectorizedMembers(Members):
 
         self.trials = self._empty(count, size, dtype=self._dtype)
         flat = self.xp.reshape(self.xp.concat(start, axis=1), (-1,))  # in C's order
-        inputs = self._moved_in(1.0 * self.ids[:, None]), flat.reshape(count, -1)
+        ids = self.xp.asarray(1.0 * self.ids[:, None], device=lanes.device)
+        inputs = ids, flat.reshape(count, -1)
         lanes.replay(self._tape(recording.begin), self._state, count, *inputs, self.trials)
 
     def advance(self, values: Array, gradients: Array) -> None:
@@ -80,6 +81,3 @@ class VectorizedMembers(Members):
 
     def _empty(self, *shape: int, dtype: object = None) -> Array:
         return self.xp.empty(shape, dtype=dtype or self.xp.float64, device=self._lanes.device)
-
-    def _moved_in(self, array: Array) -> Array:
-        return self.xp.asarray(array, device=self._lanes.device)
