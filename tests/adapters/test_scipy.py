@@ -99,12 +99,12 @@ def test_an_objective_that_writes_to_x():
 def test_nothing_is_ignored_silently():
     with pytest.raises(ValueError, match="no other constraints"):
         solve(constraints={"type": "eq", "fun": sum})
-    with pytest.warns(OptimizeWarning, match="xtol"):
-        solve(options={"xtol": 1})
+    with pytest.warns(OptimizeWarning, match="wtol"):
+        solve(options={"wtol": 1})
     with pytest.warns(RuntimeWarning, match="Hessian"):
         solve(hess=np.outer)
-    with pytest.raises(TypeError, match="no option 'xtol'"):
-        xcg.scipy_method(xtol=1)
+    with pytest.raises(TypeError, match="no option 'wtol'"):
+        xcg.scipy_method(wtol=1)
 
 
 def test_inside_basinhopping():

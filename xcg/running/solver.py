@@ -164,8 +164,8 @@ class Solver:
             raise RuntimeError("no point is waiting for its value; call ask() before each tell()")
         if adapter.layout.is_jax:
             dispatch.refuse_tracing(f, gradient)
-        if solve.current.asked == solve.evaluation_id:
-            solve.current.engine.sweeps.receive(*adapter.take(f, gradient))
+        is_new = solve.current.asked == solve.evaluation_id
+        if is_new and solve.receive(*adapter.take(f, gradient)):
             solve.run_stage(Routine.one_pass)
         self._advanced().commit(asked=None)
 

@@ -26,6 +26,7 @@ class LearnedPreconditioner:
 
     spectra: tuple[Spectrum, ...]
     names: tuple[str, ...]  # of the real arrays in x0; JAX takes a dict's in another order
+    holds_zeros: bool = False  # it moves no unknown whose gradient is exactly 0
     _tables: dict[Any, Callable[[Array], Array]] = field(default_factory=dict, init=False)
 
     def __call__(self, gradient: Tree) -> Tree:
@@ -57,10 +58,12 @@ class LearnedPreconditioner:
 
     def _part(self, k: int, v: Array, may_round: bool) -> Array:
         if array_api_compat.is_jax_array(v) and is_traced(0 * v):  # tables must not outlive a trace
-            return self.spectra[k].function_for(v, may_round)(v)
-        if (key := (k, type(v), v.dtype, str(v.device), may_round)) not in self._tables:
-            self._tables[key] = self.spectra[k].function_for(v, may_round)
-        return self._tables[key](v)
+            function = self.spectra[k].function_for(v, may_round)
+        elif (key := (k, type(v), v.dtype, str(v.device), may_round)) in self._tables:
+            function = self._tables[key]
+        else:
+            function = self._tables[key] = self.spectra[k].function_for(v, may_round)
+        return zero_unless(v != 0, function(v)) if self.holds_zeros else function(v)
 
     def release(self) -> None:
         """Frees the tables of L and d, which are as large as x. The next call makes them again."""
@@ -70,7 +73,7 @@ class LearnedPreconditioner:
         grids = [[list(grid.shape), list(grid.edges)] for grid, *_ in self.spectra]
         arrays = {f"log_spectrum_{k}": s.log_spectrum for k, s in enumerate(self.spectra)}
         arrays |= {f"log_scale_{k}": s.log_scale for k, s in enumerate(self.spectra)}
-        return {"names": list(self.names), "grids": grids}, arrays
+        return {"names": list(self.names), "grids": grids, "holds_zeros": self.holds_zeros}, arrays
 
     def __reduce__(self) -> Any:
         return from_described, self.described()
@@ -97,7 +100,11 @@ def from_described(text: Mapping[str, Any], arrays: Mapping[str, Array]) -> Lear
         if [log.shape for log in logs] != shapes or not all(np.isfinite(v).all() for v in logs):
             raise ValueError(f"the saved preconditioner's arrays do not suit its grid, {grid}")
         spectra.append(Spectrum(grid, *logs))
-    return LearnedPreconditioner(tuple(spectra), tuple(text["names"]))
+    return LearnedPreconditioner(tuple(spectra), tuple(text["names"]), bool(text["holds_zeros"]))
+
+
+def zero_unless(is_kept: Array, v: Array) -> Array:
+    return v * namespace_of(v).astype(is_kept, v.dtype)
 
 
 def slices(shapes: Sequence[tuple[int, ...]]) -> list[slice]:

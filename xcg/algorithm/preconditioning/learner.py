@@ -37,7 +37,7 @@ DOUBTFUL_ADOPT_BELOW, LATE_TRY = 0.4, 32
 CLOSE_FIT = 0.5  # below this misfit, neither a restart nor the noise in a step of d is repaid
 OLD_SUMS_WEIGHT = 0.5  # two pairs alone leave some octaves empty
 MAX_EARLIER = 32  # so that a run of warm starts is tried neither often nor never
-SAVED_FIELDS = "due", "adopted_at", "on_probation", "is_set_aside", "earlier"
+SAVED_FIELDS = "due", "adopted_at", "on_probation", "is_set_aside", "may_move_held", "earlier"
 
 
 class Learner(NamedTuple):
@@ -49,6 +49,7 @@ class Learner(NamedTuple):
     on_probation: bool = False  # the operator is new, or did not pay at the last try
     powers: tuple[Array, ...] = ()  # for each array, the sums behind L
     is_set_aside: bool = False  # the operator paid, but the solve has gone back to the diagonal
+    may_move_held: bool = False  # no trial has yet shown whether a gradient of 0 stays 0
     earlier: int = 0  # iterations before this solve's first; `due` and `adopted_at` count them too
 
     @property
@@ -85,7 +86,12 @@ class Learner(NamedTuple):
         earlier = min(total, MAX_EARLIER)
         longest = _later(earlier, REFIT_WAIT if self.operator else LONG_WAIT) if total else self.due
         due = min(self.due - total + earlier, longest)
-        return self._replace(due=due, is_set_aside=False, earlier=earlier)
+        return self._replace(due=due, is_set_aside=False, earlier=earlier, may_move_held=True)
+
+    def holding_zeros(self) -> "Learner":
+        assert self.operator is not None
+        operator = LearnedPreconditioner(self.operator.spectra, self.operator.names, True)
+        return self._replace(operator=operator, may_move_held=False)
 
     def _declined(self, iteration: int, wait: float = LONG_WAIT) -> "Learner":
         if self.is_set_aside:
@@ -147,7 +153,8 @@ class Learner(NamedTuple):
         spectra, powers = zip(*new, strict=True)
         if not all(np.isfinite(v).all() for s, sums in new for v in (*s[1:], sums)):
             return self._declined(iteration)
-        operator = LearnedPreconditioner(spectra, names)
+        holds_zeros = self.operator is not None and self.operator.holds_zeros
+        operator = LearnedPreconditioner(spectra, names, holds_zeros)
         return self._replace(due=_later(iteration, REFIT_WAIT), operator=operator, powers=powers)
 
     def described(self) -> Described:

@@ -1,5 +1,6 @@
 """What a solve on the host hands to its `Learner`, and when it takes the operator away."""
 
+from dataclasses import replace
 from typing import Any
 
 from xcg.algorithm.directions.auto import Schedule
@@ -8,10 +9,12 @@ from xcg.algorithm.iteration.budget import NO_LIMIT
 from xcg.algorithm.iteration.check.state import IDLE
 from xcg.algorithm.iteration.progress import with_failures_reset
 from xcg.algorithm.iteration.state import RUNNING, State
+from xcg.algorithm.preconditioning.learned import LearnedPreconditioner, zero_unless
 from xcg.algorithm.preconditioning.learner import SMALLEST_SIZE, Learner
 from xcg.algorithm.preconditioning.pairs import Pair
 from xcg.algorithm.status import Status
 from xcg.running.host.engine import RESTART, Engine
+from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import Layout
 from xcg_backends.scalars.records import named_leaves
 from xcg_backends.sweeps.vectors import Operator
@@ -52,7 +55,33 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
             for k in (-2, -1)
         ]
     diagonal = v.diagonal if engine.count("trial.use_diagonal") else None
-    return learner.after_try(engine.count("counts.nit"), sweeps.adapter.layout, pairs, diagonal)
+    new = learner.after_try(engine.count("counts.nit"), sweeps.adapter.layout, pairs, diagonal)
+    if new.in_use and not learner.in_use:
+        return new._replace(may_move_held=bool(sweeps.adapter.xp.any(v.gradient == 0)))
+    return new
+
+
+def may_move_held(learner: Learner | None) -> bool:
+    """Callers hold an unknown by giving it a gradient of 0, and M would move it.
+
+    But the gradient is also 0 in a flat region that the steps have yet to reach, and M gains most
+    by moving that. The first trial along M g tells the two apart: a held unknown's stays 0.
+    """
+    return bool(
+        learner and learner.may_move_held and learner.in_use and not learner.in_use.holds_zeros
+    )
+
+
+def holding_operator(operator: LearnedPreconditioner, is_free: Array) -> Operator:
+    """Its first product also moves the flat regions. After that only held unknowns have a 0."""
+    masks = [is_free]
+
+    def times(v: Array) -> Array:
+        if masks:
+            return zero_unless(masks.pop(), replace(operator, holds_zeros=False).times(v))
+        return operator.times(v)
+
+    return times
 
 
 def must_set_aside(engine: Engine) -> bool:

@@ -22,6 +22,7 @@ from xcg.algorithm.status import Status
 from xcg.call.callback import Observer
 from xcg.call.result import Result, attach_result
 from xcg.call.settings import Call
+from xcg.running.host import learning
 from xcg.running.host.engine import PASS, RESTART, STOP, Routine, quiet_context
 from xcg.running.host.solve import Solve
 from xcg.running.host.tape_engine import TapeEngine
@@ -79,6 +80,12 @@ def _run_in_core(solve: Solve, call: Call, objective: Evaluator, is_last: bool) 
             if solve.advance() == PASS:
                 solve.commit(reason=Status.MAX_TIME)
             return
+        if learning.may_move_held(solve.current.learner):  # Python must see this trial's gradient
+            if solve.advance() == STOP:
+                return
+            if quiet_context().run(_evaluator(solve, call, objective, is_last)) is not None:
+                solve.run_stage(Routine.one_pass)
+            continue
         given = engine.core, engine.callees, last_stage, time.monotonic, deadline
         if adapter.direct_shape is not None and type(objective) is Objective:
             fun, jac, _ = objective.functions
@@ -112,6 +119,8 @@ def _run_in_python(
             difference_report = evaluate()
         except OutOfBudget:
             return Status.MAXFEV
+        if difference_report is None:
+            continue
         solve.run_stage(Routine.one_pass, difference_report)
         if (call.callback is not None or call.progress) and _observe(solve, call, observer):
             return Status.CALLBACK
@@ -134,25 +143,25 @@ def _observe(solve: Solve, call: Call, observer: Observer) -> bool:
 
 def _evaluator(
     solve: Solve, call: Call, objective: Evaluator, is_last: bool
-) -> Callable[[], tuple[float, ...]]:
+) -> Callable[[], tuple[float, ...] | None]:
     """Returns a function that evaluates the trial and gives f and g to the sweeps.
 
-    That function returns the arguments of the pass.
+    That function returns the arguments of the pass, or None if none is due.
     """
     differenced = call.differences and _by_differences(solve, call, objective, is_last)
 
-    def evaluate() -> tuple[float, ...]:
-        engine, difference_report = solve.current.engine, ()
+    def evaluate() -> tuple[float, ...] | None:
+        engine, difference_report, calls = solve.current.engine, (), 1
         if differenced:
-            value, gradient, aux, difference_report = differenced()
+            value, gradient, aux, report = differenced()
+            difference_report, calls = tuple(named_leaves(report).values()), report.calls
         else:
             value, gradient, aux = objective.evaluate(engine.sweeps.trial_point)
         if call.functions.has_aux:
             wanted = engine.count("iterate.evaluation_id"), engine.count("best.evaluation_id")
             by_id = {k: old for k, old in (solve.current.aux or {}).items() if k in wanted}
             solve.commit(aux=by_id | {solve.evaluation_id: own_copy(aux)})
-        engine.sweeps.receive(value, gradient)
-        return difference_report
+        return difference_report if solve.receive(value, gradient, calls) else None
 
     return evaluate
 
@@ -185,7 +194,6 @@ def _by_differences(
             cached.open(cache)
             is_start = cache.evaluation_id == 1  # a result needs one gradient
             request.budget = cached.calls_left + len(cache.values) if is_start else NO_LIMIT
-        *answer, report = estimator.evaluate(engine.sweeps.trial_point, ranges, request)
-        return *answer, tuple(named_leaves(report).values())
+        return estimator.evaluate(engine.sweeps.trial_point, ranges, request)
 
     return evaluate

@@ -223,6 +223,24 @@ class Solve:
             draft.call(routine, numbers)
             self.commit(engine=draft)
 
+    def receive(self, value: Array, gradient: Array, calls: int = 1) -> bool:
+        """Takes f and g at the trial. Returns whether its pass is due.
+
+        It is not if the trial has moved held unknowns. The solve then restarts without them.
+        """
+        engine, learner, xp = self.current.engine, self.current.learner, self.setup.adapter.xp
+        if learner and learning.may_move_held(learner) and not engine.count("evaluates_iterate"):
+            is_free = (gradient != 0) | (engine.sweeps.contents().gradient != 0)
+            if not xp.all(is_free):
+                counts = {"counts.nfev": calls, "counts.njev": 1}
+                counts = {name: engine.count(name) + more for name, more in counts.items()}
+                self._change_metric(learner.holding_zeros(), counts, is_free)
+                return False
+            if xp.all(xp.isfinite(gradient)):
+                self.commit(learner=learner._replace(may_move_held=False))
+        engine.sweeps.receive(value, gradient)
+        return True
+
     def extend_budget(self, budget: Budget) -> None:
         """Allows so many more iterations and evaluations."""
         self.run_stage(Routine.extend_budget, budget.as_tuple())
@@ -301,14 +319,19 @@ class Solve:
             return self.switch(later, None, new, learning.NO_STEPS)
         return self.switch(Schedule(current.schedule.later), self.operator, learner)
 
-    def _change_metric(self, learner: Learner, changes: dict[str, Any]) -> None:
+    def _change_metric(
+        self, learner: Learner, changes: dict[str, Any], is_free: Array = None
+    ) -> None:
         settings, size = self.setup.settings, self.setup.adapter.size
         schedule = settings.learned_schedule(size) if learner.in_use else settings.schedule(size)
         schedule = schedule._replace(switch_at=self.current.schedule.switch_at)
         self._keep_curvature()
         if old := self.learned:
             old.release()
-        self.switch(schedule, learning.operator_of(learner), learner, learning.NO_STEPS | changes)
+        operator = learning.operator_of(learner)
+        if learner.in_use and is_free is not None:
+            operator = learning.holding_operator(learner.in_use, is_free)
+        self.switch(schedule, operator, learner, learning.NO_STEPS | changes)
 
     def _keep_curvature(self) -> None:
         """Copies the curvature before a restart clears it. The last restart does not."""
