@@ -75,9 +75,9 @@ def advance(plan: Plan, old: Check, given: Given) -> CheckStep:
     is_believed = TRUE
     if not plan.config.differenced:
         given = _without_held(given)
-        is_believed = given.along.has_downhill_slope
+        is_believed = given.along.slopes_explain_fall
     outward = _outward(plan, old, given, is_believed)
-    new = where(old.phase == OUTWARD, outward, _descend(plan, old, given))
+    new = where(old.phase == OUTWARD, outward, _descend(plan, old, given, is_believed))
     measuring = _on_line(plan, old, given) if given.entries is None else _on_axis(plan, old, given)
     new = where(old.phase == MEASURING, measuring, new)
     ends = new.check.phase == PASSED
@@ -94,10 +94,11 @@ def _without_held(given: Given) -> Given:
     On a line with no slope at x, and none downhill at the trial, the slopes stand in for f.
     """
     p, e = given.along, given.entries
-    if e is not None:
-        p = Parabola(dot(e.p, e.move), dot(e.g - e.p, e.move) / 2, p.rise)
     # A gradient that has never been anything but 0 is more likely wrong.
     has_had_slope = (given.fall > 0) | (given.iterate.largest_g > 0)
+    if e is not None:  # unlike the sweeps' sums, these count the active bounds
+        p = Parabola(dot(e.p, e.move), dot(e.g - e.p, e.move) / 2, p.rise)
+        has_had_slope |= dot(e.p, e.p) > 0
     is_held = (p.linear == 0) & (p.quadratic >= 0) & (p.rise < INF) & has_had_slope
     is_empty = given.is_empty | (is_held & (p.quadratic == 0) & (p.rise != 0))
     return replace(
@@ -191,16 +192,17 @@ def _next_line(old: Check, given: Given) -> CheckStep:
     return CheckStep(check, step, changes_line=TRUE, restarts=index == next_restart)
 
 
-def _descend(plan: Plan, old: Check, given: Given) -> CheckStep:
+def _descend(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckStep:
     rise, is_first, has_axes = given.along.rise, old.trials == 0, given.entries is not None
     is_exact = is_first & (abs(old.promised + rise) < EXACT * old.promised) & has_axes
-    if plan.config.checks_by_values:  # so near the end, differences cost more than a check
-        is_exact |= -rise < old.aim
+    if plan.config.checks_by_values:  # one adaptive gradient costs more than another check
+        is_straight = is_first & (-rise > 1.5 * old.promised)  # the method runs faster down that
+        is_exact |= not_(is_straight)
     is_new_scale = (old.index >= BY_SIZES) & (old.index != STEEPEST) & (not has_axes)
     check = replace(old, phase=where(is_exact, OUTWARD, IDLE))
     check.asks_for_sizes = is_new_scale & (-rise > old.tolerable)
 
-    is_found = rise < -old.negligible
+    is_found = (rise < -old.negligible) & is_believed
     if plan.config.checks_by_values:
         is_polish = is_first & (old.promised <= old.negligible) & not_(is_found)
         check.phase = where(is_polish, PASSED, check.phase)

@@ -95,6 +95,11 @@ def advance(
         SHORTEST * plan.eps * x / length,
         minimum(where(is_sloped, INF, line.reach), room) / length,
     )
+    # Far out, f may overflow or take for ever. So an idle unknown is moved by its size at most.
+    # Values in float32 cannot tell one from an unknown that is far too small.
+    if line.samples is None or plan.precision.bits == 64:
+        is_idle = p.promises_nothing(check, resolution) & (line.conjugations == 0)
+        most = where(is_idle, minimum(most, maximum(maximum(x, ONE) / 2 / length, ONE)), most)
     is_pushed = is_held(p.linear) & (p.linear * CLOSE_ENOUGH**2 > aim) & is_finite
     is_coarse = (p.rise == 0) & (p.quadratic == 0) & (line.rise > aim)  # f cannot show the aim
     is_last = (

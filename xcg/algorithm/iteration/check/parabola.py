@@ -6,7 +6,7 @@ not negligible, so neither is taken for a minimum.
 """
 
 from xcg.algorithm.iteration.check.state import Check
-from xcg_backends.scalars import INF, ONE, Flag, Scalar, clip, maximum, sqrt, where
+from xcg_backends.scalars import INF, ONE, Flag, Scalar, clip, maximum, minimum, sqrt, where
 from xcg_backends.scalars.records import record
 
 MAX_TRIALS = 8  # on one line; with the next, they reach a unit that is 1e28 from the guess
@@ -28,13 +28,14 @@ class Parabola:
         return self.rise - self.linear - GRADIENT_FACTOR * abs(self.quadratic)
 
     @property
-    def has_downhill_slope(self) -> Flag:
-        """At either end of the move."""
-        return (self.linear < 0) | (self.linear + 2 * self.quadratic < 0)
+    def slopes_explain_fall(self) -> Flag:
+        """Whether f fell by no more than the steeper of its two slopes can account for."""
+        steepest = minimum(self.linear, self.linear + 2 * self.quadratic)
+        return (steepest < 0) & (self.rise > GRADIENT_FACTOR * steepest)
 
     def falls_away(self, check: Check) -> Flag:
         """Whether x is a maximum along the line."""
-        return (self.quadratic < 0) & self.has_downhill_slope & (self.rise < -check.negligible)
+        return (self.quadratic < 0) & self.slopes_explain_fall & (self.rise < -check.negligible)
 
     def newton(self, check: Check) -> tuple[Scalar, Scalar]:
         """The step to the minimum, as a share of the move, and the decrease there.
@@ -44,6 +45,12 @@ class Parabola:
         curvature = maximum(self.quadratic, (self.rise - self.linear) / GRADIENT_FACTOR)
         step = -self.linear / (2 * maximum(curvature, check.negligible))
         return step, -self.linear * step / 2
+
+    def promises_nothing(self, check: Check, resolution: Scalar) -> Flag:
+        """Whether the decrease is negligible even with the least curvature that could be seen."""
+        curvature = maximum(self.quadratic, resolution)
+        is_small: Flag = self.linear * (self.linear / (4 * curvature)) <= check.negligible
+        return ((self.linear == 0) | is_small) & (self.quadratic >= -check.negligible)
 
     def wanted_factor(self, check: Check, resolution: Scalar) -> Scalar:
         """By how much to lengthen the move. A curvature below `resolution` cannot be seen."""
