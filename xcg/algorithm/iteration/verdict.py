@@ -157,6 +157,7 @@ def has_run_away(plan: Plan, state: State) -> Flag:
     point, fall = state.iterate, state.fall
     has_come_far = (check.largest_x > 2 * check.first_largest_x) & (2 * fall > abs(point.f))
     is_blind = margins.worst_rounding(check, point, plan.precision) + check.grain > RUNAWAY * fall
+    is_blind |= check.negligible > fall
     return (check.phase == PASSED) & has_come_far & is_blind
 
 

@@ -166,7 +166,8 @@ def advance(
     noise = where(fits & (line.conjugations == 0), where(is_finite, noise, INF), ZERO)
     is_coarse &= is_done
     noise = where(is_coarse, minimum(line.rise, check.tolerable) / HEADROOM, noise)
-    grain = where(fits & (wanted < least), p.quadratic / SHORTEST**2, ZERO)
+    grain = where(fits & (wanted < least), p.quadratic * minimum(least, ONE) ** 2, ZERO)
+    grain /= SHORTEST**2
     return AxisStep(
         new, next_move, line.move, p, is_measured, is_done, promised, noise, grain, is_coarse
     )

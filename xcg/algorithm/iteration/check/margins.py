@@ -64,14 +64,13 @@ def with_margins(plan: Plan, old: Check, depth: Scalar, point: Point, fall: Scal
     # If f itself is lost in its noise, its terms cancel. They are about as large as its changes.
     check.terms = maximum(old.terms, maximum(check.depth, fall))
     check.terms = terms = where(is_lost(old, point), check.terms, ZERO)
-    rounding = maximum(
-        HEADROOM * worst_rounding(check, point, precision),
-        max(CANCELLATION * eps, OF_F[64]) * terms,
-    )
+    worst = worst_rounding(check, point, precision)
+    rounding = maximum(HEADROOM * worst, max(CANCELLATION * eps, OF_F[64]) * terms)
     check.tolerable = maximum(slight, rounding)
 
     gain = old.f - point.f
-    check.futile_checks = where(gain <= slight, old.futile_checks + 1, 0)
+    is_futile = (gain <= slight) | ((gain <= worst) & (abs(point.f) <= CANCELLATION * worst))
+    check.futile_checks = where(is_futile, old.futile_checks + 1, 0)
     floor = where(gain <= check.tolerable, old.noise_floor, ZERO)
     check.noise_floor = where(
         check.futile_checks >= MAX_FUTILE_CHECKS, maximum(floor, HEADROOM * gain), floor
