@@ -28,7 +28,6 @@ from xcg_backends.arrays.layout import Layout
 SMALLEST_SIZE = 1000  # unknowns; below it, dense BFGS soon takes over
 FIRST_TRY = 4  # the iteration; earlier pairs show little but the start
 REFIT_WAIT = 1.5  # the next try comes when the iterations have grown by this factor
-CHOOSE_GRID_UNTIL = 4  # times the iteration of the adoption; the first choice is often wrong
 
 ADOPT_BELOW = 0.7  # of the misfit of the metric in use
 # A line needs more evidence, since a crystal's list of atoms looks like one in part. So does a late
@@ -37,7 +36,7 @@ DOUBTFUL_ADOPT_BELOW, LATE_TRY = 0.4, 32
 CLOSE_FIT = 0.5  # below this misfit, neither a restart nor the noise in a step of d is repaid
 OLD_SUMS_WEIGHT = 0.5  # two pairs alone leave some octaves empty
 MAX_EARLIER = 32  # so that a run of warm starts is tried neither often nor never
-SAVED_FIELDS = "due", "adopted_at", "on_probation", "is_set_aside", "earlier"
+SAVED_FIELDS = "due", "on_probation", "is_set_aside", "earlier"
 
 
 class Learner(NamedTuple):
@@ -45,11 +44,10 @@ class Learner(NamedTuple):
 
     due: int = FIRST_TRY  # the iteration of the next try
     operator: LearnedPreconditioner | None = None
-    adopted_at: int = 0
     on_probation: bool = False  # the operator is new, or did not pay at the last try
     powers: tuple[Array, ...] = ()  # for each array, the sums behind L
     is_set_aside: bool = False  # the operator paid, but the solve has gone back to the diagonal
-    earlier: int = 0  # iterations before this solve's first; `due` and `adopted_at` count them too
+    earlier: int = 0  # iterations before this solve's first; `due` counts them too
 
     @property
     def in_use(self) -> LearnedPreconditioner | None:
@@ -110,7 +108,7 @@ class Learner(NamedTuple):
         if not _misfit(fit.held_out for fit in fits) < limit:
             return self._declined(iteration, SHORT_WAIT)
         fits = [_best(_with_other_edges(fit, fit)) for fit in fits]
-        new = self._replace(adopted_at=iteration, on_probation=True, is_set_aside=False)
+        new = self._replace(on_probation=True, is_set_aside=False)
         return new._fitted(iteration, fits, [0.0] * len(fits), part_names(layout))
 
     def _refitting(
@@ -130,7 +128,7 @@ class Learner(NamedTuple):
         if in_use < CLOSE_FIT:
             return kept._replace(on_probation=False)
         carried = [OLD_SUMS_WEIGHT * powers for powers in self.powers]
-        for k, fit in enumerate(fits if iteration <= CHOOSE_GRID_UNTIL * self.adopted_at else ()):
+        for k, fit in enumerate(fits):  # a few pairs often point to the wrong grid or edges
             fits[k] = _best(_alternatives(fit, layout.part_shapes[k]))
             carried[k] = carried[k] if fits[k] is fit else 0.0
         best = min(in_use, _misfit(fit.held_out for fit in fits))
