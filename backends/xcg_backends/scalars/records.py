@@ -43,9 +43,7 @@ def register_with_jax() -> None:
     """Registers the records as pytrees, if JAX has been imported. Importing it is slow."""
     if _UNREGISTERED and "jax" in sys.modules and hasattr(sys.modules["jax"], "tree_util"):
         for cls in _UNREGISTERED[:]:
-            with contextlib.suppress(
-                ValueError
-            ):  # another thread, or a call cut short, has done it
+            with contextlib.suppress(ValueError):  # it has been registered already
                 sys.modules["jax"].tree_util.register_dataclass(cls)
                 _UNREGISTERED.remove(cls)
 

@@ -46,7 +46,7 @@ class Trial:
 class PairWeights:
     """The weights of the stored pairs in the new direction, and the pair that replaces the oldest.
 
-    That pair is (of_d d - u S[-1], of_y y - v Y[-1]). With an operator, its row of Z = M Y is
+    The new pair is (of_d d - u S[-1], of_y y - v Y[-1]). With an operator, its row of Z = M Y is
     of_z M y - v_z Z[-1], and `y` weighs the rows of Z.
     """
 
@@ -138,7 +138,7 @@ class SizeScaling:
     most: Scalar
     unit: Scalar  # unless it is 0, D becomes (size / unit)^2
     leaves_bounds: Flag  # instead, move each unknown off its weakly active bound by its size
-    is_outward: Flag  # instead, the direction is x itself, where x is free
+    is_outward: Flag  # instead, it is x itself, where x is free and g is not 0, unless all of g is
 
 
 @record

@@ -10,6 +10,7 @@
 #include <numpy/arrayobject.h>
 #include <numpy/arrayscalars.h>
 
+#include <algorithm>
 #include <cstdint>
 #include <cstring>
 #include <utility>
@@ -47,7 +48,7 @@ class Vector {
 
   // Aligned, and padded with zeros. The entries themselves are not set.
   Vector(Index size, int type) : size_(size), type_(type), is_own_(true) {
-    // Long arrays all begin alike within a page, and would then compete for the same cache lines.
+    // Long arrays would all begin at the same offset in a page, and compete for cache lines.
     static thread_local Index made = 0;
     const Index stagger = size < BLOCK ? 0 : made++ * 5 % 64 * 64;
     const Index full = padded(size) * bytes_of(type);
@@ -82,7 +83,7 @@ class Vector {
 
   static Vector filled(Index size, int type, double value) {
     Vector vector(size, type);
-    for (Index i = 0; i < padded(size); i++) vector.set(i, value);
+    vector.fill(value);
     return vector;
   }
 
@@ -129,6 +130,12 @@ class Vector {
     } else {
       floats()[i] = static_cast<float>(value);
     }
+  }
+
+  // Padding and all.
+  void fill(double value) const {
+    if (type_ == NPY_DOUBLE) std::fill_n(doubles(), padded(size_), value);
+    if (type_ == NPY_FLOAT) std::fill_n(floats(), padded(size_), static_cast<float>(value));
   }
 
   [[nodiscard]] void* data() const { return owner_ ? data_ : nullptr; }
