@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.ndimage
+import scipy.special
 
 import xcg
 import xcg_problems
@@ -255,3 +256,47 @@ def test_unknowns_with_a_gradient_of_zero_are_held(side, load, bounds, dtype):
 def test_a_gradient_that_is_always_zero_is_no_success(n):
     result = xcg.minimize(lambda x: (np.sum((x - 3) ** 2), 0 * x), np.ones(n), jac=True)
     assert not result.success and result.nfev < 500
+
+
+@pytest.mark.parametrize("n", [3, 8, 60])
+def test_a_projected_gradient_keeps_its_constraint(n):
+    """f is lower off the plane. That the gradient does not say so may well be reported."""
+    centre = np.linspace(1, 6, n)
+
+    def fun(x):
+        gap = x - centre
+        return gap @ gap, 2 * (gap - gap.mean())
+
+    result = xcg.minimize(fun, np.ones(n), jac=True)
+    np.testing.assert_allclose(result.x, centre - 2.5, atol=1e-6)
+
+
+@pytest.mark.parametrize("jac", [True, "2-point"])
+@pytest.mark.parametrize("start", [0, 3])
+def test_an_idle_unknown_is_not_sent_far_away(jac, start):
+    """A peak whose height ends at 0 has no width."""
+    t = np.linspace(-3, 3, 40)
+
+    def fun(x):
+        assert abs(x[2]) < 100
+        peak = np.exp(-t * t / np.exp(x[2]))
+        misfit = x[0] + x[1] * peak - 1 + np.exp(-t * t) / 10
+        columns = np.array([1 + 0 * t, peak, x[1] * peak * t * t / np.exp(x[2])])
+        return (misfit @ misfit, 2 * columns @ misfit) if jac is True else misfit @ misfit
+
+    bounds = [-np.inf, 0, -np.inf], None
+    result = xcg.minimize(fun, [0.5, 0.5, start], jac=jac, bounds=bounds)
+    assert result.success and result.x[1] == 0
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_loss_that_only_approaches_zero_is_not_unbounded(seed):
+    random = np.random.default_rng(seed)
+    features = random.normal(size=(12, 6))
+    signed = features * np.sign(features @ random.normal(size=(6, 1)))
+
+    def loss(w):
+        return np.logaddexp(0, -signed @ w).sum(), -scipy.special.expit(-signed @ w) @ signed
+
+    result = xcg.minimize(loss, np.zeros(6), jac=True)
+    assert result.success and result.fun < 1e-12 and result.nfev < 500

@@ -71,3 +71,16 @@ def test_a_warm_start_may_hold_more():
     second = solver.run(with_a_pin, jac=True)
     assert first.preconditioner is not None and second.success
     assert second.x[20, 20] == first.x[20, 20] and second.x[10, 10] < 0.9 * first.x[10, 10]
+
+
+@pytest.mark.parametrize(("dtype", "gtol"), [("float64", 1e-9), ("float32", 1e-4)])
+def test_a_gradient_without_its_mean_keeps_the_sum(dtype, gtol):
+    fun, *_ = membrane_with_held_edges(66, 0.01, dtype)
+
+    def projected(x):
+        f, g = fun(np.pad(x, 1))
+        return f, g[1:-1, 1:-1] - g[1:-1, 1:-1].mean()
+
+    result = xcg.minimize(projected, np.ones((64, 64), dtype), jac=True, gtol=gtol)
+    assert result.success and result.preconditioner is not None
+    assert result.x.mean() == pytest.approx(1, abs=1e-4)

@@ -36,7 +36,7 @@ DOUBTFUL_ADOPT_BELOW, LATE_TRY = 0.4, 32
 CLOSE_FIT = 0.5  # below this misfit, neither a restart nor the noise in a step of d is repaid
 OLD_SUMS_WEIGHT = 0.5  # two pairs alone leave some octaves empty
 MAX_EARLIER = 32  # so that a run of warm starts is tried neither often nor never
-SAVED_FIELDS = "due", "on_probation", "is_set_aside", "may_move_held", "earlier"
+SAVED_FIELDS = "due", "on_probation", "is_set_aside", "may_move_held", "keeps_sum", "earlier"
 
 
 class Learner(NamedTuple):
@@ -48,6 +48,7 @@ class Learner(NamedTuple):
     powers: tuple[Array, ...] = ()  # for each array, the sums behind L
     is_set_aside: bool = False  # the operator paid, but the solve has gone back to the diagonal
     may_move_held: bool = False  # no trial has yet shown whether a gradient of 0 stays 0
+    keeps_sum: bool = False  # the gradients add up to 0, so the steps should too
     earlier: int = 0  # iterations before this solve's first; `due` counts them too
 
     @property

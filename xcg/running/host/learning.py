@@ -9,19 +9,20 @@ from xcg.algorithm.iteration.budget import NO_LIMIT
 from xcg.algorithm.iteration.check.state import IDLE
 from xcg.algorithm.iteration.progress import with_failures_reset
 from xcg.algorithm.iteration.state import RUNNING, State
-from xcg.algorithm.preconditioning.learned import LearnedPreconditioner, zero_unless
+from xcg.algorithm.preconditioning.learned import zero_unless
 from xcg.algorithm.preconditioning.learner import SMALLEST_SIZE, Learner
-from xcg.algorithm.preconditioning.pairs import Pair
+from xcg.algorithm.preconditioning.pairs import Pair, scaled_to_float32
 from xcg.algorithm.status import Status
 from xcg.running.host.engine import RESTART, Engine
 from xcg_backends.arrays import Array
-from xcg_backends.arrays.layout import Layout
+from xcg_backends.arrays.layout import Layout, namespace_of
 from xcg_backends.scalars.records import named_leaves
 from xcg_backends.sweeps.vectors import Operator
 
 NO_STEPS = {"step_history.last": 0.0, "step_history.longest": 0.0}  # they were in another metric
 MIN_GAIN_RATIO = 0.01  # of two steps in a row; below it, the method needs no help yet
 NOISE_EXPONENT = 1.5  # of eps; the pair of so small a gain is mostly rounding, and spoils a fit
+ZERO_SUM = 1e-4  # of a vector's norm; far above float32's rounding, and rare by chance
 UNUSABLE = Status.BAD_PRECONDITIONER, Status.STALLED  # what a restart makes of a bad operator
 
 
@@ -37,7 +38,24 @@ def try_at(learner: Learner | None, schedule: Schedule) -> int:
 
 
 def operator_of(learner: Learner | None) -> Operator | None:
-    return learner.in_use.times if learner and learner.in_use else None
+    if not (learner and learner.in_use):
+        return None
+    times = learner.in_use.times
+    if not learner.keeps_sum:
+        return times
+
+    def keeping_sum(v: Array) -> Array:
+        """Callers conserve the sum of x by taking the mean out of the gradient."""
+        xp, z = namespace_of(v), times(v)
+        is_free = xp.astype(v != 0, v.dtype)
+        return z - is_free * (xp.sum(z) / xp.sum(is_free))
+
+    return keeping_sum
+
+
+def _adds_up_to_zero(v: Array) -> bool:
+    xp, (unit, _) = namespace_of(v), scaled_to_float32(v)
+    return bool(abs(xp.sum(unit, dtype=v.dtype)) < ZERO_SUM * xp.linalg.vector_norm(unit))
 
 
 def after_try(learner: Learner, engine: Engine) -> Learner:
@@ -57,7 +75,9 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
     diagonal = v.diagonal if engine.count("trial.use_diagonal") else None
     new = learner.after_try(engine.count("counts.nit"), sweeps.adapter.layout, pairs, diagonal)
     if new.in_use and not learner.in_use:
-        return new._replace(may_move_held=bool(sweeps.adapter.xp.any(v.gradient == 0)))
+        keeps_sum = _adds_up_to_zero(v.gradient) and _adds_up_to_zero(pairs[-1].y)
+        has_zeros = bool(sweeps.adapter.xp.any(v.gradient == 0))
+        return new._replace(may_move_held=has_zeros, keeps_sum=keeps_sum and sweeps.box is None)
     return new
 
 
@@ -72,16 +92,13 @@ def may_move_held(learner: Learner | None) -> bool:
     )
 
 
-def holding_operator(operator: LearnedPreconditioner, is_free: Array) -> Operator:
+def holding_operator(learner: Learner, is_free: Array) -> Operator:
     """Its first product also moves the flat regions. After that only held unknowns have a 0."""
-    masks = [is_free]
-
-    def times(v: Array) -> Array:
-        if masks:
-            return zero_unless(masks.pop(), replace(operator, holds_zeros=False).times(v))
-        return operator.times(v)
-
-    return times
+    usual = operator_of(learner)
+    assert usual and learner.operator
+    unmasked = replace(learner.operator, holds_zeros=False)
+    masks = [] if learner.keeps_sum else [is_free]
+    return lambda v: zero_unless(masks.pop(), unmasked.times(v)) if masks else usual(v)
 
 
 def must_set_aside(engine: Engine) -> bool:

@@ -329,8 +329,8 @@ class Solve:
         if old := self.learned:
             old.release()
         operator = learning.operator_of(learner)
-        if learner.in_use and is_free is not None:
-            operator = learning.holding_operator(learner.in_use, is_free)
+        if is_free is not None:
+            operator = learning.holding_operator(learner, is_free)
         self.switch(schedule, operator, learner, learning.NO_STEPS | changes)
 
     def _keep_curvature(self) -> None:
