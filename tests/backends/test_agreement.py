@@ -104,7 +104,8 @@ def test_torch_reads_once_an_evaluation_and_needs_no_float64(lib, monkeypatch, n
 
     weights = torch.linspace(1, 9, n)
     with Device():
-        result = xcg.minimize(objective, torch.zeros(n, dtype=int), jac=True, bounds=(-0.1, 5))
+        x0 = torch.zeros(n, dtype=int)  # with no tolerance, each restart of the check would read
+        result = xcg.minimize(objective, x0, jac=True, bounds=(-0.1, 5), gtol=1e-4)
     assert result.success
     assert result.x.dtype == torch.float32
     assert set(np.diff(marks[1:])) == {1}

@@ -77,6 +77,7 @@ def torch_on_cupy(stand_in, monkeypatch):
 
 
 @pytest.mark.parametrize("options", gpu_pass.SOLVES.values())
+@pytest.mark.usefixtures("no_learning")
 def test_torch_takes_the_same_kernels_on_its_own_stream(torch_on_cupy, options):
     torch, device = torch_on_cupy
 

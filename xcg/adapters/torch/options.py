@@ -13,6 +13,7 @@ from xcg.algorithm.iteration.budget import NO_LIMIT
 from xcg.call.options import SOLVE_OPTIONS
 from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.choose import read_x0
+from xcg_backends.scalars.records import Same
 
 Options = dict[str, Any]
 LBFGS_OPTIONS: Options = {
@@ -131,16 +132,6 @@ def _rounded_inwards(dtype: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
     high = torch.where(near_high.float() > upper, near_high.nextafter(-infinity), near_high)
     is_empty = low > high
     return near_low.where(is_empty, low).float(), near_high.where(is_empty, high).float()
-
-
-class Same:
-    """Equal only for the very same object, which it keeps alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and other.value is self.value
 
 
 def fingerprint(bounds: Any) -> Any:
