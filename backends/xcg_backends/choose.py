@@ -17,7 +17,7 @@ from xcg_backends.arrays.host import ANY_DEVICE, CopyingAdapter, HostAdapter, Sh
 from xcg_backends.arrays.layout import Layout, Start, is_library_array, namespace_of
 from xcg_backends.arrays.structure import Structure
 from xcg_backends.cupy import are_kernels_wanted
-from xcg_backends.native.lanes import Lanes, NativeLanes
+from xcg_backends.native.lanes import LaneInterpreter, NativeInterpreter
 from xcg_backends.native.sweeps import NativeSweeps
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import Storage
@@ -27,7 +27,7 @@ from xcg_backends.sweeps.vectors import ROWS, HostSweeps, Operator
 
 if TYPE_CHECKING:
     from xcg_backends.cupy.gpu import GpuAdapter
-    from xcg_backends.cupy.lanes import GpuLanes
+    from xcg_backends.cupy.lanes import GpuInterpreter
 
 
 def holds_jax_arrays(x0: Any) -> bool:
@@ -148,22 +148,22 @@ def switched_sweeps(
     return new.with_contents(v)
 
 
-def batch_lanes(start: Start, are_small: bool) -> tuple[HostAdapter, Lanes]:
+def batch_lanes(start: Start, are_small: bool) -> tuple[HostAdapter, LaneInterpreter]:
     """The adapter for a whole batch, and the interpreter of its tapes: CUDA's, or the host's."""
     adapter = host_adapter(start, needs_matrix=not are_small)
     if isinstance(adapter, CopyingAdapter) or adapter.xp is np:
-        return adapter, NativeLanes() if native.is_in_use() else Lanes()
+        return adapter, NativeInterpreter() if native.is_in_use() else LaneInterpreter()
     if adapter.gpu is not None:
-        from xcg_backends.cupy.lanes import GpuLanes
+        from xcg_backends.cupy.lanes import GpuInterpreter
         from xcg_backends.cupy.self_check import checked_batch_kernel
 
         with (on_gpu := cast("GpuAdapter", adapter)).on_device():
             if kernel := checked_batch_kernel(on_gpu):
-                return adapter, GpuLanes(on_gpu, kernel)
+                return adapter, GpuInterpreter(on_gpu, kernel)
     return batch_lanes(start, are_small=False)
 
 
-def lanes_for_jax(start: Start) -> "GpuLanes | None":
+def lanes_for_jax(start: Start) -> "GpuInterpreter | None":
     """The CUDA interpreter, if x0 is on an NVIDIA GPU that CuPy can reach; or else None."""
     number = nvidia_number(start.parts[0])
     if number is None or not cupy_can_share_streams(number):
@@ -172,7 +172,7 @@ def lanes_for_jax(start: Start) -> "GpuLanes | None":
     with cupy.cuda.Device(number):
         like = cupy.empty(1)
     adapter, lanes = batch_lanes(read_x0(like), are_small=True)
-    return None if adapter.xp is np else cast("GpuLanes", lanes)
+    return None if adapter.xp is np else cast("GpuInterpreter", lanes)
 
 
 def nvidia_number(array: Any) -> int | None:

@@ -39,7 +39,7 @@ class Variant(NamedTuple):
 
     @property
     def max_rows(self) -> int:
-        return native.MAX_PAIRS if self.has_many_rows else FEW_ROWS
+        return native.MAX_PAIRS_ON_TAPE if self.has_many_rows else FEW_ROWS
 
     def source(self) -> str:
         info = np.finfo(f"float{self.bits}")

@@ -11,7 +11,7 @@ import numpy as np
 from xcg_backends.arrays import Array
 from xcg_backends.cupy import kernels
 from xcg_backends.cupy.gpu import GpuAdapter
-from xcg_backends.native.lanes import FIRST_TRIAL_ROW, ID_ROW, MEMBERS, Lanes, LaneTape
+from xcg_backends.native.lanes import FIRST_TRIAL_ROW, ID_ROW, MEMBERS, LaneInterpreter, LaneTape
 
 THREADS = 128  # of a block
 BLOCKS_PER_MULTIPROCESSOR = 4  # each thread needs memory for its registers
@@ -23,11 +23,11 @@ def compiled() -> Any:
     return {name: module.get_function(name).kernel for name in ("replay", "move")}
 
 
-class GpuLanes(Lanes):
+class GpuInterpreter(LaneInterpreter):
     """The arrays are those of the user's library, and the work goes on its current stream."""
 
     name = "CUDA kernels"
-    idle_share = 0.25  # dropping members takes several launches and reads
+    max_finished_share = 0.25  # dropping members takes several launches and reads
 
     def __init__(self, adapter: GpuAdapter, kernels: dict[str, Any]) -> None:
         self._adapter, self._gpu, self._kernels = adapter, adapter.gpu, kernels

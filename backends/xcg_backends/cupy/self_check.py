@@ -17,7 +17,7 @@ from xcg_backends.cupy import KERNEL_SWITCH, are_kernels_wanted, lanes
 from xcg_backends.cupy.gpu import CupyGpu, GpuAdapter
 from xcg_backends.cupy.kernels import FEW_ROWS, Variant
 from xcg_backends.native.lane_interpreter import ARITHMETIC
-from xcg_backends.native.lanes import MEMBERS, Lanes, lane_tape
+from xcg_backends.native.lanes import MEMBERS, LaneInterpreter, lane_tape
 from xcg_backends.native.recorder import Recorder
 from xcg_backends.native.sweeps import DirectSweeps
 from xcg_backends.native.symbol import Op
@@ -90,14 +90,18 @@ def _checked_batch_kernel(device: int) -> Any:
     def check() -> Any:
         kernel, adapter = lanes.compiled(), _adapter_for(np.zeros(1))
         with adapter.on_device():
-            found = _sample_batch(lanes.GpuLanes(adapter, kernel), cupy.asarray, cupy.asnumpy)
-        np.testing.assert_allclose(found, _sample_batch(Lanes(), np.array, np.array), rtol=1e-9)
+            found = _sample_batch(lanes.GpuInterpreter(adapter, kernel), cupy.asarray, cupy.asnumpy)
+        np.testing.assert_allclose(
+            found, _sample_batch(LaneInterpreter(), np.array, np.array), rtol=1e-9
+        )
         return kernel
 
     return or_warning(check)
 
 
-def _sample_batch(interpreter: Lanes, put: Callable[[Any], Any], get: Callable[[Any], Any]) -> Any:
+def _sample_batch(
+    interpreter: LaneInterpreter, put: Callable[[Any], Any], get: Callable[[Any], Any]
+) -> Any:
     """Every operation once, in a pass that some members finish."""
     recorder, count, random = Recorder(), SAMPLE_SIZE, np.random.default_rng(0)
     registers = recorder.registers_of(recorder.inputs_like([0.0] * 5))

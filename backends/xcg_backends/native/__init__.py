@@ -16,7 +16,7 @@ else:
 SWITCHES = ("XCG_NATIVE", "XCG_NUMBA")  # 0 asks for the reference path
 THREAD_LIMITS = ("XCG_NUM_THREADS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS")
 MAX_THREADS = 16  # by default; more would not increase the memory bandwidth
-MAX_PAIRS = 100  # a tape's length grows with the square of the pairs
+MAX_PAIRS_ON_TAPE = 100  # a tape's length grows with the square of the pairs
 NO_CORE = (
     "xcg's C++ core is missing, so solves run in Python and can be many times slower. "
     "Run `xcg doctor` for the cause and the remedy, or set XCG_NATIVE=0 to silence this"

@@ -100,13 +100,13 @@ def _flat(steps: list[Step]) -> Iterator[tuple[Op, int, tuple[int, ...]]]:
         yield from inner
 
 
-class Lanes:
+class LaneInterpreter:
     """The reference interpreter, in NumPy. An exception never leaves a member's pass half done."""
 
     name = "reference"
     xp: Any = np
     device: Any = None
-    idle_share = 0.0  # the share of finished members that may stay in the batch
+    max_finished_share = 0.0  # finished members stay until they are more than this share
 
     def prepared(self, tape: LaneTape) -> LaneTape:
         return tape
@@ -158,7 +158,7 @@ class Lanes:
         """Let go of any threads."""
 
 
-class NativeLanes(Lanes):
+class NativeInterpreter(LaneInterpreter):
     def __init__(self) -> None:
         threads = native.thread_limit()
         self.name, self._core = cpu_name(threads), native.core.BatchInterpreter(threads, WIDTH)

@@ -17,7 +17,7 @@ from xcg.algorithm.iteration.state import RESTART, RUNNING, STOP, State, first_s
 from xcg.algorithm.objective.differences import DifferenceReport
 from xcg_backends.arrays import Box
 from xcg_backends.native.entry_sweeps import EntrySweeps
-from xcg_backends.native.lanes import MEMBERS, Lanes, LaneTape, lane_tape
+from xcg_backends.native.lanes import MEMBERS, LaneInterpreter, LaneTape, lane_tape
 from xcg_backends.native.recorder import Recorded, Recorder, operations_of
 from xcg_backends.native.symbol import Symbol
 from xcg_backends.scalars import TRUE, ZERO, ZERO_COUNT, Count, Scalar, where
@@ -179,5 +179,5 @@ def _replayed(function: RuleFunction, samples: Any) -> Any:
     inputs, outputs = map(recorder.registers_of, (products, function(products)))
     tape = lane_tape(recorder, [], (inputs, []), [], [], outputs)
     found = np.empty((MEMBERS, len(outputs)))
-    Lanes().replay(tape, np.zeros((1, 1, MEMBERS)), MEMBERS, samples, samples, found)
+    LaneInterpreter().replay(tape, np.zeros((1, 1, MEMBERS)), MEMBERS, samples, samples, found)
     return found

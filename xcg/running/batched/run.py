@@ -26,7 +26,7 @@ from xcg_backends.arrays import Array
 from xcg_backends.arrays.host import HostAdapter
 from xcg_backends.arrays.layout import Layout, Start
 from xcg_backends.choose import batch_lanes
-from xcg_backends.native.lanes import Lanes
+from xcg_backends.native.lanes import LaneInterpreter
 
 
 def recording_for(
@@ -68,7 +68,7 @@ def run(
     inputs: Inputs,
     objective: RowObjective,
     recording: LaneRecording | None,
-    lanes: Lanes,
+    lanes: LaneInterpreter,
 ) -> Result:
     """Runs the passes until every member has ended. Any exception gains a `result`."""
     start, size = start_of(objective.adapter, inputs), inputs.row.layout.size

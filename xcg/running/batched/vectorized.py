@@ -9,7 +9,7 @@ from xcg.algorithm.status import Status
 from xcg.running.batched.members import TERMINATION_COLUMNS, Members, request_from
 from xcg.running.batched.recording import LaneRecording, uniforms
 from xcg_backends.arrays import Array
-from xcg_backends.native.lanes import MEMBERS, STAGE_ROW, Lanes, LaneTape
+from xcg_backends.native.lanes import MEMBERS, STAGE_ROW, LaneInterpreter, LaneTape
 
 
 class VectorizedMembers(Members):
@@ -24,7 +24,7 @@ class VectorizedMembers(Members):
         recording: LaneRecording,
         parameters: LoopParameters,
         budget: Budget,
-        lanes: Lanes,
+        lanes: LaneInterpreter,
         start: list[Array],
     ) -> None:
         """`start` holds x0, and then any lower and upper bounds, with a row for each member."""
@@ -47,7 +47,7 @@ class VectorizedMembers(Members):
         tables = values, gradients, self.trials
         finished = self._lanes.run_pass(self._pass, self._state, count, *tables)
         self.running = count - finished
-        if finished > self._lanes.idle_share * count:
+        if finished > self._lanes.max_finished_share * count:
             self._drop(self._lanes.row(self._state, STAGE_ROW, count) != 0)
 
     def request(self) -> DifferenceRequest:

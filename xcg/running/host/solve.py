@@ -97,7 +97,7 @@ class Solve:
         """Without an operator, it takes the learner's or the user's, if there is one."""
         storage = schedule.first.storage
         plan = settings.plan(schedule, adapter.layout, box is not None, kind)
-        fits_on_tape = storage.pairs <= native.MAX_PAIRS and plan[0].search.can_be_recorded
+        fits_on_tape = storage.pairs <= native.MAX_PAIRS_ON_TAPE and plan[0].search.can_be_recorded
         is_native = native.is_in_use() and fits_on_tape
         operator = operator or learning.operator_of(learner)
         if operator is None and settings.precondition is not None:
