@@ -91,9 +91,8 @@ def _checked_batch_kernel(device: int) -> Any:
         kernel, adapter = lanes.compiled(), _adapter_for(np.zeros(1))
         with adapter.on_device():
             found = _sample_batch(lanes.GpuInterpreter(adapter, kernel), cupy.asarray, cupy.asnumpy)
-        np.testing.assert_allclose(
-            found, _sample_batch(LaneInterpreter(), np.array, np.array), rtol=1e-9
-        )
+        expected = _sample_batch(LaneInterpreter(), np.array, np.array)
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
         return kernel
 
     return or_warning(check)

@@ -6,10 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from xcg_backends.scalars.records import Same
-
 # Only derivatives read these parameters, and a kept program is never differentiated.
 FOR_DERIVATIVES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy"}
+
+
+class Same:
+    """Equal only for the very same object, which it keeps alive."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and other.value is self.value
 
 
 def is_literal(atom: Any) -> bool:

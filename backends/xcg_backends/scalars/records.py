@@ -21,19 +21,6 @@ _HOST_KINDS: dict[Any, Callable[[float], Any]] = {
 }
 
 
-class Same:
-    """A key that is equal only for the very same object, which it keeps alive."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and other.value is self.value
-
-
 @dataclass_transform()
 def record(cls: type[T]) -> type[T]:
     """Makes the class a dataclass with slots, which is also a pytree once JAX has been imported."""

@@ -13,7 +13,6 @@ from xcg.algorithm.iteration.budget import NO_LIMIT
 from xcg.call.options import SOLVE_OPTIONS
 from xcg_backends.arrays.bounds import checked_bounds
 from xcg_backends.choose import read_x0
-from xcg_backends.scalars.records import Same
 
 Options = dict[str, Any]
 LBFGS_OPTIONS: Options = {
