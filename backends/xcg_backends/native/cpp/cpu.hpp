@@ -100,8 +100,8 @@ class Cpu final : public Device {
   }
 
   Summary minor_sweep(const Arrays& a, const MinorSweep& job) override {
-    const auto sweep = [&](Index begin, Index end, double* share) {
-      kernels_.minor_sweep(a, job, begin, end, *reinterpret_cast<Summary*>(share));
+    const auto sweep = [&](Index begin, Index end, void* share) {
+      kernels_.minor_sweep(a, job, begin, end, *static_cast<Summary*>(share));
     };
     return *reinterpret_cast<Summary*>(summed(SUMMARY, Summary::MAXIMA, sweep));
   }

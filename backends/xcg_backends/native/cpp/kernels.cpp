@@ -342,7 +342,9 @@ void minor_sweep(const Arrays& a, const MinorSweep& job, Index begin, Index end,
   using V = Lanes<T>;
   const V step = filled<T>(job.step);
   const V scale = filled<T>(job.scale);
+  const V inverse_largest_g = filled<T>(job.inverse_largest_g);
   const V max_move = filled<T>(MAX_MOVE<T>);
+  const T* z = static_cast<const T*>(a.previous_z);  // in a restart it is our own, and so padded
   // Writes what `each` makes of the place and the entry.
   const auto sweep = [&, written = job.out](auto each) {
     alignas(64) Spare<T> spare;
@@ -372,11 +374,11 @@ void minor_sweep(const Arrays& a, const MinorSweep& job, Index begin, Index end,
                                                                                  found.diagonal);
         return found.d;
       });
-    case MinorSweep::STEEPEST:  // here z is the core's own, and so is padded
-      sweep([&, z = static_cast<const T*>(a.previous_z),
-             inverse = filled<T>(job.inverse_largest_g)](Index at, const Entry<V>& e) {
-        return add_steepest<Bounded>(summary, e, z != nullptr, z ? load<V>(z + at) : V{}, scale,
-                                     inverse, max_move);
+    case MinorSweep::STEEPEST:
+      sweep([&](Index at, const Entry<V>& e) {
+        const V own_z = z ? load<V>(z + at) : V{};
+        return add_steepest<Bounded>(summary, e, z != nullptr, own_z, scale, inverse_largest_g,
+                                     max_move);
       });
       break;
     case MinorSweep::LARGEST_ENTRIES:
