@@ -1,5 +1,6 @@
 """What a solve on the host hands to its `Learner`, and when it takes the operator away."""
 
+from dataclasses import replace
 from typing import Any
 
 from xcg.algorithm.directions.auto import Schedule
@@ -8,16 +9,18 @@ from xcg.algorithm.iteration.budget import NO_LIMIT
 from xcg.algorithm.iteration.check.state import IDLE
 from xcg.algorithm.iteration.progress import with_failures_reset
 from xcg.algorithm.iteration.state import RUNNING, State
+from xcg.algorithm.preconditioning.learned import LearnedPreconditioner, zero_unless
 from xcg.algorithm.preconditioning.learner import SMALLEST_SIZE, Learner
 from xcg.algorithm.preconditioning.pairs import Pair
 from xcg.algorithm.status import Status
 from xcg.running.host.engine import RESTART, Engine
+from xcg_backends.arrays import Array
 from xcg_backends.arrays.layout import Layout
 from xcg_backends.scalars.records import named_leaves
 from xcg_backends.sweeps.vectors import Operator
 
 NO_STEPS = {"step_history.last": 0.0, "step_history.longest": 0.0}  # they were in another metric
-RAPID = 0.01  # if a step gains less than this of the one before, the method needs no help yet
+MIN_GAIN_RATIO = 0.01  # of two steps in a row; below it, the method needs no help yet
 NOISE_EXPONENT = 1.5  # of eps; the pair of so small a gain is mostly rounding, and spoils a fit
 UNUSABLE = Status.BAD_PRECONDITIONER, Status.STALLED  # what a restart makes of a bad operator
 
@@ -43,7 +46,7 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
     *_, older, newest = engine.numbers("direction.memory.sy")
     (f,), (first_f,) = engine.numbers("iterate.f"), engine.numbers("progress.first_f")
     noise = sweeps.adapter.precision.eps**NOISE_EXPONENT * min(abs(f), first_f - f) * scale
-    if older > 0 and newest > max(RAPID * older, noise):
+    if older > 0 and newest > max(MIN_GAIN_RATIO * older, noise):
         by_s = by_y = [1.0, 1.0]
         if sweeps.storage.float32_pairs:
             by_s, by_y = (engine.numbers(f"direction.memory.scales.{side}") for side in "sy")
@@ -51,8 +54,34 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
             Pair(v.s_rows[k], v.y_rows[k], by_s[k], by_y[k] / scale, sweeps.box is not None)
             for k in (-2, -1)
         ]
-    nit, is_trusted = engine.count("counts.nit"), bool(engine.count("trial.use_diagonal"))
-    return learner.after_try(nit, sweeps.adapter.layout, pairs, v.diagonal, is_trusted)
+    diagonal = v.diagonal if engine.count("trial.use_diagonal") else None
+    new = learner.after_try(engine.count("counts.nit"), sweeps.adapter.layout, pairs, diagonal)
+    if new.in_use and not learner.in_use:
+        return new._replace(may_move_held=bool(sweeps.adapter.xp.any(v.gradient == 0)))
+    return new
+
+
+def may_move_held(learner: Learner | None) -> bool:
+    """Callers hold an unknown by giving it a gradient of 0, and M would move it.
+
+    But the gradient is also 0 in a flat region that the steps have yet to reach, and M gains most
+    by moving that. The first trial along M g tells the two apart: a held unknown's stays 0.
+    """
+    return bool(
+        learner and learner.may_move_held and learner.in_use and not learner.in_use.holds_zeros
+    )
+
+
+def holding_operator(operator: LearnedPreconditioner, is_free: Array) -> Operator:
+    """Its first product also moves the flat regions. After that only held unknowns have a 0."""
+    masks = [is_free]
+
+    def times(v: Array) -> Array:
+        if masks:
+            return zero_unless(masks.pop(), replace(operator, holds_zeros=False).times(v))
+        return operator.times(v)
+
+    return times
 
 
 def must_set_aside(engine: Engine) -> bool:
