@@ -43,6 +43,7 @@ def test_a_preconditioner_adds_one_launch_and_no_read(cupy, stand_in, options):
 
 
 @pytest.mark.parametrize("options", [{"callback": lambda info: None}, {"history": True}])
+@pytest.mark.usefixtures("no_learning")
 def test_watching_a_solve_adds_no_launch_and_no_read(cupy, stand_in, options):
     found = gpu_pass.traffic(cupy.asarray(np.ones(2001)), max_time=1e6, **options)
     assert (statistics.median(found.launches), set(found.reads)) == (3, {1})
