@@ -43,6 +43,7 @@ def test_a_preconditioner_adds_one_launch_and_no_read(cupy, stand_in, options):
 
 
 @pytest.mark.parametrize("options", [{"callback": lambda info: None}, {"history": True}])
+@pytest.mark.usefixtures("no_learning")
 def test_watching_a_solve_adds_no_launch_and_no_read(cupy, stand_in, options):
     found = gpu_pass.traffic(cupy.asarray(np.ones(2001)), max_time=1e6, **options)
     assert (statistics.median(found.launches), set(found.reads)) == (3, {1})
@@ -77,6 +78,7 @@ def torch_on_cupy(stand_in, monkeypatch):
 
 
 @pytest.mark.parametrize("options", gpu_pass.SOLVES.values())
+@pytest.mark.usefixtures("no_learning")
 def test_torch_takes_the_same_kernels_on_its_own_stream(torch_on_cupy, options):
     torch, device = torch_on_cupy
 

@@ -133,16 +133,6 @@ def _rounded_inwards(dtype: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
     return near_low.where(is_empty, low).float(), near_high.where(is_empty, high).float()
 
 
-class Same:
-    """Equal only for the very same object, which it keeps alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Same) and other.value is self.value
-
-
 def fingerprint(bounds: Any) -> Any:
     """Two are equal only if the bounds are. No tensor is read."""
     if bounds is None or isinstance(bounds, int | float):
