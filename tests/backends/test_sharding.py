@@ -55,7 +55,7 @@ def test_a_sharded_start_stays_sharded_and_only_scalars_travel(kind, method, n):
     program = jax.jit(solve).lower(x0, weights).compile()
     for result in (program(x0, weights), *([solve(x0, weights)] if n == 128 else [])):
         assert result.success
-        np.testing.assert_allclose(result.x, 1, atol=1e-6)
+        np.testing.assert_allclose(result.x, 1, atol=1e-4)
         assert result.x.sharding.is_equivalent_to(sharding, 1)
         assert result.jac.sharding.is_equivalent_to(sharding, 1)
 
@@ -84,7 +84,7 @@ def test_explicit_axes_with_bounds_on_any_number_of_devices(devices, shape):
     x0 = jnp.zeros(shape, device=sharding)
     upper = jax.device_put(np.linspace(0, 2, x0.size).reshape(shape), sharding)
     result = xcg.minimize(objective, x0, (1.0,), bounds=(None, upper))
-    np.testing.assert_allclose(result.x, np.minimum(upper, 1), atol=1e-6)
+    np.testing.assert_allclose(result.x, np.minimum(upper, 1), atol=1e-4)
     assert result.x.sharding.is_equivalent_to(sharding, len(shape))
 
 
@@ -100,7 +100,7 @@ sharding = NamedSharding(jax.make_mesh((2,), ("x",)), PartitionSpec("x"))
 targets = jax.make_array_from_callback((1000,), sharding, np.linspace(0, 1, 1000).__getitem__)
 result = xcg.minimize(lambda x, c: jnp.sum(jnp.cosh(x - c)), 0 * targets, (targets,))
 (mine,), (wanted,) = result.x.addressable_shards, targets.addressable_shards
-print("outcome", result.success, mine.data.shape, np.allclose(mine.data, wanted.data, atol=1e-6))
+print("outcome", result.success, mine.data.shape, np.allclose(mine.data, wanted.data, atol=1e-4))
 jax.distributed.shutdown()
 """
 

@@ -228,7 +228,7 @@ def test_the_network_for_poissons_equation_has_the_right_derivatives():
 
 def test_the_bytes_of_a_pass_are_those_in_the_manual():
     storages = Storage(), Storage(2, diagonal=True, float32_pairs=True)
-    assert [sum(passes.bytes_moved(each, 10**6, 8, False)) for each in storages] == [88e6, 148e6]
+    assert [sum(passes.bytes_moved(each, 10**6, 8)) for each in storages] == [96e6, 156e6]
 
 
 @pytest.mark.slow

@@ -135,7 +135,7 @@ def assert_ends_as_well(solver, name, facts, label):
         assert result.fun - least <= 1e-6 * (first - least), label
     else:  # where it stalls at a kink is a matter of chance
         before = facts["result"]["fun"][0] if "result" in facts else first
-        assert result.fun <= before + 1e-9, label
+        assert result.fun <= before + 1e-5 * abs(first), label  # within the noise of float32
 
 
 def is_quick(release, name):

@@ -74,7 +74,7 @@ def minimize_batch(
         method: The method, as in `minimize`.
         line_search: The line search, as in `minimize`.
         restart: When to restart along -g, as in `minimize`.
-        gtol: The tolerance on the gradient norm. None takes the default test of `minimize`.
+        gtol: The tolerance on the gradient norm. None takes the check of `minimize`.
         rtol: The same, relative to the first gradient.
         norm: The order of that norm.
         maxiter: The most iterations of a member.

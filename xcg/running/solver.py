@@ -67,7 +67,7 @@ class Solver:
         method: The method, as in `minimize`.
         line_search: The line search, as in `minimize`.
         restart: When to restart along -g, as in `minimize`.
-        gtol: The tolerance on the gradient norm. None takes the default test of `minimize`.
+        gtol: The tolerance on the gradient norm. None takes the check of `minimize`.
         rtol: The same, relative to the first gradient.
         norm: The order of that norm.
         max_step: The most that any unknown may move in one trial step.

@@ -123,12 +123,12 @@ def compiled_passes(on: Platform, size: int, passes: int) -> Callable[[], Any]:
     return lambda: compiled(*arrays)
 
 
-def bytes_moved(storage: Storage, size: int, itemsize: int, is_bounded: bool) -> tuple[int, int]:
+def bytes_moved(storage: Storage, size: int, itemsize: int) -> tuple[int, int]:
     """By each sweep of a pass that takes a step, if it touches each vector once."""
     pair = 2 * (4 if storage.float32_pairs else itemsize) * bool(storage.pairs)
     diagonal = (4 if size > DOUBLE_DIAGONAL_UP_TO else itemsize) * storage.diagonal
-    # The first reads two gradients and d. The second reads x too, and writes four vectors.
-    first = (3 + is_bounded) * itemsize + storage.pairs * pair + diagonal
+    # Both read x, two gradients and d. The second writes four vectors.
+    first = 4 * itemsize + storage.pairs * pair + diagonal
     second = 8 * itemsize + (storage.pairs + 1) * pair + 4 * diagonal
     return size * first, size * second
 
@@ -140,7 +140,7 @@ def bandwidth_shares(on: Platform, name: str, dtype: str, size: int, passes: int
     options, x0 = SOLVES[name], on.put(np.ones(size, dtype))
     settings = checked_settings(read_x0(x0).layout, {"method": options["method"]})
     storage = settings.schedule(size).first.storage
-    moved = bytes_moved(storage, size, np.dtype(dtype).itemsize, "bounds" in options)
+    moved = bytes_moved(storage, size, np.dtype(dtype).itemsize)
     passes += 2 * storage.pairs
     copy, long = copy_bandwidth(on, size), median_pass(on, size, passes, dtype, **options)
     figures = {

@@ -145,8 +145,9 @@ def _needs_adaptive_differences(plan: Plan, state: State) -> Flag:
     is_lost = not_(state.direction.is_usable)
     if (check := state.check) is None:
         return verdict.is_stalled(state) | state.search.failed | is_lost
-    if plan.config.axes:  # its Newton steps do without, but the method has just fallen short
-        return verdict.is_stalled(state) | ((check.phase == IDLE) & (check.f < INF))
+    if plan.config.axes:  # its Newton steps cost less, but cannot follow an f that runs away
+        may_run_away = state.fall > abs(state.progress.first_f)
+        return verdict.is_stalled(state) | (may_run_away & (check.phase == IDLE) & (check.f < INF))
     return check.is_under_way | is_lost
 
 

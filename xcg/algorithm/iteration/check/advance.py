@@ -200,6 +200,7 @@ def _descend(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckSt
         is_exact |= not_(is_straight)
     is_new_scale = (old.index >= BY_SIZES) & (old.index != STEEPEST) & (not has_axes)
     check = replace(old, phase=where(is_exact, OUTWARD, IDLE))
+    check.noise = where(-rise > 2 * old.noise, ZERO, old.noise)  # those lower trials were no noise
     check.asks_for_sizes = is_new_scale & (-rise > old.tolerable)
 
     is_found = (rise < -old.negligible) & is_believed
