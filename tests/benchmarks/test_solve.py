@@ -64,8 +64,7 @@ def test_errors(xcg, model):
 def test_errors_name_an_idle_unknown(xcg):
     """A peak of no height has no place."""
     Path("peak.py").write_text(
-        "def f(x):\n    return (x[0] + 1) ** 2 + x[0] * x[1] ** 2\n"
-        "bounds = ([0, -9], [9, 9])\n"
+        "def f(x):\n    return (x[0] + 1) ** 2 + x[0] * x[1] ** 2\nbounds = ([0, -9], [9, 9])\n"
     )
     printed = xcg("solve peak.py:f --n 2 --x0 1 --jac 3-point --errors")
     assert "A bound holds x[0]." in printed and "f does not depend on x[1]" in printed

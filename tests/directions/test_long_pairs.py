@@ -88,9 +88,16 @@ def test_hess_inv_meets_the_secant_equation():
         assert min(gaps) < 1e-4
 
 
-def test_the_memory_does_not_grow_while_the_gradient_falls_fast():
-    problem = xcg_problems.get("denoise", 160**2)
-    solver = xcg.Solver(problem.start(), gtol=1e-7)
-    result = solver.run(problem.value_and_grad, jac=True)
-    assert result.success and result.nit > auto.SHORT_SOLVE + 5
-    assert storage_of(solver).pairs == auto.MIN_PAIRS - 1
+def pairs_after(iterations, fun, x0, bounds=None):
+    solver = xcg.Solver(x0, method=xcg.method(learn_scales=False), bounds=bounds, gtol=0)
+    assert solver.run(fun, jac=True, maxiter=iterations).nit == iterations
+    return storage_of(solver).pairs + 1
+
+
+@pytest.mark.parametrize("bounds", [None, (np.linspace(-2, 1.2, N), None)], ids=["free", "bounded"])
+def test_the_memory_does_not_grow_on_a_quadratic(bounds):
+    assert pairs_after(40, bowl, SCATTERED, bounds) == 3
+
+
+def test_the_memory_grows_only_in_a_long_solve():
+    assert [pairs_after(nit, ROSENBROCK, SCATTERED) for nit in (18, 25)] == [3, 8]

@@ -80,9 +80,10 @@ def assert_meets_its_conditions(kind, phi, step):
     with np.errstate(all="ignore"):
         while not search.accepted:
             assert not search.failed
-            f, slope = phi(search.step)
+            f, slope = (ONE * value for value in phi(search.step))
             search = kind.advance(search, line, Sample(search.step, f - f0, slope))
     assert CONDITIONS[kind](search.step, f - f0, s0, slope)
+    return search.trials + 1
 
 
 @pytest.mark.parametrize("kind", CONDITIONS, ids=str)
@@ -104,6 +105,52 @@ def test_on_random_polynomials_with_waves(kind):
             return value, -1 + 2 * q * a + 4 * r * a**3 + h * w * np.sin(w * a)
 
         assert_meets_its_conditions(kind, phi, 10.0 ** random.uniform(-4, 3))
+
+
+def parabola(a):
+    return a * a / 2 - a, a - 1
+
+
+def with_wall(a):
+    beyond = max(a - 2, 0)
+    return a * a / 2 - a + 1e6 * beyond**2, a - 1 + 2e6 * beyond
+
+
+def lopsided(a):
+    curvature = 60 if a > 1 else 1
+    return curvature * (a - 1) ** 2 / 2, curvature * (a - 1)
+
+
+def corner(a):
+    return np.hypot(a - 1, 1e-3) - 0.8 * a, (a - 1) / np.hypot(a - 1, 1e-3) - 0.8
+
+
+def exponential(a):
+    return np.exp(a - 30) - a, np.exp(a - 30) - 1
+
+
+def with_edge(a):
+    return parabola(a) if a < 3 else (np.inf, np.nan)
+
+
+# A function, a first step, and a number of trials that is too few without the safeguard.
+SAFEGUARDS = {
+    "far extrapolation": (parabola, 1e-3, 3),
+    "no further than the curvature is constant": (exponential, 1e-3, 6),
+    "growing strides out": (parabola, 1e-40, 25),
+    "growing strides back": (with_edge, 1e40, 20),
+    "bisection in the logarithm": (exponential, 1e40, 23),
+    "bisection if the bracket hardly shrinks": (corner, 0.1, 25),
+    "interpolation by a power": (lambda a: (a**8 / 8 - a, a**7 - 1), 1e4, 5),
+    "extrapolation beside a wall": (lopsided, 10.0, 6),
+    "a margin at the ends": (with_wall, 1e4, 3),
+}
+
+
+@pytest.mark.parametrize("name", SAFEGUARDS)
+def test_each_safeguard_of_the_bracketing_saves_trials(name):
+    phi, step, most = SAFEGUARDS[name]
+    assert assert_meets_its_conditions(xcg.line_search("strong-wolfe"), phi, step) <= most
 
 
 @pytest.mark.parametrize("window", [1, 4])

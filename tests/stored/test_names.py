@@ -15,7 +15,10 @@ from xcg.running.saving.archive import renamed_field
 HERE = Path(__file__).parent
 SAVED_SOLVERS = sorted(HERE.parent.glob("**/*.npz"))
 # sum |g x| is measured anew in place of the first, and the check has replaced the others.
-RETIRED = re.compile(r"progress\.resolution|probe|is_relatively_small|sum_abs_gx_at_progress")
+RETIRED = re.compile(
+    r"progress\.resolution|probe|is_relatively_small|sum_abs_gx_at_progress"
+    r"|log_gg_ratio|largest_drop"  # their heuristics gained nothing
+)
 IN_RELEASED_PICKLES = {
     "xcg.adapters.inverse_hessian": "InverseHessian",
     "xcg.adapters.scipy": "ScipyMethod",

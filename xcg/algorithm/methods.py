@@ -8,6 +8,7 @@ from typing import Any
 
 from xcg.algorithm.directions import classical, papers, spectral, variants
 from xcg.algorithm.directions.auto import Auto, Schedule
+from xcg.algorithm.directions.base import Directions
 from xcg.algorithm.directions.by_rule import PRECONDITIONED_THREE_TERMS, THREE_TERMS, ByRule
 from xcg.algorithm.directions.products import Coefficients, Products, Rule, RuleFunction
 from xcg.algorithm.directions.self_scaled_broyden import SelfScaledBroyden
@@ -19,10 +20,10 @@ from xcg.algorithm.lookup import check_parameters, look_up
 from xcg_backends.native.recorder import Recorded
 
 RESTARTS = {"powell": "powell", "never": "never"}
-POWELL = 0.2
+POWELL = 0.2  # the constant of his restart test
 LONGEST_PERIOD = 2**31 - 1
-Kind = ByRule | Auto | SelfScaledBroyden
-RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf), "t": (0.0, math.inf)}  # of parameters
+Kind = ByRule | Auto | Directions  # the last for a dense formula, which is a dataclass
+PARAMETER_RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf), "t": (0.0, math.inf)}
 
 
 @dataclass(frozen=True)
@@ -67,8 +68,9 @@ class Method:
         if isinstance(self.directions, ByRule):
             return Schedule(PRECONDITIONED_THREE_TERMS if preconditioned else THREE_TERMS)
         if preconditioned:
+            name = _name_of(self.directions)
             raise ValueError(
-                "ssbroyden learns its own metric, so leave out precondition, or use auto"
+                f"{name} learns its own metric, so leave out precondition, or use auto"
             )
         return Schedule(self.directions)
 
@@ -77,57 +79,62 @@ def _is_built_in(rule: Rule) -> bool:
     return any(getattr(known.directions, "rule", None) is rule for known in METHODS.values())
 
 
+def _name_of(directions: Auto | Directions) -> str:
+    names = (name for name, known in METHODS.items() if type(known.directions) is type(directions))
+    return next(names, type(directions).__name__)
+
+
 def _no_rule(p: Products) -> Coefficients:
     raise TypeError("this method has no rule")
 
 
-def _of(rule: Rule, search: LineSearch | None = None, restart: str = "never") -> Method:
+def _from_rule(rule: Rule, search: LineSearch | None = None, restart: str = "never") -> Method:
     return Method(ByRule(rule), search or StrongWolfe(), restart)
 
 
 METHODS = {
     "auto": Method(Auto(), StrongWolfe(c2=0.8, opening_c2=0.1), "never"),
     "ssbroyden": Method(SelfScaledBroyden(), StrongWolfe(c2=0.9), "never"),
-    "smmar": _of(papers.smmar, StrongWolfe(0.01, 0.1)),
-    "oki2": _of(papers.oki2, Wolfe()),
-    "nn": _of(papers.nn, Wolfe(), "powell"),
-    "mscg": _of(papers.mscg),
-    "isl": _of(papers.isl, StrongWolfe(c2=0.09), "powell"),
-    "sisl": _of(papers.sisl, StrongWolfe(c2=0.09), "powell"),
-    "fr": _of(classical.fr),
-    "prp": _of(classical.prp),
-    "prp+": _of(classical.prp_plus),
-    "hs": _of(classical.hs),
-    "dy": _of(classical.dy),
-    "ls": _of(classical.ls),
-    "cd": _of(classical.cd),
-    "dl": _of(classical.dl),
-    "sd": _of(classical.sd),
-    "prp3": _of(classical.prp3),
-    "hz": _of(classical.hz, ApproximateWolfe()),
-    "dk": _of(classical.dk, ApproximateWolfe()),
-    "wyl": _of(variants.wyl),
-    "vhs": _of(variants.vhs),
-    "nprp": _of(variants.nprp),
-    "dprp": _of(variants.dprp),
-    "rmil": _of(variants.rmil),
-    "rmil-dg": _of(variants.rmil_dg),
-    "hrm": _of(variants.hrm),
-    "mmar": _of(variants.mmar),
-    "amri": _of(variants.amri),
-    "hassan-y": _of(variants.hassan_y),
-    "hassan-g": _of(variants.hassan_g),
-    "scg": _of(spectral.scg),
-    "scg-prp": _of(spectral.scg_prp),
-    "scg-fr": _of(spectral.scg_fr),
-    "mfr": _of(spectral.mfr),
-    "krmi": _of(spectral.krmi),
-    "sprp": _of(spectral.sprp, Armijo()),
-    "scd": _of(spectral.scd),
-    "srmil": _of(spectral.srmil),
-    "scd-dy": _of(spectral.scd_dy),
-    "smbfgs": _of(spectral.smbfgs),
-    "bb": _of(spectral.bb, Nonmonotone()),
+    "smmar": _from_rule(papers.smmar, StrongWolfe(0.01, 0.1)),
+    "oki2": _from_rule(papers.oki2, Wolfe()),
+    "nn": _from_rule(papers.nn, Wolfe(), "powell"),
+    "mscg": _from_rule(papers.mscg),
+    "isl": _from_rule(papers.isl, StrongWolfe(c2=0.09), "powell"),
+    "sisl": _from_rule(papers.sisl, StrongWolfe(c2=0.09), "powell"),
+    "fr": _from_rule(classical.fr),
+    "prp": _from_rule(classical.prp),
+    "prp+": _from_rule(classical.prp_plus),
+    "hs": _from_rule(classical.hs),
+    "dy": _from_rule(classical.dy),
+    "ls": _from_rule(classical.ls),
+    "cd": _from_rule(classical.cd),
+    "dl": _from_rule(classical.dl),
+    "sd": _from_rule(classical.sd),
+    "prp3": _from_rule(classical.prp3),
+    "hz": _from_rule(classical.hz, ApproximateWolfe()),
+    "dk": _from_rule(classical.dk, ApproximateWolfe()),
+    "wyl": _from_rule(variants.wyl),
+    "vhs": _from_rule(variants.vhs),
+    "nprp": _from_rule(variants.nprp),
+    "dprp": _from_rule(variants.dprp),
+    "rmil": _from_rule(variants.rmil),
+    "rmil-dg": _from_rule(variants.rmil_dg),
+    "hrm": _from_rule(variants.hrm),
+    "mmar": _from_rule(variants.mmar),
+    "amri": _from_rule(variants.amri),
+    "hassan-y": _from_rule(variants.hassan_y),
+    "hassan-g": _from_rule(variants.hassan_g),
+    "scg": _from_rule(spectral.scg),
+    "scg-prp": _from_rule(spectral.scg_prp),
+    "scg-fr": _from_rule(spectral.scg_fr),
+    "mfr": _from_rule(spectral.mfr),
+    "krmi": _from_rule(spectral.krmi),
+    "sprp": _from_rule(spectral.sprp, Armijo()),
+    "scd": _from_rule(spectral.scd),
+    "srmil": _from_rule(spectral.srmil),
+    "scd-dy": _from_rule(spectral.scd_dy),
+    "smbfgs": _from_rule(spectral.smbfgs),
+    "bb": _from_rule(spectral.bb, Nonmonotone()),
 }
 
 
@@ -164,7 +171,7 @@ def method(
     if isinstance(name, Method):
         base = name
     elif callable(name):
-        base = _of(name)
+        base = _from_rule(name)
     else:
         base = look_up("method", name, METHODS)
     if line_search is None and restart is None and not parameters:
@@ -205,15 +212,13 @@ def _restarts(base: Method, restart: Any) -> tuple[str, int]:
 
 def _with_parameters(directions: Kind, parameters: dict[str, Any]) -> Kind:
     if not isinstance(directions, ByRule):
-        check_parameters(
-            "auto" if isinstance(directions, Auto) else "ssbroyden", type(directions), parameters
-        )
+        check_parameters(_name_of(directions), type(directions), parameters)
         return dataclasses.replace(directions, **parameters)
     rule = directions.rule
     check_parameters(getattr(rule, "__name__", "the rule"), rule, parameters, skip=1)
     if _is_built_in(rule):
         for name, value in parameters.items():
-            low, high = RANGES[name]
+            low, high = PARAMETER_RANGES[name]
             if not low <= value <= high:
                 raise ValueError(f"{name} must lie between {low} and {high}, not {value}")
     return ByRule(rule, tuple(sorted({**dict(directions.parameters), **parameters}.items())))

@@ -11,16 +11,17 @@ from xcg.algorithm.directions.full_memory import FullMemory
 from xcg.algorithm.directions.limited_memory import LimitedMemory
 from xcg_backends.sweeps import Storage
 
-MATRIX_FROM_START_UP_TO = 200  # unknowns
-MATRIX_UP_TO = 2000
+# A matrix needs far fewer evaluations on a hard problem, but an easy one never repays its time.
+MATRIX_FROM_START_UP_TO, MATRIX_UP_TO = 200, 2000  # unknowns
 MATRIX_ENTRIES_PER_ITERATION = 1000  # so the switch to dense BFGS comes after n^2 / 1000 iterations
-STORED_NUMBERS = 50_000  # the target size of S, and of Y
+STORED_NUMBERS = 50_000  # the target size of S, and of Y; so many cost little time
 MIN_PAIRS, MAX_PAIRS = 3, 10
 FLOAT32_PAIRS_FROM = 20_000  # unknowns; larger pairs no longer fit in the cache
-LONG_MEMORY = 20  # pairs; a memory this long never drops a contradicted pair
+LONG_MEMORY = 20  # pairs; so many drop no contradicted pair, or a network would keep losing them
 
-# A large problem gets more pairs once f has proved to be far from quadratic.
-SHORT_SOLVE = 20  # iterations
+# A large problem gets more pairs once f has proved to be far from quadratic. That saves a network
+# or a sum of separate curved terms a third of its evaluations. A quadratic would only lose time.
+SHORT_SOLVE = 20  # iterations; a shorter solve does not repay the restart
 NONCONJUGATE_PAIRS = 4
 GROWN_NUMBERS, GROWN_PAIRS = 5_000_000, 8
 
@@ -42,11 +43,11 @@ class Schedule(NamedTuple):
 
     def holding(self, storage: Storage, has_switched: bool) -> "Schedule":
         """The schedule for a saved solve, which keeps its storage even if `auto` is retuned."""
-        if storage.matrices == 2:
-            return Schedule(FullMemory(storage))
         own = Schedule(self.later or self.first) if has_switched else self
         if own.first.storage == storage:
             return own
+        if storage.matrices:
+            return Schedule(FullMemory(storage))
         pairs = own.first if isinstance(own.first, LimitedMemory) else LimitedMemory(storage)
         return own._replace(first=dataclasses.replace(pairs, storage=storage))
 
@@ -82,33 +83,33 @@ class Auto:
         self, size: int, preconditioned: bool, forces_limited_memory: bool, grows: bool, bits: int
     ) -> Schedule:
         diagonal = bool(self.learn_scales) and not preconditioned
-        matrices = not (preconditioned or forces_limited_memory)
-        narrow = bits == 64 and size >= FLOAT32_PAIRS_FROM
-        storage = Storage(diagonal=diagonal, float32_pairs=narrow, operator=preconditioned)
-        return _schedule(size, self.memory, storage, matrices, grows, bool(self.bold))
+        may_be_dense = not (preconditioned or forces_limited_memory)
+        in_float32 = bits == 64 and size >= FLOAT32_PAIRS_FROM
+        storage = Storage(diagonal=diagonal, float32_pairs=in_float32, operator=preconditioned)
+        return _schedule(size, self.memory, storage, may_be_dense, grows, bool(self.bold))
 
 
 @functools.lru_cache(maxsize=256)
 def _schedule(
-    size: int, memory: int | None, storage: Storage, matrices: bool, grows: bool, is_bold: bool
+    size: int, memory: int | None, storage: Storage, may_be_dense: bool, grows: bool, is_bold: bool
 ) -> Schedule:
     count = int(memory or min(max(STORED_NUMBERS // size, MIN_PAIRS), MAX_PAIRS))
     storage = storage._replace(pairs=max(count - 1, 1))
-    pairs = LimitedMemory(storage, count > 1, count < LONG_MEMORY, is_bold=is_bold)
+    pairs = LimitedMemory(
+        storage,
+        keeps_older_pairs=count > 1,
+        drops_contradicted=count < LONG_MEMORY,
+        is_bold=is_bold,
+    )
     if memory:
         return Schedule(pairs)
-    if matrices and size <= MATRIX_UP_TO:
+    if may_be_dense and size <= MATRIX_UP_TO:
         full = FullMemory(Storage(diagonal=storage.diagonal, matrices=2))
-        # A matrix needs far fewer evaluations on a hard problem, but an easy one never repays it.
-        return (
-            Schedule(full)
-            if size <= MATRIX_FROM_START_UP_TO
-            else Schedule(pairs, full, size**2 // MATRIX_ENTRIES_PER_ITERATION)
-        )
-    more = min(GROWN_NUMBERS // size, GROWN_PAIRS)
-    if not grows or more <= count:
+        if size <= MATRIX_FROM_START_UP_TO:
+            return Schedule(full)
+        return Schedule(pairs, full, size**2 // MATRIX_ENTRIES_PER_ITERATION)
+    grown_count = min(GROWN_NUMBERS // size, GROWN_PAIRS)
+    if not grows or grown_count <= count:
         return Schedule(pairs)
-    grown = LimitedMemory(storage._replace(pairs=more - 1))
-    return Schedule(
-        dataclasses.replace(pairs, switch_after_nonconjugate=NONCONJUGATE_PAIRS), grown, SHORT_SOLVE
-    )
+    first = dataclasses.replace(pairs, switch_after_nonconjugate=NONCONJUGATE_PAIRS)
+    return Schedule(first, LimitedMemory(storage._replace(pairs=grown_count - 1)), SHORT_SOLVE)

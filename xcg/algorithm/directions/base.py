@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 from xcg.algorithm.directions.products import Products, RuleFunction
-from xcg_backends.scalars import TRUE, ZERO_COUNT, Count, Flag, Scalar
+from xcg_backends.scalars import INF, TRUE, ZERO, ZERO_COUNT, Count, Flag, Scalar
 from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import Storage, Trial, Weights
 from xcg_backends.sweeps.matrices import DenseStep, Formula
@@ -22,7 +22,7 @@ class AcceptedStep:
     eps: float
     rule: RuleFunction  # the conjugate-gradient rule, if the method has one
     run_dense: Callable[[Formula, Trial, Any], DenseStep]
-    size: Scalar
+    size: Scalar  # the number of unknowns
 
 
 @record
@@ -36,6 +36,13 @@ class Proposal:
     descends: Flag  # finite and clearly downhill
     memory: Any
     first_step: Scalar | None = None  # if the method has its own way to choose it
+
+
+def dense_proposal(new: DenseStep, last_step: AcceptedStep, memory: Any) -> Proposal:
+    """For a dense formula, which has left its direction with the sweeps."""
+    descends = (last_step.products.dy > 0) & (new.slope < 0) & (new.dd > 0) & (new.dd < INF)
+    weights = Weights(ZERO, ZERO, ZERO, last_step.trial.use_diagonal, use_matrices=TRUE)
+    return Proposal(weights, new.slope, new.dd, new.theta, descends, memory)
 
 
 class Directions(ABC):

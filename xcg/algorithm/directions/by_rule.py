@@ -11,7 +11,7 @@ from xcg_backends.native.symbol import Symbol
 from xcg_backends.scalars import FALSE, INF, ONE, ZERO, maximum
 from xcg_backends.sweeps import Storage, Weights
 
-FLOATS = {float, type(ONE), Symbol}
+FLOAT_TYPES = {float, type(ONE), Symbol}
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def _coefficients(rule: Rule, p: Products) -> Coefficients:
     if isinstance(answer, float):
         return 1.0, answer
     values = answer if isinstance(answer, tuple) else (1.0, answer)
-    are_numbers = FLOATS.issuperset(map(type, values)) or all(map(_is_number, values))
+    are_numbers = FLOAT_TYPES.issuperset(map(type, values)) or all(map(_is_number, values))
     if len(values) not in (2, 3) or not are_numbers:
         raise TypeError(
             "a rule must return beta, or a tuple (theta, beta) or (theta, beta, gamma), of real "
@@ -58,13 +58,13 @@ class ThreeTerms(Directions):
         theta, beta, *third = (ONE * value for value in last_step.rule(p))
         # The slope and d.d follow by recurrence. The next sweep measures them.
         slope = beta * p.gd - theta * p.gg
-        size = abs(beta * p.gd) + abs(theta * p.gg)
+        terms = abs(beta * p.gd) + abs(theta * p.gg)  # the slope must not be their rounding
         dd = theta * (theta * p.gg - 2 * beta * p.gd) + beta * (beta * p.dd)
         for gamma in third:
-            slope, size = slope + gamma * p.gy, size + abs(gamma * p.gy)
+            slope, terms = slope + gamma * p.gy, terms + abs(gamma * p.gy)
             dd = dd + gamma * (gamma * p.yy + 2 * (beta * p.dy - theta * p.gy))
         dd = maximum(dd, slope * (slope / p.gg))  # Cauchy-Schwarz, in case dd cancelled
-        descends = (slope < -(last_step.eps**0.5) * size) & (dd > 0) & (dd < INF)
+        descends = (slope < -(last_step.eps**0.5) * terms) & (dd > 0) & (dd < INF)
         weights = Weights(g=-theta, y=third[0] if third else ZERO, d=beta, use_diagonal=FALSE)
         return Proposal(weights, slope, dd, theta, descends, memory=None)
 

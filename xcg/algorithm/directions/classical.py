@@ -1,4 +1,4 @@
-"""The classical rules, and the two that lead among those without memory."""
+"""The classical rules, and the later ones of Hager and Zhang, and of Dai and Kou."""
 
 from xcg.algorithm.directions.products import Coefficients, Products
 from xcg_backends.scalars import Scalar, maximum

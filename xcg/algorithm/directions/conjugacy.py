@@ -7,7 +7,9 @@ then does the work of a conjugate-gradient iteration in one evaluation.
 from xcg_backends.scalars import ZERO, Scalar, where
 
 ASYMMETRY = 1e-2  # beyond this, f is too far from quadratic for the correction to help
-MIN_CURVATURE = 1e-6  # the share of s.y that must remain after the correction
+# The share of s.y that must remain. With less, rounding keeps an ill-conditioned quadratic from
+# meeting a tight tolerance.
+MIN_CURVATURE = 1e-6
 
 
 def correction(

@@ -7,13 +7,13 @@ limited-memory BFGS. Plain BFGS is stuck with its first guess, and is slow to me
 
 from dataclasses import dataclass
 
-from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal
+from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal, dense_proposal
 from xcg.algorithm.directions.conjugacy import correction
 from xcg.algorithm.directions.products import Products
 from xcg_backends.arrays import Array
-from xcg_backends.scalars import INF, TRUE, ZERO, ZERO_COUNT, Count, Scalar, not_, sqrt
+from xcg_backends.scalars import ZERO, ZERO_COUNT, Count, Scalar, not_, sqrt
 from xcg_backends.scalars.records import record
-from xcg_backends.sweeps import Storage, Weights
+from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import DenseStep, Matrices, Workspace
 
 
@@ -35,12 +35,8 @@ class FullMemory(Directions):
         return memory.count
 
     def propose(self, memory: LastPair, last_step: AcceptedStep) -> Proposal:
-        p, trial = last_step.products, last_step.trial
-        new = last_step.run_dense(_update, trial, (p, memory.sy))
-        descends = (p.dy > 0) & (new.slope < 0) & (new.dd > 0) & (new.dd < INF)
-        weights = Weights(ZERO, ZERO, ZERO, trial.use_diagonal, use_matrices=TRUE)
-        memory = LastPair(new.sy, memory.count + 1)
-        return Proposal(weights, new.slope, new.dd, new.theta, descends, memory)
+        new = last_step.run_dense(_update, last_step.trial, (last_step.products, memory.sy))
+        return dense_proposal(new, last_step, LastPair(new.sy, memory.count + 1))
 
 
 def _update(work: Workspace, given: tuple[Products, Scalar]) -> DenseStep:
@@ -52,14 +48,17 @@ def _update(work: Workspace, given: tuple[Products, Scalar]) -> DenseStep:
 
     (vy, vg), ky = old.projector.transposed_times(y, g), old.symmetric.times(y)
     yky, sg, ss, yy = work.dots((y, ky), (s, g), (s, s / diagonal), (y, y * diagonal))
-    theta = sqrt(ss) / sqrt(yy)  # the geometric mean of Barzilai and Borwein's two steps
+    # The geometric mean of Barzilai and Borwein's two steps. With the shorter one, a network
+    # takes half as many evaluations again.
+    theta = sqrt(ss) / sqrt(yy)
 
-    along, half = s * (1 / sy), s * ((1 + yky / sy) / 2) - ky
-    known = old.symmetric.plus((along, half), (half, along))
-    projector = old.projector.plus((along, -vy))
-    direction = -known.times(g)
+    # BFGS adds a b' + b a' to K, and takes a (V'y)' from V.
+    a, b = s * (1 / sy), s * ((1 + yky / sy) / 2) - ky
+    symmetric = old.symmetric.plus((a, b), (b, a))
+    projector = old.projector.plus((a, -vy))
+    direction = -symmetric.times(g)
     direction = direction - projector.times((vg - vy * (sg / sy)) * diagonal) * theta
-    direction = work.keep(Matrices(known, projector, s, y), direction)
+    direction = work.keep(Matrices(symmetric, projector, s, y), direction)
     slope, dd = work.dots((g, direction), (direction, direction))
     return DenseStep(slope, dd, theta, sy)
 

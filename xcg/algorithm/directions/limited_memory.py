@@ -1,38 +1,26 @@
 """BFGS with the last few pairs, in the compact form of Byrd, Nocedal and Schnabel (1994).
 
-With the pairs as rows of S and Y, R the upper triangle of S Y' and E its diagonal,
+With the pairs as rows of S and Y, R the upper triangle of S Y', E its diagonal, and theta W the
+initial guess,
 
     t = inverse(R) S g,    r = g - Y't,    H g = theta W r + S' inverse(R)' (E t - theta Y W r).
 
 The newest pair is not among the stored rows yet: it is made from d and y in the same sweep as the
 direction. So it is wrapped round that formula, as one step of Nocedal's (1980) two loops.
 
-Long pairs are stored in float32. Each row is then divided by a power of two, to keep it in range.
+`_bfgs` is the formula. The functions after it choose its pairs and its theta.
 """
 
-import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal
 from xcg.algorithm.directions.conjugacy import correction
-from xcg_backends.scalars import (
-    INF,
-    ONE,
-    TRUE,
-    ZERO,
-    ZERO_COUNT,
-    Count,
-    Flag,
-    Scalar,
-    clip,
-    log,
-    not_,
-    power_of_two_near,
-    sqrt,
-    where,
-)
+from xcg.algorithm.directions.products import Products
+from xcg.algorithm.directions.row_scales import RowScales, for_stored_rows, of_true_rows
+from xcg_backends.scalars import INF, ONE, ZERO_COUNT, Count, Flag, Scalar, not_, sqrt, where
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import (
     SmallArray,
@@ -42,25 +30,13 @@ from xcg_backends.scalars.small import (
     exceeds,
     joined,
     matvec,
-    mirrored,
     with_last_column,
 )
 from xcg_backends.sweeps import PairWeights, Storage, Weights
-from xcg_backends.sweeps.measures import Measures, PairMeasures
+from xcg_backends.sweeps.measures import PairMeasures
 
 CONTRADICTION = 0.1  # a stored pair goes if (s.Y - S.y)^2 exceeds this times (s.y)(S.Y)
-STORED_LENGTH = 2.0**90  # the norm of a row in float32, whose entries may then be 1e60 apart
-SLOW_LOG_GG_RATIO = math.log(0.5)  # while g.g falls faster than this, more pairs would save nothing
-NEWEST_WEIGHT = 0.1  # of the latest iteration in the mean
-
-
-@record
-class RowScales:
-    """A true row is the stored one times its scale."""
-
-    s: SmallArray
-    y: SmallArray
-    z: SmallArray | None = None  # for the rows of M Y
+LAST_Y, NEW_Y, G = -3, -2, -1  # the places of Y[-1], y and g in `PairMeasures.gram`
 
 
 @record
@@ -68,10 +44,19 @@ class Pairs:
     """The small matrices of the stored pairs, oldest first. A missing or dropped pair has zeros."""
 
     inverse_r: SmallArray
-    sy: SmallArray
-    nonconjugate_pairs: Count  # how many were far from conjugate to the pair before
-    log_gg_ratio: Scalar | None = None  # a running mean of log(g.g / p.p)
+    sy: SmallArray  # E
+    nonconjugate_pairs: Count  # how many were too far from conjugate to be corrected
     scales: RowScales | None = None
+
+
+class NewestPair(NamedTuple):
+    """The pair (s - u S[-1], y - v Y[-1]), and its products."""
+
+    u: Scalar
+    v: Scalar
+    sy: Scalar
+    sg: Scalar
+    column: SmallArray  # inverse(R) S y
 
 
 @dataclass(frozen=True)
@@ -80,119 +65,99 @@ class LimitedMemory(Directions):
     keeps_older_pairs: bool = True  # false for the newest pair alone
     drops_contradicted: bool = True
     switch_after_nonconjugate: int = 0  # such pairs, before the memory may grow
-    is_bold: bool = False  # theta is the geometric mean of Barzilai and Borwein's two steps
+    is_bold: bool = False
     is_quasi_newton = True
 
     def should_switch(self, memory: Pairs) -> Flag:
-        if memory.log_gg_ratio is None:
-            return TRUE
-        return (memory.nonconjugate_pairs >= self.switch_after_nonconjugate) & (
-            memory.log_gg_ratio > SLOW_LOG_GG_RATIO
-        )
+        return memory.nonconjugate_pairs >= self.switch_after_nonconjugate
 
     def new_memory(self) -> Pairs:
         k = self.storage.pairs
         of_z = np.ones(k) if self.storage.operator else None
         scales = RowScales(np.ones(k), np.ones(k), of_z) if self.storage.float32_pairs else None
-        return Pairs(
-            np.zeros((k, k)),
-            np.zeros(k),
-            ZERO_COUNT,
-            ZERO if self.switch_after_nonconjugate else None,
-            scales,
-        )
+        return Pairs(np.zeros((k, k)), np.zeros(k), ZERO_COUNT, scales)
 
     def pairs_in(self, memory: Pairs) -> Count:
         return count_positive(memory.sy)
 
     def propose(self, memory: Pairs, last_step: AcceptedStep) -> Proposal:
-        p, stored = last_step.products, last_step.measures.pairs
-        last = np.eye(self.storage.pairs)[-1]  # picks the last stored pair
+        p, stored, scales = last_step.products, last_step.measures.pairs, memory.scales
         assert stored is not None
-        if memory.scales is not None:
-            stored = _of_true_rows(stored, memory.scales)
-        gram, sy, ys = stored.gram, p.step * p.dy, p.step * stored.yd
-        old = memory
-        if self.drops_contradicted:
-            old = _without_contradicted(memory, sy, ys - stored.sy)
-
-        # The newest pair becomes (s - u S[-1], y - v Y[-1]).
-        u, v, sy = correction(sy, ys[-1], stored.sy[-1], old.sy[-1])
-        sg = p.step * p.gd - u * stored.sg[-1]
-        theta = sy / (gram[-2, -2] - v * (2 * gram[-3, -2] - v * gram[-3, -3]))
-        has_pair, use_diagonal = memory.sy[-1] > 0, last_step.trial.use_diagonal
-        if self.is_bold:
-            diagonal = last_step.measures.diagonal
-            dd = p.dd if diagonal is None else where(use_diagonal, diagonal.dd, p.dd)
-            theta = p.step * sqrt(dd) / sqrt(gram[-2, -2])
-        column = matvec(old.inverse_r, stored.sy) - v * last  # inverse(R) S y
-
-        # The first loop leaves r = g - alpha y - Y't, which is a sum of the rows of Y, y and g.
-        alpha = sg / sy
-        t = matvec(old.inverse_r, stored.sg) - alpha * column
-        of_y = theta * t - (theta * alpha * v) * last
-        with_r = matvec(gram, joined(of_y, theta * alpha, -theta))  # -(Y, y, g) theta W r
-
-        # The second loop gives the weights of the steps.
-        inner = old.sy * t + with_r[:-2]
-        of_s = -matvec(old.inverse_r.T, inner)
-        of_newest = (dot(column, inner) - with_r[-2] + v * with_r[-3]) / sy - alpha
-        slope = with_r[-1] + dot(of_s, stored.sg) + of_newest * sg
-
-        pairs = PairWeights(
-            of_s - (u * of_newest) * last, of_y, u, v, count_positive(old.sy), p.step
-        )
-        if self.storage.operator:
-            pairs.of_z, pairs.v_z = ONE, v
-        scales = memory.scales
         if scales is not None:
-            pairs, scales = _for_stored_rows(pairs, scales, last_step.measures)
-        weights = Weights(-theta, theta * alpha, of_newest * p.step, use_diagonal, pairs)
-        if self.keeps_older_pairs:
-            inverse_r = with_last_column(old.inverse_r[1:, 1:], joined(column[1:], -1.0) / -sy)
-            is_nonconjugate = (
-                (u == 0) & (ys[-1] != stored.sy[-1]) & not_(last_step.measures.is_clipped)
+            stored = of_true_rows(stored, scales)
+        old = _without_contradicted(memory, p, stored) if self.drops_contradicted else memory
+        new = _made_conjugate(old, p, stored)
+        theta = _bold_theta(last_step, stored) if self.is_bold else _usual_theta(new, stored)
+        of_y, of_d, pairs, slope = _bfgs(old, new, theta, p.step, stored)
+
+        if self.storage.operator:
+            pairs.of_z, pairs.v_z = ONE, new.v
+        if scales is not None:
+            pairs, scales = for_stored_rows(pairs, scales, last_step.measures)
+        if self.keeps_older_pairs:  # the newest takes the place of the oldest
+            # A pair that the bounds have bent says nothing of how quadratic f is.
+            is_nonconjugate = (memory.sy[-1] > 0) & (new.u == 0)
+            is_nonconjugate &= not_(last_step.measures.is_clipped)
+            memory = Pairs(
+                with_last_column(old.inverse_r[1:, 1:], joined(new.column[1:], -1.0) / -new.sy),
+                joined(old.sy[1:], new.sy),
+                memory.nonconjugate_pairs + is_nonconjugate,
             )
-            nonconjugate_pairs = memory.nonconjugate_pairs + (has_pair & is_nonconjugate)
-            log_gg_ratio = memory.log_gg_ratio
-            if log_gg_ratio is not None:
-                log_gg_ratio = (1 - NEWEST_WEIGHT) * log_gg_ratio + NEWEST_WEIGHT * log(p.gg / p.pp)
-            memory = Pairs(inverse_r, joined(old.sy[1:], sy), nonconjugate_pairs, log_gg_ratio)
         memory = replace(memory, scales=scales)
+        weights = Weights(-theta, of_y, of_d, last_step.trial.use_diagonal, pairs)
         descends = (p.dy > 0) & (theta > 0) & (slope < 0) & (slope > -INF)
         return Proposal(weights, slope, -slope * theta, theta, descends, memory)
 
 
-def _of_true_rows(m: PairMeasures, scales: RowScales) -> PairMeasures:
-    basis = joined(scales.y, 1.0, 1.0)
-    if scales.z is None:
-        gram = m.gram * basis * basis[:, None]
-    else:
-        gram = mirrored(m.gram * joined(scales.z, 1.0, 1.0) * basis[:, None])
-    return PairMeasures(m.sg * scales.s, m.sy * scales.s, m.yd * scales.y, gram)
+def _bfgs(
+    old: Pairs, new: NewestPair, theta: Scalar, step: Scalar, stored: PairMeasures
+) -> tuple[Scalar, Scalar, PairWeights, Scalar]:
+    """The weights of y, d and the stored rows in -H g, and its slope. That of g is -theta."""
+    last = np.eye(len(old.sy))[-1]  # picks the last stored pair
+
+    # The first loop leaves r = g - alpha y - Y't, which is a sum of the rows of Y, y and g.
+    alpha = new.sg / new.sy
+    t = matvec(old.inverse_r, stored.sg) - alpha * new.column
+    of_y_rows = theta * t - (theta * alpha * new.v) * last
+    with_r = matvec(stored.gram, joined(of_y_rows, theta * alpha, -theta))  # -(Y, y, g) theta W r
+
+    # The second loop gives the weights of the steps.
+    inner = old.sy * t + with_r[:NEW_Y]
+    of_s_rows = -matvec(old.inverse_r.T, inner)
+    of_new_s = (dot(new.column, inner) - with_r[NEW_Y] + new.v * with_r[LAST_Y]) / new.sy - alpha
+    slope = with_r[G] + dot(of_s_rows, stored.sg) + of_new_s * new.sg
+
+    of_s_rows = of_s_rows - (new.u * of_new_s) * last
+    pairs = PairWeights(of_s_rows, of_y_rows, new.u, new.v, count_positive(old.sy), step)
+    return theta * alpha, of_new_s * step, pairs, slope
 
 
-def _for_stored_rows(w: PairWeights, old: RowScales, m: Measures) -> tuple[PairWeights, RowScales]:
-    s, y = _row_scale(w.of_d * sqrt(m.dd)), _row_scale(sqrt(m.yy))
-    u, v = w.u * (old.s[-1] / s), w.v * (old.y[-1] / y)
-    weights = PairWeights(w.s * old.s, w.y * old.y, u, v, w.in_use, w.of_d / s, 1 / y)
-    scales = RowScales(joined(old.s[1:], s), joined(old.y[1:], y))
-    if old.z is not None and m.operator is not None:
-        z = _row_scale(sqrt(m.operator.length))
-        weights.y, weights.of_z, weights.v_z = w.y * old.z, 1 / z, w.v * (old.z[-1] / z)
-        scales.z = joined(old.z[1:], z)
-    return weights, scales
+def _without_contradicted(memory: Pairs, p: Products, stored: PairMeasures) -> Pairs:
+    """Drops each pair that the newest contradicts, with all older ones. On a quadratic s.Y = S.y.
 
-
-def _row_scale(length: Scalar) -> Scalar:
-    return power_of_two_near(clip(length, 1e-250, 1e250)) / STORED_LENGTH
-
-
-def _without_contradicted(memory: Pairs, sy: Scalar, asymmetry: SmallArray) -> Pairs:
-    """Drop each pair that the newest contradicts, with all older ones.
-
-    On a quadratic s.Y = S.y. The lower corner of a triangular inverse is the inverse of the corner.
+    A sum of many separate curved terms takes a third more evaluations without this.
     """
+    sy, asymmetry = p.step * p.dy, p.step * stored.yd - stored.sy
     contradicted = exceeds(asymmetry * (asymmetry / (CONTRADICTION * sy)), memory.sy)
     kept = ~any_from_here(contradicted)
+    # The lower corner of a triangular inverse is the inverse of the corner.
     return replace(memory, inverse_r=memory.inverse_r * kept[:, None], sy=memory.sy * kept)
+
+
+def _made_conjugate(old: Pairs, p: Products, stored: PairMeasures) -> NewestPair:
+    u, v, sy = correction(p.step * p.dy, p.step * stored.yd[-1], stored.sy[-1], old.sy[-1])
+    column = matvec(old.inverse_r, stored.sy) - v * np.eye(len(old.sy))[-1]
+    return NewestPair(u, v, sy, p.step * p.gd - u * stored.sg[-1], column)
+
+
+def _usual_theta(new: NewestPair, stored: PairMeasures) -> Scalar:
+    """s.y / y.Wy, the shorter of Barzilai and Borwein's two steps."""
+    gram, v = stored.gram, new.v
+    return new.sy / (gram[NEW_Y, NEW_Y] - v * (2 * gram[LAST_Y, NEW_Y] - v * gram[LAST_Y, LAST_Y]))
+
+
+def _bold_theta(last_step: AcceptedStep, stored: PairMeasures) -> Scalar:
+    """The geometric mean of their two steps, for the pair as it was before its correction."""
+    p, diagonal = last_step.products, last_step.measures.diagonal
+    dd = p.dd if diagonal is None else where(last_step.trial.use_diagonal, diagonal.dd, p.dd)
+    return p.step * sqrt(dd) / sqrt(stored.gram[NEW_Y, NEW_Y])

@@ -17,37 +17,37 @@ from xcg_backends.scalars.records import record
 from xcg_backends.sweeps import DiagonalWeights
 from xcg_backends.sweeps.measures import DiagonalMeasures
 
-DECAY = 0.9  # the weight of the old sums a and b at each update
-SCORE_DECAY = 0.8
+DECAY = 0.9  # the weight of the old sums a and b, so that D follows a Hessian that changes
+SCORE_DECAY = 0.8  # the same for the score, so that one odd pair does not turn D on or off
 FLOOR = ONE * 1e-9  # added to a and b, for unknowns that have not moved
 REQUIRED_FIT_RATIO = 1.7
-MARGIN = 0.5  # the score above which D is used
+MIN_SCORE = 0.5  # for D to be used; a smaller lead does not repay the change of metric
 CEILING = ONE * 1e34  # the most that D or 1 / D may be; float32 can hold it
 UNCHANGED = DiagonalWeights(ONE, ONE, by_d=ZERO, by_y=ZERO, floor=FLOOR, ceiling=CEILING)
 
 
 @record
 class Scales:
-    score: Scalar = ZERO
-    a_sum: Scalar = ZERO
+    score: Scalar = ZERO  # a running mean of D's lead over the identity
+    a_sum: Scalar = ZERO  # of a / D over all the unknowns, and the next of b D
     b_sum: Scalar = ZERO
 
     @property
     def are_trusted(self) -> Flag:
-        return self.score > MARGIN
+        return self.score > MIN_SCORE
 
 
-FROM_SIZES = Scales(score=ONE)  # trusted, until a few pairs speak against it
+FROM_SIZES = Scales(score=ONE)  # for D = x^2, which is used until a few pairs fit it badly
 
 
 def learn(
     scales: Scales, p: Products, measures: DiagonalMeasures, size: Scalar
 ) -> tuple[Scales, DiagonalWeights]:
     """Scores D on the new pair. Returns the new score, and the weights that update D."""
-    plain_misfit = log((p.yy / p.dy) * (p.dd / p.dy))
+    identity_misfit = log((p.yy / p.dy) * (p.dd / p.dy))
     misfit = log((measures.yy / p.dy) * (measures.dd / p.dy))
     score = SCORE_DECAY * scales.score + (1 - SCORE_DECAY) * (
-        plain_misfit - REQUIRED_FIT_RATIO * misfit
+        identity_misfit - REQUIRED_FIT_RATIO * misfit
     )
 
     new_a, new_b = p.step * (measures.dd / p.dy), measures.yy / p.dy / p.step

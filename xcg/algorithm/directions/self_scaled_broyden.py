@@ -10,13 +10,10 @@ use in the units of x and f, H begins as the diagonal that `auto` would take.
 
 from dataclasses import dataclass
 
-from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal
+from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal, dense_proposal
 from xcg.algorithm.directions.products import Products
 from xcg_backends.scalars import (
-    INF,
     ONE,
-    TRUE,
-    ZERO,
     ZERO_COUNT,
     Count,
     Flag,
@@ -28,7 +25,7 @@ from xcg_backends.scalars import (
     where,
 )
 from xcg_backends.scalars.records import record
-from xcg_backends.sweeps import Storage, Weights
+from xcg_backends.sweeps import Storage
 from xcg_backends.sweeps.matrices import DenseStep, Matrices, Workspace
 
 FARTHEST_FROM_ONE = 1e8  # s.y / y.y further from 1 than this rules out the identity
@@ -54,11 +51,10 @@ class SelfScaledBroyden(Directions):
         p, trial = last_step.products, last_step.trial
         given = p, memory.count == 0, trial.use_diagonal, last_step.size
         new = last_step.run_dense(_update, trial, given)
-        descends = (p.dy > 0) & (new.slope < 0) & (new.dd > 0) & (new.dd < INF)
-        weights = Weights(ZERO, ZERO, ZERO, trial.use_diagonal, use_matrices=TRUE)
+        proposal = dense_proposal(new, last_step, Updates(memory.count + 1))
         # This step promises the same decrease as an exact search along the last direction.
-        step = minimum(ONE, 1.01 * p.step * p.pd * (p.pd / p.dy) / -new.slope)
-        return Proposal(weights, new.slope, new.dd, ONE, descends, Updates(memory.count + 1), step)
+        proposal.first_step = minimum(ONE, 1.01 * p.step * p.pd * (p.pd / p.dy) / -new.slope)
+        return proposal
 
 
 def _update(work: Workspace, given: tuple[Products, Flag, Flag, Scalar]) -> DenseStep:
@@ -66,12 +62,12 @@ def _update(work: Workspace, given: tuple[Products, Flag, Flag, Scalar]) -> Dens
     s, sy = work.d * p.step, p.step * p.dy
     ss, yy = work.dots((s, s / work.diagonal), (y, y * work.diagonal))
     is_far = (use_diagonal > 0) | (sy > FARTHEST_FROM_ONE * yy) | (yy > FARTHEST_FROM_ONE * sy)
-    first = where(is_far, sy / yy, ONE)
-    inverse = work.matrices(restarts=is_first, diagonal=work.diagonal * first).symmetric
+    first_theta = where(is_far, sy / yy, ONE)
+    inverse = work.matrices(restarts=is_first, diagonal=work.diagonal * first_theta).symmetric
 
     (yhy,) = work.dots((y, hy := inverse.times(y)))
-    b = where(is_first > 0, ss / first / sy, -p.step * p.pd / p.dy)  # s.inverse(H)s / s.y
-    phi, tau = _weights(b, yhy / sy, size)
+    b = where(is_first > 0, ss / first_theta / sy, -p.step * p.pd / p.dy)  # s.inverse(H)s / s.y
+    phi, tau = _phi_and_tau(b, yhy / sy, size)
     v = s * (1 / sy) - hy * (1 / yhy)
     pairs = (hy, hy * (-1 / (yhy * tau))), (v, v * (phi * yhy / tau)), (s, s * (1 / sy))
     inverse = inverse.plus(*pairs, multiple=1 / tau)
@@ -80,8 +76,8 @@ def _update(work: Workspace, given: tuple[Products, Flag, Flag, Scalar]) -> Dens
     return DenseStep(slope, dd, ONE, sy)
 
 
-def _weights(b: Scalar, h: Scalar, size: Scalar) -> tuple[Scalar, Scalar]:
-    """phi and tau."""
+def _phi_and_tau(b: Scalar, h: Scalar, size: Scalar) -> tuple[Scalar, Scalar]:
+    """In the paper's letters, where h is y.Hy / s.y."""
     a = maximum(b * h - 1, 1e-12)
     rho = minimum(ONE, h / (1 + a) / (1 + sqrt(a / (1 + a))))  # avoids cancellation
     theta = maximum((rho - 1) / a, minimum(1 / rho, (1 - b) / b))

@@ -1,4 +1,4 @@
-"""Rules that also scale the gradient, by theta."""
+"""Spectral rules: those that also scale the gradient, by theta."""
 
 from xcg.algorithm.directions import classical, variants
 from xcg.algorithm.directions.products import (

@@ -9,8 +9,8 @@ def _rescaled_gy(p: Products) -> Scalar:
     return p.gg - sqrt(p.gg / p.pp) * p.gp
 
 
-def _cut_gy(p: Products) -> Scalar:
-    """The same with |g.p|, so that it lies between 0 and g.g."""
+def _nonnegative_gy(p: Products) -> Scalar:
+    """`_rescaled_gy` with |g.p|, so that it lies between 0 and g.g."""
     return p.gg - sqrt(p.gg / p.pp) * abs(p.gp)
 
 
@@ -34,12 +34,12 @@ def vhs(p: Products) -> Scalar:
 
 def nprp(p: Products) -> Scalar:
     """WYL with |g.p|."""
-    return _cut_gy(p) / p.pp
+    return _nonnegative_gy(p) / p.pp
 
 
 def dprp(p: Products, *, w: float = 1.0) -> Scalar:
     """NPRP, damped by the slope that the search left."""
-    return _cut_gy(p) / (w * abs(p.gd) + p.pp)
+    return _nonnegative_gy(p) / (w * abs(p.gd) + p.pp)
 
 
 def rmil(p: Products) -> Scalar:
@@ -59,12 +59,12 @@ def hrm(p: Products, *, mu: float = 0.4) -> Scalar:
 
 def mmar(p: Products) -> Scalar:
     """SMMAR's beta without its theta. It adds a norm to a square, so the scale of f matters."""
-    return _cut_gy(p) / (sqrt(p.gg) + p.pp)
+    return _nonnegative_gy(p) / (sqrt(p.gg) + p.pp)
 
 
 def amri(p: Products) -> Scalar:
     """The ISL paper does not define it; this form could not be checked against a source."""
-    return _cut_gy(p) / p.dd
+    return _nonnegative_gy(p) / p.dd
 
 
 def hassan_y(p: Products) -> Scalar:

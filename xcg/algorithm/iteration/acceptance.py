@@ -9,8 +9,8 @@ from xcg_backends.scalars import INF, ONE, Flag, maximum, minimum, not_, sqrt, w
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps.measures import Measures
 
-KINK_C1 = 1e-4
-STALLED_TRIALS = 4
+KINK_C1 = 1e-4  # Armijo's constant, on a path that the bounds have clipped
+STALLED_TRIALS = 4  # a search that needs so many is taken to be held up by rounding
 
 
 @record
@@ -39,21 +39,20 @@ def assess_trial(plan: Plan, state: State, point: Point, m: Measures) -> Accepta
         # Near the tolerance, rounding may block every step. A point with the same f has other
         # rounding errors in its gradient, and may pass.
         is_stalled = (search.trials >= STALLED_TRIALS) | (state.progress.failures > 0)
-        is_level = (abs(sample.rise) <= line.noise) & (m.dy > 0)
-        accepted |= is_stalled & is_level & verdict.is_near_tolerance(state)
-    if plan.config.bounded:
+        has_same_f = (abs(sample.rise) <= line.noise) & (m.dy > 0)
+        accepted |= is_stalled & has_same_f & verdict.is_near_tolerance(state)
+    if plan.config.bounded:  # at a kink of the path, the search's own conditions may never hold
         is_flat = plan.search.is_flat_enough_at_kink(line, sample)
         accepted |= m.is_clipped & _decreases(line, sample, m) & is_flat
-    if plan.config.limits_step:
+    if plan.config.limits_step:  # f still falls at the longest step allowed
         accepted |= (step >= state.longest_step) & (m.slope < 0) & _decreases(line, sample, m)
     if plan.config.is_checked:  # a search that has shrunk to nothing leaves the rest to the check
-        is_futile = (
-            minimum(step, abs(search.step - step)) * -line.slope
-            <= 4 * verdict.least_gain(plan, state) * line.scale
-        )
+        at_stake = minimum(step, abs(search.step - step)) * -line.slope
+        is_futile = at_stake <= 4 * verdict.least_gain(plan, state) * line.scale
         if plan.config.differenced:
             is_futile |= (search.trials >= STALLED_TRIALS) & not_(state.uses_adaptive_differences)
-        failed |= (search.trials >= 2) & is_futile & (search.step < 1.5 * step)
+        is_closing_in = (search.trials >= 2) & (search.step < 1.5 * step)
+        failed |= is_closing_in & is_futile
     is_searching = not_(state.evaluates_iterate | state.is_checking)
     accepted &= is_searching
     search = replace(search, accepted=accepted, failed=failed & is_searching & not_(accepted))

@@ -16,7 +16,6 @@ from xcg_backends.scalars import (
     TRUE,
     ZERO,
     ZERO_COUNT,
-    Flag,
     Scalar,
     maximum,
     minimum,
@@ -27,8 +26,6 @@ from xcg_backends.scalars import (
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.sweeps import PairWeights, Storage, Weights
 from xcg_backends.sweeps.measures import Measures
-
-MAX_PREDICTED_DECREASE = 100.0  # for a first trial, as a multiple of the largest so far
 
 
 @record
@@ -50,6 +47,7 @@ def same_direction(plan: Plan, state: State, acceptance: Acceptance) -> NextDire
 
 def products(plan: Plan, state: State, acceptance: Acceptance, m: Measures) -> Products:
     old, taken = state.direction, acceptance.sample
+    # Where rounding hides the change in f, the slopes give it.
     by_slopes = taken.step * (m.pd + m.dy / 2)
     rise = where(abs(taken.rise - by_slopes) <= acceptance.line.noise, by_slopes, taken.rise)
     metric = m.operator or m
@@ -101,7 +99,9 @@ def new_direction(
         memory=new.memory,
         scales=scales,
     )
-    step = _first_step(plan, p, new, is_kept, step_history, acceptance.line.scale)
+    step = _guessed_step(plan, p, new, step_history)
+    if plan.directions.is_quasi_newton:
+        step = where(is_kept, ONE, step)
     if first_step is not None:
         step = where(is_kept & (first_step > 0), first_step, step)
     expected = -new.slope * step / 2
@@ -110,25 +110,15 @@ def new_direction(
     return NextDirection(direction, weights, step, step_history, expected / acceptance.line.scale)
 
 
-def _first_step(
-    plan: Plan, p: Products, new: Proposal, is_kept: Flag, step_history: StepHistory, scale: Scalar
-) -> Scalar:
+def _guessed_step(plan: Plan, p: Products, new: Proposal, step_history: StepHistory) -> Scalar:
     guess = plan.search.first_step.following(p, new.slope, new.dd, step_history.longest)
-    guess = minimum(where(guess > 0, guess, 1 / sqrt(new.dd)), plan.max_move / sqrt(1 + new.dd))
-    if not plan.directions.is_quasi_newton:
-        return guess
-    return where(
-        is_kept,
-        minimum(ONE, MAX_PREDICTED_DECREASE * step_history.largest_drop * scale / -new.slope),
-        guess,
-    )
+    return minimum(where(guess > 0, guess, 1 / sqrt(new.dd)), plan.max_move / sqrt(1 + new.dd))
 
 
 def _with_step(plan: Plan, state: State, acceptance: Acceptance) -> StepHistory:
     old, line, step = state.step_history, acceptance.line, acceptance.sample.step
     length = step * (sqrt(state.direction.dd) if plan.config.preconditioned else line.length)
-    drop = -step * line.slope / line.scale
-    return StepHistory(length, maximum(old.longest, length), maximum(old.largest_drop, drop))
+    return StepHistory(length, maximum(old.longest, length))
 
 
 def _steepest_descent(plan: Plan, p: Products) -> Proposal:

@@ -51,7 +51,6 @@ class StepHistory:
 
     last: Scalar = ZERO  # the length of the last step
     longest: Scalar = ZERO
-    largest_drop: Scalar = ZERO  # in f
 
 
 @record

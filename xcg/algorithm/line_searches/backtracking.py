@@ -32,6 +32,7 @@ from xcg_backends.scalars import (
 
 
 def _back_off(search: Search, line: Line, sample: Sample) -> Search:
+    """Interpolates. Each trial may cut the step ten times as sharply as the one before."""
     fraction = interpolation.inside(Sample(ZERO, ZERO, line.slope), sample, line.noise)
     least = maximum(0.1 ** (ONE + search.trials), line.eps)
     usable = (sample.rise < INF) & (fraction > 0)

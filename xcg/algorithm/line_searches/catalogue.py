@@ -76,6 +76,7 @@ def constants_of(search: LineSearch) -> tuple[float, ...]:
 
 
 def _operations(search: LineSearch) -> Hashable:
+    """All that a user's search computes, recorded. Searches that compute the same share a tape."""
     first = search.begin(NO_LINE, ZERO, None)
 
     def answers(last: Any, line: Any, sample: Any, summary: Any, p: Products, *numbers: Any) -> Any:

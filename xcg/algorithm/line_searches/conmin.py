@@ -44,15 +44,15 @@ class Notes:
     previous: Sample
     refinements: Count
     backed_off: Flag  # such a trial is refined without being tested
-    rescue: Search
+    rescue: Search  # the bracketing search that takes over
 
 
 @dataclass(frozen=True)
 class Conmin(LineSearch):
     """Strong Wolfe by cubic steps; the first trial must meet 0.5 in place of c2.
 
-    Departure: after 20 refinements the original keeps its last trial, good or bad. This goes on
-    with the bracketing search instead.
+    One departure: after 20 refinements the original keeps its last trial, good or bad. This goes
+    on with the bracketing search instead.
     """
 
     c1: float = 1e-4

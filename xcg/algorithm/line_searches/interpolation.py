@@ -17,9 +17,9 @@ def mean_slope(a: Sample, b: Sample, noise: Scalar) -> tuple[Scalar, Flag]:
 
 def cubic(a: Sample, b: Sample, chord: Scalar) -> Scalar:
     """For the cubic through both samples, with a before b; NaN if it has no minimum."""
-    bend = a.slope + b.slope - 3 * chord
-    size = abs(bend) + abs(a.slope) + abs(b.slope)  # keeps the squares in range
-    root = size * sqrt((bend / size) ** 2 - (a.slope / size) * (b.slope / size))
+    bend = a.slope + b.slope - 3 * chord  # d1 in Nocedal and Wright's equation 3.59
+    unit = abs(bend) + abs(a.slope) + abs(b.slope)  # keeps the squares in range
+    root = unit * sqrt((bend / unit) ** 2 - (a.slope / unit) * (b.slope / unit))
     return (root + bend - a.slope) / (2 * root + b.slope - a.slope)
 
 

@@ -101,8 +101,8 @@ class SearchConfig(NamedTuple):
     """A line search without its float constants, which may differ between solves on one tape."""
 
     kind: type["LineSearch"]
-    fixed: tuple[tuple[str, int | None], ...]
-    varying: tuple[str, ...]
+    fixed: tuple[tuple[str, int | None], ...]  # the other constants, with their names
+    varying: tuple[str, ...]  # the names of the float constants
     own: "Recorded[LineSearch] | None" = None  # a user's search, which has no constants here
     can_be_recorded: bool = True  # if not, Python runs the whole loop
 
