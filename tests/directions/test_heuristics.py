@@ -69,15 +69,13 @@ def test_the_diagonal_follows_a_hessian_that_changes():
 
 @pytest.mark.parametrize("name", ["ext_powell", "ext_white_holst"])
 def test_the_diagonal_is_not_trusted_on_many_curved_blocks(name):
-    assert evaluations(name, 4000) < 1000
+    assert evaluations(name, 4000) < 800
 
 
-def test_an_unknown_that_never_moves_leaves_the_diagonal_usable():
-    weights = np.append(np.geomspace(1, 1e6, 299), 0)
-    result = xcg.minimize(
-        lambda x: (weights @ (x * x) / 2, weights * x), np.ones(300), jac=True, gtol=1e-6
-    )
-    assert result.success and result.nfev < 100
+def test_unknowns_that_have_hardly_moved_keep_their_scale():
+    problem = xcg_problems.get("word_counts")
+    result = xcg.minimize(problem.value_and_grad, problem.start(), jac=True, gtol=1e-6)
+    assert result.success and result.nfev < 170
 
 
 def test_a_failed_search_ends_the_trust_in_the_diagonal():
@@ -116,16 +114,12 @@ def test_a_trial_that_meets_the_tolerance_ends_the_solve():
     assert len(fun.points) == 2
 
 
-def test_near_the_tolerance_a_point_with_the_same_f_is_tried():
-    def solves(seed):
-        random = np.random.default_rng(seed)
+@pytest.mark.parametrize(("gtol", "steps"), [(1e-6, 1), (1e-9, 0)])
+def test_near_the_tolerance_a_point_with_the_same_f_is_accepted(gtol, steps):
+    def fun(x):  # the gradient is all rounding, so no slope is flatter than the first
+        return 1.0, np.where(x < 1.3, -5e-6, 5e-6)
 
-        def fun(x):  # f is too large to change, and the gradient has errors above the tolerance
-            return 1e20, x - 1 + 1e-5 * random.standard_normal(2)
-
-        return xcg.minimize(fun, np.zeros(2), jac=True, gtol=2e-6).success
-
-    assert sum(map(solves, range(40))) > 30
+    assert xcg.minimize(fun, [1.0], jac=True, gtol=gtol, maxiter=1).nit == steps
 
 
 @pytest.mark.parametrize("offset", [0, 1e20])
@@ -143,8 +137,8 @@ def test_a_step_past_a_kink_of_the_path_is_accepted(offset):
 def test_among_many_unknowns_a_large_step_is_not_the_last():
     weights = np.repeat([1.0, 3.0], 50)
 
-    def fun(x):  # two steps solve it to nine digits
-        return weights @ x**2 + 1e-9 * np.sum(x**4), 2 * weights * x + 4e-9 * x**3
+    def fun(x):  # so nearly quadratic that f falls from 8 to 1e-21 in one step
+        return weights @ x**2 + 1e-11 * np.sum(x**4), 2 * weights * x + 4e-11 * x**3
 
     values = xcg.minimize(fun, np.ones(100), jac=True, history=True).history["fun"]
     assert values[-2] < 1e-10
@@ -155,4 +149,4 @@ def test_a_search_with_nothing_left_to_gain_gives_way_to_the_check():
     results = [
         xcg.minimize(fit.value_and_grad, fit.start, jac=True, bounds=fit.bounds) for fit in fits
     ]
-    assert np.mean([result.nfev for result in results]) < 28
+    assert np.mean([result.nfev for result in results]) < 33

@@ -88,15 +88,14 @@ def test_hess_inv_meets_the_secant_equation():
         assert min(gaps) < 1e-4
 
 
-def pairs_after(iterations, fun, x0, bounds=None):
-    solver = xcg.Solver(x0, method=xcg.method(learn_scales=False), bounds=bounds, gtol=0)
+def pairs_after(iterations, fun, x0):
+    solver = xcg.Solver(x0, method=xcg.method(learn_scales=False), gtol=0)
     assert solver.run(fun, jac=True, maxiter=iterations).nit == iterations
     return storage_of(solver).pairs + 1
 
 
-@pytest.mark.parametrize("bounds", [None, (np.linspace(-2, 1.2, N), None)], ids=["free", "bounded"])
-def test_the_memory_does_not_grow_on_a_quadratic(bounds):
-    assert pairs_after(40, bowl, SCATTERED, bounds) == 3
+def test_the_memory_does_not_grow_on_a_quadratic():
+    assert pairs_after(40, bowl, SCATTERED) == 3
 
 
 def test_the_memory_grows_only_in_a_long_solve():

@@ -20,7 +20,7 @@ FLOAT32_PAIRS_FROM = 20_000  # unknowns; larger pairs no longer fit in the cache
 LONG_MEMORY = 20  # pairs; so many drop no contradicted pair, or a network would keep losing them
 
 # A large problem gets more pairs once f has proved to be far from quadratic. That saves a network
-# or a sum of separate curved terms a third of its evaluations. A quadratic would only lose time.
+# or a sum of separate curved terms a third of its evaluations. A quadratic only loses time.
 SHORT_SOLVE = 20  # iterations; a shorter solve does not repay the restart
 NONCONJUGATE_PAIRS = 4
 GROWN_NUMBERS, GROWN_PAIRS = 5_000_000, 8

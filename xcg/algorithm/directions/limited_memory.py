@@ -20,7 +20,7 @@ from xcg.algorithm.directions.base import AcceptedStep, Directions, Proposal
 from xcg.algorithm.directions.conjugacy import correction
 from xcg.algorithm.directions.products import Products
 from xcg.algorithm.directions.row_scales import RowScales, for_stored_rows, of_true_rows
-from xcg_backends.scalars import INF, ONE, ZERO_COUNT, Count, Flag, Scalar, not_, sqrt, where
+from xcg_backends.scalars import INF, ONE, ZERO_COUNT, Count, Flag, Scalar, sqrt, where
 from xcg_backends.scalars.records import record, replace
 from xcg_backends.scalars.small import (
     SmallArray,
@@ -95,9 +95,7 @@ class LimitedMemory(Directions):
         if scales is not None:
             pairs, scales = for_stored_rows(pairs, scales, last_step.measures)
         if self.keeps_older_pairs:  # the newest takes the place of the oldest
-            # A pair that the bounds have bent says nothing of how quadratic f is.
             is_nonconjugate = (memory.sy[-1] > 0) & (new.u == 0)
-            is_nonconjugate &= not_(last_step.measures.is_clipped)
             memory = Pairs(
                 with_last_column(old.inverse_r[1:, 1:], joined(new.column[1:], -1.0) / -new.sy),
                 joined(old.sy[1:], new.sy),
@@ -135,7 +133,7 @@ def _bfgs(
 def _without_contradicted(memory: Pairs, p: Products, stored: PairMeasures) -> Pairs:
     """Drops each pair that the newest contradicts, with all older ones. On a quadratic s.Y = S.y.
 
-    A sum of many separate curved terms takes a third more evaluations without this.
+    A sum of many separate curved terms takes up to twice the evaluations without this.
     """
     sy, asymmetry = p.step * p.dy, p.step * stored.yd - stored.sy
     contradicted = exceeds(asymmetry * (asymmetry / (CONTRADICTION * sy)), memory.sy)

@@ -19,7 +19,7 @@ from xcg_backends.sweeps.measures import DiagonalMeasures
 
 DECAY = 0.9  # the weight of the old sums a and b, so that D follows a Hessian that changes
 SCORE_DECAY = 0.8  # the same for the score, so that one odd pair does not turn D on or off
-FLOOR = ONE * 1e-9  # added to a and b, for unknowns that have not moved
+FLOOR = ONE * 1e-9  # added to a and b, so that an unknown that has hardly moved keeps its scale
 REQUIRED_FIT_RATIO = 1.7
 MIN_SCORE = 0.5  # for D to be used; a smaller lead does not repay the change of metric
 CEILING = ONE * 1e34  # the most that D or 1 / D may be; float32 can hold it
