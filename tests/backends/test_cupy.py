@@ -25,6 +25,7 @@ ON_KERNELS = {"method": "hz", "gtol": 1e-6}  # however few the unknowns
         {"method": lambda p: max(p.gy / p.pp, 0)},
     ],
 )
+@pytest.mark.usefixtures("no_learning")
 def test_a_pass_is_three_launches_one_read_and_little_python(cupy, stand_in, options):
     found = gpu_pass.traffic(cupy.asarray(np.ones(2001)), **options)
     assert max(found.calls) <= 30

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from xcg.algorithm import methods
 from xcg.algorithm.directions.auto import Schedule
 from xcg.algorithm.directions.base import Directions
+from xcg.algorithm.iteration.budget import GOOD_ENOUGH, LIMITS, NO_LIMIT, Budget
 from xcg.algorithm.iteration.plan import LoopConfig, LoopParameters
-from xcg.algorithm.iteration.state import NO_LIMIT, Budget
 from xcg.algorithm.line_searches.catalogue import config_of, constants_of
 from xcg.algorithm.methods import Method
 from xcg.algorithm.objective.differences import Differences
@@ -24,8 +24,9 @@ from xcg_backends.scalars import Scalar
 
 DEFAULT_GTOL = {64: 1e-6, 32: 3e-4}  # by bits; about eps ** (1/2) for float32
 MAX_AXES = 32  # unknowns; the check's tape grows with their square, and its evaluations with them
-SETTINGS = tuple(name for name in SOLVE_OPTIONS if name != "bounds")
-_SETTINGS_OF = operator.itemgetter(*SETTINGS)
+SETTING_NAMES = tuple(name for name in SOLVE_OPTIONS if name != "bounds")
+_SETTINGS_OF = operator.itemgetter(*SETTING_NAMES)
+Planned = tuple[LoopConfig, LoopParameters]
 PLAIN_TYPES = {str, float, type(None)}
 NO_CLOCK = (
     "max_time needs a clock, which a solve under jit, vmap or grad, or one shared by several "
@@ -80,9 +81,7 @@ class Settings(NamedTuple):
     is_tolerance_given: bool  # if not, the check gives the verdict
     bits: int  # of x
     keeps_curvature: bool = False  # for `hess_inv` and warm starts
-    plans: dict[object, tuple[LoopConfig, LoopParameters]] | None = (
-        None  # a cache, if many solves share these settings
-    )
+    plans: dict[object, Planned] | None = None  # a cache, if many solves share these settings
 
     @property
     def traceable(self) -> tuple[Any, ...]:
@@ -110,15 +109,16 @@ class Settings(NamedTuple):
     def config(
         self, directions: Directions, layout: Layout, bounded: bool, kind: RunKind
     ) -> LoopConfig:
-        is_residual = self.norm == math.inf and not layout.has_complex
+        # Every pass measures the largest entry anyway. Any other norm needs a sweep of its own.
+        is_measured_norm = self.norm == math.inf and not layout.has_complex
         return LoopConfig(
             directions=directions,
             search=config_of(self.method.line_search),
             powell=self.method.powell,
             periodic=self.method.period > 0,
             precision=layout.precision,
-            norm=None if is_residual else self.norm,
-            shows_norm=kind.shows_norm and not is_residual,
+            norm=None if is_measured_norm else self.norm,
+            shows_norm=kind.shows_norm and not is_measured_norm,
             is_checked=not self.is_tolerance_given,
             axes=self.axes(layout.size),
             tracks_stretch=kind.tracks_stretch,
@@ -144,10 +144,8 @@ class Settings(NamedTuple):
             constants=constants_of(self.method.line_search),
         )
 
-    def plan(
-        self, schedule: Schedule, layout: Layout, bounded: bool, kind: RunKind
-    ) -> tuple[LoopConfig, LoopParameters]:
-        # The plan keeps those directions alive.
+    def plan(self, schedule: Schedule, layout: Layout, bounded: bool, kind: RunKind) -> Planned:
+        # An id is safe in the key, since the cached plan keeps those directions alive.
         key = id(schedule.first), schedule.later and schedule.switch_at, bounded, kind
         plans = {} if self.plans is None else self.plans
         if (plan := plans.get(key)) is None:
@@ -169,7 +167,9 @@ def shared_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
 
 @functools.lru_cache(maxsize=64)
 def _cached_settings(layout: Layout, values: tuple[Any, ...]) -> Settings:
-    return checked_settings(layout, dict(zip(SETTINGS, values, strict=True)))._replace(plans={})
+    return checked_settings(layout, dict(zip(SETTING_NAMES, values, strict=True)))._replace(
+        plans={}
+    )
 
 
 def checked_settings(layout: Layout, given: Mapping[str, Any]) -> Settings:
@@ -210,7 +210,7 @@ def checked_call(size: int, fun: Any, args: Any, given: Mapping[str, Any]) -> Ca
     deadline = None if options["max_time"] is None else _deadline(options["max_time"])
     history, progress = bool(options["history"]), bool(options["progress"])
     is_plain = differences is None and not (history or progress)
-    may_settle = options["ftol"] is not None or options["xtol"] is not None
+    may_settle = any(options[name] is not None for name in GOOD_ENOUGH)
     kind = PLAIN_RUN
     if may_settle or not is_plain:
         kind = RunKind(differences, history or progress, may_settle)
@@ -222,16 +222,11 @@ def checked_call(size: int, fun: Any, args: Any, given: Mapping[str, Any]) -> Ca
 
 
 def _budget(size: int, options: Mapping[str, Any]) -> Budget:
-    maxiter, maxfev, f_target = options["maxiter"], options["maxfev"], options["f_target"]
-    ftol, xtol = options["ftol"], options["xtol"]
-    usual_maxiter = 10_000 if size < 50 else min(200 * size, 100_000)
-    return Budget(
-        usual_maxiter if maxiter is None else _count("maxiter", maxiter, least=0),
-        NO_LIMIT if maxfev is None else _count("maxfev", maxfev, least=1),
-        -math.inf if f_target is None else _target(f_target),
-        0.0 if ftol is None else _tolerance("ftol", ftol),
-        0.0 if xtol is None else _tolerance("xtol", xtol),
-    )
+    budget = Budget(maxiter=10_000 if size < 50 else min(200 * size, 100_000))
+    for name in LIMITS:
+        if options[name] is not None:
+            setattr(budget, name, _LIMIT_CHECKS.get(name, _tolerance)(name, options[name]))
+    return budget
 
 
 def _deadline(max_time: Any) -> float | None:
@@ -243,10 +238,10 @@ def _deadline(max_time: Any) -> float | None:
     return None if seconds == math.inf else time.monotonic() + seconds
 
 
-def _target(value: Any) -> Any:
-    number = _number("f_target", value)
+def _target(name: str, value: Any) -> Any:
+    number = _number(name, value)
     if number is not None and math.isnan(number):
-        raise ValueError("f_target is NaN; give a number, or None for no target")
+        raise ValueError(f"{name} is NaN; give a number, or None for no target")
     return value if number is None else number
 
 
@@ -292,3 +287,10 @@ def _count(name: str, value: Any, least: int) -> Any:
     if not number >= least or not min(number, float(NO_LIMIT)).is_integer():
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
     return int(min(number, NO_LIMIT))
+
+
+_LIMIT_CHECKS: dict[str, Callable[[str, Any], Any]] = {  # any other limit is a tolerance
+    "maxiter": functools.partial(_count, least=0),
+    "maxfev": functools.partial(_count, least=1),
+    "f_target": _target,
+}

@@ -25,13 +25,13 @@ PLOTTED_SIDES, TABULATED_SIDES = (32, 64, 128, 256, 512), (128, 512)
 OWN, UNLEARNED = "auto", "auto:learn_scales=False"
 LABELS = {
     OWN: "xcg",
-    UNLEARNED: "xcg, learning off",
+    UNLEARNED: "xcg, learn_scales=False",
     "scipy-lbfgsb": "L-BFGS-B",
     "cg_descent-m0": "CG_DESCENT, memory 0",
     "cg_descent-m11": "CG_DESCENT, memory 11",
 }
-MOST_SECONDS = 40.0
-ROUNDS, BRIEF = 3, 3.0  # a run of fewer seconds is repeated
+MOST_SECONDS = 20.0
+ROUNDS, BRIEF = 3, 0.5  # a run of fewer seconds is repeated
 PLOT = Path("grids.svg")
 
 
