@@ -41,7 +41,7 @@ class Schedule(NamedTuple):
         """Whether to keep the vectors on the host. A small matrix is quicker than a launch."""
         return self.needs_matrix and size <= MATRIX_UP_TO
 
-    def holding(self, storage: Storage, has_switched: bool) -> "Schedule":
+    def with_saved_storage(self, storage: Storage, has_switched: bool) -> "Schedule":
         """The schedule for a saved solve, which keeps its storage even if `auto` is retuned."""
         own = Schedule(self.later or self.first) if has_switched else self
         if own.first.storage == storage:

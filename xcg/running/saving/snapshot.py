@@ -252,7 +252,7 @@ def _schedule(description: Description, settings: Settings, size: int) -> Schedu
         raise ValueError("it does not hold the memory that it claims")
     schedule = settings.learned_schedule(size) if is_learned else settings.schedule(size)
     schedule = schedule._replace(switch_at=int(description["switch_at"]))
-    return schedule.holding(storage, bool(description["has_switched"]))
+    return schedule.with_saved_storage(storage, bool(description["has_switched"]))
 
 
 def _learner(
