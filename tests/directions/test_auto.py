@@ -1,5 +1,6 @@
 """The default method: against its formulas in whole matrices, and on what it is meant for."""
 
+import dataclasses
 import itertools
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.linalg import norm
 
 import xcg
 import xcg_problems
+from xcg.algorithm.directions.full_memory import FullMemory
+from xcg_backends.sweeps import Storage
 
 
 def walk(memory, learn_scales, bold, orders):
@@ -77,6 +80,16 @@ def test_auto_is_bfgs_on_corrected_pairs_from_a_learned_diagonal(
             inverse = shear @ inverse @ shear.T + np.outer(s, s) / (s @ y)
         assert norm(taken + inverse @ g) <= 1e-5 * norm(taken)
     assert ("scaled" in seen, "corrected" in seen) == (learn_scales, memory != 1)
+
+
+def test_a_new_dense_formula_with_two_matrices_loads_as_itself(tmp_path):
+    @dataclasses.dataclass(frozen=True)
+    class Other(FullMemory):
+        storage: Storage = Storage(matrices=2)  # noqa: RUF009
+
+    method = dataclasses.replace(xcg.method(), directions=Other())
+    xcg.Solver(np.ones(3), method=method).save(path := tmp_path / "solver.npz")
+    assert xcg.Solver.load(path, method=method)._solve.current.schedule.first == Other()
 
 
 def test_no_cliff_as_n_grows():

@@ -22,7 +22,7 @@ from xcg_backends.native.recorder import Recorded
 RESTARTS = {"powell": "powell", "never": "never"}
 POWELL = 0.2  # the constant of his restart test
 LONGEST_PERIOD = 2**31 - 1
-Kind = ByRule | Auto | Directions  # the last for a dense formula, which is a dataclass
+Kind = ByRule | Auto | Directions  # the last for a dense formula
 PARAMETER_RANGES = {"mu": (0.0, 1.0), "w": (0.0, math.inf), "t": (0.0, math.inf)}
 
 

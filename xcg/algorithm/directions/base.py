@@ -46,6 +46,9 @@ def dense_proposal(new: DenseStep, last_step: AcceptedStep, memory: Any) -> Prop
 
 
 class Directions(ABC):
+    """Subclass it as a frozen dataclass, since it is a part of the key of a tape."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
     is_quasi_newton: ClassVar[bool] = False  # if so, a step of 1 is the one to try
     storage = Storage()
 

@@ -151,7 +151,8 @@ def _made_conjugate(old: Pairs, p: Products, stored: PairMeasures) -> NewestPair
 def _usual_theta(new: NewestPair, stored: PairMeasures) -> Scalar:
     """s.y / y.Wy, the shorter of Barzilai and Borwein's two steps."""
     gram, v = stored.gram, new.v
-    return new.sy / (gram[NEW_Y, NEW_Y] - v * (2 * gram[LAST_Y, NEW_Y] - v * gram[LAST_Y, LAST_Y]))
+    yy: Scalar = gram[NEW_Y, NEW_Y] - v * (2 * gram[LAST_Y, NEW_Y] - v * gram[LAST_Y, LAST_Y])
+    return new.sy / yy
 
 
 def _bold_theta(last_step: AcceptedStep, stored: PairMeasures) -> Scalar:
