@@ -2,7 +2,8 @@
 
 `State.stage` says which is due. A pass follows each evaluation of f: it measures inner products,
 decides, and updates the vectors. So the members of a batch never wait for each other's line
-searches. A restart handles rare events, and usually runs twice: at the start and at the end.
+searches. A restart handles every rare event: the start, a failed search, a gradient that needs
+rescaling, some of the check's lines, and the end.
 
 The host runs these methods, or replays their tapes. JAX traces them.
 """

@@ -18,8 +18,10 @@ from xcg_backends.scalars import (
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import record, replace
 
-PATIENCE = 100  # evaluations without progress that are always allowed
-CREEP = 1e-2  # of a rise against the slope; a search that then gains less has made no progress
+STALL_EVALUATIONS = 100  # evaluations without progress that are always allowed
+MIN_GAIN_BY_RISE = (
+    1e-2  # of a rise against the slope; a search that then gains less has made no progress
+)
 
 
 @record
@@ -39,7 +41,7 @@ class Progress:
     hit_singular_bound: Flag = FALSE  # a trial on a bound had a finite f, but no finite gradient
     f_at_progress: Scalar = INF  # at the last progress
     norm_at_progress: Scalar = INF
-    stall_deadline: Count = ZERO_COUNT + PATIENCE  # in gradient evaluations
+    stall_deadline: Count = ZERO_COUNT + STALL_EVALUATIONS  # in gradient evaluations
     failures: Count = ZERO_COUNT
 
     @property
@@ -100,7 +102,7 @@ def after_step(
     fell = point.f + point.rounding(line.eps) < old.f_at_progress
     # Nor if the search has only crept up to a jump, or to where f parts from its gradient.
     creeps = old.search_rise > maximum(
-        line.eps**0.5 * old.largest_f, -sample.rise / line.scale / CREEP
+        line.eps**0.5 * old.largest_f, -sample.rise / line.scale / MIN_GAIN_BY_RISE
     )
     fell &= not_(creeps)
     f_at_progress, unexplained_rise, blocked = where(
@@ -148,7 +150,7 @@ def with_failures_reset(old: Progress, njev: Count) -> Progress:
 
 
 def _stall_deadline(njev: Count) -> Count:
-    return PATIENCE + njev + njev // 2
+    return STALL_EVALUATIONS + njev + njev // 2
 
 
 def _relative_noise(old: Progress, line: Line, sample: Sample) -> Scalar:

@@ -75,8 +75,8 @@ def off_singular_bounds(plan: Plan, state: State) -> State:
     the margin is moved out of it, and evaluated again.
     """
     point, progress = state.iterate, state.progress
-    in_trouble = state.search.failed | verdict.is_stalled(state)
-    is_blocked = in_trouble & progress.blocked & (state.bound_margin == 0)
+    is_stuck = state.search.failed | verdict.is_stalled(state)
+    is_blocked = is_stuck & progress.blocked & (state.bound_margin == 0)
     is_due = progress.hit_singular_bound | is_blocked
     within = (
         MARGIN_SHARE * state.tolerance / (ONE if plan.config.norm is None else plan.parameters.size)

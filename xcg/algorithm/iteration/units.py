@@ -25,7 +25,7 @@ from xcg_backends.scalars import (
 from xcg_backends.scalars.records import replace
 from xcg_backends.sweeps import GradientSummary, SizeScaling
 
-UNLIKE = 1e-2  # max |g x| / (max |g| max |x|) is about 0.5 for unknowns of one kind
+MAX_SLOPE_BY_SIZE = 1e-2  # max |g x| / (max |g| max |x|) is about 0.5 for unknowns of one kind
 # A position far from its origin has a huge g x. So a unit is at most the move that would change f
 # by MAX_CHANGE times itself. Since f may be near 0 by chance, it is at least MIN_SHARE of x.
 MAX_CHANGE, MIN_SHARE = 10.0, 1e-4
@@ -40,9 +40,11 @@ def takes_sizes_for_units(state: State, summary: GradientSummary) -> Flag:
     """
     if state.direction.scales is None:
         return FALSE
-    are_unlike = summary.largest_gx < UNLIKE * summary.largest_x
-    are_unlike &= not_(state.search.failed & state.trial.use_diagonal)
-    chosen = are_unlike if state.check is None else are_unlike | state.check.asks_for_sizes
+    have_unlike_units = summary.largest_gx < MAX_SLOPE_BY_SIZE * summary.largest_x
+    have_unlike_units &= not_(state.search.failed & state.trial.use_diagonal)
+    chosen = (
+        have_unlike_units if state.check is None else have_unlike_units | state.check.asks_for_sizes
+    )
     return chosen & (summary.largest_gx > 0) & (summary.largest_x < INF) & not_(state.is_checking)
 
 

@@ -8,7 +8,7 @@ from xcg.algorithm.iteration.check import margins
 from xcg.algorithm.iteration.check.state import FAILED, IDLE, OUTWARD, PASSED, Check
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point
-from xcg.algorithm.iteration.progress import PATIENCE
+from xcg.algorithm.iteration.progress import STALL_EVALUATIONS
 from xcg.algorithm.iteration.state import RUNNING, State
 from xcg.algorithm.status import Status
 from xcg_backends.scalars import (
@@ -28,14 +28,20 @@ from xcg_backends.scalars import (
 )
 from xcg_backends.scalars.records import replace
 
-SMALL_DECREASE = 1e-3  # of the largest |f| so far
+FINAL_DECREASE_TO_BOUND = 1e-3  # of the largest |f| so far
 MAX_FAILURES = 6  # in a row; a failed search counts once if it found a lower point, else thrice
-NEAR = 100.0  # a gradient within this factor of the tolerance may pass it by a lucky rounding
-EXTRA_PATIENCE = 2.0  # the extra evaluations allowed there, as a multiple of those so far
+LUCKY_FACTOR = (
+    100.0  # a gradient within this factor of the tolerance may pass it by a lucky rounding
+)
+EXTRA_EVALUATIONS = 2.0  # the extra evaluations allowed there, as a multiple of those so far
 # An end is proposed after so many evaluations without progress, plus this part of all so far.
 IDLE_EVALUATIONS, IDLE_PARTS = 10, 4
-BIAS = 100.0  # roundings of f's terms, below which forward differences mislead the method
-RUNAWAY = 1e-4  # of the whole fall; in a bounded problem, even float32 rounds f by far less
+DIFFERENCE_BIAS = (
+    100.0  # roundings of f's terms, below which forward differences mislead the method
+)
+RUNAWAY_ROUNDING = (
+    1e-4  # of the whole fall; in a bounded problem, even float32 rounds f by far less
+)
 
 
 def status(plan: Plan, state: State, finite: Flag) -> Count:
@@ -77,15 +83,15 @@ def is_stalled(state: State) -> Flag:
     overdue = njev > stall_deadline
     if point.gradient_error is None:
         extra = (
-            EXTRA_PATIENCE
-            * (stall_deadline - PATIENCE)
-            * where(is_near_tolerance(state, NEAR / 10), ONE * 3, ONE)
+            EXTRA_EVALUATIONS
+            * (stall_deadline - STALL_EVALUATIONS)
+            * where(is_near_tolerance(state, LUCKY_FACTOR / 10), ONE * 3, ONE)
         )
         may_be_lucky = is_near_tolerance(state) & not_(state.progress.is_contradicted)
         overdue &= not_(may_be_lucky) | (njev > stall_deadline + extra)
     else:  # give up sooner if the gradient is smaller than its own error
         overdue |= (point.largest_projected_g < point.gradient_error) & (
-            njev > stall_deadline - PATIENCE + 10
+            njev > stall_deadline - STALL_EVALUATIONS + 10
         )
     return overdue | (state.progress.failures >= MAX_FAILURES)
 
@@ -104,11 +110,11 @@ def passes(state: State, point: Point) -> Flag:
 
 def passes_at_last(state: State, point: Point) -> Flag:
     """The test for a solve that is ending anyway. It allows a little more decrease to a bound."""
-    allowed = SMALL_DECREASE * state.progress.largest_f
+    allowed = FINAL_DECREASE_TO_BOUND * state.progress.largest_f
     return point.is_stationary(state.tolerance, allowed) if state.check is None else FALSE
 
 
-def is_near_tolerance(state: State, factor: float = NEAR) -> Flag:
+def is_near_tolerance(state: State, factor: float = LUCKY_FACTOR) -> Flag:
     flattest = minimum(state.iterate.largest_projected_g, state.best.largest_projected_g)
     return flattest <= factor * state.tolerance if state.check is None else FALSE
 
@@ -125,7 +131,10 @@ def least_gain(plan: Plan, state: State) -> Scalar:
         wanted = wanted / 100
     gain = maximum(wanted, plan.eps * point.sum_abs_gx / sqrt(plan.parameters.size))
     if plan.config.differenced:
-        bias = minimum(BIAS * plan.eps * minimum(state.fall, check.depth), abs(point.f) / BIAS)
+        bias = minimum(
+            DIFFERENCE_BIAS * plan.eps * minimum(state.fall, check.depth),
+            abs(point.f) / DIFFERENCE_BIAS,
+        )
         gain = maximum(gain, where(state.uses_adaptive_differences, ZERO, bias))
     return maximum(gain, minimum(check.noise_floor, check.tolerable))
 
@@ -141,10 +150,10 @@ def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
         (point.f, njev + IDLE_EVALUATIONS + njev // IDLE_PARTS),
         (check.f_at_progress, check.deadline),
     )
-    is_idle = state.is_first_trial & (njev > check.deadline)
+    is_overdue = state.is_first_trial & (njev > check.deadline)
     # Among many unknowns the check sees less than the method, which first gets a fresh start.
     is_stuck = state.search.failed & (state.direction.is_first_search | (plan.config.axes > 0))
-    is_due = (expected <= gain) | is_idle | is_stuck | (point.largest_g == 0)
+    is_due = (expected <= gain) | is_overdue | is_stuck | (point.largest_g == 0)
     is_due &= (check.phase == IDLE) & (point.largest_g < INF) & not_(state.progress.has_diverged)
     check.phase = where(is_due, OUTWARD, check.phase)
     return check
@@ -156,7 +165,9 @@ def has_run_away(plan: Plan, state: State) -> Flag:
         return FALSE
     point, fall = state.iterate, state.fall
     has_come_far = (check.largest_x > 2 * check.first_largest_x) & (2 * fall > abs(point.f))
-    is_blind = margins.worst_rounding(check, point, plan.precision) + check.grain > RUNAWAY * fall
+    is_blind = (
+        margins.worst_rounding(check, point, plan.precision) + check.grain > RUNAWAY_ROUNDING * fall
+    )
     is_blind |= check.negligible > fall
     return (check.phase == PASSED) & has_come_far & is_blind
 
@@ -168,7 +179,9 @@ def has_drifted(plan: Plan, state: State) -> Flag:
     """
     if (check := state.check) is None or plan.config.axes:
         return FALSE
-    has_grown = (RUNAWAY * check.largest_x > check.first_largest_x) & (check.first_largest_x > 0)
-    is_free = check.depth < RUNAWAY**0.5 * minimum(abs(state.iterate.f), state.fall)
+    has_grown = (RUNAWAY_ROUNDING * check.largest_x > check.first_largest_x) & (
+        check.first_largest_x > 0
+    )
+    is_free = check.depth < RUNAWAY_ROUNDING**0.5 * minimum(abs(state.iterate.f), state.fall)
     has_drifted: Flag = (check.phase == PASSED) & has_grown & is_free
     return has_drifted

@@ -45,10 +45,7 @@ from xcg_backends.sweeps import Entries
 
 OUTWARD_STEP = 1 / 16  # far above rounding, but too short to overflow an exponential
 BACKTRACK = 0.1
-FURTHER = BACKTRACK**-2  # a line that falls away is followed from this many times as far
-# A Newton step that keeps its promise to this share is followed by another, and not by the method.
-# On a quartic it gains a fifth more.
-EXACT = 0.1
+EXTENSION = BACKTRACK**-2  # a line that falls away is followed from this many times as far
 # Long lines place the minimum more finely than f can confirm, or than differences could. So a step
 # that promises this share of a negligible decrease is still taken, as the last.
 POLISH_SHARE = 0.03
@@ -110,7 +107,7 @@ def _concluded(check: Check, given: Given) -> Check:
     """Once no line is left: it has passed, has failed, or begins again."""
     doubt = maximum(check.noise, check.unfound)
     has_lower = given.best_f < given.iterate.f - check.negligible
-    may_cancel = margins.is_lost(check, given.iterate) & (
+    may_cancel = margins.is_f_mere_noise(check, given.iterate) & (
         check.futile_checks < margins.MAX_FUTILE_CHECKS
     )
     phase = where((check.noise_floor < check.tolerable) | has_lower | may_cancel, OUTWARD, FAILED)
@@ -137,8 +134,8 @@ def _outward(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckSt
     else:
         check.axes = no_axes(len(e.x), plan.config.differenced)
         measuring = CheckStep(check, ONE, axes.first_move(plan, check, e), TRUE)
-    further = replace(check, phase=DESCENDING, promised=-p.rise * FURTHER)
-    descending = CheckStep(further, minimum(given.step * FURTHER, given.longest), measuring.line)
+    further = replace(check, phase=DESCENDING, promised=-p.rise * EXTENSION)
+    descending = CheckStep(further, minimum(given.step * EXTENSION, given.longest), measuring.line)
     return where((p.rise < -check.negligible) & is_believed, descending, measuring)
 
 
@@ -151,7 +148,7 @@ def _on_axis(plan: Plan, old: Check, given: Given) -> CheckStep:
     check.grain = maximum(old.grain, new.grain)
     check.trials = where(new.is_done, ZERO_COUNT, old.trials + new.is_measured)
     falls = new.is_done & new.found.falls_away(old)
-    check.promised = where(falls, -new.found.rise * FURTHER, old.promised + new.promised)
+    check.promised = where(falls, -new.found.rise * EXTENSION, old.promised + new.promised)
     is_too_coarse = new.is_coarse & (new.noise > old.negligible)
     check.promised = where(is_too_coarse, ZERO, check.promised)
     is_last = (check.index >= len(e.x)) | falls | is_too_coarse
@@ -160,7 +157,7 @@ def _on_axis(plan: Plan, old: Check, given: Given) -> CheckStep:
         is_last, where(check.promised > worth_trying, DESCENDING, PASSED), MEASURING
     )
     line = where(new.is_done, axes.first_move(plan, check, e), new.move)
-    line = where(falls, new.measured * FURTHER, where(is_last, new.axes.newton, line))
+    line = where(falls, new.measured * EXTENSION, where(is_last, new.axes.newton, line))
     return CheckStep(check, ONE, line, TRUE)
 
 
@@ -174,7 +171,9 @@ def _on_line(plan: Plan, old: Check, given: Given) -> CheckStep:
     factor = minimum(parabola.damped(wanted, old.trials), most)
     again = CheckStep(replace(check, trials=old.trials + 1), given.step * factor)
 
-    share, promised = where(p.falls_away(old), (ONE * FURTHER, -p.rise * FURTHER), p.newton(old))
+    share, promised = where(
+        p.falls_away(old), (ONE * EXTENSION, -p.rise * EXTENSION), p.newton(old)
+    )
     descent = replace(check, phase=DESCENDING, trials=ZERO_COUNT, promised=promised)
     descending = CheckStep(descent, given.step * minimum(share, most))
     descends = (promised > old.negligible) & (share > 0)
@@ -188,35 +187,37 @@ def _next_line(old: Check, given: Given) -> CheckStep:
     index = where(given.is_empty, next_restart, old.index + 1)
     ends = (index >= LINES) | (maximum(old.noise, old.unfound) > old.negligible)
     check = replace(old, phase=where(ends, PASSED, MEASURING), index=index, trials=ZERO_COUNT)
-    step = minimum(given.step * FURTHER, given.longest)
+    step = minimum(given.step * EXTENSION, given.longest)
     return CheckStep(check, step, changes_line=TRUE, restarts=index == next_restart)
 
 
 def _descend(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckStep:
     rise, is_first, has_axes = given.along.rise, old.trials == 0, given.entries is not None
-    is_exact = is_first & (abs(old.promised + rise) < EXACT * old.promised) & has_axes
+    next_phase = IDLE
     if plan.config.checks_by_values:  # one adaptive gradient costs more than another check
         is_straight = is_first & (-rise > 1.5 * old.promised)  # the method runs faster down that
-        is_exact |= not_(is_straight)
+        next_phase = where(is_straight, IDLE, OUTWARD)
     is_new_scale = (old.index >= BY_SIZES) & (old.index != STEEPEST) & (not has_axes)
-    check = replace(old, phase=where(is_exact, OUTWARD, IDLE))
+    check = replace(old, phase=next_phase)
     check.noise = where(-rise > 2 * old.noise, ZERO, old.noise)  # those lower trials were no noise
     check.asks_for_sizes = is_new_scale & (-rise > old.tolerable)
 
     is_found = (rise < -old.negligible) & is_believed
     if plan.config.checks_by_values:
-        is_polish = is_first & (old.promised <= old.negligible) & not_(is_found)
+        is_polish = is_first & (old.promised <= old.negligible)
         check.phase = where(is_polish, PASSED, check.phase)
         is_found |= is_polish & (rise < old.negligible)
 
     # If f is the very same there, it is too coarse to show the decrease, and has none to give.
-    is_level = is_first & (rise == 0)
+    is_f_unchanged = is_first & (rise == 0)
     shorter = replace(old, trials=old.trials + 1, promised=old.promised * BACKTRACK)
-    shorter.unfound = where(is_level, old.unfound, maximum(old.unfound, old.promised))
+    shorter.unfound = where(is_f_unchanged, old.unfound, maximum(old.unfound, old.promised))
     goes_on = (shorter.promised > old.negligible) & (shorter.trials < parabola.MAX_TRIALS)
     ended = _next_line(shorter, given)
     not_found = where(
-        goes_on & not_(is_level), CheckStep(shorter, given.step * BACKTRACK, ended.line), ended
+        goes_on & not_(is_f_unchanged),
+        CheckStep(shorter, given.step * BACKTRACK, ended.line),
+        ended,
     )
     return where(
         is_found,

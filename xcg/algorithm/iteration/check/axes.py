@@ -6,7 +6,7 @@ the lines give a Newton step.
 
 from xcg.algorithm.iteration.check import parabola, samples
 from xcg.algorithm.iteration.check.margins import HEADROOM
-from xcg.algorithm.iteration.check.parabola import BLIND_FACTOR, CLOSE_ENOUGH, Parabola
+from xcg.algorithm.iteration.check.parabola import BLIND_FACTOR, LENGTH_TOLERANCE, Parabola
 from xcg.algorithm.iteration.check.state import SAMPLES, Axes, Check, Line, no_axes
 from xcg.algorithm.iteration.plan import Plan
 from xcg_backends.scalars import (
@@ -30,7 +30,7 @@ from xcg_backends.sweeps import Entries
 # A line that keeps less of its curvature on being made conjugate has mostly errors left. So it is
 # measured again; but only so often, since in a curved valley that never ends.
 KEPT_CURVATURE, MAX_CONJUGATIONS = 0.1, 3
-SHORTEST = 4.0  # roundings of x, so that the samples of a move are distinct
+MIN_ROUNDINGS = 4.0  # roundings of x, so that the samples of a move are distinct
 
 
 @record
@@ -51,7 +51,9 @@ def first_move(plan: Plan, check: Check, e: Entries) -> SmallArray:
     """Along the next axis: downhill, unless a bound is near on that side."""
     axis = unit_vector(len(e.x), check.index)
     size, below, above = abs(dot(axis, e.x)), dot(axis, e.room_below), dot(axis, e.room_above)
-    length = maximum(parabola.first_share(check), SHORTEST * plan.eps) * where(size > 0, size, ONE)
+    length = maximum(parabola.first_share(check), MIN_ROUNDINGS * plan.eps) * where(
+        size > 0, size, ONE
+    )
     ample = minimum(BLIND_FACTOR * length, maximum(below, above))
     goes_down = where(dot(axis, e.p) > 0, below >= ample, above < ample)
     return axis * where(goes_down, -length, length)
@@ -81,7 +83,7 @@ def advance(
     p.rise = where(length > 0, p.rise, ZERO)  # the bounds fix this unknown
     is_finite = p.rise < INF
 
-    def is_held(linear: Scalar) -> Flag:
+    def is_at_bound(linear: Scalar) -> Flag:
         """Whether downhill is a bound, with nothing to gain on the way."""
         return (linear > 0) & (
             linear * (maximum(behind - 2 * margin, ZERO) / length) <= check.negligible
@@ -92,15 +94,15 @@ def advance(
     is_sloped = maximum(abs(p.rise - p.linear), check.negligible) < KEPT_CURVATURE * abs(p.linear)
     room = minimum(ahead, plan.parameters.max_step)
     least, most = (
-        SHORTEST * plan.eps * x / length,
+        MIN_ROUNDINGS * plan.eps * x / length,
         minimum(where(is_sloped, INF, line.reach), room) / length,
     )
     # Far out, f may overflow or take for ever. So an idle unknown is moved by its size at most.
     # Values in float32 cannot tell one from an unknown that is far too small.
     if line.samples is None or plan.precision.bits == 64:
-        is_idle = p.promises_nothing(check, resolution) & (line.conjugations == 0)
-        most = where(is_idle, minimum(most, maximum(maximum(x, ONE) / 2 / length, ONE)), most)
-    is_pushed = is_held(p.linear) & (p.linear * CLOSE_ENOUGH**2 > aim) & is_finite
+        has_no_effect = p.promises_nothing(check, resolution) & (line.conjugations == 0)
+        most = where(has_no_effect, minimum(most, maximum(maximum(x, ONE) / 2 / length, ONE)), most)
+    is_pushed = is_at_bound(p.linear) & (p.linear * LENGTH_TOLERANCE**2 > aim) & is_finite
     is_coarse = (p.rise == 0) & (p.quadratic == 0) & (line.rise > aim)  # f cannot show the aim
     is_last = (
         (check.trials + 1 >= parabola.MAX_TRIALS)
@@ -111,7 +113,7 @@ def advance(
     )
     fits = (parabola.is_close(clip(wanted, least, most)) & is_finite) | is_last
 
-    is_curved = (wanted < CLOSE_ENOUGH) & (p.quadratic > 0) & is_finite & not_(is_pushed)
+    is_curved = (wanted < LENGTH_TOLERANCE) & (p.quadratic > 0) & is_finite & not_(is_pushed)
     couplings = where(is_curved, couplings, 0 * axes.slopes)
     move = line.move - matvec(axes.lines.T, couplings)
     linear = p.linear - aim * dot(couplings, axes.slopes)
@@ -150,7 +152,7 @@ def advance(
         )
         following.samples = samples.counted(line.samples, is_measured)
 
-    is_free = is_done & not_(is_held(linear)) & (length > 0) & is_finite
+    is_free = is_done & not_(is_at_bound(linear)) & (length > 0) & is_finite
     move, conjugate = where(has_cancelled, (line.move, p), (move, conjugate))
     step, promised = where(is_free, conjugate.newton(check), (ZERO, ZERO))
     has_line = is_free & is_curved & not_(has_cancelled)
@@ -167,7 +169,7 @@ def advance(
     is_coarse &= is_done
     noise = where(is_coarse, minimum(line.rise, check.tolerable) / HEADROOM, noise)
     grain = where(fits & (wanted < least), p.quadratic * minimum(least, ONE) ** 2, ZERO)
-    grain /= SHORTEST**2
+    grain /= MIN_ROUNDINGS**2
     return AxisStep(
         new, next_move, line.move, p, is_measured, is_done, promised, noise, grain, is_coarse
     )
@@ -179,7 +181,7 @@ def _reach(plan: Plan, length: Scalar, x: Scalar) -> Scalar:
     Along a line of minima it would grow until the rounding of f looked like a decrease.
     """
     most = plan.precision.eps ** (-1 / 3)
-    return clip(x / SHORTEST, length * most**0.5, length * most)
+    return clip(x / MIN_ROUNDINGS, length * most**0.5, length * most)
 
 
 def _blank_line(plan: Plan, e: Entries) -> Line:

@@ -10,13 +10,13 @@ from xcg_backends.scalars.records import replace
 # The accuracy of a tidy answer: a share of f for each precision, or of the way that x has come.
 OF_F, OF_WAY = {64: 1e-12, 32: 1e-8}, 1e-7
 # An f that only approaches 0 would run until it underflows. A wild start may be 1e50 too high.
-VANISHED = 1e-60
+OF_FALL = 1e-60
 NOISE_OF_F, NOISE_OF_FALL = 1e-6, 1e-9  # noise below either share does not matter
 CANCELLATION = 100.0  # roundings of its terms by which an f of about 0 may be off
 LEAST_NOISE = 8.0  # roundings of f; a check that meets more noise raises its margin
 HEADROOM = 10.0  # over a noise, for the largest of its many values to stay below
 MAX_FUTILE_CHECKS = 3  # Newton's steps converge in fewer, so the rest only chase noise or kinks
-PARABOLIC = 1e-3  # of f or its depth; up to this rise, most lines are parabolas
+AIM_SHARE = 1e-3  # of f or its depth; up to this rise, most lines are parabolas
 MIN_AIM = 300.0  # times `negligible`; less would let a kink or a noisy gradient pass by chance
 
 
@@ -24,7 +24,7 @@ def wanted(check: Check, point: Point, fall: Scalar, precision: Precision) -> Sc
     """The decrease that may remain in a tidy problem, if rounding allows."""
     of_f = OF_F[precision.bits] * _size_of_f(check, point, fall)
     of_way = OF_WAY**2 * _fall_near_x(check, fall, OF_WAY**1.5)
-    return maximum(maximum(of_f, of_way), VANISHED * fall + MIN_AIM * precision.tiny)
+    return maximum(maximum(of_f, of_way), OF_FALL * fall + MIN_AIM * precision.tiny)
 
 
 def _size_of_f(check: Check, point: Point, fall: Scalar) -> Scalar:
@@ -38,13 +38,13 @@ def _fall_near_x(check: Check, fall: Scalar, share: float) -> Scalar:
     return where(is_at_origin, fall, minimum(fall, check.depth))
 
 
-def is_lost(check: Check, point: Point) -> Flag:
+def is_f_mere_noise(check: Check, point: Point) -> Flag:
     return abs(point.f) <= CANCELLATION * check.noise
 
 
 def outward_size(check: Check, point: Point, largest_x: Scalar) -> Scalar:
     """The size of the unknowns, as a multiple of x. It is 1 if f cannot tell x from 0."""
-    is_at_origin = is_lost(check, point) & (check.depth <= CANCELLATION**2 * check.noise)
+    is_at_origin = is_f_mere_noise(check, point) & (check.depth <= CANCELLATION**2 * check.noise)
     return where(is_at_origin & (largest_x > 0) & (largest_x < 1), 1 / largest_x, 1.0)
 
 
@@ -59,28 +59,30 @@ def with_margins(plan: Plan, old: Check, depth: Scalar, point: Point, fall: Scal
     check, eps = replace(old, depth=where(depth < INF, depth, ZERO), f=point.f), precision.eps
     strict = maximum(wanted(check, point, fall, precision), LEAST_NOISE * eps * abs(point.f))
     of_fall = NOISE_OF_FALL * _fall_near_x(check, fall, OF_WAY**0.5)
-    slight = maximum(NOISE_OF_F * _size_of_f(check, point, fall), of_fall)
-    slight = maximum(slight, HEADROOM * strict)
+    harmless = maximum(NOISE_OF_F * _size_of_f(check, point, fall), of_fall)
+    harmless = maximum(harmless, HEADROOM * strict)
     # If f itself is lost in its noise, its terms cancel. They are about as large as its changes.
     check.terms = maximum(old.terms, maximum(check.depth, fall))
-    check.terms = terms = where(is_lost(old, point), check.terms, ZERO)
+    check.terms = terms = where(is_f_mere_noise(old, point), check.terms, ZERO)
     worst = worst_rounding(check, point, precision)
     rounding = maximum(HEADROOM * worst, max(CANCELLATION * eps, OF_F[64]) * terms)
-    check.tolerable = maximum(slight, rounding)
+    check.tolerable = maximum(harmless, rounding)
 
     gain = old.f - point.f
-    is_futile = (gain <= slight) | ((gain <= worst) & (abs(point.f) <= CANCELLATION * worst))
+    is_futile = (gain <= harmless) | ((gain <= worst) & (abs(point.f) <= CANCELLATION * worst))
     check.futile_checks = where(is_futile, old.futile_checks + 1, 0)
     floor = where(gain <= check.tolerable, old.noise_floor, ZERO)
+    # The method may have lost the last gain again, and the two would then take turns for ever.
+    chased = where(gain > 0, gain, old.promised)
     check.noise_floor = where(
-        check.futile_checks >= MAX_FUTILE_CHECKS, maximum(floor, HEADROOM * gain), floor
+        check.futile_checks >= MAX_FUTILE_CHECKS, maximum(floor, HEADROOM * chased), floor
     )
     check.negligible = maximum(strict, minimum(check.noise_floor, check.tolerable))
     # A longer line is measured more exactly. Values of f need that more than slopes do.
-    parabolic = PARABOLIC * maximum(check.depth, abs(point.f))
+    parabolic = AIM_SHARE * maximum(check.depth, abs(point.f))
     check.aim = check.negligible * clip(parabolic / check.negligible, MIN_AIM, eps**-0.4)
     if plan.config.checks_by_values:
         check.aim = maximum(
-            check.aim, PARABOLIC * minimum(_size_of_f(check, point, fall), PARABOLIC * fall)
+            check.aim, AIM_SHARE * minimum(_size_of_f(check, point, fall), AIM_SHARE * fall)
         )
     return check

@@ -11,7 +11,7 @@ from xcg_backends.scalars.records import record
 
 MAX_TRIALS = 8  # on one line; with the next, they reach a unit that is 1e28 from the guess
 BLIND_FACTOR = 1e4  # for a line that f shows nothing of; more could leap from there to overflow
-CLOSE_ENOUGH = 5.0  # a length within this factor of the wanted one is kept
+LENGTH_TOLERANCE = 5.0  # a length within this factor of the wanted one is kept
 GRADIENT_FACTOR = 4.0  # a gradient that is off by this much, as by a lost 2, has the right zero
 
 
@@ -50,7 +50,7 @@ class Parabola:
         """Whether the decrease is negligible even with the least curvature that could be seen."""
         curvature = maximum(self.quadratic, resolution)
         is_small: Flag = self.linear * (self.linear / (4 * curvature)) <= check.negligible
-        return ((self.linear == 0) | is_small) & (self.quadratic >= -check.negligible)
+        return ((self.linear == 0) | is_small) & (self.quadratic >= -resolution)
 
     def wanted_factor(self, check: Check, resolution: Scalar) -> Scalar:
         """By how much to lengthen the move. A curvature below `resolution` cannot be seen."""
@@ -68,7 +68,7 @@ def first_share(check: Check) -> Scalar:
 
 
 def is_close(factor: Scalar) -> Flag:
-    return (factor < CLOSE_ENOUGH) & (factor * CLOSE_ENOUGH > 1)
+    return (factor < LENGTH_TOLERANCE) & (factor * LENGTH_TOLERANCE > 1)
 
 
 def damped(factor: Scalar, trials: Scalar) -> Scalar:

@@ -16,7 +16,7 @@ from xcg_backends.scalars.small import SmallArray, dot, matvec, unit_vector
 
 TWO_SIDED, ONE_SIDED = np.array([1, -1, 0.5, -0.5]), np.array([1, 0.5, 0.25, 0.75])
 # Halfway, a kink lies a quarter of the rise above the parabola. A quartic lies below it.
-ROUGH = 0.1
+KINK_EXCESS = 0.1
 
 
 def with_sample(
@@ -34,7 +34,9 @@ def with_sample(
     linear = where(count >= SAMPLES - 1, _slope_at_zero(s, r), slope)
     end = where((is_finite | (count >= SAMPLES)) & (abs(linear) < INF), r[0], INF)
     excess = r[2] - s[2] * (slope + s[2] * (end - slope))
-    noise = where((count > 1) & (excess > ROUGH * abs(end - slope)), minimum(excess, r[2]), ZERO)
+    noise = where(
+        (count > 1) & (excess > KINK_EXCESS * abs(end - slope)), minimum(excess, r[2]), ZERO
+    )
 
     other = unit_vector(len(axis), count - SAMPLES)
     coupling = ((rise - end) / aim - dot(other, axes.slopes) - 1) / 2

@@ -1,0 +1,101 @@
+"""What each constant of the ending is for. The others are needed by `test_verdict.py`."""
+
+import math
+
+import numpy as np
+import pytest
+
+import xcg
+from xcg_benchmarks.speed import endings
+from xcg_benchmarks.speed.units import best_fit
+from xcg_problems.raw_fits import raw_fit
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:(overflow|invalid value|divide by zero) encountered"
+)
+
+
+def bowl(x):
+    weights = np.arange(1, len(x) + 1)
+    return weights @ (np.cosh(x - 1) - 1), weights * np.sinh(x - 1)
+
+
+def with_noise(fun, size, offset=0.0):
+    def noisy(x):
+        f, g = fun(x)
+        noise = size * np.random.default_rng(list(x.tobytes())).normal(size=1 + len(x))
+        return offset + f + noise[0], g + math.sqrt(size) * noise[1:] / size
+
+    return noisy
+
+
+def test_the_outward_step_does_not_overflow_an_exponential():
+    def fun(x):
+        ratio = math.exp(x[0]) / math.exp(500)
+        return ratio - (x[0] - 500), np.array([ratio - 1])
+
+    assert xcg.minimize(fun, [498.0], jac=True).success
+
+
+def test_a_last_step_goes_below_what_float32_can_confirm():
+    excesses = []
+    for seed in range(12):
+        fit = raw_fit("photon_counts", seed)
+        found = xcg.minimize(fit.value, np.float32(fit.start), jac="2-point", bounds=fit.bounds)
+        least = fit.value(best_fit(fit))
+        excesses.append((fit.value(found.x.astype(float)) - least) / abs(least))
+    assert np.mean(excesses) < 1.2 * np.finfo(np.float32).eps
+
+
+def test_an_f_that_only_approaches_zero_ends_long_before_it_underflows():
+    result = xcg.minimize(lambda x: (np.exp(x).sum(), np.exp(x)), np.ones(2), jac=True)
+    assert result.success and result.fun > 1e-150
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_noise_under_a_millionth_of_f_does_not_matter(seed):
+    x0 = np.random.default_rng(seed).uniform(0, 2, 3)
+    assert xcg.minimize(with_noise(bowl, 1e-8, offset=1), x0, jac=True).success
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nor_does_noise_under_a_billionth_of_the_fall(seed):
+    x0 = np.random.default_rng(seed).uniform(2, 3, 3)
+    assert xcg.minimize(with_noise(bowl, 2e-11, offset=1e-7), x0, jac=True).success
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_a_gradient_that_has_lost_a_factor_has_the_right_zero(factor):
+    result = xcg.minimize(lambda x: (1 + bowl(x)[0], factor * bowl(x)[1]), np.zeros(3), jac=True)
+    assert result.success and abs(result.x - 1).max() < 1e-4
+
+
+def test_an_unknown_at_zero_whose_unit_is_1e20():
+    units = np.array([1, 1e20])
+
+    def fun(x):
+        f, g = bowl(x / units)
+        return 1 + f, g / units
+
+    result = xcg.minimize(fun, np.zeros(2), jac=True, method="hz")
+    assert result.success and result.fun == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("jac", [True, "2-point"])
+def test_a_kink_across_the_axes_is_no_minimum(seed, jac):
+    def fun(x):
+        side = 5 * np.sign(x[0] - x[1])
+        f, g = bowl(x)
+        f += 1 + side * (x[0] - x[1])
+        return (f, g + np.array([side, -side])) if jac is True else f
+
+    x0 = np.random.default_rng(seed).uniform(2, 4) * np.ones(2)
+    result = xcg.minimize(fun, x0, jac=jac, maxfev=3000)
+    assert not result.success or result.fun < 1.001
+
+
+def cost(kinds, dtype, differences):
+    runs = (run for kind in kinds for seed in range(4) for run in endings.runs(kind, seed, dtype))
+    counts = [run.evaluations for run in runs if run.differences == differences]
+    return np.exp(np.mean(np.log(counts)))
