@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 import pytest
+import scipy.special
 
 import xcg
+from tests.iteration.test_verdict import loose_chain
 from xcg_benchmarks.speed import endings
 from xcg_benchmarks.speed.units import best_fit
+from xcg_problems.endings import build
 from xcg_problems.raw_fits import raw_fit
 
 pytestmark = pytest.mark.filterwarnings(
@@ -95,7 +98,77 @@ def test_a_kink_across_the_axes_is_no_minimum(seed, jac):
     assert not result.success or result.fun < 1.001
 
 
-def cost(kinds, dtype, differences):
-    runs = (run for kind in kinds for seed in range(4) for run in endings.runs(kind, seed, dtype))
-    counts = [run.evaluations for run in runs if run.differences == differences]
-    return np.exp(np.mean(np.log(counts)))
+def mean_count(results):
+    return np.exp(np.mean(np.log([result.nfev for result in results])))
+
+
+def cost_by_differences(kinds, dtype, seeds):
+    runs = (
+        run for kind in kinds for seed in range(seeds) for run in endings.runs(kind, seed, dtype)
+    )
+    return np.exp(np.mean(np.log([run.evaluations for run in runs if run.differences])))
+
+
+def test_a_line_that_falls_away_is_followed_far():
+    results = (
+        xcg.minimize(loose_chain(n, seed), np.zeros(n), jac=True, maxfev=3000)
+        for n in (2, 5, 10)
+        for seed in range(8)
+    )
+    assert mean_count(results) < 140  # 60, and 320 without
+
+
+def test_values_show_their_noise_by_a_rough_parabola():
+    kinds = "expanded_square", "divergence", "slight_noise_in_both"
+    assert cost_by_differences(kinds, "float32", 20) < 230  # 190, and 280 without
+
+
+def test_a_position_far_from_its_origin_does_not_get_that_for_its_unit():
+    fits = [raw_fit(name, seed) for name in ("spectral_line", "resonance") for seed in range(8)]
+    results = (
+        xcg.minimize(fit.value_and_grad, np.float32(fit.start), jac=True, bounds=fit.bounds)
+        for fit in fits
+    )
+    assert mean_count(results) < 37  # 24, and 57 without
+
+
+def test_units_are_found_although_f_starts_at_zero():
+    units = np.geomspace(1e-8, 1e8, 60)
+    x0 = 1.5 * units
+
+    def fun(x):
+        f, g = bowl(x / units)
+        return f - bowl(x0 / units)[0], g / units
+
+    first = xcg.minimize(fun, x0, jac=True, maxiter=1)
+    assert first.fun < -10 and first.nfev < 10
+
+
+def test_a_steep_slope_just_above_a_bound_passes_gtol_when_the_budget_is_spent():
+    options = {"jac": True, "bounds": (0, None), "gtol": 1e-6, "maxiter": 0}
+    assert xcg.minimize(lambda x: (1 + x[0], np.ones(1)), [5e-7], **options).success
+
+
+def test_a_gtol_at_the_edge_of_rounding_gets_more_tries():
+    cases = (build("many_features", seed, "float32") for seed in range(120))
+    results = (xcg.minimize(c.value_and_grad, c.start, jac=True, gtol=1e-4) for c in cases)
+    assert sum(result.success for result in results) > 21  # 40, and 10 without
+
+
+def test_the_margin_inside_a_singular_bound_suits_tiny_unknowns():
+    def fun(x):
+        p, costs = x / 1e-9, np.array([1, 6, 12])
+        return np.sum(scipy.special.xlogy(p, p) + costs * p), (np.log(p) + 1 + costs) / 1e-9
+
+    result = xcg.minimize(fun, np.full(3, 1e-9), jac=True, bounds=(0, None), gtol=1e-3)
+    np.testing.assert_allclose(result.x / 1e-9, np.exp([-2, -7, -13]), rtol=1e-3)
+
+
+def test_a_small_kink_in_a_large_f_of_float32():
+    def kinked(x):
+        return np.float32(3e4 + bowl(x)[0] + 5 * abs(x[0] - x[1]))
+
+    starts = np.linspace(1.6, 2.6, 200)
+    results = [xcg.minimize(kinked, np.float32([s, s]), jac="2-point", maxfev=3000) for s in starts]
+    wrong = sum(result.success and result.fun > 3e4 + 0.5 for result in results)
+    assert wrong < 15  # 5, and 40 if the lines may be as short as f's rounding

@@ -328,7 +328,7 @@ def pair_potential(energy_of, x):
     return energy.sum() / 2, np.sum((slope / r)[..., None] * gaps, axis=1).ravel()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(20))
 @pytest.mark.parametrize("share", [0.03, 0.3])
 def test_an_energy_that_disagrees_with_its_forces_ends_soon(share, seed):
     def morse(r):
@@ -345,10 +345,10 @@ def test_an_energy_that_disagrees_with_its_forces_ends_soon(share, seed):
         f, g = pair_potential(morse, x)
         return f + share * fall * np.sin(waves @ x), g
 
-    assert xcg.minimize(fun, x0, jac=True, gtol=0.005).nfev <= 300
+    assert xcg.minimize(fun, x0, jac=True, gtol=0.005, max_step=0.2).nfev <= 300
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(20))
 def test_a_cutoff_ends_soon_and_is_named(seed):
     def cut_off(r):
         sixth = (r < 2.5) / r**6
@@ -356,6 +356,8 @@ def test_a_cutoff_ends_soon_and_is_named(seed):
 
     x0 = 1.12 * np.mgrid[:3, :3, :3].reshape(3, -1).T.ravel()
     x0 = x0 + 0.1 * np.random.default_rng(seed).standard_normal(81)
-    result = xcg.minimize(lambda x: pair_potential(cut_off, x), x0, jac=True, gtol=0.01)
+    result = xcg.minimize(
+        lambda x: pair_potential(cut_off, x), x0, jac=True, gtol=0.01, max_step=0.2
+    )
     assert result.nfev <= 1000
     assert result.success or "jump" in result.message

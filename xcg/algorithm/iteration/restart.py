@@ -8,7 +8,7 @@ from xcg.algorithm.iteration.check.state import IDLE, OUTWARD
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.progress import after_start, with_failures_reset
 from xcg.algorithm.iteration.state import Direction, State
-from xcg.algorithm.line_searches.first_step import GROWTH
+from xcg.algorithm.line_searches.first_step import FIRST_MOVE, GROWTH
 from xcg_backends.scalars import (
     FALSE,
     INF,
@@ -114,9 +114,7 @@ def restart(plan: Plan, state: State, summary: GradientSummary) -> tuple[State, 
         memory=plan.directions.new_memory(),
         scales=scales and where(as_units, diagonal.FROM_SIZES, scales),
     )
-    step = where(
-        as_units, units.first_step(plan, state, size_scaling), _opening_step(plan, state, summary)
-    )
+    step = where(as_units, ONE * FIRST_MOVE, _opening_step(plan, state, summary))
     if (check := state.check) is not None:
         for_check = units.for_check(plan, state, summary, size_scaling)
         size_scaling, step = where(check.is_under_way, for_check, (size_scaling, step))

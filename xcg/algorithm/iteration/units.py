@@ -7,7 +7,6 @@ from xcg.algorithm.iteration.check.parabola import first_share
 from xcg.algorithm.iteration.check.state import OUTWARD
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.state import State
-from xcg.algorithm.line_searches.first_step import FIRST_MOVE
 from xcg_backends.scalars import (
     FALSE,
     INF,
@@ -29,7 +28,6 @@ MAX_SLOPE_BY_SIZE = 1e-2  # max |g x| / (max |g| max |x|) is about 0.5 for unkno
 # A position far from its origin has a huge g x. So a unit is at most the move that would change f
 # by MAX_CHANGE times itself. Since f may be near 0 by chance, it is at least MIN_SHARE of x.
 MAX_CHANGE, MIN_SHARE = 10.0, 1e-4
-FIRST_DECREASE = 0.5  # of |f|
 
 
 def takes_sizes_for_units(state: State, summary: GradientSummary) -> Flag:
@@ -67,17 +65,6 @@ def size_scaling(plan: Plan, state: State, summary: GradientSummary, as_units: F
         leaves_bounds=FALSE,
         is_outward=FALSE,
     )
-
-
-def first_step(plan: Plan, state: State, size_scaling: SizeScaling) -> Scalar:
-    """The first step along a direction from `size_scaling`, as a share of the sizes.
-
-    A position far from its origin, such as a spectral line's wavelength, must move by far less than
-    its size. So the step's predicted decrease is kept below |f|.
-    """
-    point, eps = state.iterate, plan.precision.eps
-    by_value = FIRST_DECREASE * abs(point.f) / point.largest_g / size_scaling.largest_gx
-    return clip(by_value, ONE * eps**0.5, ONE * FIRST_MOVE)
 
 
 def for_check(

@@ -36,9 +36,6 @@ LUCKY_FACTOR = (
 EXTRA_EVALUATIONS = 2.0  # the extra evaluations allowed there, as a multiple of those so far
 # An end is proposed after so many evaluations without progress, plus this part of all so far.
 IDLE_EVALUATIONS, IDLE_PARTS = 10, 4
-DIFFERENCE_BIAS = (
-    100.0  # roundings of f's terms, below which forward differences mislead the method
-)
 RUNAWAY_ROUNDING = (
     1e-4  # of the whole fall; in a bounded problem, even float32 rounds f by far less
 )
@@ -80,7 +77,9 @@ def is_stalled(state: State) -> Flag:
     if state.check is not None:
         return state.check.phase == FAILED
     point, njev, stall_deadline = state.iterate, state.counts.njev, state.progress.stall_deadline
-    overdue = njev > stall_deadline
+    overdue = njev > stall_deadline - where(
+        state.progress.is_contradicted, STALL_EVALUATIONS // 2, 0
+    )
     if point.gradient_error is None:
         extra = (
             EXTRA_EVALUATIONS
@@ -130,12 +129,6 @@ def least_gain(plan: Plan, state: State) -> Scalar:
     if plan.config.axes:  # few unknowns converge so fast that another digit takes one step
         wanted = wanted / 100
     gain = maximum(wanted, plan.eps * point.sum_abs_gx / sqrt(plan.parameters.size))
-    if plan.config.differenced:
-        bias = minimum(
-            DIFFERENCE_BIAS * plan.eps * minimum(state.fall, check.depth),
-            abs(point.f) / DIFFERENCE_BIAS,
-        )
-        gain = maximum(gain, where(state.uses_adaptive_differences, ZERO, bias))
     return maximum(gain, minimum(check.noise_floor, check.tolerable))
 
 
