@@ -15,7 +15,6 @@ from xcg_backends.scalars import (
     FALSE,
     INF,
     ONE,
-    ZERO,
     ZERO_COUNT,
     Count,
     Flag,

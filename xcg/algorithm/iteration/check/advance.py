@@ -206,7 +206,7 @@ def _descend(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckSt
     if plan.config.checks_by_values:
         is_polish = is_first & (old.promised <= old.negligible)
         check.phase = where(is_polish, PASSED, check.phase)
-        is_found |= is_polish & (rise < old.negligible)
+        is_found |= is_polish & (rise < minimum(old.negligible, given.fall / 10))
 
     # If f is the very same there, it is too coarse to show the decrease, and has none to give.
     is_f_unchanged = is_first & (rise == 0)

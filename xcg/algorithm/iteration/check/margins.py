@@ -3,7 +3,7 @@
 from xcg.algorithm.iteration.check.state import Check
 from xcg.algorithm.iteration.plan import Plan
 from xcg.algorithm.iteration.points import Point
-from xcg_backends.scalars import INF, ZERO, Flag, Scalar, clip, maximum, minimum, sqrt, where
+from xcg_backends.scalars import INF, ZERO, Flag, Scalar, clip, maximum, minimum, not_, sqrt, where
 from xcg_backends.scalars.precision import Precision
 from xcg_backends.scalars.records import replace
 
@@ -69,7 +69,10 @@ def with_margins(plan: Plan, old: Check, depth: Scalar, point: Point, fall: Scal
     check.tolerable = maximum(harmless, rounding)
 
     gain = old.f - point.f
-    is_futile = (gain <= harmless) | ((gain <= worst) & (abs(point.f) <= CANCELLATION * worst))
+    # After a wild start, the gain of one Newton step may look harmless and yet be most of f.
+    is_closing_in = (gain > abs(point.f)) & (old.unfound == 0) & plan.config.checks_by_values
+    is_all_rounding = (gain <= worst) & (abs(point.f) + fall <= CANCELLATION * worst)
+    is_futile = ((gain <= harmless) & not_(is_closing_in)) | is_all_rounding
     check.futile_checks = where(is_futile, old.futile_checks + 1, 0)
     floor = where(gain <= check.tolerable, old.noise_floor, ZERO)
     # The method may have lost the last gain again, and the two would then take turns for ever.
