@@ -300,3 +300,16 @@ def test_a_loss_that_only_approaches_zero_is_not_unbounded(seed):
 
     result = xcg.minimize(loss, np.zeros(6), jac=True)
     assert result.success and result.fun < 1e-12 and result.nfev < 500
+
+
+def test_a_second_solve_where_the_terms_of_f_cancel():
+    for seed in range(40):
+        p = np.random.default_rng(seed).uniform(10, 1000, 5)
+
+        def divergence(x, p=p):
+            return np.sum(x * np.log(x / p) - x + p), np.log(x / p)
+
+        first = xcg.minimize(divergence, np.full(5, p.mean()), jac=True, bounds=(0, None))
+        assert (
+            first.success and xcg.minimize(divergence, first.x, jac=True, bounds=(0, None)).success
+        )

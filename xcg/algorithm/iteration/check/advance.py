@@ -212,6 +212,9 @@ def _descend(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckSt
     is_f_unchanged = is_first & (rise == 0)
     shorter = replace(old, trials=old.trials + 1, promised=old.promised * BACKTRACK)
     shorter.unfound = where(is_f_unchanged, old.unfound, maximum(old.unfound, old.promised))
+    if not plan.config.differenced:  # if it ignores even a clear slope, its terms must cancel
+        cancels = (rise == 0) & (-given.along.linear > margins.MIN_AIM * old.negligible)
+        shorter.noise = maximum(old.noise, where(cancels, abs(old.f) / margins.HEADROOM, ZERO))
     goes_on = (shorter.promised > old.negligible) & (shorter.trials < parabola.MAX_TRIALS)
     ended = _next_line(shorter, given)
     not_found = where(
