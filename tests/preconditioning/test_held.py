@@ -84,3 +84,17 @@ def test_a_gradient_without_its_mean_keeps_the_sum(dtype, gtol):
     result = xcg.minimize(projected, np.ones((64, 64), dtype), jac=True, gtol=gtol)
     assert result.success and result.preconditioner is not None
     assert result.x.mean() == pytest.approx(1, abs=1e-4)
+
+
+def test_a_source_and_a_sink_keep_no_sum():
+    """The gradient adds up to 0 only until the steps reach an edge."""
+    fun, *_ = membrane_with_held_edges(98, 0, float)
+    wells = np.zeros((96, 96))
+    wells[20, 30], wells[60, 70] = 1, -1
+
+    def energy(x):
+        f, g = fun(np.pad(x, 1))
+        return f - np.sum(wells * x), g[1:-1, 1:-1] - wells
+
+    result = xcg.minimize(energy, 0 * wells, jac=True, gtol=1e-8)
+    assert result.success and result.nfev < 60

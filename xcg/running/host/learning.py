@@ -40,15 +40,17 @@ def try_at(learner: Learner | None, schedule: Schedule) -> int:
 def operator_of(learner: Learner | None) -> Operator | None:
     if not (learner and learner.in_use):
         return None
-    times = learner.in_use.times
+    times, holds_zeros = learner.in_use.times, learner.in_use.holds_zeros
     if not learner.keeps_sum:
         return times
 
     def keeping_sum(v: Array) -> Array:
         """Callers conserve the sum of x by taking the mean out of the gradient."""
-        xp, z = namespace_of(v), times(v)
-        is_free = xp.astype(v != 0, v.dtype)
-        return z - is_free * (xp.sum(z) / xp.sum(is_free))
+        xp = namespace_of(v)
+        is_free = xp.astype(v != 0, v.dtype) if holds_zeros else xp.ones_like(v)
+        shares = is_free / xp.sum(is_free)
+        z = times(v - shares * xp.sum(v))
+        return z - shares * xp.sum(z)
 
     return keeping_sum
 
@@ -78,6 +80,8 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
         keeps_sum = _adds_up_to_zero(v.gradient) and _adds_up_to_zero(pairs[-1].y)
         has_zeros = bool(sweeps.adapter.xp.any(v.gradient == 0))
         return new._replace(may_move_held=has_zeros, keeps_sum=keeps_sum and sweeps.box is None)
+    if new.in_use and new.keeps_sum and not _adds_up_to_zero(v.gradient):  # it was by chance
+        return new._replace(keeps_sum=False, operator=replace(new.in_use))
     return new
 
 
