@@ -205,7 +205,9 @@ def _descend(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckSt
     is_found = (rise < -old.negligible) & is_believed
     if plan.config.checks_by_values:
         is_polish = is_first & (old.promised <= old.negligible)
-        check.phase = where(is_polish, PASSED, check.phase)
+        # In a nearly exact fit, it may gain much of f. Another may then gain more.
+        is_last = (-rise <= abs(old.f) / 10) | (old.futile_checks > margins.MAX_FUTILE_CHECKS)
+        check.phase = where(is_polish, where(is_last, PASSED, OUTWARD), check.phase)
         is_found |= is_polish & (rise < minimum(old.negligible, given.fall / 10))
 
     # If f is the very same there, it is too coarse to show the decrease, and has none to give.
