@@ -1,6 +1,7 @@
 """A worker treats every run alike, and leaves nothing behind."""
 
 import contextlib
+import ctypes
 import os
 import platform
 import signal
@@ -14,6 +15,8 @@ import pytest
 
 from xcg_benchmarks.running import executors
 from xcg_benchmarks.running.runner import BrokenWorker, Worker
+
+IS_WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version")
 
 
 def pages_faulted_by_temporaries(rounds):
@@ -50,6 +53,8 @@ def test_a_plain_call_finds_no_kernel_that_an_earlier_job_compiled():
 
 @pytest.mark.parametrize("has_joblib", [True, False])
 def test_a_hang_and_a_death_are_told_apart(has_joblib, monkeypatch):
+    if IS_WINE and not has_joblib:
+        pytest.skip("Python's own process pool hangs on Wine's pipes")
     monkeypatch.setattr(executors, "HAS_JOBLIB", has_joblib)
     deaths = [(os._exit, 1, False)]
     if hasattr(signal, "SIGKILL"):
