@@ -7,6 +7,7 @@ import pytest
 
 import xcg
 from tests.iteration.test_verdict import membrane_with_held_edges
+from tests.stored.states import long_valley, start
 from tests.support.libraries import on, to_numpy
 from tests.support.objectives import Recorder
 
@@ -98,3 +99,10 @@ def test_a_source_and_a_sink_keep_no_sum():
 
     result = xcg.minimize(energy, 0 * wells, jac=True, gtol=1e-8)
     assert result.success and result.nfev < 60
+
+
+@pytest.mark.parametrize("steps", [0, 22, 30])
+def test_nothing_is_learned_where_only_a_few_unknowns_move(steps):
+    x0 = xcg.minimize(long_valley, start(10_002), jac=True, maxiter=steps).x
+    result = xcg.minimize(long_valley, x0, jac=True, maxiter=150)
+    assert result.preconditioner is None and (result.x[12:] == 1).all()

@@ -23,7 +23,7 @@ from xcg.algorithm.preconditioning.learned import (
 from xcg.algorithm.preconditioning.pairs import Float32Pair, Pair
 from xcg.algorithm.preconditioning.spectrum import Grid
 from xcg_backends.arrays import Array
-from xcg_backends.arrays.layout import Layout
+from xcg_backends.arrays.layout import Layout, namespace_of
 
 SMALLEST_SIZE = 1000  # unknowns; below it, dense BFGS soon takes over
 FIRST_TRY = 4  # the iteration; earlier pairs show little but the start
@@ -102,6 +102,8 @@ class Learner(NamedTuple):
     ) -> "Learner":
         if wait := glance(layout, pairs, diagonal):
             return self._declined(iteration, wait)
+        if _stays_local(*pairs):
+            return self._declined(iteration)
         unit_pairs, log_step, rival, _ = _summary(pairs, diagonal)
         fits = []
         for shape, cut in zip(layout.part_shapes, slices(layout.part_shapes), strict=True):
@@ -181,6 +183,13 @@ def _summary(
     newest = Float32Pair(pairs[-1])
     rival, older = newest.misfit(diagonal), Float32Pair(pairs[-2])
     return [older.unit, newest.unit], newest.log_step, rival, newest.least_diagonal_misfit(older)
+
+
+def _stays_local(older: Pair, newer: Pair) -> bool:
+    """Whether only a few unknowns move, and no more join them. M would disturb all the others."""
+    xp = namespace_of(newer.s)
+    moved = int(xp.count_nonzero(newer.s))
+    return not newer.bounded and moved < SMALLEST_SIZE and moved <= int(xp.count_nonzero(older.s))
 
 
 def _grids(shape: tuple[int, ...], pair: Pair) -> list[Grid]:
