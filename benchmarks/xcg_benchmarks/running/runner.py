@@ -46,6 +46,7 @@ class Worker:
     def __init__(self, backend: str, alone: bool = True, is_tuned: bool = True) -> None:
         self.backend = backend
         self._executor: Any = None
+        self._starting: Any = None
         self._environment = {
             k: os.environ.get(k, size) for k, size in STEADY_HEAP.items() if is_tuned
         }
@@ -67,11 +68,13 @@ class Worker:
         if self._executor is not None:
             return None
         self._executor = new_executor(self._environment)
-        return self._executor.submit(_start, self.backend, os.getpid(), keeps_state)
+        self._starting = self._executor.submit(_start, self.backend, os.getpid(), keeps_state)
+        return self._starting
 
     def call(self, function: Callable[[Any], Any], argument: Any, timeout: float = math.inf) -> Any:
         if starting := self.start():
             _awaited(starting)  # not on the job's clock
+        _awaited(self._starting, timeout)  # under Wine, two jobs in the queue hang
         return _awaited(self._executor.submit(function, argument), timeout)
 
     def prepare(self, job: Job, timeout: float, compiles: bool) -> None:

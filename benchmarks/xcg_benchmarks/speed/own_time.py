@@ -1,10 +1,12 @@
 """The solver's own time beside CG_DESCENT's, and the vectors that it holds."""
 
 import functools
+import math
 import time
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -17,6 +19,8 @@ from xcg_benchmarks.speed.timing import best_times
 SIZES = (10, 10**3, 10**5, 10**6)
 METHODS = ("auto", "mscg")
 ITERATIONS = 40
+# These figures are those of a solve that learns a diagonal, and no preconditioner.
+unlearned = mock.patch("xcg.running.host.learning.SMALLEST_SIZE", math.inf)
 
 
 class Chain:
@@ -78,6 +82,7 @@ def _line(n: int) -> tuple[object, ...]:
     return n, 1e6 * peer, *(cell for own in times.values() for cell in (1e6 * own, peer / own))
 
 
+@unlearned
 def own_time() -> Table:
     """For an evaluation; CG_DESCENT's is for an iteration, with memory 0. Set-up is included."""
     header = "n", "CG_DESCENT, us", *(cell for name in METHODS for cell in (f"{name}, us", "gain"))
@@ -94,6 +99,7 @@ def peak_vectors(n: int, action: Callable[[], object]) -> float:
         tracemalloc.stop()
 
 
+@unlearned
 def vectors_held(n: int = 10**7) -> Table:
     """The peak of a solve beyond that of one evaluation."""
     peak = functools.partial(peak_vectors, n)

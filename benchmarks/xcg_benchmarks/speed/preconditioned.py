@@ -7,7 +7,7 @@ import numpy as np
 
 import xcg
 from xcg_benchmarks.reports.tables import Table
-from xcg_benchmarks.speed.own_time import ITERATIONS, Chain, peak_vectors
+from xcg_benchmarks.speed.own_time import ITERATIONS, Chain, peak_vectors, unlearned
 from xcg_benchmarks.speed.timing import best_times
 
 SIZE = 512**2
@@ -37,6 +37,7 @@ def _row(name: str) -> tuple[object, ...]:
     return name, *(1e6 * own for own in times.values()), times["with"] / times["without"], *peaks
 
 
+@unlearned
 def cost_of_the_identity() -> Table:
     """The time outside the objective for an evaluation, and the peak with the objective's own."""
     header = "solve", "without, us", "with, us", "ratio", "vectors without", "vectors with"
