@@ -82,7 +82,7 @@ def _race(name: str, members: int, looped: str, mapped: list[str]) -> tuple[Any,
         return answers[0]
 
     entrants: dict[str, Callable[[], Any]] = {
-        "batch": lambda: xcg.minimize_batch(timed, x0, data=data, jac=True).x,
+        "batch": lambda: xcg.minimize_batch(timed, x0, data=data, jac=True, gtol=GOAL.gtol).x,
         looped: functools.partial(_in_a_loop, looped, batch, x0, data),
     }
     for method in mapped:
