@@ -94,7 +94,7 @@ def _without_held(given: Given) -> Given:
     # A gradient that has never been anything but 0 is more likely wrong.
     has_had_slope = (given.fall > 0) | (given.iterate.largest_g > 0)
     if e is not None:  # unlike the sweeps' sums, these count the active bounds
-        p = Parabola(dot(e.p, e.move), dot(e.g - e.p, e.move) / 2, p.rise)
+        p = Parabola.from_gradients(e, p.rise)
         has_had_slope |= dot(e.p, e.p) > 0
     is_held = (p.linear == 0) & (p.quadratic >= 0) & (p.rise < INF) & has_had_slope
     is_empty = given.is_empty | (is_held & (p.quadratic == 0) & (p.rise != 0))

@@ -67,7 +67,7 @@ def advance(
     axes, axis, aim = check.axes, unit_vector(len(e.x), check.index), check.aim
     if axes.line.samples is None:
         line, y = replace(axes.line, move=e.move), e.g - e.p
-        p = Parabola(dot(e.p, e.move), dot(y, e.move) / 2, rise)
+        p = Parabola.from_gradients(e, rise)
         couplings, noise = matvec(axes.lines, y) * (0.5 / aim), p.unexplained
         resolution = plan.eps * abs(p.linear)
     else:

@@ -8,6 +8,8 @@ not negligible, so neither is taken for a minimum.
 from xcg.algorithm.iteration.check.state import Check
 from xcg_backends.scalars import INF, ONE, Flag, Scalar, clip, maximum, minimum, sqrt, where
 from xcg_backends.scalars.records import record
+from xcg_backends.scalars.small import dot
+from xcg_backends.sweeps import Entries
 
 MAX_TRIALS = 8  # on one line; with the next, they reach a unit that is 1e28 from the guess
 BLIND_FACTOR = 1e4  # for a line that f shows nothing of; more could leap from there to overflow
@@ -22,6 +24,10 @@ class Parabola:
     linear: Scalar
     quadratic: Scalar
     rise: Scalar  # what f did at the trial; infinite if f or g is not finite there
+
+    @staticmethod
+    def from_gradients(e: Entries, rise: Scalar) -> "Parabola":
+        return Parabola(dot(e.p, e.move), dot(e.g - e.p, e.move) / 2, rise)
 
     @property
     def unexplained(self) -> Scalar:
