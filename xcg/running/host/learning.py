@@ -77,9 +77,9 @@ def after_try(learner: Learner, engine: Engine) -> Learner:
     diagonal = v.diagonal if engine.count("trial.use_diagonal") else None
     new = learner.after_try(engine.count("counts.nit"), sweeps.adapter.layout, pairs, diagonal)
     if new.in_use and not learner.in_use:
-        keeps_sum = _adds_up_to_zero(v.gradient) and _adds_up_to_zero(pairs[-1].y)
+        keeps_sum = sweeps.box is None and all(map(_adds_up_to_zero, (v.gradient, pairs[-1].y)))
         has_zeros = bool(sweeps.adapter.xp.any(v.gradient == 0))
-        return new._replace(may_move_held=has_zeros, keeps_sum=keeps_sum and sweeps.box is None)
+        return new._replace(may_move_held=has_zeros, keeps_sum=keeps_sum)
     if new.in_use and new.keeps_sum and not _adds_up_to_zero(v.gradient):  # it was by chance
         return new._replace(keeps_sum=False, operator=replace(new.in_use))
     return new
