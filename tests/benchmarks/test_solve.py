@@ -131,7 +131,8 @@ def test_a_wrong_command_gives_one_line(xcg, model, command, message):
 def test_a_signal_saves_the_best_point(tmp_path, how, ending):
     (tmp_path / "model.py").write_text(ENDLESS)
     np.save(tmp_path / "start.npy", [-1.2, 1.0])
-    arguments = "model.py:objective --method model.py:rule --x0 start.npy --out x.npy --maxiter 1e9"
+    arguments = "model.py:objective --method model.py:rule --x0 start.npy --out x.npy"
+    arguments += " --gtol 1e-6 --maxiter 1e9"  # plain steepest descent, with no check to help it
     with subprocess.Popen(
         [*HEEDING_CTRL_C, "solve", *arguments.split(), "--progress", *how],
         cwd=tmp_path, stderr=subprocess.PIPE, text=True,
