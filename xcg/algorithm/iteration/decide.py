@@ -174,6 +174,7 @@ def _advance_check(
         state.fall,
         state.best.f,
         sample.step,
+        sample.step * line.length,
         line.longest,
         along,
         FALSE if plan.config.axes else m.dd == 0,

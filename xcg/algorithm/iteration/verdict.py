@@ -35,6 +35,7 @@ LUCKY_FACTOR = (
 EXTRA_EVALUATIONS = 2.0  # the extra evaluations allowed there, as a multiple of those so far
 # An end is proposed after so many evaluations without progress, plus this part of all so far.
 IDLE_EVALUATIONS, IDLE_PARTS = 10, 4
+MIN_IDLE_EVALUATIONS = 3  # the method needs a step across a valley before it can follow it
 RUNAWAY_ROUNDING = (
     1e-4  # of the whole fall; in a bounded problem, even float32 rounds f by far less
 )
@@ -137,15 +138,20 @@ def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
     check, point, njev = replace(state.check), state.iterate, state.counts.njev
     gain = least_gain(plan, state)
     has_progressed = point.f + maximum(gain, point.rounding(plan.eps)) < check.f_at_progress
-    check.f_at_progress, check.deadline = where(
+    check.f_at_progress, check.njev_at_progress = where(
         has_progressed | (check.phase != IDLE),
-        (point.f, njev + IDLE_EVALUATIONS + njev // IDLE_PARTS),
-        (check.f_at_progress, check.deadline),
+        (point.f, njev),
+        (check.f_at_progress, check.njev_at_progress),
     )
-    is_overdue = state.is_first_trial & (njev > check.deadline)
+    idle, patience = njev - check.njev_at_progress, check.njev_at_progress // IDLE_PARTS
+    is_overdue = state.is_first_trial & (idle > IDLE_EVALUATIONS + patience)
+    # Checks that keep interrupting the method would keep it from learning a valley.
+    is_settled = (expected <= gain) & (check.futile_checks == 0)
+    if not plan.config.axes:  # the check sees less there, and f may be only passing through 0
+        is_settled &= (idle >= MIN_IDLE_EVALUATIONS) & (abs(point.f) > gain)
     # Among many unknowns the check sees less than the method, which first gets a fresh start.
     is_stuck = state.search.failed & (state.direction.is_first_search | (plan.config.axes > 0))
-    is_due = (expected <= gain) | is_overdue | is_stuck | (point.largest_g == 0)
+    is_due = is_settled | is_overdue | is_stuck | (point.largest_g == 0)
     is_due &= (check.phase == IDLE) & (point.largest_g < INF) & not_(state.progress.has_diverged)
     check.phase = where(is_due, OUTWARD, check.phase)
     return check

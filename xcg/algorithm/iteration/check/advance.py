@@ -8,7 +8,7 @@
 3. If the lines promise more than a negligible decrease, the descent looks for it.
 
 If it is not there, f is noisy or not smooth. The check is then repeated with wider margins, for as
-long as those are tolerable.
+long as those are tolerable. It is repeated with narrower ones if a line proves very soft.
 """
 
 from xcg.algorithm.iteration.check import axes, margins, parabola
@@ -37,6 +37,7 @@ from xcg_backends.scalars import (
     maximum,
     minimum,
     not_,
+    sqrt,
     where,
 )
 from xcg_backends.scalars.records import record, replace
@@ -61,6 +62,7 @@ class Given:
     fall: Scalar  # of f, since the start
     best_f: Scalar
     step: Scalar  # of the trial
+    length: Scalar  # of its move
     longest: Scalar  # the longest step allowed
     along: Parabola  # f along d, from the first sweep
     is_empty: Flag  # d moves nothing that is free
@@ -78,7 +80,7 @@ def advance(plan: Plan, old: Check, given: Given) -> CheckStep:
     measuring = _on_line(plan, old, given) if given.entries is None else _on_axis(plan, old, given)
     new = where(old.phase == MEASURING, measuring, new)
     ends = new.check.phase == PASSED
-    new.check = where(ends, _concluded(new.check, given), new.check)
+    new.check = where(ends, _concluded(plan, new.check, given), new.check)
     new.restarts |= ends
     new.changes_line &= not_(new.restarts)
     new.may_be_best = is_believed
@@ -103,7 +105,7 @@ def _without_held(given: Given) -> Given:
     )
 
 
-def _concluded(check: Check, given: Given) -> Check:
+def _concluded(plan: Plan, check: Check, given: Given) -> Check:
     """Once no line is left: it has passed, has failed, or begins again."""
     doubt = maximum(check.noise, check.unfound)
     has_lower = given.best_f < given.iterate.f - check.negligible
@@ -112,9 +114,17 @@ def _concluded(check: Check, given: Given) -> Check:
     )
     phase = where((check.noise_floor < check.tolerable) | has_lower | may_cancel, OUTWARD, FAILED)
     phase = where(doubt <= check.negligible, PASSED, phase)
-    return replace(
-        check, phase=phase, noise_floor=maximum(check.noise_floor, margins.HEADROOM * doubt)
-    )
+    floor = maximum(check.noise_floor, margins.HEADROOM * doubt)
+    # If a soft line has shown that the margins were too wide, the lower points on it were no noise.
+    strict = margins.without_noise(check, given.iterate, given.fall, plan.precision)
+    is_too_wide = check.negligible > margins.HEADROOM * maximum(strict, check.noise_floor)
+    again = replace(check, phase=OUTWARD, noise=ZERO)
+    return where(is_too_wide, again, replace(check, phase=phase, noise_floor=floor))
+
+
+def _size_of_x(plan: Plan, check: Check) -> Scalar:
+    """At least its length, both now and at the start."""
+    return maximum(check.largest_x, check.first_largest_x) * sqrt(plan.parameters.size)
 
 
 def _outward(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckStep:
@@ -146,6 +156,8 @@ def _on_axis(plan: Plan, old: Check, given: Given) -> CheckStep:
     check = replace(old, axes=new.axes, index=old.index + new.is_done)
     check.noise = maximum(maximum(old.noise, -given.along.rise), new.noise)
     check.grain = maximum(old.grain, new.grain)
+    depth = new.found.depth(old, _size_of_x(plan, old) / sqrt(dot(new.measured, new.measured)))
+    check.softest_depth = minimum(old.softest_depth, where(new.is_done, depth, INF))
     check.trials = where(new.is_done, ZERO_COUNT, old.trials + new.is_measured)
     falls = new.is_done & new.found.falls_away(old)
     check.promised = where(falls, -new.found.rise * EXTENSION, old.promised + new.promised)
@@ -168,6 +180,8 @@ def _on_line(plan: Plan, old: Check, given: Given) -> CheckStep:
     is_done |= old.trials + 1 >= parabola.MAX_TRIALS
     noise = where(is_done, where(is_finite, p.unexplained, INF), ZERO)
     check = replace(old, noise=maximum(maximum(old.noise, -p.rise), noise))
+    depth = p.depth(old, _size_of_x(plan, old) / given.length)
+    check.softest_depth = minimum(old.softest_depth, where(is_done, depth, INF))
     factor = minimum(parabola.damped(wanted, old.trials), most)
     again = CheckStep(replace(check, trials=old.trials + 1), given.step * factor)
 
@@ -201,6 +215,9 @@ def _descend(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckSt
     check = replace(old, phase=next_phase)
     check.noise = where(-rise > 2 * old.noise, ZERO, old.noise)  # those lower trials were no noise
     check.asks_for_sizes = is_new_scale & (-rise > old.tolerable)
+    if has_axes:
+        nearby = margins.VANISHING_SHARE * _size_of_x(plan, old)
+        check.is_f_vanishing = abs(old.f) < -rise * (nearby / given.length)
 
     is_found = (rise < -old.negligible) & is_believed
     if plan.config.checks_by_values:
@@ -215,7 +232,8 @@ def _descend(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckSt
     shorter = replace(old, trials=old.trials + 1, promised=old.promised * BACKTRACK)
     shorter.unfound = where(is_f_unchanged, old.unfound, maximum(old.unfound, old.promised))
     if not plan.config.differenced:  # if it ignores even a clear slope, its terms must cancel
-        cancels = (rise == 0) & (-given.along.linear > margins.MIN_AIM * old.negligible)
+        clear = maximum(margins.MIN_AIM * old.negligible, margins.NOISE_OF_F * abs(old.f))
+        cancels = (rise == 0) & (-given.along.linear > clear)
         shorter.noise = maximum(old.noise, where(cancels, abs(old.f) / margins.HEADROOM, ZERO))
     goes_on = (shorter.promised > old.negligible) & (shorter.trials < parabola.MAX_TRIALS)
     ended = _next_line(shorter, given)

@@ -12,6 +12,10 @@ OF_F, OF_WAY = {64: 1e-12, 32: 1e-8}, 1e-7
 # An f that only approaches 0 would run until it underflows. A wild start may be 1e50 too high.
 OF_FALL = 1e-60
 NOISE_OF_F, NOISE_OF_FALL = 1e-6, 1e-9  # noise below either share does not matter
+# A stiff term, such as a penalty, inflates the fall. So it counts as at most this many depths of
+# the softest line, along which x is then right to about 1e-5 of its size.
+SOFTEST_DEPTHS = 1e3
+VANISHING_SHARE = 0.01  # of x's size; a descent whose slope would take f to 0 within this
 CANCELLATION = 100.0  # roundings of its terms by which an f of about 0 may be off
 LEAST_NOISE = 8.0  # roundings of f; a check that meets more noise raises its margin
 HEADROOM = 10.0  # over a noise, for the largest of its many values to stay below
@@ -23,8 +27,17 @@ MIN_AIM = 300.0  # times `negligible`; less would let a kink or a noisy gradient
 def wanted(check: Check, point: Point, fall: Scalar, precision: Precision) -> Scalar:
     """The decrease that may remain in a tidy problem, if rounding allows."""
     of_f = OF_F[precision.bits] * _size_of_f(check, point, fall)
-    of_way = OF_WAY**2 * _fall_near_x(check, fall, OF_WAY**1.5)
+    near_x = _fall_near_x(check, fall, OF_WAY**1.5)
+    of_way = OF_WAY**2 * minimum(near_x, SOFTEST_DEPTHS * check.softest_depth)
+    # That is a move along the stiffest line. Along a softer one, all of f may be left to gain.
+    of_way = where(abs(point.f) <= of_way, of_way, ZERO)
     return maximum(maximum(of_f, of_way), OF_FALL * fall + MIN_AIM * precision.tiny)
+
+
+def without_noise(check: Check, point: Point, fall: Scalar, precision: Precision) -> Scalar:
+    """The decrease that is negligible if no check has met noise."""
+    least = LEAST_NOISE * precision.eps * abs(point.f)
+    return maximum(wanted(check, point, fall, precision), least)
 
 
 def _size_of_f(check: Check, point: Point, fall: Scalar) -> Scalar:
@@ -57,22 +70,23 @@ def with_margins(plan: Plan, old: Check, depth: Scalar, point: Point, fall: Scal
     """The margins for a check of this point."""
     precision = plan.precision
     check, eps = replace(old, depth=where(depth < INF, depth, ZERO), f=point.f), precision.eps
-    strict = maximum(wanted(check, point, fall, precision), LEAST_NOISE * eps * abs(point.f))
+    strict = without_noise(check, point, fall, precision)
     of_fall = NOISE_OF_FALL * _fall_near_x(check, fall, OF_WAY**0.5)
-    harmless = maximum(NOISE_OF_F * _size_of_f(check, point, fall), of_fall)
-    harmless = maximum(harmless, HEADROOM * strict)
+    harmless = maximum(NOISE_OF_F * _size_of_f(check, point, fall), HEADROOM * strict)
     # If f itself is lost in its noise, its terms cancel. They are about as large as its changes.
     check.terms = maximum(old.terms, maximum(check.depth, fall))
     check.terms = terms = where(is_f_mere_noise(old, point), check.terms, ZERO)
     worst = worst_rounding(check, point, precision)
     rounding = maximum(HEADROOM * worst, max(CANCELLATION * eps, OF_F[64]) * terms)
-    check.tolerable = maximum(harmless, rounding)
+    check.tolerable = maximum(maximum(harmless, of_fall), rounding)
 
     gain = old.f - point.f
     # After a wild start, the gain of one Newton step may look harmless and yet be most of f.
     is_closing_in = (gain > abs(point.f)) & (old.unfound == 0) & plan.config.checks_by_values
     is_all_rounding = (gain <= worst) & (abs(point.f) + fall <= CANCELLATION * worst)
-    is_futile = ((gain <= harmless) & not_(is_closing_in)) | is_all_rounding
+    # The crawl to a singular minimum may be cut short, but not that along a stiff valley.
+    is_harmless = (gain <= harmless) | (old.is_f_vanishing & (gain <= of_fall))
+    is_futile = (is_harmless & not_(is_closing_in)) | is_all_rounding
     check.futile_checks = where(is_futile, old.futile_checks + 1, 0)
     floor = where(gain <= check.tolerable, old.noise_floor, ZERO)
     # The method may have lost the last gain again, and the two would then take turns for ever.
