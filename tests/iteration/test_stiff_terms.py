@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import xcg
+from xcg_benchmarks.speed import endings
 
 
 def solve(fun, x0, jac=True, **options):
@@ -103,17 +104,29 @@ def test_among_many_unknowns_they_are_not_given_up_as_noise(seed):
     assert not result.success or abs(result.x - answer).max() < 0.02
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_a_penalty_on_one_sum_of_many_unknowns(seed):
-    weights, target, x0 = np.random.default_rng(seed).standard_normal((3, 300))
+def is_plane_solved(weight, seed):
+    normal, target, x0 = np.random.default_rng(seed).standard_normal((3, 300))
 
     def fun(x):
-        off, error = weights @ x - 1, x - target
-        return 1e9 * off**2 + error @ error / 300, 2e9 * off * weights + error / 150
+        off, error = normal @ x - 1, x - target
+        return weight * off**2 + error @ error / 300, 2 * weight * off * normal + error / 150
 
-    projected = target - (weights @ target - 1) * weights / (weights @ weights)
+    projected = target - (normal @ target - 1) * normal / (normal @ normal)
     result = solve(fun, 2 * x0)
-    assert result.success and abs(result.x - projected).max() < 1e-3
+    return result.success and abs(result.x - projected).max() < 1e-3
+
+
+def test_a_penalty_on_one_sum_of_many_unknowns():
+    assert all(is_plane_solved(1e8, seed) for seed in range(10))
+    # The condition number is now 2e15, so rounding decides some.
+    solved = sum(is_plane_solved(2e10, seed) for seed in range(60))
+    assert solved > 42  # 54, and 31 if the method may propose an end after one idle step
+
+
+def test_the_crawl_to_a_singular_zero_is_cut_short():
+    runs = [run for seed in range(12) for run in endings.runs("powell_singular", seed, "float64")]
+    first = [run for run in runs if run.differences and not run.second]
+    assert sum(run.verdict == "right" for run in first) > 8  # 12, and 4 without
 
 
 def test_a_line_of_minima_in_a_float32_model_is_no_soft_valley():

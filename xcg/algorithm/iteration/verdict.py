@@ -145,8 +145,7 @@ def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
     )
     idle, patience = njev - check.njev_at_progress, check.njev_at_progress // IDLE_PARTS
     is_overdue = state.is_first_trial & (idle > IDLE_EVALUATIONS + patience)
-    # Checks that keep interrupting the method would keep it from learning a valley.
-    is_settled = (expected <= gain) & (check.futile_checks == 0)
+    is_settled = expected <= gain
     if not plan.config.axes:  # the check sees less there, and f may be only passing through 0
         is_settled &= (idle >= MIN_IDLE_EVALUATIONS) & (abs(point.f) > gain)
     # Among many unknowns the check sees less than the method, which first gets a fresh start.

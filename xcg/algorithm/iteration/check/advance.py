@@ -156,7 +156,7 @@ def _on_axis(plan: Plan, old: Check, given: Given) -> CheckStep:
     check = replace(old, axes=new.axes, index=old.index + new.is_done)
     check.noise = maximum(maximum(old.noise, -given.along.rise), new.noise)
     check.grain = maximum(old.grain, new.grain)
-    depth = new.found.depth(old, _size_of_x(plan, old) / sqrt(dot(new.measured, new.measured)))
+    depth = new.found.depth(_size_of_x(plan, old) / sqrt(dot(new.measured, new.measured)))
     check.softest_depth = minimum(old.softest_depth, where(new.is_done, depth, INF))
     check.trials = where(new.is_done, ZERO_COUNT, old.trials + new.is_measured)
     falls = new.is_done & new.found.falls_away(old)
@@ -180,7 +180,7 @@ def _on_line(plan: Plan, old: Check, given: Given) -> CheckStep:
     is_done |= old.trials + 1 >= parabola.MAX_TRIALS
     noise = where(is_done, where(is_finite, p.unexplained, INF), ZERO)
     check = replace(old, noise=maximum(maximum(old.noise, -p.rise), noise))
-    depth = p.depth(old, _size_of_x(plan, old) / given.length)
+    depth = p.depth(_size_of_x(plan, old) / given.length)
     check.softest_depth = minimum(old.softest_depth, where(is_done, depth, INF))
     factor = minimum(parabola.damped(wanted, old.trials), most)
     again = CheckStep(replace(check, trials=old.trials + 1), given.step * factor)

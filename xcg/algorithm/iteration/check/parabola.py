@@ -15,7 +15,6 @@ MAX_TRIALS = 8  # on one line; with the next, they reach a unit that is 1e28 fro
 BLIND_FACTOR = 1e4  # for a line that f shows nothing of; more could leap from there to overflow
 LENGTH_TOLERANCE = 5.0  # a length within this factor of the wanted one is kept
 GRADIENT_FACTOR = 4.0  # a gradient that is off by this much, as by a lost 2, has the right zero
-LEVEL_SHARE = 1e-4  # of f; a line whose slope changes f by less is too level to matter
 
 
 @record
@@ -40,10 +39,10 @@ class Parabola:
         steepest = minimum(self.linear, self.linear + 2 * self.quadratic)
         return (steepest < 0) & (self.rise > GRADIENT_FACTOR * steepest)
 
-    def depth(self, check: Check, share: Scalar) -> Scalar:
-        """How much f changes over this share of the move, unless the line is one of minima."""
+    def depth(self, share: Scalar) -> Scalar:
+        """How much f changes over this share of the move. A line with no slope says nothing."""
         by_slope, by_curvature = abs(self.linear) * share, abs(self.quadratic) * share * share
-        return where(by_slope > LEVEL_SHARE * abs(check.f), by_slope + by_curvature, INF)
+        return where(by_slope > 0, by_slope + by_curvature, INF)
 
     def falls_away(self, check: Check) -> Flag:
         """Whether x is a maximum along the line."""
