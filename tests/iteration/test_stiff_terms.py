@@ -120,7 +120,7 @@ def test_a_penalty_on_one_sum_of_many_unknowns():
     assert all(is_plane_solved(1e8, seed) for seed in range(10))
     # The condition number is now 2e15, so rounding decides some.
     solved = sum(is_plane_solved(2e10, seed) for seed in range(60))
-    assert solved > 42  # 54, and 31 if the method may propose an end after one idle step
+    assert solved > 42
 
 
 def test_the_crawl_to_a_singular_zero_is_cut_short():

@@ -35,7 +35,7 @@ LUCKY_FACTOR = (
 EXTRA_EVALUATIONS = 2.0  # the extra evaluations allowed there, as a multiple of those so far
 # An end is proposed after so many evaluations without progress, plus this part of all so far.
 IDLE_EVALUATIONS, IDLE_PARTS = 10, 4
-MIN_IDLE_EVALUATIONS = 3  # the method needs a step across a valley before it can follow it
+STIFF_SHARE = 1e-6  # an f under this share of its fall may be what a stiff term has hidden
 RUNAWAY_ROUNDING = (
     1e-4  # of the whole fall; in a bounded problem, even float32 rounds f by far less
 )
@@ -146,8 +146,11 @@ def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
     idle, patience = njev - check.njev_at_progress, check.njev_at_progress // IDLE_PARTS
     is_overdue = state.is_first_trial & (idle > IDLE_EVALUATIONS + patience)
     is_settled = expected <= gain
-    if not plan.config.axes:  # the check sees less there, and f may be only passing through 0
-        is_settled &= (idle >= MIN_IDLE_EVALUATIONS) & (abs(point.f) > gain)
+    if not plan.config.axes:
+        # With unlike scales, the method pauses before it finds the soft unknowns, and the few lines
+        # of the check can miss those. It then goes on until it is overdue.
+        is_stiff = abs(point.f) < STIFF_SHARE * state.fall
+        is_settled &= not_(is_stiff | state.trial.use_diagonal)
     # Among many unknowns the check sees less than the method, which first gets a fresh start.
     is_stuck = state.search.failed & (state.direction.is_first_search | (plan.config.axes > 0))
     is_due = is_settled | is_overdue | is_stuck | (point.largest_g == 0)
