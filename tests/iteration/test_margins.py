@@ -172,3 +172,18 @@ def test_a_small_kink_in_a_large_f_of_float32():
     results = [xcg.minimize(kinked, np.float32([s, s]), jac="2-point", maxfev=3000) for s in starts]
     wrong = sum(result.success and result.fun > 3e4 + 0.5 for result in results)
     assert wrong < 15  # 5, and 40 if the lines may be as short as f's rounding
+
+
+def test_far_from_the_answer_the_check_hands_back_to_the_method():
+    t = np.linspace(0, 5, 40)
+
+    def model(x):  # only a product and a sum of the first four unknowns matter
+        return x[0] * x[1] * np.exp(-(x[2] + x[3]) * t) + x[4]
+
+    results = []
+    for rng in map(np.random.default_rng, range(20)):
+        data = model(np.array([20, 50, 0.3, 0.5, 3]) * rng.uniform(0.7, 1.4, 5))
+        objective = lambda x, data=data: np.sum((model(x) - data) ** 2)  # noqa: E731
+        results.append(xcg.minimize(objective, [1, 2, 0.1, 0.2, 0], jac="2-point", maxfev=20_000))
+    assert sum(result.success and result.fun < 1e-6 for result in results) > 15
+    assert mean_count(results) < 900

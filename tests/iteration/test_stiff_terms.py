@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.special
 
 import xcg
 from xcg_benchmarks.speed import endings
@@ -121,6 +122,30 @@ def test_a_penalty_on_one_sum_of_many_unknowns():
     # The condition number is now 2e15, so rounding decides some.
     solved = sum(is_plane_solved(2e10, seed) for seed in range(60))
     assert solved > 42
+
+
+def logistic_excess(seed):
+    """In float32, with 40 features in raw units."""
+    rng = np.random.default_rng(seed)
+    plain, units = 2 + rng.standard_normal((600, 40)), 10 ** rng.uniform(-3, 4, 40)
+    labels = rng.random(600) < scipy.special.expit((plain - 2) @ rng.standard_normal(40) / 6)
+    best = np.zeros(40)
+    for _ in range(20):  # Newton's method
+        p = scipy.special.expit(plain @ best)
+        best -= np.linalg.solve(plain.T * (p * (1 - p)) @ plain, (p - labels) @ plain)
+
+    def loss(features, x):
+        scores = features @ x
+        slopes = (scipy.special.expit(scores) - labels) @ features
+        return np.sum(np.logaddexp(0, scores) - labels * scores), slopes
+
+    raw = np.float32(plain * units)
+    found = solve(lambda x: loss(raw, x), np.zeros(40, np.float32))
+    return loss(plain, found.x * units)[0] - loss(plain, best)[0]
+
+
+def test_a_pause_before_the_soft_unknowns_is_no_end():
+    assert sum(logistic_excess(seed) > 0.03 for seed in range(60)) < 4  # 0, and 9 without
 
 
 def test_the_crawl_to_a_singular_zero_is_cut_short():

@@ -138,13 +138,12 @@ def with_proposal(plan: Plan, state: State, expected: Scalar) -> Check:
     check, point, njev = replace(state.check), state.iterate, state.counts.njev
     gain = least_gain(plan, state)
     has_progressed = point.f + maximum(gain, point.rounding(plan.eps)) < check.f_at_progress
-    check.f_at_progress, check.njev_at_progress = where(
+    check.f_at_progress, check.deadline = where(
         has_progressed | (check.phase != IDLE),
-        (point.f, njev),
-        (check.f_at_progress, check.njev_at_progress),
+        (point.f, njev + IDLE_EVALUATIONS + njev // IDLE_PARTS),
+        (check.f_at_progress, check.deadline),
     )
-    idle, patience = njev - check.njev_at_progress, check.njev_at_progress // IDLE_PARTS
-    is_overdue = state.is_first_trial & (idle > IDLE_EVALUATIONS + patience)
+    is_overdue = state.is_first_trial & (njev > check.deadline)
     is_settled = expected <= gain
     if not plan.config.axes:
         # With unlike scales, the method pauses before it finds the soft unknowns, and the few lines

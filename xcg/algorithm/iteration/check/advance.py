@@ -50,6 +50,7 @@ EXTENSION = BACKTRACK**-2  # a line that falls away is followed from this many t
 # Long lines place the minimum more finely than f can confirm, or than differences could. So a step
 # that promises this share of a negligible decrease is still taken, as the last.
 POLISH_SHARE = 0.03
+FAR_SHARE = 1e-3  # of the fall; a descent that gains more began far from the answer
 # With many unknowns: the index of the first line from each restart, and of one after the last.
 OFF_BOUNDS, BY_SIZES, STEEPEST, LINES = 0, 4, 8, 12
 
@@ -210,7 +211,9 @@ def _descend(plan: Plan, old: Check, given: Given, is_believed: Flag) -> CheckSt
     next_phase = IDLE
     if plan.config.checks_by_values:  # one adaptive gradient costs more than another check
         is_straight = is_first & (-rise > 1.5 * old.promised)  # the method runs faster down that
-        next_phase = where(is_straight, IDLE, OUTWARD)
+        # Far from the answer, Newton's steps are poor, and drift along lines of minima.
+        is_far = -rise > maximum(old.tolerable, FAR_SHARE * given.fall)
+        next_phase = where(is_straight | is_far, IDLE, OUTWARD)
     is_new_scale = (old.index >= BY_SIZES) & (old.index != STEEPEST) & (not has_axes)
     check = replace(old, phase=next_phase)
     check.noise = where(-rise > 2 * old.noise, ZERO, old.noise)  # those lower trials were no noise

@@ -15,7 +15,7 @@ NOISE_OF_F, NOISE_OF_FALL = 1e-6, 1e-9  # noise below either share does not matt
 # A stiff term, such as a penalty, inflates the fall. So it counts as at most this many depths of
 # the softest line, along which x is then right to about 1e-5 of its size.
 SOFTEST_DEPTHS = 1e3
-VANISHING_SHARE = 0.01  # of x's size; a descent whose slope would take f to 0 within this
+VANISHING_SHARE = 0.01  # of x's size; f is vanishing if its slope would take it to 0 so soon
 CANCELLATION = 100.0  # roundings of its terms by which an f of about 0 may be off
 LEAST_NOISE = 8.0  # roundings of f; a check that meets more noise raises its margin
 HEADROOM = 10.0  # over a noise, for the largest of its many values to stay below

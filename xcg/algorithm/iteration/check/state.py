@@ -70,15 +70,13 @@ class Check:
     noise_floor: Scalar = ZERO  # what the checks near this point have asked for
     futile_checks: Count = ZERO_COUNT  # in a row
     softest_depth: Scalar = INF  # the least depth along any line that a check has measured
-    is_f_vanishing: Flag = (
-        FALSE  # with few unknowns: the last descent pointed to a zero of f nearby
-    )
+    is_f_vanishing: Flag = FALSE  # the last descent along the axes pointed to a zero of f nearby
     largest_x: Scalar = ZERO
     first_largest_x: Scalar = ZERO  # at the start of the solve
     # For the method, between two checks:
     asks_for_sizes: Flag = FALSE  # it has missed much, so its scales are poor
     f_at_progress: Scalar = INF
-    njev_at_progress: Count = ZERO_COUNT
+    deadline: Count = ZERO_COUNT  # for more progress, in evaluations
 
     @property
     def is_under_way(self) -> Flag:
