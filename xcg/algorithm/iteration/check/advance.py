@@ -38,6 +38,7 @@ from xcg_backends.scalars import (
     minimum,
     not_,
     sqrt,
+    when,
     where,
 )
 from xcg_backends.scalars.records import record, replace
@@ -81,7 +82,7 @@ def advance(plan: Plan, old: Check, given: Given) -> CheckStep:
     measuring = _on_line(plan, old, given) if given.entries is None else _on_axis(plan, old, given)
     new = where(old.phase == MEASURING, measuring, new)
     ends = new.check.phase == PASSED
-    new.check = where(ends, _concluded(plan, new.check, given), new.check)
+    new.check = when(ends, _concluded, new.check, plan, given)
     new.restarts |= ends
     new.changes_line &= not_(new.restarts)
     new.may_be_best = is_believed
@@ -106,7 +107,7 @@ def _without_held(given: Given) -> Given:
     )
 
 
-def _concluded(plan: Plan, check: Check, given: Given) -> Check:
+def _concluded(check: Check, plan: Plan, given: Given) -> Check:
     """Once no line is left: it has passed, has failed, or begins again."""
     doubt = maximum(check.noise, check.unfound)
     has_lower = given.best_f < given.iterate.f - check.negligible
